@@ -1,0 +1,30 @@
+//! What the engines for all input languages share, and what an agent knows of them.
+//!
+//! An engine loads files into a [`Suite`]: a list of planned tests, each with its [`Admission`]. An agent runs one of
+//! them by handing the suite an [`Attempt`], which has the test's folders, log, supervisor and stop signal.
+
+mod attempt;
+pub mod dotenv;
+mod env;
+pub mod manifest;
+mod naming;
+mod source;
+mod stop;
+mod suite;
+mod test_log;
+pub mod text;
+
+pub use attempt::{Attempt, Site};
+pub use env::Env;
+pub use naming::{LogFolders, mnemonic};
+pub use source::{Source, Span};
+pub use stop::{Stop, scale};
+pub use suite::{Admission, Retry, Suite};
+pub use test_log::TestLog;
+
+/// The candidate that `word` is most likely a misspelling of.
+pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let distance = |candidate: &str| strsim::osa_distance(&word.to_lowercase(), &candidate.to_lowercase());
+    let scored = candidates.into_iter().map(|candidate| (distance(candidate), candidate));
+    scored.filter(|(distance, _)| *distance <= (word.chars().count() / 3).max(1)).min().map(|(_, candidate)| candidate)
+}

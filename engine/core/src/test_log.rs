@@ -1,0 +1,181 @@
+//! Writes one test's `events.json` as the test runs, so that a long test's steps never pile up in memory.
+
+use std::cell::{Cell, RefCell};
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::time::Instant;
+
+use relux_protocol::files::at_path;
+use relux_protocol::log::{self, Conclusion, Info, Record, ShellId, SpanId, SpanKind, Step, Text, Trailer, Variable};
+use relux_protocol::plan::slug;
+use relux_protocol::verdict::{Verdict, Warning};
+
+use crate::{Source, Span};
+
+/// A step in a helper that is called a thousand times would otherwise bury the result line.
+const MAX_WARNINGS: usize = 20;
+
+/// The log names this many artifacts. The folder holds them all.
+const MAX_LISTED_ARTIFACTS: usize = 1000;
+
+/// A write error is kept until [`Self::finish`], so that engines need not handle one at each step.
+pub struct TestLog {
+    folder: PathBuf,
+    began: Instant,
+    state: RefCell<State>,
+}
+
+struct State {
+    file: BufWriter<File>,
+    fault: Option<io::Error>,
+    has_records: bool,
+    last_span: SpanId,
+    shells: Vec<log::Shell>,
+    /// For each shell that has started, the live length of its output.
+    lengths: Vec<(ShellId, Rc<Cell<u64>>)>,
+    sources: Vec<log::Source>,
+    env: Vec<Variable>,
+    warnings: Vec<Warning>,
+}
+
+impl TestLog {
+    /// Makes the log folder, with an empty artifacts folder in it.
+    pub fn create(folder: PathBuf) -> io::Result<Self> {
+        let create = || {
+            fs::create_dir_all(folder.join(log::ARTIFACTS))?;
+            let mut file = BufWriter::with_capacity(32 << 10, File::create(folder.join(log::FILE_NAME))?);
+            write!(file, r#"{{"schema":"{}","schema_version":{},"events":["#, log::SCHEMA, log::SCHEMA_VERSION)?;
+            Ok(file)
+        };
+        let state = State {
+            file: create().map_err(at_path(&folder))?,
+            fault: None,
+            has_records: false,
+            last_span: 0,
+            shells: Vec::new(),
+            lengths: Vec::new(),
+            sources: Vec::new(),
+            env: Vec::new(),
+            warnings: Vec::new(),
+        };
+        Ok(Self { folder, began: Instant::now(), state: RefCell::new(state) })
+    }
+
+    pub fn artifacts(&self) -> PathBuf {
+        self.folder.join(log::ARTIFACTS)
+    }
+
+    pub fn record(&self, span: SpanId, at: Option<(&Source, Span)>, step: Step<'_>) {
+        let state = &mut *self.state.borrow_mut();
+        let at = at.map(|(source, span)| state.cite(source, span));
+        let grown = |(shell, length): &(ShellId, Rc<Cell<u64>>)| {
+            let known = std::mem::replace(&mut state.shells[*shell].bytes, length.get());
+            (known != length.get()).then(|| (*shell, length.get()))
+        };
+        let seen = state.lengths.iter().filter_map(grown).collect();
+        let record = Record { t_us: self.began.elapsed().as_micros() as u64, span, at, seen, step };
+        let separator = if std::mem::replace(&mut state.has_records, true) { ",\n" } else { "\n" };
+        let written = state.file.write_all(separator.as_bytes());
+        if let Err(error) = written.and_then(|()| Ok(serde_json::to_writer(&mut state.file, &record)?)) {
+            state.fault.get_or_insert(error);
+        }
+    }
+
+    /// Opens a span inside `parent`. Close it by recording [`Step::Leave`] in it.
+    pub fn enter(
+        &self,
+        parent: SpanId,
+        at: (&Source, Span),
+        what: SpanKind,
+        name: &str,
+        args: Vec<(&str, Text<'_>)>,
+    ) -> SpanId {
+        let id = {
+            let mut state = self.state.borrow_mut();
+            state.last_span += 1;
+            state.last_span
+        };
+        self.record(parent, Some(at), Step::Enter { id, what, name, args });
+        id
+    }
+
+    /// Registers a shell, and returns the file for its raw output.
+    pub fn add_shell(&self, name: &str, owner: &str) -> (ShellId, PathBuf) {
+        let shells = &mut self.state.borrow_mut().shells;
+        let log = format!("shell-{}-{:.64}.log", shells.len() + 1, slug(name));
+        let path = self.folder.join(&log);
+        shells.push(log::Shell { name: name.to_owned(), owner: owner.to_owned(), log, bytes: 0 });
+        (shells.len() - 1, path)
+    }
+
+    /// From now on, records say how much of this shell's output had arrived.
+    pub fn follow_output(&self, shell: ShellId, length: Rc<Cell<u64>>) {
+        self.state.borrow_mut().lengths.push((shell, length));
+    }
+
+    pub fn add_variable(&self, variable: Variable) {
+        self.state.borrow_mut().env.push(variable);
+    }
+
+    /// Records a warning, and keeps it for the console unless that place has had one.
+    pub fn warn(&self, span: SpanId, at: Option<(&Source, Span)>, message: String) {
+        self.record(span, at, Step::Warning { text: Text(&message) });
+        let location = at.map(|(source, span)| source.location(span));
+        let warnings = &mut self.state.borrow_mut().warnings;
+        let repeated = location.is_some() && warnings.iter().any(|earlier| earlier.location == location);
+        if !repeated && warnings.len() < MAX_WARNINGS {
+            warnings.push(Warning { message, location });
+        }
+    }
+
+    /// Completes the file, and returns the warnings.
+    pub fn finish(self, info: Info<'_>, verdict: &Verdict) -> io::Result<Vec<Warning>> {
+        let artifacts = list_files(&self.artifacts());
+        let mut state = self.state.into_inner();
+        for (shell, length) in &state.lengths {
+            state.shells[*shell].bytes = length.get();
+        }
+        let State { mut file, fault, shells, sources, env, warnings, .. } = state;
+        let complete = || {
+            fault.map_or(Ok(()), Err)?;
+            let outcome = Conclusion::of(verdict).ok_or_else(|| io::Error::other("the test did not run"))?;
+            let trailer = Trailer { info, outcome, warnings: &warnings, env, shells, sources, artifacts };
+            // The trailer's keys continue the object that `create` opened.
+            file.write_all(b"\n],")?;
+            file.write_all(&serde_json::to_vec(&trailer)?[1..])?;
+            file.write_all(b"\n")?;
+            file.flush()
+        };
+        complete().map_err(at_path(&self.folder))?;
+        Ok(warnings)
+    }
+}
+
+impl State {
+    fn cite(&mut self, source: &Source, span: Span) -> (usize, usize) {
+        let index = self.sources.iter().position(|known| known.file == source.file).unwrap_or_else(|| {
+            self.sources.push(log::Source { file: source.file.clone(), lines: Default::default() });
+            self.sources.len() - 1
+        });
+        let line = source.line_of(span.start);
+        self.sources[index].lines.entry(line).or_insert_with(|| log::clip(source.line_text(line), 1024).into_owned());
+        (index, line)
+    }
+}
+
+fn list_files(root: &Path) -> Vec<String> {
+    let (mut files, mut folders) = (Vec::new(), vec![root.to_owned()]);
+    while let Some(folder) = folders.pop() {
+        for entry in fs::read_dir(folder).into_iter().flatten().flatten().take(MAX_LISTED_ARTIFACTS - files.len()) {
+            match (entry.file_type(), entry.path().strip_prefix(root)) {
+                (Ok(kind), _) if kind.is_dir() => folders.push(entry.path()),
+                (_, Ok(path)) => files.push(path.to_string_lossy().into_owned()),
+                _ => {}
+            }
+        }
+    }
+    files.sort();
+    files
+}

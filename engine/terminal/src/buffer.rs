@@ -1,0 +1,180 @@
+//! A program's output, decoded, from the cursor on.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+/// Unconsumed output beyond this goes to disk. Each live shell may hold this much.
+const MEMORY_LIMIT: usize = 1 << 20;
+
+/// Output as valid UTF-8. Offsets count bytes from the first one ever pushed, and never shift.
+///
+/// The newest output is in memory. When too much is unconsumed, the older part moves to an unnamed file.
+#[derive(Debug)]
+pub struct Buffer {
+    cursor: u64,
+    /// The output from `recent_start` on.
+    recent: Vec<u8>,
+    recent_start: u64,
+    /// The output from `spill_start` to `recent_start`.
+    spill: Option<File>,
+    spill_start: u64,
+    spill_folder: PathBuf,
+    memory_limit: usize,
+    /// The first bytes of a character whose rest has not arrived.
+    split_character: Vec<u8>,
+}
+
+impl Buffer {
+    /// `spill_folder` should be on a real disk: `/tmp` is often memory.
+    pub fn new(spill_folder: PathBuf) -> Self {
+        Self::with_memory_limit(spill_folder, MEMORY_LIMIT)
+    }
+
+    pub fn with_memory_limit(spill_folder: PathBuf, memory_limit: usize) -> Self {
+        Self {
+            cursor: 0,
+            recent: Vec::new(),
+            recent_start: 0,
+            spill: None,
+            spill_start: 0,
+            spill_folder,
+            memory_limit,
+            split_character: Vec::new(),
+        }
+    }
+
+    /// Where the unconsumed output begins.
+    pub fn cursor(&self) -> u64 {
+        self.cursor
+    }
+
+    pub fn end(&self) -> u64 {
+        self.recent_start + self.recent.len() as u64
+    }
+
+    pub fn ends_with_line_feed(&self) -> bool {
+        self.cursor < self.end() && self.recent.last() == Some(&b'\n')
+    }
+
+    /// Appends raw output. A bad sequence becomes U+FFFD; a split character waits for its rest.
+    pub fn push(&mut self, raw: &[u8]) -> io::Result<()> {
+        self.make_room()?;
+        let joined = match self.split_character.is_empty() {
+            true => Cow::Borrowed(raw),
+            false => Cow::Owned([&std::mem::take(&mut self.split_character), raw].concat()),
+        };
+        let mut rest = &joined[..];
+        while let Err(error) = std::str::from_utf8(rest) {
+            let (valid, bad) = rest.split_at(error.valid_up_to());
+            self.recent.extend_from_slice(valid);
+            let Some(length) = error.error_len() else {
+                self.split_character = bad.to_vec();
+                return Ok(());
+            };
+            self.recent.extend_from_slice("\u{fffd}".as_bytes());
+            rest = &bad[length..];
+        }
+        self.recent.extend_from_slice(rest);
+        Ok(())
+    }
+
+    /// No more output will come, so a split character is a bad one.
+    pub fn finish(&mut self) {
+        if !std::mem::take(&mut self.split_character).is_empty() {
+            self.recent.extend_from_slice("\u{fffd}".as_bytes());
+        }
+    }
+
+    /// Moves the cursor on to `offset`.
+    pub fn consume(&mut self, offset: u64) {
+        self.cursor = offset.clamp(self.cursor, self.end());
+    }
+
+    /// Halves what is in memory once that is over the limit, so each byte is moved at most once.
+    fn make_room(&mut self) -> io::Result<()> {
+        if self.recent.len() <= self.memory_limit {
+            return Ok(());
+        }
+        let leaving = self.recent.len() - self.memory_limit / 2;
+        let new_start = self.recent_start + leaving as u64;
+        if self.cursor >= self.recent_start {
+            self.spill = None;
+            self.spill_start = self.recent_start;
+        }
+        if self.cursor < new_start {
+            let spill = match &self.spill {
+                Some(spill) => spill,
+                None => self.spill.insert(tempfile::tempfile_in(&self.spill_folder)?),
+            };
+            spill.write_all_at(&self.recent[..leaving], self.recent_start - self.spill_start)?;
+        }
+        self.recent.drain(..leaving);
+        self.recent_start = new_start;
+        Ok(())
+    }
+
+    /// The unconsumed bytes within `range`.
+    pub(crate) fn read(&self, range: Range<u64>) -> io::Result<Cow<'_, [u8]>> {
+        let start = range.start.clamp(self.cursor, self.end());
+        let end = range.end.clamp(start, self.end());
+        let in_memory = |offset: u64| offset.saturating_sub(self.recent_start) as usize;
+        let recent = &self.recent[in_memory(start)..in_memory(end)];
+        let Some(spill) = self.spill.as_ref().filter(|_| start < self.recent_start) else {
+            return Ok(Cow::Borrowed(recent));
+        };
+        let mut bytes = vec![0; (end.min(self.recent_start) - start) as usize];
+        spill.read_exact_at(&mut bytes, start - self.spill_start)?;
+        bytes.extend_from_slice(recent);
+        Ok(Cow::Owned(bytes))
+    }
+
+    /// How far a search at `offset` should read in one go: all that is in memory, or a modest piece of the disk.
+    pub(crate) fn window_end(&self, offset: u64) -> u64 {
+        const DISK_WINDOW: u64 = 16 << 10;
+        if offset >= self.recent_start { self.end() } else { self.end().min(offset + DISK_WINDOW) }
+    }
+
+    /// The unconsumed text within `range`, less any character that its ends would cut.
+    pub fn text(&self, range: Range<u64>) -> io::Result<String> {
+        Ok(self.read(range)?.utf8_chunks().map(|chunk| chunk.valid()).collect())
+    }
+
+    /// At most the last `length` bytes of the unconsumed text.
+    pub fn tail(&self, length: u64) -> io::Result<String> {
+        self.text(self.end().saturating_sub(length)..self.end())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn memory_stays_bounded_and_nothing_is_lost() {
+        let mut buffer = Buffer::with_memory_limit(std::env::temp_dir(), 64);
+        let mut all = String::new();
+        for number in 0..2000 {
+            let line = format!("line é {number}\n");
+            buffer.push(line.as_bytes()).unwrap();
+            all += &line;
+            assert!(buffer.recent.len() <= 64 + line.len());
+        }
+        assert_eq!(buffer.text(0..u64::MAX).unwrap(), all);
+        buffer.consume(10);
+        assert_eq!(buffer.text(0..u64::MAX).unwrap(), all[10..]);
+    }
+
+    #[test]
+    fn consumed_output_never_reaches_the_disk() {
+        let mut buffer = Buffer::with_memory_limit("/nonexistent".into(), 64);
+        for _ in 0..100 {
+            buffer.push(b"twenty bytes of text").unwrap();
+            buffer.consume(buffer.end());
+        }
+        assert_eq!((buffer.end(), buffer.tail(100).unwrap().as_str()), (2000, ""));
+    }
+}

@@ -1,0 +1,35 @@
+//! The terminal layer that every input language runs on.
+//!
+//! A [`Supervisor`] starts programs and makes sure that none outlives its test. A [`Terminal`] is one such program on
+//! a pseudo-terminal, whose output a task reads into a [`Buffer`] as it arrives. A [`Search`] or a [`Watch`] looks for
+//! a [`Pattern`] there, and resumes where it left off when more comes.
+//!
+//! Terminals and supervisors belong to one thread, and need a tokio `LocalSet`.
+//!
+//! ```
+//! use relux_terminal::{Buffer, Pattern, Search};
+//!
+//! let mut output = Buffer::new(std::env::temp_dir());
+//! let mut search = Search::new(Pattern::regex(r"^port (\d+)$").unwrap(), &output);
+//! output.push(b"port 80")?;
+//! assert_eq!(search.find(&output)?, Some(0..7));
+//! output.push(b"80\r\n")?;
+//! let found = search.find(&output)?.unwrap();
+//! assert_eq!(search.pattern().captures(&output, found)?, ["port 8080", "8080"]);
+//! # Ok::<(), std::io::Error>(())
+//! ```
+
+mod buffer;
+mod matching;
+mod ports;
+pub mod supervisor;
+mod sys;
+mod terminal;
+mod which;
+
+pub use buffer::Buffer;
+pub use matching::{Pattern, PatternError, Search, Watch};
+pub use ports::{Port, default_port_range};
+pub use supervisor::{Exit, Supervisor};
+pub use terminal::{CANONICAL_LINE_LIMIT, Program, SpawnError, Terminal};
+pub use which::which;

@@ -1,0 +1,179 @@
+use std::cell::OnceCell;
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+
+use memchr::memmem::Finder;
+use regex_automata::nfa::thompson::{self, NFA, State, pikevm::PikeVM};
+use regex_automata::{Anchored, Input, meta};
+use regex_syntax::hir::Hir;
+
+use crate::Buffer;
+
+/// The `regex` crate's own limit on a compiled pattern.
+const SIZE_LIMIT: usize = 10 << 20;
+
+/// A match's text has to fit in memory, more than once.
+const MAX_MATCH: u64 = 16 << 20;
+
+/// Bytes either side of a position that an assertion may look at: one character.
+pub(super) const CONTEXT: u64 = 4;
+
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{message}")]
+pub struct PatternError {
+    pub message: String,
+    /// The bytes of the pattern that are at fault.
+    pub span: Option<Range<usize>>,
+}
+
+/// A compiled pattern. Clones share it.
+#[derive(Debug, Clone)]
+pub struct Pattern(Rc<(String, Kind)>);
+
+#[derive(Debug)]
+pub(super) enum Kind {
+    Literal(Box<Finder<'static>>),
+    Regex(Box<Regex>),
+}
+
+#[derive(Debug)]
+pub(super) struct Regex {
+    pub nfa: NFA,
+    /// The bytes at which a match may begin.
+    pub first_bytes: [bool; 256],
+    hir: Hir,
+    line_skipper: OnceCell<Option<meta::Regex>>,
+}
+
+impl Pattern {
+    pub fn literal(text: &str) -> Self {
+        Self(Rc::new((text.to_owned(), Kind::Literal(Box::new(Finder::new(text).into_owned())))))
+    }
+
+    /// Rust `regex` syntax, for terminal output: `^` and `$` match at each line, whether it ends in CR, LF or both.
+    pub fn regex(source: &str) -> Result<Self, PatternError> {
+        Self::compile(source, parse(source, true)?)
+    }
+
+    /// Rust `regex` syntax with its default flags, for [`Self::captures_in`].
+    pub fn value_regex(source: &str) -> Result<Self, PatternError> {
+        Self::compile(source, parse(source, false)?)
+    }
+
+    /// Whether `source` would compile. Much cheaper than compiling it.
+    pub fn validate(source: &str) -> Result<(), PatternError> {
+        let hir = parse(source, true)?;
+        // Short of a counted repetition, a pattern that a person wrote cannot reach the size limit.
+        if source.contains('{') { Self::compile(source, hir).map(drop) } else { Ok(()) }
+    }
+
+    fn compile(source: &str, hir: Hir) -> Result<Self, PatternError> {
+        let nfa = thompson::Compiler::new()
+            .configure(NFA::config().nfa_size_limit(Some(SIZE_LIMIT)))
+            .build_from_hir(&hir)
+            .map_err(|_| PatternError { message: "the pattern is too large once expanded".to_owned(), span: None })?;
+        let regex = Regex { first_bytes: first_bytes(&nfa), nfa, hir, line_skipper: OnceCell::new() };
+        Ok(Self(Rc::new((source.to_owned(), Kind::Regex(Box::new(regex))))))
+    }
+
+    pub fn source(&self) -> &str {
+        &self.0.0
+    }
+
+    pub fn is_regex(&self) -> bool {
+        matches!(self.kind(), Kind::Regex(_))
+    }
+
+    pub(super) fn kind(&self) -> &Kind {
+        &self.0.1
+    }
+
+    /// The text of a match that a search found, then that of each group; `""` for a group that took no part.
+    /// Fails with `FileTooLarge` for a match too long to hold.
+    pub fn captures(&self, buffer: &Buffer, found: Range<u64>) -> io::Result<Vec<String>> {
+        if found.end - found.start > MAX_MATCH {
+            let message = format!("the match is longer than the limit of {} MiB", MAX_MATCH >> 20);
+            return Err(io::Error::new(io::ErrorKind::FileTooLarge, message));
+        }
+        let regex = match self.kind() {
+            Kind::Regex(regex) if regex.nfa.group_info().all_group_len() > 1 => regex,
+            _ => return Ok(vec![buffer.text(found)?]),
+        };
+        let base = found.start.saturating_sub(CONTEXT).max(buffer.cursor());
+        let window = buffer.read(base..found.end + CONTEXT)?;
+        let span = (found.start - base) as usize..(found.end - base) as usize;
+        let groups = regex.groups(Input::new(&window).span(span).anchored(Anchored::Yes));
+        groups.ok_or_else(|| io::Error::other("a match could not be found again"))
+    }
+
+    /// Searches a value instead of a terminal's output.
+    pub fn captures_in(&self, value: &str) -> Option<Vec<String>> {
+        match self.kind() {
+            Kind::Literal(finder) => finder.find(value.as_bytes()).map(|_| vec![self.source().to_owned()]),
+            Kind::Regex(regex) => regex.groups(Input::new(value)),
+        }
+    }
+}
+
+impl Regex {
+    fn groups(&self, input: Input<'_>) -> Option<Vec<String>> {
+        let engine = PikeVM::new_from_nfa(self.nfa.clone()).ok()?;
+        let mut groups = engine.create_captures();
+        engine.search(&mut engine.create_cache(), &input, &mut groups);
+        let text = |span: regex_automata::Span| String::from_utf8_lossy(&input.haystack()[span]).into_owned();
+        groups.is_match().then(|| groups.iter().map(|span| span.map(text).unwrap_or_default()).collect())
+    }
+
+    /// A fast matcher for passing over whole lines, if no match can hold a line feed. It is costly to build.
+    pub fn line_skipper(&self) -> Option<&meta::Regex> {
+        let build = || {
+            let crosses_lines = self.nfa.states().iter().any(|state| next_state(state, b'\n').is_some());
+            (!crosses_lines).then(|| meta::Regex::builder().build_from_hir(&self.hir).ok())?
+        };
+        self.line_skipper.get_or_init(build).as_ref()
+    }
+}
+
+fn parse(source: &str, by_line: bool) -> Result<Hir, PatternError> {
+    regex_syntax::ParserBuilder::new().multi_line(by_line).crlf(by_line).build().parse(source).map_err(|error| {
+        let (message, span) = match &error {
+            regex_syntax::Error::Parse(error) => (error.kind().to_string(), Some(error.span())),
+            regex_syntax::Error::Translate(error) => (error.kind().to_string(), Some(error.span())),
+            other => (other.to_string(), None),
+        };
+        PatternError { message, span: span.map(|span| span.start.offset..span.end.offset) }
+    })
+}
+
+/// Where `byte` leads from a state that reads one.
+pub(super) fn next_state(state: &State, byte: u8) -> Option<regex_automata::util::primitives::StateID> {
+    match state {
+        State::ByteRange { trans } => trans.matches_byte(byte).then_some(trans.next),
+        State::Sparse(sparse) => sparse.matches_byte(byte),
+        State::Dense(dense) => dense.matches_byte(byte),
+        _ => None,
+    }
+}
+
+/// Takes every assertion to hold, so it may say yes too often but never too seldom.
+fn first_bytes(nfa: &NFA) -> [bool; 256] {
+    let mut first = [false; 256];
+    let mut visited = vec![false; nfa.states().len()];
+    let mut stack = vec![nfa.start_anchored()];
+    while let Some(id) = stack.pop() {
+        if std::mem::replace(&mut visited[id.as_usize()], true) {
+            continue;
+        }
+        match nfa.state(id) {
+            State::Look { next, .. } | State::Capture { next, .. } => stack.push(*next),
+            State::Union { alternates } => stack.extend(alternates.iter()),
+            State::BinaryUnion { alt1, alt2 } => stack.extend([alt1, alt2]),
+            State::Match { .. } => first = [true; 256],
+            reader => (0..=255).for_each(|byte| first[usize::from(byte)] |= next_state(reader, byte).is_some()),
+        }
+    }
+    // No match begins inside a character, not even an empty one.
+    first[0x80..0xc0].fill(false);
+    first
+}

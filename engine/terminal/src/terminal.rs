@@ -1,0 +1,312 @@
+//! A program on a pseudo-terminal.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::ffi::{CString, OsStr};
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::time::Duration;
+
+use portable_pty::{PtySize, native_pty_system};
+use rustix::io::Errno;
+use rustix::termios::{LocalModes, tcgetattr};
+use tokio::io::unix::AsyncFd;
+use tokio::sync::Notify;
+use tokio::task::JoinHandle;
+use tokio::time::timeout;
+
+use crate::supervisor::{Child, Launch};
+use crate::{Buffer, Exit, Supervisor, which};
+
+/// In canonical mode the system keeps this many bytes of a line, and drops the rest without a word.
+pub const CANONICAL_LINE_LIMIT: usize = 4095;
+
+/// The system hands over no more than this at a time.
+const READ_SIZE: usize = 4096;
+
+/// How many reads in a row a terminal gets before the others on its thread, and the timers, have their turn.
+const READS_PER_TURN: usize = 16;
+
+/// How long a killed program may take to die. Past that, the sweep deals with it.
+const KILL_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// What to run, and how.
+pub struct Program<'a> {
+    /// A path, or a name to look up on the `PATH` in `env`.
+    pub command: &'a str,
+    pub args: &'a [&'a str],
+    pub env: &'a [(&'a OsStr, &'a OsStr)],
+    pub cwd: &'a Path,
+    pub rows: u16,
+    pub columns: u16,
+    /// The file that gets the raw output. Unconsumed output spills into its folder.
+    pub log: &'a Path,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SpawnError {
+    /// The program cannot be run as it was asked for.
+    #[error("{0}")]
+    Program(io::Error),
+    /// The host is out of something, or cannot write the log.
+    #[error("{0}")]
+    Host(io::Error),
+}
+
+/// Dropping it hangs the terminal up, but only [`Self::close`] waits for the program to be gone.
+pub struct Terminal {
+    shared: Rc<Shared>,
+    reader: Cell<Option<JoinHandle<()>>>,
+    supervisor: Supervisor,
+    child: Child,
+    /// How many bytes have been sent since the last line end.
+    line_length: Cell<usize>,
+}
+
+/// What the reading task fills.
+struct Shared {
+    /// `None` once closed.
+    master: RefCell<Option<Rc<AsyncFd<OwnedFd>>>>,
+    buffer: RefCell<Buffer>,
+    log: RefCell<Option<BufWriter<File>>>,
+    length: Rc<Cell<u64>>,
+    ended: Cell<bool>,
+    fault: RefCell<Option<io::Error>>,
+    changed: Notify,
+}
+
+impl Terminal {
+    pub async fn spawn(supervisor: &Supervisor, program: Program<'_>) -> Result<Self, SpawnError> {
+        let size = PtySize { rows: program.rows, cols: program.columns, ..PtySize::default() };
+        let no_terminal =
+            |error| SpawnError::Host(io::Error::other(format!("cannot open a pseudo-terminal: {error:#}")));
+        let pair = native_pty_system().openpty(size).map_err(no_terminal)?;
+        let name =
+            pair.master.tty_name().ok_or_else(|| SpawnError::Host(io::Error::other("the terminal has no name")))?;
+        let launch = launch(&program, &name).map_err(SpawnError::Program)?;
+        let shared = Rc::new(Shared::new(&*pair.master, program.log).map_err(SpawnError::Host)?);
+        let child =
+            supervisor.spawn(launch).await.map_err(SpawnError::Program)?.map_err(
+                |error| match Errno::from_io_error(&error) {
+                    Some(Errno::AGAIN | Errno::NOMEM | Errno::NFILE | Errno::MFILE) => SpawnError::Host(error),
+                    _ => SpawnError::Program(error),
+                },
+            )?;
+        // Only now: with no slave side open the master reads as ended, and with ours open it never would.
+        drop(pair);
+        let reader = Cell::new(Some(tokio::task::spawn_local(shared.clone().keep_reading())));
+        Ok(Self { shared, reader, supervisor: supervisor.clone(), child, line_length: Cell::new(0) })
+    }
+
+    /// Do not hold it across an `await`: the reading task needs it.
+    pub fn output(&self) -> Ref<'_, Buffer> {
+        self.shared.buffer.borrow()
+    }
+
+    /// A live count of the bytes of output so far, which outlasts the terminal.
+    pub fn output_length(&self) -> Rc<Cell<u64>> {
+        self.shared.length.clone()
+    }
+
+    pub fn consume(&self, offset: u64) {
+        self.shared.buffer.borrow_mut().consume(offset);
+    }
+
+    /// Takes in what the program has written but the reading task has not got to yet.
+    pub fn catch_up(&self) {
+        self.shared.read_some();
+    }
+
+    /// Whether no more output can come: everything that held the terminal has let go of it, or it cannot be stored.
+    pub fn has_ended(&self) -> bool {
+        self.shared.ended.get()
+    }
+
+    /// Waits until the output has grown or ended. Cancel-safe.
+    pub async fn changed(&self) {
+        self.shared.changed.notified().await;
+    }
+
+    /// Why output could not be stored. Whatever is matched after that cannot be trusted.
+    pub fn take_fault(&self) -> Option<io::Error> {
+        self.shared.fault.take()
+    }
+
+    pub fn exit(&self) -> Option<Exit> {
+        *self.child.exit.borrow()
+    }
+
+    /// Waits for the program itself to end, whether or not its jobs have. `None` if that can no longer be known.
+    pub async fn exited(&self) -> Option<Exit> {
+        *self.child.exit.clone().wait_for(Option::is_some).await.ok()?
+    }
+
+    /// Whether sending `input` now would make a line that the terminal cuts short.
+    pub fn would_cut(&self, input: &[u8]) -> bool {
+        let mut lengths = input.split(ends_line).map(<[u8]>::len);
+        let first = lengths.next().unwrap_or(0) + self.line_length.get();
+        lengths.fold(first, usize::max) > CANONICAL_LINE_LIMIT
+            && self.shared.master().is_some_and(|master| {
+                tcgetattr(&*master).is_ok_and(|modes| modes.local_modes.contains(LocalModes::ICANON))
+            })
+    }
+
+    /// Types as much of `input` as the terminal takes, waiting until that is something, and returns how much it was.
+    /// Input to a terminal that has ended goes nowhere. Cancel-safe.
+    pub async fn send_some(&self, input: &[u8]) -> io::Result<usize> {
+        let written = loop {
+            let Some(master) = self.shared.master().filter(|_| !self.has_ended()) else { return Ok(input.len()) };
+            match rustix::io::write(&*master, input) {
+                Ok(written) => break written,
+                Err(Errno::IO) => return Ok(input.len()),
+                Err(Errno::AGAIN | Errno::INTR) => tokio::select! {
+                    ready = master.writable() => match ready? {
+                        // A hang-up cannot be cleared, so waiting on it again would spin.
+                        ready if ready.ready().is_write_closed() => return Ok(input.len()),
+                        mut ready => ready.clear_ready(),
+                    },
+                    () = self.changed() => {}
+                },
+                Err(error) => return Err(error.into()),
+            }
+        };
+        match input[..written].iter().rev().position(ends_line) {
+            Some(length) => self.line_length.set(length),
+            None => self.line_length.update(|length| length + written),
+        }
+        Ok(written)
+    }
+
+    /// Kills the program and hangs the terminal up, which signals its foreground job. Background jobs live on.
+    /// The output stays readable. Fails if the log is not complete.
+    pub async fn close(&self) -> io::Result<()> {
+        if self.shared.master().is_none() {
+            return Ok(());
+        }
+        if self.exit().is_none() && self.supervisor.kill(&self.child).await.is_ok() {
+            let _ = timeout(KILL_TIMEOUT, self.exited()).await;
+        }
+        self.catch_up();
+        self.shared.end();
+        self.shared.master.take();
+        // The reading task holds the last handle on the master.
+        if let Some(reader) = self.reader.take() {
+            reader.abort();
+            let _ = reader.await;
+        }
+        self.shared.log.take().map_or(Ok(()), |mut log| log.flush())?;
+        self.take_fault().map_or(Ok(()), Err)
+    }
+}
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        if let Some(reader) = self.reader.take() {
+            reader.abort();
+        }
+    }
+}
+
+/// A line feed, a carriage return, or a key that ends or discards the line.
+fn ends_line(byte: &u8) -> bool {
+    matches!(byte, b'\n' | b'\r' | 0x03 | 0x04 | 0x15 | 0x1a | 0x1c)
+}
+
+fn launch(program: &Program<'_>, terminal: &Path) -> io::Result<Launch> {
+    let text = |bytes: &[u8]| {
+        CString::new(bytes).map_err(|_| io::Error::other("its command or environment holds a NUL character"))
+    };
+    let path = |path: &Path| text(path.as_os_str().as_bytes());
+    let search_path = program.env.iter().find(|(name, _)| *name == "PATH").map(|(_, value)| *value);
+    let file = match program.command.contains('/') {
+        true => PathBuf::from(program.command),
+        false => which(program.command, search_path.unwrap_or(OsStr::new("/usr/bin:/bin")), program.cwd)
+            .ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, "it is not on the PATH"))?,
+    };
+    let variable = |(name, value): &(&OsStr, &OsStr)| text(&[name.as_bytes(), b"=", value.as_bytes()].concat());
+    Ok(Launch {
+        program: path(&file)?,
+        args: [program.command].iter().chain(program.args).map(|arg| text(arg.as_bytes())).collect::<Result<_, _>>()?,
+        env: program.env.iter().map(variable).collect::<Result<_, _>>()?,
+        cwd: path(program.cwd)?,
+        terminal: path(terminal)?,
+    })
+}
+
+impl Shared {
+    fn new(master: &dyn portable_pty::MasterPty, log: &Path) -> io::Result<Self> {
+        let master = crate::sys::duplicate_master(master)?;
+        let file = File::create(log).map_err(relux_protocol::files::at_path(log))?;
+        Ok(Self {
+            master: RefCell::new(Some(Rc::new(master))),
+            buffer: RefCell::new(Buffer::new(log.parent().unwrap_or(log).to_owned())),
+            log: RefCell::new(Some(BufWriter::with_capacity(32 << 10, file))),
+            length: Rc::default(),
+            ended: Cell::new(false),
+            fault: RefCell::new(None),
+            changed: Notify::new(),
+        })
+    }
+
+    fn master(&self) -> Option<Rc<AsyncFd<OwnedFd>>> {
+        self.master.borrow().clone()
+    }
+
+    async fn keep_reading(self: Rc<Self>) {
+        let Some(master) = self.master() else { return };
+        while !self.ended.get() {
+            match master.readable().await {
+                Ok(mut ready) if self.read_some() => ready.clear_ready(),
+                Ok(_) => tokio::task::yield_now().await,
+                Err(error) => self.fail(error),
+            }
+        }
+    }
+
+    /// Reads for one turn. Returns whether that left nothing to read.
+    fn read_some(&self) -> bool {
+        let Some(master) = self.master().filter(|_| !self.ended.get()) else { return true };
+        let mut chunk = [0; READ_SIZE];
+        for _ in 0..READS_PER_TURN {
+            match rustix::io::read(&*master, &mut chunk) {
+                Err(Errno::INTR) => continue,
+                Err(Errno::AGAIN) => {}
+                // EIO is how a terminal says that its other side is closed.
+                Ok(0) | Err(Errno::IO) => self.end(),
+                Err(error) => self.fail(error.into()),
+                Ok(length) => match self.store(&chunk[..length]) {
+                    Ok(()) => continue,
+                    Err(error) => self.fail(error),
+                },
+            }
+            return true;
+        }
+        false
+    }
+
+    fn store(&self, raw: &[u8]) -> io::Result<()> {
+        self.log.borrow_mut().as_mut().map_or(Ok(()), |log| log.write_all(raw))?;
+        self.buffer.borrow_mut().push(raw)?;
+        self.announce();
+        Ok(())
+    }
+
+    fn fail(&self, error: io::Error) {
+        self.fault.replace(Some(io::Error::new(error.kind(), format!("cannot store a shell's output: {error}"))));
+        self.end();
+    }
+
+    fn end(&self) {
+        self.buffer.borrow_mut().finish();
+        self.ended.set(true);
+        self.announce();
+    }
+
+    fn announce(&self) {
+        self.length.set(self.buffer.borrow().end());
+        self.changed.notify_waiters();
+    }
+}

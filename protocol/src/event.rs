@@ -1,0 +1,79 @@
+//! The one stream that tells what happens in a run. The console and the run directory only consume it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::files::Bundle;
+use crate::plan::TestIndex;
+use crate::verdict::{Outcome, StopCause};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    /// Since the run was submitted, by the scheduler's clock alone.
+    pub at: Duration,
+    pub kind: EventKind,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum EventKind {
+    /// Something about the fleet that the user should know, such as what the run is waiting for.
+    Notice(String),
+    TestStarted {
+        test: TestIndex,
+        place: Place,
+    },
+    /// The step that a test has been waiting on for a while. A slow consumer may miss these.
+    TestWaiting {
+        test: TestIndex,
+        step: String,
+    },
+    /// The attempt ended through no fault of the test, which will start again unless it is given up on.
+    AttemptLost {
+        test: TestIndex,
+        reason: String,
+    },
+    /// Comes exactly once for each planned test.
+    TestFinished {
+        test: TestIndex,
+        result: TestResult,
+    },
+    /// What one agent's tests left in the run's shared artifacts folder.
+    ArtifactsCollected {
+        agent: String,
+        bundle: Bundle,
+    },
+    /// The last event.
+    RunFinished {
+        stopped: Option<StopCause>,
+    },
+}
+
+/// Where an attempt runs.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Place {
+    pub agent: String,
+    pub slot: usize,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct TestResult {
+    pub outcome: Outcome,
+    /// The agent that gave the verdict.
+    pub agent: Option<String>,
+    /// How often the test was started: flaky retries and attempts lost with their agent count too.
+    pub attempts: u32,
+    /// Its log folder, where that has to travel. A local run writes logs in place.
+    pub logs: Option<Bundle>,
+}
+
+impl EventKind {
+    /// The files that travel with this event.
+    pub fn bundle(&self) -> Option<&Bundle> {
+        match self {
+            Self::TestFinished { result, .. } => result.logs.as_ref(),
+            Self::ArtifactsCollected { bundle, .. } => Some(bundle),
+            _ => None,
+        }
+    }
+}

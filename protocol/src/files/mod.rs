@@ -1,0 +1,48 @@
+//! Folders in transit.
+//!
+//! A suite goes out as a [`Tree`]: a list of entries whose contents travel by digest, and only if the other side's
+//! [`BlobStore`] lacks them. Results come back as a [`Bundle`]: one compressed archive, since they are always new.
+//! Both are written out by a [`FolderWriter`], the one place that turns a peer's paths into files.
+//!
+//! All of this is blocking code over `Read` and `Write`, and knows nothing of the network.
+
+mod blobs;
+mod bundle;
+mod digest;
+mod path;
+mod transfer;
+mod tree;
+mod writer;
+
+use std::path::Path;
+use std::{fs, io};
+
+pub use blobs::BlobStore;
+pub use bundle::Bundle;
+pub use digest::Digest;
+pub use path::RelPath;
+pub use transfer::{fetch, serve};
+pub use tree::{Entry, Node, Tree};
+pub use writer::{FolderWriter, remove_folder};
+
+/// zstd's fastest standard level: a fleet's network is seldom slower than this compresses.
+const COMPRESSION: i32 = 1;
+
+/// Adds the path to an I/O error, which does not carry one.
+pub fn at_path(path: &Path) -> impl FnOnce(io::Error) -> io::Error + '_ {
+    move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
+
+/// Writes a file that only its owner may read. A reader sees the old content or the new, never a part.
+pub fn write_private(path: &Path, content: &[u8]) -> io::Result<()> {
+    let write = || {
+        let folder = path.parent().unwrap_or(Path::new("."));
+        fs::create_dir_all(folder)?;
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        io::Write::write_all(&mut file, content)?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        Ok(())
+    };
+    write().map_err(at_path(path))
+}

@@ -1,0 +1,96 @@
+use std::collections::HashSet;
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::Path;
+
+use super::{Entry, Node, RelPath, at_path};
+use crate::frame::invalid;
+
+/// Creates a peer's entries below a folder, and nowhere else.
+///
+/// An entry's parent must be a folder that this writer made, and nothing is ever replaced. So no write goes through
+/// a link, whether the peer sent that link or it was there before.
+pub struct FolderWriter<'a> {
+    root: &'a Path,
+    folders: HashSet<RelPath>,
+}
+
+impl<'a> FolderWriter<'a> {
+    pub fn new(root: &'a Path) -> Self {
+        Self { root, folders: HashSet::new() }
+    }
+
+    /// Returns the new, empty file if the entry is one.
+    pub fn create<C>(&mut self, entry: &Entry<C>) -> io::Result<Option<File>> {
+        if entry.path.parent().is_some_and(|parent| !self.folders.contains(&parent)) {
+            return Err(invalid(format!("{:?} is not inside a folder that was sent before it", entry.path)));
+        }
+        let full = self.root.join(&entry.path);
+        let created = match &entry.node {
+            Node::Folder => fs::create_dir(&full).map(|()| {
+                self.folders.insert(entry.path.clone());
+                None
+            }),
+            Node::Link { target } => symlink(target, &full).map(|()| None),
+            Node::File { mode, .. } => File::create_new(&full).and_then(|file| {
+                file.set_permissions(Permissions::from_mode(mode & 0o777 | 0o600))?;
+                Ok(Some(file))
+            }),
+        };
+        created.map_err(at_path(&full))
+    }
+}
+
+/// Removes a folder that tests have written to, even if they left parts of it read-only.
+pub fn remove_folder(path: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            let mut folders = vec![path.to_owned()];
+            while let Some(folder) = folders.pop() {
+                fs::set_permissions(&folder, Permissions::from_mode(0o700))?;
+                for entry in fs::read_dir(&folder)? {
+                    let entry = entry?;
+                    if entry.file_type()?.is_dir() {
+                        folders.push(entry.path());
+                    }
+                }
+            }
+            fs::remove_dir_all(path)
+        }
+        removed => removed,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn entry(path: &str, node: Node<()>) -> Entry<()> {
+        Entry { path: RelPath::new(path).unwrap(), node }
+    }
+
+    const FILE: Node<()> = Node::File { mode: 0o4755, size: 0, content: () };
+
+    #[test]
+    fn nothing_is_written_through_a_link() {
+        let (root, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let mut writer = FolderWriter::new(root.path());
+        writer.create(&entry("door", Node::Link { target: outside.path().into() })).unwrap();
+        writer.create(&entry("trap", Node::Link { target: outside.path().join("x").into() })).unwrap();
+
+        assert!(writer.create(&entry("door/x", FILE)).is_err());
+        assert!(writer.create(&entry("door", Node::Folder)).is_err());
+        assert!(writer.create(&entry("door/x", FILE)).is_err());
+        assert!(writer.create(&entry("trap", FILE)).is_err());
+        assert_eq!(fs::read_dir(outside.path()).unwrap().count(), 0);
+    }
+
+    #[test]
+    fn run_bits_are_kept_and_setuid_is_not() {
+        let root = tempfile::tempdir().unwrap();
+        let file = FolderWriter::new(root.path()).create(&entry("tool", FILE)).unwrap().unwrap();
+        assert_eq!(file.metadata().unwrap().permissions().mode() & 0o7777, 0o755);
+    }
+}

@@ -1,0 +1,120 @@
+//! The client's and agent's side of the handshake.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+
+use super::link::lost;
+use super::tls::{Pin, SERVER_NAME};
+use super::{Admission, Hello, Link, MAX_HELLO, Role, Stream, Token, Version};
+use crate::wire;
+
+pub const DEFAULT_PORT: u16 = 7440;
+
+/// Long enough for several lost packets, short enough that a wrong address is noticed at once.
+pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(7);
+
+#[derive(Debug, thiserror::Error)]
+pub enum ConnectError {
+    #[error(
+        "cannot reach the coordinator at {address}: {cause}. Check the address, that `relux coordinator` runs there, \
+         and that UDP to that port is let through"
+    )]
+    Unreachable { address: String, cause: io::Error },
+    #[error(
+        "the coordinator at {address} does not have the key that this token names. Use a token from that \
+         coordinator's state folder"
+    )]
+    WrongKey { address: String },
+    #[error("the coordinator at {address} refused the token: {reason}")]
+    Refused { address: String, reason: String },
+    #[error(
+        "the coordinator at {address} speaks protocol version {theirs}, and this relux speaks {}. Upgrade {}",
+        wire::VERSION,
+        if *theirs > wire::VERSION { "this relux" } else { "the coordinator" }
+    )]
+    Version { address: String, theirs: u32 },
+}
+
+/// Completes `HOST` to `HOST:PORT`.
+pub fn with_default_port(address: &str) -> String {
+    match address.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(ip) => SocketAddr::new(ip, DEFAULT_PORT).to_string(),
+        Err(_) if address.contains(':') => address.to_owned(),
+        Err(_) => format!("{address}:{DEFAULT_PORT}"),
+    }
+}
+
+/// Connects to the coordinator that `token` names, and returns the link with its control stream.
+pub async fn connect(address: &str, token: &Token, role: Role) -> Result<(Link, Stream), ConnectError> {
+    let pin = Pin::new(token.fingerprint);
+    let handshake = async {
+        let link = dial(address, &pin).await?;
+        let mut control = link.open().await?;
+        control.sender.send(&Version(wire::VERSION)).await?;
+        control.sender.send(&Hello { role, secret: token.secret.clone() }).await?;
+        let Version(theirs) = control.receiver.receive_within(MAX_HELLO).await?;
+        let refusal = if theirs != wire::VERSION {
+            ConnectError::Version { address: address.to_owned(), theirs }
+        } else if let Err(reason) = control.receiver.receive_within::<Admission>(MAX_HELLO).await? {
+            ConnectError::Refused { address: address.to_owned(), reason }
+        } else {
+            return Ok(Ok((link, control)));
+        };
+        link.close("refused").await;
+        Ok(Err(refusal))
+    };
+    let no_answer = || io::Error::other(format!("no answer in {} s", CONNECT_TIMEOUT.as_secs()));
+    match tokio::time::timeout(CONNECT_TIMEOUT, handshake).await.unwrap_or_else(|_| Err(no_answer())) {
+        Ok(answer) => answer,
+        Err(_) if pin.saw_other_key() => Err(ConnectError::WrongKey { address: address.to_owned() }),
+        Err(cause) => Err(ConnectError::Unreachable { address: address.to_owned(), cause }),
+    }
+}
+
+/// Tries all of a name's addresses at once: `localhost` often lists an IPv6 one that nobody listens on.
+async fn dial(address: &str, pin: &Arc<Pin>) -> io::Result<Link> {
+    let config = pin.client_config()?;
+    let mut attempts = JoinSet::new();
+    for remote in tokio::net::lookup_host(address).await? {
+        let config = config.clone();
+        attempts.spawn(async move {
+            let any: IpAddr =
+                if remote.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+            let endpoint = super::endpoint(SocketAddr::new(any, 0), None)?;
+            let connecting = endpoint.connect_with(config, remote, SERVER_NAME).map_err(io::Error::other)?;
+            Ok(Link { connection: connecting.await.map_err(lost)?, endpoint: Some(endpoint) })
+        });
+    }
+    let mut failure = io::Error::other("the name has no address");
+    while let Some(attempt) = attempts.join_next().await {
+        match attempt? {
+            Ok(link) => return Ok(link),
+            Err(error) if pin.saw_other_key() => return Err(error),
+            Err(error) => failure = error,
+        }
+    }
+    Err(failure)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_without_a_port_gets_the_default() {
+        for (given, wanted) in [
+            ("ci.example.org", "ci.example.org:7440"),
+            ("ci.example.org:1", "ci.example.org:1"),
+            ("127.0.0.1", "127.0.0.1:7440"),
+            ("::1", "[::1]:7440"),
+            ("[::1]", "[::1]:7440"),
+            ("[::1]:9", "[::1]:9"),
+        ] {
+            assert_eq!(with_default_port(given), wanted);
+        }
+    }
+}

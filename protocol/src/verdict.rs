@@ -1,0 +1,159 @@
+//! The ways a test can end.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::diagnostic::{Diagnostic, Location};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Verdict {
+    Pass,
+    Fail(Box<Failure>),
+    /// Stopped part-way, at the given statement if one was running.
+    Cancelled {
+        cause: StopCause,
+        at: Option<Location>,
+    },
+    /// A condition skipped it.
+    Skipped(Box<Diagnostic>),
+    /// The run was stopped before its turn.
+    NotStarted(StopCause),
+    /// A static error keeps it from running. `found_by_agent` holds errors that the client has not shown.
+    Invalid {
+        cause: String,
+        found_by_agent: Vec<Diagnostic>,
+    },
+    /// The fleet could not give it a verdict. This says nothing about the test.
+    Incomplete {
+        reason: String,
+    },
+}
+
+/// Why a test or a run was stopped.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum StopCause {
+    TestTimeout(Duration),
+    SuiteTimeout(Duration),
+    FailFast {
+        trigger: String,
+    },
+    Signal(Signal),
+    /// Nobody is left to take the result.
+    Abandoned,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Signal {
+    Interrupt,
+    Terminate,
+    Hangup,
+}
+
+impl StopCause {
+    /// The `cancellation_reason` of a test that this stopped.
+    pub fn reason(&self) -> &'static str {
+        match self {
+            Self::TestTimeout(_) => "test-timeout",
+            Self::SuiteTimeout(_) => "suite-timeout",
+            Self::FailFast { .. } => "fail-fast",
+            Self::Signal(Signal::Interrupt) => "sigint",
+            Self::Signal(Signal::Terminate) => "sigterm",
+            Self::Signal(Signal::Hangup) => "sighup",
+            Self::Abandoned => "abandoned",
+        }
+    }
+
+    /// The `cancellation_detail` that goes with [`Self::reason`].
+    pub fn detail(&self) -> Option<String> {
+        match self {
+            Self::TestTimeout(limit) | Self::SuiteTimeout(limit) => Some(format!("duration_ms={}", limit.as_millis())),
+            Self::FailFast { trigger } => Some(format!("trigger_test={trigger}")),
+            Self::Signal(_) | Self::Abandoned => None,
+        }
+    }
+
+    /// The `skip_reason` of a test that this kept from starting.
+    pub fn skip_reason(&self) -> String {
+        self.reason().replace('-', " ")
+    }
+}
+
+/// The names are the `failure_type` values of `run_summary.toml`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum FailureKind {
+    MatchTimeout,
+    FailPatternMatched,
+    ShellExited,
+    Runtime,
+    MultiMatch,
+    PureMatch,
+}
+
+/// What went wrong in a test, worded by its language's engine.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    pub kind: FailureKind,
+    /// One line that stands alone, for summaries.
+    pub summary: String,
+    /// The line above the source excerpt, and the text beside the marked statement.
+    pub headline: String,
+    pub label: String,
+    pub notes: Vec<String>,
+    pub location: Option<Location>,
+    pub shell: Option<String>,
+    pub pattern: Option<String>,
+    pub matched: Option<String>,
+    /// Innermost first.
+    pub stack: Vec<StackFrame>,
+    /// The end of the output that no match had consumed.
+    pub last_output: String,
+    pub variables: Vec<(String, String)>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct StackFrame {
+    pub what: String,
+    pub location: Location,
+}
+
+/// Something a test's author should know that does not change the verdict.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Warning {
+    pub message: String,
+    pub location: Option<Location>,
+}
+
+/// A verdict, with what was learnt on the way to it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Outcome {
+    pub verdict: Verdict,
+    /// Of the last try.
+    pub duration: Duration,
+    pub flaky_retries: u32,
+    pub warnings: Vec<Warning>,
+}
+
+impl From<Verdict> for Outcome {
+    fn from(verdict: Verdict) -> Self {
+        Self { verdict, duration: Duration::ZERO, flaky_retries: 0, warnings: Vec::new() }
+    }
+}
+
+impl Outcome {
+    /// Replaces `from` in every text that a test's values can reach. An agent uses it to name the caller's paths.
+    pub fn replace_text(&mut self, from: &str, to: &str) {
+        let mut texts: Vec<&mut String> = self.warnings.iter_mut().map(|warning| &mut warning.message).collect();
+        if let Verdict::Fail(failure) = &mut self.verdict {
+            let Failure { summary, headline, label, notes, pattern, matched, stack, last_output, variables, .. } =
+                &mut **failure;
+            texts.extend([summary, headline, label, last_output]);
+            texts.extend(notes.iter_mut().chain(pattern).chain(matched));
+            texts.extend(stack.iter_mut().map(|frame| &mut frame.what));
+            texts.extend(variables.iter_mut().map(|(_, value)| value));
+        }
+        for text in texts {
+            *text = text.replace(from, to);
+        }
+    }
+}

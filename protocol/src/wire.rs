@@ -1,0 +1,130 @@
+//! The messages between client, coordinator and agent. `docs/architecture.md` shows them in order.
+//!
+//! Each link has one control stream for small messages. Files go on streams of their own, each opened with an
+//! [`Errand`], so that a large transfer never delays the start of a test.
+
+use std::ffi::OsString;
+
+use serde::{Deserialize, Serialize};
+
+use crate::event::Event;
+use crate::files::{Bundle, Digest, RelPath};
+use crate::plan::{Plan, TestIndex};
+use crate::verdict::{Outcome, StopCause};
+
+/// Peers talk only if they agree on this.
+pub const VERSION: u32 = 1;
+
+/// More slots than any host has terminals for: Linux allows 4096 by default.
+pub const MAX_SLOTS: usize = 4096;
+
+/// A run, as one coordinator knows it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct RunKey(pub u64);
+
+/// The right to run one test once. A result counts only while its lease is held.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Lease(pub u64);
+
+/// What an agent needs to set a run up. The coordinator passes it on unread, but for `tree`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Job {
+    pub run_id: String,
+    /// The snapshot of the suite's folder.
+    pub tree: Digest,
+    /// The run directory and the folder that shells start in, relative to the suite's root.
+    pub run_dir: RelPath,
+    pub cwd: Option<RelPath>,
+    /// The suite's root on the caller's machine, for messages.
+    pub caller_root: String,
+    /// The caller's variables that travel.
+    pub env: Vec<(OsString, OsString)>,
+    /// Tells the engine which tests to load, and how. Only the engine can read it.
+    pub request: Vec<u8>,
+}
+
+/// The first message on an agent's control stream.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct AgentInfo {
+    pub name: String,
+    pub slots: usize,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum ToAgent {
+    /// Set the run up, and see which of `probes` this host would skip. Answered by `Prepared` or `Refused`.
+    Prepare { run: RunKey, probes: Vec<TestIndex> },
+    /// Run a test in a free slot. Always answered by `Ended`, which frees the slot.
+    Start { run: RunKey, lease: Lease, test: TestIndex, slot: usize },
+    /// Interrupt the run's tests. Their cleanups still run.
+    Stop { run: RunKey, cause: StopCause },
+    /// Send the run's shared artifacts. Answered by `Collected`.
+    Collect { run: RunKey },
+    /// The run is over: remove what is left of it.
+    Release { run: RunKey },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum FromAgent {
+    Prepared {
+        run: RunKey,
+        skips: Vec<TestIndex>,
+    },
+    Refused {
+        run: RunKey,
+        reason: String,
+    },
+    Waiting {
+        lease: Lease,
+        step: String,
+    },
+    /// Comes with the test's log folder.
+    Ended {
+        run: RunKey,
+        lease: Lease,
+        end: AttemptEnd,
+    },
+    /// Comes with the artifacts folder, unless that is empty or `fault` says why it cannot.
+    Collected {
+        run: RunKey,
+        fault: Option<String>,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum AttemptEnd {
+    Finished(Box<Outcome>),
+    /// The host let the test down, with a full disk for example. That is no verdict.
+    HostFault(String),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum FromClient {
+    /// Comes once, after the job's tree has been uploaded.
+    Submit {
+        plan: Plan,
+        job: Box<Job>,
+    },
+    Stop(StopCause),
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum ToClient {
+    /// The bytes of the event's bundle, if it has one, follow this frame.
+    Event(Event),
+    Refused(String),
+}
+
+/// The first message on any stream but the control stream.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Errand {
+    /// A client offers a snapshot. The coordinator fetches what it lacks, and answers with a [`Receipt`].
+    Upload { tree: Digest },
+    /// An agent asks for a run's [`Job`], which comes as an `Option`, and then fetches what it lacks.
+    Download { run: RunKey },
+    /// An agent's message, followed by the bundle's bytes. Answered with a [`Receipt`] once they are stored.
+    Deliver { run: RunKey, message: FromAgent, bundle: Bundle },
+}
+
+/// Whether files were stored, or why not.
+pub type Receipt = Result<(), String>;
