@@ -68,6 +68,17 @@ pub struct TestResult {
 }
 
 impl EventKind {
+    /// The test that this event is about.
+    pub fn test(&self) -> Option<TestIndex> {
+        match self {
+            Self::TestStarted { test, .. }
+            | Self::TestWaiting { test, .. }
+            | Self::AttemptLost { test, .. }
+            | Self::TestFinished { test, .. } => Some(*test),
+            _ => None,
+        }
+    }
+
     /// The files that travel with this event.
     pub fn bundle(&self) -> Option<&Bundle> {
         match self {

@@ -102,9 +102,11 @@ pub enum Step<'a> {
         shell: ShellId,
         timeout_ms: u64,
     },
+    /// `outer` marks the reassignment, from a block, of a variable of its test or effect.
     Bind {
         name: &'a str,
         value: Text<'a>,
+        outer: bool,
     },
     Assert {
         value: Text<'a>,
@@ -195,7 +197,7 @@ impl<'a> Conclusion<'a> {
                 let reason = label.map_or_else(|| why.message.clone(), |label| label.text.clone());
                 Some(Self::Skip { reason, location: label.map(|label| &label.location) })
             }
-            Verdict::NotStarted(_) | Verdict::Invalid { .. } | Verdict::Incomplete { .. } => None,
+            Verdict::NotStarted(_) | Verdict::Invalid(_) | Verdict::Incomplete { .. } => None,
         }
     }
 }

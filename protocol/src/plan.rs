@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::diagnostic::Diagnostic;
 use crate::files::RelPath;
 
 /// A test's position in [`Plan::tests`].
@@ -37,8 +38,8 @@ pub struct PlannedTest {
     pub effects: Vec<String>,
     /// The conditions that may skip it, sorted. On one host, equal lists give equal answers.
     pub conditions: Vec<String>,
-    /// The cause of the static error that keeps it from running.
-    pub invalid: Option<String>,
+    /// The first of the static errors that keep it from running.
+    pub invalid: Option<Diagnostic>,
 }
 
 /// A test's name as it stands in ids and folder names.

@@ -19,11 +19,8 @@ pub enum Verdict {
     Skipped(Box<Diagnostic>),
     /// The run was stopped before its turn.
     NotStarted(StopCause),
-    /// A static error keeps it from running. `found_by_agent` holds errors that the client has not shown.
-    Invalid {
-        cause: String,
-        found_by_agent: Vec<Diagnostic>,
-    },
+    /// A static error keeps it from running.
+    Invalid(Box<Diagnostic>),
     /// The fleet could not give it a verdict. This says nothing about the test.
     Incomplete {
         reason: String,
@@ -100,6 +97,7 @@ pub struct Failure {
     pub headline: String,
     pub label: String,
     pub notes: Vec<String>,
+    pub near_miss: Option<NearMiss>,
     pub location: Option<Location>,
     pub shell: Option<String>,
     pub pattern: Option<String>,
@@ -109,6 +107,15 @@ pub struct Failure {
     /// The end of the output that no match had consumed.
     pub last_output: String,
     pub variables: Vec<(String, String)>,
+}
+
+/// The line of output that came closest to a pattern, cut round the part that differs.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct NearMiss {
+    pub before: String,
+    /// Empty where something is missing.
+    pub differs: String,
+    pub after: String,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -145,10 +152,22 @@ impl Outcome {
     pub fn replace_text(&mut self, from: &str, to: &str) {
         let mut texts: Vec<&mut String> = self.warnings.iter_mut().map(|warning| &mut warning.message).collect();
         if let Verdict::Fail(failure) = &mut self.verdict {
-            let Failure { summary, headline, label, notes, pattern, matched, stack, last_output, variables, .. } =
-                &mut **failure;
+            let Failure {
+                summary,
+                headline,
+                label,
+                notes,
+                near_miss,
+                pattern,
+                matched,
+                stack,
+                last_output,
+                variables,
+                ..
+            } = &mut **failure;
             texts.extend([summary, headline, label, last_output]);
             texts.extend(notes.iter_mut().chain(pattern).chain(matched));
+            texts.extend(near_miss.iter_mut().flat_map(|miss| [&mut miss.before, &mut miss.after]));
             texts.extend(stack.iter_mut().map(|frame| &mut frame.what));
             texts.extend(variables.iter_mut().map(|(_, value)| value));
         }

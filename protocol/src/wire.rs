@@ -7,7 +7,6 @@ use std::ffi::OsString;
 
 use serde::{Deserialize, Serialize};
 
-use crate::event::Event;
 use crate::files::{Bundle, Digest, RelPath};
 use crate::plan::{Plan, TestIndex};
 use crate::verdict::{Outcome, StopCause};
@@ -16,7 +15,7 @@ use crate::verdict::{Outcome, StopCause};
 pub const VERSION: u32 = 1;
 
 /// More slots than any host has terminals for: Linux allows 4096 by default.
-pub const MAX_SLOTS: usize = 4096;
+const MAX_SLOTS: usize = 4096;
 
 /// A run, as one coordinator knows it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -43,11 +42,25 @@ pub struct Job {
     pub request: Vec<u8>,
 }
 
-/// The first message on an agent's control stream.
+/// The first message on an agent's control stream. Answered with a [`Receipt`].
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct AgentInfo {
     pub name: String,
     pub slots: usize,
+}
+
+impl AgentInfo {
+    /// The name ends up in file names, reports and terminals.
+    pub fn validate(&self) -> Result<(), String> {
+        let plain = |c: char| c.is_alphanumeric() || "._-@:+ ".contains(c);
+        if self.name.is_empty() || self.name.len() > 100 || !self.name.chars().all(plain) {
+            return Err(format!("the agent name {:?} is not 1 to 100 letters, digits, blanks and `._-@:+`", self.name));
+        }
+        if !(1..=MAX_SLOTS).contains(&self.slots) {
+            return Err(format!("an agent has from 1 to {MAX_SLOTS} slots, not {}", self.slots));
+        }
+        Ok(())
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -84,7 +97,7 @@ pub enum FromAgent {
         lease: Lease,
         end: AttemptEnd,
     },
-    /// Comes with the artifacts folder, unless that is empty or `fault` says why it cannot.
+    /// Comes with the artifacts folder, unless that is empty. `fault` says what is missing from it.
     Collected {
         run: RunKey,
         fault: Option<String>,
@@ -98,6 +111,7 @@ pub enum AttemptEnd {
     HostFault(String),
 }
 
+/// The other way go [`crate::event::Event`]s, each followed by the bytes of its bundle if it has one.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum FromClient {
     /// Comes once, after the job's tree has been uploaded.
@@ -108,17 +122,10 @@ pub enum FromClient {
     Stop(StopCause),
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum ToClient {
-    /// The bytes of the event's bundle, if it has one, follow this frame.
-    Event(Event),
-    Refused(String),
-}
-
 /// The first message on any stream but the control stream.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Errand {
-    /// A client offers a snapshot. The coordinator fetches what it lacks, and answers with a [`Receipt`].
+    /// A client offers a snapshot. The coordinator fetches what it lacks.
     Upload { tree: Digest },
     /// An agent asks for a run's [`Job`], which comes as an `Option`, and then fetches what it lacks.
     Download { run: RunKey },
@@ -126,5 +133,5 @@ pub enum Errand {
     Deliver { run: RunKey, message: FromAgent, bundle: Bundle },
 }
 
-/// Whether files were stored, or why not.
+/// Whether something was taken, or why not.
 pub type Receipt = Result<(), String>;

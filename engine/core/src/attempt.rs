@@ -14,8 +14,6 @@ use crate::{Stop, TestLog};
 pub struct Site {
     pub run_id: String,
     pub run_dir: PathBuf,
-    /// The folder that shells start in.
-    pub cwd: PathBuf,
     /// The running `relux`.
     pub binary: PathBuf,
     pub agent: String,

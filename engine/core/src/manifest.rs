@@ -203,6 +203,14 @@ impl std::str::FromStr for HumanDuration {
     }
 }
 
+impl std::fmt::Display for HumanDuration {
+    /// To the millisecond: a scaled limit has digits that nobody wrote.
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let rounded = Duration::from_millis(((self.0.as_micros() + 500) / 1000) as u64);
+        humantime::format_duration(if rounded.is_zero() { self.0 } else { rounded }).fmt(f)
+    }
+}
+
 impl Serialize for HumanDuration {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&humantime::format_duration(self.0))

@@ -24,8 +24,8 @@ pub trait Suite: Send + Sync {
 pub enum Admission {
     Run(Retry),
     Skip(Diagnostic),
-    /// Never empty.
-    Invalid(Vec<Diagnostic>),
+    /// With the first of its errors.
+    Invalid(Diagnostic),
 }
 
 /// How often to try a failing test again, and by what factor its tolerances grow each time.

@@ -7,6 +7,8 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
+use relux_protocol::output::Decoder;
+
 /// Unconsumed output beyond this goes to disk. Each live shell may hold this much.
 const MEMORY_LIMIT: usize = 1 << 20;
 
@@ -24,8 +26,7 @@ pub struct Buffer {
     spill_start: u64,
     spill_folder: PathBuf,
     memory_limit: usize,
-    /// The first bytes of a character whose rest has not arrived.
-    split_character: Vec<u8>,
+    decoder: Decoder,
 }
 
 impl Buffer {
@@ -43,7 +44,7 @@ impl Buffer {
             spill_start: 0,
             spill_folder,
             memory_limit,
-            split_character: Vec::new(),
+            decoder: Decoder::default(),
         }
     }
 
@@ -60,33 +61,16 @@ impl Buffer {
         self.cursor < self.end() && self.recent.last() == Some(&b'\n')
     }
 
-    /// Appends raw output. A bad sequence becomes U+FFFD; a split character waits for its rest.
+    /// Appends raw output.
     pub fn push(&mut self, raw: &[u8]) -> io::Result<()> {
         self.make_room()?;
-        let joined = match self.split_character.is_empty() {
-            true => Cow::Borrowed(raw),
-            false => Cow::Owned([&std::mem::take(&mut self.split_character), raw].concat()),
-        };
-        let mut rest = &joined[..];
-        while let Err(error) = std::str::from_utf8(rest) {
-            let (valid, bad) = rest.split_at(error.valid_up_to());
-            self.recent.extend_from_slice(valid);
-            let Some(length) = error.error_len() else {
-                self.split_character = bad.to_vec();
-                return Ok(());
-            };
-            self.recent.extend_from_slice("\u{fffd}".as_bytes());
-            rest = &bad[length..];
-        }
-        self.recent.extend_from_slice(rest);
+        self.decoder.push(raw, &mut self.recent);
         Ok(())
     }
 
-    /// No more output will come, so a split character is a bad one.
+    /// No more output will come.
     pub fn finish(&mut self) {
-        if !std::mem::take(&mut self.split_character).is_empty() {
-            self.recent.extend_from_slice("\u{fffd}".as_bytes());
-        }
+        self.decoder.finish(&mut self.recent);
     }
 
     /// Moves the cursor on to `offset`.
@@ -141,6 +125,13 @@ impl Buffer {
     /// The unconsumed text within `range`, less any character that its ends would cut.
     pub fn text(&self, range: Range<u64>) -> io::Result<String> {
         Ok(self.read(range)?.utf8_chunks().map(|chunk| chunk.valid()).collect())
+    }
+
+    /// At most the last `length` bytes before the cursor, as far as they are still in memory.
+    pub fn consumed_tail(&self, length: u64) -> String {
+        let end = self.cursor.saturating_sub(self.recent_start);
+        let bytes = &self.recent[end.saturating_sub(length) as usize..end as usize];
+        bytes.utf8_chunks().map(|chunk| chunk.valid()).collect()
     }
 
     /// At most the last `length` bytes of the unconsumed text.

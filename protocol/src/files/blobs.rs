@@ -28,7 +28,7 @@ impl BlobStore {
         self.path(digest).is_file()
     }
 
-    pub fn size(&self, digest: &Digest) -> io::Result<u64> {
+    pub(super) fn length(&self, digest: &Digest) -> io::Result<u64> {
         let path = self.path(digest);
         Ok(fs::metadata(&path).map_err(at_path(&path))?.len())
     }
@@ -55,7 +55,7 @@ impl BlobStore {
     }
 
     pub fn tree(&self, digest: &Digest) -> io::Result<Tree> {
-        if self.size(digest)? > frame::MAX_FRAME as u64 {
+        if self.length(digest)? > frame::MAX_FRAME as u64 {
             return Err(invalid("the list of files is too large"));
         }
         let mut encoded = Vec::new();

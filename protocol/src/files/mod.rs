@@ -10,6 +10,7 @@ mod blobs;
 mod bundle;
 mod digest;
 mod path;
+mod state_folder;
 mod transfer;
 mod tree;
 mod writer;
@@ -21,7 +22,8 @@ pub use blobs::BlobStore;
 pub use bundle::Bundle;
 pub use digest::Digest;
 pub use path::RelPath;
-pub use transfer::{fetch, serve};
+pub use state_folder::claim_state_folder;
+pub use transfer::{BlobSource, fetch, serve};
 pub use tree::{Entry, Node, Tree};
 pub use writer::{FolderWriter, remove_folder};
 

@@ -41,23 +41,37 @@ fn request(store: &BlobStore, wanted: Vec<Digest>, from: &mut impl BufRead, to: 
     }
 }
 
-/// Answers a [`fetch`]. `size` gives a blob's length, and `copy` writes exactly that many bytes.
-pub fn serve(
-    from: &mut impl Read,
-    to: &mut impl Write,
-    mut size: impl FnMut(&Digest) -> io::Result<u64>,
-    mut copy: impl FnMut(&Digest, &mut dyn Write) -> io::Result<()>,
-) -> io::Result<()> {
+/// Where the side that has the files gets them from.
+pub trait BlobSource {
+    /// Called for every blob of a request before any is copied.
+    fn size(&mut self, digest: &Digest) -> io::Result<u64>;
+
+    /// Writes exactly as many bytes as `size` said.
+    fn copy(&mut self, digest: &Digest, to: &mut dyn Write) -> io::Result<()>;
+}
+
+impl BlobSource for BlobStore {
+    fn size(&mut self, digest: &Digest) -> io::Result<u64> {
+        self.length(digest)
+    }
+
+    fn copy(&mut self, digest: &Digest, to: &mut dyn Write) -> io::Result<()> {
+        self.copy_to(digest, to)
+    }
+}
+
+/// Answers a [`fetch`].
+pub fn serve(from: &mut impl Read, to: &mut impl Write, source: &mut impl BlobSource) -> io::Result<()> {
     loop {
         let wanted: Vec<Digest> = frame::read(from)?;
         if wanted.is_empty() {
             return Ok(());
         }
-        let sizes = wanted.iter().map(&mut size).collect::<io::Result<Vec<u64>>>()?;
+        let sizes = wanted.iter().map(|digest| source.size(digest)).collect::<io::Result<Vec<u64>>>()?;
         let mut blobs = zstd::Encoder::new(&mut *to, COMPRESSION)?;
         for (digest, size) in wanted.iter().zip(sizes) {
             blobs.write_all(&size.to_le_bytes())?;
-            copy(digest, &mut blobs)?;
+            source.copy(digest, &mut blobs)?;
         }
         blobs.finish()?;
     }

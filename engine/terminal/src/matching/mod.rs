@@ -3,6 +3,7 @@
 //! The answer is always the one that the `regex` crate would give for the whole unconsumed text, but no byte is
 //! searched twice, and none needs to be in memory. `tests/matching.rs` holds it to that.
 
+mod near_miss;
 mod pattern;
 mod scan;
 

@@ -1,4 +1,5 @@
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
+use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
@@ -18,6 +19,14 @@ const MAX_MATCH: u64 = 16 << 20;
 
 /// Bytes either side of a position that an assertion may look at: one character.
 pub(super) const CONTEXT: u64 = 4;
+
+const MAX_CACHED: usize = 128;
+const MAX_CACHED_SIZE: usize = 128 << 10;
+
+thread_local! {
+    /// A suite's helpers use the same patterns in every test, and one `\w` takes longer to compile than a match takes.
+    static COMPILED: RefCell<HashMap<String, Pattern>> = RefCell::default();
+}
 
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{message}")]
@@ -42,7 +51,7 @@ pub(super) struct Regex {
     pub nfa: NFA,
     /// The bytes at which a match may begin.
     pub first_bytes: [bool; 256],
-    hir: Hir,
+    pub hir: Hir,
     line_skipper: OnceCell<Option<meta::Regex>>,
 }
 
@@ -53,7 +62,24 @@ impl Pattern {
 
     /// Rust `regex` syntax, for terminal output: `^` and `$` match at each line, whether it ends in CR, LF or both.
     pub fn regex(source: &str) -> Result<Self, PatternError> {
-        Self::compile(source, parse(source, true)?)
+        if let Some(known) = COMPILED.with_borrow(|compiled| compiled.get(source).cloned()) {
+            return Ok(known);
+        }
+        let pattern = Self::compile(source, parse(source, true)?)?;
+        if matches!(pattern.kind(), Kind::Regex(regex) if regex.nfa.memory_usage() <= MAX_CACHED_SIZE) {
+            COMPILED.with_borrow_mut(|compiled| {
+                if compiled.len() >= MAX_CACHED {
+                    compiled.clear();
+                }
+                compiled.insert(source.to_owned(), pattern.clone());
+            });
+        }
+        Ok(pattern)
+    }
+
+    /// The regex that matches just `text`.
+    pub fn escape(text: &str) -> String {
+        regex_syntax::escape(text)
     }
 
     /// Rust `regex` syntax with its default flags, for [`Self::captures_in`].

@@ -1,0 +1,97 @@
+//! Which files a command line selects.
+
+use std::collections::BTreeSet;
+use std::path::{Component, Path, PathBuf};
+use std::{fs, io};
+
+use relux_engine::manifest;
+use relux_protocol::files::at_path;
+
+#[derive(Debug, Default)]
+pub struct Discovery {
+    /// Paths from the root, with their extension.
+    pub files: BTreeSet<String>,
+    /// Arguments that name nothing. Each fails the run.
+    pub missing: Vec<PathBuf>,
+    /// Arguments that lie outside `<root>/relux`, and so select nothing.
+    pub outside: Vec<PathBuf>,
+}
+
+/// `paths` are files or folders, relative to `cwd`. None means all of `relux/tests`.
+pub fn discover(root: &Path, cwd: &Path, paths: &[PathBuf]) -> io::Result<Discovery> {
+    let (mut discovery, modules) = (Discovery::default(), root.join("relux"));
+    let mut found = if paths.is_empty() { source_files(&modules.join("tests"))? } else { Vec::new() };
+    for path in paths {
+        let given = normalise(&cwd.join(path));
+        let mut with_extension = given.clone().into_os_string();
+        with_extension.push(".relux");
+        let named: Vec<PathBuf> = [given, with_extension.into()].into_iter().filter(|it| it.exists()).collect();
+        // A path may reach the suite through a link. Links inside the suite keep their names.
+        let resolve = |it: &PathBuf| if it.starts_with(&modules) { Ok(it.clone()) } else { it.canonicalize() };
+        match named.first().map(resolve).transpose()? {
+            None => discovery.missing.push(path.clone()),
+            // A folder that holds the whole suite means its tests, not its libraries and output.
+            Some(folder) if folder == root || folder == modules => found.extend(source_files(&modules.join("tests"))?),
+            Some(outside) if !outside.starts_with(&modules) => discovery.outside.push(path.clone()),
+            Some(folder) if folder.is_dir() => {
+                found.extend(source_files(&folder)?);
+                // `db` may mean `db.relux` as well as `db/`, and neither may be lost.
+                if !path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+                    found.extend(named.get(1).map(resolve).transpose()?);
+                }
+            }
+            Some(file) => found.push(file),
+        }
+    }
+    for file in found {
+        let unnamed = || io::Error::other(format!("the name of {} is not UTF-8; rename it", file.display()));
+        discovery.files.insert(file.strip_prefix(root).ok().and_then(Path::to_str).ok_or_else(unnamed)?.to_owned());
+    }
+    Ok(discovery)
+}
+
+/// Every regular `.relux` file below `folder`, sorted. Links and nested suites are left out.
+pub fn source_files(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    let mut folders = Vec::from_iter(Some(folder.to_owned()).filter(|folder| folder.exists()));
+    while let Some(folder) = folders.pop() {
+        for entry in fs::read_dir(&folder).map_err(at_path(&folder))? {
+            let entry = entry.map_err(at_path(&folder))?;
+            let (kind, path) = (entry.file_type()?, entry.path());
+            if kind.is_dir() && !path.join(manifest::FILE_NAME).exists() {
+                folders.push(path);
+            } else if kind.is_file() && path.extension().is_some_and(|extension| extension == "relux") {
+                files.push(path);
+            }
+        }
+    }
+    files.sort();
+    Ok(files)
+}
+
+/// A file as reports name it, from `relux/tests`, given its path from the root.
+pub fn reported_path(file: &str) -> String {
+    match (file.strip_prefix("relux/tests/"), file.strip_prefix("relux/")) {
+        (Some(test), _) => test.to_owned(),
+        (_, Some(other)) => format!("../{other}"),
+        _ => Path::new("../..").join(file).to_string_lossy().into_owned(),
+    }
+}
+
+/// The reverse of [`reported_path`]. It also takes an absolute path, as the original tool records for a library.
+pub fn file_of(root: &Path, reported: impl AsRef<Path>) -> String {
+    let full = normalise(&root.join("relux/tests").join(reported));
+    full.strip_prefix(root).unwrap_or(&full).to_string_lossy().into_owned()
+}
+
+/// Resolves `.` and `..` without asking the file system.
+fn normalise(path: &Path) -> PathBuf {
+    let mut normal = PathBuf::new();
+    for component in path.components() {
+        match component {
+            Component::ParentDir => drop(normal.pop()),
+            other => normal.push(other),
+        }
+    }
+    normal
+}

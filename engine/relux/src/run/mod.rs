@@ -1,0 +1,151 @@
+//! The interpreter. It walks the syntax tree on one thread; effects that start together are futures joined on it.
+//!
+//! | Module | Runs |
+//! |---|---|
+//! | `owners` | a test and its effects: set-up, sharing, teardown |
+//! | `eval` | statements, expressions and calls |
+//! | `shell` | a shell's life, sends and fail patterns |
+//! | `matches` | the waits for output, and the built-ins made of them |
+//! | `failure`, `miss` | the wording of what went wrong, and why a match found nothing |
+
+mod eval;
+mod failure;
+mod frame;
+mod markers;
+mod matches;
+mod miss;
+mod owners;
+mod shell;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use relux_engine::manifest::Manifest;
+use relux_engine::{Attempt, Env, Stop, mnemonic, scale};
+use relux_protocol::diagnostic::Location;
+use relux_protocol::log::{Variable, clip};
+use relux_protocol::verdict::{Failure, StopCause, Verdict};
+use tokio::sync::watch;
+
+pub(crate) use markers::decide_marker;
+
+use crate::program::{DefId, Program};
+use crate::syntax::ast::Timeout;
+
+/// The variables that every test is given.
+pub(crate) const INJECTED: [&str; 8] = [
+    "__RELUX",
+    "__RELUX_RUN_ID",
+    "__RELUX_RUN_ARTIFACTS",
+    "__RELUX_SUITE_ROOT",
+    "__RELUX_SHELL_PROMPT",
+    "__RELUX_TEST_ROOT",
+    "__RELUX_TEST_ARTIFACTS",
+    "__RELUX_TEST_ID",
+];
+
+/// What all the tests of a suite share on one host.
+pub(crate) struct Context {
+    pub program: Program,
+    pub root: PathBuf,
+    pub cwd: PathBuf,
+    /// The environment below any `.env`.
+    pub caller: Env,
+    pub manifest: Manifest,
+    pub multiplier: f64,
+}
+
+/// Why code stopped before its end.
+#[derive(Debug, Clone)]
+enum Halt {
+    Failed(Box<Failure>),
+    Stopped(StopCause, Location),
+    /// The host's fault, not the test's.
+    Host(String),
+}
+
+impl From<io::Error> for Halt {
+    fn from(error: io::Error) -> Self {
+        Self::Host(error.to_string())
+    }
+}
+
+type Flow<T> = Result<T, Halt>;
+
+/// The state of one try of one test, or of the evaluation of a marker.
+struct Run<'a> {
+    context: &'a Context,
+    /// `None` for a marker, which is pure and leaves no log.
+    attempt: Option<&'a Attempt>,
+    /// The test's environment.
+    env: Env,
+    steps: Cell<u64>,
+    instances: RefCell<owners::Instances>,
+    /// With `fail_patterns = "always"`, the first hit in any shell.
+    alarm: watch::Sender<Option<shell::Hit>>,
+    /// A fault of the host met during teardown, which goes on regardless.
+    fault: RefCell<Option<String>>,
+}
+
+impl<'a> Run<'a> {
+    fn new(context: &'a Context, attempt: Option<&'a Attempt>, env: Env) -> Self {
+        let alarm = watch::Sender::new(None);
+        Self { context, attempt, env, steps: Cell::new(0), instances: RefCell::default(), alarm, fault: None.into() }
+    }
+
+    fn attempt(&self) -> Flow<&'a Attempt> {
+        self.attempt.ok_or_else(|| Halt::Host("a marker cannot use a shell".to_owned()))
+    }
+
+    fn duration(&self, timeout: Timeout) -> std::time::Duration {
+        let factor = self.context.multiplier * self.attempt.map_or(1.0, |attempt| attempt.stretch);
+        scale(timeout.duration, if timeout.tolerance { factor } else { 1.0 })
+    }
+
+    fn default_timeout(&self) -> std::time::Duration {
+        self.duration(Timeout { tolerance: true, duration: self.context.manifest.timeout.per_match.0 })
+    }
+}
+
+/// Runs a test through to its last cleanup. `logged` are the environment variables whose values the log may show.
+pub(crate) async fn test(
+    context: &Context,
+    id: DefId,
+    base: &Env,
+    logged: BTreeSet<&str>,
+    attempt: &Attempt,
+) -> io::Result<Verdict> {
+    let run = Run::new(context, Some(attempt), inject(context, id, base, attempt));
+    for name in logged.into_iter().chain(INJECTED).collect::<BTreeSet<_>>() {
+        if let Some((value, origin)) = run.env.get_with_origin(name) {
+            let value = clip(&value.to_string_lossy(), 4096).into_owned();
+            attempt.log.add_variable(Variable { name: name.to_owned(), value, origin: origin.to_owned() });
+        }
+    }
+    let configured = Timeout { tolerance: true, duration: context.manifest.timeout.test.0 };
+    let limit = context.program.owner(id).and_then(|test| test.limit).unwrap_or(configured);
+    let stop: Stop = attempt.stop.with_limit(run.duration(limit));
+    match (run.test(id, &stop).await, run.fault.take()) {
+        (Err(Halt::Host(fault)), _) | (_, Some(fault)) => Err(io::Error::other(fault)),
+        (Ok(()), None) => Ok(Verdict::Pass),
+        (Err(Halt::Failed(failure)), None) => Ok(Verdict::Fail(failure)),
+        (Err(Halt::Stopped(cause, at)), None) => Ok(Verdict::Cancelled { cause, at: Some(at) }),
+    }
+}
+
+fn inject(context: &Context, id: DefId, base: &Env, attempt: &Attempt) -> Env {
+    let file = &context.program.module(id).source.file;
+    let values: [std::ffi::OsString; INJECTED.len()] = [
+        attempt.site.binary.clone().into(),
+        attempt.site.run_id.clone().into(),
+        attempt.site.artifacts().into(),
+        context.root.clone().into(),
+        context.manifest.shell.prompt.clone().into(),
+        context.root.join(Path::new(file).parent().unwrap_or(Path::new(""))).into(),
+        attempt.log.artifacts().into(),
+        mnemonic(&format!("{file}\n{}", context.program.definition(id).name.text)).into(),
+    ];
+    base.with("relux", INJECTED.into_iter().zip(values))
+}
