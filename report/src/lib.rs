@@ -1,1 +1,45 @@
+//! The run directory: writing one from a run's events, reading it back, and the reports in it.
+//!
+//! A [`Recorder`] consumes the event stream and ends by writing the [`Summary`]. Every report on a whole run is drawn
+//! from the summary alone, so a run that was read from disk gives the same reports as a live one.
+//! `docs/run-directory.md` describes the files.
 
+pub mod archive;
+mod artifacts;
+pub mod history;
+mod junit;
+mod pages;
+mod recorder;
+mod run_dir;
+pub mod summary;
+mod tap;
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::Duration;
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+
+pub use artifacts::join_artifacts;
+pub use pages::{EVENT_PAGE, INDEX_PAGE, write_history_page};
+pub use recorder::{Recorder, RunOptions};
+pub use run_dir::{RunDir, StoredRun};
+pub use summary::Summary;
+
+/// A path as it stands in a link.
+fn href(path: impl AsRef<Path>) -> String {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+    percent_encode(path.as_ref().as_os_str().as_bytes(), ESCAPED).to_string()
+}
+
+pub fn file_url(path: &Path) -> String {
+    format!("file://{}", href(path))
+}
+
+/// `8.1 ms` or `5.0 s`. Scripts match this form, so minutes are never used.
+pub fn format_duration(duration: Duration) -> String {
+    match duration.as_secs_f64() {
+        seconds if seconds < 0.99995 => format!("{:.1} ms", seconds * 1000.0),
+        seconds => format!("{seconds:.1} s"),
+    }
+}

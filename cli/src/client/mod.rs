@@ -1,0 +1,108 @@
+//! Gets a plan run, here or on a fleet. Either way, what comes back is one stream of events.
+
+pub mod credentials;
+mod environment;
+pub mod launch;
+mod local;
+mod remote;
+mod snapshot;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::Result;
+use relux_engine::manifest::Manifest;
+use relux_lang::ReluxSuite;
+use relux_protocol::event::Event;
+use relux_protocol::plan::Plan;
+use relux_protocol::verdict::StopCause;
+use tokio::sync::{mpsc, watch};
+
+pub use environment::given_variables;
+
+use crate::args::Fleet;
+use crate::selection::Workplace;
+use launch::LocalFleet;
+use remote::{Parcel, Remote};
+
+pub struct Submission {
+    pub plan: Plan,
+    pub suite: Arc<ReluxSuite>,
+    pub run_id: String,
+    pub run_dir: PathBuf,
+}
+
+pub enum Update {
+    /// By the time it is seen, any files that came with it are in the run directory.
+    Event(Event),
+    Shipping(Shipping),
+}
+
+/// How the upload of the suite's folder is going.
+#[derive(Debug, Clone, Default)]
+pub struct Shipping {
+    pub files_in_suite: usize,
+    pub files_wanted: usize,
+    pub bytes_wanted: u64,
+    pub bytes_sent: u64,
+    /// The first few of the files that were wanted.
+    pub examples: Vec<String>,
+    pub is_done: bool,
+}
+
+/// Holds the reason to stop the run, once there is one.
+type Stopped = watch::Receiver<Option<StopCause>>;
+
+pub enum Backend {
+    Local,
+    Remote(Box<Remote>, Option<LocalFleet>),
+}
+
+impl Backend {
+    /// Does all that can go wrong before a run begins, so that a wrong address or token leaves no run directory.
+    pub async fn open(
+        args: &Fleet,
+        workplace: &Workplace,
+        manifest: &Manifest,
+        suite: &ReluxSuite,
+        plan: &Plan,
+        given: Vec<(OsString, OsString)>,
+    ) -> Result<Self> {
+        let (address, token, fleet) = match (&args.remote, args.launch) {
+            (None, None) => return Ok(Self::Local),
+            (Some(address), _) => {
+                let (address, token) = credentials::find(address.as_deref(), args.token_file.as_deref(), manifest)?;
+                (address, token, None)
+            }
+            (None, Some(agents)) => {
+                let fleet = LocalFleet::start(agents, plan.jobs.min(plan.tests.len()).max(1)).await?;
+                (fleet.address.clone(), fleet.token.clone(), Some(fleet))
+            }
+        };
+        let parcel = Parcel::new(workplace, manifest, suite, given)?;
+        Ok(Self::Remote(Box::new(Remote::connect(address, &token, parcel).await?), fleet))
+    }
+
+    /// Sends updates until the run is over. An error, or a stop before the run was submitted, leaves tests unreported.
+    pub async fn execute(self, submission: Submission, updates: mpsc::Sender<Update>, stopped: Stopped) -> Result<()> {
+        match self {
+            Self::Local => local::execute(submission, &updates, stopped).await,
+            Self::Remote(remote, fleet) => {
+                let ending = remote.execute(submission, &updates, stopped).await;
+                if let Some(fleet) = fleet {
+                    fleet.stop().await;
+                }
+                ending
+            }
+        }
+    }
+}
+
+/// Resolves with the reason to stop, and never if there is none.
+async fn stop_requested(stopped: &mut Stopped) -> StopCause {
+    match stopped.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone()) {
+        Some(cause) => cause,
+        None => std::future::pending().await,
+    }
+}

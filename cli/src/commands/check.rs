@@ -1,0 +1,24 @@
+use anyhow::Result;
+use relux_protocol::diagnostic::Severity;
+use relux_report::summary::Status;
+
+use crate::args::Check;
+use crate::console::{self, Diagnostics};
+use crate::selection::{Workplace, caller_env};
+
+pub fn check(args: &Check) -> Result<Status> {
+    let workplace = Workplace::open(args.project.manifest.as_deref())?;
+    let selection = workplace.select(&args.paths, &[])?;
+    let suite = workplace.load(&selection, workplace.project.manifest.clone(), 1.0, caller_env())?;
+    let mut diagnostics = Diagnostics::new(&suite);
+    diagnostics.show_skips();
+    diagnostics.show_findings();
+    let errors =
+        suite.diagnostics().iter().filter(|it| it.severity == Severity::Error).count() + selection.missing.len();
+    if errors > 0 {
+        console::line(&format!("check failed with {}", console::counted(errors, "error")));
+        return Ok(Status::Failed);
+    }
+    console::line("check passed");
+    Ok(Status::Ok)
+}

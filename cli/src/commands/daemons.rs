@@ -1,0 +1,107 @@
+//! `relux coordinator` and `relux agent`.
+
+use std::io::{BufRead, Read};
+use std::net::ToSocketAddrs;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use relux_agent::remote::{self, Config};
+use relux_coordinator::{Server, State};
+use relux_engine::{Env, Suite};
+use relux_lang::ReluxSuite;
+use relux_protocol::net::{Role, Token, with_default_port};
+use relux_protocol::wire::AgentInfo;
+use tokio::sync::oneshot;
+use tracing::Level;
+
+use crate::args::{Agent, Coordinator};
+use crate::client::{credentials, launch};
+use crate::console;
+use crate::signals::Signals;
+
+pub async fn coordinator(args: Coordinator) -> Result<()> {
+    log_to_stderr(Level::INFO);
+    let mut signals = Signals::catch()?;
+    let address = with_default_port(&args.listen).to_socket_addrs().ok().and_then(|mut found| found.next());
+    let address = address.with_context(|| format!("cannot listen on `{}`: expected HOST:PORT", args.listen))?;
+    let state = State::open(&args.state)?;
+    let [agents, clients] = [Role::Agent, Role::Client].map(|role| state.token_file(role));
+    let server = Server::bind(address, state)?;
+    console::print(&format!("listening on {}\n", server.address()?));
+    tracing::info!("agents need the token in {}, and clients the one in {}", agents.display(), clients.display());
+    tokio::select! {
+        () = server.serve() => {}
+        _ = signals.next() => server.close().await,
+    }
+    Ok(())
+}
+
+pub async fn agent(args: Agent) -> Result<()> {
+    log_to_stderr(if args.launched { Level::ERROR } else { Level::INFO });
+    let mut signals = Signals::catch()?;
+    let (launcher_gone, mut is_launcher_gone) = oneshot::channel();
+    let token = match args.launched {
+        true => follow_launcher(launcher_gone)?,
+        false => credentials::given_token(args.token_file.as_deref())?
+            .context("no token: give --token-file with the coordinator's agent.token, or set RELUX_TOKEN")?,
+    };
+    let name = args.name.unwrap_or_else(relux_agent::host_name);
+    let slots = args.slots.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+    let config = Config {
+        coordinator: with_default_port(&args.coordinator),
+        token,
+        info: AgentInfo { name: name.clone(), slots },
+        loader: load_suite,
+        reconnect_for: if args.launched { Duration::from_secs(10) } else { args.reconnect_for.0 },
+    };
+    let agent = remote::Agent::open(&args.state, config)?;
+    let (shut_down, is_shut_down) = oneshot::channel();
+    let work = agent.work(async { drop(is_shut_down.await) }, || console::print(&format!("agent {name} ready\n")));
+    let mut was_let_go = false;
+    let second_request = async {
+        tokio::select! {
+            _ = signals.next() => {}
+            Ok(()) = &mut is_launcher_gone => was_let_go = true,
+        }
+        tracing::info!("shutting down once the running tests have cleaned up; signal again to stop at once");
+        let _ = shut_down.send(());
+        // The launcher closes the pipe at the end of a run, when nothing is running. Otherwise it was killed, and
+        // its tests must not outlive it by more than a moment.
+        let patience = if was_let_go { launch::AGENT_GRACE } else { Duration::MAX };
+        let _ = tokio::time::timeout(patience, signals.next()).await;
+    };
+    let ending = tokio::select! {
+        ending = work => ending,
+        () = second_request => Ok(()),
+    };
+    if was_let_go {
+        launch::remove_state(&args.state);
+    }
+    ending
+}
+
+/// Reads the token, and then reports the end of standard input, which comes however the launcher ends.
+fn follow_launcher(gone: oneshot::Sender<()>) -> Result<Token> {
+    let mut line = String::new();
+    std::io::stdin().lock().take(credentials::MAX_TOKEN).read_line(&mut line)?;
+    std::thread::Builder::new().spawn(|| {
+        let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+        let _ = gone.send(());
+    })?;
+    Ok(line.parse()?)
+}
+
+fn load_suite(root: &Path, cwd: &Path, request: &[u8], env: Env) -> Result<Arc<dyn Suite>> {
+    Ok(Arc::new(ReluxSuite::load_shipped(root, cwd, request, env)?))
+}
+
+fn log_to_stderr(level: Level) {
+    tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_writer(std::io::stderr)
+        .init();
+}

@@ -1,0 +1,63 @@
+use std::io::{self, BufRead, IsTerminal, Read};
+
+use anyhow::{Context, Result, bail};
+use relux_protocol::net::{self, ConnectError, Role, Token, with_default_port};
+use rustix::termios::{LocalModes, OptionalActions, tcgetattr, tcsetattr};
+
+use crate::args::Login;
+use crate::client::credentials::{Logins, MAX_TOKEN};
+use crate::console;
+use crate::signals::Signals;
+
+pub async fn login(args: Login) -> Result<()> {
+    let (address, mut logins) = (with_default_port(&args.coordinator), Logins::load()?);
+    let mut signals = Signals::catch()?;
+    let check = async {
+        let token: Token = read_token(&address).await?.parse()?;
+        match net::connect(&address, &token, Role::Client).await {
+            Ok((link, _)) => link.close("").await,
+            // A wrong token is worth stopping for. A coordinator that is down, or a laptop that is offline, is not.
+            Err(error @ ConnectError::Unreachable { .. }) => {
+                console::warning(&format!("the token is unchecked: {error}"))
+            }
+            Err(error) => return Err(error.into()),
+        }
+        Ok::<_, anyhow::Error>(token)
+    };
+    let token = tokio::select! {
+        token = check => token?,
+        _ = signals.next() => bail!("interrupted; nothing was saved"),
+    };
+    let file = logins.save(&address, &token)?;
+    console::line(&format!("Logged in to {address}; the token is in {}", file.display()));
+    Ok(())
+}
+
+async fn read_token(address: &str) -> Result<String> {
+    let _hidden = io::stdin().is_terminal().then(|| HiddenInput::begin(address)).transpose()?;
+    let read = tokio::task::spawn_blocking(|| {
+        let mut line = String::new();
+        io::stdin().lock().take(MAX_TOKEN).read_line(&mut line).map(|_| line)
+    });
+    read.await?.context("cannot read the token")
+}
+
+/// Keeps what is typed off the screen until it is dropped.
+struct HiddenInput(rustix::termios::Termios);
+
+impl HiddenInput {
+    fn begin(address: &str) -> io::Result<Self> {
+        let before = tcgetattr(io::stdin())?;
+        let mut hidden = before.clone();
+        hidden.local_modes = hidden.local_modes.difference(LocalModes::ECHO).union(LocalModes::ECHONL);
+        tcsetattr(io::stdin(), OptionalActions::Now, &hidden)?;
+        console::write(&format!("Paste the client token for {address}: "));
+        Ok(Self(before))
+    }
+}
+
+impl Drop for HiddenInput {
+    fn drop(&mut self) {
+        let _ = tcsetattr(io::stdin(), OptionalActions::Now, &self.0);
+    }
+}

@@ -1,0 +1,43 @@
+//! One module for each subcommand.
+
+mod check;
+pub mod completions;
+mod daemons;
+mod dump;
+mod history;
+mod login;
+mod run;
+mod runs;
+mod scaffold;
+
+use anyhow::{Context, Result};
+use relux_report::summary::Status;
+
+use crate::args::Command;
+
+pub fn dispatch(command: Command) -> Result<Status> {
+    match command {
+        Command::Run(args) => return block_on(run::run(*args))?,
+        Command::Check(args) => return check::check(&args),
+        Command::Dump(what) => return dump::dump(what),
+        Command::Init => scaffold::init(),
+        Command::New(args) => scaffold::new(args),
+        Command::History(args) => history::history(&args),
+        Command::Runs(args) => runs::runs(args),
+        Command::Completions(args) => completions::completions(args),
+        Command::Coordinator(args) => block_on(daemons::coordinator(args))?,
+        Command::Agent(args) => block_on(daemons::agent(args))?,
+        Command::Login(args) => block_on(login::login(args))?,
+    }
+    .map(|()| Status::Ok)
+}
+
+/// `work` runs on this thread, where it may block on the console or the disk. The workers keep the links alive.
+fn block_on<T>(work: impl Future<Output = T>) -> Result<T> {
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+    let runtime = runtime.context("cannot start the runtime")?;
+    let result = runtime.block_on(work);
+    // After a second interrupt, threads may be stuck in transfers that nobody is waiting for.
+    runtime.shutdown_background();
+    Ok(result)
+}

@@ -1,0 +1,99 @@
+//! `relux runs`: housekeeping for `relux/out`.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use chrono::{Local, Utc};
+use relux_protocol::output::visible;
+use relux_report::summary::Status;
+use relux_report::{StoredRun, archive};
+
+use crate::args::{Runs, RunsAction};
+use crate::console;
+use crate::selection::Workplace;
+
+pub fn runs(args: Runs) -> Result<()> {
+    let out = Workplace::open(args.manifest.as_deref())?.project.out();
+    let newest_first = || -> Result<Vec<StoredRun>> {
+        Ok(if out.exists() { StoredRun::list(&out, usize::MAX)?.into_iter().rev().collect() } else { Vec::new() })
+    };
+    match args.action {
+        RunsAction::List => console::print(&newest_first()?.iter().map(describe).collect::<String>()),
+        RunsAction::Prune { keep, older_than, dry_run } => {
+            prune(&out, &newest_first()?, keep.unwrap_or(0), older_than.map(|age| age.0), dry_run)?;
+        }
+        RunsAction::Archive { run, output } => {
+            let run = find(&out, newest_first()?, run.as_deref())?;
+            let file = output.unwrap_or_else(|| PathBuf::from(format!("{}.tar.gz", run.name)));
+            archive::pack(&run, &file).context("cannot write the archive")?;
+            console::line(&format!("Archived {} to {}", run.name, file.display()));
+        }
+        RunsAction::Restore { archives } => {
+            for file in archives {
+                let restored = archive::unpack(&file, &out).context("cannot restore the run")?;
+                console::line(&format!("Restored {}", restored.display()));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn describe(run: &StoredRun) -> String {
+    let started = run.started().map(|time| time.with_timezone(&Local).format("%F %T").to_string());
+    let (status, details) = match &run.summary {
+        None => (if run.is_under_way() { "running" } else { "unfinished" }, String::new()),
+        Some(summary) => {
+            let labels = summary.run.name.iter().chain(&summary.run.revision).map(|it| format!("  [{}]", visible(it)));
+            let status = match summary.status() {
+                Status::Ok => "ok",
+                Status::Failed => "FAILED",
+                Status::Incomplete => "INCOMPLETE",
+            };
+            (status, console::tally(summary) + &labels.collect::<String>())
+        }
+    };
+    format!("{:<10}  {}  {status:<10}  {details}", visible(run.id()), started.unwrap_or_default()).trim_end().to_owned()
+        + "\n"
+}
+
+fn prune(
+    out: &Path,
+    newest_first: &[StoredRun],
+    keep: usize,
+    older_than: Option<Duration>,
+    dry_run: bool,
+) -> Result<()> {
+    // A folder whose name holds no time is not one that relux made, whatever it is called.
+    let is_old = |run: &StoredRun| {
+        run.started().is_some_and(|time| {
+            older_than.is_none_or(|limit| (Utc::now() - time).to_std().is_ok_and(|age| age > limit))
+        })
+    };
+    let ours = newest_first.iter().filter(|run| run.started().is_some());
+    let doomed: Vec<&StoredRun> = ours.skip(keep).filter(|run| is_old(run) && !run.is_under_way()).collect();
+    for run in &doomed {
+        if !dry_run {
+            run.remove()?;
+        }
+        console::line(&format!("{} {}", if dry_run { "Would remove" } else { "Removed" }, visible(&run.name)));
+    }
+    if !dry_run && !doomed.is_empty() {
+        StoredRun::mend_latest(out)?;
+    }
+    console::line(&format!("{} kept", console::counted(newest_first.len() - doomed.len(), "run")));
+    Ok(())
+}
+
+fn find(out: &Path, runs: Vec<StoredRun>, wanted: Option<&str>) -> Result<StoredRun> {
+    let name = wanted.map(|wanted| wanted.trim_end_matches('/').rsplit('/').next().unwrap_or(wanted));
+    let found = match name {
+        None | Some("latest") => StoredRun::latest_finished(out),
+        Some(name) => runs.into_iter().find(|run| run.name == name || run.id() == name),
+    };
+    match found {
+        Some(run) if run.summary.is_some() => Ok(run),
+        Some(run) => bail!("{} has no summary: it is still running, or was killed", run.name),
+        None => bail!("no run `{}` in {}; `relux runs list` shows them", name.unwrap_or("latest"), out.display()),
+    }
+}

@@ -1,0 +1,189 @@
+//! The console's view of a run: a line for each result as it arrives, and a last line for the whole.
+
+use std::collections::BTreeMap;
+use std::io::IsTerminal;
+use std::path::Path;
+use std::time::Duration;
+
+use relux_engine::Suite;
+use relux_engine::manifest::HumanDuration;
+use relux_protocol::event::{Event, EventKind, TestResult};
+use relux_protocol::output::visible;
+use relux_protocol::plan::{Plan, PlannedTest};
+use relux_protocol::verdict::{StopCause, Verdict};
+use relux_report::summary::{Outcome, Status};
+use relux_report::{EVENT_PAGE, INDEX_PAGE, Summary, file_url, format_duration};
+
+use super::live::Live;
+use super::{BAD, Diagnostics, GOOD, ODD, counted, failure, labelled, size};
+use crate::args::Progress;
+use crate::client::Shipping;
+
+pub struct Console<'a> {
+    diagnostics: Diagnostics<'a>,
+    tests: &'a [PlannedTest],
+    run_dir: &'a Path,
+    jobs: usize,
+    on_fleet: bool,
+    live: Option<Live<'a>>,
+    cumulative: Duration,
+}
+
+impl<'a> Console<'a> {
+    pub fn new(
+        diagnostics: Diagnostics<'a>,
+        plan: &Plan,
+        run_dir: &'a Path,
+        on_fleet: bool,
+        progress: Progress,
+    ) -> Self {
+        let (tests, jobs) = (diagnostics.suite().tests(), plan.jobs);
+        let workers = if jobs > 1 { format!(" ({jobs} workers)") } else { String::new() };
+        super::line(&format!("running {} tests{workers}", tests.len()));
+        let can_redraw =
+            || std::io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|term| term != "dumb");
+        let is_live = progress == Progress::Tui || progress == Progress::Auto && can_redraw();
+        let live = is_live.then(|| Live::new(tests, on_fleet));
+        Self { diagnostics, tests, run_dir, jobs, on_fleet, live, cumulative: Duration::ZERO }
+    }
+
+    fn write(&mut self, styled: &str) {
+        match &mut self.live {
+            Some(live) => live.write_above(styled),
+            None => super::write(styled),
+        }
+    }
+
+    pub fn note(&mut self, text: &str) {
+        self.write(&(labelled(ODD, "note", text) + "\n"));
+    }
+
+    /// Resolves when the live display wants [`Self::redraw`], and never if there is none. Cancel-safe.
+    pub async fn redraw_due(&self) {
+        match &self.live {
+            Some(live) => tokio::time::sleep_until(live.next_redraw()).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    pub fn redraw(&mut self) {
+        self.write("");
+    }
+
+    pub fn show_shipping(&mut self, shipping: &Shipping) {
+        if let Some(live) = &mut self.live {
+            live.shipping = Some(shipping.clone()).filter(|shipping| !shipping.is_done);
+        }
+        if shipping.is_done {
+            let Shipping { files_in_suite, files_wanted, bytes_sent, examples, .. } = shipping;
+            let all = counted(*files_in_suite, "file");
+            let names = if (1..=examples.len()).contains(files_wanted) {
+                format!(": {}", examples.join(", "))
+            } else {
+                String::new()
+            };
+            self.write(&format!("sent {files_wanted} of {all} ({}){}\n", size(*bytes_sent), visible(&names)));
+        }
+    }
+
+    pub fn show(&mut self, event: &Event) {
+        if let Some(live) = &mut self.live {
+            live.update(&event.kind);
+        }
+        match &event.kind {
+            EventKind::Notice(text) => self.note(text),
+            EventKind::AttemptLost { test, reason } => {
+                self.note(&format!("an attempt at {} ended: {reason}", self.tests[*test].id))
+            }
+            EventKind::TestFinished { test, result } => {
+                self.cumulative = self.cumulative.saturating_add(result.outcome.duration);
+                let text = self.describe(&self.tests[*test], result);
+                self.write(&text);
+            }
+            _ => {}
+        }
+    }
+
+    fn describe(&mut self, test: &PlannedTest, TestResult { outcome, agent, .. }: &TestResult) -> String {
+        let (took, mut before, mut after) = (format_duration(outcome.duration), String::new(), String::new());
+        let status = match &outcome.verdict {
+            Verdict::Pass => format!("{GOOD}ok{GOOD:#} ({took})"),
+            Verdict::Fail(failure) => {
+                after = failure::failure(&self.diagnostics, failure);
+                format!("{BAD}FAILED{BAD:#} ({took})")
+            }
+            Verdict::Cancelled { cause, at } => {
+                if let StopCause::TestTimeout(limit) = cause {
+                    let message = format!("runtime error: test timeout ({}) exceeded", HumanDuration(*limit));
+                    after = failure::overrun(&self.diagnostics, &message, at);
+                }
+                format!("{ODD}cancelled{ODD:#} ({}) ({took})", cause.reason())
+            }
+            Verdict::Skipped(why) => {
+                before = self.diagnostics.render_if_new(why);
+                format!("{ODD}skipped{ODD:#} [skip: {}]", visible(&why.cause))
+            }
+            Verdict::NotStarted(_) => format!("{ODD}skipped{ODD:#}"),
+            Verdict::Invalid(error) => {
+                before = self.diagnostics.render_if_new(error);
+                format!("{BAD}INVALID{BAD:#} [invalid: {}]", visible(&error.cause))
+            }
+            Verdict::Incomplete { reason } => format!("{BAD}INCOMPLETE{BAD:#} [{}]", visible(reason)),
+        };
+        let has_details = !after.is_empty();
+        after.extend(outcome.warnings.iter().map(failure::warning));
+        if let Some(agent) = agent.as_ref().filter(|_| self.on_fleet && !after.is_empty()) {
+            after += &format!("  Agent: {}\n", visible(agent));
+        }
+        if has_details {
+            after += &format!("  Event log: {}\n\n", file_url(&self.run_dir.join(&test.log_dir).join(EVENT_PAGE)));
+        }
+        format!("{before}test {}: {status}\n{after}", visible(&test.id))
+    }
+
+    pub fn finish(mut self, summary: &Summary, wall: Duration) {
+        self.live = None;
+        let verdict = match summary.status() {
+            Status::Ok => format!("{GOOD}ok{GOOD:#}"),
+            Status::Failed => format!("{BAD}FAILED{BAD:#}"),
+            Status::Incomplete => format!("{BAD}INCOMPLETE{BAD:#}"),
+        };
+        let cumulative =
+            if self.jobs > 1 { format!(" ({} cumulative)", format_duration(self.cumulative)) } else { String::new() };
+        let mut text = format!(
+            "\ntest result: {verdict}. {}; finished in {}{cumulative}\n",
+            tally(summary),
+            format_duration(wall)
+        );
+        for file in &summary.rejected {
+            text += &format!("  Not run: {}: {}\n", visible(&file.path), visible(&file.message));
+        }
+        let mut by_agent: BTreeMap<&str, usize> = BTreeMap::new();
+        summary
+            .tests
+            .iter()
+            .filter_map(|test| test.agent.as_deref())
+            .for_each(|agent| *by_agent.entry(agent).or_default() += 1);
+        if self.on_fleet && !by_agent.is_empty() {
+            let shares: Vec<String> = by_agent
+                .iter()
+                .map(|(agent, &count)| format!("{} ({})", visible(agent), counted(count, "test")))
+                .collect();
+            text += &format!("  Agents: {}\n", shares.join(", "));
+        }
+        super::line(&format!("{text}  Test logs: {}", file_url(&self.run_dir.join(INDEX_PAGE))));
+    }
+}
+
+/// `1 passed; 0 failed`, and the other counts that are not zero.
+pub fn tally(summary: &Summary) -> String {
+    let outcomes =
+        [Outcome::Pass, Outcome::Fail, Outcome::Cancelled, Outcome::Invalid, Outcome::Skipped, Outcome::Incomplete];
+    let counts = outcomes.map(|outcome| (summary.count(outcome) as u64, outcome.participle()));
+    let retries = summary.tests.iter().map(|test| u64::from(test.flaky_retries)).sum();
+    let all = counts.into_iter().chain([(retries, "flaky retries")]).enumerate();
+    all.filter(|(at, (count, _))| *at < 2 || *count > 0)
+        .map(|(_, (count, what))| format!("{count} {what}"))
+        .collect::<Vec<_>>()
+        .join("; ")
+}

@@ -1,0 +1,84 @@
+//! From a command line to a loaded suite.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use relux_engine::Env;
+use relux_engine::manifest::{Manifest, Project};
+use relux_lang::{Filter, ReluxSuite, Request};
+use relux_report::Summary;
+use relux_report::summary::{Outcome, RejectedFile};
+
+use crate::console;
+
+/// The suite that a command is about, and the folder that it was given in.
+pub struct Workplace {
+    pub project: Project,
+    pub cwd: PathBuf,
+}
+
+impl Workplace {
+    pub fn open(manifest: Option<&Path>) -> Result<Self> {
+        let cwd = std::env::current_dir().context("cannot tell the current folder")?;
+        let project = Project::open(manifest, &cwd)?;
+        project.warnings.iter().for_each(|warning| console::warning(warning));
+        Ok(Self { project, cwd })
+    }
+
+    /// The files under `paths`, and in them the tests called `names`. Either may be empty, for all.
+    pub fn select(&self, paths: &[PathBuf], names: &[String]) -> Result<Selection> {
+        let found = relux_lang::discover(&self.project.root, &self.cwd, paths)?;
+        for path in &found.outside {
+            let modules = self.project.root.join("relux");
+            console::warning(&format!("{} is outside {}, so it selects nothing", path.display(), modules.display()));
+        }
+        if !names.is_empty() && found.files.len() != 1 && found.missing.is_empty() {
+            bail!("--test requires exactly one --file, and {} files are selected", found.files.len());
+        }
+        let missing = |path: &PathBuf| {
+            let message = format!("`{}` not found; paths are taken from {}", path.display(), self.cwd.display());
+            console::error(&message);
+            RejectedFile {
+                path: relux_lang::reported_path(&relux_lang::file_of(&self.project.root, self.cwd.join(path))),
+                message,
+            }
+        };
+        let filter = if names.is_empty() { Filter::All } else { Filter::Names(names.iter().cloned().collect()) };
+        Ok(Selection { files: found.files, filter, missing: found.missing.iter().map(missing).collect() })
+    }
+
+    /// Everything that did not pass in an earlier run. A rejected file's tests are unknown, so all of it is taken.
+    pub fn select_unpassed(&self, earlier: &Summary) -> Selection {
+        let file = |path: &str| relux_lang::file_of(&self.project.root, path);
+        let mut wanted: BTreeMap<String, Option<BTreeSet<String>>> = BTreeMap::new();
+        for test in earlier.tests.iter().filter(|test| test.outcome != Outcome::Pass) {
+            wanted.entry(file(&test.path)).or_default().get_or_insert_default().insert(test.name.clone());
+        }
+        wanted.extend(earlier.rejected.iter().map(|rejected| (file(&rejected.path), None)));
+        let files = wanted.keys().filter(|file| self.project.root.join(file).is_file()).cloned().collect();
+        Selection { files, filter: Filter::ByFile(wanted), missing: Vec::new() }
+    }
+
+    /// Loads and checks the selection.
+    pub fn load(&self, selection: &Selection, manifest: Manifest, multiplier: f64, env: Env) -> Result<ReluxSuite> {
+        let request =
+            Request { files: selection.files.clone(), filter: selection.filter.clone(), manifest, multiplier };
+        let suite = ReluxSuite::load(&self.project.root, &self.cwd, request, env)?;
+        for name in suite.unmatched() {
+            console::warning(&format!("there is no test {name}"));
+        }
+        Ok(suite)
+    }
+}
+
+pub struct Selection {
+    files: BTreeSet<String>,
+    filter: Filter,
+    /// Arguments that name nothing. They have been reported, and must fail the command.
+    pub missing: Vec<RejectedFile>,
+}
+
+pub fn caller_env() -> Env {
+    Env::new("the caller", std::env::vars_os())
+}

@@ -1,0 +1,136 @@
+//! `event.html`: one try of one test. A page opened from disk cannot fetch files, so its data is inside it, and
+//! `event.js` draws it.
+
+use std::collections::VecDeque;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::path::Path;
+
+use maud::{Markup, PreEscaped, html};
+use relux_protocol::files::{RelPath, at_path};
+use relux_protocol::log;
+use relux_protocol::output::visible;
+use serde::Deserialize;
+
+use super::{EVENT_PAGE, INDEX_PAGE, excerpts, page};
+use crate::summary::TestEntry;
+
+/// Of a longer `events.json`, a page holds this much from each end.
+const EVENTS_BUDGET: usize = 4 << 20;
+
+/// The most that one line of it may be. The last one is the longest: it lists every source line that ran.
+const MAX_LINE: u64 = 16 << 20;
+
+/// Writes the page of the last try, and of each earlier one.
+pub(crate) fn write_event_pages(run_dir: &Path, log_dir: &RelPath, test: &TestEntry) -> io::Result<()> {
+    let (folder, depth) = (run_dir.join(log_dir), log_dir.as_path().iter().count());
+    let is_folder =
+        |number: &u32| fs::symlink_metadata(folder.join(log::attempt_folder(*number))).is_ok_and(|it| it.is_dir());
+    let earlier = (1..=test.flaky_retries).take_while(is_folder).count() as u32;
+    for number in 1..=earlier + 1 {
+        let (here, to_last) =
+            if number > earlier { (folder.clone(), "") } else { (folder.join(log::attempt_folder(number)), "../") };
+        let up = format!("{to_last}{}", "../".repeat(depth));
+        let navigation = html! {
+            nav {
+                a href={ (up) (INDEX_PAGE) } { "← All tests" }
+                @for other in (1..=earlier + 1).filter(|_| earlier > 0) {
+                    @let inside = if other > earlier { String::new() } else { log::attempt_folder(other) + "/" };
+                    a.current[other == number] href={ (to_last) (inside) (EVENT_PAGE) } { "Attempt " (other) }
+                }
+                @for reason in test.timeline.iter().filter_map(|stint| stint.lost.as_ref()) {
+                    span.tag { "An earlier attempt left no log: " (visible(reason)) }
+                }
+                a href=(log::FILE_NAME) { (log::FILE_NAME) }
+            }
+        };
+        write_page(&here, &test.name, &up, navigation).map_err(at_path(&here))?;
+    }
+    Ok(())
+}
+
+fn write_page(folder: &Path, title: &str, up: &str, navigation: Markup) -> io::Result<()> {
+    let events = read_events(open_plain(&folder.join(log::FILE_NAME))?)?;
+    let outputs = serde_json::to_string(&excerpts::of_shells(folder, &events)?)?;
+    // JSON has a `<` only inside a string, where this escape means the same. Without one, nothing can end the element.
+    let data = |id: &str, json: &str| html! { script id=(id) type="application/json" { (PreEscaped(json.replace('<', "\\u003c"))) } };
+    let body = html! {
+        (navigation)
+        div #viewer { noscript { "This page needs JavaScript. The same facts are in events.json and the shell logs beside it." } }
+        (data("events", &events))
+        (data("outputs", &outputs))
+    };
+    // An agent may have sent anything under this name, a link included.
+    let path = folder.join(EVENT_PAGE);
+    let _ = fs::remove_file(&path);
+    File::create_new(path)?
+        .write_all(page(&visible(title), up, &["terminal.js", "model.js", "event.js"], body).0.as_bytes())
+}
+
+/// Opens a regular file. A link is refused: it would let an agent put any file of this machine into a report.
+pub(super) fn open_plain(path: &Path) -> io::Result<File> {
+    if !fs::symlink_metadata(path)?.is_file() {
+        return Err(io::Error::other(format!("{} is not a regular file", path.display())));
+    }
+    File::open(path)
+}
+
+/// The file's text. It has a record on each line, so the middle of a huge one can be left out without parsing it.
+fn read_events(file: File) -> io::Result<String> {
+    let (mut reader, mut head) = (BufReader::new(file), String::new());
+    let (mut tail, mut tail_size, mut left_out) = (VecDeque::new(), 0, 0);
+    loop {
+        let mut line = String::new();
+        if reader.by_ref().take(MAX_LINE).read_line(&mut line)? == 0 {
+            break;
+        } else if head.len() < EVENTS_BUDGET {
+            head += &line;
+            continue;
+        }
+        // The newest line does not count, so that the long last one never pushes out the steps that led to the end.
+        while tail_size > EVENTS_BUDGET {
+            tail_size -= tail.pop_front().map_or(tail_size, |oldest: String| oldest.len());
+            left_out += 1;
+        }
+        tail_size += line.len();
+        tail.push_back(line);
+    }
+    if left_out > 0 {
+        let text = format!("{left_out} steps are left out here; {} has them all", log::FILE_NAME);
+        head += &format!("{},\n", serde_json::json!({ "kind": "warning", "span": 0, "text": text }));
+    }
+    head.extend(tail);
+    Ok(head)
+}
+
+/// The parts of `events.json` that say where output is.
+#[derive(Deserialize)]
+pub(super) struct Outline<E> {
+    pub events: E,
+    pub shells: Vec<ShellFile>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct ShellFile {
+    pub log: String,
+    pub bytes: u64,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_huge_log_keeps_its_ends_and_stays_json() {
+        let mut file = tempfile::NamedTempFile::new().unwrap();
+        let records: Vec<String> =
+            (0..12_000).map(|n| format!(r#"{{"n":{n},"text":"{}"}}"#, "x".repeat(1000))).collect();
+        write!(file, "{{\"events\":[\n{}\n],\"shells\":[]}}\n", records.join(",\n")).unwrap();
+        let text = read_events(file.reopen().unwrap()).unwrap();
+        let events = serde_json::from_str::<Outline<Vec<serde_json::Value>>>(&text).unwrap().events;
+        assert!(text.len() < 2 * EVENTS_BUDGET + 5000);
+        assert_eq!((&events[0]["n"], &events[events.len() - 1]["n"]), (&0.into(), &11_999.into()));
+        let gap = events.iter().find(|event| event["kind"] == "warning").unwrap();
+        assert!(gap["text"].as_str().unwrap().starts_with(&format!("{} steps", 12_001 - events.len())));
+    }
+}

@@ -1,0 +1,83 @@
+//! `history.html`: a grid of tests by runs.
+
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use maud::{Markup, html};
+use relux_protocol::files::at_path;
+use relux_protocol::output::visible;
+
+use super::{EVENT_PAGE, INDEX_PAGE, filters, milliseconds, page, write_assets};
+use crate::history::{History, Sample};
+use crate::href;
+use crate::summary::Outcome;
+
+/// Writes the page into `out`, beside the runs that it links to, and returns its path.
+pub fn write_history_page(out: &Path, suite: &str, history: &History) -> io::Result<PathBuf> {
+    let mut tests = history.by_test();
+    // Those that are failing now, then those that have failed, then the rest.
+    let trouble = |sample: &Sample<'_>| sample.test.outcome < Outcome::Skipped || sample.test.flaky_retries > 0;
+    tests.sort_by_key(|samples| (!samples.last().is_some_and(trouble), !samples.iter().any(trouble)));
+    let only_trouble =
+        html! { label.toggle.pass { input type="checkbox" checked data-show="steady"; "tests that never failed" } };
+    let body = html! {
+        header {
+            h1 { "History of " (suite) }
+            p.facts { span { (tests.len()) " tests in " (history.runs.len()) " runs, newest first" } }
+        }
+        main {
+            (filters(tests.iter().flatten().map(host), only_trouble))
+            table.grid {
+                thead { tr {
+                    th {}
+                    @for run in history.runs.iter().rev() {
+                        @let info = &run.summary.run;
+                        th { a href={ (href(&run.name)) "/" (INDEX_PAGE) } {
+                            (info.timestamp.get(..16).unwrap_or("").replace('T', " "))
+                            @for label in info.name.iter().chain(&info.revision) { br; code { (visible(label)) } }
+                        } }
+                    }
+                } }
+                tbody {
+                    @for samples in &tests {
+                        tr data-row data-outcome=(if samples.iter().any(trouble) { "trouble" } else { "steady" }) {
+                            th { (visible(&samples[0].test.name)) " " span.muted { (samples[0].test.path) } }
+                            @for position in (0..history.runs.len()).rev() {
+                                td { @for sample in samples.iter().filter(|it| it.position == position) { (cell(sample)) } }
+                            }
+                        }
+                    }
+                }
+            }
+        }
+    };
+    write_assets(out)?;
+    let path = out.join("history.html");
+    fs::write(&path, page(&format!("History of {suite}"), "", &["filter.js"], body).0).map_err(at_path(&path))?;
+    Ok(path)
+}
+
+/// The agent, or for a local run the machine that it was started on.
+fn host<'a>(sample: &Sample<'a>) -> &'a str {
+    let machine = Some(sample.run.summary.run.hostname.as_str()).filter(|name| !matches!(*name, "" | "unknown"));
+    sample.test.agent.as_deref().filter(|agent| *agent != "local").or(machine).unwrap_or("local")
+}
+
+fn cell(sample: &Sample<'_>) -> Markup {
+    let Sample { run, test, .. } = sample;
+    let page = test.log_dir.as_ref().map_or(INDEX_PAGE.to_owned(), |folder| format!("{}/{EVENT_PAGE}", href(folder)));
+    let (mark, class) = match test.outcome {
+        Outcome::Pass if test.flaky_retries > 0 => ("~", "cancelled"),
+        Outcome::Pass => ("✓", "pass"),
+        Outcome::Skipped => ("–", "skipped"),
+        Outcome::Fail => ("✕", "fail"),
+        other => ("!", other.name()),
+    };
+    html! {
+        a.cell.(class) href={ (href(&run.name)) "/" (page) } data-agent=(host(sample))
+            title={
+                (test.outcome.name()) " on " (host(sample)) " in " (milliseconds(test.duration_ms))
+                @if let Some(why) = test.explanation() { "\n" (visible(&why)) }
+            } { (mark) }
+    }
+}

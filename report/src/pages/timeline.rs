@@ -1,0 +1,102 @@
+//! Who ran what when: a lane for each slot of each agent.
+
+use std::collections::BTreeMap;
+
+use maud::{Markup, html};
+use relux_protocol::output::visible;
+
+use super::{EVENT_PAGE, milliseconds};
+use crate::summary::{Stint, TestEntry};
+use crate::{Summary, href};
+
+const TICKS: u64 = 4;
+
+type Lane<'a> = Vec<(&'a TestEntry, &'a Stint)>;
+
+pub(super) fn render(summary: &Summary) -> Markup {
+    let mut lanes: BTreeMap<(&str, usize), Lane<'_>> = BTreeMap::new();
+    for test in &summary.tests {
+        for stint in &test.timeline {
+            lanes.entry((&stint.agent, stint.slot)).or_default().push((test, stint));
+        }
+    }
+    lanes.values_mut().for_each(|lane| lane.sort_by_key(|(_, stint)| (stint.start_ms, stint.end_ms)));
+    let Some(total) = lanes.values().flatten().map(|(_, stint)| stint.end_ms.max(1)).max() else { return html! {} };
+    let critical = critical_path(&lanes);
+    let share = |ms: u64| format!("{:.3}%", ms as f64 * 100.0 / total as f64);
+    let length = |stint: &Stint| stint.end_ms.saturating_sub(stint.start_ms);
+    let idle = |lane: &Lane<'_>| total.saturating_sub(lane.iter().map(|(_, stint)| length(stint)).sum());
+    html! {
+        section #timeline {
+            h2 { "Timeline" }
+            p.muted {
+                "Empty stretches are idle time. " span.key {} " marks the critical path: the " (critical.len())
+                " attempts, one waiting for the next, that decided when the run ended."
+            }
+            div.lanes {
+                @for ((agent, slot), lane) in &lanes {
+                    span.label { (agent) " · " (slot + 1) }
+                    div.lane {
+                        @for (test, stint) in lane {
+                            a.bar.(if stint.lost.is_some() { "lost" } else { test.outcome.name() })
+                                .critical[critical.contains(&std::ptr::from_ref(*stint))]
+                                style={ "left:" (share(stint.start_ms)) ";width:" (share(length(stint))) }
+                                href=[test.log_dir.as_ref().map(|folder| format!("{}/{EVENT_PAGE}", href(folder)))]
+                                title={ (visible(&test.name)) "\n" (milliseconds(length(stint))) " " (stint.lost.as_deref().unwrap_or("")) }
+                            {
+                                @if length(stint) > total / 25 { (visible(&test.name)) }
+                            }
+                        }
+                    }
+                    span.muted.time { (format!("{:.0}% idle", idle(lane) as f64 * 100.0 / total as f64)) }
+                }
+                span {}
+                div.axis { @for tick in 0..=TICKS { span { (milliseconds(total / TICKS * tick + total % TICKS * tick / TICKS)) } } }
+            }
+        }
+    }
+}
+
+/// From the attempt that ended last, back through what each had to wait for: its own lost attempt, or else the one
+/// before it in its slot, whichever ended later.
+fn critical_path(lanes: &BTreeMap<(&str, usize), Lane<'_>>) -> std::collections::HashSet<*const Stint> {
+    let mut path = std::collections::HashSet::new();
+    let mut current = lanes.values().flatten().copied().max_by_key(|(_, stint)| stint.end_ms);
+    while let Some((test, stint)) = current.filter(|(_, stint)| path.insert(std::ptr::from_ref(*stint))) {
+        let lane = &lanes[&(stint.agent.as_str(), stint.slot)];
+        let before = lane.partition_point(|(_, other)| (other.start_ms, other.end_ms) < (stint.start_ms, stint.end_ms));
+        let own_earlier = test.timeline.iter().take_while(|other| !std::ptr::eq(*other, stint)).last();
+        let waited_for = lane[..before].last().copied().into_iter().chain(own_earlier.map(|earlier| (test, earlier)));
+        current = waited_for.max_by_key(|(_, stint)| stint.end_ms);
+    }
+    path
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_critical_path_follows_a_lost_attempt_to_the_agent_that_lost_it() {
+        let test = |name: &str, stints: &[(&str, u64, u64)]| {
+            let stint = |&(agent, start_ms, end_ms): &(&str, u64, u64)| Stint {
+                agent: agent.into(),
+                slot: 0,
+                start_ms,
+                end_ms,
+                lost: None,
+            };
+            TestEntry { name: name.into(), timeline: stints.iter().map(stint).collect(), ..TestEntry::default() }
+        };
+        let tests = vec![
+            test("first", &[("a", 0, 10)]),
+            test("beside", &[("b", 0, 20)]),
+            test("moved", &[("a", 10, 50), ("b", 50, 90)]),
+        ];
+        let html = render(&Summary { run: Default::default(), tests, rejected: Vec::new() }).0;
+        let marked: Vec<&str> = html.split("<a ").filter(|bar| bar.contains("critical\"")).collect();
+        assert_eq!(marked.len(), 3);
+        assert!(marked.iter().all(|bar| !bar.contains("beside")));
+        assert!(html.contains("44% idle") && html.contains("33% idle"), "{html}");
+    }
+}

@@ -1,0 +1,128 @@
+//! The folders under `relux/out`.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
+
+use chrono::{DateTime, NaiveDateTime, Utc};
+use relux_protocol::files::{at_path, remove_folder};
+use relux_protocol::log;
+
+use crate::Summary;
+
+const LATEST: &str = "latest";
+const PREFIX: &str = "run-";
+const STAMP: &str = "%Y-%m-%d-%H-%M-%S";
+
+/// The directory of a run that is under way. It is locked until this is dropped, so that nobody prunes it.
+#[derive(Debug)]
+pub struct RunDir {
+    pub path: PathBuf,
+    pub id: String,
+    _lock: File,
+}
+
+impl RunDir {
+    /// Makes a new directory in `out`, and points `latest` at it.
+    pub fn create(out: &Path) -> io::Result<Self> {
+        let id: String = std::iter::repeat_with(fastrand::lowercase).take(8).collect();
+        let name = format!("{PREFIX}{}-{id}", Utc::now().format(STAMP));
+        let path = out.join(&name);
+        fs::create_dir_all(out)?;
+        fs::create_dir(&path)?;
+        let lock = File::open(&path)?;
+        // Some network file systems have no locks. A run must not fail for that.
+        let _ = lock.try_lock();
+        fs::create_dir(path.join(log::ARTIFACTS))?;
+        point_latest(out, &name)?;
+        Ok(Self { path, id, _lock: lock })
+    }
+}
+
+/// The link is relative, so that it survives a move, and is swapped in one step, since runs may start together.
+fn point_latest(out: &Path, name: &str) -> io::Result<()> {
+    let (new, latest) = (out.join(format!(".{LATEST}-{name}")), out.join(LATEST));
+    symlink(name, &new)?;
+    fs::rename(&new, &latest).inspect_err(|_| drop(fs::remove_file(&new))).map_err(at_path(&latest))
+}
+
+/// A run directory on disk, of this tool or the original.
+#[derive(Debug)]
+pub struct StoredRun {
+    pub path: PathBuf,
+    pub name: String,
+    /// `None` if the run was killed, is under way, or cannot be read.
+    pub summary: Option<Summary>,
+}
+
+impl StoredRun {
+    pub(crate) fn is_run_name(name: &str) -> bool {
+        name.starts_with(PREFIX)
+    }
+
+    fn open(out: &Path, name: String) -> Self {
+        let path = out.join(&name);
+        Self { summary: Summary::read(&path).ok(), path, name }
+    }
+
+    /// The `last` newest runs in `out`, oldest first.
+    pub fn list(out: &Path, last: usize) -> io::Result<Vec<Self>> {
+        let entries = fs::read_dir(out).map_err(at_path(out))?.flatten().filter(|entry| entry.path().is_dir());
+        let mut names: Vec<String> = entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
+        names.retain(|name| Self::is_run_name(name));
+        names.sort();
+        // Names of one second sort by their random id, so all of the oldest second are read and put in order.
+        let oldest = names.get(names.len().saturating_sub(last)).map(|name| stamp(name).to_owned());
+        let wanted = names.into_iter().filter(|name| oldest.as_deref().is_some_and(|oldest| stamp(name) >= oldest));
+        let mut runs: Vec<Self> = wanted.map(|name| Self::open(out, name)).collect();
+        runs.sort_by_cached_key(|run| (stamp(&run.name).to_owned(), run.ended()));
+        Ok(runs.split_off(runs.len().saturating_sub(last)))
+    }
+
+    /// The run that `latest` points at if it has a summary, or else the newest that has one.
+    pub fn latest_finished(out: &Path) -> Option<Self> {
+        let target = fs::read_link(out.join(LATEST)).ok();
+        let named = target.and_then(|target| Some(Self::open(out, target.file_name()?.to_str()?.to_owned())));
+        let newest = || Self::list(out, usize::MAX).ok()?.into_iter().rfind(|run| run.summary.is_some());
+        named.filter(|run| run.summary.is_some()).or_else(newest)
+    }
+
+    pub fn id(&self) -> &str {
+        self.name.rsplit('-').next().unwrap_or("")
+    }
+
+    pub fn started(&self) -> Option<DateTime<Utc>> {
+        NaiveDateTime::parse_from_str(stamp(&self.name), STAMP).ok().map(|time| time.and_utc())
+    }
+
+    pub fn ended(&self) -> Option<DateTime<Utc>> {
+        DateTime::parse_from_rfc3339(&self.summary.as_ref()?.run.timestamp).ok().map(|time| time.to_utc())
+    }
+
+    pub fn is_under_way(&self) -> bool {
+        let is_locked = |folder: File| matches!(folder.try_lock_shared(), Err(fs::TryLockError::WouldBlock));
+        File::open(&self.path).is_ok_and(is_locked)
+    }
+
+    pub fn remove(&self) -> io::Result<()> {
+        remove_folder(&self.path).map_err(at_path(&self.path))
+    }
+
+    /// Points `latest` at the newest run, or removes it, if what it pointed at is gone.
+    pub fn mend_latest(out: &Path) -> io::Result<()> {
+        let latest = out.join(LATEST);
+        match Self::list(out, 1)?.pop() {
+            _ if latest.exists() => Ok(()),
+            Some(newest) => point_latest(out, &newest.name),
+            None if latest.is_symlink() => fs::remove_file(latest),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The time in a run's name.
+fn stamp(name: &str) -> &str {
+    let rest = name.strip_prefix(PREFIX).unwrap_or(name);
+    rest.rsplit_once('-').map_or(rest, |(stamp, _)| stamp)
+}

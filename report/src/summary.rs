@@ -1,0 +1,237 @@
+//! `run_summary.toml`. It has every key that the original Relux writes, and reads that tool's files too.
+
+use std::path::Path;
+use std::{fs, io};
+
+use relux_protocol::files::at_path;
+use relux_protocol::plan::slug;
+use serde::{Deserialize, Serialize};
+
+pub const FILE_NAME: &str = "run_summary.toml";
+
+/// Raised only when a key changes its meaning. Readers ignore keys that they do not know.
+pub const FORMAT_VERSION: u32 = 1;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Summary {
+    pub run: RunInfo,
+    #[serde(default)]
+    pub tests: Vec<TestEntry>,
+    /// Selected files whose tests could not even be listed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rejected: Vec<RejectedFile>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct RunInfo {
+    pub run_id: String,
+    /// When the run ended.
+    pub timestamp: String,
+    /// The sum over its tests.
+    pub duration_ms: u64,
+    #[serde(default)]
+    pub hostname: String,
+    /// 0 in a file of the original tool, which has none of the keys from here on.
+    #[serde(default)]
+    pub format_version: u32,
+    pub suite: Option<String>,
+    pub wall_ms: Option<u64>,
+    /// The `cancellation_reason` of whatever ended the run early.
+    pub stopped: Option<String>,
+    pub name: Option<String>,
+    pub revision: Option<String>,
+    /// What the fleet had to say, such as that an agent was lost.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notices: Vec<String>,
+}
+
+/// In the order in which they deserve a reader's attention.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Outcome {
+    Fail,
+    #[default]
+    Incomplete,
+    Cancelled,
+    Invalid,
+    Skipped,
+    Pass,
+}
+
+impl Outcome {
+    pub const ALL: [Self; 6] =
+        [Self::Fail, Self::Incomplete, Self::Cancelled, Self::Invalid, Self::Skipped, Self::Pass];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Fail => "fail",
+            Self::Incomplete => "incomplete",
+            Self::Cancelled => "cancelled",
+            Self::Invalid => "invalid",
+            Self::Skipped => "skipped",
+            Self::Pass => "pass",
+        }
+    }
+
+    /// As it follows a count.
+    pub fn participle(self) -> &'static str {
+        match self {
+            Self::Fail => "failed",
+            Self::Pass => "passed",
+            other => other.name(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct TestEntry {
+    pub name: String,
+    pub path: String,
+    pub outcome: Outcome,
+    pub duration_ms: u64,
+    pub log_dir: Option<String>,
+    pub failure_type: Option<String>,
+    pub failure_summary: Option<String>,
+    pub skip_reason: Option<String>,
+    pub cancellation_reason: Option<String>,
+    pub cancellation_detail: Option<String>,
+    #[serde(default)]
+    pub flaky_retries: u32,
+    /// The original tool has none of the keys from here on.
+    pub agent: Option<String>,
+    #[serde(default)]
+    pub attempts: u32,
+    /// Why it was skipped, is invalid or has no verdict.
+    pub detail: Option<String>,
+    pub shell: Option<String>,
+    pub pattern: Option<String>,
+    pub matched: Option<String>,
+    /// From the suite's root.
+    pub file: Option<String>,
+    pub line: Option<usize>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+    /// Each time that it held a slot.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub timeline: Vec<Stint>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Stint {
+    pub agent: String,
+    pub slot: usize,
+    /// Since the run was submitted.
+    pub start_ms: u64,
+    pub end_ms: u64,
+    /// Why it ended without a verdict.
+    pub lost: Option<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct RejectedFile {
+    pub path: String,
+    pub message: String,
+}
+
+/// What a run comes to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Status {
+    Ok,
+    Failed,
+    /// Some test has no verdict, so even the list of failures may be short.
+    Incomplete,
+}
+
+impl TestEntry {
+    pub fn id(&self) -> String {
+        format!("{}/{}", self.path, slug(&self.name))
+    }
+
+    /// Its file without the extension, as JUnit's class name.
+    pub fn module(&self) -> &str {
+        self.path.strip_suffix(".relux").unwrap_or(&self.path)
+    }
+
+    /// Why it did not pass, in one line.
+    pub fn explanation(&self) -> Option<String> {
+        let cancelled = || Some(format!("cancelled: {}", self.cancellation_reason.as_ref()?));
+        self.failure_summary.clone().or_else(cancelled).or(self.detail.clone()).or(self.skip_reason.clone())
+    }
+
+    /// Whether the run was stopped before this test's turn.
+    pub fn was_not_started(&self) -> bool {
+        self.outcome == Outcome::Skipped && self.skip_reason.as_ref().is_some_and(|reason| reason != "skipped")
+    }
+
+    /// Brings an entry of Relux 0.4 up to date: it has no `cancelled` and no `log_dir`.
+    fn modernise(&mut self) {
+        let overran = self.failure_summary.as_ref().is_some_and(|it| it.starts_with("runtime error: test timeout ("));
+        if self.outcome == Outcome::Fail && (overran || self.failure_type.as_deref() == Some("Cancelled")) {
+            self.outcome = Outcome::Cancelled;
+        }
+        if self.log_dir.is_none() && matches!(self.outcome, Outcome::Pass | Outcome::Fail | Outcome::Cancelled) {
+            self.log_dir = Some(format!("logs/relux/tests/{}/{}", self.module(), slug(&self.name)));
+        }
+    }
+}
+
+impl Summary {
+    pub fn read(run_dir: &Path) -> io::Result<Self> {
+        let path = run_dir.join(FILE_NAME);
+        let parse = |text: String| toml::from_str::<Self>(&text).map_err(io::Error::other);
+        let mut summary = fs::read_to_string(&path).and_then(parse).map_err(at_path(&path))?;
+        match summary.run.format_version {
+            0 => summary.tests.iter_mut().for_each(TestEntry::modernise),
+            FORMAT_VERSION => {}
+            _ => return Err(at_path(&path)(io::Error::other("a later version of relux wrote it"))),
+        }
+        Ok(summary)
+    }
+
+    /// A reader finds the whole file or none.
+    pub fn write(&self, run_dir: &Path) -> io::Result<()> {
+        let (path, partial) = (run_dir.join(FILE_NAME), run_dir.join(format!("{FILE_NAME}.partial")));
+        let text = toml::to_string(self).map_err(io::Error::other)?;
+        fs::write(&partial, text).and_then(|()| fs::rename(&partial, &path)).map_err(at_path(&path))
+    }
+
+    pub fn count(&self, outcome: Outcome) -> usize {
+        self.tests.iter().filter(|test| test.outcome == outcome).count()
+    }
+
+    /// `Ok` only if every selected test passed, or was skipped by a condition of its own.
+    pub fn status(&self) -> Status {
+        let is_fine =
+            |test: &TestEntry| matches!(test.outcome, Outcome::Pass | Outcome::Skipped) && !test.was_not_started();
+        if self.count(Outcome::Incomplete) > 0 {
+            Status::Incomplete
+        } else if self.rejected.is_empty() && self.tests.iter().all(is_fine) {
+            Status::Ok
+        } else {
+            Status::Failed
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn status(tests: &[(Outcome, &str)], rejected: usize) -> Status {
+        let entry = |&(outcome, why): &(Outcome, &str)| TestEntry {
+            outcome,
+            skip_reason: Some(why.into()),
+            ..Default::default()
+        };
+        let rejected = vec![RejectedFile { path: "a.relux".into(), message: "bad".into() }; rejected];
+        Summary { run: RunInfo::default(), tests: tests.iter().map(entry).collect(), rejected }.status()
+    }
+
+    #[test]
+    fn a_run_is_green_only_if_nothing_was_left_out() {
+        assert_eq!(status(&[(Outcome::Pass, ""), (Outcome::Skipped, "skipped")], 0), Status::Ok);
+        assert_eq!(status(&[(Outcome::Pass, ""), (Outcome::Skipped, "suite timeout")], 0), Status::Failed);
+        assert_eq!(status(&[(Outcome::Pass, "")], 1), Status::Failed);
+        assert_eq!(status(&[(Outcome::Fail, ""), (Outcome::Incomplete, "")], 0), Status::Incomplete);
+    }
+}
