@@ -58,7 +58,7 @@ pub struct StoredRun {
 
 impl StoredRun {
     pub(crate) fn is_run_name(name: &str) -> bool {
-        name.starts_with(PREFIX)
+        name.starts_with(PREFIX) && NaiveDateTime::parse_from_str(stamp(name), STAMP).is_ok()
     }
 
     fn open(out: &Path, name: String) -> Self {

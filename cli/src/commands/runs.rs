@@ -64,14 +64,13 @@ fn prune(
     older_than: Option<Duration>,
     dry_run: bool,
 ) -> Result<()> {
-    // A folder whose name holds no time is not one that relux made, whatever it is called.
     let is_old = |run: &StoredRun| {
         run.started().is_some_and(|time| {
             older_than.is_none_or(|limit| (Utc::now() - time).to_std().is_ok_and(|age| age > limit))
         })
     };
-    let ours = newest_first.iter().filter(|run| run.started().is_some());
-    let doomed: Vec<&StoredRun> = ours.skip(keep).filter(|run| is_old(run) && !run.is_under_way()).collect();
+    let doomed: Vec<&StoredRun> =
+        newest_first.iter().skip(keep).filter(|run| is_old(run) && !run.is_under_way()).collect();
     for run in &doomed {
         if !dry_run {
             run.remove()?;

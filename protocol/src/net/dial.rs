@@ -32,11 +32,10 @@ pub enum ConnectError {
     #[error("the coordinator at {address} refused the token: {reason}")]
     Refused { address: String, reason: String },
     #[error(
-        "the coordinator at {address} speaks protocol version {theirs}, and this relux speaks {}. Upgrade {}",
-        wire::VERSION,
-        if *theirs > wire::VERSION { "this relux" } else { "the coordinator" }
+        "the coordinator at {address} speaks protocol version {theirs}, and this relux speaks {ours}. Upgrade {}",
+        if theirs > ours { "this relux" } else { "the coordinator" }
     )]
-    Version { address: String, theirs: u32 },
+    Version { address: String, theirs: u32, ours: u32 },
 }
 
 /// Completes `HOST` to `HOST:PORT`.
@@ -50,15 +49,24 @@ pub fn with_default_port(address: &str) -> String {
 
 /// Connects to the coordinator that `token` names, and returns the link with its control stream.
 pub async fn connect(address: &str, token: &Token, role: Role) -> Result<(Link, Stream), ConnectError> {
+    connect_as_version(address, token, role, wire::VERSION).await
+}
+
+pub(super) async fn connect_as_version(
+    address: &str,
+    token: &Token,
+    role: Role,
+    ours: u32,
+) -> Result<(Link, Stream), ConnectError> {
     let pin = Pin::new(token.fingerprint);
     let handshake = async {
         let link = dial(address, &pin).await?;
         let mut control = link.open().await?;
-        control.sender.send(&Version(wire::VERSION)).await?;
+        control.sender.send(&Version(ours)).await?;
         control.sender.send(&Hello { role, secret: token.secret.clone() }).await?;
         let Version(theirs) = control.receiver.receive_within(MAX_HELLO).await?;
-        let refusal = if theirs != wire::VERSION {
-            ConnectError::Version { address: address.to_owned(), theirs }
+        let refusal = if theirs != ours {
+            ConnectError::Version { address: address.to_owned(), theirs, ours }
         } else if let Err(reason) = control.receiver.receive_within::<Admission>(MAX_HELLO).await? {
             ConnectError::Refused { address: address.to_owned(), reason }
         } else {
@@ -76,7 +84,7 @@ pub async fn connect(address: &str, token: &Token, role: Role) -> Result<(Link, 
 }
 
 /// Tries all of a name's addresses at once: `localhost` often lists an IPv6 one that nobody listens on.
-async fn dial(address: &str, pin: &Arc<Pin>) -> io::Result<Link> {
+pub(super) async fn dial(address: &str, pin: &Arc<Pin>) -> io::Result<Link> {
     let config = pin.client_config()?;
     let mut attempts = JoinSet::new();
     for remote in tokio::net::lookup_host(address).await? {

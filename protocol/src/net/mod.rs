@@ -69,3 +69,50 @@ fn endpoint(address: SocketAddr, server: Option<quinn::ServerConfig>) -> io::Res
     let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER);
     quinn::Endpoint::new(quinn::EndpointConfig::default(), server, socket, Arc::new(quinn::TokioRuntime))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire;
+
+    fn listener() -> (Listener, String, Token) {
+        let identity = Identity::generate().unwrap();
+        let listener = Listener::bind("127.0.0.1:0".parse().unwrap(), &identity).unwrap();
+        let address = listener.address().unwrap().to_string();
+        (listener, address, Token { fingerprint: identity.fingerprint(), secret: Secret::generate().unwrap() })
+    }
+
+    #[tokio::test]
+    async fn a_secret_is_never_shown_to_a_server_with_another_key() {
+        let ((impostor, address, _), (_, _, token)) = (listener(), listener());
+        let serve = async { impostor.accept().await.unwrap().authenticate(|_| panic!("it got the secret")).await };
+        let (served, dialled) = tokio::join!(serve, connect(&address, &token, Role::Client));
+        assert!(served.is_err() && matches!(dialled, Err(ConnectError::WrongKey { .. })));
+    }
+
+    #[tokio::test]
+    async fn peers_of_different_versions_learn_which_to_upgrade() {
+        let (listener, address, token) = listener();
+        for (ours, advice) in
+            [(wire::VERSION + 1, "Upgrade the coordinator"), (wire::VERSION - 1, "Upgrade this relux")]
+        {
+            let serve = async { listener.accept().await.unwrap().authenticate(|_| Some(Role::Client)).await };
+            let (served, dialled) = tokio::join!(serve, dial::connect_as_version(&address, &token, Role::Client, ours));
+            assert!(served.is_err() && dialled.err().unwrap().to_string().ends_with(advice));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_stranger_cannot_make_us_buffer_a_large_frame() {
+        let (listener, address, token) = listener();
+        let serve = async { listener.accept().await.unwrap().authenticate(|_| Some(Role::Client)).await };
+        let stranger = async {
+            let link = dial::dial(&address, &tls::Pin::new(token.fingerprint)).await.unwrap();
+            let mut stream = link.open().await.unwrap();
+            stream.sender.send_bytes(&(MAX_HELLO as u32 + 1).to_le_bytes()).await.unwrap();
+            link.closed().await;
+        };
+        let (served, ()) = tokio::join!(serve, stranger);
+        assert!(served.err().unwrap().to_string().contains("over the limit"));
+    }
+}

@@ -89,6 +89,9 @@ impl Frame<'_> {
     pub(super) fn cannot_start(&self, at: Span, cause: &io::Error) -> Halt {
         let context = self.run.context;
         let message = format!("cannot start the shell `{}`: {cause}", context.manifest.shell.command);
+        if self.run.attempt.is_some_and(|attempt| attempt.supervisor.is_broken()) {
+            return self.runtime_error(at, message);
+        }
         let note = match context.cwd.is_dir() {
             true => {
                 "`command` under `[shell]` in Relux.toml names the shell: one program, with no arguments".to_owned()
@@ -173,10 +176,10 @@ impl Frame<'_> {
 
     pub(super) fn assertion_failed(&self, at: Span, value: &str, pattern: &Compiled) -> Halt {
         let (place, name) = match (self.shell, self.what) {
+            (_, What::Call { name, .. }) => ("fn", name),
             (Some((_, name)), _) => ("shell", name),
             (None, What::Test(name)) => ("test preamble", name),
             (None, What::Effect(name)) => ("effect preamble", name),
-            (None, What::Call { name, .. }) => ("pure fn", name),
             (None, _) => ("marker", ""),
         };
         let (value, wanted) = (short(value), short(pattern.source()));

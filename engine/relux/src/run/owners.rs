@@ -309,7 +309,9 @@ impl<'a> Frame<'a> {
         let result = result.await;
         if let Err(Halt::Failed(failure)) = &result {
             let line = failure.location.as_ref().map_or(String::new(), |it| format!(" at {}:{}", it.file, it.line));
-            frame.warn(at, format!("the cleanup of `{owner}` failed{line}: {}", failure.summary));
+            let why = failure.notes.first().map_or(String::new(), |note| format!(" ({note})"));
+            let message = format!("the cleanup of `{owner}` failed{line}: {}{why}", failure.summary);
+            self.run.attempt()?.log.warn(frame.log_span, None, message);
         }
         frame.close_shells(state).await;
         frame.leave("");

@@ -212,6 +212,7 @@ impl<'a> Parser<'a> {
         let (length, found) = match (self.peek(), self.peek_word()) {
             (None, _) => (0, "the end of the file".to_owned()),
             (Some('\n'), _) => (0, "the end of the line".to_owned()),
+            (Some(' ' | '\t'), _) => (1, "a blank".to_owned()),
             (Some(c), "") if c.is_ascii_graphic() => (1, format!("`{c}`")),
             (Some(c), "") => (c.len_utf8(), format!("the character U+{:04X}", u32::from(c))),
             (_, word) if is_reserved(word) => (word.len(), format!("the reserved word `{word}`")),

@@ -1,0 +1,127 @@
+//! Behaviour of the language that the conformance cases leave open, and faults of the original that we must not have.
+
+use relux_report::summary::Outcome;
+
+use crate::support::{Finish, Suite, runs, test, until_note};
+
+#[test]
+fn bash_starts_under_a_terminal_type_that_puts_escapes_before_the_prompt() {
+    let suite =
+        Suite::new("test t {\nshell s {\n> true\nmatch_ok()\n}\ncleanup {\n> sleep 0.1; echo > ${MEET}/done\n}\n}\n");
+    suite
+        .manifest("[shell]\ncommand = \"bash\"")
+        .command(&["run"])
+        .env("TERM", "xterm")
+        .finish()
+        .exits(0)
+        .never_says("warning");
+    assert!(suite.outside.join("done").exists());
+}
+
+#[test]
+fn a_prompt_may_hold_a_quote_or_be_inherited() {
+    let suite = Suite::new(&test("t", &["> echo x", r"<? \Aecho x\r\nx\r\nit's> "]));
+    suite.manifest("[shell]\nprompt = \"it's> \"").command(&["run"]).env("PS1", "it's> ").finish().exits(0);
+}
+
+#[test]
+fn a_capture_number_too_large_to_count_is_empty() {
+    Suite::new(&test("t", &["\"<${99999999999999999999999}>\" = <>", "$99999999999999999999999 ="])).run(&[]).exits(0);
+}
+
+#[test]
+fn no_result_leaks_from_one_test_into_another() {
+    let effects = "effect Inner {\nexpect PORT\n}\neffect Outer {\nstart Inner\n}\n";
+    let starts =
+        |name: &str, overlay: &str| format!("test {name} {{\nstart Outer {overlay}\nshell s {{\n> true\n}}\n}}\n");
+    let twins = format!("# skip\n{0}{0}", runs("twin", "true"));
+    let suite = Suite::new(&format!("{effects}{}{}{twins}", starts("unmet", ""), starts("met", "{ PORT := 1 }")));
+    suite.run(&[]).exits(1);
+    let outcomes: Vec<Outcome> = suite.summary().tests.iter().map(|test| test.outcome).collect();
+    assert_eq!(outcomes, [Outcome::Invalid, Outcome::Pass, Outcome::Skipped, Outcome::Pass]);
+}
+
+#[test]
+fn every_purity_error_is_shown() {
+    let suite = Suite::new(&("pure fn f() {\n> a\nsleep(\"1s\")\n<= b\n}\n".to_owned() + &test("t", &["f()"])));
+    suite.command(&["check"]).finish().exits(1).says("check failed with 3 errors");
+}
+
+#[test]
+fn a_log_grows_with_the_matches_and_not_with_the_backlog() {
+    let matches: Vec<String> = (1..=4000).map(|n| format!("<? ^{n}$")).collect();
+    let blocks =
+        format!("shell s {{\n> seq 8000; touch ${{MEET}}/all\n}}\nshell t {{\n> {}\nmatch_ok()\n}}", until_note("all"));
+    let suite = Suite::new(&format!("test t {{\n{blocks}\nshell s {{\n!? ^bad$\n{}\n}}\n}}\n", matches.join("\n")));
+    suite.run(&[]).exits(0);
+    assert!(suite.read_latest("logs/relux/tests/a/t/events.json").len() < 4000 * 300);
+}
+
+#[test]
+fn effects_that_start_together_take_turns_in_a_shared_shell() {
+    let user = |name: &str| {
+        format!(
+            "effect {name} {{\nstart Db as D\nshell D.s {{\n> sleep 0.1; echo {name}-$((1+1))\n<? ^{name}-2$\nmatch_ok()\n}}\n}}\n"
+        )
+    };
+    let db = "effect Db {\nexpose shell s\nshell s {\n}\n}\n";
+    Suite::new(&format!("{db}{}{}test t {{\nstart A\nstart B\nshell s {{\n> true\n}}\n}}\n", user("A"), user("B")))
+        .run(&[])
+        .exits(0);
+}
+
+#[test]
+fn a_siblings_variable_cannot_be_a_calls_argument() {
+    let effect = "effect E {\nlet p := 1\nexpose var p\n}\n";
+    let suite = Suite::new(&format!(
+        "{effect}test t {{\nstart E as A\nstart E {{ K := trim(A.p) }}\nshell s {{\n> true\n}}\n}}\n"
+    ));
+    suite.run(&[]).exits(1).says("shell operation in pure context").says("t: INVALID");
+}
+
+#[test]
+fn tests_in_an_imported_library_run_and_can_be_rerun() {
+    let suite = Suite::new("import kit\n");
+    suite
+        .write("relux/lib/kit.relux", &runs("inside", "test -e ${MEET}/mended"))
+        .run(&[])
+        .exits(1)
+        .says("../lib/kit.relux/inside: FAILED");
+    suite.leave_note("mended");
+    suite.run(&["--rerun"]).exits(0).says("1 passed");
+}
+
+#[test]
+fn a_tests_logs_never_hold_another_files() {
+    let suite = Suite::new(&runs("b", "true"));
+    suite.write("relux/tests/a/b.relux", &runs("artifacts", "true")).run(&["--launch", "local:1"]).exits(0);
+    let folders = ["b", "artifacts"].map(|name| suite.entry(name).log_dir.unwrap());
+    assert_eq!(folders, ["logs/relux/tests/a/b.2", "logs/relux/tests/a/b/artifacts"]);
+}
+
+#[test]
+fn an_unseen_fail_pattern_is_noted_by_default_and_fails_the_test_on_request() {
+    let server = "shell server {\n!= bad2\n> until test -e ${MEET}/go; do sleep 0.02; done; echo bad$((1+1)); touch ${MEET}/said\n}";
+    let with_client = |wait: &str| {
+        format!("test t {{\n{server}\nshell client {{\n> touch ${{MEET}}/go; {wait}\nmatch_ok()\n}}\n}}\n")
+    };
+
+    let suite = Suite::new(&with_client(&until_note("said")));
+    suite.run(&[]).exits(0).never_says("warning");
+    assert!(suite.read_latest("logs/relux/tests/a/t/events.json").contains("while no statement ran there"));
+
+    let suite = Suite::new(&with_client("sleep 600"));
+    suite
+        .manifest("[run]\nfail_patterns = \"always\"")
+        .run(&[])
+        .exits(1)
+        .says("fail pattern matched in shell `server`");
+}
+
+#[test]
+fn a_line_that_the_terminal_cuts_gets_a_warning_and_a_raw_one_does_not() {
+    let long = format!("=> {}", "x".repeat(3000));
+    Suite::new(&test("t", &[&long, &long])).run(&[]).exits(0).says("longer than the 4095 bytes");
+    let raw = ["> stty raw -echo; echo go-$((1+1)); cat > /dev/null", "<= go-2", &long, &long];
+    Suite::new(&test("t", &raw)).run(&[]).exits(0).never_says("warning");
+}

@@ -1,0 +1,10 @@
+//! The real binary, on suites that each test writes, and on fleets of real processes over loopback.
+
+mod bad_input;
+mod example;
+mod fleet;
+mod isolation;
+mod language;
+mod reports;
+mod shipping;
+mod support;
