@@ -69,6 +69,11 @@ pub enum Step<'a> {
     Spawn {
         shell: ShellId,
     },
+    /// The shell's first prompt ends at `end`.
+    Ready {
+        shell: ShellId,
+        end: u64,
+    },
     Close {
         shell: ShellId,
     },

@@ -21,6 +21,7 @@ const GROUPS = {
   timeout: "settings",
   "fail-pattern": "settings",
   spawn: "shell life",
+  ready: "shell life",
   close: "shell life",
 };
 
@@ -64,6 +65,7 @@ function describe(event) {
     case "assert": return [sign, `${quote(event.value)} ${sign} ${event.pattern}`];
     case "sleep": return ["z", `sleep ${formatTime(event.ms * 1000)}`];
     case "spawn": return ["+", `start shell ${shellName(event.shell)}`];
+    case "ready": return ["+", `shell ${shellName(event.shell)} is ready`];
     case "close": return ["−", `close shell ${shellName(event.shell)}`];
     case "cancelled": return ["✕", `cancelled: ${event.reason}`];
     case "failure": return ["✕", event.text];

@@ -73,7 +73,7 @@ class Model {
       if (event.kind === "spawn") shell.state = "open";
       if (event.kind === "close") shell.state = "closed";
       if (event.kind === "fail-pattern") shell.failPattern = event.pattern;
-      if (event.kind === "match" || event.kind === "discard") {
+      if (["match", "discard", "ready"].includes(event.kind)) {
         shell.cursor = Math.max(shell.cursor, event.end);
         shell.seen = Math.max(shell.seen, event.end);
         shell.match = event.kind === "match" ? [event.start, event.end] : null;

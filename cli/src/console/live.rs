@@ -20,7 +20,8 @@ use crate::client::Shipping;
 
 const REDRAW_EVERY: Duration = Duration::from_millis(100);
 
-const ERASE_DOWN: &str = "\r\x1b[J";
+/// The line, and then from its second column down. From the screen's corner, tmux would copy it all into its history.
+const ERASE_DOWN: &str = "\r\x1b[K\x1b[C\x1b[J\r";
 
 /// Wrapping is off while drawing, in case the terminal has narrowed since it was measured.
 const WRAP_OFF: &str = "\x1b[?7l";

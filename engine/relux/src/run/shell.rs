@@ -141,7 +141,7 @@ impl<'a> Frame<'a> {
             return Err(self.no_prompt(&wait));
         };
         shell.terminal.consume(found.end);
-        self.record(at, Step::Discard { shell: shell.id, end: found.end });
+        self.record(at, Step::Ready { shell: shell.id, end: found.end });
         Ok(())
     }
 
