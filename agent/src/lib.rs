@@ -4,12 +4,12 @@
 //! suite where it is. [`remote`] joins them to a coordinator, and gives each run a private copy of its suite. So there
 //! is one way to run a test, and local and remote verdicts cannot drift apart.
 
-mod attempt;
 mod orders;
 pub mod remote;
 mod slot;
 mod stage;
+mod tenant;
 mod workspace;
 
 pub use orders::{Outgoing, serve};
-pub use stage::{Stage, host_name};
+pub use stage::{Setting, Stage, host_labels, host_name};

@@ -8,9 +8,10 @@ use futures_util::StreamExt;
 use futures_util::future::{AbortHandle, abortable};
 use futures_util::stream::FuturesUnordered;
 use relux_engine::{Admission, Stop};
+use relux_protocol::log;
 use relux_protocol::plan::TestIndex;
 use relux_protocol::verdict::StopCause;
-use relux_protocol::wire::{AttemptEnd, FromAgent, RunKey, ToAgent};
+use relux_protocol::wire::{AttemptEnd, FromAgent, Order, RunKey, ToAgent};
 use tokio::sync::{mpsc, watch};
 
 use crate::Stage;
@@ -42,7 +43,7 @@ pub async fn serve<F>(
 ) where
     F: Future<Output = anyhow::Result<Stage>>,
 {
-    let (mut runs, mut slots) = (HashMap::new(), Slots::default());
+    let (mut runs, mut slots) = (HashMap::new(), Slots::new(outbox.clone()));
     let mut preparing = FuturesUnordered::new();
     loop {
         let reply = tokio::select! {
@@ -58,7 +59,7 @@ pub async fn serve<F>(
                     preparing.push(work);
                     None
                 }
-                Some(order) => obey(order, &mut runs, &mut slots, &outbox),
+                Some(order) => obey(order, &mut runs, &mut slots),
             },
         };
         if let Some(reply) = reply {
@@ -85,23 +86,27 @@ fn prepared(
     FromAgent::Prepared { run, skips: probes }.into()
 }
 
-fn obey(
-    order: ToAgent,
-    runs: &mut HashMap<RunKey, Run>,
-    slots: &mut Slots,
-    outbox: &mpsc::Sender<Outgoing>,
-) -> Option<Outgoing> {
+fn obey(order: ToAgent, runs: &mut HashMap<RunKey, Run>, slots: &mut Slots) -> Option<Outgoing> {
+    let is_offer = matches!(order, ToAgent::Offer(_));
     match order {
-        ToAgent::Prepare { .. } => None,
-        ToAgent::Start { run, lease, test, slot } => {
-            let started = match runs.get(&run) {
-                Some(Run::Ready(stage, stop)) if test < stage.suite.tests().len() => {
-                    let (stage, stop, outbox) = (stage.clone(), Stop::for_run(stop.subscribe()), outbox.clone());
-                    slots.start(slot, Assignment { run, lease, test, stage, stop, outbox })
-                }
+        // `serve` takes the one, and whoever holds the link the other.
+        ToAgent::Prepare { .. } | ToAgent::Dismiss => None,
+        ToAgent::Start(order @ Order { run, lease, test, .. })
+        | ToAgent::Offer(order @ Order { run, lease, test, .. }) => {
+            let queued = match runs.get(&run) {
+                Some(Run::Ready(stage, stop)) if test < stage.suite.tests().len() => slots.run(Assignment {
+                    order,
+                    is_offer,
+                    stage: stage.clone(),
+                    stop: Stop::for_run(stop.subscribe()),
+                }),
                 _ => Err("it was told to run a test that it does not have".to_owned()),
             };
-            started.err().map(|fault| FromAgent::Ended { run, lease, end: AttemptEnd::HostFault(fault) }.into())
+            queued.err().map(|fault| FromAgent::Ended { run, lease, end: AttemptEnd::HostFault(fault) }.into())
+        }
+        ToAgent::Recall { lease, slot } => slots.recall(slot, lease).then(|| FromAgent::Declined { lease }.into()),
+        ToAgent::Cool { slot } => {
+            slots.cool(slot).err().map(|fault| FromAgent::Cooled { slot, warnings: vec![fault] }.into())
         }
         ToAgent::Stop { run, cause } => {
             if let Some(Run::Ready(_, stop)) = runs.get(&run) {
@@ -110,12 +115,14 @@ fn obey(
             None
         }
         ToAgent::Collect { run } => {
-            let folder = match runs.get(&run) {
-                Some(Run::Ready(stage, _)) => Some(stage.site.artifacts()),
+            let run_dir = match runs.get(&run) {
+                Some(Run::Ready(stage, _)) => Some(stage.site.run_dir.clone()),
                 _ => None,
             };
-            let has_entries = |folder: &PathBuf| folder.read_dir().is_ok_and(|mut entries| entries.next().is_some());
-            Some(Outgoing { message: FromAgent::Collected { run, fault: None }, folder: folder.filter(has_entries) })
+            let has_entries = |folder: PathBuf| folder.read_dir().is_ok_and(|mut entries| entries.next().is_some());
+            let folder =
+                run_dir.filter(|run_dir| [log::ARTIFACTS, log::WARM].iter().any(|it| has_entries(run_dir.join(it))));
+            Some(Outgoing { message: FromAgent::Collected { run, fault: None }, folder })
         }
         ToAgent::Release { run } => {
             match runs.remove(&run)? {

@@ -9,16 +9,16 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use relux_engine::{Env, Suite};
 use relux_protocol::files::{self, BlobStore, Bundle, claim_state_folder, remove_folder};
-use relux_protocol::frame;
 use relux_protocol::net::{self, ConnectError, Link, Role, Stream, Token};
 use relux_protocol::verdict::Warning;
-use relux_protocol::wire::{AgentInfo, AttemptEnd, Errand, FromAgent, Job, Receipt, RunKey};
-use tokio::sync::mpsc;
+use relux_protocol::wire::{AgentInfo, AttemptEnd, Errand, FromAgent, Job, Receipt, RunKey, ToAgent};
+use relux_protocol::{frame, log};
+use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
 use crate::workspace::Workspace;
-use crate::{Outgoing, Stage};
+use crate::{Outgoing, Setting, Stage};
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -35,8 +35,25 @@ pub struct Config {
     pub token: Token,
     pub info: AgentInfo,
     pub loader: Loader,
+    /// What to multiply tolerances by, to make up for this host's speed.
+    pub stretch: f64,
     /// How long to keep trying after the link is lost. A first attempt that fails is not repeated.
     pub reconnect_for: Duration,
+}
+
+/// How an agent has been asked to end.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Shutdown {
+    #[default]
+    None,
+    /// Take no more tests, finish those under way, and hand in their results.
+    Drain,
+    /// Stop the tests under way, and leave them to other agents.
+    Abandon,
+}
+
+async fn at_least(level: Shutdown, mut shutdown: watch::Receiver<Shutdown>) {
+    let _ = shutdown.wait_for(|asked| *asked >= level).await;
 }
 
 pub struct Agent {
@@ -56,17 +73,17 @@ impl Agent {
         Ok(Arc::new(Self { config, cache: BlobStore::open(&state.join("blobs"))?, runs, _lock: lock }))
     }
 
-    /// Works until `shutdown` resolves. `on_ready` is called each time that the coordinator has taken the agent on.
-    pub async fn work(self: &Arc<Self>, shutdown: impl Future<Output = ()>, on_ready: impl Fn()) -> Result<()> {
-        let mut shutdown = std::pin::pin!(shutdown);
+    /// Works until it is shut down. `on_ready` is called each time that the coordinator has taken the agent on.
+    pub async fn work(self: &Arc<Self>, shutdown: watch::Receiver<Shutdown>, on_ready: impl Fn()) -> Result<()> {
         let mut lost_at = None;
         loop {
             let (link, control) = tokio::select! {
+                biased;
+                () = at_least(Shutdown::Drain, shutdown.clone()) => return Ok(()),
                 joined = self.join(lost_at) => joined?,
-                () = &mut shutdown => return Ok(()),
             };
             on_ready();
-            let Err(error) = self.session(&link, control, shutdown.as_mut()).await else { return Ok(()) };
+            let Err(error) = self.session(&link, control, &shutdown).await else { return Ok(()) };
             tracing::warn!(%error, "lost the coordinator, and stopped its tests");
             lost_at = Some(Instant::now());
         }
@@ -92,12 +109,12 @@ impl Agent {
         }
     }
 
-    /// Returns once the link is lost or `shutdown` has resolved, and the tests under way have been stopped.
+    /// Returns once the link is lost or the agent has shut down, and the tests under way have been stopped.
     async fn session(
         self: &Arc<Self>,
         link: &Link,
         control: Stream,
-        shutdown: impl Future<Output = ()>,
+        shutdown: &watch::Receiver<Shutdown>,
     ) -> io::Result<()> {
         let Stream { mut sender, mut receiver } = control;
         let (order_sender, orders) = mpsc::channel(QUEUE);
@@ -105,8 +122,12 @@ impl Agent {
         let serve = crate::serve(|run| self.clone().prepare(link.clone(), run), orders, outbox.clone());
         let relay = async move {
             let listen = async {
-                while order_sender.send(receiver.receive().await?).await.is_ok() {}
-                Ok(())
+                loop {
+                    let order = receiver.receive().await?;
+                    if order == ToAgent::Dismiss || order_sender.send(order).await.is_err() {
+                        return Ok(());
+                    }
+                }
             };
             let speak = async {
                 while let Some(Outgoing { message, folder }) = outgoing.recv().await {
@@ -119,10 +140,15 @@ impl Agent {
                 }
                 Ok(())
             };
+            let wind_down = async {
+                at_least(Shutdown::Drain, shutdown.clone()).await;
+                let _ = outbox.send(FromAgent::Draining.into()).await;
+                at_least(Shutdown::Abandon, shutdown.clone()).await;
+            };
             let ending = tokio::select! {
                 ending = listen => ending,
                 ending = speak => ending,
-                () = shutdown => Ok(()),
+                () = wind_down => Ok(()),
             };
             // Before the tests are stopped: their verdicts must not count, and others can take them over at once.
             link.close("it was shut down").await;
@@ -141,8 +167,16 @@ impl Agent {
             let cwd = job.cwd.as_ref().map_or(Ok(workspace.root().to_owned()), |cwd| workspace.make_folder(cwd))?;
             let env = Env::new("the agent", std::env::vars_os()).with("the agent", [("PWD", &cwd)]);
             let suite = (self.config.loader)(workspace.root(), &cwd, &job.request, env.with("the caller", job.env))?;
-            let stage =
-                Stage::new(suite, job.run_id, workspace.make_folder(&job.run_dir)?, self.config.info.name.clone())?;
+            let setting = Setting {
+                run_id: job.run_id,
+                root: workspace.root().to_owned(),
+                run_dir: workspace.make_folder(&job.run_dir)?,
+                cwd,
+                isolation: job.isolation,
+                agent: self.config.info.name.clone(),
+                stretch: self.config.stretch,
+            };
+            let stage = Stage::new(suite, setting)?;
             Ok(Stage { workspace: Some(workspace), ..stage })
         })
         .await?
@@ -177,10 +211,11 @@ impl Agent {
         let (FromAgent::Ended { run, .. } | FromAgent::Collected { run, .. }) = message else {
             bail!("that message takes no folder");
         };
-        let runs = self.runs.clone();
+        // The tests' own logs have gone already, each with its verdict.
+        let (runs, except) = (self.runs.clone(), matches!(message, FromAgent::Collected { .. }).then_some(log::LOGS));
         let send = move |from: &mut _, to: &mut net::BlockingSender| {
             let mut packed = tempfile::tempfile_in(runs)?;
-            let (bundle, unreadable) = Bundle::pack(&folder, &mut packed)?;
+            let (bundle, unreadable) = Bundle::pack(&folder, except, &mut packed)?;
             if let Some(first) = unreadable.first() {
                 note_left_out(
                     &mut message,

@@ -3,83 +3,184 @@
 //! All of a test's terminals are read on that thread. So an exchange with a shell wakes no other thread, and a test
 //! that floods its log or its matcher slows no other.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, VecDeque};
 use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{io, thread};
 
 use futures_util::FutureExt;
 use relux_engine::Stop;
-use relux_protocol::plan::TestIndex;
-use relux_protocol::wire::{AttemptEnd, FromAgent, Lease, RunKey};
+use relux_protocol::wire::{AttemptEnd, FromAgent, Lease, Order};
 use relux_terminal::Supervisor;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 
-use crate::{Outgoing, Stage, attempt};
+use crate::tenant::Tenant;
+use crate::{Outgoing, Stage};
 
 /// Interpreters recurse. Only the part that is used takes memory.
 const STACK_SIZE: usize = 64 << 20;
 
+/// A test that has not been taken up yet, and the offer behind it.
+const MAX_QUEUED: usize = 2;
+
 pub(crate) struct Assignment {
-    pub run: RunKey,
-    pub lease: Lease,
-    pub test: TestIndex,
+    pub order: Order,
+    pub is_offer: bool,
     pub stage: Arc<Stage>,
     pub stop: Stop,
-    pub outbox: mpsc::Sender<Outgoing>,
 }
 
-/// A slot's thread starts with its first test.
-#[derive(Default)]
-pub(crate) struct Slots(HashMap<usize, (mpsc::Sender<Assignment>, thread::JoinHandle<()>)>);
+enum Task {
+    Run(Assignment),
+    Cool,
+    Exit,
+}
 
-impl Slots {
-    /// Unless this fails, the slot sends `Ended` for the assignment, whatever happens.
-    pub fn start(&mut self, slot: usize, assignment: Assignment) -> Result<(), String> {
-        let (sender, _) = match self.0.entry(slot) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => entry.insert(spawn(slot).map_err(|error| format!("cannot start a slot: {error}"))?),
-        };
-        sender.try_send(assignment).map_err(|_| format!("slot {slot} is not free"))
+/// Not a channel, because an offer can be taken out again.
+#[derive(Default)]
+struct Inbox {
+    tasks: Mutex<VecDeque<Task>>,
+    added: Notify,
+}
+
+impl Inbox {
+    fn tasks(&self) -> MutexGuard<'_, VecDeque<Task>> {
+        self.tasks.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Waits for the tests under way.
+    async fn next(&self) -> Task {
+        loop {
+            if let Some(task) = self.tasks().pop_front() {
+                return task;
+            }
+            self.added.notified().await;
+        }
+    }
+}
+
+/// A slot's thread starts with its first task.
+pub(crate) struct Slots {
+    started: HashMap<usize, (Arc<Inbox>, thread::JoinHandle<()>)>,
+    outbox: mpsc::Sender<Outgoing>,
+}
+
+impl Slots {
+    pub fn new(outbox: mpsc::Sender<Outgoing>) -> Self {
+        Self { started: HashMap::new(), outbox }
+    }
+
+    /// Unless this fails or the assignment is recalled, the slot answers for it, whatever happens.
+    pub fn run(&mut self, assignment: Assignment) -> Result<(), String> {
+        self.queue(assignment.order.slot, Task::Run(assignment))
+    }
+
+    pub fn cool(&mut self, slot: usize) -> Result<(), String> {
+        self.queue(slot, Task::Cool)
+    }
+
+    /// Returns whether the offer was still waiting.
+    pub fn recall(&mut self, slot: usize, lease: Lease) -> bool {
+        let is_it = |task: &mut Task| matches!(task, Task::Run(it) if it.order.lease == lease);
+        self.started.get(&slot).is_some_and(|(inbox, _)| inbox.tasks().pop_back_if(is_it).is_some())
+    }
+
+    fn queue(&mut self, slot: usize, task: Task) -> Result<(), String> {
+        let (inbox, _) = match self.started.entry(slot) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                entry.insert(spawn(slot, self.outbox.clone()).map_err(|error| format!("cannot start a slot: {error}"))?)
+            }
+        };
+        if inbox.tasks().len() >= MAX_QUEUED {
+            return Err(format!("slot {slot} is not free"));
+        }
+        inbox.tasks().push_back(task);
+        inbox.added.notify_one();
+        Ok(())
+    }
+
+    /// Waits for the tests under way, and for the cleanups of what is warm.
     pub async fn close(self) {
-        let threads: Vec<_> = self.0.into_values().map(|(_, thread)| thread).collect();
+        let (inboxes, threads): (Vec<_>, Vec<_>) = self.started.into_values().unzip();
+        for inbox in inboxes {
+            *inbox.tasks() = [Task::Exit].into();
+            inbox.added.notify_one();
+        }
         let _ = tokio::task::spawn_blocking(|| threads.into_iter().for_each(|thread| drop(thread.join()))).await;
     }
 }
 
-fn spawn(slot: usize) -> io::Result<(mpsc::Sender<Assignment>, thread::JoinHandle<()>)> {
-    let (sender, assignments) = mpsc::channel(1);
-    let (ready, is_ready) = std::sync::mpsc::sync_channel(1);
-    let thread = thread::Builder::new().name(format!("slot-{slot}")).stack_size(STACK_SIZE).spawn(move || {
+fn spawn(number: usize, outbox: mpsc::Sender<Outgoing>) -> io::Result<(Arc<Inbox>, thread::JoinHandle<()>)> {
+    let (inbox, (ready, is_ready)) = (Arc::<Inbox>::default(), std::sync::mpsc::sync_channel(1));
+    let tasks = inbox.clone();
+    let thread = thread::Builder::new().name(format!("slot-{number}")).stack_size(STACK_SIZE).spawn(move || {
         match tokio::runtime::Builder::new_current_thread().enable_all().build() {
             Err(error) => drop(ready.send(Err(error))),
             Ok(runtime) => {
                 let _ = ready.send(Ok(()));
-                tokio::task::LocalSet::new().block_on(&runtime, serve(assignments));
+                let slot = Slot { number, outbox, supervisor: None, tenant: None };
+                tokio::task::LocalSet::new().block_on(&runtime, slot.serve(&tasks));
             }
         }
     })?;
     is_ready.recv().map_err(io::Error::other)??;
-    Ok((sender, thread))
+    Ok((inbox, thread))
 }
 
-async fn serve(mut assignments: mpsc::Receiver<Assignment>) {
-    let mut supervisor: Option<Supervisor> = None;
-    while let Some(assignment) = assignments.recv().await {
-        // A bug in an engine must cost one attempt, not leave the run waiting for ever.
-        let ran = AssertUnwindSafe(attempt::run(&assignment, &mut supervisor)).catch_unwind().await;
-        let (end, folder) = match ran.unwrap_or_else(|_| Err(io::Error::other("relux met a bug of its own"))) {
+struct Slot {
+    number: usize,
+    outbox: mpsc::Sender<Outgoing>,
+    supervisor: Option<Supervisor>,
+    /// Between tests, only while effects may be warm.
+    tenant: Option<Tenant>,
+}
+
+/// A bug in an engine must cost one attempt, not leave the run waiting for ever.
+async fn contained<T>(work: impl Future<Output = T>) -> io::Result<T> {
+    AssertUnwindSafe(work).catch_unwind().await.map_err(|_| io::Error::other("relux met a bug of its own"))
+}
+
+impl Slot {
+    async fn serve(mut self, inbox: &Inbox) {
+        loop {
+            let reply = match inbox.next().await {
+                Task::Run(job) => self.run(job).await,
+                Task::Cool => FromAgent::Cooled { slot: self.number, warnings: self.evict().await }.into(),
+                Task::Exit => return drop(self.evict().await),
+            };
+            let _ = self.outbox.send(reply).await;
+        }
+    }
+
+    async fn evict(&mut self) -> Vec<String> {
+        let Some(tenant) = self.tenant.take() else { return Vec::new() };
+        contained(tenant.leave()).await.unwrap_or_else(|error| vec![error.to_string()])
+    }
+
+    async fn run(&mut self, job: Assignment) -> Outgoing {
+        let Order { run, lease, test, .. } = job.order;
+        if job.is_offer {
+            if job.stop.cause().is_some() {
+                return FromAgent::Declined { lease }.into();
+            }
+            let _ = self.outbox.send(FromAgent::Started { lease }.into()).await;
+        }
+        if self.tenant.as_ref().is_some_and(|tenant| !Arc::ptr_eq(&tenant.stage, &job.stage)) {
+            self.evict().await;
+        }
+        let tenant = self.tenant.get_or_insert_with(|| Tenant::new(job.stage.clone(), self.outbox.clone()));
+        let ran = contained(tenant.run(&job, &mut self.supervisor)).await.flatten();
+        if ran.is_err() || job.stage.suite.tests()[test].needs.warm.is_empty() {
+            self.evict().await;
+        }
+        let (end, folder) = match ran {
             Ok((outcome, folder)) => (AttemptEnd::Finished(Box::new(outcome)), folder),
             Err(fault) => {
-                supervisor = None;
+                self.supervisor = None;
                 (AttemptEnd::HostFault(fault.to_string()), None)
             }
         };
-        let message = FromAgent::Ended { run: assignment.run, lease: assignment.lease, end };
-        let _ = assignment.outbox.send(Outgoing { message, folder }).await;
+        Outgoing { message: FromAgent::Ended { run, lease, end }, folder }
     }
 }

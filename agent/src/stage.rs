@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use relux_engine::{Site, Suite};
 use relux_protocol::files::at_path;
+use relux_protocol::plan::{Isolation, Labels};
+use relux_terminal::Layout;
 
 use crate::workspace::Workspace;
 
@@ -15,13 +17,46 @@ pub struct Stage {
     pub(crate) workspace: Option<Workspace>,
 }
 
+/// Where and how a run's tests are to run. All paths are absolute.
+#[derive(Clone)]
+pub struct Setting {
+    pub run_id: String,
+    pub root: PathBuf,
+    pub run_dir: PathBuf,
+    /// The folder that shells start in.
+    pub cwd: PathBuf,
+    pub isolation: Isolation,
+    pub agent: String,
+    /// What to multiply tolerances by, to make up for this host's speed.
+    pub stretch: f64,
+}
+
 impl Stage {
-    /// For a suite that is used in place. Logs go straight into `run_dir`.
-    pub fn new(suite: Arc<dyn Suite>, run_id: String, run_dir: PathBuf, agent: String) -> io::Result<Self> {
-        let site = Site { run_id, run_dir, binary: std::env::current_exe()?, agent, host: host_name() };
+    /// For a suite that is used in place. Logs go straight into the run directory.
+    pub fn new(suite: Arc<dyn Suite>, setting: Setting) -> io::Result<Self> {
+        let Setting { run_id, root, run_dir, cwd, isolation, agent, stretch } = setting;
+        let binary = std::env::current_exe()?;
+        let sandbox = (isolation == Isolation::Full).then(|| Layout {
+            overlaid: root.into(),
+            // The binary is gone from its path if it has been upgraded.
+            shared: [&run_dir, &binary].into_iter().filter(|path| path.exists()).map(Into::into).collect(),
+            expected: ["HOME", "TMPDIR"].into_iter().filter_map(std::env::var_os).chain([cwd.into()]).collect(),
+        });
+        let site = Site { run_id, run_dir, binary, agent, host: host_name(), stretch, sandbox };
         std::fs::create_dir_all(site.artifacts()).map_err(at_path(&site.run_dir))?;
         Ok(Self { suite, site: Arc::new(site), workspace: None })
     }
+}
+
+/// `os`, `arch` and `hostname`, and those that were `given`, which may replace them.
+pub fn host_labels(given: &[(String, String)]) -> Labels {
+    let own = [
+        ("os", std::env::consts::OS.to_owned()),
+        ("arch", std::env::consts::ARCH.to_owned()),
+        ("hostname", host_name()),
+    ];
+    let own = own.into_iter().filter(|(key, _)| given.iter().all(|(other, _)| other != key));
+    own.map(|(key, value)| (key.to_owned(), value)).chain(given.iter().cloned()).collect()
 }
 
 pub fn host_name() -> String {

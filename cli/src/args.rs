@@ -1,6 +1,7 @@
 //! The command line. Each flag is defined once, here, for the parser, the help and the completions.
 
 use std::ffi::OsString;
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
@@ -21,6 +22,8 @@ pub struct Cli {
 pub enum Command {
     /// Run tests
     Run(Box<Run>),
+    /// Show how tests would be partitioned and scheduled, without running them
+    Plan(Plan),
     /// Look for errors in tests without running them
     Check(Check),
     /// Start a suite in the current folder
@@ -74,6 +77,12 @@ pub struct Run {
     /// How many tests to run at once; on a fleet, on each agent
     #[arg(short, long, value_name = "N")]
     pub jobs: Option<usize>,
+    /// `full` gives each test its own network, processes, /tmp and view of the suite [default: process]
+    #[arg(long, value_enum)]
+    pub isolation: Option<Isolation>,
+    /// In which order tests start
+    #[arg(long, value_enum, default_value_t)]
+    pub order: Order,
     /// Whether to go on after a failure
     #[arg(long, value_enum, default_value_t)]
     pub strategy: Strategy,
@@ -83,7 +92,7 @@ pub struct Run {
     /// The limit for a test that sets none
     #[arg(long, value_name = "DURATION", add = ArgValueCompleter::new(complete::test_timeouts))]
     pub test_timeout: Option<HumanDuration>,
-    /// The limit for the whole run
+    /// The limit for the whole run, from the start of its first test
     #[arg(long, value_name = "DURATION", add = ArgValueCompleter::new(complete::suite_timeouts))]
     pub suite_timeout: Option<HumanDuration>,
     /// How often to retry a failing `# flaky` test
@@ -133,9 +142,53 @@ pub struct Fleet {
     /// The file that holds the client token [default: RELUX_TOKEN, else the one from `relux login`]
     #[arg(long, value_name = "FILE", requires = "remote")]
     pub token_file: Option<PathBuf>,
+    /// A run with a higher one gets every slot that it can use
+    #[arg(long, value_name = "N", default_value_t = 0, allow_negative_numbers = true)]
+    pub priority: i32,
+    /// Give this machine, or the launched agents, a label; may be repeated
+    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = label, conflicts_with = "remote")]
+    pub labels: Vec<(String, String)>,
     /// How long tests may wait with no agent to run them [default: `[fleet] agent_wait`, else 60s]
     #[arg(long, value_name = "DURATION")]
     pub agent_wait: Option<HumanDuration>,
+}
+
+#[derive(Args)]
+pub struct Plan {
+    /// A file or folder of tests; may be repeated [default: all of relux/tests]
+    #[arg(short, long = "file", value_name = "PATH", add = ArgValueCompleter::new(complete::sources))]
+    pub files: Vec<PathBuf>,
+    /// Estimate the wall time for this many slots [default: `[run] jobs`]
+    #[arg(long, value_name = "N")]
+    pub slots: Option<NonZeroUsize>,
+    /// `dot` gives the effect graph, for Graphviz
+    #[arg(long, value_enum, default_value_t)]
+    pub format: PlanFormat,
+    #[command(flatten)]
+    pub project: ManifestPath,
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+pub enum PlanFormat {
+    #[default]
+    Text,
+    Json,
+    Dot,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Isolation {
+    Process,
+    Full,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+pub enum Order {
+    /// By priority, and the longest first where durations are known and tests run side by side
+    #[default]
+    Auto,
+    /// As they stand in the files
+    Source,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
@@ -315,6 +368,12 @@ pub struct Agent {
     /// How many tests it may run at once [default: the number of cores]
     #[arg(long, value_name = "N")]
     pub slots: Option<usize>,
+    /// A label that tests can ask for; may be repeated. `os`, `arch` and `hostname` are set already
+    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = label)]
+    pub labels: Vec<(String, String)>,
+    /// Multiply every `~` timeout here, to make up for slow hardware
+    #[arg(long, value_name = "X", default_value = "1", value_parser = above::<0>)]
+    pub timeout_multiplier: f64,
     /// How long to keep trying after the coordinator is lost
     #[arg(long, value_name = "DURATION", default_value = "1h")]
     pub reconnect_for: HumanDuration,
@@ -332,6 +391,11 @@ pub struct Login {
 fn above<const FLOOR: u8>(text: &str) -> Result<f64, String> {
     let number = text.parse().ok().filter(|number: &f64| number.is_finite() && *number > f64::from(FLOOR));
     number.ok_or_else(|| format!("it must be a number greater than {FLOOR}.0"))
+}
+
+fn label(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once('=').filter(|(key, _)| !key.is_empty());
+    pair.map(|(key, value)| (key.to_owned(), value.to_owned())).ok_or("expected KEY=VALUE")
 }
 
 /// More would exhaust an ordinary limit on open files before they were of any use.

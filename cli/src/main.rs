@@ -13,7 +13,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 
 fn main() -> ExitCode {
-    relux_terminal::supervisor::serve_if_called();
+    relux_terminal::serve_if_called();
     clap_complete::CompleteEnv::with_factory(args::Cli::command).complete();
     exit::code(commands::dispatch(args::Cli::parse().command))
 }

@@ -4,9 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use relux_engine::Env;
 use relux_engine::manifest::{Manifest, Project};
+use relux_engine::{Env, Suite};
 use relux_lang::{Filter, ReluxSuite, Request};
+use relux_protocol::diagnostic::Severity;
+use relux_protocol::plan::Plan;
 use relux_report::Summary;
 use relux_report::summary::{Outcome, RejectedFile};
 
@@ -29,10 +31,7 @@ impl Workplace {
     /// The files under `paths`, and in them the tests called `names`. Either may be empty, for all.
     pub fn select(&self, paths: &[PathBuf], names: &[String]) -> Result<Selection> {
         let found = relux_lang::discover(&self.project.root, &self.cwd, paths)?;
-        for path in &found.outside {
-            let modules = self.project.root.join("relux");
-            console::warning(&format!("{} is outside {}, so it selects nothing", path.display(), modules.display()));
-        }
+        found.warnings.iter().for_each(|warning| console::warning(warning));
         if !names.is_empty() && found.files.len() != 1 && found.missing.is_empty() {
             bail!("--test requires exactly one --file, and {} files are selected", found.files.len());
         }
@@ -45,7 +44,13 @@ impl Workplace {
             }
         };
         let filter = if names.is_empty() { Filter::All } else { Filter::Names(names.iter().cloned().collect()) };
-        Ok(Selection { files: found.files, filter, missing: found.missing.iter().map(missing).collect() })
+        let is_whole_suite = paths.is_empty() && names.is_empty();
+        Ok(Selection {
+            files: found.files,
+            filter,
+            is_whole_suite,
+            missing: found.missing.iter().map(missing).collect(),
+        })
     }
 
     /// Everything that did not pass in an earlier run. A rejected file's tests are unknown, so all of it is taken.
@@ -57,26 +62,52 @@ impl Workplace {
         }
         wanted.extend(earlier.rejected.iter().map(|rejected| (file(&rejected.path), None)));
         let files = wanted.keys().filter(|file| self.project.root.join(file).is_file()).cloned().collect();
-        Selection { files, filter: Filter::ByFile(wanted), missing: Vec::new() }
+        Selection { files, filter: Filter::ByFile(wanted), is_whole_suite: false, missing: Vec::new() }
     }
 
     /// Loads and checks the selection.
     pub fn load(&self, selection: &Selection, manifest: Manifest, multiplier: f64, env: Env) -> Result<ReluxSuite> {
-        let request =
-            Request { files: selection.files.clone(), filter: selection.filter.clone(), manifest, multiplier };
+        let request = Request {
+            files: selection.files.clone(),
+            filter: selection.filter.clone(),
+            is_whole_suite: selection.is_whole_suite,
+            manifest,
+            multiplier,
+        };
         let suite = ReluxSuite::load(&self.project.root, &self.cwd, request, env)?;
         for name in suite.unmatched() {
             console::warning(&format!("there is no test {name}"));
         }
         Ok(suite)
     }
+
+    /// The plan that the manifest alone calls for, with no durations yet.
+    pub fn plan(&self, suite: &ReluxSuite, manifest: &Manifest) -> Plan {
+        Plan {
+            suite: self.project.name(),
+            tests: suite.tests().to_vec(),
+            gates: suite.gates().to_vec(),
+            jobs: manifest.run.jobs.max(1),
+            isolation: manifest.isolation.mode,
+            suite_timeout: manifest.timeout.suite.0,
+            ..Plan::default()
+        }
+    }
 }
 
 pub struct Selection {
     files: BTreeSet<String>,
     filter: Filter,
+    is_whole_suite: bool,
     /// Arguments that name nothing. They have been reported, and must fail the command.
     pub missing: Vec<RejectedFile>,
+}
+
+impl Selection {
+    /// How many errors selecting and loading have found.
+    pub fn errors(&self, suite: &ReluxSuite) -> usize {
+        self.missing.len() + suite.diagnostics().iter().filter(|it| it.severity == Severity::Error).count()
+    }
 }
 
 pub fn caller_env() -> Env {

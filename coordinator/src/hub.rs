@@ -19,6 +19,7 @@ const INPUT_QUEUE: usize = 1024;
 /// The hub never waits for a receiver. Each queue has room for all that can be outstanding: per slot or per test, plus
 /// this much for notices and for messages about runs. A receiver that lets it fill up is treated as gone.
 const QUEUE_SLACK: usize = 16 << 10;
+const ORDERS_PER_SLOT: usize = 4;
 const EVENTS_PER_TEST: usize = 8;
 
 /// Progress is dropped for a client that is this many events behind.
@@ -50,7 +51,8 @@ impl Hub {
 
     /// The caller passes on what comes from the receiver, and ends with [`Input::AgentLost`].
     pub async fn join(&self, info: AgentInfo) -> (AgentId, mpsc::Receiver<ToAgent>) {
-        let (agent, (sender, receiver)) = (AgentId(self.next_id()), mpsc::channel(info.slots + QUEUE_SLACK));
+        let (agent, (sender, receiver)) =
+            (AgentId(self.next_id()), mpsc::channel(info.slots * ORDERS_PER_SLOT + QUEUE_SLACK));
         self.post(Message::Join(agent, info, sender)).await;
         (agent, receiver)
     }
@@ -128,6 +130,10 @@ impl Router {
                 self.agents.get(&agent)?.try_send(message).err()?;
                 self.agents.remove(&agent);
                 Some(Input::AgentLost { agent, reason: "it stopped taking messages".to_owned() })
+            }
+            Action::Disconnect(agent) => {
+                self.agents.remove(&agent);
+                None
             }
             Action::Emit(run, event) => {
                 let client = self.clients.get(&run)?;

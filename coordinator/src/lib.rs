@@ -6,6 +6,7 @@
 //!
 //! Nothing here knows a test language.
 
+mod durations;
 mod hub;
 pub mod scheduler;
 mod server;

@@ -10,6 +10,8 @@ use relux_protocol::net::{Identity, Role, Secret, Token};
 use relux_protocol::wire::RunKey;
 use serde::{Deserialize, Serialize};
 
+use crate::durations::Durations;
+
 const FORMAT_VERSION: u32 = 1;
 const KEY_FILE: &str = "key.der";
 const GRANTS_FILE: &str = "tokens.toml";
@@ -64,6 +66,10 @@ impl State {
     pub(crate) fn role_of(&self, secret: &Secret) -> Option<Role> {
         let hash = secret.hash();
         self.grants.iter().find(|(known, _)| known.matches(&hash)).map(|(_, role)| *role)
+    }
+
+    pub(crate) fn durations(&self, suite: &str) -> Durations {
+        Durations::new(self.folder.join("durations").join(format!("{}.toml", Digest::of(suite.as_bytes()))))
     }
 
     /// Where a run's results wait for its client.

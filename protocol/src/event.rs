@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::files::Bundle;
 use crate::plan::TestIndex;
-use crate::verdict::{Outcome, StopCause};
+use crate::verdict::{Outcome, StopCause, Verdict};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Event {
@@ -36,9 +36,9 @@ pub enum EventKind {
     /// Comes exactly once for each planned test.
     TestFinished {
         test: TestIndex,
-        result: TestResult,
+        result: Box<TestResult>,
     },
-    /// What one agent's tests left in the run's shared artifacts folder.
+    /// One agent's share of the run directory: the shared artifacts, and the logs of warm effects.
     ArtifactsCollected {
         agent: String,
         bundle: Bundle,
@@ -86,5 +86,12 @@ impl EventKind {
             Self::ArtifactsCollected { bundle, .. } => Some(bundle),
             _ => None,
         }
+    }
+}
+
+impl From<Verdict> for TestResult {
+    /// For a verdict that no agent gave.
+    fn from(verdict: Verdict) -> Self {
+        Self { outcome: verdict.into(), agent: None, attempts: 0, logs: None }
     }
 }

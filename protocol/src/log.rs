@@ -17,6 +17,12 @@ pub const SCHEMA_VERSION: u32 = 1;
 /// The folder, inside a test's log folder, that the test may write to.
 pub const ARTIFACTS: &str = "artifacts";
 
+/// The folder, inside the run directory, below which each test has its log folder.
+pub const LOGS: &str = "logs";
+
+/// The folder, inside the run directory, that has a log folder for each set of warm effects.
+pub const WARM: &str = "warm";
+
 /// The folder, inside a test's log folder, that keeps the `number`th try of a test that was retried.
 pub fn attempt_folder(number: u32) -> String {
     format!("attempt-{number}")
@@ -65,6 +71,12 @@ pub enum Step<'a> {
     /// Closes the record's span.
     Leave {
         value: Text<'a>,
+    },
+    /// The test uses a warm effect, whose own steps are in `log_dir`.
+    Warm {
+        name: &'a str,
+        log_dir: &'a str,
+        reused: bool,
     },
     Spawn {
         shell: ShellId,
@@ -202,7 +214,7 @@ impl<'a> Conclusion<'a> {
                 let reason = label.map_or_else(|| why.message.clone(), |label| label.text.clone());
                 Some(Self::Skip { reason, location: label.map(|label| &label.location) })
             }
-            Verdict::NotStarted(_) | Verdict::Invalid(_) | Verdict::Incomplete { .. } => None,
+            Verdict::NotStarted(_) | Verdict::Blocked { .. } | Verdict::Invalid(_) | Verdict::Incomplete { .. } => None,
         }
     }
 }
@@ -222,7 +234,9 @@ pub struct Shell {
     pub owner: String,
     /// The file beside `events.json` that holds its raw output.
     pub log: String,
-    /// The length of its output, once decoded.
+    /// The offset at which that file begins: above 0 for a warm effect's shell, which earlier tests have used.
+    pub start: u64,
+    /// The offset at which its output ends.
     pub bytes: u64,
 }
 

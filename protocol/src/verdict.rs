@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::diagnostic::{Diagnostic, Location};
+use crate::files::{Digest, RelPath};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Verdict {
@@ -19,6 +20,10 @@ pub enum Verdict {
     Skipped(Box<Diagnostic>),
     /// The run was stopped before its turn.
     NotStarted(StopCause),
+    /// This test, which it waits for, did not pass.
+    Blocked {
+        prerequisite: String,
+    },
     /// A static error keeps it from running.
     Invalid(Box<Diagnostic>),
     /// The fleet could not give it a verdict. This says nothing about the test.
@@ -77,18 +82,19 @@ impl StopCause {
 }
 
 /// The names are the `failure_type` values of `run_summary.toml`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum FailureKind {
     MatchTimeout,
     FailPatternMatched,
     ShellExited,
+    #[default]
     Runtime,
     MultiMatch,
     PureMatch,
 }
 
 /// What went wrong in a test, worded by its language's engine.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Failure {
     pub kind: FailureKind,
     /// One line that stands alone, for summaries.
@@ -139,15 +145,42 @@ pub struct Outcome {
     pub duration: Duration,
     pub flaky_retries: u32,
     pub warnings: Vec<Warning>,
+    /// The effect instances of the last try.
+    pub effects: Vec<EffectUse>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct EffectUse {
+    pub name: String,
+    /// The time in its own shell blocks. `None` if it was warm already.
+    pub setup: Option<Duration>,
+    pub warm: Option<WarmUse>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct WarmUse {
+    /// Its logs and artifacts, relative to the run directory.
+    pub log_dir: RelPath,
+    /// Stands for its overlay: only a test with the same one can use the instance.
+    pub overlay: Digest,
 }
 
 impl From<Verdict> for Outcome {
     fn from(verdict: Verdict) -> Self {
-        Self { verdict, duration: Duration::ZERO, flaky_retries: 0, warnings: Vec::new() }
+        Self { verdict, duration: Duration::ZERO, flaky_retries: 0, warnings: Vec::new(), effects: Vec::new() }
     }
 }
 
 impl Outcome {
+    /// What to expect of the test next time, if it ran to an end of its own. Setting up a warm effect is left out:
+    /// that falls to whichever test comes first.
+    pub fn typical_duration(&self) -> Option<Duration> {
+        let overran = matches!(self.verdict, Verdict::Cancelled { cause: StopCause::TestTimeout(_), .. });
+        let warm_setup = self.effects.iter().filter(|it| it.warm.is_some()).filter_map(|it| it.setup);
+        (overran || matches!(self.verdict, Verdict::Pass | Verdict::Fail(_)))
+            .then(|| warm_setup.fold(self.duration, Duration::saturating_sub))
+    }
+
     /// Replaces `from` in every text that a test's values can reach. An agent uses it to name the caller's paths.
     pub fn replace_text(&mut self, from: &str, to: &str) {
         let mut texts: Vec<&mut String> = self.warnings.iter_mut().map(|warning| &mut warning.message).collect();

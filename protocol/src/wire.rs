@@ -8,7 +8,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 
 use crate::files::{Bundle, Digest, RelPath};
-use crate::plan::{Plan, TestIndex};
+use crate::plan::{Isolation, Labels, Plan, TestIndex};
 use crate::verdict::{Outcome, StopCause};
 
 /// Peers talk only if they agree on this.
@@ -36,6 +36,7 @@ pub struct Job {
     pub cwd: Option<RelPath>,
     /// The suite's root on the caller's machine, for messages.
     pub caller_root: String,
+    pub isolation: Isolation,
     /// The caller's variables that travel.
     pub env: Vec<(OsString, OsString)>,
     /// Tells the engine which tests to load, and how. Only the engine can read it.
@@ -47,6 +48,11 @@ pub struct Job {
 pub struct AgentInfo {
     pub name: String,
     pub slots: usize,
+    pub labels: Labels,
+    /// Why it cannot isolate tests fully, if it cannot.
+    pub isolation_fault: Option<String>,
+    /// Whether messages to it take time, so that it pays to send a slot its next test ahead.
+    pub is_remote: bool,
 }
 
 impl AgentInfo {
@@ -67,14 +73,30 @@ impl AgentInfo {
 pub enum ToAgent {
     /// Set the run up, and see which of `probes` this host would skip. Answered by `Prepared` or `Refused`.
     Prepare { run: RunKey, probes: Vec<TestIndex> },
-    /// Run a test in a free slot. Always answered by `Ended`, which frees the slot.
-    Start { run: RunKey, lease: Lease, test: TestIndex, slot: usize },
-    /// Interrupt the run's tests. Their cleanups still run.
+    /// Run a test in a free slot. Always answered by `Ended`.
+    Start(Order),
+    /// Run a test as soon as the slot's present one is over. Answered by `Started` and then `Ended`, or by `Declined`.
+    Offer(Order),
+    /// Give an offer back, unless it has started.
+    Recall { lease: Lease, slot: usize },
+    /// End what the slot has kept warm. Answered by `Cooled`.
+    Cool { slot: usize },
+    /// Interrupt the run's tests, and decline its offers. Cleanups still run.
     Stop { run: RunKey, cause: StopCause },
-    /// Send the run's shared artifacts. Answered by `Collected`.
+    /// Send the run's shared artifacts and the logs of its warm effects. Answered by `Collected`.
     Collect { run: RunKey },
     /// The run is over: remove what is left of it.
     Release { run: RunKey },
+    /// The agent has drained, and may go.
+    Dismiss,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Order {
+    pub run: RunKey,
+    pub lease: Lease,
+    pub test: TestIndex,
+    pub slot: usize,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -87,21 +109,33 @@ pub enum FromAgent {
         run: RunKey,
         reason: String,
     },
+    Started {
+        lease: Lease,
+    },
+    Declined {
+        lease: Lease,
+    },
     Waiting {
         lease: Lease,
         step: String,
     },
-    /// Comes with the test's log folder.
+    /// Comes with the test's log folder, and so on a stream of its own: it may overtake its `Started`.
     Ended {
         run: RunKey,
         lease: Lease,
         end: AttemptEnd,
     },
-    /// Comes with the artifacts folder, unless that is empty. `fault` says what is missing from it.
+    Cooled {
+        slot: usize,
+        warnings: Vec<String>,
+    },
+    /// Comes with the files, unless there are none. `fault` says what is missing from them.
     Collected {
         run: RunKey,
         fault: Option<String>,
     },
+    /// It wants no more tests, and will go once it is dismissed.
+    Draining,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

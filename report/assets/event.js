@@ -64,6 +64,7 @@ function describe(event) {
     case "bind": return [":=", `${event.name} = ${quote(event.value)}`];
     case "assert": return [sign, `${quote(event.value)} ${sign} ${event.pattern}`];
     case "sleep": return ["z", `sleep ${formatTime(event.ms * 1000)}`];
+    case "warm": return ["≈", `effect ${event.name} ${event.reused ? "was warm" : "was set up, to be kept warm"}: see ${event.log_dir}`];
     case "spawn": return ["+", `start shell ${shellName(event.shell)}`];
     case "ready": return ["+", `shell ${shellName(event.shell)} is ready`];
     case "close": return ["−", `close shell ${shellName(event.shell)}`];
@@ -222,7 +223,7 @@ function drawOutput(shell) {
     drawRange(from, to);
     screen.append(part);
   };
-  draw("consumed", 0, matchStart);
+  draw("consumed", shell.start, matchStart);
   draw("matched", matchStart, matchEnd);
   draw("consumed", matchEnd, shell.cursor);
   screen.append(element("span.cursor", { title: "The next match starts here" }));

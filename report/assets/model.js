@@ -65,7 +65,7 @@ class Model {
 
   /** For each shell just after a step: how much output had come, the cursor, and the last match. */
   shellsAt(step) {
-    const shells = this.log.shells.map((shell, id) => ({ ...shell, id, seen: 0, cursor: 0, state: "not started" }));
+    const shells = this.log.shells.map((shell, id) => ({ ...shell, id, seen: shell.start, cursor: shell.start, state: "not started" }));
     for (const event of this.events.slice(0, step.index + 1)) {
       for (const [id, end] of event.seen ?? []) shells[id].seen = end;
       const shell = shells[event.shell];

@@ -4,10 +4,25 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use relux_protocol::log;
+
+/// Moves what an agent has sent at the end of a run into the run directory. Anything else in `from` stays there.
+pub fn join_agent_files(from: &Path, run_dir: &Path, agent: &str) -> io::Result<()> {
+    for name in [log::ARTIFACTS, log::WARM].into_iter().filter(|name| is_folder(&from.join(name))) {
+        fs::create_dir_all(run_dir.join(name))?;
+        join_artifacts(&from.join(name), &run_dir.join(name), agent)?;
+    }
+    Ok(())
+}
+
+/// A link to one does not count.
+pub(crate) fn is_folder(path: &Path) -> bool {
+    fs::symlink_metadata(path).is_ok_and(|found| found.is_dir())
+}
+
 /// Moves everything in `from` into `to`. Folders of one name are merged. Where anything else clashes, both are kept:
 /// the newcomer gets `origin` before its extension.
-pub fn join_artifacts(from: &Path, to: &Path, origin: &str) -> io::Result<()> {
-    let is_folder = |path: &Path| fs::symlink_metadata(path).is_ok_and(|found| found.is_dir());
+fn join_artifacts(from: &Path, to: &Path, origin: &str) -> io::Result<()> {
     let mut folders = vec![(from.to_owned(), to.to_owned())];
     while let Some((from, to)) = folders.pop() {
         for entry in fs::read_dir(&from)?.collect::<io::Result<Vec<_>>>()? {

@@ -6,6 +6,7 @@
 
 pub mod archive;
 mod artifacts;
+mod costs;
 pub mod history;
 mod junit;
 mod pages;
@@ -20,7 +21,7 @@ use std::time::Duration;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-pub use artifacts::join_artifacts;
+pub use artifacts::join_agent_files;
 pub use pages::{EVENT_PAGE, INDEX_PAGE, write_history_page};
 pub use recorder::{Recorder, RunOptions};
 pub use run_dir::{RunDir, StoredRun};

@@ -1,21 +1,26 @@
 //! Turns a run's events into its run directory.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use chrono::Utc;
 use relux_protocol::diagnostic::Location;
-use relux_protocol::event::{Event, EventKind, TestResult};
+use relux_protocol::event::{Event, EventKind, Place, TestResult};
 use relux_protocol::files::at_path;
-use relux_protocol::plan::{PlannedTest, TestIndex};
+use relux_protocol::plan::{Plan, PlannedEffect, PlannedTest, TestIndex};
 use relux_protocol::verdict::Verdict;
 
+use crate::costs::Costs;
 use crate::summary::{self, Outcome, RejectedFile, RunInfo, Stint, TestEntry};
 use crate::{RunDir, Summary, junit, pages, tap};
 
 /// A flapping fleet repeats itself.
 const MAX_NOTICES: usize = 100;
+
+/// The end of a stint that has not ended.
+const RUNNING: u64 = u64::MAX;
 
 pub struct RunOptions {
     pub suite: String,
@@ -26,16 +31,20 @@ pub struct RunOptions {
     pub tap: bool,
     pub junit: bool,
     pub rejected: Vec<RejectedFile>,
+    pub effects: Vec<PlannedEffect>,
 }
 
 pub struct Recorder<'a> {
     dir: &'a RunDir,
-    plan: &'a [PlannedTest],
+    plan: &'a Plan,
     options: RunOptions,
     began: Instant,
     /// Each begins as incomplete, so a test that nobody reports on can never count as passed.
     tests: Vec<TestEntry>,
     has_verdict: Vec<bool>,
+    costs: Costs,
+    /// The test that started last in each slot.
+    in_slot: BTreeMap<Place, TestIndex>,
     notices: Vec<String>,
     stopped: Option<String>,
     /// The first page that could not be written.
@@ -43,11 +52,12 @@ pub struct Recorder<'a> {
 }
 
 impl<'a> Recorder<'a> {
-    pub fn new(dir: &'a RunDir, plan: &'a [PlannedTest], options: RunOptions) -> io::Result<Self> {
+    pub fn new(dir: &'a RunDir, plan: &'a Plan, options: RunOptions) -> io::Result<Self> {
         pages::write_assets(&dir.path)?;
         let entry =
             |test: &PlannedTest| TestEntry { name: test.name.clone(), path: test.path.clone(), ..TestEntry::default() };
-        let (tests, has_verdict) = (plan.iter().map(entry).collect(), vec![false; plan.len()]);
+        let (tests, has_verdict) = (plan.tests.iter().map(entry).collect(), vec![false; plan.tests.len()]);
+        let costs = Costs::new(&options.effects);
         Ok(Self {
             dir,
             plan,
@@ -55,6 +65,8 @@ impl<'a> Recorder<'a> {
             began: Instant::now(),
             tests,
             has_verdict,
+            costs,
+            in_slot: BTreeMap::new(),
             notices: Vec::new(),
             stopped: None,
             fault: None,
@@ -70,8 +82,15 @@ impl<'a> Recorder<'a> {
         match kind {
             EventKind::Notice(text) if self.notices.len() < MAX_NOTICES => self.notices.push(text.clone()),
             EventKind::TestStarted { test, place } => {
+                // A slot goes on to its next test while the logs of the last are still on their way.
+                if let Some(earlier) = self.in_slot.insert(place.clone(), *test).filter(|&it| !self.has_verdict[it]) {
+                    let here = |stint: &&mut Stint| {
+                        stint.end_ms == RUNNING && (&stint.agent, stint.slot) == (&place.agent, place.slot)
+                    };
+                    self.tests[earlier].timeline.iter_mut().filter(here).for_each(|stint| stint.end_ms = now);
+                }
                 let stint =
-                    Stint { agent: place.agent.clone(), slot: place.slot, start_ms: now, end_ms: now, lost: None };
+                    Stint { agent: place.agent.clone(), slot: place.slot, start_ms: now, end_ms: RUNNING, lost: None };
                 self.tests[*test].timeline.push(stint);
             }
             EventKind::AttemptLost { test, reason } => self.end_stint(*test, now, Some(reason)),
@@ -95,7 +114,7 @@ impl<'a> Recorder<'a> {
 
     fn end_stint(&mut self, test: TestIndex, now: u64, lost: Option<&String>) {
         if let Some(stint) = self.tests[test].timeline.last_mut().filter(|stint| stint.lost.is_none()) {
-            (stint.end_ms, stint.lost) = (now.max(stint.start_ms), lost.cloned());
+            (stint.end_ms, stint.lost) = (now.min(stint.end_ms).max(stint.start_ms), lost.cloned());
         }
     }
 
@@ -103,7 +122,8 @@ impl<'a> Recorder<'a> {
         self.has_verdict[test] = true;
         let entry = &mut self.tests[test];
         describe(entry, result);
-        let log_dir = &self.plan[test].log_dir;
+        self.costs.add(&result.outcome.effects);
+        let log_dir = &self.plan.tests[test].log_dir;
         if result.agent.is_some() && entry.outcome != Outcome::Invalid {
             entry.log_dir = Some(log_dir.to_string());
             if let Err(error) = pages::write_event_pages(&self.dir.path, log_dir, entry) {
@@ -112,9 +132,24 @@ impl<'a> Recorder<'a> {
         }
     }
 
+    /// What the run as a whole has shown that the user should know.
+    pub fn advice(&self) -> Vec<String> {
+        self.costs.advice()
+    }
+
+    fn note_prerequisites(&mut self) {
+        let end = |test: &TestIndex| self.tests[*test].timeline.last().map(|stint| stint.end_ms);
+        let last_of_gate: Vec<_> = self.plan.gates.iter().map(|gate| gate.iter().copied().max_by_key(end)).collect();
+        let last_of = |test: &PlannedTest| test.after.iter().filter_map(|&gate| last_of_gate[gate]).max_by_key(end);
+        let ids: Vec<_> = self.plan.tests.iter().map(|test| last_of(test).map(|it| self.tests[it].id())).collect();
+        self.tests.iter_mut().zip(ids).for_each(|(test, id)| test.waited_for = id);
+    }
+
     /// Writes the summary and the reports. The summary is returned even if some file could not be written.
-    pub fn finish(self) -> (Summary, Duration, io::Result<()>) {
-        let RunOptions { suite, root, name, revision, tap, junit, rejected } = self.options;
+    pub fn finish(mut self) -> (Summary, Duration, io::Result<()>) {
+        self.note_prerequisites();
+        pages::write_warm_pages(&self.dir.path);
+        let RunOptions { suite, root, name, revision, tap, junit, rejected, .. } = self.options;
         let (wall, folder) = (self.began.elapsed(), &self.dir.path);
         let hostname = ["HOSTNAME", "HOST"].into_iter().find_map(|variable| std::env::var(variable).ok());
         let run = RunInfo {
@@ -130,7 +165,7 @@ impl<'a> Recorder<'a> {
             revision,
             notices: self.notices,
         };
-        let summary = Summary { run, tests: self.tests, rejected };
+        let summary = Summary { run, tests: self.tests, rejected, effects: self.costs.entries() };
         let save = |wanted: bool, name: &str, render: fn(&Summary, &std::path::Path) -> String| match wanted {
             true => std::fs::write(folder.join(name), render(&summary, &root)).map_err(at_path(&folder.join(name))),
             false => Ok(()),
@@ -152,6 +187,9 @@ fn describe(entry: &mut TestEntry, TestResult { outcome, agent, attempts, .. }: 
     entry.agent = agent.clone();
     entry.attempts = (*attempts).max(entry.timeline.len() as u32);
     entry.warnings = outcome.warnings.iter().map(|warning| warning.message.clone()).collect();
+    let warm = || outcome.effects.iter().filter_map(|effect| Some((effect.warm.as_ref()?, effect.setup)));
+    entry.warm_logs = Vec::from_iter(BTreeSet::from_iter(warm().map(|(warm, _)| warm.log_dir.to_string())));
+    entry.warm_setup_ms = warm().filter_map(|(_, setup)| Some(setup?.as_millis() as u64)).reduce(u64::saturating_add);
     let location: Option<&Location>;
     (entry.outcome, location) = match &outcome.verdict {
         Verdict::Pass => (Outcome::Pass, None),
@@ -173,6 +211,10 @@ fn describe(entry: &mut TestEntry, TestResult { outcome, agent, attempts, .. }: 
         }
         Verdict::NotStarted(cause) => {
             entry.skip_reason = Some(cause.skip_reason());
+            (Outcome::Skipped, None)
+        }
+        Verdict::Blocked { prerequisite } => {
+            entry.skip_reason = Some(format!("prerequisite {prerequisite} did not pass"));
             (Outcome::Skipped, None)
         }
         Verdict::Invalid(error) => {

@@ -1,5 +1,6 @@
 //! The folders under `relux/out`.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::symlink;
@@ -8,12 +9,16 @@ use std::path::{Path, PathBuf};
 use chrono::{DateTime, NaiveDateTime, Utc};
 use relux_protocol::files::{at_path, remove_folder};
 use relux_protocol::log;
+use relux_protocol::plan::PlannedTest;
 
 use crate::Summary;
 
 const LATEST: &str = "latest";
 const PREFIX: &str = "run-";
 const STAMP: &str = "%Y-%m-%d-%H-%M-%S";
+
+/// Enough to see past a few reruns of single tests, without reading much for a test that is simply new.
+const RUNS_TO_RECALL: usize = 10;
 
 /// The directory of a run that is under way. It is locked until this is dropped, so that nobody prunes it.
 #[derive(Debug)]
@@ -66,12 +71,17 @@ impl StoredRun {
         Self { summary: Summary::read(&path).ok(), path, name }
     }
 
-    /// The `last` newest runs in `out`, oldest first.
-    pub fn list(out: &Path, last: usize) -> io::Result<Vec<Self>> {
+    fn names(out: &Path) -> io::Result<Vec<String>> {
         let entries = fs::read_dir(out).map_err(at_path(out))?.flatten().filter(|entry| entry.path().is_dir());
         let mut names: Vec<String> = entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
         names.retain(|name| Self::is_run_name(name));
         names.sort();
+        Ok(names)
+    }
+
+    /// The `last` newest runs in `out`, oldest first.
+    pub fn list(out: &Path, last: usize) -> io::Result<Vec<Self>> {
+        let names = Self::names(out)?;
         // Names of one second sort by their random id, so all of the oldest second are read and put in order.
         let oldest = names.get(names.len().saturating_sub(last)).map(|name| stamp(name).to_owned());
         let wanted = names.into_iter().filter(|name| oldest.as_deref().is_some_and(|oldest| stamp(name) >= oldest));
@@ -86,6 +96,21 @@ impl StoredRun {
         let named = target.and_then(|target| Some(Self::open(out, target.file_name()?.to_str()?.to_owned())));
         let newest = || Self::list(out, usize::MAX).ok()?.into_iter().rfind(|run| run.summary.is_some());
         named.filter(|run| run.summary.is_some()).or_else(newest)
+    }
+
+    /// Gives each test its duration in the newest of the last few runs that measured it.
+    pub fn recall_durations(out: &Path, tests: &mut [PlannedTest]) {
+        for name in Self::names(out).unwrap_or_default().iter().rev().take(RUNS_TO_RECALL) {
+            if tests.iter().all(|test| test.recorded.is_some()) {
+                break;
+            }
+            let entries = Summary::read(&out.join(name)).map(|summary| summary.tests).unwrap_or_default();
+            let known: HashMap<_, _> =
+                entries.iter().filter_map(|it| Some(((&it.path, &it.name), it.typical_duration()?))).collect();
+            for test in tests.iter_mut().filter(|test| test.recorded.is_none()) {
+                test.recorded = known.get(&(&test.path, &test.name)).copied();
+            }
+        }
     }
 
     pub fn id(&self) -> &str {

@@ -1,6 +1,7 @@
 //! `run_summary.toml`. It has every key that the original Relux writes, and reads that tool's files too.
 
 use std::path::Path;
+use std::time::Duration;
 use std::{fs, io};
 
 use relux_protocol::files::at_path;
@@ -12,7 +13,7 @@ pub const FILE_NAME: &str = "run_summary.toml";
 /// Raised only when a key changes its meaning. Readers ignore keys that they do not know.
 pub const FORMAT_VERSION: u32 = 1;
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     pub run: RunInfo,
     #[serde(default)]
@@ -20,6 +21,8 @@ pub struct Summary {
     /// Selected files whose tests could not even be listed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rejected: Vec<RejectedFile>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub effects: Vec<EffectEntry>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -111,6 +114,12 @@ pub struct TestEntry {
     pub line: Option<usize>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
+    /// The log folders of the warm effects that it used, and how much of its duration went into setting them up.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warm_logs: Vec<String>,
+    pub warm_setup_ms: Option<u64>,
+    /// The id of the last of its prerequisites to end.
+    pub waited_for: Option<String>,
     /// Each time that it held a slot.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub timeline: Vec<Stint>,
@@ -131,6 +140,18 @@ pub struct Stint {
 pub struct RejectedFile {
     pub path: String,
     pub message: String,
+}
+
+/// A node of the effect graph, with what it cost.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct EffectEntry {
+    pub name: String,
+    pub starts: Vec<String>,
+    pub reuse: bool,
+    /// How often a test was given an instance, how often one had to be set up for that, and the time in all those.
+    pub uses: u64,
+    pub setups: u64,
+    pub setup_ms: u64,
 }
 
 /// What a run comes to.
@@ -158,7 +179,14 @@ impl TestEntry {
         self.failure_summary.clone().or_else(cancelled).or(self.detail.clone()).or(self.skip_reason.clone())
     }
 
-    /// Whether the run was stopped before this test's turn.
+    /// What to expect of it next time, as [`relux_protocol::verdict::Outcome::typical_duration`].
+    pub fn typical_duration(&self) -> Option<Duration> {
+        let overran = self.cancellation_reason.as_deref() == Some("test-timeout");
+        (overran || matches!(self.outcome, Outcome::Pass | Outcome::Fail))
+            .then(|| Duration::from_millis(self.duration_ms.saturating_sub(self.warm_setup_ms.unwrap_or(0))))
+    }
+
+    /// Whether the run was stopped before this test's turn, or a prerequisite did not pass.
     pub fn was_not_started(&self) -> bool {
         self.outcome == Outcome::Skipped && self.skip_reason.as_ref().is_some_and(|reason| reason != "skipped")
     }
@@ -224,7 +252,8 @@ mod tests {
             ..Default::default()
         };
         let rejected = vec![RejectedFile { path: "a.relux".into(), message: "bad".into() }; rejected];
-        Summary { run: RunInfo::default(), tests: tests.iter().map(entry).collect(), rejected }.status()
+        Summary { run: RunInfo::default(), tests: tests.iter().map(entry).collect(), rejected, effects: Vec::new() }
+            .status()
     }
 
     #[test]

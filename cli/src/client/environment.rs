@@ -60,3 +60,13 @@ pub(super) fn to_forward(
     let all: BTreeMap<_, _> = std::env::vars_os().filter(|(name, _)| is_wanted(name)).chain(given).collect();
     all.into_iter().filter(|(name, _)| name != "RELUX_TOKEN").collect()
 }
+
+/// Those of `names` that the caller has set and that are not being sent.
+pub(super) fn left_behind<'a>(names: BTreeSet<&'a str>, sent: &[(OsString, OsString)]) -> Vec<&'a str> {
+    let is_the_shells_own =
+        |name: &str| matches!(name, "PS1" | "PS2" | "SHLVL") || name.starts_with("__RELUX") || name == "RELUX_TOKEN";
+    let stays = |name: &&str| {
+        !is_of_the_host(name.as_ref()) && !is_the_shells_own(name) && sent.iter().all(|(it, _)| it != name)
+    };
+    names.into_iter().filter(|name| std::env::var_os(name).is_some()).filter(stays).collect()
+}

@@ -41,7 +41,7 @@ pub struct LocalFleet {
 
 impl LocalFleet {
     /// Returns once every agent has joined.
-    pub async fn start(count: usize, slots: usize) -> Result<Self> {
+    pub async fn start(count: usize, slots: usize, labels: &[(String, String)]) -> Result<Self> {
         let folder =
             tempfile::Builder::new().prefix("relux-fleet-").tempdir().context("cannot make a folder for the fleet")?;
         let state = State::open(&folder.path().join(COORDINATOR_STATE))?;
@@ -64,6 +64,7 @@ impl LocalFleet {
                     "--slots",
                     &slots.to_string(),
                 ])
+                .args(labels.iter().map(|(key, value)| format!("--label={key}={value}")))
                 .arg("--state")
                 .arg(folder.path().join(&name))
                 // As on a real fleet, the rest of the caller's environment stays at home.

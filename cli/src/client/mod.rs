@@ -15,8 +15,9 @@ use anyhow::Result;
 use relux_engine::manifest::Manifest;
 use relux_lang::ReluxSuite;
 use relux_protocol::event::Event;
-use relux_protocol::plan::Plan;
+use relux_protocol::plan::{Isolation, Plan};
 use relux_protocol::verdict::StopCause;
+use relux_terminal::Sandbox;
 use tokio::sync::{mpsc, watch};
 
 pub use environment::given_variables;
@@ -24,6 +25,7 @@ pub use environment::given_variables;
 use crate::args::Fleet;
 use crate::selection::Workplace;
 use launch::LocalFleet;
+use local::Local;
 use remote::{Parcel, Remote};
 
 pub struct Submission {
@@ -55,7 +57,7 @@ pub struct Shipping {
 type Stopped = watch::Receiver<Option<StopCause>>;
 
 pub enum Backend {
-    Local,
+    Local(Local),
     Remote(Box<Remote>, Option<LocalFleet>),
 }
 
@@ -69,14 +71,24 @@ impl Backend {
         plan: &Plan,
         given: Vec<(OsString, OsString)>,
     ) -> Result<Self> {
+        if plan.isolation == Isolation::Full && args.remote.is_none() {
+            Sandbox::probe(workplace.project.root.clone()).await?;
+        }
         let (address, token, fleet) = match (&args.remote, args.launch) {
-            (None, None) => return Ok(Self::Local),
+            (None, None) => {
+                let Workplace { project, cwd } = workplace;
+                return Ok(Self::Local(Local {
+                    root: project.root.clone(),
+                    cwd: cwd.clone(),
+                    labels: args.labels.clone(),
+                }));
+            }
             (Some(address), _) => {
                 let (address, token) = credentials::find(address.as_deref(), args.token_file.as_deref(), manifest)?;
                 (address, token, None)
             }
             (None, Some(agents)) => {
-                let fleet = LocalFleet::start(agents, plan.jobs.min(plan.tests.len()).max(1)).await?;
+                let fleet = LocalFleet::start(agents, plan.jobs.min(plan.tests.len()).max(1), &args.labels).await?;
                 (fleet.address.clone(), fleet.token.clone(), Some(fleet))
             }
         };
@@ -87,7 +99,7 @@ impl Backend {
     /// Sends updates until the run is over. An error, or a stop before the run was submitted, leaves tests unreported.
     pub async fn execute(self, submission: Submission, updates: mpsc::Sender<Update>, stopped: Stopped) -> Result<()> {
         match self {
-            Self::Local => local::execute(submission, &updates, stopped).await,
+            Self::Local(local) => local.execute(submission, &updates, stopped).await,
             Self::Remote(remote, fleet) => {
                 let ending = remote.execute(submission, &updates, stopped).await;
                 if let Some(fleet) = fleet {

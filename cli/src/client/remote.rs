@@ -12,7 +12,6 @@ use relux_engine::manifest::Manifest;
 use relux_lang::ReluxSuite;
 use relux_protocol::event::{Event, EventKind};
 use relux_protocol::files::{self, Digest, RelPath, Tree, at_path};
-use relux_protocol::log;
 use relux_protocol::net::{self, BlockingReceiver, BlockingSender, Link, Role, Stream, Token};
 use relux_protocol::plan::PlannedTest;
 use relux_protocol::wire::{Errand, FromClient, Job};
@@ -50,10 +49,16 @@ impl Parcel {
                 "the current folder is outside the suite and is not sent, so shells start in the suite's root",
             );
         }
+        let env = environment::to_forward(suite.env_names(), &manifest.fleet.env, given);
+        for name in environment::left_behind(suite.shell_names(), &env) {
+            console::warning(&format!(
+                "a command uses ${name}, and your value of it stays here; `--env {name}` or `[fleet] env` sends it"
+            ));
+        }
         Ok(Self {
             snapshot: Snapshot::new(&root, &manifest.fleet, suite.files_read())?,
             cwd: inside.ok().and_then(|path| RelPath::new(path).ok()),
-            env: environment::to_forward(suite.env_names(), &manifest.fleet.env, given),
+            env,
             request: suite.shipment()?,
             root,
         })
@@ -99,8 +104,16 @@ impl Remote {
             _ = stop_requested(&mut stopped) => return Ok(()),
         };
         let caller_root = root.to_string_lossy().into_owned();
-        let job =
-            Job { run_id, tree, run_dir: RelPath::new(run_dir.strip_prefix(&root)?)?, cwd, caller_root, env, request };
+        let job = Job {
+            run_id,
+            tree,
+            run_dir: RelPath::new(run_dir.strip_prefix(&root)?)?,
+            cwd,
+            caller_root,
+            isolation: plan.isolation,
+            env,
+            request,
+        };
         let lost = move |error: io::Error| anyhow!("lost the coordinator at {address}: {error}");
         sender.send(&FromClient::Submit { plan, job: Box::new(job) }).await.map_err(&lost)?;
 
@@ -140,7 +153,7 @@ fn store_files(
     if let EventKind::ArtifactsCollected { agent, .. } = event {
         let incoming = tempfile::Builder::new().prefix(".incoming-").tempdir_in(run_dir)?;
         bundle.unpack(from, incoming.path())?;
-        return relux_report::join_artifacts(incoming.path(), &run_dir.join(log::ARTIFACTS), agent);
+        return relux_report::join_agent_files(incoming.path(), run_dir, agent);
     }
     let test = event.test().and_then(|test| tests.get(test));
     let folder =

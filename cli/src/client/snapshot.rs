@@ -7,10 +7,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, bail};
-use globset::{GlobBuilder, GlobSet};
+use anyhow::{Result, anyhow, bail};
+use globset::GlobSet;
 use ignore::WalkBuilder;
 use relux_engine::manifest::{self, Fleet};
+use relux_engine::rules::glob_set;
 use relux_protocol::files::RelPath;
 
 use crate::console;
@@ -126,13 +127,8 @@ fn tidy(pattern: &str) -> &str {
 }
 
 fn globs(key: &str, patterns: &[String]) -> Result<GlobSet> {
-    let mut set = GlobSet::builder();
-    for pattern in patterns {
-        let context = || format!("invalid pattern `{pattern}` under `[fleet] {key}`");
-        RelPath::new(tidy(pattern))
-            .map_err(|_| anyhow::anyhow!("it must lie inside the suite's folder"))
-            .with_context(context)?;
-        set.add(GlobBuilder::new(tidy(pattern)).literal_separator(true).build().with_context(context)?);
+    if let Some(pattern) = patterns.iter().find(|pattern| RelPath::new(tidy(pattern)).is_err()) {
+        bail!("`{pattern}` under `[fleet] {key}` must lie inside the suite's folder");
     }
-    Ok(set.build()?)
+    glob_set(patterns).map_err(|problem| anyhow!("under `[fleet] {key}`: {problem}"))
 }

@@ -1,5 +1,4 @@
 use anyhow::Result;
-use relux_protocol::diagnostic::Severity;
 use relux_report::summary::Status;
 
 use crate::args::Check;
@@ -13,8 +12,7 @@ pub fn check(args: &Check) -> Result<Status> {
     let mut diagnostics = Diagnostics::new(&suite);
     diagnostics.show_skips();
     diagnostics.show_findings();
-    let errors =
-        suite.diagnostics().iter().filter(|it| it.severity == Severity::Error).count() + selection.missing.len();
+    let errors = selection.errors(&suite);
     if errors > 0 {
         console::line(&format!("check failed with {}", console::counted(errors, "error")));
         return Ok(Status::Failed);

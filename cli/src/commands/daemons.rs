@@ -7,13 +7,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use relux_agent::remote::{self, Config};
+use relux_agent::host_labels;
+use relux_agent::remote::{self, Config, Shutdown};
 use relux_coordinator::{Server, State};
 use relux_engine::{Env, Suite};
 use relux_lang::ReluxSuite;
 use relux_protocol::net::{Role, Token, with_default_port};
 use relux_protocol::wire::AgentInfo;
-use tokio::sync::oneshot;
+use relux_terminal::Sandbox;
+use tokio::sync::{oneshot, watch};
 use tracing::Level;
 
 use crate::args::{Agent, Coordinator};
@@ -49,32 +51,49 @@ pub async fn agent(args: Agent) -> Result<()> {
     };
     let name = args.name.unwrap_or_else(relux_agent::host_name);
     let slots = args.slots.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+    let isolation_fault = probe_isolation().await.err().map(|fault| fault.to_string());
+    isolation_fault.iter().for_each(|fault| tracing::info!("{fault}"));
     let config = Config {
         coordinator: with_default_port(&args.coordinator),
         token,
-        info: AgentInfo { name: name.clone(), slots },
+        info: AgentInfo {
+            name: name.clone(),
+            slots,
+            labels: host_labels(&args.labels),
+            isolation_fault,
+            is_remote: true,
+        },
+        stretch: args.timeout_multiplier,
         loader: load_suite,
         reconnect_for: if args.launched { Duration::from_secs(10) } else { args.reconnect_for.0 },
     };
     let agent = remote::Agent::open(&args.state, config)?;
-    let (shut_down, is_shut_down) = oneshot::channel();
-    let work = agent.work(async { drop(is_shut_down.await) }, || console::print(&format!("agent {name} ready\n")));
+    let (shutdown, asked) = watch::channel(Shutdown::None);
+    let work = agent.work(asked, || console::print(&format!("agent {name} ready\n")));
     let mut was_let_go = false;
-    let second_request = async {
-        tokio::select! {
-            _ = signals.next() => {}
-            Ok(()) = &mut is_launcher_gone => was_let_go = true,
+    let escalate = async {
+        let steps = [
+            (Shutdown::Drain, "draining: the running tests will finish; signal again to hand them to other agents"),
+            (Shutdown::Abandon, "stopping the running tests; signal again to skip their cleanups"),
+        ];
+        for (step, news) in steps {
+            tokio::select! {
+                _ = signals.next() => tracing::info!("{news}"),
+                // At the end of a run, nothing is running. Otherwise the launcher was killed, and its tests must not
+                // outlive it by more than a moment.
+                _ = &mut is_launcher_gone, if args.launched => {
+                    was_let_go = true;
+                    shutdown.send_replace(Shutdown::Abandon);
+                    return tokio::time::sleep(launch::AGENT_GRACE).await;
+                }
+            }
+            shutdown.send_replace(step);
         }
-        tracing::info!("shutting down once the running tests have cleaned up; signal again to stop at once");
-        let _ = shut_down.send(());
-        // The launcher closes the pipe at the end of a run, when nothing is running. Otherwise it was killed, and
-        // its tests must not outlive it by more than a moment.
-        let patience = if was_let_go { launch::AGENT_GRACE } else { Duration::MAX };
-        let _ = tokio::time::timeout(patience, signals.next()).await;
+        signals.next().await;
     };
     let ending = tokio::select! {
         ending = work => ending,
-        () = second_request => Ok(()),
+        () = escalate => Ok(()),
     };
     if was_let_go {
         launch::remove_state(&args.state);
@@ -91,6 +110,11 @@ fn follow_launcher(gone: oneshot::Sender<()>) -> Result<Token> {
         let _ = gone.send(());
     })?;
     Ok(line.parse()?)
+}
+
+async fn probe_isolation() -> std::io::Result<()> {
+    let stand_in = tempfile::tempdir()?;
+    Sandbox::probe(stand_in.path().to_owned()).await
 }
 
 fn load_suite(root: &Path, cwd: &Path, request: &[u8], env: Env) -> Result<Arc<dyn Suite>> {

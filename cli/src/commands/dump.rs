@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use relux_engine::{Admission, Source, Suite, text};
 use relux_lang::syntax::{self, Equals};
-use relux_protocol::diagnostic::Severity;
 use relux_report::summary::Status;
 
 use crate::args::Dump;
@@ -59,11 +58,10 @@ fn resolved(files: &[PathBuf]) -> Result<Status> {
             Admission::Invalid(error) => format!("invalid: {}", error.message),
         };
         writeln!(out, "\ntest {:?} ({})\n  {admission}", test.name, test.id)?;
-        test.effects.iter().try_for_each(|effect| writeln!(out, "  effect {effect}"))?;
-        test.conditions.iter().try_for_each(|condition| writeln!(out, "  condition {condition}"))?;
+        test.needs.effects.iter().try_for_each(|effect| writeln!(out, "  effect {effect}"))?;
+        test.needs.conditions.iter().try_for_each(|condition| writeln!(out, "  condition {condition}"))?;
     }
     console::print(&out);
     Diagnostics::new(&suite).show_findings();
-    let is_sound = selection.missing.is_empty() && suite.diagnostics().iter().all(|it| it.severity != Severity::Error);
-    Ok(if is_sound { Status::Ok } else { Status::Failed })
+    Ok(if selection.errors(&suite) == 0 { Status::Ok } else { Status::Failed })
 }

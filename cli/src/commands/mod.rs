@@ -6,6 +6,7 @@ mod daemons;
 mod dump;
 mod history;
 mod login;
+mod plan;
 mod run;
 mod runs;
 mod scaffold;
@@ -19,6 +20,7 @@ pub fn dispatch(command: Command) -> Result<Status> {
     match command {
         Command::Run(args) => return block_on(run::run(*args))?,
         Command::Check(args) => return check::check(&args),
+        Command::Plan(args) => return plan::plan(&args),
         Command::Dump(what) => return dump::dump(what),
         Command::Init => scaffold::init(),
         Command::New(args) => scaffold::new(args),

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use relux_engine::manifest::Manifest;
-use relux_engine::{Suite, scale};
-use relux_protocol::event::{Event, EventKind, TestResult};
-use relux_protocol::plan::Plan;
+use relux_engine::scale;
+use relux_protocol::event::{Event, EventKind};
+use relux_protocol::plan::{Isolation, Plan};
 use relux_protocol::verdict::{StopCause, Verdict};
 use relux_report::summary::{Outcome, RejectedFile, Status};
 use relux_report::{Recorder, RunDir, RunOptions, StoredRun};
 use tokio::sync::{mpsc, watch};
 
-use crate::args::{Run, Strategy};
+use crate::args::{self, Order, Run, Strategy};
 use crate::client::{self, Backend, Submission, Update};
 use crate::console::{self, Console, Diagnostics};
 use crate::selection::{Selection, Workplace, caller_env};
@@ -40,14 +40,18 @@ pub async fn run(args: Run) -> Result<Status> {
     }
     diagnostics.show_findings();
 
-    let plan = Plan {
-        tests: suite.tests().to_vec(),
-        jobs: manifest.run.jobs.max(1),
+    let mut plan = Plan {
+        keep_order: args.order == Order::Source,
+        priority: args.fleet.priority,
         fail_fast: args.strategy == Strategy::FailFast,
         suite_timeout: scale(manifest.timeout.suite.0, args.timeout_multiplier),
         // Only a standing fleet can get more agents than it has now.
         agent_wait: if args.fleet.remote.is_some() { manifest.fleet.agent_wait.0 } else { Duration::ZERO },
+        ..workplace.plan(&suite, &manifest)
     };
+    if plan.tests.len() > 1 && !plan.keep_order && (on_fleet || plan.jobs > 1) {
+        StoredRun::recall_durations(&project.out(), &mut plan.tests);
+    }
     let mut signals = Signals::catch()?;
     let backend = tokio::select! {
         backend = Backend::open(&args.fleet, &workplace, &manifest, &suite, &plan, given) => backend?,
@@ -67,13 +71,15 @@ pub async fn run(args: Run) -> Result<Status> {
         tap: args.reports.tap,
         junit: args.reports.junit,
         rejected: rejected.chain(selection.missing).collect(),
+        effects: suite.effects().to_vec(),
     };
     let mut consumers = Consumers {
-        recorder: Recorder::new(&dir, suite.tests(), options).with_context(unwritable)?,
+        recorder: Recorder::new(&dir, &plan, options).with_context(unwritable)?,
         console: Console::new(diagnostics, &plan, &dir.path, on_fleet, args.reports.progress),
         last_event: Duration::ZERO,
     };
-    let submission = Submission { plan, suite: suite.clone(), run_id: dir.id.clone(), run_dir: dir.path.clone() };
+    let submission =
+        Submission { plan: plan.clone(), suite: suite.clone(), run_id: dir.id.clone(), run_dir: dir.path.clone() };
     consumers.follow(backend, submission, &mut signals).await;
 
     let (summary, wall, written) = consumers.recorder.finish();
@@ -97,6 +103,11 @@ fn select_for_rerun(workplace: &Workplace) -> Option<Selection> {
 fn with_options(manifest: &Manifest, args: &Run) -> Manifest {
     let mut manifest = manifest.clone();
     manifest.run.jobs = args.jobs.unwrap_or(manifest.run.jobs);
+    manifest.isolation.mode = match args.isolation {
+        Some(args::Isolation::Process) => Isolation::Process,
+        Some(args::Isolation::Full) => Isolation::Full,
+        None => manifest.isolation.mode,
+    };
     manifest.timeout.test = args.test_timeout.unwrap_or(manifest.timeout.test);
     manifest.timeout.suite = args.suite_timeout.unwrap_or(manifest.timeout.suite);
     manifest.flaky.max_retries = args.flaky_retries.unwrap_or(manifest.flaky.max_retries);
@@ -142,8 +153,8 @@ impl Consumers<'_> {
         };
         let reason = ending.err().map(|error| format!("{error:#}"));
         let stopped = stop.borrow().clone().filter(|_| reason.is_none());
-        if let Some(reason) = &reason {
-            self.take(&Event { at: self.last_event, kind: EventKind::Notice(reason.clone()) });
+        for notice in self.recorder.advice().into_iter().chain(reason.clone()) {
+            self.take(&Event { at: self.last_event, kind: EventKind::Notice(notice) });
         }
         for (test, is_running) in self.recorder.unsettled() {
             let verdict = match stopped.clone() {
@@ -151,7 +162,7 @@ impl Consumers<'_> {
                 Some(cause) => Verdict::NotStarted(cause),
                 None => Verdict::Incomplete { reason: reason.clone().unwrap_or("the run ended without it".to_owned()) },
             };
-            let result = TestResult { outcome: verdict.into(), agent: None, attempts: 0, logs: None };
+            let result = Box::new(verdict.into());
             self.take(&Event { at: self.last_event, kind: EventKind::TestFinished { test, result } });
         }
     }

@@ -124,6 +124,9 @@ impl<'a> Console<'a> {
                 format!("{ODD}skipped{ODD:#} [skip: {}]", visible(&why.cause))
             }
             Verdict::NotStarted(_) => format!("{ODD}skipped{ODD:#}"),
+            Verdict::Blocked { prerequisite } => {
+                format!("{ODD}skipped{ODD:#} [prerequisite {} did not pass]", visible(prerequisite))
+            }
             Verdict::Invalid(error) => {
                 before = self.diagnostics.render_if_new(error);
                 format!("{BAD}INVALID{BAD:#} [invalid: {}]", visible(&error.cause))

@@ -36,13 +36,13 @@ fn results_show_as_they_arrive() {
 
 #[test]
 fn a_lost_agents_test_goes_to_another() {
-    for signal in [Signal::KILL, Signal::TERM] {
+    for signals in [&[Signal::KILL][..], &[Signal::TERM, Signal::INT]] {
         let command = "echo $AGENT > ${__RELUX_TEST_ARTIFACTS}/by; test $AGENT = second || { echo $$$$ > ${MEET}/shell; sleep 600; }";
         let (fleet, suite) = (Fleet::start(), Suite::new(&runs("moves", command)));
         let first = fleet.agent("first");
         let run = Process::start(&mut fleet.run_command(&suite, &[]));
         let (shell, _second) = (suite.await_note("shell"), fleet.agent("second"));
-        first.signal(signal);
+        signals.iter().for_each(|&signal| first.signal(signal));
         run.finish().exits(0).says("agent first was lost").says("1 passed; 0 failed;");
 
         let entry = suite.entry("moves");

@@ -125,3 +125,55 @@ fn a_line_that_the_terminal_cuts_gets_a_warning_and_a_raw_one_does_not() {
     let raw = ["> stty raw -echo; echo go-$((1+1)); cat > /dev/null", "<= go-2", &long, &long];
     Suite::new(&test("t", &raw)).run(&[]).exits(0).never_says("warning");
 }
+
+#[test]
+fn the_word_var_in_an_assertion_says_nothing_about_the_dialect() {
+    let suite = Suite::new(
+        &("pure fn f(x) {\nx = var\n}\n".to_owned()
+            + &test("holds", &["f(\"var\")"])
+            + &test("fails", &["f(\"other\")"])),
+    );
+    suite
+        .write("relux/lib/new.relux", "fn g() {\nlet y := 1\n}\n")
+        .run(&[])
+        .exits(1)
+        .says("holds: ok")
+        .says("fails: FAILED");
+}
+
+#[test]
+fn a_cleanup_gets_through_its_commands_and_is_sent_nothing_else() {
+    let cleans_up = |name: &str, lines: &str| {
+        format!("test {name} {{\nshell s {{\n> true\n}}\ncleanup {{\n> cd ${{MEET}}\n{lines}\n}}\n}}\n")
+    };
+    let tests = [
+        cleans_up("ahead", "> true\n> x=$(sleep 0.3; echo done); echo $x > ahead"),
+        cleans_up("long", "> if true; then\n> sleep 0.3; echo done > long\n> fi"),
+        cleans_up("fed", "> cat > fed\n> done\nctrl_d()"),
+    ];
+    let suite = Suite::new(&tests.concat());
+    suite.run(&[]).exits(0).never_says("warning");
+    assert_eq!(["ahead", "long", "fed"].map(|name| suite.await_note(name)), ["done"; 3]);
+
+    let suite = Suite::new(&cleans_up("open", "> echo up-$((1+1)); cat > open\n<~100s= up-2\n> only"));
+    suite.run(&["-m", "0.03"]).exits(0).says("still running after one match timeout");
+    assert_eq!(suite.await_note("open"), "only");
+}
+
+#[test]
+fn a_file_wins_over_a_folder_of_its_name_as_in_the_original() {
+    let suite = Suite::new(&runs("file", "true"));
+    suite.write("relux/tests/a/b.relux", &runs("folder", "true"));
+    suite
+        .run(&["-f", "relux/tests/a", "-t", "file"])
+        .exits(0)
+        .says("1 passed")
+        .says("write relux/tests/a/ for the folder");
+    suite.run(&["-f", "relux/tests/a/"]).exits(0).says("folder: ok").never_says("file: ok");
+}
+
+#[test]
+fn an_impure_function_leaves_the_built_in_of_its_name_for_pure_places() {
+    let tests = "fn trim(a) {\n\"mine\"\n}\ntest t {\nlet x := trim(\" a\")\nshell s {\nx = a\ntrim(x) = mine\n}\n}\n";
+    Suite::new(tests).run(&[]).exits(0);
+}

@@ -162,3 +162,10 @@ fn a_source_behind_a_link_out_of_the_suite_is_refused_by_name() {
     suite.run(&[]).exits(0);
     suite.run(&["--launch", "local:1"]).exits(1).says("relux/lib/common.relux lies behind a link");
 }
+
+#[test]
+fn a_variable_that_only_the_shell_names_gets_a_warning() {
+    let suite = Suite::new(&runs("t", "test -z \"$API_KEY\""));
+    let ending = suite.command(&["run", "--launch", "local:1"]).env("API_KEY", "hunter2").finish().exits(0);
+    ending.says("a command uses $API_KEY, and your value of it stays here").never_says("hunter2");
+}

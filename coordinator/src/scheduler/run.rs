@@ -1,15 +1,17 @@
-//! One run's progress: its queue, what each agent is to it, and its deadlines.
+//! One run's progress: what each agent is to it, its verdicts, and its deadlines.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use relux_protocol::event::{Event, EventKind, Place, TestResult};
 use relux_protocol::files::Bundle;
-use relux_protocol::plan::{Plan, TestIndex};
+use relux_protocol::plan::{Isolation, Needs, Plan, TestIndex};
 use relux_protocol::verdict::{StopCause, Verdict};
-use relux_protocol::wire::{RunKey, ToAgent};
+use relux_protocol::wire::{AgentInfo, RunKey, ToAgent};
 
-use super::partition::{PartitionId, Queue};
+use super::order::{estimates, starting_order};
+use super::queue::{PartitionId, Queue};
 use super::{Action, AgentId, Out};
 
 /// A test that has lost this many attempts is probably what takes the agents down.
@@ -21,208 +23,184 @@ const AGENT_PATIENCE: Duration = Duration::from_secs(15 * 60);
 
 /// What an agent is to this run.
 struct Member {
-    name: String,
+    info: AgentInfo,
     standing: Standing,
-    running: BTreeSet<TestIndex>,
-    /// Whether a test has run there, and so may have left shared artifacts.
-    has_artifacts: bool,
+    /// Its slots that are this run's: running its test, or warm with its effects.
+    slots: usize,
+    /// Its leases for this run, offers included.
+    leases: usize,
+    /// Whether it holds files of the run that have not been collected.
+    has_files: bool,
 }
 
 enum Standing {
-    Preparing { since: Duration },
+    Preparing,
     Ready { skips: BTreeSet<PartitionId> },
     SetAside { reason: String },
 }
 
+/// How strong a run's claim to the next free slot is. Lower is stronger.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Claim {
+    pub priority: Reverse<i32>,
+    pub running: usize,
+    /// The number of its latest lease, so that equals take turns.
+    pub last_served: u64,
+}
+
 pub(super) struct Run {
-    key: RunKey,
-    plan: Plan,
+    pub key: RunKey,
+    pub plan: Plan,
+    pub claim: Claim,
+    pub queue: Queue,
+    estimates: Option<Vec<Duration>>,
+    /// Whether the order of tests may bend to the slot that is free.
+    is_flexible: bool,
     submitted: Duration,
-    queue: Queue,
     members: BTreeMap<AgentId, Member>,
+    /// The members that owe a `Prepared` or a `Collected`, and since when.
+    preparing: BTreeMap<AgentId, Duration>,
+    collecting: BTreeMap<AgentId, Duration>,
     /// For each test, how often it has been started.
     starts: Vec<u32>,
-    running: usize,
-    /// The partitions that some agent, present or lost, would not skip. Their tests are never skipped.
+    unsettled: usize,
+    /// The partitions that some suitable agent, present or lost, would not skip. Their tests are never skipped.
     runnable: BTreeSet<PartitionId>,
+    /// The partitions whose tests no agent could take, and since when. Stale if `members_changed`.
+    starving: BTreeMap<PartitionId, Duration>,
+    members_changed: bool,
     suite_deadline: Option<Duration>,
-    /// Since when tests have been waiting with no agent that could take them.
-    starved_since: Option<Duration>,
     stopped: Option<(StopCause, Duration)>,
-    /// Since when every test has had its verdict.
-    collecting_since: Option<Duration>,
     has_mentioned_jobs: bool,
 }
 
+fn capacity(plan: &Plan, agent: &AgentInfo) -> usize {
+    if plan.isolation == Isolation::Full { agent.slots } else { agent.slots.min(plan.jobs.max(1)) }
+}
+
 impl Run {
-    pub fn new(key: RunKey, plan: Plan, out: &mut Out) -> Self {
-        let run = Self {
+    pub fn new<'a>(key: RunKey, plan: Plan, agents: impl Iterator<Item = &'a AgentInfo>, out: &mut Out) -> Self {
+        let fleet_capacity: usize = agents.map(|agent| capacity(&plan, agent)).sum();
+        // One test at a time takes as long in any order, and the source's is the one that people expect.
+        let is_flexible = !plan.keep_order && (fleet_capacity > 1 || fleet_capacity == 0 && plan.jobs > 1);
+        let estimates = estimates(&plan.tests);
+        let mut run = Self {
             key,
+            claim: Claim { priority: Reverse(plan.priority), running: 0, last_served: 0 },
+            queue: Queue::new(&plan, starting_order(&plan, estimates.as_deref().filter(|_| is_flexible))),
+            estimates,
+            is_flexible,
             submitted: out.now,
-            queue: Queue::new(&plan.tests),
             members: BTreeMap::new(),
+            preparing: BTreeMap::new(),
+            collecting: BTreeMap::new(),
             starts: vec![0; plan.tests.len()],
-            running: 0,
+            unsettled: plan.tests.len(),
             runnable: BTreeSet::new(),
+            starving: BTreeMap::new(),
+            members_changed: true,
             suite_deadline: None,
-            starved_since: None,
             stopped: None,
-            collecting_since: None,
             has_mentioned_jobs: false,
             plan,
         };
-        for (test, planned) in run.plan.tests.iter().enumerate() {
-            if let Some(error) = planned.invalid.clone() {
-                run.settle(test, Verdict::Invalid(Box::new(error)), out);
-            }
-        }
+        let invalid = run.plan.tests.iter().enumerate().filter_map(|(test, it)| Some((test, it.invalid.clone()?)));
+        run.settle_waiting(invalid.map(|(test, error)| (test, Verdict::Invalid(Box::new(error)))).collect(), out);
         run
-    }
-
-    pub fn running(&self) -> usize {
-        self.running
     }
 
     pub fn emit(&self, kind: EventKind, out: &mut Out) {
         out.actions.push(Action::Emit(self.key, Event { at: out.now.saturating_sub(self.submitted), kind }));
     }
 
-    fn notice(&self, text: String, out: &mut Out) {
+    pub fn notice(&self, text: String, out: &mut Out) {
         self.emit(EventKind::Notice(text), out);
     }
 
-    /// Gives a verdict that no agent gave.
-    fn settle(&self, test: TestIndex, verdict: Verdict, out: &mut Out) {
-        let result = TestResult { outcome: verdict.into(), agent: None, attempts: self.starts[test], logs: None };
-        self.emit(EventKind::TestFinished { test, result }, out);
+    pub fn needs(&self, test: TestIndex) -> &Needs {
+        &self.plan.tests[test].needs
     }
 
-    pub fn invite(&mut self, agent: AgentId, name: &str, out: &mut Out) {
-        if !self.queue.is_empty() || self.running > 0 && self.stopped.is_none() {
-            let standing = Standing::Preparing { since: out.now };
-            self.members.insert(
-                agent,
-                Member { name: name.to_owned(), standing, running: BTreeSet::new(), has_artifacts: false },
-            );
-            out.actions.push(Action::Send(agent, ToAgent::Prepare { run: self.key, probes: self.queue.probes() }));
-        }
+    pub fn estimate(&self, test: TestIndex) -> Duration {
+        self.estimates.as_ref().map_or(Duration::ZERO, |all| all[test])
     }
 
-    pub fn prepared(&mut self, agent: AgentId, skips: &[TestIndex], slots: usize, out: &mut Out) {
-        let Some(member) = self.members.get_mut(&agent).filter(|it| matches!(it.standing, Standing::Preparing { .. }))
-        else {
+    // Agents
+
+    pub fn invite(&mut self, agent: AgentId, info: &AgentInfo, out: &mut Out) {
+        if self.unsettled == 0 || self.stopped.is_some() {
             return;
+        }
+        let has_labels = || self.queue.partitions().any(|it| self.queue.needs(it).labels.is_subset(&info.labels));
+        let standing = match info.isolation_fault.as_ref().filter(|_| self.plan.isolation == Isolation::Full) {
+            Some(fault) => Standing::SetAside { reason: fault.clone() },
+            // It is spared the download, and its labels explain why no test goes there.
+            None if !has_labels() => Standing::SetAside { reason: String::new() },
+            None => {
+                out.send(agent, ToAgent::Prepare { run: self.key, probes: self.queue.probes() });
+                self.preparing.insert(agent, out.now);
+                Standing::Preparing
+            }
         };
+        self.members.insert(agent, Member { info: info.clone(), standing, slots: 0, leases: 0, has_files: false });
+        self.members_changed = true;
+    }
+
+    pub fn prepared(&mut self, agent: AgentId, skips: &[TestIndex], out: &mut Out) {
+        let (Some(_), Some(member)) = (self.preparing.remove(&agent), self.members.get_mut(&agent)) else { return };
         let skips: BTreeSet<PartitionId> = skips.iter().filter_map(|&test| self.queue.partition_of(test)).collect();
-        self.runnable.extend(self.queue.partitions().filter(|partition| !skips.contains(partition)));
+        let would_run =
+            |it: &PartitionId| !skips.contains(it) && self.queue.needs(*it).labels.is_subset(&member.info.labels);
+        self.runnable.extend(self.queue.partitions().filter(would_run));
         member.standing = Standing::Ready { skips };
-        let (name, jobs) = (member.name.clone(), self.plan.jobs);
-        let is_limit_felt = slots > jobs && self.plan.tests.len() > jobs * self.members.len();
-        if is_limit_felt && !std::mem::replace(&mut self.has_mentioned_jobs, true) {
-            let advice = "if the suite's tests can share a host, raise it with -j or `[run] jobs`";
+        self.members_changed = true;
+        let (name, slots, jobs) = (member.info.name.clone(), member.info.slots, capacity(&self.plan, &member.info));
+        if slots > jobs && self.plan.tests.len() > jobs * self.members.len() && !self.has_mentioned_jobs {
+            self.has_mentioned_jobs = true;
+            let advice = "if the suite's tests can share a host, raise it with -j; if not, --isolation full lets them";
             self.notice(format!("agent {name} has {slots} slots, but jobs = {jobs} leaves some idle; {advice}"), out);
         }
     }
 
     /// Gives the agent no more of this run's tests.
     pub fn set_aside(&mut self, agent: AgentId, reason: &str, out: &mut Out) {
-        if let Some(member) =
-            self.members.get_mut(&agent).filter(|it| !matches!(it.standing, Standing::SetAside { .. }))
-        {
-            member.standing = Standing::SetAside { reason: reason.to_owned() };
-            let text = format!("agent {} is set aside: {reason}", member.name);
-            self.notice(text, out);
-        }
+        let Some(member) = self.members.get_mut(&agent).filter(|it| !matches!(it.standing, Standing::SetAside { .. }))
+        else {
+            return;
+        };
+        member.standing = Standing::SetAside { reason: reason.to_owned() };
+        let text = format!("agent {} is set aside: {reason}", member.info.name);
+        self.preparing.remove(&agent);
+        self.members_changed = true;
+        self.notice(text, out);
     }
 
     /// Its attempts have been reported lost already.
     pub fn agent_lost(&mut self, agent: AgentId, reason: &str, out: &mut Out) {
-        if let Some(member) = self.members.remove(&agent).filter(|member| member.has_artifacts) {
-            let loss = "what its tests left in the run's shared artifacts folder is lost with it";
-            self.notice(format!("agent {} was lost ({reason}); {loss}", member.name), out);
+        self.preparing.remove(&agent);
+        self.collecting.remove(&agent);
+        self.members_changed = true;
+        if let Some(member) = self.members.remove(&agent).filter(|member| member.has_files) {
+            let loss = "its part of the run's shared artifacts, and the logs of its warm effects, are lost with it";
+            self.notice(format!("agent {} was lost ({reason}); {loss}", member.info.name), out);
         }
     }
 
-    fn is_preparing(&self) -> bool {
-        self.members.values().any(|member| matches!(member.standing, Standing::Preparing { .. }))
+    /// Collects the agent's files once it has nothing else of this run. Returns whether the run is done with it.
+    pub fn let_go(&mut self, agent: AgentId, out: &mut Out) -> bool {
+        let Some(member) = self.members.get(&agent) else { return true };
+        let is_busy = member.slots > 0 || member.leases > 0;
+        if !is_busy && member.has_files && !self.collecting.contains_key(&agent) {
+            self.collecting.insert(agent, out.now);
+            out.send(agent, ToAgent::Collect { run: self.key });
+        }
+        !is_busy && !member.has_files
     }
 
-    /// The earliest test that the agent may take, whether or not it has room for it. An agent gets a test that it
-    /// would skip, so as to record the skip, only once every agent has said that it would skip it too.
-    fn first_test_for(&self, member: &Member) -> Option<TestIndex> {
-        let Standing::Ready { skips } = &member.standing else { return None };
-        self.queue.first(|it| !skips.contains(&it) || !self.runnable.contains(&it) && !self.is_preparing())
-    }
-
-    pub fn next_test_for(&self, agent: AgentId) -> Option<TestIndex> {
-        self.first_test_for(self.members.get(&agent).filter(|member| member.running.len() < self.plan.jobs.max(1))?)
-    }
-
-    pub fn attempt_started(&mut self, test: TestIndex, agent: AgentId, place: Place, out: &mut Out) {
-        self.queue.remove(test);
-        self.starts[test] += 1;
-        self.running += 1;
-        if let Some(member) = self.members.get_mut(&agent) {
-            member.running.insert(test);
-            member.has_artifacts = true;
-        }
-        self.suite_deadline.get_or_insert(out.now.saturating_add(self.plan.suite_timeout));
-        self.emit(EventKind::TestStarted { test, place }, out);
-    }
-
-    /// Whether the test was still counted as running there.
-    fn release(&mut self, test: TestIndex, agent: AgentId) -> bool {
-        let was_running = self.members.get_mut(&agent).is_some_and(|member| member.running.remove(&test));
-        self.running -= usize::from(was_running);
-        was_running
-    }
-
-    pub fn attempt_finished(&mut self, test: TestIndex, agent: AgentId, mut result: TestResult, out: &mut Out) {
-        if !self.release(test, agent) {
-            return;
-        }
-        result.attempts = self.starts[test].saturating_add(result.outcome.flaky_retries);
-        let failed = matches!(result.outcome.verdict, Verdict::Fail(_));
-        self.emit(EventKind::TestFinished { test, result }, out);
-        if failed && self.plan.fail_fast {
-            self.stop(StopCause::FailFast { trigger: self.plan.tests[test].name.clone() }, out);
-        }
-    }
-
-    pub fn attempt_lost(&mut self, test: TestIndex, agent: AgentId, reason: String, out: &mut Out) {
-        if !self.release(test, agent) {
-            return;
-        }
-        self.emit(EventKind::AttemptLost { test, reason: reason.clone() }, out);
-        if let Some((cause, _)) = self.stopped.clone() {
-            self.settle(test, Verdict::Cancelled { cause, at: None }, out);
-        } else if self.starts[test] >= MAX_LOST_ATTEMPTS {
-            let reason = format!("given up after {MAX_LOST_ATTEMPTS} lost attempts; the last time, {reason}");
-            self.settle(test, Verdict::Incomplete { reason }, out);
-        } else {
-            self.queue.push(test);
-        }
-    }
-
-    pub fn stop(&mut self, cause: StopCause, out: &mut Out) {
-        if self.stopped.is_some() {
-            return;
-        }
-        for (&agent, _) in self.members.iter().filter(|(_, member)| !member.running.is_empty()) {
-            out.actions.push(Action::Send(agent, ToAgent::Stop { run: self.key, cause: cause.clone() }));
-        }
-        for test in self.queue.drain() {
-            self.settle(test, Verdict::NotStarted(cause.clone()), out);
-        }
-        self.stopped = Some((cause, out.now));
-    }
-
-    pub fn collected(&mut self, agent: AgentId, bundle: Option<Bundle>, fault: Option<&str>, out: &mut Out) {
-        let asked =
-            self.members.get_mut(&agent).filter(|member| self.collecting_since.is_some() && member.has_artifacts);
-        let Some(member) = asked else { return };
-        member.has_artifacts = false;
-        let agent = member.name.clone();
+    pub fn collected(&mut self, agent: AgentId, bundle: Option<Bundle>, fault: Option<String>, out: &mut Out) {
+        let (Some(_), Some(member)) = (self.collecting.remove(&agent), self.members.get_mut(&agent)) else { return };
+        member.has_files = false;
+        let agent = member.info.name.clone();
         if let Some(fault) = fault {
             self.notice(format!("the shared artifacts of agent {agent} are not all here: {fault}"), out);
         }
@@ -231,95 +209,248 @@ impl Run {
         }
     }
 
-    pub fn next_deadline(&self) -> Option<Duration> {
-        if let Some(since) = self.collecting_since {
-            return Some(since + AGENT_PATIENCE);
-        }
-        let preparing = self.members.values().filter_map(|member| match member.standing {
-            Standing::Preparing { since } => Some(since + AGENT_PATIENCE),
-            _ => None,
-        });
-        let limit = self.stopped.as_ref().map(|(_, since)| *since + AGENT_PATIENCE).or(self.suite_deadline);
-        preparing.chain(limit).chain(self.starved_since.map(|since| since.saturating_add(self.plan.agent_wait))).min()
+    // What may go where
+
+    /// An agent gets a test that it would skip, so as to record the skip, only if every agent would skip it too.
+    fn suits(&self, member: &Member, partition: PartitionId) -> bool {
+        let Standing::Ready { skips } = &member.standing else { return false };
+        self.queue.needs(partition).labels.is_subset(&member.info.labels)
+            && (!skips.contains(&partition) || !self.runnable.contains(&partition) && self.preparing.is_empty())
     }
 
-    /// Acts on the deadlines that have passed.
-    pub fn expire(&mut self, out: &mut Out) {
-        if self.next_deadline().is_none_or(|deadline| out.now < deadline) {
-            return;
+    pub fn may_run(&self, agent: AgentId, test: TestIndex) -> bool {
+        self.members
+            .get(&agent)
+            .zip(self.queue.partition_of(test))
+            .is_some_and(|(it, partition)| self.suits(it, partition))
+    }
+
+    /// How many more of the agent's slots this run may take.
+    pub fn room(&self, agent: AgentId) -> usize {
+        let ready = self.members.get(&agent).filter(|member| matches!(member.standing, Standing::Ready { .. }));
+        ready.map_or(0, |member| capacity(&self.plan, &member.info).saturating_sub(member.slots))
+    }
+
+    pub fn leases_on(&self, agent: AgentId) -> usize {
+        self.members.get(&agent).map_or(0, |member| member.leases)
+    }
+
+    /// The ready test that should go next to a slot of `agent`, where the test `last` may have left effects warm.
+    pub fn pick(&self, agent: AgentId, last: Option<TestIndex>, admits: impl Fn(&Needs) -> bool) -> Option<TestIndex> {
+        let member = self.members.get(&agent)?;
+        let mut fitting = self.queue.heads().filter(|&(.., it)| self.suits(member, it) && admits(self.queue.needs(it)));
+        let first = fitting.next()?;
+        let Some(warm) = last.map(|test| &self.needs(test).warm).filter(|warm| self.is_flexible && !warm.is_empty())
+        else {
+            return Some(first.0);
+        };
+        let mut as_urgent = [first].into_iter().chain(fitting).take_while(|&(_, priority, _)| priority == first.1);
+        Some(as_urgent.find(|&(.., it)| warm.is_subset(&self.queue.needs(it).warm)).unwrap_or(first).0)
+    }
+
+    /// Whether a slot may have its next test before the last one's verdict is known here.
+    pub fn allows_offers(&self) -> bool {
+        !self.plan.fail_fast && !self.plan.keep_order
+    }
+
+    // Attempts
+
+    /// Counts a slot of the agent as this run's, or no longer.
+    pub fn count_slot(&mut self, agent: AgentId, is_taken: bool) {
+        if let Some(member) = self.members.get_mut(&agent) {
+            member.slots = if is_taken { member.slots + 1 } else { member.slots - 1 };
         }
-        let now = out.now;
-        let overdue = |since: Duration| now >= since + AGENT_PATIENCE;
-        let silence = format!("it did not answer in {} minutes", AGENT_PATIENCE.as_secs() / 60);
-        for agent in self.members.keys().copied().collect::<Vec<_>>() {
-            if matches!(self.members[&agent].standing, Standing::Preparing { since } if overdue(since)) {
-                self.set_aside(agent, &silence, out);
-            }
-            if self.collecting_since.is_some_and(overdue) {
-                self.collected(agent, None, Some(&silence), out);
-            }
-            if self.stopped.as_ref().is_some_and(|(_, since)| overdue(*since)) {
-                for test in self.members[&agent].running.clone() {
-                    self.attempt_lost(test, agent, format!("its agent was told to stop it, but {silence}"), out);
+    }
+
+    pub fn leased(&mut self, test: TestIndex, agent: AgentId) {
+        self.queue.remove(test);
+        self.members.entry(agent).and_modify(|member| member.leases += 1);
+    }
+
+    pub fn started(&mut self, test: TestIndex, agent: AgentId, slot: usize, out: &mut Out) {
+        let Some(member) = self.members.get_mut(&agent) else { return };
+        member.has_files = true;
+        let place = Place { agent: member.info.name.clone(), slot };
+        self.starts[test] += 1;
+        self.suite_deadline.get_or_insert(out.now.saturating_add(self.plan.suite_timeout));
+        self.emit(EventKind::TestStarted { test, place }, out);
+    }
+
+    fn end_lease(&mut self, agent: AgentId) {
+        self.members.entry(agent).and_modify(|member| member.leases -= 1);
+    }
+
+    pub fn finished(&mut self, test: TestIndex, agent: AgentId, result: TestResult, out: &mut Out) {
+        self.end_lease(agent);
+        let stops_run = self.plan.fail_fast && matches!(result.outcome.verdict, Verdict::Fail(_));
+        self.settle(test, result, out);
+        if stops_run {
+            self.stop(StopCause::FailFast { trigger: self.plan.tests[test].name.clone() }, out);
+        }
+    }
+
+    /// An offer has come back without starting.
+    pub fn returned(&mut self, test: TestIndex, agent: AgentId, out: &mut Out) {
+        self.end_lease(agent);
+        match self.stopped.clone() {
+            Some((cause, _)) => self.settle(test, Verdict::NotStarted(cause).into(), out),
+            None => self.requeue(test),
+        }
+    }
+
+    pub fn lost(&mut self, test: TestIndex, agent: AgentId, reason: String, out: &mut Out) {
+        self.end_lease(agent);
+        self.emit(EventKind::AttemptLost { test, reason: reason.clone() }, out);
+        if let Some((cause, _)) = self.stopped.clone() {
+            self.settle(test, Verdict::Cancelled { cause, at: None }.into(), out);
+        } else if self.starts[test] >= MAX_LOST_ATTEMPTS {
+            let reason = format!("given up after {MAX_LOST_ATTEMPTS} lost attempts; the last time, {reason}");
+            self.settle(test, Verdict::Incomplete { reason }.into(), out);
+        } else {
+            self.requeue(test);
+        }
+    }
+
+    fn requeue(&mut self, test: TestIndex) {
+        // The agent that had it may have been the last that could run it.
+        self.members_changed |=
+            self.queue.partition_of(test).is_some_and(|it| self.queue.waiting_in(it).next().is_none());
+        self.queue.push(test);
+    }
+
+    /// Gives a test that is out of the queue its verdict, and those that waited for it theirs if they cannot run now.
+    fn settle(&mut self, test: TestIndex, result: TestResult, out: &mut Out) {
+        let mut pending = VecDeque::from([(test, result)]);
+        while let Some((test, mut result)) = pending.pop_front() {
+            let id = &self.plan.tests[test].id;
+            let consequence = match &result.outcome.verdict {
+                Verdict::Pass | Verdict::Skipped(_) => None,
+                Verdict::Incomplete { .. } => {
+                    Some(Verdict::Incomplete { reason: format!("it waits for {id}, which has no verdict") })
+                }
+                Verdict::Blocked { prerequisite } => Some(Verdict::Blocked { prerequisite: prerequisite.clone() }),
+                _ => Some(Verdict::Blocked { prerequisite: id.clone() }),
+            };
+            match consequence {
+                None => self.queue.pass(test),
+                Some(verdict) => {
+                    pending.extend(self.queue.fail(test).into_iter().map(|it| (it, verdict.clone().into())))
                 }
             }
-        }
-        if self.collecting_since.is_none() && self.suite_deadline.is_some_and(|deadline| now >= deadline) {
-            self.stop(StopCause::SuiteTimeout(self.plan.suite_timeout), out);
+            result.attempts = self.starts[test].saturating_add(result.outcome.flaky_retries);
+            self.unsettled -= 1;
+            self.emit(EventKind::TestFinished { test, result: Box::new(result) }, out);
         }
     }
 
-    /// Moves on once the free slots have been filled. Returns true when the run is over.
+    /// All are taken out first, so that each gets its own verdict and not the consequence of another's.
+    fn settle_waiting(&mut self, mut verdicts: Vec<(TestIndex, Verdict)>, out: &mut Out) {
+        verdicts.retain(|(test, _)| self.queue.remove(*test));
+        verdicts.sort_by_key(|(test, _)| *test);
+        verdicts.into_iter().for_each(|(test, verdict)| self.settle(test, verdict.into(), out));
+    }
+
+    // The end
+
+    pub fn stop(&mut self, cause: StopCause, out: &mut Out) {
+        if self.stopped.is_some() {
+            return;
+        }
+        for (&agent, _) in self.members.iter().filter(|(_, member)| member.leases > 0) {
+            out.send(agent, ToAgent::Stop { run: self.key, cause: cause.clone() });
+        }
+        let waiting = self.queue.partitions().flat_map(|partition| self.queue.waiting_in(partition));
+        self.settle_waiting(waiting.map(|test| (test, Verdict::NotStarted(cause.clone()))).collect(), out);
+        self.stopped = Some((cause, out.now));
+    }
+
+    pub fn next_deadline(&self) -> Option<Duration> {
+        let owed = self.preparing.values().chain(self.collecting.values()).chain(self.stopped.iter().map(|it| &it.1));
+        let starving = self.starving.values().map(|since| since.saturating_add(self.plan.agent_wait));
+        let suite = self.suite_deadline.filter(|_| self.stopped.is_none());
+        owed.map(|since| *since + AGENT_PATIENCE).chain(starving).chain(suite).min()
+    }
+
+    /// Acts on the deadlines that have passed. Returns the agents that have to be given up on.
+    pub fn expire(&mut self, out: &mut Out) -> Vec<AgentId> {
+        let now = out.now;
+        let overdue = |owed: &BTreeMap<AgentId, Duration>| -> Vec<AgentId> {
+            owed.iter().filter(|(_, since)| now >= **since + AGENT_PATIENCE).map(|(&agent, _)| agent).collect()
+        };
+        for agent in overdue(&self.preparing) {
+            self.set_aside(
+                agent,
+                &format!("it has not fetched the suite in {} minutes", AGENT_PATIENCE.as_secs() / 60),
+                out,
+            );
+        }
+        if self.suite_deadline.is_some_and(|deadline| now >= deadline) {
+            self.stop(StopCause::SuiteTimeout(self.plan.suite_timeout), out);
+        }
+        let mut stuck = overdue(&self.collecting);
+        if let Some((_, since)) = self.stopped.as_mut().filter(|(_, since)| now >= *since + AGENT_PATIENCE) {
+            *since = now;
+            stuck.extend(self.members.iter().filter(|(_, it)| it.slots > 0 || it.leases > 0).map(|(&agent, _)| agent));
+        }
+        self.watch_for_starvation(out);
+        stuck
+    }
+
+    /// Returns true when the run is over.
     pub fn advance(&mut self, out: &mut Out) -> bool {
         self.watch_for_starvation(out);
-        if !self.queue.is_empty() || self.running > 0 {
+        if self.unsettled > 0 {
             return false;
         }
-        let owing = || self.members.iter().filter(|(_, member)| member.has_artifacts).map(|(&agent, _)| agent);
-        if self.collecting_since.is_none() {
-            out.actions.extend(owing().map(|agent| Action::Send(agent, ToAgent::Collect { run: self.key })));
-            self.collecting_since = Some(out.now);
-        }
-        if owing().next().is_some() {
+        let agents: Vec<AgentId> = self.members.keys().copied().collect();
+        if agents.iter().filter(|&&agent| !self.let_go(agent, out)).count() > 0 {
             return false;
         }
-        out.actions.extend(self.members.keys().map(|&agent| Action::Send(agent, ToAgent::Release { run: self.key })));
+        agents.into_iter().for_each(|agent| out.send(agent, ToAgent::Release { run: self.key }));
         self.emit(EventKind::RunFinished { stopped: self.stopped.clone().map(|(cause, _)| cause) }, out);
         true
     }
 
-    /// Waiting behind other runs is not starving: that ends by itself.
+    /// Waiting behind other tests or runs is not starving: that ends by itself.
     fn watch_for_starvation(&mut self, out: &mut Out) {
-        let has_hope = || self.is_preparing() || self.members.values().any(|it| self.first_test_for(it).is_some());
-        if self.queue.is_empty() || self.running > 0 || has_hope() {
-            self.starved_since = None;
-            return;
-        }
-        let is_news = self.starved_since.is_none();
-        let (since, patience) = (*self.starved_since.get_or_insert(out.now), self.plan.agent_wait);
-        if out.now >= since.saturating_add(patience) {
-            self.starved_since = None;
-            let reason = self.why_starved();
-            for test in self.queue.drain() {
-                self.settle(test, Verdict::Incomplete { reason: reason.clone() }, out);
+        let (now, patience) = (out.now, self.plan.agent_wait);
+        if self.preparing.is_empty() && std::mem::take(&mut self.members_changed) {
+            let is_starving = |it: &PartitionId| {
+                self.queue.waiting_in(*it).next().is_some()
+                    && !self.members.values().any(|member| self.suits(member, *it))
+            };
+            let starving: Vec<PartitionId> = self.queue.partitions().filter(is_starving).collect();
+            let news = starving.iter().filter(|it| !self.starving.contains_key(it) && !patience.is_zero());
+            for reason in news.map(|&partition| self.why_starving(partition)).collect::<BTreeSet<_>>() {
+                self.notice(format!("{reason}; waiting up to {patience:?} for one (--agent-wait sets that)"), out);
             }
-        } else if is_news {
-            self.notice(
-                format!("{}; waiting up to {patience:?} for one (--agent-wait sets that)", self.why_starved()),
-                out,
-            );
+            self.starving =
+                starving.into_iter().map(|it| (it, self.starving.get(&it).copied().unwrap_or(now))).collect();
+        }
+        let expired: Vec<_> = self.starving.extract_if(.., |_, since| now >= since.saturating_add(patience)).collect();
+        // An agent that is still fetching the suite may be the one that they are waiting for.
+        self.members_changed |= !expired.is_empty();
+        for (partition, _) in expired.into_iter().filter(|_| self.preparing.is_empty()).collect::<Vec<_>>() {
+            let verdict = Verdict::Incomplete { reason: self.why_starving(partition) };
+            self.settle_waiting(self.queue.waiting_in(partition).map(|test| (test, verdict.clone())).collect(), out);
         }
     }
 
-    fn why_starved(&self) -> String {
-        let refusal = self.members.values().find_map(|member| match &member.standing {
-            Standing::SetAside { reason } => Some(format!("no agent can run it ({}: {reason})", member.name)),
-            _ => None,
-        });
-        match refusal {
-            Some(refusal) => refusal,
-            None if self.members.is_empty() => "no agents are connected".to_owned(),
-            None => "no agent that is left meets its conditions".to_owned(),
+    fn why_starving(&self, partition: PartitionId) -> String {
+        let wanted = &self.queue.needs(partition).labels;
+        let lacking = |member: &Member| {
+            Vec::from_iter(wanted.difference(&member.info.labels).map(|(key, value)| format!("{key}={value}")))
+        };
+        let Some(closest) = self.members.values().min_by_key(|member| lacking(member).len()) else {
+            return "no agents are connected".to_owned();
+        };
+        match (&lacking(closest)[..], &closest.standing) {
+            ([], Standing::SetAside { reason }) => format!("no agent can run it ({}: {reason})", closest.info.name),
+            ([], _) => "no agent that is left meets its conditions".to_owned(),
+            ([one], _) if wanted.len() == 1 => format!("no agent has the label {one}, which --label gives"),
+            (some, _) => {
+                format!("no agent has all its labels: the closest, {}, lacks {}", closest.info.name, some.join(" and "))
+            }
         }
     }
 }

@@ -26,7 +26,7 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream) ->
         while let Some(order) = orders.recv().await {
             sender.send(&order).await?;
         }
-        Err(io::Error::other("it fell too far behind"))
+        Err(io::Error::other("the coordinator has given up on this agent"))
     };
     let listen = async {
         loop {

@@ -12,6 +12,7 @@ use relux_protocol::wire::{Errand, FromClient, RunKey};
 use tokio::sync::mpsc;
 
 use super::{OpenRun, Shared};
+use crate::durations::Durations;
 use crate::scheduler::Input;
 
 pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream) -> io::Result<()> {
@@ -24,17 +25,20 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream) ->
     let store = move |from: &mut _, to: &mut _| files::fetch(&blobs, &tree, from, to);
     upload.blocking(store).await.map_err(|error| io::Error::other(format!("the upload failed: {error}")))?;
 
-    let FromClient::Submit { plan, job } = receiver.expect().await? else { return Ok(()) };
+    let FromClient::Submit { mut plan, job } = receiver.expect().await? else { return Ok(()) };
     if job.tree != tree {
         return Err(io::Error::other("the run names another snapshot than the one that was uploaded"));
     }
+    plan.validate().map_err(io::Error::other)?;
+    let mut durations = shared.state.durations(&plan.suite);
+    durations.inform(&mut plan.tests);
     let (run, run_id) = (shared.hub.new_run(), job.run_id.clone());
     let results = BlobStore::open(&shared.state.run_folder(run))?;
     shared.runs().insert(run, OpenRun { job: job.into(), results: results.clone() });
     tracing::info!(run_id, tests = plan.tests.len(), peer = %link.peer(), "run submitted");
 
     let (events, sender) = (shared.hub.submit(run, plan).await, sender.into_blocking());
-    let report = tokio::task::spawn_blocking(move || send_events(events, &results, sender));
+    let report = tokio::task::spawn_blocking(move || send_events(events, &results, durations, sender));
     // The client hangs up once it has read the last event. Closing first could discard that.
     let listen = async {
         while let Ok(FromClient::Stop(cause)) = receiver.receive().await {
@@ -50,9 +54,15 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream) ->
     ending
 }
 
-fn send_events(mut events: mpsc::Receiver<Event>, results: &BlobStore, mut to: BlockingSender) -> io::Result<()> {
+fn send_events(
+    mut events: mpsc::Receiver<Event>,
+    results: &BlobStore,
+    mut durations: Durations,
+    mut to: BlockingSender,
+) -> io::Result<()> {
     let mut to = io::BufWriter::new(&mut to);
     while let Some(event) = events.blocking_recv() {
+        durations.observe(&event.kind);
         frame::write(&mut to, &event)?;
         if let Some(bundle) = event.kind.bundle() {
             results.copy_to(&bundle.digest, &mut to)?;

@@ -2,10 +2,14 @@ use std::cell::RefCell;
 use std::io;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::sync::Arc;
 
-use relux_protocol::log;
-use relux_terminal::{Port, Supervisor};
+use relux_protocol::files::RelPath;
+use relux_protocol::log::{self, Info};
+use relux_protocol::plan::slug;
+use relux_protocol::verdict::{Verdict, Warning};
+use relux_terminal::{Layout, Port, Sandbox, Supervisor};
 
 use crate::{Stop, TestLog};
 
@@ -18,6 +22,10 @@ pub struct Site {
     pub binary: PathBuf,
     pub agent: String,
     pub host: String,
+    /// What to multiply tolerances by, to make up for this host's speed.
+    pub stretch: f64,
+    /// `Some` under full isolation.
+    pub sandbox: Option<Layout>,
 }
 
 impl Site {
@@ -25,19 +33,26 @@ impl Site {
     pub fn artifacts(&self) -> PathBuf {
         self.run_dir.join(log::ARTIFACTS)
     }
+
+    /// The head of a log that was written here.
+    pub fn info<'a>(&'a self, id: &'a str, name: &'a str, path: &'a str, attempt: u32) -> Info<'a> {
+        Info { name, path, duration_ms: 0, id, agent: &self.agent, host: &self.host, attempt }
+    }
 }
 
-/// All that one try of one test may use. Its ports are its own until this is dropped.
+/// All that one try of one test, or one set of warm effects, may use. Its ports are its own until it is concluded.
 pub struct Attempt {
     pub site: Arc<Site>,
     pub log: TestLog,
     pub supervisor: Supervisor,
+    /// The one that `supervisor` is in.
+    pub sandbox: Option<Rc<Sandbox>>,
     /// Fires when the run is stopped. The engine adds the test's own limit.
     pub stop: Stop,
     /// What to multiply tolerances by, on top of the run's own multiplier.
     pub stretch: f64,
     /// Called with a step that is taking long enough for someone to wonder.
-    pub report_waiting: Box<dyn Fn(String)>,
+    pub report_waiting: Rc<dyn Fn(String)>,
     pub ports: RefCell<Vec<Port>>,
 }
 
@@ -47,5 +62,37 @@ impl Attempt {
         let number = port.as_ref().map(Port::number);
         self.ports.borrow_mut().extend(port);
         Ok(number)
+    }
+
+    /// One for effects that outlive this test: with its own processes, ports and log folder, in the same sandbox.
+    pub fn for_warm_effects(&self, name: &str) -> io::Result<(Self, RelPath)> {
+        let unique: String = std::iter::repeat_with(fastrand::lowercase).take(8).collect();
+        let log_dir = RelPath::new(format!("{}/{:.64}-{unique}", log::WARM, slug(name)))?;
+        let attempt = Self {
+            site: self.site.clone(),
+            log: TestLog::create(self.site.run_dir.join(&log_dir))?,
+            supervisor: self.sandbox.as_ref().map_or_else(Supervisor::start, |sandbox| sandbox.supervisor())?,
+            sandbox: self.sandbox.clone(),
+            stop: self.stop.clone(),
+            stretch: self.stretch,
+            report_waiting: self.report_waiting.clone(),
+            ports: RefCell::default(),
+        };
+        Ok((attempt, log_dir))
+    }
+
+    /// Ends every process that is left.
+    pub async fn sweep(&self) {
+        match self.supervisor.sweep().await {
+            Ok(survivors) if survivors.is_empty() => {}
+            Ok(survivors) => self.log.warn(0, None, format!("could not end {}", survivors.join(", "))),
+            Err(error) => self.log.warn(0, None, error.to_string()),
+        }
+    }
+
+    /// Completes the log, and returns its warnings. [`Self::sweep`] comes first.
+    pub fn conclude(self, info: Info<'_>, verdict: &Verdict) -> io::Result<Vec<Warning>> {
+        let duration_ms = self.log.elapsed().as_millis() as u64;
+        self.log.finish(Info { duration_ms, ..info }, verdict)
     }
 }

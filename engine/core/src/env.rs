@@ -9,7 +9,8 @@ pub struct Env(Arc<Layer>);
 #[derive(Debug)]
 struct Layer {
     origin: String,
-    variables: BTreeMap<OsString, OsString>,
+    /// `None` hides what the layers below have.
+    variables: BTreeMap<OsString, Option<OsString>>,
     below: Option<Env>,
 }
 
@@ -29,8 +30,17 @@ impl Env {
     }
 
     fn layer(origin: &str, variables: impl IntoIterator<Item = (OsString, OsString)>, below: Option<Self>) -> Self {
-        let variables = variables.into_iter().filter(|(name, _)| name != "RELUX_TOKEN").collect();
+        let variables = variables
+            .into_iter()
+            .filter(|(name, _)| name != "RELUX_TOKEN")
+            .map(|(name, it)| (name, Some(it)))
+            .collect();
         Self(Arc::new(Layer { origin: origin.to_owned(), variables, below }))
+    }
+
+    pub fn without(&self, names: impl IntoIterator<Item = OsString>) -> Self {
+        let variables = names.into_iter().map(|name| (name, None)).collect();
+        Self(Arc::new(Layer { origin: String::new(), variables, below: Some(self.clone()) }))
     }
 
     /// From the top down.
@@ -43,16 +53,16 @@ impl Env {
     }
 
     pub fn get_with_origin(&self, name: &str) -> Option<(&OsStr, &str)> {
-        self.layers()
-            .find_map(|layer| Some((layer.variables.get(OsStr::new(name))?.as_os_str(), layer.origin.as_str())))
+        let (value, layer) = self.layers().find_map(|layer| Some((layer.variables.get(OsStr::new(name))?, layer)))?;
+        Some((value.as_deref()?, &layer.origin))
     }
 
     /// What a process would get.
     pub fn flatten(&self) -> Vec<(&OsStr, &OsStr)> {
         let mut all = BTreeMap::new();
         for (name, value) in self.layers().flat_map(|layer| &layer.variables) {
-            all.entry(name.as_os_str()).or_insert(value.as_os_str());
+            all.entry(name.as_os_str()).or_insert(value.as_deref());
         }
-        all.into_iter().collect()
+        all.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
     }
 }

@@ -1,13 +1,14 @@
 //! What the engines for all input languages share, and what an agent knows of them.
 //!
 //! An engine loads files into a [`Suite`]: a list of planned tests, each with its [`Admission`]. An agent runs one of
-//! them by handing the suite an [`Attempt`], which has the test's folders, log, supervisor and stop signal.
+//! them by handing the suite's [`Runner`] an [`Attempt`], which has the test's folders, log, supervisor and stop signal.
 
 mod attempt;
 pub mod dotenv;
 mod env;
 pub mod manifest;
 mod naming;
+pub mod rules;
 mod source;
 mod stop;
 mod suite;
@@ -19,7 +20,7 @@ pub use env::Env;
 pub use naming::{LogFolders, mnemonic};
 pub use source::{Source, Span};
 pub use stop::{Stop, scale};
-pub use suite::{Admission, Retry, Suite};
+pub use suite::{Admission, Ran, Retry, Runner, Suite};
 pub use test_log::TestLog;
 
 /// The candidate that `word` is most likely a misspelling of.

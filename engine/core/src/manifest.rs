@@ -1,25 +1,46 @@
 //! `Relux.toml`. `docs/configuration.md` lists the keys.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use relux_protocol::plan::Isolation;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::rules::{EffectRule, Rule};
 use crate::{nearest, text};
 
 pub const FILE_NAME: &str = "Relux.toml";
 
 /// Each table's keys, to tell a misspelt key from one that belongs to another tool. `""` is the top level.
 const KEYS: &[(&str, &[&str])] = &[
-    ("", &["name", "language", "shell", "timeout", "run", "flaky", "available_ports", "fleet"]),
+    (
+        "",
+        &[
+            "name",
+            "language",
+            "shell",
+            "timeout",
+            "run",
+            "flaky",
+            "available_ports",
+            "fleet",
+            "isolation",
+            "effects",
+            "rule",
+        ],
+    ),
     ("shell", &["command", "prompt"]),
     ("timeout", &["match", "test", "suite"]),
     ("run", &["jobs", "fail_patterns"]),
     ("flaky", &["max_retries", "timeout_multiplier"]),
     ("available_ports", &["range_start", "range_end"]),
     ("fleet", &["remote", "include", "exclude", "env", "agent_wait"]),
+    ("isolation", &["mode"]),
+    ("effects", &["labels", "limit", "reuse", "reset"]),
+    ("rule", &["tests", "labels", "after", "group", "limit", "priority", "retries", "matrix"]),
 ];
 
 #[derive(Debug, thiserror::Error)]
@@ -82,6 +103,15 @@ pub struct Manifest {
     pub flaky: Flaky,
     pub available_ports: Ports,
     pub fleet: Fleet,
+    pub isolation: IsolationTable,
+    pub effects: BTreeMap<String, EffectRule>,
+    pub rule: Vec<Rule>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct IsolationTable {
+    pub mode: Isolation,
 }
 
 /// A dialect of the Relux language, by the last version that spoke it.
@@ -252,14 +282,21 @@ impl Manifest {
 fn misspelt_keys(top: &toml::Table) -> Vec<String> {
     let mut warnings = Vec::new();
     for &(name, known) in KEYS {
-        let (table, prefix) = match name {
-            "" => (Some(top), String::new()),
-            _ => (top.get(name).and_then(toml::Value::as_table), format!("{name}.")),
+        let value = top.get(name);
+        let tables: Vec<&toml::Table> = match (name, value) {
+            ("", _) => vec![top],
+            ("effects", Some(toml::Value::Table(effects))) => {
+                effects.values().filter_map(toml::Value::as_table).collect()
+            }
+            (_, Some(toml::Value::Array(rules))) => rules.iter().filter_map(toml::Value::as_table).collect(),
+            _ => value.and_then(toml::Value::as_table).into_iter().collect(),
         };
-        for key in table.into_iter().flat_map(toml::Table::keys).filter(|key| !known.contains(&key.as_str())) {
+        let prefix = if name.is_empty() { String::new() } else { format!("{name}.") };
+        for key in tables.into_iter().flat_map(toml::Table::keys).filter(|key| !known.contains(&key.as_str())) {
             let nearby = nearest(key, known.iter().copied()).map(|real| format!("{prefix}{real}"));
             let misplaced = || {
-                let (home, _) = KEYS.iter().find(|(_, keys)| keys.contains(&key.as_str()))?;
+                let mut plain_tables = KEYS.iter().filter(|(table, _)| !["effects", "rule"].contains(table));
+                let (home, _) = plain_tables.find(|(_, keys)| keys.contains(&key.as_str()))?;
                 Some(if home.is_empty() { format!("{key}` above the first `[table]") } else { format!("{home}.{key}") })
             };
             if let Some(meant) = nearby.or_else(misplaced) {
@@ -288,7 +325,10 @@ mod tests {
         for (name, value) in &top {
             assert!(KEYS[0].1.contains(&name.as_str()), "{name}");
             let (_, known) = KEYS.iter().find(|(table, _)| table == name).unwrap();
-            assert!(value.as_table().unwrap().keys().all(|key| known.contains(&key.as_str())), "{name}");
+            assert!(
+                value.as_table().into_iter().flat_map(toml::Table::keys).all(|key| known.contains(&key.as_str())),
+                "{name}"
+            );
         }
     }
 

@@ -1,11 +1,12 @@
 use std::io;
+use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
 use relux_protocol::diagnostic::Diagnostic;
 use relux_protocol::plan::{PlannedTest, TestIndex};
-use relux_protocol::verdict::Verdict;
+use relux_protocol::verdict::{EffectUse, Verdict};
 
-use crate::Attempt;
+use crate::{Attempt, Stop};
 
 /// Tests that have been loaded and checked against one host's environment.
 ///
@@ -15,8 +16,28 @@ pub trait Suite: Send + Sync {
 
     fn admission(&self, test: TestIndex) -> &Admission;
 
+    fn runner(self: Arc<Self>) -> Box<dyn Runner>;
+}
+
+/// Runs a suite's tests in one slot, and keeps effects warm between them. [`Self::cool`] it before dropping it.
+pub trait Runner {
+    /// Comes before each try of a test, even a skipped one. It resets what is warm if the test can use that, and ends
+    /// it if not. Returns whether anything is still warm.
+    fn make_way<'a>(&'a self, test: TestIndex, stop: &'a Stop) -> LocalBoxFuture<'a, bool>;
+
     /// Runs an admitted test once, through to its last cleanup. An error is the host's fault, not the test's.
-    fn run<'a>(&'a self, test: TestIndex, attempt: &'a Attempt) -> LocalBoxFuture<'a, io::Result<Verdict>>;
+    fn run<'a>(&'a self, test: TestIndex, attempt: &'a Attempt) -> LocalBoxFuture<'a, io::Result<Ran>>;
+
+    /// Ends whatever is warm, with its cleanups.
+    fn cool(&self) -> LocalBoxFuture<'_, ()>;
+
+    /// What has gone wrong with warm effects outside any test, since the last call.
+    fn take_warnings(&self) -> Vec<String>;
+}
+
+pub struct Ran {
+    pub verdict: Verdict,
+    pub effects: Vec<EffectUse>,
 }
 
 /// What this host makes of a test without running it.

@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use relux_protocol::files::at_path;
 use relux_protocol::log::{self, Conclusion, Info, Record, ShellId, SpanId, SpanKind, Step, Text, Trailer, Variable};
@@ -63,6 +63,10 @@ impl TestLog {
         Ok(Self { folder, began: Instant::now(), state: RefCell::new(state) })
     }
 
+    pub fn elapsed(&self) -> Duration {
+        self.began.elapsed()
+    }
+
     pub fn artifacts(&self) -> PathBuf {
         self.folder.join(log::ARTIFACTS)
     }
@@ -106,13 +110,15 @@ impl TestLog {
         let shells = &mut self.state.borrow_mut().shells;
         let log = format!("shell-{}-{:.64}.log", shells.len() + 1, slug(name));
         let path = self.folder.join(&log);
-        shells.push(log::Shell { name: name.to_owned(), owner: owner.to_owned(), log, bytes: 0 });
+        shells.push(log::Shell { name: name.to_owned(), owner: owner.to_owned(), log, start: 0, bytes: 0 });
         (shells.len() - 1, path)
     }
 
-    /// From now on, records say how much of this shell's output had arrived.
-    pub fn follow_output(&self, shell: ShellId, length: Rc<Cell<u64>>) {
-        self.state.borrow_mut().lengths.push((shell, length));
+    /// From now on, records say how much of this shell's output had arrived. Its file begins at the offset `start`.
+    pub fn follow_output(&self, shell: ShellId, start: u64, length: Rc<Cell<u64>>) {
+        let mut state = self.state.borrow_mut();
+        state.shells[shell].start = start;
+        state.lengths.push((shell, length));
     }
 
     pub fn add_variable(&self, variable: Variable) {

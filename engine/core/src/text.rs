@@ -9,7 +9,7 @@ const MAX_SIZE: u64 = 64 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum TextError {
-    #[error("{0}")]
+    #[error(transparent)]
     Io(#[from] io::Error),
     #[error("it is larger than the limit of {} MiB", MAX_SIZE >> 20)]
     TooLarge,

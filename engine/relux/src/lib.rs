@@ -30,6 +30,11 @@ fn error(message: String, labels: Vec<Label>, help: Option<String>) -> Diagnosti
     Diagnostic { severity: Severity::Error, cause, message, labels, help }
 }
 
+/// A warning that is about no place in a source file.
+fn remark(message: String) -> Diagnostic {
+    warning(message, Vec::new(), None)
+}
+
 fn warning(message: String, labels: Vec<Label>, help: Option<String>) -> Diagnostic {
     Diagnostic { severity: Severity::Warning, ..error(message, labels, help) }
 }

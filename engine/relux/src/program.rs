@@ -18,6 +18,8 @@ pub(crate) struct DefId {
 #[derive(Debug, Default)]
 pub(crate) struct Program {
     pub modules: Vec<Module>,
+    /// For each effect that has one, its `reset` function.
+    pub resets: BTreeMap<DefId, DefId>,
 }
 
 #[derive(Debug)]
@@ -80,10 +82,24 @@ impl Program {
         self.function(id).map(|function| function.params.len())
     }
 
-    pub fn callee(&self, module: &Module, name: &str, arity: usize) -> Option<Callee<'_>> {
+    /// A function hides a built-in, except that an impure one leaves a pure built-in usable in pure places.
+    pub fn callee(&self, module: &Module, name: &str, arity: usize, is_pure_place: bool) -> Option<Callee<'_>> {
         let id = module.names.get(name).into_iter().flatten().find(|&&id| self.arity(id) == Some(arity));
-        let defined = id.and_then(|&id| Some(Callee::Defined(id, self.function(id)?)));
-        defined.or_else(|| Builtin::find(name, arity).map(Callee::Builtin))
+        match (id.and_then(|&id| Some((id, self.function(id)?))), Builtin::find(name, arity)) {
+            (Some((_, function)), Some(builtin)) if is_pure_place && !function.pure => Some(Callee::Builtin(builtin)),
+            (Some((id, function)), _) => Some(Callee::Defined(id, function)),
+            (None, builtin) => builtin.map(Callee::Builtin),
+        }
+    }
+
+    /// What the manifest and reports call an effect: `service/db.Postgres`.
+    pub fn qualified(&self, effect: DefId) -> String {
+        let module = &self.module(effect).name;
+        format!("{}.{}", module.strip_prefix("lib/").unwrap_or(module), self.definition(effect).name.text)
+    }
+
+    pub fn is_effect(&self, id: DefId) -> bool {
+        matches!(self.definition(id).kind, DefinitionKind::Effect(_))
     }
 
     pub fn effect(&self, module: &Module, start: &Start) -> Option<(DefId, &Owner)> {

@@ -130,7 +130,8 @@ fn load(text: &str) -> ReluxSuite {
         std::fs::write(root.path().join(folder).join(name), text).unwrap();
     }
     let files = BTreeSet::from(["relux/tests/a.relux".to_owned()]);
-    let request = Request { files, filter: Filter::All, manifest: Default::default(), multiplier: 1.0 };
+    let request =
+        Request { files, filter: Filter::All, is_whole_suite: true, manifest: Default::default(), multiplier: 1.0 };
     ReluxSuite::load(root.path(), root.path(), request, Env::new("test", [])).unwrap()
 }
 

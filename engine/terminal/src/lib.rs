@@ -4,6 +4,8 @@
 //! a pseudo-terminal, whose output a task reads into a [`Buffer`] as it arrives. A [`Search`] or a [`Watch`] looks for
 //! a [`Pattern`] there, and resumes where it left off when more comes.
 //!
+//! A [`Sandbox`] gives supervisors a network, a process table and folders of their own.
+//!
 //! Terminals and supervisors belong to one thread, and need a tokio `LocalSet`.
 //!
 //! ```
@@ -22,7 +24,8 @@
 mod buffer;
 mod matching;
 mod ports;
-pub mod supervisor;
+mod sandbox;
+mod supervisor;
 mod sys;
 mod terminal;
 mod which;
@@ -30,6 +33,23 @@ mod which;
 pub use buffer::Buffer;
 pub use matching::{Pattern, PatternError, Search, Watch};
 pub use ports::{Port, default_port_range};
+pub use sandbox::{Layout, Sandbox};
 pub use supervisor::{Exit, Supervisor};
 pub use terminal::{CANONICAL_LINE_LIMIT, Program, SpawnError, Terminal};
 pub use which::which;
+
+/// If this process was started as a supervisor or a sandbox, serves as one and exits. Call it at the top of `main`,
+/// before any thread is started.
+pub fn serve_if_called() {
+    let name = std::env::args_os().next().unwrap_or_default();
+    let serve = match name.to_str() {
+        Some(supervisor::PROCESS_NAME) => supervisor::process::run,
+        Some(sandbox::PROCESS_NAME) => sandbox::process::run,
+        _ => return,
+    };
+    sys::close_inherited_descriptors();
+    let _ = std::ffi::CString::new(name.into_encoded_bytes()).map(|name| rustix::thread::set_name(&name));
+    std::process::exit(i32::from(
+        sys::block_signals_and_watch_children().and_then(|child_ended| serve(&child_ended)).is_err(),
+    ));
+}

@@ -4,7 +4,7 @@
 use std::ffi::{CStr, CString};
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use portable_pty::MasterPty;
 use rustix::process::Pid;
@@ -101,4 +101,32 @@ pub fn spawn_on_terminal(
         status
     };
     Pid::from_raw(pid).filter(|_| status == 0).ok_or_else(|| io::Error::from_raw_os_error(status))
+}
+
+/// Moves this process into new user, network and IPC namespaces, and its children into a new process namespace. The
+/// process must have one thread.
+pub fn enter_new_namespaces() -> io::Result<()> {
+    unshare(libc::CLONE_NEWUSER | libc::CLONE_NEWNET | libc::CLONE_NEWIPC | libc::CLONE_NEWPID)
+}
+
+pub fn enter_new_mount_namespace() -> io::Result<()> {
+    unshare(libc::CLONE_NEWNS)
+}
+
+fn unshare(namespaces: libc::c_int) -> io::Result<()> {
+    // SAFETY: no namespace flag splits the table of descriptors, which is what could strand one that Rust owns.
+    if unsafe { libc::unshare(namespaces) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// A new network namespace has a loopback device, but it is down.
+pub fn raise_loopback() -> io::Result<()> {
+    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?;
+    // SAFETY: all zeroes is a valid `ifreq`, and this request reads only the one that it is given.
+    let status = unsafe {
+        let mut request: libc::ifreq = std::mem::zeroed();
+        request.ifr_name[..2].copy_from_slice(&[b'l' as libc::c_char, b'o' as libc::c_char]);
+        request.ifr_ifru.ifru_flags = libc::IFF_UP as libc::c_short;
+        libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS as _, &request)
+    };
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }

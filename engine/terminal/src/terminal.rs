@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use portable_pty::{PtySize, native_pty_system};
 use rustix::io::Errno;
-use rustix::termios::{LocalModes, tcgetattr};
+use rustix::termios::{LocalModes, tcgetattr, tcgetpgrp, tcgetsid};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 use tokio::task::JoinHandle;
@@ -71,7 +71,8 @@ struct Shared {
     /// `None` once closed.
     master: RefCell<Option<Rc<AsyncFd<OwnedFd>>>>,
     buffer: RefCell<Buffer>,
-    log: RefCell<Option<BufWriter<File>>>,
+    /// The log, and then any copy of it. Empty once closed.
+    logs: RefCell<Vec<BufWriter<File>>>,
     length: Rc<Cell<u64>>,
     ended: Cell<bool>,
     fault: RefCell<Option<io::Error>>,
@@ -118,6 +119,37 @@ impl Terminal {
     /// Takes in what the program has written but the reading task has not got to yet.
     pub fn catch_up(&self) {
         self.shared.read_some();
+    }
+
+    /// Writes the output from the cursor on to a second file too, until [`Self::end_copy`].
+    pub fn begin_copy(&self, path: &Path) -> io::Result<()> {
+        let (mut copy, output) = (create_log(path)?, self.output());
+        for start in (output.cursor()..output.end()).step_by(1 << 20) {
+            copy.write_all(&output.read(start..start + (1 << 20))?)?;
+        }
+        self.shared.logs.borrow_mut().push(copy);
+        Ok(())
+    }
+
+    pub fn end_copy(&self) -> io::Result<()> {
+        let mut logs = self.shared.logs.borrow_mut();
+        logs.iter_mut().try_for_each(Write::flush)?;
+        logs.truncate(1);
+        Ok(())
+    }
+
+    /// Drops all the output so far, and has `text` arrive as if the program had written it.
+    pub fn replace_output(&self, text: &str) -> io::Result<()> {
+        self.catch_up();
+        self.shared.buffer.borrow_mut().consume(u64::MAX);
+        self.shared.store(text.as_bytes())
+    }
+
+    /// The job that has the terminal, or `None` if the program itself has it.
+    pub fn foreground_job(&self) -> Option<i32> {
+        let master = self.shared.master()?;
+        let job = tcgetpgrp(&*master).ok()?;
+        (tcgetsid(&*master) != Ok(job)).then(|| job.as_raw_pid())
     }
 
     /// Whether no more output can come: everything that held the terminal has let go of it, or it cannot be stored.
@@ -197,7 +229,7 @@ impl Terminal {
             reader.abort();
             let _ = reader.await;
         }
-        self.shared.log.take().map_or(Ok(()), |mut log| log.flush())?;
+        self.shared.logs.take().iter_mut().try_for_each(Write::flush)?;
         self.take_fault().map_or(Ok(()), Err)
     }
 }
@@ -208,6 +240,10 @@ impl Drop for Terminal {
             reader.abort();
         }
     }
+}
+
+fn create_log(path: &Path) -> io::Result<BufWriter<File>> {
+    Ok(BufWriter::with_capacity(32 << 10, File::create(path).map_err(relux_protocol::files::at_path(path))?))
 }
 
 /// A line feed, a carriage return, or a key that ends or discards the line.
@@ -239,11 +275,10 @@ fn launch(program: &Program<'_>, terminal: &Path) -> io::Result<Launch> {
 impl Shared {
     fn new(master: &dyn portable_pty::MasterPty, log: &Path) -> io::Result<Self> {
         let master = crate::sys::duplicate_master(master)?;
-        let file = File::create(log).map_err(relux_protocol::files::at_path(log))?;
         Ok(Self {
             master: RefCell::new(Some(Rc::new(master))),
             buffer: RefCell::new(Buffer::new(log.parent().unwrap_or(log).to_owned())),
-            log: RefCell::new(Some(BufWriter::with_capacity(32 << 10, file))),
+            logs: RefCell::new(vec![create_log(log)?]),
             length: Rc::default(),
             ended: Cell::new(false),
             fault: RefCell::new(None),
@@ -288,7 +323,7 @@ impl Shared {
     }
 
     fn store(&self, raw: &[u8]) -> io::Result<()> {
-        self.log.borrow_mut().as_mut().map_or(Ok(()), |log| log.write_all(raw))?;
+        self.logs.borrow_mut().iter_mut().try_for_each(|log| log.write_all(raw))?;
         self.buffer.borrow_mut().push(raw)?;
         self.announce();
         Ok(())

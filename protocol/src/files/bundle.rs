@@ -15,11 +15,13 @@ pub struct Bundle {
 }
 
 impl Bundle {
-    /// Packs `root` into the empty file `to`, and rewinds that. Also returns why anything had to be left out.
-    pub fn pack(root: &Path, to: &mut File) -> io::Result<(Self, Vec<io::Error>)> {
+    /// Packs what `root` holds, less the entry `except`, into the empty file `to`, and rewinds that. Also returns why
+    /// anything had to be left out.
+    pub fn pack(root: &Path, except: Option<&str>, to: &mut File) -> io::Result<(Self, Vec<io::Error>)> {
         let mut archive = zstd::Encoder::new(&mut *to, COMPRESSION)?;
         let mut unreadable = Vec::new();
         let mut pending = list(root)?;
+        pending.retain(|path| except.is_none_or(|name| !path.ends_with(name)));
         while let Some(full) = pending.pop() {
             let opened = Node::inspect(&full).and_then(|node| match node {
                 Some(Node::File { .. }) => Ok((node, Some(File::open(&full).map_err(at_path(&full))?))),
@@ -100,7 +102,7 @@ mod tests {
         std::os::unix::fs::symlink("a/é b", source.path().join("link")).unwrap();
         let _socket = std::os::unix::net::UnixListener::bind(source.path().join("socket")).unwrap();
         let mut file = tempfile::tempfile().unwrap();
-        let (bundle, unreadable) = Bundle::pack(source.path(), &mut file).unwrap();
+        let (bundle, unreadable) = Bundle::pack(source.path(), None, &mut file).unwrap();
         assert!(unreadable.is_empty());
         let mut bytes = Vec::new();
         file.read_to_end(&mut bytes).unwrap();

@@ -13,6 +13,7 @@ use relux_protocol::output::visible;
 use serde::Deserialize;
 
 use super::{EVENT_PAGE, INDEX_PAGE, excerpts, page};
+use crate::artifacts::is_folder;
 use crate::summary::TestEntry;
 
 /// Of a longer `events.json`, a page holds this much from each end.
@@ -24,9 +25,9 @@ const MAX_LINE: u64 = 16 << 20;
 /// Writes the page of the last try, and of each earlier one.
 pub(crate) fn write_event_pages(run_dir: &Path, log_dir: &RelPath, test: &TestEntry) -> io::Result<()> {
     let (folder, depth) = (run_dir.join(log_dir), log_dir.as_path().iter().count());
-    let is_folder =
-        |number: &u32| fs::symlink_metadata(folder.join(log::attempt_folder(*number))).is_ok_and(|it| it.is_dir());
-    let earlier = (1..=test.flaky_retries).take_while(is_folder).count() as u32;
+    let earlier = (1..=test.flaky_retries)
+        .take_while(|&number| is_folder(&folder.join(log::attempt_folder(number))))
+        .count() as u32;
     for number in 1..=earlier + 1 {
         let (here, to_last) =
             if number > earlier { (folder.clone(), "") } else { (folder.join(log::attempt_folder(number)), "../") };
@@ -41,12 +42,26 @@ pub(crate) fn write_event_pages(run_dir: &Path, log_dir: &RelPath, test: &TestEn
                 @for reason in test.timeline.iter().filter_map(|stint| stint.lost.as_ref()) {
                     span.tag { "An earlier attempt left no log: " (visible(reason)) }
                 }
+                @for folder in test.warm_logs.iter().filter(|_| number > earlier) {
+                    a href={ (up) (crate::href(folder)) "/" (EVENT_PAGE) } { "Logs and artifacts of " (folder) }
+                }
                 a href=(log::FILE_NAME) { (log::FILE_NAME) }
             }
         };
         write_page(&here, &test.name, &up, navigation).map_err(at_path(&here))?;
     }
     Ok(())
+}
+
+/// A warm effect's log is not whole if the run was cut short. It then gets no page, and the run is none the worse.
+pub(crate) fn write_warm_pages(run_dir: &Path) {
+    for entry in
+        fs::read_dir(run_dir.join(log::WARM)).into_iter().flatten().flatten().filter(|it| is_folder(&it.path()))
+    {
+        let stand_in = TestEntry { name: entry.file_name().to_string_lossy().into_owned(), ..TestEntry::default() };
+        let _ = RelPath::new(Path::new(log::WARM).join(entry.file_name()))
+            .and_then(|it| write_event_pages(run_dir, &it, &stand_in));
+    }
 }
 
 fn write_page(folder: &Path, title: &str, up: &str, navigation: Markup) -> io::Result<()> {
@@ -113,6 +128,7 @@ pub(super) struct Outline<E> {
 #[derive(Deserialize)]
 pub(super) struct ShellFile {
     pub log: String,
+    pub start: u64,
     pub bytes: u64,
 }
 

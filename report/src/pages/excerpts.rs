@@ -31,7 +31,7 @@ struct Mention {
 
 pub(super) fn of_shells(folder: &Path, events: &str) -> io::Result<Vec<Vec<Excerpt>>> {
     let shells = serde_json::from_str::<Outline<IgnoredAny>>(events)?.shells;
-    let mentions = match shells.iter().any(|shell| shell.bytes > BUDGET) {
+    let mentions = match shells.iter().any(|shell| shell.bytes.saturating_sub(shell.start) > BUDGET) {
         true => serde_json::from_str::<Outline<Vec<Mention>>>(events)?.events,
         false => Vec::new(),
     };
@@ -40,7 +40,15 @@ pub(super) fn of_shells(folder: &Path, events: &str) -> io::Result<Vec<Vec<Excer
         let seen = mentions.iter().flat_map(|it| &it.seen).filter(|(shell, _)| *shell == id).map(|(_, end)| *end);
         let name = Path::new(&shell.log).file_name().unwrap_or_default();
         match open_plain(&folder.join(name)) {
-            Ok(log) => cut(log, &wanted(shell.bytes, consumed.rev(), seen.rev())),
+            Ok(log) => {
+                let in_file = |offset: u64| offset.saturating_sub(shell.start);
+                let excerpts =
+                    cut(log, &wanted(in_file(shell.bytes), consumed.rev().map(in_file), seen.rev().map(in_file)))?;
+                Ok(excerpts
+                    .into_iter()
+                    .map(|it| Excerpt { start: it.start.saturating_add(shell.start), ..it })
+                    .collect())
+            }
             // A shell that could not be started has no log.
             Err(_) => Ok(Vec::new()),
         }

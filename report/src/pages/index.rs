@@ -10,7 +10,7 @@ use relux_protocol::files::at_path;
 use relux_protocol::log;
 use relux_protocol::output::visible;
 
-use super::{EVENT_PAGE, INDEX_PAGE, filters, milliseconds, page, timeline};
+use super::{EVENT_PAGE, INDEX_PAGE, effects, filters, milliseconds, page, timeline};
 use crate::summary::{self, Outcome, Status, TestEntry};
 use crate::{Summary, href, junit, tap};
 
@@ -44,6 +44,7 @@ pub(crate) fn write_index(folder: &Path, summary: &Summary) -> io::Result<()> {
             (filters(summary.tests.iter().filter_map(|test| test.agent.as_deref()), toggles))
             @for tests in by_cause(summary.tests.iter().filter(is_trouble)) { (cause(&tests)) }
             (timeline::render(summary))
+            (effects::render(&summary.effects))
             @for outcome in outcomes().filter(|&outcome| outcome >= Outcome::Skipped) {
                 section data-group {
                     h2 { (summary.count(outcome)) " " (outcome.participle()) }

@@ -3,6 +3,7 @@
 //! A test's text reaches a page in two ways only: through maud, which escapes it, or as JSON that a script puts into
 //! text nodes. The content security policy forbids inline scripts in case either ever slips.
 
+mod effects;
 mod event;
 mod excerpts;
 mod history;
@@ -16,7 +17,7 @@ use std::{fs, io};
 use maud::{DOCTYPE, Markup, html};
 use relux_protocol::files::at_path;
 
-pub(crate) use event::write_event_pages;
+pub(crate) use event::{write_event_pages, write_warm_pages};
 pub use history::write_history_page;
 pub(crate) use index::write_index;
 

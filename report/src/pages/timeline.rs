@@ -22,7 +22,7 @@ pub(super) fn render(summary: &Summary) -> Markup {
     }
     lanes.values_mut().for_each(|lane| lane.sort_by_key(|(_, stint)| (stint.start_ms, stint.end_ms)));
     let Some(total) = lanes.values().flatten().map(|(_, stint)| stint.end_ms.max(1)).max() else { return html! {} };
-    let critical = critical_path(&lanes);
+    let critical = critical_path(summary, &lanes);
     let share = |ms: u64| format!("{:.3}%", ms as f64 * 100.0 / total as f64);
     let length = |stint: &Stint| stint.end_ms.saturating_sub(stint.start_ms);
     let idle = |lane: &Lane<'_>| total.saturating_sub(lane.iter().map(|(_, stint)| length(stint)).sum());
@@ -57,9 +57,13 @@ pub(super) fn render(summary: &Summary) -> Markup {
     }
 }
 
-/// From the attempt that ended last, back through what each had to wait for: its own lost attempt, or else the one
-/// before it in its slot, whichever ended later.
-fn critical_path(lanes: &BTreeMap<(&str, usize), Lane<'_>>) -> std::collections::HashSet<*const Stint> {
+/// From the attempt that ended last, back through what each had to wait for: its own lost attempt, a prerequisite,
+/// or the one before it in its slot, whichever ended last.
+fn critical_path(
+    summary: &Summary,
+    lanes: &BTreeMap<(&str, usize), Lane<'_>>,
+) -> std::collections::HashSet<*const Stint> {
+    let by_id: BTreeMap<String, &TestEntry> = summary.tests.iter().map(|test| (test.id(), test)).collect();
     let mut path = std::collections::HashSet::new();
     let mut current = lanes.values().flatten().copied().max_by_key(|(_, stint)| stint.end_ms);
     while let Some((test, stint)) = current.filter(|(_, stint)| path.insert(std::ptr::from_ref(*stint))) {
@@ -67,7 +71,9 @@ fn critical_path(lanes: &BTreeMap<(&str, usize), Lane<'_>>) -> std::collections:
         let before = lane.partition_point(|(_, other)| (other.start_ms, other.end_ms) < (stint.start_ms, stint.end_ms));
         let own_earlier = test.timeline.iter().take_while(|other| !std::ptr::eq(*other, stint)).last();
         let waited_for = lane[..before].last().copied().into_iter().chain(own_earlier.map(|earlier| (test, earlier)));
-        current = waited_for.max_by_key(|(_, stint)| stint.end_ms);
+        let prerequisite =
+            test.waited_for.as_ref().and_then(|id| by_id.get(id)).and_then(|it| Some((*it, it.timeline.last()?)));
+        current = waited_for.chain(prerequisite).max_by_key(|(_, stint)| stint.end_ms);
     }
     path
 }
@@ -93,7 +99,7 @@ mod tests {
             test("beside", &[("b", 0, 20)]),
             test("moved", &[("a", 10, 50), ("b", 50, 90)]),
         ];
-        let html = render(&Summary { run: Default::default(), tests, rejected: Vec::new() }).0;
+        let html = render(&Summary { tests, ..Summary::default() }).0;
         let marked: Vec<&str> = html.split("<a ").filter(|bar| bar.contains("critical\"")).collect();
         assert_eq!(marked.len(), 3);
         assert!(marked.iter().all(|bar| !bar.contains("beside")));

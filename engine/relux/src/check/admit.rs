@@ -8,7 +8,7 @@ use relux_protocol::diagnostic::{Diagnostic, Label};
 use super::Checked;
 use crate::program::{DefId, Program};
 use crate::run::{self, Context};
-use crate::syntax::ast::{DefinitionKind, MarkerKind};
+use crate::syntax::ast::MarkerKind;
 
 /// What one definition's markers came to.
 #[derive(Default)]
@@ -31,8 +31,8 @@ impl<'a> Admitter<'a> {
         Self { context, checked, env, decisions: HashMap::new() }
     }
 
-    /// Adds every error that the test reaches to `all_errors`.
-    pub fn admit(&mut self, test: DefId, all_errors: &mut Vec<Diagnostic>) -> Admission {
+    /// Adds every error that the test reaches to `all_errors`. `retries` is what a rule says, if any does.
+    pub fn admit(&mut self, test: DefId, retries: Option<u32>, all_errors: &mut Vec<Diagnostic>) -> Admission {
         let program = &self.context.program;
         for id in self.checked.reach([test], |_| false) {
             if !self.decisions.contains_key(&id) {
@@ -50,7 +50,7 @@ impl<'a> Admitter<'a> {
             }
         }
         for need in &self.checked.0[&test].needs {
-            let in_env = |name: &str| self.env.get(name).is_some() || run::INJECTED.contains(&name);
+            let in_env = |name: &str| self.env.get(name).is_some();
             let counts = [need.starter, need.effect].into_iter().all(|id| reached.contains(&id) && !hides_errors(id));
             if counts && !need.name(program).is_some_and(|name| in_env(&name.text)) {
                 errors.extend(need.unmet(program));
@@ -67,7 +67,7 @@ impl<'a> Admitter<'a> {
         }
         let flaky = &self.context.manifest.flaky;
         let times = if reached.iter().any(|id| self.decisions[id].flaky) { flaky.max_retries } else { 0 };
-        Admission::Run(Retry { times, multiplier: flaky.timeout_multiplier })
+        Admission::Run(Retry { times: retries.unwrap_or(times), multiplier: flaky.timeout_multiplier })
     }
 
     fn decide(&self, id: DefId) -> Decision {
@@ -97,20 +97,8 @@ impl<'a> Admitter<'a> {
 }
 
 impl Checked {
-    /// The effects that a test starts, directly or not, as `service/db.Postgres`.
-    pub fn effects(&self, program: &Program, test: DefId) -> Vec<String> {
-        let is_effect = |id: &DefId| matches!(program.definition(*id).kind, DefinitionKind::Effect(_));
-        let qualified = |id: DefId| {
-            let module = &program.module(id).name;
-            format!("{}.{}", module.strip_prefix("lib/").unwrap_or(module), program.definition(id).name.text)
-        };
-        let all: BTreeSet<String> =
-            self.reach([test], |_| false).into_iter().filter(is_effect).map(qualified).collect();
-        all.into_iter().collect()
-    }
-
     /// The markers that may skip a test, worded so that equal texts mean the same.
-    pub fn conditions(&self, program: &Program, test: DefId) -> Vec<String> {
+    pub fn conditions(&self, program: &Program, test: DefId) -> BTreeSet<String> {
         let mut all = BTreeSet::new();
         for id in self.reach([test], |_| false) {
             let module = program.module(id);
@@ -124,6 +112,6 @@ impl Checked {
                 });
             }
         }
-        all.into_iter().collect()
+        all
     }
 }

@@ -74,7 +74,10 @@ pub(super) fn inspect(program: &Program, id: DefId) -> Facts {
             body.declared.extend(function.params.iter().map(|param| param.text.as_str()));
             body.statements(&function.body, if function.pure { Place::PureFunction } else { Place::Function });
         }
-        DefinitionKind::Effect(owner) => body.owner(owner),
+        DefinitionKind::Effect(owner) => {
+            body.owner(owner);
+            body.found.uses.extend(program.resets.get(&id).map(|&reset| (reset, definition.name.span)));
+        }
         DefinitionKind::Test(owner) => {
             body.owner(owner);
             body.require_shell(&definition.name, owner);
@@ -106,7 +109,10 @@ impl<'a> Inspector<'a> {
                 }
                 StmtKind::Comment => {}
                 _ if place.pure_name().is_some() => self.impure(*span, "this needs a shell", place, None),
-                StmtKind::Send { text, .. } => self.template(text, place),
+                StmtKind::Send { text, .. } => {
+                    self.template(text, place);
+                    self.note_shell_variables(text);
+                }
                 StmtKind::Match { pattern, .. } | StmtKind::FailPattern(Some(pattern)) => self.pattern(pattern, place),
                 StmtKind::MultiMatch { patterns, .. } => patterns.iter().for_each(|it| self.pattern(it, place)),
                 StmtKind::FailPattern(None) | StmtKind::Discard | StmtKind::Timeout(_) => {}
@@ -123,7 +129,7 @@ impl<'a> Inspector<'a> {
         for arg in args {
             self.expr(arg, if place == Place::Overlay { Place::OverlayArgument } else { place });
         }
-        match self.program.callee(self.module, &name.text, args.len()) {
+        match self.program.callee(self.module, &name.text, args.len(), place.pure_name().is_some()) {
             None if self.module.lacks_module => {}
             None => self.undefined_function(&name.text, args.len(), name.span),
             Some(Callee::Builtin(Builtin::Shell(_))) if place.pure_name().is_some() => {
@@ -144,6 +150,18 @@ impl<'a> Inspector<'a> {
             {
                 self.reference(reference, *span, place);
             }
+        }
+    }
+
+    fn note_shell_variables(&mut self, command: &Template) {
+        for part in &command.parts {
+            let Part::Text(text) = part else { continue };
+            let name = |rest: &str| {
+                String::from_iter(
+                    rest.trim_start_matches('{').chars().take_while(|c| c.is_ascii_alphanumeric() || *c == '_'),
+                )
+            };
+            self.found.shell_names.extend(text.split('$').skip(1).map(name).filter(|name| name.len() > 1));
         }
     }
 

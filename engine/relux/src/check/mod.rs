@@ -34,6 +34,8 @@ struct Findings {
     uses: Vec<(DefId, Span)>,
     /// The names that it may read from the environment.
     env_names: BTreeSet<String>,
+    /// The names that its commands leave for the shell to expand, as in `$HOME`.
+    shell_names: BTreeSet<String>,
 }
 
 /// The facts of everything that some tests reach.
@@ -62,6 +64,15 @@ impl Checked {
     /// The functions that the markers of `id` call, directly or not.
     fn marker_reach(&self, id: DefId) -> Vec<DefId> {
         self.reach(self.0[&id].markers.uses.iter().map(|(used, _)| *used), |_| false)
+    }
+
+    pub fn shell_names(&self) -> BTreeSet<&str> {
+        self.0.values().flat_map(|facts| &facts.body.shell_names).map(String::as_str).collect()
+    }
+
+    /// The effects among `roots` and all that they reach.
+    pub fn effects(&self, program: &Program, roots: impl IntoIterator<Item = DefId>) -> BTreeSet<DefId> {
+        self.reach(roots, |_| false).into_iter().filter(|&id| program.is_effect(id)).collect()
     }
 
     /// The environment variables that `tests` name.

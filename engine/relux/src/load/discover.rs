@@ -13,8 +13,8 @@ pub struct Discovery {
     pub files: BTreeSet<String>,
     /// Arguments that name nothing. Each fails the run.
     pub missing: Vec<PathBuf>,
-    /// Arguments that lie outside `<root>/relux`, and so select nothing.
-    pub outside: Vec<PathBuf>,
+    /// About arguments that may not select what was meant.
+    pub warnings: Vec<String>,
 }
 
 /// `paths` are files or folders, relative to `cwd`. None means all of `relux/tests`.
@@ -25,21 +25,26 @@ pub fn discover(root: &Path, cwd: &Path, paths: &[PathBuf]) -> io::Result<Discov
         let given = normalise(&cwd.join(path));
         let mut with_extension = given.clone().into_os_string();
         with_extension.push(".relux");
-        let named: Vec<PathBuf> = [given, with_extension.into()].into_iter().filter(|it| it.exists()).collect();
+        // A name that is both a file, less its extension, and a folder means the file, as it does to the original.
+        let wants_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
+        let is_shorthand = !wants_folder && !given.is_file() && Path::new(&with_extension).is_file();
+        if is_shorthand && given.is_dir() {
+            discovery.warnings.push(format!("{0} selects {0}.relux; write {0}/ for the folder", path.display()));
+        }
+        let named = Some(if is_shorthand { with_extension.into() } else { given }).filter(|it| it.exists());
         // A path may reach the suite through a link. Links inside the suite keep their names.
-        let resolve = |it: &PathBuf| if it.starts_with(&modules) { Ok(it.clone()) } else { it.canonicalize() };
-        match named.first().map(resolve).transpose()? {
+        match named.map(|it| if it.starts_with(&modules) { Ok(it) } else { it.canonicalize() }).transpose()? {
             None => discovery.missing.push(path.clone()),
             // A folder that holds the whole suite means its tests, not its libraries and output.
             Some(folder) if folder == root || folder == modules => found.extend(source_files(&modules.join("tests"))?),
-            Some(outside) if !outside.starts_with(&modules) => discovery.outside.push(path.clone()),
-            Some(folder) if folder.is_dir() => {
-                found.extend(source_files(&folder)?);
-                // `db` may mean `db.relux` as well as `db/`, and neither may be lost.
-                if !path.as_os_str().as_encoded_bytes().ends_with(b"/") {
-                    found.extend(named.get(1).map(resolve).transpose()?);
-                }
+            Some(outside) if !outside.starts_with(&modules) => {
+                discovery.warnings.push(format!(
+                    "{} is outside {}, so it selects nothing",
+                    path.display(),
+                    modules.display()
+                ));
             }
+            Some(folder) if folder.is_dir() => found.extend(source_files(&folder)?),
             Some(file) => found.push(file),
         }
     }

@@ -40,7 +40,7 @@ pub(crate) fn load(root: &Path, selected: &BTreeSet<String>, language: Option<La
     let warnings = dialects.iter_mut().filter_map(|settled| settled.warning.take()).collect();
     let mut modules: Vec<Module> = files.into_values().zip(dialects).map(|(file, it)| module(file, it)).collect();
     modules.sort_by(|a, b| a.name.cmp(&b.name));
-    let mut program = Program { modules };
+    let mut program = Program { modules, resets: BTreeMap::new() };
     imports::link(&mut program, root);
     Loaded { program, warnings, files_read }
 }

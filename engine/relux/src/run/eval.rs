@@ -179,7 +179,8 @@ impl Frame<'_> {
                 args.push(inside.expr(argument).await?);
             }
             let context = self.run.context;
-            match context.program.callee(self.module, &name.text, args.len()) {
+            let is_pure_place = self.shell.is_none() || matches!(self.what, What::Call { pure: true, .. });
+            match context.program.callee(self.module, &name.text, args.len(), is_pure_place) {
                 None => Err(self.runtime_error(at, format!("undefined function `{}`", name.text))),
                 Some(Callee::Defined(id, function)) => self.call_function(at, &name.text, id, function, &args).await,
                 Some(Callee::Builtin(Builtin::Shell(builtin))) => self.shell_builtin(at, builtin, &args).await,

@@ -59,6 +59,7 @@ impl Frame<'_> {
             What::Effect(name) => format!("in effect '{name}'"),
             What::Shell(name) => format!("in shell '{name}'"),
             What::Cleanup => "in cleanup".to_owned(),
+            What::Reset(name) => format!("in reset '{name}'"),
             What::Call { name, params, args, .. } => {
                 let args = params.iter().zip(args).map(|(param, arg)| format!("{}={:?}", param.text, clip(arg, 200)));
                 format!("call {name}({})", args.collect::<Vec<_>>().join(", "))
@@ -68,7 +69,10 @@ impl Frame<'_> {
     }
 
     fn raise(&self, at: Span, failure: Failure) -> Halt {
-        self.record(at, Step::Failure { shell: self.shell.map(|(shell, _)| shell.id), text: Text(&failure.summary) });
+        self.record(
+            at,
+            Step::Failure { shell: self.shell.map(|(shell, _)| self.log_id(shell)), text: Text(&failure.summary) },
+        );
         Halt::Failed(Box::new(failure))
     }
 
@@ -163,7 +167,13 @@ impl Frame<'_> {
         let summary = format!("fail pattern matched in shell '{name}': pattern {pattern} triggered, matched: {text:?}");
         let (headline, label) =
             (format!("fail pattern matched in shell `{name}`"), format!("pattern `{pattern}` triggered"));
-        self.record(at, Step::Failure { shell: Some(hit.shell), text: Text(&summary) });
+        self.record(
+            at,
+            Step::Failure {
+                shell: self.shell.filter(|it| it.1 == name).map(|(shell, _)| self.log_id(shell)),
+                text: Text(&summary),
+            },
+        );
         Halt::Failed(Box::new(Failure {
             notes: vec![format!("matched output: {text:?}")],
             shell: Some(name.clone()),

@@ -34,6 +34,8 @@ pub(super) enum What<'a> {
     /// By the name that the block uses.
     Shell(&'a str),
     Cleanup,
+    /// A warm effect's `reset` function.
+    Reset(&'a str),
     Call {
         name: &'a str,
         params: &'a [Name],
@@ -74,7 +76,7 @@ impl<'a> Frame<'a> {
             What::Effect(name) | What::Test(name) => (SpanKind::Effect, name),
             What::Shell(name) => (SpanKind::Shell, name),
             What::Cleanup => (SpanKind::Cleanup, "cleanup"),
-            What::Call { name, .. } => (SpanKind::Call, name),
+            What::Call { name, .. } | What::Reset(name) => (SpanKind::Call, name),
             What::Marker => (SpanKind::Call, "marker"),
         };
         let entered_at = (&self.module.source, at);
@@ -108,7 +110,7 @@ impl<'a> Frame<'a> {
     /// Fails if the test has been told to stop, or a fail pattern has hit in another shell.
     pub fn check_interrupted(&self, at: Span) -> Flow<()> {
         let Some(stop) = self.stop else { return Ok(()) };
-        if let Some(hit) = self.run.alarm.borrow().clone() {
+        if let Some(hit) = self.run.keeper.alarm.borrow().clone() {
             return Err(self.fail_pattern_matched(at, &hit));
         }
         let Some(cause) = stop.cause() else { return Ok(()) };
@@ -120,7 +122,7 @@ impl<'a> Frame<'a> {
     pub async fn wait<T>(&self, wait: &mut Wait, work: impl Future<Output = T>) -> Flow<Option<T>> {
         let interrupted = async {
             let Some(stop) = self.stop else { return std::future::pending().await };
-            let mut alarm = self.run.alarm.subscribe();
+            let mut alarm = self.run.keeper.alarm.subscribe();
             tokio::select! {
                 _ = stop.fired() => {}
                 _ = alarm.wait_for(Option::is_some) => {}

@@ -10,7 +10,7 @@ use relux_protocol::verdict::FailureKind;
 use relux_terminal::Pattern as Compiled;
 
 use super::frame::{Frame, What};
-use super::{Context, Flow, Halt, Run};
+use super::{Context, Flow, Halt, Keeper, Run};
 use crate::program::DefId;
 use crate::syntax::ast::{Comparison, Condition, Marker};
 
@@ -22,7 +22,9 @@ pub(crate) fn decide_marker(
     env: &Env,
 ) -> Result<(bool, String), Box<Diagnostic>> {
     let Some(condition) = &marker.condition else { return Ok((true, "this marker has no condition".to_owned())) };
-    let (run, scope, module) = (Run::new(context, None, env.clone()), RefCell::default(), context.program.module(id));
+    let keeper = Keeper::default();
+    let (run, scope, module) =
+        (Run::new(context, &keeper, None, env.clone()), RefCell::default(), context.program.module(id));
     let frame = Frame {
         run: &run,
         parent: None,

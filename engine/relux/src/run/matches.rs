@@ -92,7 +92,7 @@ impl Frame<'_> {
     fn record_match(&self, wait: &Wait, pattern: &Compiled, found: &Range<u64>, groups: &[String]) -> Flow<()> {
         let waited = wait.began.elapsed();
         let step = Step::Match {
-            shell: self.active_shell(wait.at)?.id,
+            shell: self.log_id(self.active_shell(wait.at)?),
             pattern: Text(pattern.source()),
             regex: pattern.is_regex(),
             start: found.start,

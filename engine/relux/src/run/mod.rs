@@ -2,12 +2,16 @@
 //!
 //! | Module | Runs |
 //! |---|---|
-//! | `owners` | a test and its effects: set-up, sharing, teardown |
+//! | `owners` | a test or an effect instance: set-up, shell blocks, teardown |
+//! | `effects`, `warm` | starts and what they share, within a test and between tests |
+//! | `cleanup` | the blocks that get a shell of their own |
 //! | `eval` | statements, expressions and calls |
 //! | `shell` | a shell's life, sends and fail patterns |
 //! | `matches` | the waits for output, and the built-ins made of them |
 //! | `failure`, `miss` | the wording of what went wrong, and why a match found nothing |
 
+mod cleanup;
+mod effects;
 mod eval;
 mod failure;
 mod frame;
@@ -16,6 +20,7 @@ mod matches;
 mod miss;
 mod owners;
 mod shell;
+mod warm;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -23,13 +28,13 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use relux_engine::manifest::Manifest;
-use relux_engine::{Attempt, Env, Stop, mnemonic, scale};
+use relux_engine::{Attempt, Env, Ran, mnemonic, scale};
 use relux_protocol::diagnostic::Location;
 use relux_protocol::log::{Variable, clip};
-use relux_protocol::verdict::{Failure, StopCause, Verdict};
-use tokio::sync::watch;
+use relux_protocol::verdict::{EffectUse, Failure, StopCause, Verdict};
 
 pub(crate) use markers::decide_marker;
+pub(crate) use warm::Keeper;
 
 use crate::program::{DefId, Program};
 use crate::syntax::ast::Timeout;
@@ -82,17 +87,27 @@ struct Run<'a> {
     /// The test's environment.
     env: Env,
     steps: Cell<u64>,
-    instances: RefCell<owners::Instances>,
-    /// With `fail_patterns = "always"`, the first hit in any shell.
-    alarm: watch::Sender<Option<shell::Hit>>,
+    /// Those that are not kept warm.
+    instances: effects::Instances,
+    keeper: &'a Keeper,
+    /// `Some` while warm effects run, in which case `attempt` and `env` are this stack's.
+    stack: Option<&'a warm::Stack>,
     /// A fault of the host met during teardown, which goes on regardless.
     fault: RefCell<Option<String>>,
 }
 
 impl<'a> Run<'a> {
-    fn new(context: &'a Context, attempt: Option<&'a Attempt>, env: Env) -> Self {
-        let alarm = watch::Sender::new(None);
-        Self { context, attempt, env, steps: Cell::new(0), instances: RefCell::default(), alarm, fault: None.into() }
+    fn new(context: &'a Context, keeper: &'a Keeper, attempt: Option<&'a Attempt>, env: Env) -> Self {
+        Self {
+            context,
+            attempt,
+            env,
+            steps: Cell::new(0),
+            instances: Default::default(),
+            keeper,
+            stack: None,
+            fault: None.into(),
+        }
     }
 
     fn attempt(&self) -> Flow<&'a Attempt> {
@@ -104,39 +119,71 @@ impl<'a> Run<'a> {
         scale(timeout.duration, if timeout.tolerance { factor } else { 1.0 })
     }
 
+    fn test_limit(&self) -> std::time::Duration {
+        self.duration(Timeout { tolerance: true, duration: self.context.manifest.timeout.test.0 })
+    }
+
     fn default_timeout(&self) -> std::time::Duration {
         self.duration(Timeout { tolerance: true, duration: self.context.manifest.timeout.per_match.0 })
     }
 }
 
+/// A test, and what it runs in.
+#[derive(Clone)]
+pub(crate) struct Subject {
+    pub id: DefId,
+    /// With the values of its matrix.
+    pub name: String,
+    pub env: Env,
+    /// The effects that it keeps warm, with those below them.
+    pub kept: BTreeSet<DefId>,
+    /// As [`relux_protocol::plan::Needs::warm`].
+    pub warm: BTreeSet<String>,
+}
+
 /// Runs a test through to its last cleanup. `logged` are the environment variables whose values the log may show.
 pub(crate) async fn test(
     context: &Context,
-    id: DefId,
-    base: &Env,
+    keeper: &Keeper,
+    test: &Subject,
     logged: BTreeSet<&str>,
     attempt: &Attempt,
-) -> io::Result<Verdict> {
-    let run = Run::new(context, Some(attempt), inject(context, id, base, attempt));
+) -> io::Result<Ran> {
+    let file = &context.program.module(test.id).source.file;
+    let env = inject(context, test, attempt, &format!("{file}\n{}", test.name));
+    let run = Run::new(context, keeper, Some(attempt), env);
     for name in logged.into_iter().chain(INJECTED).collect::<BTreeSet<_>>() {
         if let Some((value, origin)) = run.env.get_with_origin(name) {
             let value = clip(&value.to_string_lossy(), 4096).into_owned();
             attempt.log.add_variable(Variable { name: name.to_owned(), value, origin: origin.to_owned() });
         }
     }
-    let configured = Timeout { tolerance: true, duration: context.manifest.timeout.test.0 };
-    let limit = context.program.owner(id).and_then(|test| test.limit).unwrap_or(configured);
-    let stop: Stop = attempt.stop.with_limit(run.duration(limit));
-    match (run.test(id, &stop).await, run.fault.take()) {
-        (Err(Halt::Host(fault)), _) | (_, Some(fault)) => Err(io::Error::other(fault)),
-        (Ok(()), None) => Ok(Verdict::Pass),
-        (Err(Halt::Failed(failure)), None) => Ok(Verdict::Fail(failure)),
-        (Err(Halt::Stopped(cause, at)), None) => Ok(Verdict::Cancelled { cause, at: Some(at) }),
-    }
+    let limit = context.program.owner(test.id).and_then(|test| test.limit);
+    let stop = attempt.stop.with_limit(limit.map_or(run.test_limit(), |limit| run.duration(limit)));
+    keeper.begin_test(test);
+    let result = run.test(test.id, &stop).await;
+
+    let cold = run.instances.all().into_iter().filter_map(|it| {
+        Some(EffectUse {
+            name: context.program.qualified(it.state.id),
+            setup: Some(it.state.own_time.get()?),
+            warm: None,
+        })
+    });
+    let effects = cold.chain(keeper.uses(&context.program)).collect();
+    keeper.end_test(context, result.is_ok()).await?;
+    let verdict = match (result, run.fault.take()) {
+        (Err(Halt::Host(fault)), _) | (_, Some(fault)) => return Err(io::Error::other(fault)),
+        (Ok(()), None) => Verdict::Pass,
+        (Err(Halt::Failed(failure)), None) => Verdict::Fail(failure),
+        (Err(Halt::Stopped(cause, at)), None) => Verdict::Cancelled { cause, at: Some(at) },
+    };
+    Ok(Ran { verdict, effects })
 }
 
-fn inject(context: &Context, id: DefId, base: &Env, attempt: &Attempt) -> Env {
-    let file = &context.program.module(id).source.file;
+/// `seed` gives `__RELUX_TEST_ID`.
+fn inject(context: &Context, test: &Subject, attempt: &Attempt, seed: &str) -> Env {
+    let file = &context.program.module(test.id).source.file;
     let values: [std::ffi::OsString; INJECTED.len()] = [
         attempt.site.binary.clone().into(),
         attempt.site.run_id.clone().into(),
@@ -145,7 +192,7 @@ fn inject(context: &Context, id: DefId, base: &Env, attempt: &Attempt) -> Env {
         context.manifest.shell.prompt.clone().into(),
         context.root.join(Path::new(file).parent().unwrap_or(Path::new(""))).into(),
         attempt.log.artifacts().into(),
-        mnemonic(&format!("{file}\n{}", context.program.definition(id).name.text)).into(),
+        mnemonic(seed).into(),
     ];
-    base.with("relux", INJECTED.into_iter().zip(values))
+    test.env.with("relux", INJECTED.into_iter().zip(values))
 }

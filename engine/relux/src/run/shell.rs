@@ -27,15 +27,21 @@ const ESCAPE_SEQUENCES: &str = r"(?:\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b]*(?:
 const REMEMBERED_COMMANDS: usize = 16;
 
 pub(super) struct Shell {
-    pub id: ShellId,
+    /// In its owner's log, and, for a warm one, in that of the test that it is lent to.
+    id: ShellId,
+    pub lent_as: Cell<Option<ShellId>>,
     pub name: String,
     pub terminal: Terminal,
     pub settings: RefCell<Settings>,
     /// Held for the length of a block: two effects that start together may both use a shared dependency's shell.
     pub turn: Mutex<()>,
     pub commands: RefCell<VecDeque<String>>,
+    /// The most prompts that what has been typed can lead to.
+    pub prompts_due: Cell<usize>,
+    /// For a warm one, what each test should find.
+    pub as_set_up: RefCell<Option<super::warm::Snapshot>>,
     /// Whether its fail pattern has failed the test, or the shell is closed. Either way it is no longer watched.
-    retired: Cell<bool>,
+    pub retired: Cell<bool>,
 }
 
 /// What a function inherits, and what is put back when it returns.
@@ -48,7 +54,6 @@ pub(super) struct Settings {
 /// An occurrence of a fail pattern.
 #[derive(Debug, Clone)]
 pub(super) struct Hit {
-    pub shell: ShellId,
     pub shell_name: String,
     pub pattern: String,
     pub text: String,
@@ -57,13 +62,18 @@ pub(super) struct Hit {
 }
 
 impl Shell {
+    pub fn is_at_prompt(&self, prompt: &str) -> bool {
+        let (output, length) = (self.terminal.output(), prompt.len() as u64);
+        let last = output.consumed_tail(length) + &output.tail(length).unwrap_or_default();
+        last.ends_with(prompt) && self.terminal.foreground_job().is_none()
+    }
+
     fn hit(&self) -> io::Result<Option<Hit>> {
         let Some(watch) = self.settings.borrow().fail_pattern.clone() else { return Ok(None) };
         let (output, mut watch) = (self.terminal.output(), watch.borrow_mut());
         let Some(found) = watch.check(&output)? else { return Ok(None) };
         let after = output.text(found.end..found.end + 200)?;
         Ok(Some(Hit {
-            shell: self.id,
             shell_name: self.name.clone(),
             pattern: watch.pattern().source().to_owned(),
             text: output.text(found.start..found.end.min(found.start + 4096))?,
@@ -95,6 +105,10 @@ impl<'a> Frame<'a> {
         self.shell.map(|(shell, _)| shell).ok_or_else(|| self.runtime_error(at, "there is no shell here".to_owned()))
     }
 
+    pub(super) fn log_id(&self, shell: &Shell) -> ShellId {
+        shell.lent_as.get().filter(|_| self.run.stack.is_none()).unwrap_or(shell.id)
+    }
+
     /// Starts a shell with this frame's environment. It is not ready for statements until [`Self::greet`].
     pub(super) async fn spawn_shell(&self, at: Span, name: &str, owner: &str) -> Flow<Rc<Shell>> {
         let (attempt, context) = (self.run.attempt()?, self.run.context);
@@ -106,19 +120,22 @@ impl<'a> Frame<'a> {
             SpawnError::Host(error) => Halt::from(error),
             SpawnError::Program(error) => self.cannot_start(at, &error),
         })?;
-        attempt.log.follow_output(id, terminal.output_length());
+        attempt.log.follow_output(id, 0, terminal.output_length());
         self.record(at, Step::Spawn { shell: id });
         let shell = Rc::new(Shell {
             id,
+            lent_as: Cell::new(None),
             name: name.to_owned(),
             terminal,
             settings: RefCell::new(Settings { timeout: self.run.default_timeout(), fail_pattern: None }),
             turn: Mutex::new(()),
             commands: RefCell::default(),
+            prompts_due: Cell::new(0),
+            as_set_up: RefCell::default(),
             retired: Cell::new(false),
         });
         if context.manifest.run.fail_patterns == FailPatterns::Always && self.stop.is_some() {
-            tokio::task::spawn_local(shell.clone().raise_alarm_on_hit(self.run.alarm.clone()));
+            tokio::task::spawn_local(shell.clone().raise_alarm_on_hit(self.run.keeper.alarm.clone()));
         }
         Ok(shell)
     }
@@ -141,13 +158,13 @@ impl<'a> Frame<'a> {
             return Err(self.no_prompt(&wait));
         };
         shell.terminal.consume(found.end);
-        self.record(at, Step::Ready { shell: shell.id, end: found.end });
+        self.record(at, Step::Ready { shell: self.log_id(shell), end: found.end });
         Ok(())
     }
 
     pub(super) async fn send(&self, at: Span, text: &str) -> Flow<()> {
         let shell = self.active_shell(at)?;
-        self.record(at, Step::Send { shell: shell.id, text: Text(text) });
+        self.record(at, Step::Send { shell: self.log_id(shell), text: Text(text) });
         if shell.terminal.would_cut(text.as_bytes()) {
             let message = format!(
                 "this line is longer than the {CANONICAL_LINE_LIMIT} bytes that a terminal takes, and the rest of it is \
@@ -160,10 +177,13 @@ impl<'a> Frame<'a> {
             commands.truncate(REMEMBERED_COMMANDS - 1);
             commands.push_front(clip(command, CANONICAL_LINE_LIMIT).into_owned());
         }
+        // A command that holds the prompt may seem to show it twice more: in its echo, and in its output.
+        let echoes = 2 * text.matches(&self.run.context.manifest.shell.prompt).count();
+        shell.prompts_due.update(|due| due + text.matches(['\n', '\r', '\x03', '\x1a', '\x1c']).count() + echoes);
         self.type_text(at, text).await
     }
 
-    async fn type_text(&self, at: Span, text: &str) -> Flow<()> {
+    pub(super) async fn type_text(&self, at: Span, text: &str) -> Flow<()> {
         let (shell, mut rest) = (self.active_shell(at)?, text.as_bytes());
         // A busy program may rightly leave input unread for long. The test's limit bounds that; a cleanup has none.
         let patience = if self.stop.is_some() { Duration::MAX } else { shell.settings.borrow().timeout };
@@ -179,7 +199,7 @@ impl<'a> Frame<'a> {
     pub(super) fn set_timeout(&self, at: Span, timeout: Timeout) -> Flow<()> {
         let (shell, duration) = (self.active_shell(at)?, self.run.duration(timeout));
         shell.settings.borrow_mut().timeout = duration;
-        self.record(at, Step::Timeout { shell: shell.id, timeout_ms: duration.as_millis() as u64 });
+        self.record(at, Step::Timeout { shell: self.log_id(shell), timeout_ms: duration.as_millis() as u64 });
         Ok(())
     }
 
@@ -187,7 +207,7 @@ impl<'a> Frame<'a> {
         let shell = self.active_shell(at)?;
         let end = shell.terminal.output().end();
         shell.terminal.consume(end);
-        self.record(at, Step::Discard { shell: shell.id, end });
+        self.record(at, Step::Discard { shell: self.log_id(shell), end });
         Ok(())
     }
 
@@ -195,7 +215,7 @@ impl<'a> Frame<'a> {
         let shell = self.active_shell(at)?;
         let (text, regex) =
             (pattern.as_ref().map(|it| Text(it.source())), pattern.as_ref().is_some_and(Compiled::is_regex));
-        self.record(at, Step::FailPattern { shell: shell.id, pattern: text, regex });
+        self.record(at, Step::FailPattern { shell: self.log_id(shell), pattern: text, regex });
         shell.settings.borrow_mut().fail_pattern = pattern.map(|pattern| Rc::new(RefCell::new(Watch::new(pattern))));
         self.check_fail_pattern(at)
     }
@@ -207,27 +227,13 @@ impl<'a> Frame<'a> {
         Err(self.fail_pattern_matched(at, &Hit { shell_name: name.to_owned(), ..hit }))
     }
 
-    /// Lets a cleanup's shell get through the commands it was sent, for at most one match timeout.
-    pub(super) async fn let_finish(&self, at: Span) -> Flow<()> {
-        let shell = self.active_shell(at)?;
-        // Ctrl-U drops a half-typed line. A shell with stopped jobs refuses the first `exit`.
-        self.type_text(at, "\x15exit\nexit\n").await?;
-        if self.wait(&mut Wait::new(at, self.run.default_timeout()), shell.terminal.exited()).await?.is_none() {
-            self.warn(
-                at,
-                "the cleanup's last command was still running after one match timeout, and was ended".to_owned(),
-            );
-        }
-        Ok(())
-    }
-
     /// Never fails, so that a teardown goes on. A fault of the host is kept for the end.
     pub(super) async fn close_shell(&self, shell: &Shell) {
         let Some(attempt) = self.run.attempt else { return };
         shell.terminal.catch_up();
         let always = self.run.context.manifest.run.fail_patterns == FailPatterns::Always;
         if always && self.stop.is_some() {
-            shell.sound(&self.run.alarm);
+            shell.sound(&self.run.keeper.alarm);
         }
         if !shell.retired.replace(true)
             && let Ok(Some(hit)) = shell.hit()
@@ -241,6 +247,6 @@ impl<'a> Frame<'a> {
         if let Err(error) = shell.terminal.close().await {
             self.run.fault.borrow_mut().get_or_insert(error.to_string());
         }
-        attempt.log.record(self.log_span, None, Step::Close { shell: shell.id });
+        attempt.log.record(self.log_span, None, Step::Close { shell: self.log_id(shell) });
     }
 }

@@ -211,12 +211,14 @@ impl Parser<'_> {
 
     /// Takes `= expr`, if that is all there is on the line and the dialect may take it for a reassignment.
     fn reassigned_value(&mut self) -> Option<Expr> {
-        let before = self.checkpoint();
+        let (before, errors, only_04) = (self.checkpoint(), self.out.errors.len(), self.out.evidence.only_04);
         let value = (self.equals == Equals::Reassigns && self.eat("=")).then(|| self.expr().ok()).flatten();
-        if value.is_none() || !self.at_line_end() {
+        if value.is_none() || !self.at_line_end() || self.out.errors.len() > errors {
             self.rewind(before);
             return None;
         }
+        // The right side may yet turn out to be a payload, in which `var` is just a word.
+        self.out.evidence.only_04 = only_04;
         value
     }
 

@@ -4,8 +4,8 @@
 //! within its reach. It cleans up when asked, and when its socket closes: that is how a killed `relux` leaves nothing.
 //! One serves a slot's tests in turn, because starting it costs about as much as a small test.
 
-mod process;
-mod sweep;
+pub(crate) mod process;
+pub(crate) mod sweep;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, VecDeque};
@@ -17,19 +17,18 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use relux_protocol::frame;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::{Mutex, oneshot, watch};
 
-pub use process::serve_if_called;
-
 /// It does not hold "relux", so that `pkill relux` leaves the supervisors to clean up.
-const PROCESS_NAME: &std::ffi::CStr = c"pty-supervisor";
+pub(crate) const PROCESS_NAME: &str = "pty-supervisor";
 
 /// Far beyond the longest sweep. A supervisor that takes longer has been stopped by a test.
-const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Serialize, Deserialize)]
 enum Request {
@@ -106,31 +105,49 @@ struct State {
     broken: Cell<bool>,
 }
 
+/// Starts this binary under `name`, with the other end of the returned socket as its standard input.
+pub(crate) fn start_helper(name: &str) -> io::Result<(UnixStream, tokio::process::Child)> {
+    let (ours, theirs) = socket_pair()?;
+    // This path still works after the binary has been replaced on disk.
+    let mut command = tokio::process::Command::new("/proc/self/exe");
+    command.arg0(name).env_clear().current_dir("/").process_group(0);
+    Ok((ours, command.stdin(theirs).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?))
+}
+
+/// An end for this thread, and a blocking one for a helper.
+pub(crate) fn socket_pair() -> io::Result<(UnixStream, OwnedFd)> {
+    let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+    ours.set_nonblocking(true)?;
+    Ok((UnixStream::from_std(ours)?, theirs.into()))
+}
+
+pub(crate) async fn read_frame<T: DeserializeOwned>(from: &mut (impl AsyncRead + Unpin)) -> io::Result<T> {
+    let mut body = vec![0; from.read_u32_le().await? as usize];
+    from.read_exact(&mut body).await?;
+    frame::decode(&body)
+}
+
 impl Supervisor {
-    /// The binary must call [`serve_if_called`] at the top of its `main`.
+    /// The binary must call [`crate::serve_if_called`].
     pub fn start() -> io::Result<Self> {
-        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
-        // This path still works after the binary has been replaced on disk.
-        let mut process = tokio::process::Command::new("/proc/self/exe")
-            .arg0(&*PROCESS_NAME.to_string_lossy())
-            .env_clear()
-            .current_dir("/")
-            .stdin(OwnedFd::from(theirs))
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
-            .process_group(0)
-            .spawn()?;
-        ours.set_nonblocking(true)?;
-        let (reports, requests) = UnixStream::from_std(ours)?.into_split();
+        let (socket, process) = start_helper(PROCESS_NAME)?;
+        Ok(Self::attach(socket, Some(process)))
+    }
+
+    /// `process` is `None` for one that is a sandbox's child.
+    pub(crate) fn attach(socket: UnixStream, process: Option<tokio::process::Child>) -> Self {
+        let (reports, requests) = socket.into_split();
         let state = Rc::new(State::default());
         let shared = state.clone();
         tokio::task::spawn_local(async move {
             let _ = route_reports(reports, &shared).await;
             shared.broken.set(true);
             shared.waiting.borrow_mut().clear();
-            let _ = process.wait().await;
+            if let Some(mut process) = process {
+                let _ = process.wait().await;
+            }
         });
-        Ok(Self(Rc::new(Handle { requests: Mutex::new(requests), state })))
+        Self(Rc::new(Handle { requests: Mutex::new(requests), state }))
     }
 
     /// Whether it has died, or holds processes that it cannot end. The next test then needs a new one.
@@ -193,9 +210,7 @@ async fn route_reports(reports: OwnedReadHalf, state: &State) -> io::Result<()> 
     let mut reports = BufReader::new(reports);
     let mut running: HashMap<i32, watch::Sender<Option<Exit>>> = HashMap::new();
     loop {
-        let mut body = vec![0; reports.read_u32_le().await? as usize];
-        reports.read_exact(&mut body).await?;
-        let reply = match frame::decode(&body)? {
+        let reply = match read_frame(&mut reports).await? {
             Report::Exited(pid, exit) => {
                 if let Some(watchers) = running.remove(&pid) {
                     watchers.send_replace(Some(exit));

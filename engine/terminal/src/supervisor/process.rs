@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 
 use relux_protocol::frame;
@@ -11,27 +10,18 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{self, Pid, Signal, WaitOptions};
 
 use super::sweep::{reap, sweep};
-use super::{Exit, PROCESS_NAME, Report, Request};
+use super::{Exit, Report, Request};
 use crate::sys;
 
-/// If this process was started as a supervisor, serves as one and exits. Call it before any thread is started.
-pub fn serve_if_called() {
-    if std::env::args_os().next().is_some_and(|name| name.as_bytes() == PROCESS_NAME.to_bytes()) {
-        std::process::exit(i32::from(run().is_err()));
-    }
-}
-
-fn run() -> io::Result<()> {
-    sys::close_inherited_descriptors();
-    rustix::thread::set_name(PROCESS_NAME)?;
-    let child_ended = sys::block_signals_and_watch_children()?;
+/// Serves the socket on standard input.
+pub(crate) fn run(child_ended: &OwnedFd) -> io::Result<()> {
     process::set_child_subreaper(Some(process::getpid()))?;
     // A test may kill its shell's parent. So that is a second process, and the first stays behind to adopt the orphans.
     let served = match sys::fork()? {
         Some(server) => guard(server),
-        None => serve(&child_ended),
+        None => serve(child_ended),
     };
-    sweep(&child_ended);
+    sweep(child_ended);
     served
 }
 

@@ -47,12 +47,12 @@ pub(super) fn sweep(child_ended: &OwnedFd) -> Vec<String> {
     children().into_iter().map(describe).collect()
 }
 
-pub(super) struct Reaped {
+pub(crate) struct Reaped {
     pub ended: Vec<(Pid, WaitStatus)>,
     pub children_left: bool,
 }
 
-pub(super) fn reap(child_ended: &OwnedFd) -> Reaped {
+pub(crate) fn reap(child_ended: &OwnedFd) -> Reaped {
     // Emptied first, so that a child that ends from here on makes it readable again.
     let _ = rustix::io::read(child_ended, &mut [0; 512]);
     let mut ended = Vec::new();

@@ -1,0 +1,163 @@
+//! What one run has in one slot, and how a test gets from there to its verdict: admission, each try with its log, and
+//! the sweep after it.
+
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::{fs, io};
+
+use relux_engine::{Admission, Attempt, Retry, Runner, TestLog};
+use relux_protocol::files::{at_path, remove_folder};
+use relux_protocol::log::{self, Info, clip};
+use relux_protocol::verdict::{Outcome, StopCause, Verdict, Warning};
+use relux_protocol::wire::FromAgent;
+use relux_terminal::{Sandbox, Supervisor};
+use tokio::sync::mpsc;
+
+use crate::slot::Assignment;
+use crate::{Outgoing, Stage};
+
+pub(crate) struct Tenant {
+    pub stage: Arc<Stage>,
+    runner: Box<dyn Runner>,
+    /// Under full isolation. It lasts for one try, or for as long as effects are warm in it.
+    sandbox: Option<Rc<Sandbox>>,
+    outbox: mpsc::Sender<Outgoing>,
+}
+
+impl Tenant {
+    pub fn new(stage: Arc<Stage>, outbox: mpsc::Sender<Outgoing>) -> Self {
+        Self { runner: stage.suite.clone().runner(), stage, sandbox: None, outbox }
+    }
+
+    /// Ends what is warm, and returns the warnings about it.
+    pub async fn leave(mut self) -> Vec<String> {
+        self.runner.cool().await;
+        self.close_sandbox().await;
+        self.runner.take_warnings()
+    }
+
+    async fn close_sandbox(&mut self) {
+        if let Some(sandbox) = self.sandbox.take().and_then(Rc::into_inner) {
+            sandbox.close().await;
+        }
+    }
+
+    /// Returns the outcome, and the log folder if there is one. An error is the host's fault. `own_supervisor` is the
+    /// slot's, which serves all its tests that have no sandbox.
+    pub async fn run(
+        &mut self,
+        job: &Assignment,
+        own_supervisor: &mut Option<Supervisor>,
+    ) -> io::Result<(Outcome, Option<PathBuf>)> {
+        let stage = self.stage.clone();
+        let folder = stage.site.run_dir.join(&stage.suite.tests()[job.order.test].log_dir);
+        self.make_way(job).await;
+        let mut outcome = match stage.suite.admission(job.order.test) {
+            Admission::Invalid(error) => return Ok((Verdict::Invalid(Box::new(error.clone())).into(), None)),
+            Admission::Skip(why) => {
+                let verdict = Verdict::Skipped(Box::new(why.clone()));
+                TestLog::create(folder.clone())?.finish(info(job, 0), &verdict)?;
+                verdict.into()
+            }
+            Admission::Run(retry) => self.run_with_retries(job, own_supervisor, *retry, &folder).await?,
+        };
+        outcome
+            .warnings
+            .extend(self.runner.take_warnings().into_iter().map(|message| Warning { message, location: None }));
+        if let Some(workspace) = &stage.workspace {
+            outcome.replace_text(&workspace.root().to_string_lossy(), workspace.caller_root());
+        }
+        Ok((outcome, Some(folder)))
+    }
+
+    async fn make_way(&mut self, job: &Assignment) {
+        if !self.runner.make_way(job.order.test, &job.stop).await {
+            self.close_sandbox().await;
+        }
+    }
+
+    async fn run_with_retries(
+        &mut self,
+        job: &Assignment,
+        own_supervisor: &mut Option<Supervisor>,
+        retry: Retry,
+        folder: &Path,
+    ) -> io::Result<Outcome> {
+        let (mut retries, mut stretch) = (0, self.stage.site.stretch);
+        loop {
+            let supervisor = self.supervisor(own_supervisor).await?;
+            let outcome = self.try_once(job, supervisor, folder, retries, stretch).await?;
+            let may_be_flaky = matches!(
+                outcome.verdict,
+                Verdict::Fail(_) | Verdict::Cancelled { cause: StopCause::TestTimeout(_), .. }
+            );
+            if !may_be_flaky || retries >= retry.times || job.stop.cause().is_some() {
+                return Ok(outcome);
+            }
+            retries += 1;
+            stretch *= retry.multiplier;
+            shelve(folder, retries).map_err(at_path(folder))?;
+            self.make_way(job).await;
+        }
+    }
+
+    async fn supervisor(&mut self, own: &mut Option<Supervisor>) -> io::Result<Supervisor> {
+        match (&self.stage.site.sandbox, &self.sandbox) {
+            (_, Some(sandbox)) => sandbox.supervisor(),
+            (Some(layout), None) => self.sandbox.insert(Rc::new(Sandbox::start(layout).await?)).supervisor(),
+            (None, None) => {
+                let healthy = own.take().filter(|supervisor| !supervisor.is_broken());
+                Ok(own.insert(healthy.map_or_else(Supervisor::start, Ok)?).clone())
+            }
+        }
+    }
+
+    async fn try_once(
+        &self,
+        job: &Assignment,
+        supervisor: Supervisor,
+        folder: &Path,
+        retries: u32,
+        stretch: f64,
+    ) -> io::Result<Outcome> {
+        let (lease, outbox) = (job.order.lease, self.outbox.clone());
+        let attempt = Attempt {
+            site: self.stage.site.clone(),
+            log: TestLog::create(folder.to_owned())?,
+            supervisor,
+            sandbox: self.sandbox.clone(),
+            stop: job.stop.clone(),
+            stretch,
+            // Progress is not worth waiting for: with a full queue it is dropped.
+            report_waiting: Rc::new(move |step| {
+                let _ = outbox.try_send(FromAgent::Waiting { lease, step: clip(&step, 300).into_owned() }.into());
+            }),
+            ports: Default::default(),
+        };
+        let ran = self.runner.run(job.order.test, &attempt).await;
+        attempt.sweep().await;
+        let (ran, duration) = (ran?, attempt.log.elapsed());
+        let warnings = attempt.conclude(info(job, retries), &ran.verdict)?;
+        Ok(Outcome { verdict: ran.verdict, duration, flaky_retries: retries, warnings, effects: ran.effects })
+    }
+}
+
+fn info(job: &Assignment, retries: u32) -> Info<'_> {
+    let test = &job.stage.suite.tests()[job.order.test];
+    job.stage.site.info(&test.id, &test.name, &test.path, retries + 1)
+}
+
+/// Moves the try that has just ended into a folder of its own, so that the next starts from nothing.
+fn shelve(folder: &Path, number: u32) -> io::Result<()> {
+    let (shelf, earlier) = (folder.join(log::attempt_folder(number)), (1..=number).map(log::attempt_folder));
+    let shelves: Vec<PathBuf> = earlier.map(|name| folder.join(name)).collect();
+    remove_folder(&shelf)?;
+    fs::create_dir(&shelf)?;
+    for entry in fs::read_dir(folder)?.collect::<io::Result<Vec<_>>>()? {
+        if !shelves.contains(&entry.path()) {
+            fs::rename(entry.path(), shelf.join(entry.file_name()))?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,190 @@
+//! `relux plan`: what the scheduler would be given, and what it would make of it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::{self, Write};
+use std::time::Duration;
+
+use anyhow::Result;
+use relux_coordinator::scheduler::{estimates, forecast, partitions};
+use relux_protocol::output::visible;
+use relux_protocol::plan::{Draw, Plan, PlannedEffect, TestIndex};
+use relux_report::summary::Status;
+use relux_report::{StoredRun, format_duration};
+use serde::Serialize;
+
+use crate::args::{self, PlanFormat};
+use crate::console::{self, Diagnostics, counted};
+use crate::selection::{Workplace, caller_env};
+
+const FORMAT_VERSION: u32 = 1;
+
+/// The text form lists this many of a partition's tests.
+const TESTS_SHOWN: usize = 5;
+
+/// The keys of `--format json`. An estimate is `null` while nothing has been recorded.
+#[derive(Serialize)]
+struct Report<'a> {
+    format_version: u32,
+    suite: &'a str,
+    slots: usize,
+    total_ms: Option<u64>,
+    wall_ms: Option<u64>,
+    partitions: Vec<Partition<'a>>,
+    effects: &'a [PlannedEffect],
+}
+
+#[derive(Serialize)]
+struct Partition<'a> {
+    effects: &'a BTreeSet<String>,
+    warm: Vec<&'a String>,
+    conditions: &'a BTreeSet<String>,
+    labels: BTreeMap<&'a str, &'a str>,
+    limits: &'a [Draw],
+    estimate_ms: Option<u64>,
+    tests: Vec<Test<'a>>,
+}
+
+#[derive(Serialize)]
+struct Test<'a> {
+    id: &'a str,
+    name: &'a str,
+    estimate_ms: Option<u64>,
+    /// Whether the estimate is the test's own last duration, and not that of others like it.
+    recorded: bool,
+    priority: i32,
+    after: Vec<&'a str>,
+    invalid: bool,
+}
+
+pub fn plan(args: &args::Plan) -> Result<Status> {
+    let workplace = Workplace::open(args.project.manifest.as_deref())?;
+    let (selection, manifest) = (workplace.select(&args.files, &[])?, &workplace.project.manifest);
+    let suite = workplace.load(&selection, manifest.clone(), 1.0, caller_env())?;
+    Diagnostics::new(&suite).show_findings();
+    let mut plan = workplace.plan(&suite, manifest);
+    StoredRun::recall_durations(&workplace.project.out(), &mut plan.tests);
+
+    let report = report(&plan, suite.effects(), args.slots.map_or(plan.jobs, usize::from));
+    console::print(&match args.format {
+        PlanFormat::Text => report.to_string(),
+        PlanFormat::Json => serde_json::to_string_pretty(&report)? + "\n",
+        PlanFormat::Dot => dot(&report)?,
+    });
+    Ok(if selection.errors(&suite) == 0 { Status::Ok } else { Status::Failed })
+}
+
+fn report<'a>(plan: &'a Plan, effects: &'a [PlannedEffect], slots: usize) -> Report<'a> {
+    let estimates = estimates(&plan.tests);
+    let estimate = |test: TestIndex| estimates.as_ref().map(|all| all[test].as_millis() as u64);
+    let test = |index: TestIndex| {
+        let test = &plan.tests[index];
+        let after =
+            test.after.iter().flat_map(|&gate| &plan.gates[gate]).map(|&it| plan.tests[it].id.as_str()).collect();
+        let (recorded, invalid) = (test.recorded.is_some(), test.invalid.is_some());
+        Test {
+            id: &test.id,
+            name: &test.name,
+            estimate_ms: estimate(index),
+            recorded,
+            priority: test.priority,
+            after,
+            invalid,
+        }
+    };
+    let partition = |members: Vec<TestIndex>| {
+        let needs = &plan.tests[members[0]].needs;
+        Partition {
+            effects: &needs.effects,
+            warm: needs.effects.intersection(&needs.warm).collect(),
+            conditions: &needs.conditions,
+            labels: needs.labels.iter().map(|(key, value)| (key.as_str(), value.as_str())).collect(),
+            limits: &needs.draws,
+            estimate_ms: members.iter().copied().map(estimate).sum(),
+            tests: members.into_iter().map(test).collect(),
+        }
+    };
+    Report {
+        format_version: FORMAT_VERSION,
+        suite: &plan.suite,
+        slots,
+        total_ms: (0..plan.tests.len()).map(estimate).sum(),
+        wall_ms: forecast(plan, slots).map(|wall| wall.as_millis() as u64),
+        partitions: partitions(&plan.tests).into_iter().map(partition).collect(),
+        effects,
+    }
+}
+
+fn time(milliseconds: u64) -> String {
+    format_duration(Duration::from_millis(milliseconds))
+}
+
+impl fmt::Display for Report<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let tests = self.partitions.iter().map(|partition| partition.tests.len()).sum();
+        writeln!(
+            f,
+            "{}: {} in {}",
+            visible(self.suite),
+            counted(tests, "test"),
+            counted(self.partitions.len(), "partition")
+        )?;
+        for (partition, number) in self.partitions.iter().zip(1..) {
+            let estimate = partition.estimate_ms.map_or(String::new(), |it| format!(", about {}", time(it)));
+            write!(f, "\npartition {number}: {}{estimate}\n{partition}", counted(partition.tests.len(), "test"))?;
+        }
+        match self.wall_ms.zip(self.total_ms) {
+            Some((wall, total)) => writeln!(
+                f,
+                "\nexpected wall time on {}: {}, for {} of tests",
+                counted(self.slots, "slot"),
+                time(wall),
+                time(total)
+            ),
+            None => writeln!(f, "\nno durations are recorded in relux/out yet, so tests would start in source order"),
+        }
+    }
+}
+
+impl fmt::Display for Partition<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let effect = |name: &String| if self.warm.contains(&name) { format!("{name} (warm)") } else { name.clone() };
+        let facts: [(&str, Vec<String>); 4] = [
+            ("effects", self.effects.iter().map(effect).collect()),
+            ("conditions", self.conditions.iter().cloned().collect()),
+            ("labels", self.labels.iter().map(|(key, value)| format!("{key}={value}")).collect()),
+            ("limits", self.limits.iter().map(|it| format!("{} of {} for {}", it.amount, it.limit, it.name)).collect()),
+        ];
+        for (title, items) in facts.iter().filter(|(_, items)| !items.is_empty()) {
+            writeln!(f, "  {:<12}{}", format!("{title}:"), visible(&items.join(", ")))?;
+        }
+        for test in self.tests.iter().take(TESTS_SHOWN) {
+            let notes = [
+                test.estimate_ms.map(|it| format!("{}{}", if test.recorded { "" } else { "guessed " }, time(it))),
+                (test.priority != 0).then(|| format!("priority {}", test.priority)),
+                test.after.split_first().map(|(first, rest)| match rest.len() {
+                    0 => format!("after {first}"),
+                    more => format!("after {first} and {more} more"),
+                }),
+                test.invalid.then(|| "invalid".to_owned()),
+            ];
+            let notes: String = notes.into_iter().flatten().map(|note| format!("  [{note}]")).collect();
+            writeln!(f, "    {}", visible(&format!("{}{notes}", test.id)))?;
+        }
+        match self.tests.len().saturating_sub(TESTS_SHOWN) {
+            0 => Ok(()),
+            more => writeln!(f, "    and {more} more"),
+        }
+    }
+}
+
+fn dot(report: &Report<'_>) -> Result<String, fmt::Error> {
+    let escape = |text: &str| visible(text).replace('\\', "\\\\").replace('"', "\\\"");
+    let mut dot = "digraph effects {\n  rankdir=LR;\n  node [shape=box];\n".to_owned();
+    for PlannedEffect { name, starts, reuse } in report.effects {
+        let users = report.partitions.iter().filter(|it| it.effects.contains(name)).map(|it| it.tests.len()).sum();
+        let (name, warm) = (escape(name), if *reuse { ", warm" } else { "" });
+        writeln!(dot, "  \"{name}\" [label=\"{name}\\n{}{warm}\"];", counted(users, "test"))?;
+        starts.iter().try_for_each(|needed| writeln!(dot, "  \"{name}\" -> \"{}\";", escape(needed)))?;
+    }
+    Ok(dot + "}\n")
+}

@@ -1,0 +1,52 @@
+//! Fleet-wide limits. A slot holds draws while its test runs, and those that stay for as long as it is warm.
+
+use std::collections::BTreeMap;
+
+use relux_protocol::plan::Draw;
+
+#[derive(Default)]
+pub(super) struct Limits(BTreeMap<String, Usage>);
+
+#[derive(Default)]
+struct Usage {
+    taken: u64,
+    /// How many holders believe in each limit. Runs may disagree, and then the lowest holds.
+    limits: BTreeMap<u32, usize>,
+}
+
+impl Limits {
+    /// Whether a slot that holds `held` may take `wanted` too.
+    pub fn admit(&self, wanted: &[Draw], held: &[Draw]) -> bool {
+        wanted.iter().all(|draw| {
+            let Some(usage) = self.0.get(&draw.name) else { return true };
+            let own = held.iter().find(|it| it.name == draw.name).map_or(0, |it| it.amount);
+            let limit = usage.limits.keys().next().map_or(draw.limit, |&lowest| lowest.min(draw.limit));
+            usage.taken + u64::from(draw.amount.saturating_sub(own)) <= u64::from(limit)
+        })
+    }
+
+    /// What a slot holds already counts towards what it wants: it ends the one before it starts the other.
+    pub fn take(&mut self, wanted: &[Draw], held: &mut Vec<Draw>) {
+        for draw in wanted {
+            let own = held.iter().find(|it| it.name == draw.name).map_or(0, |it| it.amount);
+            self.release(held, |it| it.name != draw.name);
+            let (usage, amount) = (self.0.entry(draw.name.clone()).or_default(), draw.amount.max(own));
+            usage.taken += u64::from(amount);
+            *usage.limits.entry(draw.limit).or_default() += 1;
+            held.push(Draw { amount, ..draw.clone() });
+        }
+    }
+
+    /// Gives back all of `held` but what `keeps` picks.
+    pub fn release(&mut self, held: &mut Vec<Draw>, keeps: impl Fn(&Draw) -> bool) {
+        for draw in held.extract_if(.., |draw| !keeps(draw)) {
+            let Some(usage) = self.0.get_mut(&draw.name) else { continue };
+            usage.taken -= u64::from(draw.amount);
+            usage.limits.entry(draw.limit).and_modify(|holders| *holders -= 1);
+            usage.limits.retain(|_, holders| *holders > 0);
+            if usage.limits.is_empty() {
+                self.0.remove(&draw.name);
+            }
+        }
+    }
+}

@@ -1,0 +1,298 @@
+//! A checked selection of Relux tests, as the rest of the system sees it.
+
+mod base_env;
+mod effect_rules;
+mod planning;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures_util::future::LocalBoxFuture;
+use relux_engine::dotenv::DotenvError;
+use relux_engine::manifest::Manifest;
+use relux_engine::text::{self, TextError};
+use relux_engine::{Admission, Attempt, Env, Ran, Runner, Source, Stop, Suite};
+use relux_protocol::diagnostic::{Diagnostic, Severity};
+use relux_protocol::files::Digest;
+use relux_protocol::frame;
+use relux_protocol::plan::{PlannedEffect, PlannedTest, TestIndex};
+use serde::{Deserialize, Serialize};
+
+use crate::check::Checked;
+use crate::load;
+use crate::load::discover::reported_path;
+use crate::program::{Module, Program};
+use crate::run::{self, Context, Keeper};
+use base_env::Dotenvs;
+use effect_rules::EffectRules;
+use planning::{Planner, Planning};
+
+/// What to load, and with which settings.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Request {
+    /// Paths from the root, as [`crate::discover`] gives them.
+    pub files: BTreeSet<String>,
+    pub filter: Filter,
+    /// Whether that selects every test, so that a rule which matches none is a mistake.
+    pub is_whole_suite: bool,
+    /// With the command line's options applied.
+    pub manifest: Manifest,
+    /// Scales every tolerance.
+    pub multiplier: f64,
+}
+
+/// Which of the loaded files' tests to keep.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Filter {
+    All,
+    Names(BTreeSet<String>),
+    /// By file, as a path from the root: some names, or with `None` all.
+    ByFile(BTreeMap<String, Option<BTreeSet<String>>>),
+}
+
+impl Filter {
+    fn keeps(&self, file: &str, name: &str) -> bool {
+        match self {
+            Self::All => true,
+            Self::Names(names) => names.contains(name),
+            Self::ByFile(files) => {
+                files.get(file).is_some_and(|names| names.as_ref().is_none_or(|it| it.contains(name)))
+            }
+        }
+    }
+}
+
+/// All that an agent needs, beside the files, to load what the client loaded.
+#[derive(Serialize, Deserialize)]
+struct Shipment {
+    request: Request,
+    /// These are often ignored by git and often secret, so they travel with the run and not in the cached snapshot.
+    dotenv_files: BTreeMap<PathBuf, String>,
+    fingerprint: Digest,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum LoadError {
+    #[error("{}: {cause}", file.display())]
+    UnreadableDotenv { file: PathBuf, cause: TextError },
+    #[error("{}: {cause}", file.display())]
+    BadDotenv { file: PathBuf, cause: DotenvError },
+    #[error(
+        "the suite's sources differ from those that the client checked. One was edited while the run was being sent, \
+         or lies behind a link that leads out of the suite's folder"
+    )]
+    Differs,
+    #[error("invalid Relux.toml: {0}")]
+    Rules(String),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// A selected or imported file that could not be parsed. Whatever tests it holds are not in the plan.
+#[derive(Debug, Clone)]
+pub struct Rejected {
+    /// As [`PlannedTest::path`].
+    pub path: String,
+    pub message: String,
+}
+
+pub struct ReluxSuite {
+    context: Context,
+    checked: Checked,
+    plan: Planning,
+    effects: Vec<PlannedEffect>,
+    files_read: BTreeSet<String>,
+    dotenv_references: BTreeSet<String>,
+    shipment: Shipment,
+}
+
+impl ReluxSuite {
+    /// `cwd` is where shells will start; `env` is the caller's environment.
+    pub fn load(root: &Path, cwd: &Path, request: Request, env: Env) -> Result<Self, LoadError> {
+        Self::build(root, cwd, request, env, |file| match text::read(&root.join(file)) {
+            // A Python virtual environment is often a folder of this name.
+            _ if !root.join(file).is_file() => Ok(None),
+            read => read.map(Some).map_err(|cause| LoadError::UnreadableDotenv { file: root.join(file), cause }),
+        })
+    }
+
+    /// Loads, from a copy of the suite's folder, what [`Self::shipment`] describes.
+    pub fn load_shipped(root: &Path, cwd: &Path, shipment: &[u8], env: Env) -> Result<Self, LoadError> {
+        let Shipment { request, dotenv_files, fingerprint } = frame::read(&mut &shipment[..])?;
+        let suite = Self::build(root, cwd, request, env, |file| Ok(dotenv_files.get(file).cloned()))?;
+        if suite.shipment.fingerprint == fingerprint { Ok(suite) } else { Err(LoadError::Differs) }
+    }
+
+    fn build(
+        root: &Path,
+        cwd: &Path,
+        request: Request,
+        env: Env,
+        read_dotenv: impl Fn(&Path) -> Result<Option<String>, LoadError>,
+    ) -> Result<Self, LoadError> {
+        let load::Loaded { mut program, mut warnings, files_read } =
+            load::load(root, &request.files, request.manifest.language);
+        let effect_rules = EffectRules::resolve(&mut program, &request, &mut warnings).map_err(LoadError::Rules)?;
+        let selected = planning::select(&program, root, &request).map_err(LoadError::Rules)?;
+        let checked = Checked::new(&program, &Vec::from_iter(selected.iter().map(|test| test.id)));
+        let (fingerprint, manifest, multiplier) = (fingerprint(&program), request.manifest.clone(), request.multiplier);
+        let context = Context { program, root: root.into(), cwd: cwd.into(), caller: env, manifest, multiplier };
+
+        let mut dotenvs = Dotenvs::new(root, &read_dotenv);
+        let planner = Planner { context: &context, checked: &checked, effect_rules: &effect_rules };
+        let mut plan = planner.plan(selected, &mut dotenvs, request.is_whole_suite)?;
+        let syntax_errors = context.program.modules.iter().flat_map(|module| module.syntax_errors.iter().cloned());
+        plan.diagnostics.extend(syntax_errors.chain(warnings).chain(dotenvs.warnings));
+        let order = |it: &Diagnostic| {
+            let place = it.labels.first().map(|label| (label.location.file.clone(), label.location.start));
+            (it.severity == Severity::Error, place, it.cause.clone())
+        };
+        plan.diagnostics.sort_by_cached_key(order);
+        plan.diagnostics.dedup_by_key(|it| order(it));
+
+        let started = checked.effects(&context.program, plan.tests.iter().map(|test| test.subject.id));
+        let effects = started.into_iter().map(|effect| effect_rules.describe(&context.program, effect)).collect();
+        let shipment = Shipment { request, dotenv_files: dotenvs.files, fingerprint };
+        Ok(Self { context, checked, plan, effects, files_read, dotenv_references: dotenvs.references, shipment })
+    }
+
+    /// As [`relux_protocol::plan::Plan::gates`].
+    pub fn gates(&self) -> &[Vec<TestIndex>] {
+        &self.plan.gates
+    }
+
+    /// The effects that the selected tests start, directly or not.
+    pub fn effects(&self) -> &[PlannedEffect] {
+        &self.effects
+    }
+
+    /// The variables that commands leave for the shell to expand.
+    pub fn shell_names(&self) -> BTreeSet<&str> {
+        self.checked.shell_names()
+    }
+
+    /// Warnings, then errors, by file and position. Skips are in each test's admission.
+    pub fn diagnostics(&self) -> &[Diagnostic] {
+        &self.plan.diagnostics
+    }
+
+    pub fn rejected(&self) -> Vec<Rejected> {
+        let rejected = |module: &Module| {
+            Some(Rejected {
+                path: reported_path(&module.source.file),
+                message: module.syntax_errors.first()?.message.clone(),
+            })
+        };
+        self.context.program.modules.iter().filter_map(rejected).collect()
+    }
+
+    /// The tests that the filter asks for by name and that do not exist, each as words to follow "no test".
+    pub fn unmatched(&self) -> Vec<String> {
+        let mut planned = BTreeSet::new();
+        for run::Subject { id, name, .. } in self.plan.tests.iter().map(|test| &test.subject) {
+            let (file, plain) = (
+                self.context.program.module(*id).source.file.as_str(),
+                &self.context.program.definition(*id).name.text,
+            );
+            planned.extend(
+                [None, Some(file)].into_iter().flat_map(|file| [(file, name.as_str()), (file, plain.as_str())]),
+            );
+        }
+        let is_planned = |file: Option<&str>, name: &str| planned.contains(&(file, name));
+        match &self.shipment.request.filter {
+            Filter::All => Vec::new(),
+            Filter::Names(names) => {
+                names.iter().filter(|name| !is_planned(None, name)).map(|name| format!("called `{name}`")).collect()
+            }
+            Filter::ByFile(files) => {
+                let wanted =
+                    files.iter().flat_map(|(file, names)| names.iter().flatten().map(move |name| (file, name)));
+                wanted
+                    .filter(|(file, name)| !is_planned(Some(file), name))
+                    .map(|(file, name)| format!("`{name}` in {file} any more"))
+                    .collect()
+            }
+        }
+    }
+
+    /// Each loaded file, and the dialect that it is read in.
+    pub fn dialects(&self) -> impl Iterator<Item = (&str, &'static str)> {
+        self.context.program.modules.iter().map(|module| (module.source.file.as_str(), module.dialect.name()))
+    }
+
+    /// The text that the locations in `file` refer to.
+    pub fn source(&self, file: &str) -> Option<&Source> {
+        self.context.program.modules.iter().map(|module| &module.source).find(|source| source.file == file)
+    }
+
+    /// The variables that the selected tests, and their `.env` files, may read from the environment.
+    pub fn env_names(&self) -> BTreeSet<&str> {
+        let mut names = self.checked.env_names(self.plan.tests.iter().map(|test| test.subject.id));
+        names.extend(self.dotenv_references.iter().map(String::as_str));
+        names
+    }
+
+    /// The files that an agent must have, whatever git ignores, as paths from the root.
+    pub fn files_read(&self) -> &BTreeSet<String> {
+        &self.files_read
+    }
+
+    pub fn shipment(&self) -> io::Result<Vec<u8>> {
+        frame::encode(&self.shipment)
+    }
+}
+
+impl Suite for ReluxSuite {
+    fn tests(&self) -> &[PlannedTest] {
+        &self.plan.planned
+    }
+
+    fn admission(&self, test: TestIndex) -> &Admission {
+        &self.plan.tests[test].admission
+    }
+
+    fn runner(self: Arc<Self>) -> Box<dyn Runner> {
+        Box::new(ReluxRunner { suite: self, keeper: Keeper::default() })
+    }
+}
+
+struct ReluxRunner {
+    suite: Arc<ReluxSuite>,
+    keeper: Keeper,
+}
+
+impl Runner for ReluxRunner {
+    fn make_way<'a>(&'a self, test: TestIndex, stop: &'a Stop) -> LocalBoxFuture<'a, bool> {
+        let test = &self.suite.plan.tests[test];
+        Box::pin(self.keeper.make_way(
+            &self.suite.context,
+            &test.subject,
+            matches!(test.admission, Admission::Run(_)),
+            stop,
+        ))
+    }
+
+    fn run<'a>(&'a self, test: TestIndex, attempt: &'a Attempt) -> LocalBoxFuture<'a, io::Result<Ran>> {
+        let test = &self.suite.plan.tests[test];
+        let mut logged = self.suite.checked.env_names([test.subject.id]);
+        logged.extend(test.names_set.iter().map(String::as_str));
+        Box::pin(run::test(&self.suite.context, &self.keeper, &test.subject, logged, attempt))
+    }
+
+    fn cool(&self) -> LocalBoxFuture<'_, ()> {
+        Box::pin(self.keeper.cool(&self.suite.context))
+    }
+
+    fn take_warnings(&self) -> Vec<String> {
+        self.keeper.take_warnings()
+    }
+}
+
+/// Equal on two hosts only if a test's position in the plan means the same test on both.
+fn fingerprint(program: &Program) -> Digest {
+    let describe =
+        |it: &Module| format!("{} {:?} {}\n", Digest::of(it.source.text.as_bytes()), it.dialect, it.source.file);
+    Digest::of(program.modules.iter().map(describe).collect::<String>().as_bytes())
+}
