@@ -135,10 +135,11 @@ impl fmt::Display for Report<'_> {
         match self.wall_ms.zip(self.total_ms) {
             Some((wall, total)) => writeln!(
                 f,
-                "\nexpected wall time on {}: {}, for {} of tests",
+                "\nexpected wall time on {}: {}, for {} of tests{}",
                 counted(self.slots, "slot"),
                 time(wall),
-                time(total)
+                time(total),
+                if self.partitions.iter().all(|it| it.warm.is_empty()) { "" } else { ", plus each warm set-up" }
             ),
             None => writeln!(f, "\nno durations are recorded in relux/out yet, so tests would start in source order"),
         }
