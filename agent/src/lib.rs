@@ -4,6 +4,8 @@
 //! suite where it is. [`remote`] joins them to a coordinator, and gives each run a private copy of its suite. So there
 //! is one way to run a test, and local and remote verdicts cannot drift apart.
 
+mod account;
+mod ledger;
 mod orders;
 pub mod remote;
 mod slot;
@@ -11,5 +13,7 @@ mod stage;
 mod tenant;
 mod workspace;
 
+pub use account::Account;
+pub use ledger::Ledger;
 pub use orders::{Outgoing, serve};
 pub use stage::{Setting, Stage, host_labels, host_name};

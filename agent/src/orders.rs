@@ -8,42 +8,65 @@ use futures_util::StreamExt;
 use futures_util::future::{AbortHandle, abortable};
 use futures_util::stream::FuturesUnordered;
 use relux_engine::{Admission, Stop};
+use relux_protocol::files::Packing;
 use relux_protocol::log;
 use relux_protocol::plan::TestIndex;
 use relux_protocol::verdict::StopCause;
-use relux_protocol::wire::{AttemptEnd, FromAgent, Order, RunKey, ToAgent};
+use relux_protocol::wire::{AttemptEnd, FromAgent, Lease, Order, RunKey, ToAgent};
 use tokio::sync::{mpsc, watch};
 
-use crate::Stage;
 use crate::slot::{Assignment, Slots};
+use crate::{Account, Stage};
 
-/// A message for the scheduler, and the folder that goes with it.
+/// A message for the scheduler, and the files that go with it.
 pub struct Outgoing {
     pub message: FromAgent,
-    pub folder: Option<PathBuf>,
+    pub files: Option<Packing>,
 }
 
 impl From<FromAgent> for Outgoing {
     fn from(message: FromAgent) -> Self {
-        Self { message, folder: None }
+        Self { message, files: None }
     }
 }
 
 enum Run {
     Preparing(AbortHandle),
-    /// Dropping the sender stops the run's tests too.
-    Ready(Arc<Stage>, watch::Sender<Option<StopCause>>),
+    Ready(Ready),
+}
+
+struct Ready {
+    stage: Arc<Stage>,
+    stopped: Option<StopCause>,
+    /// One for each attempt. Dropping it stops that too.
+    brakes: HashMap<Lease, watch::Sender<Option<StopCause>>>,
+}
+
+impl Ready {
+    fn assign(&mut self, order: Order, is_offer: bool) -> Assignment {
+        let (brake, stop) = watch::channel(self.stopped.clone());
+        self.brakes.retain(|_, brake| !brake.is_closed());
+        self.brakes.insert(order.lease, brake);
+        Assignment { order, is_offer, stage: self.stage.clone(), stop: Stop::for_run(stop) }
+    }
+
+    fn prepared(&self, run: RunKey, mut probes: Vec<TestIndex>) -> Outgoing {
+        let suite = &self.stage.suite;
+        probes.retain(|&test| test < suite.tests().len() && !matches!(suite.admission(test), Admission::Run(_)));
+        FromAgent::Prepared { run, skips: probes }.into()
+    }
 }
 
 /// Serves until `orders` closes. It then stops its tests, and returns when their cleanups have run.
 pub async fn serve<F>(
     prepare: impl Fn(RunKey) -> F,
+    account: Account,
     mut orders: mpsc::Receiver<ToAgent>,
     outbox: mpsc::Sender<Outgoing>,
 ) where
     F: Future<Output = anyhow::Result<Stage>>,
 {
-    let (mut runs, mut slots) = (HashMap::new(), Slots::new(outbox.clone()));
+    let (mut runs, mut slots) = (HashMap::new(), Slots::new(account, outbox.clone()));
     let mut preparing = FuturesUnordered::new();
     loop {
         let reply = tokio::select! {
@@ -52,6 +75,10 @@ pub async fn serve<F>(
             }
             order = orders.recv() => match order {
                 None => break,
+                // After a new link, the coordinator asks again.
+                Some(ToAgent::Prepare { run, probes }) if let Some(Run::Ready(ready)) = runs.get(&run) => {
+                    Some(ready.prepared(run, probes))
+                }
                 Some(ToAgent::Prepare { run, probes }) => {
                     let stage = prepare(run);
                     let (work, handle) = abortable(async move { (run, probes, stage.await) });
@@ -73,33 +100,30 @@ pub async fn serve<F>(
 fn prepared(
     runs: &mut HashMap<RunKey, Run>,
     run: RunKey,
-    mut probes: Vec<TestIndex>,
+    probes: Vec<TestIndex>,
     stage: anyhow::Result<Stage>,
 ) -> Outgoing {
     let stage = match stage {
         Ok(stage) => stage,
         Err(error) => return FromAgent::Refused { run, reason: format!("{error:#}") }.into(),
     };
-    let suite = &stage.suite;
-    probes.retain(|&test| test < suite.tests().len() && !matches!(suite.admission(test), Admission::Run(_)));
-    runs.insert(run, Run::Ready(Arc::new(stage), watch::Sender::new(None)));
-    FromAgent::Prepared { run, skips: probes }.into()
+    let ready = Ready { stage: Arc::new(stage), stopped: None, brakes: HashMap::new() };
+    let answer = ready.prepared(run, probes);
+    runs.insert(run, Run::Ready(ready));
+    answer
 }
 
 fn obey(order: ToAgent, runs: &mut HashMap<RunKey, Run>, slots: &mut Slots) -> Option<Outgoing> {
     let is_offer = matches!(order, ToAgent::Offer(_));
     match order {
         // `serve` takes the one, and whoever holds the link the other.
-        ToAgent::Prepare { .. } | ToAgent::Dismiss => None,
+        ToAgent::Prepare { .. } | ToAgent::Dismiss { .. } => None,
         ToAgent::Start(order @ Order { run, lease, test, .. })
         | ToAgent::Offer(order @ Order { run, lease, test, .. }) => {
-            let queued = match runs.get(&run) {
-                Some(Run::Ready(stage, stop)) if test < stage.suite.tests().len() => slots.run(Assignment {
-                    order,
-                    is_offer,
-                    stage: stage.clone(),
-                    stop: Stop::for_run(stop.subscribe()),
-                }),
+            let queued = match runs.get_mut(&run) {
+                Some(Run::Ready(ready)) if test < ready.stage.suite.tests().len() => {
+                    slots.run(ready.assign(order, is_offer))
+                }
                 _ => Err("it was told to run a test that it does not have".to_owned()),
             };
             queued.err().map(|fault| FromAgent::Ended { run, lease, end: AttemptEnd::HostFault(fault) }.into())
@@ -108,27 +132,35 @@ fn obey(order: ToAgent, runs: &mut HashMap<RunKey, Run>, slots: &mut Slots) -> O
         ToAgent::Cool { slot } => {
             slots.cool(slot).err().map(|fault| FromAgent::Cooled { slot, warnings: vec![fault] }.into())
         }
+        ToAgent::Revoke { lease } => {
+            let brake = |run: &Run| if let Run::Ready(ready) = run { ready.brakes.get(&lease).cloned() } else { None };
+            runs.values().find_map(brake)?.send_replace(Some(StopCause::Abandoned));
+            None
+        }
         ToAgent::Stop { run, cause } => {
-            if let Some(Run::Ready(_, stop)) = runs.get(&run) {
-                stop.send_replace(Some(cause));
+            if let Some(Run::Ready(ready)) = runs.get_mut(&run) {
+                ready.brakes.values().for_each(|brake| drop(brake.send_replace(Some(cause.clone()))));
+                ready.stopped = Some(cause);
             }
             None
         }
         ToAgent::Collect { run } => {
             let run_dir = match runs.get(&run) {
-                Some(Run::Ready(stage, _)) => Some(stage.site.run_dir.clone()),
+                Some(Run::Ready(ready)) => Some(ready.stage.site.run_dir.clone()),
                 _ => None,
             };
             let has_entries = |folder: PathBuf| folder.read_dir().is_ok_and(|mut entries| entries.next().is_some());
-            let folder =
+            let root =
                 run_dir.filter(|run_dir| [log::ARTIFACTS, log::WARM].iter().any(|it| has_entries(run_dir.join(it))));
-            Some(Outgoing { message: FromAgent::Collected { run, fault: None }, folder })
+            // The tests' own logs have gone already, each with its verdict.
+            let files = root.map(|root| Packing { root, except: Some(log::LOGS), artifact_limit: u64::MAX });
+            Some(Outgoing { message: FromAgent::Collected { run, fault: None }, files })
         }
         ToAgent::Release { run } => {
             match runs.remove(&run)? {
                 Run::Preparing(handle) => handle.abort(),
                 // Removing a workspace can take a while.
-                Run::Ready(stage, _) => drop(tokio::task::spawn_blocking(move || drop(stage))),
+                Run::Ready(ready) => drop(tokio::task::spawn_blocking(move || drop(ready))),
             }
             None
         }

@@ -11,18 +11,19 @@ use std::{io, thread};
 
 use futures_util::FutureExt;
 use relux_engine::Stop;
-use relux_protocol::wire::{AttemptEnd, FromAgent, Lease, Order};
+use relux_protocol::files::Packing;
+use relux_protocol::wire::{AttemptEnd, FromAgent, Lease, Order, PULSE};
 use relux_terminal::Supervisor;
 use tokio::sync::{Notify, mpsc};
 
 use crate::tenant::Tenant;
-use crate::{Outgoing, Stage};
+use crate::{Account, Outgoing, Stage};
 
 /// Interpreters recurse. Only the part that is used takes memory.
-const STACK_SIZE: usize = 64 << 20;
+pub(crate) const STACK_SIZE: usize = 64 << 20;
 
-/// A test that has not been taken up yet, and the offer behind it.
-const MAX_QUEUED: usize = 2;
+/// A test that has not been taken up yet, the offer behind it, and an order to cool.
+const MAX_QUEUED: usize = 3;
 
 pub(crate) struct Assignment {
     pub order: Order,
@@ -62,12 +63,13 @@ impl Inbox {
 /// A slot's thread starts with its first task.
 pub(crate) struct Slots {
     started: HashMap<usize, (Arc<Inbox>, thread::JoinHandle<()>)>,
+    account: Account,
     outbox: mpsc::Sender<Outgoing>,
 }
 
 impl Slots {
-    pub fn new(outbox: mpsc::Sender<Outgoing>) -> Self {
-        Self { started: HashMap::new(), outbox }
+    pub fn new(account: Account, outbox: mpsc::Sender<Outgoing>) -> Self {
+        Self { started: HashMap::new(), account, outbox }
     }
 
     /// Unless this fails or the assignment is recalled, the slot answers for it, whatever happens.
@@ -88,9 +90,10 @@ impl Slots {
     fn queue(&mut self, slot: usize, task: Task) -> Result<(), String> {
         let (inbox, _) = match self.started.entry(slot) {
             Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => {
-                entry.insert(spawn(slot, self.outbox.clone()).map_err(|error| format!("cannot start a slot: {error}"))?)
-            }
+            Entry::Vacant(entry) => entry.insert(
+                spawn(slot, self.account.clone(), self.outbox.clone())
+                    .map_err(|error| format!("cannot start a slot: {error}"))?,
+            ),
         };
         if inbox.tasks().len() >= MAX_QUEUED {
             return Err(format!("slot {slot} is not free"));
@@ -111,11 +114,15 @@ impl Slots {
     }
 }
 
-fn spawn(number: usize, outbox: mpsc::Sender<Outgoing>) -> io::Result<(Arc<Inbox>, thread::JoinHandle<()>)> {
+fn spawn(
+    number: usize,
+    account: Account,
+    outbox: mpsc::Sender<Outgoing>,
+) -> io::Result<(Arc<Inbox>, thread::JoinHandle<()>)> {
     let (inbox, (ready, is_ready)) = (Arc::<Inbox>::default(), std::sync::mpsc::sync_channel(1));
     let tasks = inbox.clone();
     let thread = thread::Builder::new().name(format!("slot-{number}")).stack_size(STACK_SIZE).spawn(move || {
-        match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        match account.enter().and_then(|()| tokio::runtime::Builder::new_current_thread().enable_all().build()) {
             Err(error) => drop(ready.send(Err(error))),
             Ok(runtime) => {
                 let _ = ready.send(Ok(()));
@@ -141,12 +148,35 @@ async fn contained<T>(work: impl Future<Output = T>) -> io::Result<T> {
     AssertUnwindSafe(work).catch_unwind().await.map_err(|_| io::Error::other("relux met a bug of its own"))
 }
 
+/// Sends `pulse` now and then for as long as `work` lasts and its thread runs.
+pub(crate) async fn with_pulse<T>(
+    outbox: &mpsc::Sender<Outgoing>,
+    pulse: FromAgent,
+    work: impl Future<Output = T>,
+) -> T {
+    let beat = async {
+        loop {
+            tokio::time::sleep(PULSE).await;
+            let _ = outbox.try_send(pulse.clone().into());
+        }
+    };
+    tokio::select! {
+        biased;
+        done = work => done,
+        never = beat => never,
+    }
+}
+
 impl Slot {
     async fn serve(mut self, inbox: &Inbox) {
+        let (slot, outbox) = (self.number, self.outbox.clone());
+        let pulse = |lease| FromAgent::Alive { slot: Some(slot), lease };
         loop {
             let reply = match inbox.next().await {
-                Task::Run(job) => self.run(job).await,
-                Task::Cool => FromAgent::Cooled { slot: self.number, warnings: self.evict().await }.into(),
+                Task::Run(job) => with_pulse(&outbox, pulse(Some(job.order.lease)), self.run(job)).await,
+                Task::Cool => {
+                    FromAgent::Cooled { slot, warnings: with_pulse(&outbox, pulse(None), self.evict()).await }.into()
+                }
                 Task::Exit => return drop(self.evict().await),
             };
             let _ = self.outbox.send(reply).await;
@@ -181,6 +211,8 @@ impl Slot {
                 (AttemptEnd::HostFault(fault.to_string()), None)
             }
         };
-        Outgoing { message: FromAgent::Ended { run, lease, end }, folder }
+        let files =
+            folder.map(|root| Packing { root, except: None, artifact_limit: job.stage.suite.limits().artifacts.0 });
+        Outgoing { message: FromAgent::Ended { run, lease, end }, files }
     }
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use relux_engine::{Site, Suite};
 use relux_protocol::files::at_path;
 use relux_protocol::plan::{Isolation, Labels};
-use relux_terminal::Layout;
+use relux_terminal::{Layout, Mask};
+use tokio::sync::Mutex;
 
 use crate::workspace::Workspace;
 
@@ -15,6 +16,8 @@ pub struct Stage {
     pub(crate) site: Arc<Site>,
     /// `None` where the suite is used in place.
     pub(crate) workspace: Option<Workspace>,
+    /// For each test. An attempt whose lease is void may still be cleaning up when the next one comes.
+    pub(crate) turns: Vec<Mutex<()>>,
 }
 
 /// Where and how a run's tests are to run. All paths are absolute.
@@ -42,9 +45,11 @@ impl Stage {
             shared: [&run_dir, &binary].into_iter().filter(|path| path.exists()).map(Into::into).collect(),
             expected: ["HOME", "TMPDIR"].into_iter().filter_map(std::env::var_os).chain([cwd.into()]).collect(),
         });
-        let site = Site { run_id, run_dir, binary, agent, host: host_name(), stretch, sandbox };
+        let (mask, output_limit) = (Mask::new(suite.secrets().iter().map(String::as_str))?, suite.limits().output.0);
+        let site = Site { run_id, run_dir, binary, agent, host: host_name(), stretch, sandbox, mask, output_limit };
+        let turns = suite.tests().iter().map(|_| Mutex::new(())).collect();
         std::fs::create_dir_all(site.artifacts()).map_err(at_path(&site.run_dir))?;
-        Ok(Self { suite, site: Arc::new(site), workspace: None })
+        Ok(Self { suite, site: Arc::new(site), workspace: None, turns })
     }
 }
 

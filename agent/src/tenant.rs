@@ -34,7 +34,9 @@ impl Tenant {
     pub async fn leave(mut self) -> Vec<String> {
         self.runner.cool().await;
         self.close_sandbox().await;
-        self.runner.take_warnings()
+        let mut warnings = self.runner.take_warnings();
+        self.stage.site.mask.apply(warnings.iter_mut().collect());
+        warnings
     }
 
     async fn close_sandbox(&mut self) {
@@ -52,12 +54,14 @@ impl Tenant {
     ) -> io::Result<(Outcome, Option<PathBuf>)> {
         let stage = self.stage.clone();
         let folder = stage.site.run_dir.join(&stage.suite.tests()[job.order.test].log_dir);
+        let _turn = stage.turns[job.order.test].lock().await;
+        remove_folder(&folder).map_err(at_path(&folder))?;
         self.make_way(job).await;
         let mut outcome = match stage.suite.admission(job.order.test) {
             Admission::Invalid(error) => return Ok((Verdict::Invalid(Box::new(error.clone())).into(), None)),
             Admission::Skip(why) => {
                 let verdict = Verdict::Skipped(Box::new(why.clone()));
-                TestLog::create(folder.clone())?.finish(info(job, 0), &verdict)?;
+                TestLog::create(folder.clone(), &stage.site)?.finish(info(job, 0), &verdict)?;
                 verdict.into()
             }
             Admission::Run(retry) => self.run_with_retries(job, own_supervisor, *retry, &folder).await?,
@@ -65,8 +69,10 @@ impl Tenant {
         outcome
             .warnings
             .extend(self.runner.take_warnings().into_iter().map(|message| Warning { message, location: None }));
+        stage.site.mask.apply(outcome.texts());
         if let Some(workspace) = &stage.workspace {
-            outcome.replace_text(&workspace.root().to_string_lossy(), workspace.caller_root());
+            let here = workspace.root().to_string_lossy();
+            outcome.texts().into_iter().for_each(|text| *text = text.replace(&*here, workspace.caller_root()));
         }
         Ok((outcome, Some(folder)))
     }
@@ -121,16 +127,17 @@ impl Tenant {
         retries: u32,
         stretch: f64,
     ) -> io::Result<Outcome> {
-        let (lease, outbox) = (job.order.lease, self.outbox.clone());
+        let (lease, outbox, mask) = (job.order.lease, self.outbox.clone(), self.stage.site.mask.clone());
         let attempt = Attempt {
             site: self.stage.site.clone(),
-            log: TestLog::create(folder.to_owned())?,
+            log: TestLog::create(folder.to_owned(), &self.stage.site)?,
             supervisor,
             sandbox: self.sandbox.clone(),
             stop: job.stop.clone(),
             stretch,
             // Progress is not worth waiting for: with a full queue it is dropped.
-            report_waiting: Rc::new(move |step| {
+            report_waiting: Rc::new(move |mut step| {
+                mask.apply(vec![&mut step]);
                 let _ = outbox.try_send(FromAgent::Waiting { lease, step: clip(&step, 300).into_owned() }.into());
             }),
             ports: Default::default(),
@@ -138,8 +145,11 @@ impl Tenant {
         let ran = self.runner.run(job.order.test, &attempt).await;
         attempt.sweep().await;
         let (ran, duration) = (ran?, attempt.log.elapsed());
-        let warnings = attempt.conclude(info(job, retries), &ran.verdict)?;
-        Ok(Outcome { verdict: ran.verdict, duration, flaky_retries: retries, warnings, effects: ran.effects })
+        let mut outcome = Outcome { duration, flaky_retries: retries, effects: ran.effects, ..ran.verdict.into() };
+        // Only here are the pieces of a near miss in their order.
+        self.stage.site.mask.apply(outcome.texts());
+        outcome.warnings = attempt.conclude(info(job, retries), &outcome.verdict)?;
+        Ok(outcome)
     }
 }
 

@@ -1,7 +1,10 @@
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 use relux_protocol::files::{BlobStore, RelPath, Tree, at_path, remove_folder};
+
+use crate::Account;
 
 /// One run's private, writable copy of a suite's folder. Dropping it removes the copy.
 pub(crate) struct Workspace {
@@ -12,13 +15,25 @@ pub(crate) struct Workspace {
 
 impl Workspace {
     /// Fails with `InvalidData` if the cache was damaged. Fetching again then mends it.
-    pub fn create(runs: &Path, tree: &Tree, cache: &BlobStore, caller_root: &str) -> io::Result<Self> {
-        let folder = tempfile::Builder::new().prefix("").tempdir_in(runs).map_err(at_path(runs))?.keep();
+    pub fn create(
+        runs: &Path,
+        tree: &Tree,
+        cache: &BlobStore,
+        caller_root: &str,
+        account: &Account,
+    ) -> io::Result<Self> {
+        let folder = tempfile::Builder::new()
+            .prefix("")
+            .permissions(fs::Permissions::from_mode(0o700))
+            .tempdir_in(runs)
+            .map_err(at_path(runs))?
+            .keep();
         // Tools such as Compose name things after the folder that they run in.
         let name = Path::new(caller_root).file_name().unwrap_or("suite".as_ref());
         let workspace = Self { root: folder.join(name), folder, caller_root: caller_root.to_owned() };
         fs::create_dir(&workspace.root).map_err(at_path(&workspace.root))?;
         tree.materialise(cache, &workspace.root)?;
+        account.hand_over(&workspace.folder)?;
         Ok(workspace)
     }
 

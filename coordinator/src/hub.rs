@@ -1,76 +1,93 @@
-//! Runs the scheduler against a real clock, and routes its actions to channels.
+//! Runs the scheduler against a real clock. Its events go to a [`Journal`] before any of its orders go to an agent.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use relux_protocol::event::{Event, EventKind};
+use anyhow::{Context, Result};
+use relux_protocol::event::Event;
 use relux_protocol::plan::Plan;
-use relux_protocol::verdict::StopCause;
-use relux_protocol::wire::{AgentInfo, RunKey, ToAgent};
-use tokio::sync::mpsc;
+use relux_protocol::request::AgentStatus;
+use relux_protocol::wire::{Enlist, RunKey, ToAgent};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
 
 use crate::scheduler::{Action, AgentId, Input, Scheduler};
 
-/// Those who send inputs wait when this many are queued.
+/// Those who send inputs wait when this many are queued. All that are queued share one write to the journal.
 const INPUT_QUEUE: usize = 1024;
 
 /// The hub never waits for a receiver. Each queue has room for all that can be outstanding: per slot or per test, plus
-/// this much for notices and for messages about runs. A receiver that lets it fill up is treated as gone.
+/// this much for notices and for messages about runs.
 const QUEUE_SLACK: usize = 16 << 10;
 const ORDERS_PER_SLOT: usize = 4;
 const EVENTS_PER_TEST: usize = 8;
 
-/// Progress is dropped for a client that is this many events behind.
+/// Progress is dropped for a local console that is this many events behind.
 const PROGRESS_BACKLOG: usize = 256;
 
+/// Takes the events of every run, all of one call or none. An error ends the hub.
+pub trait Journal: Send + 'static {
+    fn record(&mut self, events: Vec<(RunKey, Event)>) -> Result<()>;
+}
+
+/// For a hub with the one run `plan`, whose events need not outlast the process.
+pub fn passing_journal(plan: &Plan) -> (impl Journal + use<>, mpsc::Receiver<Event>) {
+    mpsc::channel(plan.tests.len() * EVENTS_PER_TEST + QUEUE_SLACK)
+}
+
+impl Journal for mpsc::Sender<Event> {
+    fn record(&mut self, events: Vec<(RunKey, Event)>) -> Result<()> {
+        let is_behind = self.max_capacity() - self.capacity() >= PROGRESS_BACKLOG;
+        let mut wanted = events.into_iter().filter(|(_, event)| !(is_behind && event.kind.is_fleeting()));
+        wanted.try_for_each(|(_, event)| self.try_send(event).ok().context("nobody takes the run's events"))
+    }
+}
+
 enum Message {
-    Input(Input),
-    Join(AgentId, AgentInfo, mpsc::Sender<ToAgent>),
-    Submit(RunKey, Plan, mpsc::Sender<Event>),
+    Input(Input, Option<oneshot::Sender<()>>),
+    Join(AgentId, Enlist, mpsc::Sender<ToAgent>),
+    Agents(oneshot::Sender<Vec<(AgentId, AgentStatus)>>),
 }
 
 /// A handle on the scheduler's task, which ends when the last clone is dropped.
 #[derive(Clone)]
 pub struct Hub {
     messages: mpsc::Sender<Message>,
-    last_id: Arc<AtomicU64>,
+    last_agent: Arc<AtomicU64>,
 }
 
 impl Hub {
-    pub fn start() -> Self {
+    pub fn start(scheduler: Scheduler, journal: impl Journal) -> (Self, JoinHandle<Result<()>>) {
         let (messages, inbox) = mpsc::channel(INPUT_QUEUE);
-        tokio::spawn(Router::default().serve(inbox));
-        Self { messages, last_id: Arc::default() }
-    }
-
-    fn next_id(&self) -> u64 {
-        self.last_id.fetch_add(1, Ordering::Relaxed) + 1
+        let router = Router { scheduler, agents: BTreeMap::new(), epoch: Instant::now() };
+        (Self { messages, last_agent: Arc::default() }, tokio::spawn(router.serve(inbox, journal)))
     }
 
     /// The caller passes on what comes from the receiver, and ends with [`Input::AgentLost`].
-    pub async fn join(&self, info: AgentInfo) -> (AgentId, mpsc::Receiver<ToAgent>) {
-        let (agent, (sender, receiver)) =
-            (AgentId(self.next_id()), mpsc::channel(info.slots * ORDERS_PER_SLOT + QUEUE_SLACK));
-        self.post(Message::Join(agent, info, sender)).await;
+    pub async fn join(&self, enlist: Enlist) -> (AgentId, mpsc::Receiver<ToAgent>) {
+        let agent = AgentId(self.last_agent.fetch_add(1, Ordering::Relaxed) + 1);
+        let (sender, receiver) = mpsc::channel(enlist.info.slots * ORDERS_PER_SLOT + QUEUE_SLACK);
+        self.post(Message::Join(agent, enlist, sender)).await;
         (agent, receiver)
     }
 
-    /// The key for a run that is about to be submitted.
-    pub fn new_run(&self) -> RunKey {
-        RunKey(self.next_id())
-    }
-
-    /// Dropping the receiver abandons the run.
-    pub async fn submit(&self, run: RunKey, plan: Plan) -> mpsc::Receiver<Event> {
-        let (sender, receiver) = mpsc::channel(plan.tests.len() * EVENTS_PER_TEST + QUEUE_SLACK);
-        self.post(Message::Submit(run, plan, sender)).await;
-        receiver
-    }
-
     pub async fn input(&self, input: Input) {
-        self.post(Message::Input(input)).await;
+        self.post(Message::Input(input, None)).await;
+    }
+
+    /// Returns once all that follows from the input is in the journal, with false if it never will be.
+    pub async fn input_recorded(&self, input: Input) -> bool {
+        let (recorded, is_recorded) = oneshot::channel();
+        self.post(Message::Input(input, Some(recorded))).await;
+        is_recorded.await.is_ok()
+    }
+
+    pub async fn agents(&self) -> Vec<(AgentId, AgentStatus)> {
+        let (reply, replied) = oneshot::channel();
+        self.post(Message::Agents(reply)).await;
+        replied.await.unwrap_or_default()
     }
 
     async fn post(&self, message: Message) {
@@ -79,74 +96,63 @@ impl Hub {
     }
 }
 
-#[derive(Default)]
 struct Router {
     scheduler: Scheduler,
     agents: BTreeMap<AgentId, mpsc::Sender<ToAgent>>,
-    clients: BTreeMap<RunKey, mpsc::Sender<Event>>,
+    epoch: Instant,
 }
 
 impl Router {
-    async fn serve(mut self, mut inbox: mpsc::Receiver<Message>) {
-        let epoch = Instant::now();
+    async fn serve(mut self, mut inbox: mpsc::Receiver<Message>, mut journal: impl Journal) -> Result<()> {
         loop {
-            let message = match self.scheduler.next_deadline().and_then(|deadline| epoch.checked_add(deadline)) {
-                Some(deadline) => timeout_at(deadline, inbox.recv()).await.unwrap_or(Some(Message::Input(Input::Tick))),
-                None => inbox.recv().await,
+            let mut messages = Vec::new();
+            let received = inbox.recv_many(&mut messages, INPUT_QUEUE);
+            let count = match self.scheduler.next_deadline().and_then(|deadline| self.epoch.checked_add(deadline)) {
+                Some(deadline) => timeout_at(deadline, received).await.ok(),
+                None => Some(received.await),
             };
-            let Some(message) = message else { return };
-            let mut inputs = vec![self.register(message)];
-            while let Some(input) = inputs.pop() {
-                for action in self.scheduler.handle(epoch.elapsed(), input) {
-                    inputs.extend(self.route(action));
+            match count {
+                Some(0) => return Ok(()),
+                Some(_) => {}
+                None => messages.push(Message::Input(Input::Tick, None)),
+            }
+            let (mut events, mut orders, mut waiting) = (Vec::new(), Vec::new(), Vec::new());
+            for message in messages {
+                let Some(input) = self.register(message, &mut waiting) else { continue };
+                for action in self.scheduler.handle(self.epoch.elapsed(), input) {
+                    match action {
+                        Action::Emit(run, event) => events.push((run, event)),
+                        Action::Send(agent, order) => orders.push((agent, order)),
+                    }
+                }
+            }
+            journal.record(events)?;
+            waiting.into_iter().for_each(|waiter| _ = waiter.send(()));
+            for (agent, order) in orders {
+                // Its holder then finds the queue closed, and reports the agent lost.
+                if self.agents.get(&agent).is_some_and(|queue| queue.try_send(order).is_err()) {
+                    self.agents.remove(&agent);
                 }
             }
         }
     }
 
-    fn register(&mut self, message: Message) -> Input {
+    fn register(&mut self, message: Message, waiting: &mut Vec<oneshot::Sender<()>>) -> Option<Input> {
         match message {
-            Message::Join(agent, info, sender) => {
+            Message::Join(agent, Enlist { info, holdings }, sender) => {
                 self.agents.insert(agent, sender);
-                Input::AgentJoined { agent, info }
+                Some(Input::AgentJoined { agent, info, holdings })
             }
-            Message::Submit(run, plan, sender) => {
-                self.clients.insert(run, sender);
-                Input::Submitted { run, plan }
-            }
-            Message::Input(input) => {
+            Message::Input(input, waiter) => {
                 if let Input::AgentLost { agent, .. } = &input {
                     self.agents.remove(agent);
                 }
-                input
+                waiting.extend(waiter);
+                Some(input)
             }
-        }
-    }
-
-    /// Returns what the scheduler has to be told if the receiver is gone.
-    fn route(&mut self, action: Action) -> Option<Input> {
-        match action {
-            Action::Send(agent, message) => {
-                self.agents.get(&agent)?.try_send(message).err()?;
-                self.agents.remove(&agent);
-                Some(Input::AgentLost { agent, reason: "it stopped taking messages".to_owned() })
-            }
-            Action::Disconnect(agent) => {
-                self.agents.remove(&agent);
+            Message::Agents(reply) => {
+                let _ = reply.send(self.scheduler.agents());
                 None
-            }
-            Action::Emit(run, event) => {
-                let client = self.clients.get(&run)?;
-                let backlog = client.max_capacity() - client.capacity();
-                if matches!(event.kind, EventKind::TestWaiting { .. }) && backlog >= PROGRESS_BACKLOG {
-                    return None;
-                }
-                let is_last = matches!(event.kind, EventKind::RunFinished { .. });
-                let is_gone = client.try_send(event).is_err();
-                if is_last || is_gone {
-                    self.clients.remove(&run);
-                }
-                is_gone.then_some(Input::Stop { run, cause: StopCause::Abandoned })
             }
         }
     }

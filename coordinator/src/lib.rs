@@ -2,16 +2,16 @@
 //!
 //! - The [`scheduler`] makes every decision. It does no I/O and has no clock.
 //! - The [`Hub`] gives it both: a task that feeds it from channels and a timer. A local run needs no more than this.
-//! - The [`Server`] joins the hub's channels to QUIC links, and keeps the files in transit.
+//! - The [`State`] is what outlasts the process: runs and their events, files, tokens and durations.
+//! - The [`Server`] joins the hub to links and to the state.
 //!
 //! Nothing here knows a test language.
 
-mod durations;
 mod hub;
 pub mod scheduler;
 mod server;
 mod state;
 
-pub use hub::Hub;
-pub use server::Server;
-pub use state::State;
+pub use hub::{Hub, Journal, passing_journal};
+pub use server::{Config, Server};
+pub use state::{Durability, State};

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::files::Bundle;
 use crate::plan::TestIndex;
 use crate::verdict::{Outcome, StopCause, Verdict};
+use crate::wire::{Instance, Lease};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Event {
@@ -22,6 +23,8 @@ pub enum EventKind {
     TestStarted {
         test: TestIndex,
         place: Place,
+        lease: Lease,
+        holder: Instance,
     },
     /// The step that a test has been waiting on for a while. A slow consumer may miss these.
     TestWaiting {
@@ -43,6 +46,13 @@ pub enum EventKind {
         agent: String,
         bundle: Bundle,
     },
+    /// The run is done with an agent that ran some of its tests: its share has been collected, or it was lost.
+    AgentLeft {
+        holder: Instance,
+        was_collected: bool,
+    },
+    /// No more tests will start.
+    RunStopping(StopCause),
     /// The last event.
     RunFinished {
         stopped: Option<StopCause>,
@@ -77,6 +87,11 @@ impl EventKind {
             | Self::TestFinished { test, .. } => Some(*test),
             _ => None,
         }
+    }
+
+    /// Whether it only shows progress. All other events are stored, and numbered from 0.
+    pub fn is_fleeting(&self) -> bool {
+        matches!(self, Self::TestWaiting { .. })
     }
 
     /// The files that travel with this event.

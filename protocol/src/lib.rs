@@ -3,7 +3,7 @@
 //! - A [`plan`] says what to run, in terms that know no test language.
 //! - A [`verdict`] says how a test ended; [`event`]s tell a run's consumers what happens.
 //! - [`log`] is the record of one test's steps, and [`output`] says how its shells' bytes read as text.
-//! - [`wire`] has the messages, [`net`] the authenticated QUIC link, and [`files`] moves folders over it.
+//! - [`wire`] and [`request`] have the messages, [`net`] the authenticated QUIC link, and [`files`] moves folders over it.
 //!
 //! Everything but [`log`] travels as postcard, which is positional: a change to one of these types needs a new
 //! [`wire::VERSION`].
@@ -16,5 +16,6 @@ pub mod log;
 pub mod net;
 pub mod output;
 pub mod plan;
+pub mod request;
 pub mod verdict;
 pub mod wire;

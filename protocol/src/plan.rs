@@ -96,7 +96,7 @@ pub struct Draw {
 }
 
 /// A node of a suite's effect graph.
-#[derive(Debug, Clone, PartialEq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct PlannedEffect {
     pub name: String,
     /// The effects that it starts itself.
@@ -116,6 +116,15 @@ impl Plan {
             return Err("the plan refers to a test or gate that it does not have".to_owned());
         }
         prerequisites_first(&self.tests, &self.gates).map(drop)
+    }
+
+    /// Whether each test's logs have a folder to themselves. If one lay inside another, a link among the outer test's
+    /// files could lead the inner one's anywhere.
+    pub fn keeps_logs_apart(&self) -> bool {
+        let mut folders: Vec<_> = self.tests.iter().map(|test| test.log_dir.as_path()).collect();
+        folders.sort_unstable();
+        folders.iter().all(|folder| folder.parent().is_some_and(|parent| parent.starts_with(crate::log::LOGS)))
+            && folders.windows(2).all(|pair| !pair[1].starts_with(pair[0]))
     }
 }
 

@@ -43,6 +43,10 @@ pub enum StopCause {
     Signal(Signal),
     /// Nobody is left to take the result.
     Abandoned,
+    /// By `relux fleet cancel`, with the token of this name.
+    Cancel {
+        by: String,
+    },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,6 +67,7 @@ impl StopCause {
             Self::Signal(Signal::Terminate) => "sigterm",
             Self::Signal(Signal::Hangup) => "sighup",
             Self::Abandoned => "abandoned",
+            Self::Cancel { .. } => "cancel",
         }
     }
 
@@ -71,6 +76,7 @@ impl StopCause {
         match self {
             Self::TestTimeout(limit) | Self::SuiteTimeout(limit) => Some(format!("duration_ms={}", limit.as_millis())),
             Self::FailFast { trigger } => Some(format!("trigger_test={trigger}")),
+            Self::Cancel { by } => Some(format!("by={by}")),
             Self::Signal(_) | Self::Abandoned => None,
         }
     }
@@ -181,31 +187,38 @@ impl Outcome {
             .then(|| warm_setup.fold(self.duration, Duration::saturating_sub))
     }
 
-    /// Replaces `from` in every text that a test's values can reach. An agent uses it to name the caller's paths.
-    pub fn replace_text(&mut self, from: &str, to: &str) {
+    /// Every text that a test's values can reach.
+    pub fn texts(&mut self) -> Vec<&mut String> {
         let mut texts: Vec<&mut String> = self.warnings.iter_mut().map(|warning| &mut warning.message).collect();
-        if let Verdict::Fail(failure) = &mut self.verdict {
-            let Failure {
-                summary,
-                headline,
-                label,
-                notes,
-                near_miss,
-                pattern,
-                matched,
-                stack,
-                last_output,
-                variables,
-                ..
-            } = &mut **failure;
-            texts.extend([summary, headline, label, last_output]);
-            texts.extend(notes.iter_mut().chain(pattern).chain(matched));
-            texts.extend(near_miss.iter_mut().flat_map(|miss| [&mut miss.before, &mut miss.after]));
-            texts.extend(stack.iter_mut().map(|frame| &mut frame.what));
-            texts.extend(variables.iter_mut().map(|(_, value)| value));
+        match &mut self.verdict {
+            Verdict::Skipped(why) | Verdict::Invalid(why) => {
+                let Diagnostic { message, labels, help, .. } = &mut **why;
+                texts.extend(labels.iter_mut().map(|label| &mut label.text).chain([message]).chain(help));
+            }
+            Verdict::Fail(failure) => {
+                let Failure {
+                    summary,
+                    headline,
+                    label,
+                    notes,
+                    near_miss,
+                    pattern,
+                    matched,
+                    stack,
+                    last_output,
+                    variables,
+                    ..
+                } = &mut **failure;
+                texts.extend([summary, headline, label, last_output]);
+                texts.extend(notes.iter_mut().chain(pattern).chain(matched));
+                texts.extend(
+                    near_miss.iter_mut().flat_map(|miss| [&mut miss.before, &mut miss.differs, &mut miss.after]),
+                );
+                texts.extend(stack.iter_mut().map(|frame| &mut frame.what));
+                texts.extend(variables.iter_mut().map(|(_, value)| value));
+            }
+            _ => {}
         }
-        for text in texts {
-            *text = text.replace(from, to);
-        }
+        texts
     }
 }

@@ -1,14 +1,16 @@
-//! The messages between client, coordinator and agent. `docs/architecture.md` shows them in order.
+//! The messages between client, coordinator and agent. `docs/protocol.md` shows them in order.
 //!
-//! Each link has one control stream for small messages. Files go on streams of their own, each opened with an
-//! [`Errand`], so that a large transfer never delays the start of a test.
+//! An agent's link has one control stream for small messages. Its files go on streams of their own, each opened with
+//! an [`Errand`], so that a large transfer never delays the start of a test. A client opens a stream for each
+//! [`crate::request::Request`].
 
 use std::ffi::OsString;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::files::{Bundle, Digest, RelPath};
-use crate::plan::{Isolation, Labels, Plan, TestIndex};
+use crate::plan::{Isolation, Labels, TestIndex};
 use crate::verdict::{Outcome, StopCause};
 
 /// Peers talk only if they agree on this.
@@ -25,6 +27,13 @@ pub struct RunKey(pub u64);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Lease(pub u64);
 
+/// One agent's state folder, during one boot of its host. It is how an agent is known again on a new link.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Instance(pub u64);
+
+/// How often an agent reports on work that is under way, with [`FromAgent::Alive`].
+pub const PULSE: Duration = Duration::from_secs(1);
+
 /// What an agent needs to set a run up. The coordinator passes it on unread, but for `tree`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Job {
@@ -39,14 +48,38 @@ pub struct Job {
     pub isolation: Isolation,
     /// The caller's variables that travel.
     pub env: Vec<(OsString, OsString)>,
-    /// Tells the engine which tests to load, and how. Only the engine can read it.
-    pub request: Vec<u8>,
+    /// Tells the engine which tests to load, and how. It is the engine's own JSON, so that a later version can read a
+    /// stored one.
+    pub request: String,
 }
 
-/// The first message on an agent's control stream. Answered with a [`Receipt`].
+/// The first message on an agent's control stream. Answered with a [`Welcome`].
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Enlist {
+    pub info: AgentInfo,
+    pub holdings: Holdings,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Welcome {
+    /// An agent that has had no link for this long must end whatever draws on a limit.
+    pub fence_after: Duration,
+}
+
+/// What an agent still has from an earlier link.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Holdings {
+    pub runs: Vec<RunKey>,
+    /// The tests that are running, and those whose results have not been acknowledged.
+    pub leases: Vec<Order>,
+    /// The last order of each slot that may be running or warm.
+    pub slots: Vec<Order>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct AgentInfo {
     pub name: String,
+    pub instance: Instance,
     pub slots: usize,
     pub labels: Labels,
     /// Why it cannot isolate tests fully, if it cannot.
@@ -79,7 +112,9 @@ pub enum ToAgent {
     Offer(Order),
     /// Give an offer back, unless it has started.
     Recall { lease: Lease, slot: usize },
-    /// End what the slot has kept warm. Answered by `Cooled`.
+    /// The lease is void: stop its test, and drop its result.
+    Revoke { lease: Lease },
+    /// End what the slot has kept warm, once any test in it is over. Answered by `Cooled`.
     Cool { slot: usize },
     /// Interrupt the run's tests, and decline its offers. Cleanups still run.
     Stop { run: RunKey, cause: StopCause },
@@ -87,8 +122,8 @@ pub enum ToAgent {
     Collect { run: RunKey },
     /// The run is over: remove what is left of it.
     Release { run: RunKey },
-    /// The agent has drained, and may go.
-    Dismiss,
+    /// The agent is to exit: because it has drained, or for this fault.
+    Dismiss { fault: Option<String> },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -97,6 +132,8 @@ pub struct Order {
     pub lease: Lease,
     pub test: TestIndex,
     pub slot: usize,
+    /// Whether the test draws on a fleet-wide limit.
+    pub is_limited: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -118,6 +155,11 @@ pub enum FromAgent {
     Waiting {
         lease: Lease,
         step: String,
+    },
+    /// From the very thread or task that does the work, so that it stops if that is stuck.
+    Alive {
+        slot: Option<usize>,
+        lease: Option<Lease>,
     },
     /// Comes with the test's log folder, and so on a stream of its own: it may overtake its `Started`.
     Ended {
@@ -145,25 +187,13 @@ pub enum AttemptEnd {
     HostFault(String),
 }
 
-/// The other way go [`crate::event::Event`]s, each followed by the bytes of its bundle if it has one.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum FromClient {
-    /// Comes once, after the job's tree has been uploaded.
-    Submit {
-        plan: Plan,
-        job: Box<Job>,
-    },
-    Stop(StopCause),
-}
-
-/// The first message on any stream but the control stream.
+/// The first message on an agent's other streams.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Errand {
-    /// A client offers a snapshot. The coordinator fetches what it lacks.
-    Upload { tree: Digest },
-    /// An agent asks for a run's [`Job`], which comes as an `Option`, and then fetches what it lacks.
+    /// Asks for a run's [`Job`], which comes as an `Option`. The agent then fetches what it lacks.
     Download { run: RunKey },
-    /// An agent's message, followed by the bundle's bytes. Answered with a [`Receipt`] once they are stored.
+    /// A message, followed by the bundle's bytes. Answered with a [`Receipt`] once both are stored. For a bundle that
+    /// [is large](Bundle::is_large), the coordinator first says from which offset it wants the bytes.
     Deliver { run: RunKey, message: FromAgent, bundle: Bundle },
 }
 

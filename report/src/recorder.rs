@@ -11,6 +11,7 @@ use relux_protocol::event::{Event, EventKind, Place, TestResult};
 use relux_protocol::files::at_path;
 use relux_protocol::plan::{Plan, PlannedEffect, PlannedTest, TestIndex};
 use relux_protocol::verdict::Verdict;
+use serde::{Deserialize, Serialize};
 
 use crate::costs::Costs;
 use crate::summary::{self, Outcome, RejectedFile, RunInfo, Stint, TestEntry};
@@ -22,9 +23,14 @@ const MAX_NOTICES: usize = 100;
 /// The end of a stint that has not ended.
 const RUNNING: u64 = u64::MAX;
 
+/// A coordinator stores this as JSON, so a new field needs a default.
+#[derive(Serialize, Deserialize)]
 pub struct RunOptions {
+    /// The run directory's name.
+    pub folder: String,
     pub suite: String,
     /// The suite's root, which reports put before the files of failures.
+    #[serde(skip)]
     pub root: PathBuf,
     pub name: Option<String>,
     pub revision: Option<String>,
@@ -47,6 +53,7 @@ pub struct Recorder<'a> {
     in_slot: BTreeMap<Place, TestIndex>,
     notices: Vec<String>,
     stopped: Option<String>,
+    is_whole: bool,
     /// The first page that could not be written.
     fault: Option<io::Error>,
 }
@@ -69,6 +76,7 @@ impl<'a> Recorder<'a> {
             in_slot: BTreeMap::new(),
             notices: Vec::new(),
             stopped: None,
+            is_whole: false,
             fault: None,
         })
     }
@@ -81,7 +89,7 @@ impl<'a> Recorder<'a> {
         let now = at.as_millis() as u64;
         match kind {
             EventKind::Notice(text) if self.notices.len() < MAX_NOTICES => self.notices.push(text.clone()),
-            EventKind::TestStarted { test, place } => {
+            EventKind::TestStarted { test, place, .. } => {
                 // A slot goes on to its next test while the logs of the last are still on their way.
                 if let Some(earlier) = self.in_slot.insert(place.clone(), *test).filter(|&it| !self.has_verdict[it]) {
                     let here = |stint: &&mut Stint| {
@@ -99,6 +107,7 @@ impl<'a> Recorder<'a> {
                 self.conclude(*test, result);
             }
             EventKind::RunFinished { stopped } => {
+                self.is_whole = true;
                 self.stopped = stopped.as_ref().map(|cause| cause.reason().to_owned())
             }
             _ => {}
@@ -146,11 +155,11 @@ impl<'a> Recorder<'a> {
     }
 
     /// Writes the summary and the reports. The summary is returned even if some file could not be written.
-    pub fn finish(mut self) -> (Summary, Duration, io::Result<()>) {
+    pub fn finish(mut self, last_event: Duration) -> (Summary, Duration, io::Result<()>) {
         self.note_prerequisites();
         pages::write_warm_pages(&self.dir.path);
         let RunOptions { suite, root, name, revision, tap, junit, rejected, .. } = self.options;
-        let (wall, folder) = (self.began.elapsed(), &self.dir.path);
+        let (wall, folder) = (self.began.elapsed().max(last_event), &self.dir.path);
         let hostname = ["HOSTNAME", "HOST"].into_iter().find_map(|variable| std::env::var(variable).ok());
         let run = RunInfo {
             run_id: self.dir.id.clone(),
@@ -161,6 +170,7 @@ impl<'a> Recorder<'a> {
             suite: Some(suite),
             wall_ms: Some(wall.as_millis() as u64),
             stopped: self.stopped,
+            is_whole: Some(self.is_whole && self.fault.is_none()),
             name,
             revision,
             notices: self.notices,

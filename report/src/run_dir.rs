@@ -29,11 +29,30 @@ pub struct RunDir {
 }
 
 impl RunDir {
-    /// Makes a new directory in `out`, and points `latest` at it.
-    pub fn create(out: &Path) -> io::Result<Self> {
+    /// A name for a new run, and the id in it.
+    pub fn new_name() -> (String, String) {
         let id: String = std::iter::repeat_with(fastrand::lowercase).take(8).collect();
-        let name = format!("{PREFIX}{}-{id}", Utc::now().format(STAMP));
-        let path = out.join(&name);
+        (format!("{PREFIX}{}-{id}", Utc::now().format(STAMP)), id)
+    }
+
+    /// `None` unless this is a run's name, and no more.
+    pub fn id_in(name: &str) -> Option<&str> {
+        name.rsplit('-').next().filter(|_| StoredRun::is_run_name(name) && !name.contains('/'))
+    }
+
+    /// As [`Self::create`], in place of what an earlier client left of the same run.
+    pub fn replace(path: &Path) -> io::Result<Self> {
+        if is_locked(path) {
+            return Err(io::Error::other("another relux is writing this run there; --out names another folder"));
+        }
+        remove_folder(path).and_then(|()| Self::create(path))
+    }
+
+    /// Makes the directory, and points the `latest` beside it at it.
+    pub fn create(path: &Path) -> io::Result<Self> {
+        let (out, path) = (path.parent().unwrap_or(path), path.to_owned());
+        let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let id = Self::id_in(&name).ok_or_else(|| io::Error::other("that is not a run's name"))?.to_owned();
         fs::create_dir_all(out)?;
         fs::create_dir(&path)?;
         let lock = File::open(&path)?;
@@ -43,6 +62,10 @@ impl RunDir {
         point_latest(out, &name)?;
         Ok(Self { path, id, _lock: lock })
     }
+}
+
+fn is_locked(folder: &Path) -> bool {
+    File::open(folder).is_ok_and(|folder| matches!(folder.try_lock_shared(), Err(fs::TryLockError::WouldBlock)))
 }
 
 /// The link is relative, so that it survives a move, and is swapped in one step, since runs may start together.
@@ -126,8 +149,7 @@ impl StoredRun {
     }
 
     pub fn is_under_way(&self) -> bool {
-        let is_locked = |folder: File| matches!(folder.try_lock_shared(), Err(fs::TryLockError::WouldBlock));
-        File::open(&self.path).is_ok_and(is_locked)
+        is_locked(&self.path)
     }
 
     pub fn remove(&self) -> io::Result<()> {

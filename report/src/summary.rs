@@ -41,6 +41,8 @@ pub struct RunInfo {
     pub wall_ms: Option<u64>,
     /// The `cancellation_reason` of whatever ended the run early.
     pub stopped: Option<String>,
+    /// Whether the client saw the run to its end, so that fetching it again would add nothing.
+    pub is_whole: Option<bool>,
     pub name: Option<String>,
     pub revision: Option<String>,
     /// What the fleet had to say, such as that an agent was lost.

@@ -63,7 +63,7 @@ pub fn given_token(file: Option<&Path>) -> Result<Option<Token>> {
     Ok(Some(text.parse().with_context(|| file.display().to_string())?))
 }
 
-pub(super) fn find(address: Option<&str>, token_file: Option<&Path>, manifest: &Manifest) -> Result<(String, Token)> {
+pub fn find(address: Option<&str>, token_file: Option<&Path>, manifest: &Manifest) -> Result<(String, Token)> {
     let named =
         address.map(str::to_owned).or_else(|| variable("RELUX_REMOTE")).or_else(|| manifest.fleet.remote.clone());
     let address = match named {

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use relux_coordinator::{Server, State};
+use relux_coordinator::{Config, Durability, Server, State};
 use relux_protocol::files::remove_folder;
 use relux_protocol::net::{Role, Token};
 use tempfile::TempDir;
@@ -26,6 +26,15 @@ pub const AGENT_GRACE: Duration = Duration::from_millis(500);
 
 /// For a loaded machine to start, or to end, many processes.
 const PATIENCE: Duration = Duration::from_secs(60);
+
+/// The client and the store last exactly as long as the coordinator does.
+const CONFIG: Config = Config {
+    agent_timeout: Duration::from_secs(10),
+    stall_timeout: Duration::from_secs(300),
+    client_timeout: Duration::MAX,
+    retention: Duration::MAX,
+    max_store: u64::MAX,
+};
 
 const COORDINATOR_STATE: &str = "coordinator";
 
@@ -44,10 +53,10 @@ impl LocalFleet {
     pub async fn start(count: usize, slots: usize, labels: &[(String, String)]) -> Result<Self> {
         let folder =
             tempfile::Builder::new().prefix("relux-fleet-").tempdir().context("cannot make a folder for the fleet")?;
-        let state = State::open(&folder.path().join(COORDINATOR_STATE))?;
+        let state = State::open(&folder.path().join(COORDINATOR_STATE), Durability::ThrowAway)?;
         let agent_token = fs::read(state.token_file(Role::Agent))?;
         let token = fs::read_to_string(state.token_file(Role::Client))?.parse()?;
-        let server = Arc::new(Server::bind((Ipv4Addr::LOCALHOST, 0).into(), state)?);
+        let server = Arc::new(Server::bind((Ipv4Addr::LOCALHOST, 0).into(), state, CONFIG).await?);
         let (address, serving) = (server.address()?.to_string(), server.clone());
         tokio::spawn(async move { serving.serve().await });
 

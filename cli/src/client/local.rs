@@ -1,13 +1,16 @@
 //! A run on this machine: the fleet's scheduler and one agent, joined by channels, with the suite where it is.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Result;
-use relux_agent::{Outgoing, Setting, Stage, host_labels};
-use relux_coordinator::Hub;
-use relux_coordinator::scheduler::Input;
+use relux_agent::{Account, Outgoing, Setting, Stage, host_labels};
+use relux_coordinator::scheduler::{Input, Scheduler};
+use relux_coordinator::{Hub, passing_journal};
 use relux_engine::{Admission, Suite};
-use relux_protocol::wire::AgentInfo;
+use relux_lang::ReluxSuite;
+use relux_protocol::event::EventKind;
+use relux_protocol::wire::{AgentInfo, Enlist, RunKey};
 use tokio::sync::mpsc;
 
 use super::{Stopped, Submission, Update, stop_requested};
@@ -18,6 +21,7 @@ const AGENT_NAME: &str = "local";
 const MESSAGES_PER_SLOT: usize = 8;
 
 pub struct Local {
+    pub suite: Arc<ReluxSuite>,
     pub root: PathBuf,
     pub cwd: PathBuf,
     pub labels: Vec<(String, String)>,
@@ -30,14 +34,17 @@ impl Local {
         updates: &mpsc::Sender<Update>,
         mut stopped: Stopped,
     ) -> Result<()> {
-        let Submission { mut plan, suite, run_id, run_dir } = submission;
+        let Submission { dossier, run_id, run_dir, .. } = submission;
+        let (mut plan, suite) = (dossier.plan, self.suite);
         // There is no other host on which a marker could decide otherwise, so a skipped test needs no label.
         for (_, test) in
             plan.tests.iter_mut().enumerate().filter(|(test, _)| matches!(suite.admission(*test), Admission::Skip(_)))
         {
             test.needs.labels.clear();
         }
-        let (hub, slots, name) = (Hub::start(), plan.jobs.min(plan.tests.len()).max(1), AGENT_NAME.to_owned());
+        let (journal, mut events) = passing_journal(&plan);
+        let (hub, _) = Hub::start(Scheduler::default(), journal);
+        let (slots, name) = (plan.jobs.min(plan.tests.len()).max(1), AGENT_NAME.to_owned());
         let setting = Setting {
             run_id,
             root: self.root,
@@ -47,18 +54,21 @@ impl Local {
             agent: name.clone(),
             stretch: 1.0,
         };
-        let info =
-            AgentInfo { name, slots, labels: host_labels(&self.labels), isolation_fault: None, is_remote: false };
-        let (agent, orders) = hub.join(info).await;
+        let info = AgentInfo { name, slots, labels: host_labels(&self.labels), ..AgentInfo::default() };
+        let (agent, orders) = hub.join(Enlist { info, holdings: Default::default() }).await;
         let (outbox, mut outgoing) = mpsc::channel(slots * MESSAGES_PER_SLOT);
         let prepare = move |_| std::future::ready(Stage::new(suite.clone(), setting.clone()).map_err(Into::into));
-        let serving = tokio::spawn(relux_agent::serve(prepare, orders, outbox));
+        let serving = tokio::spawn(relux_agent::serve(prepare, Account::default(), orders, outbox));
 
-        let run = hub.new_run();
-        let mut events = hub.submit(run, plan).await;
+        let run = RunKey(0);
+        hub.input(Input::Submitted { run, plan }).await;
         let pass_events_on = async {
             while let Some(event) = events.recv().await {
+                let is_last = matches!(event.kind, EventKind::RunFinished { .. });
                 updates.send(Update::Event(event)).await?;
+                if is_last {
+                    break;
+                }
             }
             Ok(())
         };

@@ -10,17 +10,20 @@ mod snapshot;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use relux_engine::manifest::Manifest;
 use relux_lang::ReluxSuite;
 use relux_protocol::event::Event;
 use relux_protocol::plan::{Isolation, Plan};
+use relux_protocol::request::Dossier;
 use relux_protocol::verdict::StopCause;
 use relux_terminal::Sandbox;
 use tokio::sync::{mpsc, watch};
 
 pub use environment::given_variables;
+pub use remote::Connection;
 
 use crate::args::Fleet;
 use crate::selection::Workplace;
@@ -29,16 +32,20 @@ use local::Local;
 use remote::{Parcel, Remote};
 
 pub struct Submission {
-    pub plan: Plan,
-    pub suite: Arc<ReluxSuite>,
+    pub dossier: Dossier,
     pub run_id: String,
     pub run_dir: PathBuf,
+    pub is_detached: bool,
 }
 
 pub enum Update {
     /// By the time it is seen, any files that came with it are in the run directory.
     Event(Event),
     Shipping(Shipping),
+    /// The coordinator has stored the run.
+    Submitted,
+    /// About this client, and no part of the run.
+    Note(String),
 }
 
 /// How the upload of the suite's folder is going.
@@ -59,15 +66,30 @@ type Stopped = watch::Receiver<Option<StopCause>>;
 pub enum Backend {
     Local(Local),
     Remote(Box<Remote>, Option<LocalFleet>),
+    /// Only follows a run that was submitted earlier.
+    Onlooker(Box<Remote>),
 }
 
 impl Backend {
+    pub fn onlooker(connection: Connection, patience: Duration) -> Self {
+        Self::Onlooker(Box::new(Remote::new(connection, None, patience)))
+    }
+
+    pub fn is_onlooker(&self) -> bool {
+        matches!(self, Self::Onlooker(_))
+    }
+
+    /// Whether its coordinator outlasts this process.
+    pub fn is_standing(&self) -> bool {
+        matches!(self, Self::Remote(_, None) | Self::Onlooker(_))
+    }
+
     /// Does all that can go wrong before a run begins, so that a wrong address or token leaves no run directory.
     pub async fn open(
         args: &Fleet,
         workplace: &Workplace,
         manifest: &Manifest,
-        suite: &ReluxSuite,
+        suite: &Arc<ReluxSuite>,
         plan: &Plan,
         given: Vec<(OsString, OsString)>,
     ) -> Result<Self> {
@@ -78,6 +100,7 @@ impl Backend {
             (None, None) => {
                 let Workplace { project, cwd } = workplace;
                 return Ok(Self::Local(Local {
+                    suite: suite.clone(),
                     root: project.root.clone(),
                     cwd: cwd.clone(),
                     labels: args.labels.clone(),
@@ -92,14 +115,16 @@ impl Backend {
                 (fleet.address.clone(), fleet.token.clone(), Some(fleet))
             }
         };
+        let patience = args.reconnect_for.0;
         let parcel = Parcel::new(workplace, manifest, suite, given)?;
-        Ok(Self::Remote(Box::new(Remote::connect(address, &token, parcel).await?), fleet))
+        Ok(Self::Remote(Box::new(Remote::new(Connection::open(address, token).await?, Some(parcel), patience)), fleet))
     }
 
     /// Sends updates until the run is over. An error, or a stop before the run was submitted, leaves tests unreported.
     pub async fn execute(self, submission: Submission, updates: mpsc::Sender<Update>, stopped: Stopped) -> Result<()> {
         match self {
             Self::Local(local) => local.execute(submission, &updates, stopped).await,
+            Self::Onlooker(remote) => remote.execute(submission, &updates, stopped).await,
             Self::Remote(remote, fleet) => {
                 let ending = remote.execute(submission, &updates, stopped).await;
                 if let Some(fleet) = fleet {

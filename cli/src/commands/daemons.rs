@@ -6,10 +6,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use relux_agent::host_labels;
+use anyhow::{Context, Result, ensure};
 use relux_agent::remote::{self, Config, Shutdown};
-use relux_coordinator::{Server, State};
+use relux_agent::{Account, host_labels};
+use relux_coordinator::{Durability, Server, State};
 use relux_engine::{Env, Suite};
 use relux_lang::ReluxSuite;
 use relux_protocol::net::{Role, Token, with_default_port};
@@ -17,6 +17,9 @@ use relux_protocol::wire::AgentInfo;
 use relux_terminal::Sandbox;
 use tokio::sync::{oneshot, watch};
 use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::args::{Agent, Coordinator};
 use crate::client::{credentials, launch};
@@ -28,16 +31,24 @@ pub async fn coordinator(args: Coordinator) -> Result<()> {
     let mut signals = Signals::catch()?;
     let address = with_default_port(&args.listen).to_socket_addrs().ok().and_then(|mut found| found.next());
     let address = address.with_context(|| format!("cannot listen on `{}`: expected HOST:PORT", args.listen))?;
-    let state = State::open(&args.state)?;
+    let state = State::open(&args.state, Durability::Lasting)?;
     let [agents, clients] = [Role::Agent, Role::Client].map(|role| state.token_file(role));
-    let server = Server::bind(address, state)?;
+    let config = relux_coordinator::Config {
+        agent_timeout: args.agent_timeout.0,
+        stall_timeout: args.stall_timeout.0,
+        client_timeout: args.client_timeout.0,
+        retention: args.retention.0,
+        max_store: args.max_store.0,
+    };
+    let server = Server::bind(address, state, config).await?;
     console::print(&format!("listening on {}\n", server.address()?));
     tracing::info!("agents need the token in {}, and clients the one in {}", agents.display(), clients.display());
-    tokio::select! {
-        () = server.serve() => {}
-        _ = signals.next() => server.close().await,
-    }
-    Ok(())
+    let ending = tokio::select! {
+        ending = server.serve() => ending,
+        _ = signals.next() => Ok(()),
+    };
+    server.close().await;
+    ending
 }
 
 pub async fn agent(args: Agent) -> Result<()> {
@@ -51,7 +62,12 @@ pub async fn agent(args: Agent) -> Result<()> {
     };
     let name = args.name.unwrap_or_else(relux_agent::host_name);
     let slots = args.slots.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
-    let isolation_fault = probe_isolation().await.err().map(|fault| fault.to_string());
+    let account = args.run_as.as_deref().map_or_else(|| Ok(Account::default()), Account::find)?;
+    if let Some(file) = args.token_file.as_ref().filter(|_| !account.is_own()) {
+        let is_open = account.run(|| std::fs::File::open(file).is_ok())?;
+        ensure!(!is_open, "the --run-as user can read {}; make it root's, with mode 600", file.display());
+    }
+    let isolation_fault = probe_isolation(account.clone()).await.err().map(|fault| fault.to_string());
     isolation_fault.iter().for_each(|fault| tracing::info!("{fault}"));
     let config = Config {
         coordinator: with_default_port(&args.coordinator),
@@ -62,14 +78,16 @@ pub async fn agent(args: Agent) -> Result<()> {
             labels: host_labels(&args.labels),
             isolation_fault,
             is_remote: true,
+            ..AgentInfo::default()
         },
         stretch: args.timeout_multiplier,
         loader: load_suite,
+        account,
+        max_cache: args.max_cache.0,
         reconnect_for: if args.launched { Duration::from_secs(10) } else { args.reconnect_for.0 },
     };
-    let agent = remote::Agent::open(&args.state, config)?;
     let (shutdown, asked) = watch::channel(Shutdown::None);
-    let work = agent.work(asked, || console::print(&format!("agent {name} ready\n")));
+    let work = remote::work(&args.state, config, asked, || console::print(&format!("agent {name} ready\n")));
     let mut was_let_go = false;
     let escalate = async {
         let steps = [
@@ -112,12 +130,16 @@ fn follow_launcher(gone: oneshot::Sender<()>) -> Result<Token> {
     Ok(line.parse()?)
 }
 
-async fn probe_isolation() -> std::io::Result<()> {
-    let stand_in = tempfile::tempdir()?;
-    Sandbox::probe(stand_in.path().to_owned()).await
+async fn probe_isolation(account: Account) -> std::io::Result<()> {
+    let probe = || {
+        let (runtime, stand_in) =
+            (tokio::runtime::Builder::new_current_thread().enable_all().build()?, tempfile::tempdir()?);
+        runtime.block_on(Sandbox::probe(stand_in.path().to_owned()))
+    };
+    tokio::task::spawn_blocking(move || account.run(probe)).await??
 }
 
-fn load_suite(root: &Path, cwd: &Path, request: &[u8], env: Env) -> Result<Arc<dyn Suite>> {
+fn load_suite(root: &Path, cwd: &Path, request: &str, env: Env) -> Result<Arc<dyn Suite>> {
     Ok(Arc::new(ReluxSuite::load_shipped(root, cwd, request, env)?))
 }
 
@@ -127,5 +149,8 @@ fn log_to_stderr(level: Level) {
         .with_target(false)
         .log_internal_errors(false)
         .with_writer(std::io::stderr)
+        .finish()
+        // Libraries report as errors what is routine here, such as the end of a TCP connection.
+        .with(Targets::new().with_target("relux", level))
         .init();
 }

@@ -4,6 +4,8 @@ mod check;
 pub mod completions;
 mod daemons;
 mod dump;
+mod fleet;
+mod follow;
 mod history;
 mod login;
 mod plan;
@@ -19,6 +21,7 @@ use crate::args::Command;
 pub fn dispatch(command: Command) -> Result<Status> {
     match command {
         Command::Run(args) => return block_on(run::run(*args))?,
+        Command::Fleet(args) => return block_on(fleet::fleet(args))?,
         Command::Check(args) => return check::check(&args),
         Command::Plan(args) => return plan::plan(&args),
         Command::Dump(what) => return dump::dump(what),

@@ -6,21 +6,18 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use relux_engine::manifest::Manifest;
 use relux_engine::scale;
-use relux_protocol::event::{Event, EventKind};
 use relux_protocol::plan::{Isolation, Plan};
-use relux_protocol::verdict::{StopCause, Verdict};
+use relux_protocol::request::Dossier;
 use relux_report::summary::{Outcome, RejectedFile, Status};
 use relux_report::{Recorder, RunDir, RunOptions, StoredRun};
 use tokio::sync::{mpsc, watch};
 
+use super::follow::Consumers;
 use crate::args::{self, Order, Run, Strategy};
 use crate::client::{self, Backend, Submission, Update};
 use crate::console::{self, Console, Diagnostics};
 use crate::selection::{Selection, Workplace, caller_env};
 use crate::signals::Signals;
-
-/// Updates that wait for the console. A full queue slows the coordinator's sending, and no test.
-const UPDATE_QUEUE: usize = 256;
 
 pub async fn run(args: Run) -> Result<Status> {
     let workplace = Workplace::open(args.project.manifest.as_deref())?;
@@ -57,13 +54,10 @@ pub async fn run(args: Run) -> Result<Status> {
         backend = Backend::open(&args.fleet, &workplace, &manifest, &suite, &plan, given) => backend?,
         _ = signals.next() => anyhow::bail!("interrupted before the run began"),
     };
-    let out = project.out();
-    let unwritable =
-        || format!("cannot write the run directory in {}; check its permissions and free space", out.display());
-    let dir = RunDir::create(&out).with_context(unwritable)?;
-
+    let (folder, run_id) = RunDir::new_name();
     let rejected = suite.rejected().into_iter().map(|it| RejectedFile { path: it.path, message: it.message });
     let options = RunOptions {
+        folder,
         suite: project.name(),
         root: project.root.clone(),
         name: args.reports.run_name,
@@ -73,19 +67,36 @@ pub async fn run(args: Run) -> Result<Status> {
         rejected: rejected.chain(selection.missing).collect(),
         effects: suite.effects().to_vec(),
     };
-    let mut consumers = Consumers {
-        recorder: Recorder::new(&dir, &plan, options).with_context(unwritable)?,
-        console: Console::new(diagnostics, &plan, &dir.path, on_fleet, args.reports.progress),
-        last_event: Duration::ZERO,
-    };
-    let submission =
-        Submission { plan: plan.clone(), suite: suite.clone(), run_id: dir.id.clone(), run_dir: dir.path.clone() };
-    consumers.follow(backend, submission, &mut signals).await;
+    let (out, dossier) = (project.out(), Dossier { plan: plan.clone(), reports: serde_json::to_string(&options)? });
+    let submission = Submission { dossier, run_id, run_dir: out.join(&options.folder), is_detached: args.fleet.detach };
+    if submission.is_detached {
+        return tokio::select! {
+            submitted = detach(backend, submission) => submitted,
+            _ = signals.next() => anyhow::bail!("interrupted; `relux fleet runs` shows whether the run was submitted"),
+        };
+    }
+    let unwritable =
+        || format!("cannot write the run directory in {}; check its permissions and free space", out.display());
+    let dir = RunDir::create(&submission.run_dir).with_context(unwritable)?;
+    let recorder = Recorder::new(&dir, &plan, options).with_context(unwritable)?;
+    let console = Console::new(diagnostics, &plan, &dir.path, on_fleet, Some(args.reports.progress));
+    Consumers::new(recorder, console).follow(backend, submission, &mut signals).await
+}
 
-    let (summary, wall, written) = consumers.recorder.finish();
-    consumers.console.finish(&summary, wall);
-    written.context("the run directory is not complete")?;
-    Ok(summary.status())
+/// The id alone goes to standard output, for a script to keep.
+async fn detach(backend: Backend, submission: Submission) -> Result<Status> {
+    let ((sender, mut updates), id) = (mpsc::channel(1), submission.run_id.clone());
+    let show_notes = async {
+        while let Some(update) = updates.recv().await {
+            if let Update::Note(text) = update {
+                console::warning(&text);
+            }
+        }
+    };
+    tokio::join!(backend.execute(submission, sender, watch::channel(None).1), show_notes).0?;
+    console::print(&format!("{id}\n"));
+    console::line(&format!("submitted, with no verdict yet; `relux fleet watch {id}` follows it"));
+    Ok(Status::Ok)
 }
 
 fn select_for_rerun(workplace: &Workplace) -> Option<Selection> {
@@ -114,56 +125,4 @@ fn with_options(manifest: &Manifest, args: &Run) -> Manifest {
     manifest.flaky.timeout_multiplier = args.flaky_multiplier.unwrap_or(manifest.flaky.timeout_multiplier);
     manifest.fleet.agent_wait = args.fleet.agent_wait.unwrap_or(manifest.fleet.agent_wait);
     manifest
-}
-
-struct Consumers<'a> {
-    recorder: Recorder<'a>,
-    console: Console<'a>,
-    last_event: Duration,
-}
-
-impl Consumers<'_> {
-    fn take(&mut self, event: &Event) {
-        self.last_event = event.at;
-        if self.recorder.record(event) {
-            self.console.show(event);
-        }
-    }
-
-    /// Returns when every test has its verdict, even if the backend never gave it one.
-    async fn follow(&mut self, backend: Backend, submission: Submission, signals: &mut Signals) {
-        let ((sender, mut updates), (stop, stopped)) = (mpsc::channel(UPDATE_QUEUE), watch::channel(None));
-        let execution = tokio::spawn(backend.execute(submission, sender, stopped));
-        let ending = loop {
-            tokio::select! {
-                update = updates.recv() => match update {
-                    Some(Update::Event(event)) => self.take(&event),
-                    Some(Update::Shipping(shipping)) => self.console.show_shipping(&shipping),
-                    None => break execution.await.unwrap_or_else(|error| Err(error.into())),
-                },
-                signal = signals.next() => {
-                    if stop.borrow().is_some() {
-                        break Ok(());
-                    }
-                    stop.send_replace(Some(StopCause::Signal(signal)));
-                    self.console.note("stopping: cleanups will still run. Interrupt again to stop at once");
-                }
-                () = self.console.redraw_due() => self.console.redraw(),
-            }
-        };
-        let reason = ending.err().map(|error| format!("{error:#}"));
-        let stopped = stop.borrow().clone().filter(|_| reason.is_none());
-        for notice in self.recorder.advice().into_iter().chain(reason.clone()) {
-            self.take(&Event { at: self.last_event, kind: EventKind::Notice(notice) });
-        }
-        for (test, is_running) in self.recorder.unsettled() {
-            let verdict = match stopped.clone() {
-                Some(cause) if is_running => Verdict::Cancelled { cause, at: None },
-                Some(cause) => Verdict::NotStarted(cause),
-                None => Verdict::Incomplete { reason: reason.clone().unwrap_or("the run ended without it".to_owned()) },
-            };
-            let result = Box::new(verdict.into());
-            self.take(&Event { at: self.last_event, kind: EventKind::TestFinished { test, result } });
-        }
-    }
 }

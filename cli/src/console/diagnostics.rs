@@ -9,30 +9,29 @@ use relux_protocol::diagnostic::{Diagnostic, Label, Severity};
 use relux_protocol::output::visible;
 
 /// Shows each of a suite's diagnostics once, whether it was found here or on an agent.
+/// The default has no sources, and gives places without excerpts.
+#[derive(Default)]
 pub struct Diagnostics<'a> {
-    suite: &'a ReluxSuite,
+    suite: Option<&'a ReluxSuite>,
     shown: HashSet<String>,
 }
 
 impl<'a> Diagnostics<'a> {
     pub fn new(suite: &'a ReluxSuite) -> Self {
-        Self { suite, shown: HashSet::new() }
-    }
-
-    pub(super) fn suite(&self) -> &'a ReluxSuite {
-        self.suite
+        Self { suite: Some(suite), shown: HashSet::new() }
     }
 
     pub fn show_findings(&mut self) {
-        for diagnostic in self.suite.diagnostics() {
+        for diagnostic in self.suite.map(ReluxSuite::diagnostics).unwrap_or_default() {
             self.shown.insert(diagnostic.cause.clone());
             super::write(&self.render(diagnostic));
         }
     }
 
     pub fn show_skips(&mut self) {
-        for test in 0..self.suite.tests().len() {
-            if let Admission::Skip(why) = self.suite.admission(test) {
+        let Some(suite) = self.suite else { return };
+        for test in 0..suite.tests().len() {
+            if let Admission::Skip(why) = suite.admission(test) {
                 super::write(&self.render_if_new(why));
             }
         }
@@ -64,7 +63,9 @@ impl<'a> Diagnostics<'a> {
             let file = &same_file[0].location.file;
             // An agent's locations are a peer's word, and are checked like one.
             let fits = |text: &&str| same_file.iter().all(|it| text.get(it.location.start..it.location.end).is_some());
-            let Some(text) = self.suite.source(file).map(|source| source.text.as_str()).filter(fits) else {
+            let Some(text) =
+                self.suite.and_then(|suite| suite.source(file)).map(|source| source.text.as_str()).filter(fits)
+            else {
                 group = group.element(Origin::path(visible(file)).line(same_file[0].location.line));
                 continue;
             };

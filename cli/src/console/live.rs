@@ -68,7 +68,7 @@ impl<'a> Live<'a> {
 
     pub fn update(&mut self, event: &EventKind) {
         match event {
-            EventKind::TestStarted { test, place } => {
+            EventKind::TestStarted { test, place, .. } => {
                 self.running
                     .insert(*test, Running { agent: place.agent.clone(), since: Instant::now(), step: String::new() });
             }

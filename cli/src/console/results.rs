@@ -5,7 +5,6 @@ use std::io::IsTerminal;
 use std::path::Path;
 use std::time::Duration;
 
-use relux_engine::Suite;
 use relux_engine::manifest::HumanDuration;
 use relux_protocol::event::{Event, EventKind, TestResult};
 use relux_protocol::output::visible;
@@ -25,26 +24,39 @@ pub struct Console<'a> {
     run_dir: &'a Path,
     jobs: usize,
     on_fleet: bool,
+    is_quiet: bool,
     live: Option<Live<'a>>,
     cumulative: Duration,
 }
 
 impl<'a> Console<'a> {
+    /// With no `progress`, it shows only notes and the last lines.
     pub fn new(
         diagnostics: Diagnostics<'a>,
-        plan: &Plan,
+        plan: &'a Plan,
         run_dir: &'a Path,
         on_fleet: bool,
-        progress: Progress,
+        progress: Option<Progress>,
     ) -> Self {
-        let (tests, jobs) = (diagnostics.suite().tests(), plan.jobs);
+        let (tests, jobs) = (&plan.tests[..], plan.jobs);
         let workers = if jobs > 1 { format!(" ({jobs} workers)") } else { String::new() };
-        super::line(&format!("running {} tests{workers}", tests.len()));
+        if progress.is_some() {
+            super::line(&format!("running {} tests{workers}", tests.len()));
+        }
         let can_redraw =
             || std::io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|term| term != "dumb");
-        let is_live = progress == Progress::Tui || progress == Progress::Auto && can_redraw();
+        let is_live = progress == Some(Progress::Tui) || progress == Some(Progress::Auto) && can_redraw();
         let live = is_live.then(|| Live::new(tests, on_fleet));
-        Self { diagnostics, tests, run_dir, jobs, on_fleet, live, cumulative: Duration::ZERO }
+        Self {
+            diagnostics,
+            tests,
+            run_dir,
+            jobs,
+            on_fleet,
+            is_quiet: progress.is_none(),
+            live,
+            cumulative: Duration::ZERO,
+        }
     }
 
     fn write(&mut self, styled: &str) {
@@ -86,6 +98,10 @@ impl<'a> Console<'a> {
         }
     }
 
+    pub fn show_submitted(&mut self, run_id: &str) {
+        self.write(&format!("submitted as run {run_id}\n"));
+    }
+
     pub fn show(&mut self, event: &Event) {
         if let Some(live) = &mut self.live {
             live.update(&event.kind);
@@ -97,8 +113,10 @@ impl<'a> Console<'a> {
             }
             EventKind::TestFinished { test, result } => {
                 self.cumulative = self.cumulative.saturating_add(result.outcome.duration);
-                let text = self.describe(&self.tests[*test], result);
-                self.write(&text);
+                if !self.is_quiet {
+                    let text = self.describe(&self.tests[*test], result);
+                    self.write(&text);
+                }
             }
             _ => {}
         }

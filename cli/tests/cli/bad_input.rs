@@ -70,7 +70,7 @@ fn a_token_works_only_for_its_coordinator_and_its_role() {
     let forged = format!("{}.{}", fleet.token("client").rsplit_once('.').unwrap().0, "0".repeat(64));
 
     run_with("hunter2").exits(1).says("that is not a token").never_says("hunter2");
-    run_with(&forged).exits(1).says("refused the token: it is not one of that coordinator's");
+    run_with(&forged).exits(1).says("refused the token: it has been revoked, or is not one of that coordinator's");
     run_with(&other.token("client")).exits(1).says("does not have the key that this token names");
     run_with(&fleet.token("agent")).exits(1).says("its role is `agent`, and this needs `client`");
     run_with("").exits(1).says("no token for");

@@ -115,7 +115,7 @@ fn an_agent_that_cannot_run_tests_is_set_aside_and_fails_none() {
 fn a_killed_clients_run_is_stopped_and_its_cleanup_runs() {
     let tests =
         "test held {\nshell s {\n> echo > ${MEET}/began\n<= never\n}\ncleanup {\n> echo > ${MEET}/cleaned\n}\n}\n";
-    let (fleet, suite) = (Fleet::start(), Suite::new(tests));
+    let (fleet, suite) = (Fleet::start_with(&["--client-timeout", "5s"]), Suite::new(tests));
     let _agent = fleet.agent("a");
     let run = Process::start(&mut fleet.run_command(&suite, &[]));
     suite.await_note("began");
@@ -125,11 +125,11 @@ fn a_killed_clients_run_is_stopped_and_its_cleanup_runs() {
 }
 
 #[test]
-fn losing_the_coordinator_leaves_an_incomplete_run_that_can_be_finished() {
+fn giving_up_on_the_coordinator_leaves_an_incomplete_run_that_can_be_finished() {
     let held = format!("echo > ${{MEET}}/began; {}", until_note("go"));
     let (fleet, suite) = (Fleet::start(), Suite::new(&(runs("done", "true") + &runs("held", &held))));
     let _agent = fleet.agent("a");
-    let mut run = Process::start(&mut fleet.run_command(&suite, &["--junit"]));
+    let mut run = Process::start(&mut fleet.run_command(&suite, &["--junit", "--reconnect-for", "0s"]));
     run.await_output("done: ok");
     suite.await_note("began");
     let fleet = fleet.restart(Signal::TERM);
@@ -138,6 +138,7 @@ fn losing_the_coordinator_leaves_an_incomplete_run_that_can_be_finished() {
     assert!(suite.read_latest("junit.xml").contains(r#"<error type="incomplete""#));
 
     suite.leave_note("go");
+    fleet.manage(&suite, "client", &["status"]).finish().exits(0);
     fleet.run(&suite, &["--rerun"]).exits(0).says("running 1 tests").says("held: ok");
 }
 

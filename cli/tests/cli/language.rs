@@ -177,3 +177,11 @@ fn an_impure_function_leaves_the_built_in_of_its_name_for_pure_places() {
     let tests = "fn trim(a) {\n\"mine\"\n}\ntest t {\nlet x := trim(\" a\")\nshell s {\nx = a\ntrim(x) = mine\n}\n}\n";
     Suite::new(tests).run(&[]).exits(0);
 }
+
+#[test]
+fn a_shell_may_print_a_banner_long_before_its_first_prompt() {
+    let suite = Suite::new(&runs("greeted", "true"));
+    let typed_ahead = "python3 -c 'import select; select.select([0], [], [])'";
+    suite.write("late", &format!("#!/bin/sh\necho welcome; {typed_ahead}; exec /bin/sh\n"));
+    suite.manifest("[shell]\ncommand = \"./late\"").run(&[]).exits(0);
+}

@@ -99,10 +99,8 @@ fn each_run_gets_a_private_copy_that_is_removed_afterwards() {
     fleet.run(&suite, &[]).exits(0);
     fleet.run(&suite, &[]).exits(0);
     assert_eq!(fs::read_to_string(suite.root.join("data")).unwrap(), "clean");
-    for name in ["a", "coordinator"] {
-        let runs = fleet.state(name).join("runs");
-        crate::support::wait_for("the runs to be removed", || (runs.read_dir().unwrap().count() == 0).then_some(()));
-    }
+    let runs = fleet.state("a/runs");
+    crate::support::wait_for("the copies to be removed", || (runs.read_dir().unwrap().count() == 0).then_some(()));
 }
 
 #[test]

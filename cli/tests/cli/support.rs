@@ -41,6 +41,15 @@ pub fn relux(home: &Path) -> Command {
     command
 }
 
+/// The same command, run by way of another such as `unshare -m`.
+pub fn by_way_of(wrapper: &[&str], command: &Command) -> Command {
+    let mut wrapped = Command::new(wrapper[0]);
+    wrapped.args(&wrapper[1..]).arg(command.get_program()).args(command.get_args()).stdin(Stdio::null());
+    wrapped.env_clear().envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    wrapped.current_dir(command.get_current_dir().unwrap_or(Path::new("/")));
+    wrapped
+}
+
 /// A running process whose output goes to a file. Dropping it kills the process.
 pub struct Process {
     child: Child,
@@ -95,6 +104,9 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+        if std::thread::panicking() {
+            eprintln!("--- process {} printed:\n{}", self.id(), self.output());
+        }
     }
 }
 
@@ -212,33 +224,53 @@ pub fn until_note(name: &str) -> String {
     format!("until test -e ${{MEET}}/{name}; do sleep 0.02; done")
 }
 
+/// A port below those that the system hands out, so that nothing takes it while a coordinator is being restarted.
+fn own_address() -> String {
+    static CLAIMED: std::sync::Mutex<Vec<relux_terminal::Port>> = std::sync::Mutex::new(Vec::new());
+    let port = relux_terminal::Port::claim(relux_terminal::default_port_range()).unwrap().unwrap();
+    let address = format!("127.0.0.1:{}", port.number());
+    CLAIMED.lock().unwrap().push(port);
+    address
+}
+
 pub struct Fleet {
     pub address: String,
     pub coordinator: Process,
     folder: TempDir,
+    command: Command,
 }
 
 impl Fleet {
     pub fn start() -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let (coordinator, address) = Self::start_coordinator(folder.path(), "127.0.0.1:0");
-        Self { address, coordinator, folder }
+        Self::start_with(&[])
     }
 
-    fn start_coordinator(folder: &Path, address: &str) -> (Process, String) {
-        let mut command = relux(folder);
-        command.args(["coordinator", "--listen", address, "--state"]).arg(folder.join("coordinator"));
+    /// With more options for the coordinator.
+    pub fn start_with(options: &[&str]) -> Self {
+        Self::start_in(tempfile::tempdir().unwrap(), options)
+    }
+
+    pub fn start_in(folder: TempDir, options: &[&str]) -> Self {
+        Self::start_at(&own_address(), &["env"], folder, options)
+    }
+
+    /// With the coordinator run [`by_way_of`] the wrapper.
+    pub fn start_at(address: &str, wrapper: &[&str], folder: TempDir, options: &[&str]) -> Self {
+        let (mut command, state) = (relux(folder.path()), folder.path().join("coordinator"));
+        command.args(["coordinator", "--listen", address, "--state"]).arg(state).args(options);
+        Self::launch(by_way_of(wrapper, &command), folder)
+    }
+
+    fn launch(mut command: Command, folder: TempDir) -> Self {
         let mut coordinator = Process::start(&mut command);
-        let address = coordinator.await_output("listening on ");
-        (coordinator, address)
+        Self { address: coordinator.await_output("listening on "), coordinator, folder, command }
     }
 
     /// Stops the coordinator with `signal`, and starts another on the same state and port.
     pub fn restart(self, signal: Signal) -> Self {
         self.coordinator.signal(signal);
         self.coordinator.finish();
-        let (coordinator, address) = Self::start_coordinator(self.folder.path(), &self.address);
-        Self { address, coordinator, folder: self.folder }
+        Self::launch(self.command, self.folder)
     }
 
     /// The state folder of the coordinator, or of an agent.
@@ -271,6 +303,13 @@ impl Fleet {
     pub fn run_command(&self, suite: &Suite, args: &[&str]) -> Command {
         let mut command = suite.command(&["run", "--remote", &self.address]);
         command.args(args).env("RELUX_TOKEN", self.token("client"));
+        command
+    }
+
+    /// `relux fleet …` with the token of this role.
+    pub fn manage(&self, suite: &Suite, role: &str, args: &[&str]) -> Command {
+        let mut command = suite.command(&["fleet", "--remote", &self.address]);
+        command.args(args).env("RELUX_TOKEN", self.token(role));
         command
     }
 

@@ -15,12 +15,12 @@ pub fn forecast(plan: &Plan, slots: usize) -> Option<Duration> {
     let (estimates, agent) = (estimates(&plan.tests)?, AgentId(0));
     let labels = plan.tests.iter().flat_map(|test| test.needs.labels.iter().cloned()).collect();
     let slots = slots.min(plan.tests.len());
-    let info = AgentInfo { name: String::new(), slots, labels, isolation_fault: None, is_remote: false };
+    let info = AgentInfo { slots, labels, ..AgentInfo::default() };
     let plan = Plan { jobs: slots, suite_timeout: Duration::MAX, ..plan.clone() };
 
     let (mut scheduler, mut now, mut sequence) = (Scheduler::default(), Duration::ZERO, 2..);
     let mut inputs = BTreeMap::from([
-        ((now, 0), Input::AgentJoined { agent, info }),
+        ((now, 0), Input::AgentJoined { agent, info, holdings: Default::default() }),
         ((now, 1), Input::Submitted { run: RunKey(0), plan }),
     ]);
     while let Some(((time, _), input)) = inputs.pop_first() {

@@ -11,11 +11,13 @@
 //! | `queue` | which of a run's tests are ready, and what the others wait for |
 //! | `run` | what each agent is to a run; its verdicts and deadlines |
 //! | `slots` | what each slot is doing, and how agents' messages change that |
+//! | `membership` | how agents come, come back, and go |
 //! | `limits` | how much of each fleet-wide limit is taken |
 //! | `placement` | which test goes to which slot |
 
 mod forecast;
 mod limits;
+mod membership;
 mod order;
 mod placement;
 mod queue;
@@ -28,8 +30,9 @@ use std::time::Duration;
 use relux_protocol::event::{Event, EventKind};
 use relux_protocol::files::Bundle;
 use relux_protocol::plan::Plan;
+use relux_protocol::request::AgentStatus;
 use relux_protocol::verdict::StopCause;
-use relux_protocol::wire::{AgentInfo, FromAgent, Lease, RunKey, ToAgent};
+use relux_protocol::wire::{AgentInfo, FromAgent, Holdings, Lease, RunKey, ToAgent};
 
 pub use forecast::forecast;
 pub use order::{estimates, partitions};
@@ -47,6 +50,7 @@ pub enum Input {
     AgentJoined {
         agent: AgentId,
         info: AgentInfo,
+        holdings: Holdings,
     },
     AgentLost {
         agent: AgentId,
@@ -63,6 +67,12 @@ pub enum Input {
         run: RunKey,
         plan: Plan,
     },
+    /// A run that an earlier scheduler left, with every event that it emitted. These come before any agent.
+    Resumed {
+        run: RunKey,
+        plan: Plan,
+        history: Vec<Event>,
+    },
     Stop {
         run: RunKey,
         cause: StopCause,
@@ -74,8 +84,19 @@ pub enum Input {
 pub enum Action {
     Send(AgentId, ToAgent),
     Emit(RunKey, Event),
-    /// The agent is taken for lost. Close its link, so that it stops what it is doing.
-    Disconnect(AgentId),
+}
+
+/// The default suits a scheduler whose one agent is in the same process.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Settings {
+    /// How long an agent that has lost its link may take to come back, or else to end what draws on a limit.
+    pub grace: Duration,
+    /// How long an agent may give no sign of working on something that it was given.
+    pub stall: Option<Duration>,
+    /// Above any lease that an earlier scheduler gave.
+    pub first_lease: u64,
+    /// Whether agents may be at work for an earlier scheduler.
+    pub is_restart: bool,
 }
 
 /// The time of the input being handled, and the actions so far.
@@ -92,6 +113,8 @@ impl Out {
 
 #[derive(Default)]
 pub struct Scheduler {
+    settings: Settings,
+    next_stall_check: Duration,
     agents: BTreeMap<AgentId, Agent>,
     runs: BTreeMap<RunKey, Run>,
     attempts: BTreeMap<Lease, Attempt>,
@@ -107,6 +130,25 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
+    /// Its time starts at zero.
+    pub fn new(settings: Settings) -> Self {
+        let mut scheduler = Self { settings, leases_given: settings.first_lease, ..Self::default() };
+        scheduler.limits.frozen_until = settings.is_restart.then_some(settings.grace);
+        scheduler
+    }
+
+    pub fn agents(&self) -> Vec<(AgentId, AgentStatus)> {
+        let describe = |id: &AgentId, Agent { info, slots }: &Agent| AgentStatus {
+            name: info.name.clone(),
+            slots: slots.len(),
+            busy: slots.iter().filter(|slot| !slot.is_idle()).count(),
+            labels: info.labels.clone(),
+            full_isolation: info.isolation_fault.is_none(),
+            draining: self.draining.contains(id),
+        };
+        self.agents.iter().map(|(id, agent)| (*id, describe(id, agent))).collect()
+    }
+
     pub fn handle(&mut self, now: Duration, input: Input) -> Vec<Action> {
         let mut out = Out { now, actions: Vec::new() };
         self.apply(input, &mut out);
@@ -118,19 +160,25 @@ impl Scheduler {
     }
 
     pub fn next_deadline(&self) -> Option<Duration> {
-        self.runs.values().filter_map(Run::next_deadline).chain(self.timers.first().map(|timer| timer.0)).min()
+        let stall_check = (self.settings.stall.is_some() && !self.runs.is_empty()).then_some(self.next_stall_check);
+        let own = [self.timers.first().map(|timer| timer.0), self.limits.next_deadline(), stall_check];
+        self.runs.values().map(Run::next_deadline).chain(own).flatten().min()
     }
 
     fn apply(&mut self, input: Input, out: &mut Out) {
         match input {
-            Input::AgentJoined { agent, info } => self.join(agent, info, out),
+            Input::AgentJoined { agent, info, holdings } => self.join(agent, info, &holdings, out),
             Input::AgentLost { agent, reason } => self.lose(agent, &reason, out),
             Input::FromAgent { agent, message, bundle } => self.hear(agent, message, bundle, out),
             Input::Submitted { run: key, plan } => {
                 let present = || self.agents.iter().filter(|(id, _)| !self.draining.contains(id));
                 let mut run = Run::new(key, plan, present().map(|(_, agent)| &agent.info), out);
-                present().for_each(|(&id, agent)| run.invite(id, &agent.info, out));
-                self.runs.insert(key, run);
+                present().for_each(|(&id, agent)| run.invite(id, &agent.info, false, out));
+                self.admit(run, out);
+            }
+            Input::Resumed { run, plan, history } => {
+                let run = Run::resume(run, plan, &history, self.settings.grace, out);
+                self.admit(run, out);
             }
             Input::Stop { run, cause } => {
                 if let Some(run) = self.runs.get_mut(&run) {
@@ -141,14 +189,13 @@ impl Scheduler {
         }
     }
 
-    fn join(&mut self, id: AgentId, mut info: AgentInfo, out: &mut Out) {
-        // Results are told apart by the agent's name, so two live agents cannot share one.
-        let numbered = (2..).map(|number| format!("{}-{number}", info.name));
-        let mut names = [info.name.clone()].into_iter().chain(numbered);
-        info.name = names.find(|name| self.agents.values().all(|agent| agent.info.name != *name)).unwrap_or_default();
-        self.runs.values_mut().for_each(|run| run.invite(id, &info, out));
-        self.agents.insert(id, Agent::new(info));
-        self.with_idle_slot.insert(id);
+    fn admit(&mut self, run: Run, out: &mut Out) {
+        let has_limits = || run.plan.tests.iter().any(|test| !test.needs.draws.is_empty());
+        if let Some(until) = self.limits.frozen_until.filter(|_| has_limits()) {
+            let seconds = until.saturating_sub(out.now).as_secs();
+            run.notice(format!("tests with a limit wait {seconds} s, for agents to account for what they hold"), out);
+        }
+        self.runs.insert(run.key, run);
     }
 
     fn hear(&mut self, agent: AgentId, message: FromAgent, bundle: Option<Bundle>, out: &mut Out) {
@@ -180,6 +227,7 @@ impl Scheduler {
                     run.emit(EventKind::TestWaiting { test: order.test, step }, out);
                 }
             }
+            FromAgent::Alive { slot, lease } => self.note_pulse(agent, slot, lease, out.now),
             FromAgent::Started { lease } => self.offer_started(agent, lease, out),
             FromAgent::Declined { lease } => self.offer_declined(agent, lease, out),
             FromAgent::Ended { run, lease, end } => self.attempt_ended(agent, (run, lease), end, bundle, out),
@@ -193,22 +241,11 @@ impl Scheduler {
     }
 
     fn expire(&mut self, out: &mut Out) {
-        let stuck: BTreeSet<AgentId> = self.runs.values_mut().flat_map(|run| run.expire(out)).collect();
+        self.limits.expire(out.now);
+        let mut stuck: BTreeSet<AgentId> = self.runs.values_mut().flat_map(|run| run.expire(out)).collect();
+        stuck.extend(self.stalled(out.now));
         for agent in stuck {
-            self.lose(agent, "it is connected, but has long stopped answering", out);
-            out.actions.push(Action::Disconnect(agent));
-        }
-    }
-
-    /// A draining agent goes once its tests are over and its files have been collected.
-    fn dismiss_drained(&mut self, out: &mut Out) {
-        for id in self.draining.clone() {
-            // Every run is asked, so that they all collect at once.
-            let holding_on = self.runs.values_mut().map(|run| run.let_go(id, out)).filter(|is_free| !is_free).count();
-            if holding_on == 0 {
-                out.send(id, ToAgent::Dismiss);
-                self.lose(id, "it has drained", out);
-            }
+            self.dismiss(agent, Some("it is connected, but has long made no progress"), out);
         }
     }
 }

@@ -8,6 +8,8 @@
 //!
 //! A slot belongs to one run from its first test until it is free again.
 
+use std::time::Duration;
+
 use relux_protocol::event::TestResult;
 use relux_protocol::files::Bundle;
 use relux_protocol::plan::{Draw, TestIndex};
@@ -35,6 +37,8 @@ pub(super) struct Slot {
     pub offer: Option<Lease>,
     pub is_cooling: bool,
     pub draws: Vec<Draw>,
+    /// When it last gave a sign of life while cooling.
+    pub heard: Duration,
 }
 
 impl Slot {
@@ -48,12 +52,14 @@ impl Slot {
 pub(super) struct Attempt {
     pub agent: AgentId,
     pub order: Order,
-    has_started: bool,
+    pub has_started: bool,
+    /// When the agent last showed that it is working on it.
+    pub heard: Duration,
 }
 
 impl Scheduler {
     /// Changes a slot, and keeps all that is derived from slots in step.
-    fn change_slot(&mut self, id: AgentId, index: usize, change: impl FnOnce(&mut Slot)) {
+    pub(super) fn change_slot(&mut self, id: AgentId, index: usize, change: impl FnOnce(&mut Slot)) {
         let Some(agent) = self.agents.get_mut(&id) else { return };
         let Some(slot) = agent.slots.get_mut(index) else { return };
         let (tenant_before, was_running) = (slot.tenant, slot.running.is_some());
@@ -78,10 +84,11 @@ impl Scheduler {
         };
     }
 
-    fn lease(&mut self, key: RunKey, test: TestIndex, agent: AgentId, slot: usize) -> Order {
+    fn lease(&mut self, key: RunKey, test: TestIndex, agent: AgentId, slot: usize, now: Duration) -> Order {
         self.leases_given += 1;
-        let order = Order { run: key, lease: Lease(self.leases_given), test, slot };
-        self.attempts.insert(order.lease, Attempt { agent, order, has_started: false });
+        let is_limited = self.runs.get(&key).is_some_and(|run| !run.needs(test).draws.is_empty());
+        let order = Order { run: key, lease: Lease(self.leases_given), test, slot, is_limited };
+        self.attempts.insert(order.lease, Attempt { agent, order, has_started: false, heard: now });
         if let Some(run) = self.runs.get_mut(&key) {
             run.claim.last_served = self.leases_given;
             run.leased(test, agent);
@@ -94,14 +101,14 @@ impl Scheduler {
         if let (Some(run), Some(agent)) = (self.runs.get(&key), self.agents.get_mut(&id)) {
             self.limits.take(&run.needs(test).draws, &mut agent.slots[slot].draws);
         }
-        let order = self.lease(key, test, id, slot);
+        let order = self.lease(key, test, id, slot, out.now);
         out.send(id, ToAgent::Start(order));
         self.begin(id, order, out);
     }
 
     /// Sends a running slot its next test.
     pub(super) fn offer(&mut self, key: RunKey, test: TestIndex, id: AgentId, slot: usize, out: &mut Out) {
-        let order = self.lease(key, test, id, slot);
+        let order = self.lease(key, test, id, slot, out.now);
         out.send(id, ToAgent::Offer(order));
         self.change_slot(id, slot, |slot| slot.offer = Some(order.lease));
         self.offers.insert(order.lease);
@@ -120,25 +127,26 @@ impl Scheduler {
     }
 
     pub(super) fn cool(&mut self, agent: AgentId, slot: usize, out: &mut Out) {
-        self.change_slot(agent, slot, |slot| slot.is_cooling = true);
+        self.change_slot(agent, slot, |slot| (slot.is_cooling, slot.heard) = (true, out.now));
         out.send(agent, ToAgent::Cool { slot });
     }
 
     pub(super) fn cooled(&mut self, id: AgentId, index: usize, warnings: Vec<String>, out: &mut Out) {
-        let slot = self.agents[&id].slots.get(index).filter(|slot| slot.is_cooling);
-        let Some(run) = slot.and_then(|slot| self.runs.get(&slot.tenant?.0)) else { return };
-        warnings.into_iter().for_each(|warning| run.notice(warning, out));
+        let Some(slot) = self.agents[&id].slots.get(index).filter(|slot| slot.is_cooling) else { return };
+        if let Some(run) = slot.tenant.and_then(|(key, _)| self.runs.get(&key)) {
+            warnings.into_iter().for_each(|warning| run.notice(warning, out));
+        }
         self.change_slot(id, index, |slot| (slot.tenant, slot.is_cooling) = (None, false));
     }
 
-    fn begin(&mut self, agent: AgentId, Order { run: key, lease, test, slot }: Order, out: &mut Out) {
+    fn begin(&mut self, agent: AgentId, order @ Order { run: key, lease, test, slot, .. }: Order, out: &mut Out) {
         self.attempts.entry(lease).and_modify(|attempt| attempt.has_started = true);
         self.offers.remove(&lease);
         self.change_slot(agent, slot, |slot| {
             (slot.tenant, slot.running, slot.offer) = (Some((key, test)), Some(lease), None)
         });
         let Some(run) = self.runs.get_mut(&key) else { return };
-        run.started(test, agent, slot, out);
+        run.started(order, agent, out);
         if run.allows_offers() && self.agents[&agent].info.is_remote {
             self.timers.insert((out.now.saturating_add(run.estimate(test).saturating_sub(LEAD_TIME)), lease));
         }
@@ -192,27 +200,5 @@ impl Scheduler {
                 self.recall_offers_to(id, out);
             }
         }
-    }
-
-    pub(super) fn lose(&mut self, id: AgentId, reason: &str, out: &mut Out) {
-        for slot in 0..self.agents.get(&id).map_or(0, |agent| agent.slots.len()) {
-            self.change_slot(id, slot, |slot| {
-                *slot = Slot { draws: std::mem::take(&mut slot.draws), ..Slot::default() }
-            });
-        }
-        let Some(agent) = self.agents.remove(&id) else { return };
-        self.with_idle_slot.remove(&id);
-        self.draining.remove(&id);
-        for (lease, Attempt { order, has_started, .. }) in self.attempts.extract_if(.., |_, it| it.agent == id) {
-            self.offers.remove(&lease);
-            match self.runs.get_mut(&order.run) {
-                Some(run) if has_started => {
-                    run.lost(order.test, id, format!("agent {} was lost: {reason}", agent.info.name), out)
-                }
-                Some(run) => run.returned(order.test, id, out),
-                None => {}
-            }
-        }
-        self.runs.values_mut().for_each(|run| run.agent_lost(id, reason, out));
     }
 }

@@ -3,30 +3,29 @@
 use std::io::{self, Read};
 use std::sync::Arc;
 
-use relux_protocol::files::{self, Bundle};
+use relux_protocol::files::{self, Bundle, MAX_BUNDLE_BYTES};
 use relux_protocol::frame;
-use relux_protocol::net::{Link, Stream};
-use relux_protocol::wire::{AgentInfo, Errand, FromAgent, Receipt, RunKey};
+use relux_protocol::net::{BlockingReceiver, Link, Stream};
+use relux_protocol::wire::{Enlist, Errand, FromAgent, Receipt, RunKey, Welcome};
 
 use super::Shared;
 use crate::scheduler::{AgentId, Input};
 
 pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream) -> io::Result<()> {
     let Stream { mut sender, mut receiver } = control;
-    let info: AgentInfo = receiver.expect().await?;
-    info.validate().map_err(io::Error::other)?;
-    let name = info.name.clone();
-    tracing::info!(agent = name, slots = info.slots, peer = %link.peer(), "agent joined");
-    let (agent, mut orders) = shared.hub.join(info).await;
+    let enlist: Enlist = receiver.expect().await?;
+    enlist.info.validate().map_err(io::Error::other)?;
+    let (name, over) = (enlist.info.name.clone(), if link.is_tunnelled() { "TCP" } else { "UDP" });
+    tracing::info!(agent = name, slots = enlist.info.slots, peer = %link.peer(), over, "agent joined");
+    let (agent, mut orders) = shared.hub.join(enlist).await;
     shared.agents_connected.send_modify(|count| *count += 1);
 
     let pass_orders_on = async {
-        // Tells the agent that it will be given work from now on.
-        sender.send(&Receipt::Ok(())).await?;
+        sender.send(&Welcome { fence_after: shared.config.agent_timeout }).await?;
         while let Some(order) = orders.recv().await {
             sender.send(&order).await?;
         }
-        Err(io::Error::other("the coordinator has given up on this agent"))
+        Err(io::Error::other("it stopped taking messages"))
     };
     let listen = async {
         loop {
@@ -57,18 +56,18 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream) ->
 async fn errand(shared: &Shared, agent: AgentId, mut stream: Stream) -> io::Result<()> {
     match stream.receiver.expect().await? {
         Errand::Download { run } => {
-            let job = shared.runs().get(&run).map(|run| run.job.clone());
+            let job = shared.live.get(run).and_then(|run| run.job.clone());
             stream.sender.send(&job).await?;
             let mut blobs = shared.state.blobs.clone();
             let send_files = move |from: &mut _, to: &mut _| files::serve(from, to, &mut blobs);
             stream.blocking(send_files).await.inspect_err(|error| tracing::warn!(%error, "a download failed"))
         }
         Errand::Deliver { run, message, bundle } => deliver(shared, agent, run, message, bundle, stream).await,
-        Errand::Upload { .. } => Err(io::Error::other("an agent cannot upload a suite")),
     }
 }
 
-/// The scheduler hears of a result only once its files are safe here, so no verdict is ever without its logs.
+/// The scheduler hears of a result only once its files are safe here, so no verdict is ever without its logs. The
+/// agent hears only once the verdict is safe too.
 async fn deliver(
     shared: &Shared,
     agent: AgentId,
@@ -77,16 +76,29 @@ async fn deliver(
     bundle: Bundle,
     stream: Stream,
 ) -> io::Result<()> {
-    let results = shared.runs().get(&run).map(|run| run.results.clone());
-    let store = move |from: &mut relux_protocol::net::BlockingReceiver, to: &mut _| {
-        let mut bytes = from.take(bundle.size);
-        // With no client left, the files go nowhere, but the message still frees the slot.
-        let stored = results.map_or(Ok(()), |results| results.insert(&bundle.digest, &mut bytes));
-        io::copy(&mut bytes, &mut io::sink())?;
-        frame::write(to, &stored.as_ref().map(drop).map_err(ToString::to_string) as &Receipt)?;
-        stored
+    let Stream { mut sender, receiver } = stream;
+    let limit = shared.config.max_store.min(MAX_BUNDLE_BYTES);
+    let refusal = (bundle.size > limit).then(|| format!("they are over its limit of {limit} bytes (--max-store)"));
+    // The files of a run that is over, or that are refused, are not wanted.
+    let results = shared.live.get(run).map(|run| run.results.clone()).filter(|_| refusal.is_none());
+    let offset = results.as_ref().map_or(bundle.size, |results| results.begun(&bundle.digest));
+    let offset = if bundle.is_large() { offset.min(bundle.size) } else { 0 };
+    if bundle.is_large() {
+        sender.send_bytes(&frame::encode(&offset)?).await?;
+    }
+    let store = move |from: BlockingReceiver| {
+        let mut bytes = from.take(bundle.size - offset);
+        let stored = results.map_or(Ok(()), |results| results.insert(&bundle.digest, bundle.size, offset, &mut bytes));
+        io::copy(&mut bytes, &mut io::sink()).map(|_| stored.map_err(|error| error.to_string()))
     };
-    stream.blocking(store).await?;
-    shared.hub.input(Input::FromAgent { agent, message, bundle: Some(bundle) }).await;
-    Ok(())
+    let from = receiver.into_blocking();
+    let stored = tokio::task::spawn_blocking(move || store(from)).await??;
+    let receipt: Receipt = refusal.map_or(stored, Err);
+    if receipt.is_ok() {
+        shared.note_stored(bundle.size);
+        if !shared.hub.input_recorded(Input::FromAgent { agent, message, bundle: Some(bundle) }).await {
+            return Ok(());
+        }
+    }
+    sender.send(&receipt).await
 }

@@ -1,82 +1,176 @@
-//! The coordinator's end of a client's link, which carries one run.
+//! The coordinator's end of a client's link: a task for each request.
 
-use std::io::{self, Write};
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, Mutex};
 
-use relux_protocol::event::Event;
-use relux_protocol::files::{self, BlobStore, remove_folder};
-use relux_protocol::frame;
-use relux_protocol::net::{BlockingSender, Link, Stream};
+use anyhow::{Context, Result, ensure};
+use relux_protocol::files;
+use relux_protocol::net::{Link, Role, Sender, Stream};
+use relux_protocol::request::{Answer, Grant, Request};
 use relux_protocol::verdict::StopCause;
-use relux_protocol::wire::{Errand, FromClient, RunKey};
-use tokio::sync::mpsc;
+use relux_protocol::wire::{FromAgent, RunKey};
+use serde::Serialize;
 
-use super::{OpenRun, Shared};
-use crate::durations::Durations;
+use super::live::{Attachment, lock};
+use super::{Shared, watch};
 use crate::scheduler::Input;
+use crate::state::{NewRun, StoredRun};
 
-pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream) -> io::Result<()> {
-    let Stream { sender, mut receiver } = control;
-    let mut upload = link.accept().await?;
-    let Errand::Upload { tree } = upload.receiver.expect().await? else {
-        return Err(io::Error::other("a client must begin with an upload"));
-    };
-    let blobs = shared.state.blobs.clone();
-    let store = move |from: &mut _, to: &mut _| files::fetch(&blobs, &tree, from, to);
-    upload.blocking(store).await.map_err(|error| io::Error::other(format!("the upload failed: {error}")))?;
+/// Each costs memory here, and a copy of its suite on every agent.
+const MAX_LIVE_RUNS: usize = 1000;
 
-    let FromClient::Submit { mut plan, job } = receiver.expect().await? else { return Ok(()) };
-    if job.tree != tree {
-        return Err(io::Error::other("the run names another snapshot than the one that was uploaded"));
-    }
-    plan.validate().map_err(io::Error::other)?;
-    let mut durations = shared.state.durations(&plan.suite);
-    durations.inform(&mut plan.tests);
-    let (run, run_id) = (shared.hub.new_run(), job.run_id.clone());
-    let results = BlobStore::open(&shared.state.run_folder(run))?;
-    shared.runs().insert(run, OpenRun { job: job.into(), results: results.clone() });
-    tracing::info!(run_id, tests = plan.tests.len(), peer = %link.peer(), "run submitted");
-
-    let (events, sender) = (shared.hub.submit(run, plan).await, sender.into_blocking());
-    let report = tokio::task::spawn_blocking(move || send_events(events, &results, durations, sender));
-    // The client hangs up once it has read the last event. Closing first could discard that.
-    let listen = async {
-        while let Ok(FromClient::Stop(cause)) = receiver.receive().await {
-            shared.hub.input(Input::Stop { run, cause }).await;
-        }
-    };
-    let ending = tokio::select! {
-        () = listen => Ok(()),
-        Ok(Err(error)) = report => Err(error),
-    };
-    close_run(shared, run).await;
-    tracing::info!(run_id, "run closed");
-    ending
+struct Session {
+    shared: Arc<Shared>,
+    grant: Grant,
+    /// They last as long as the link, so that a client which is slow to read does not count as gone.
+    attachments: Mutex<HashMap<RunKey, Attachment>>,
 }
 
-fn send_events(
-    mut events: mpsc::Receiver<Event>,
-    results: &BlobStore,
-    mut durations: Durations,
-    mut to: BlockingSender,
-) -> io::Result<()> {
-    let mut to = io::BufWriter::new(&mut to);
-    while let Some(event) = events.blocking_recv() {
-        durations.observe(&event.kind);
-        frame::write(&mut to, &event)?;
-        if let Some(bundle) = event.kind.bundle() {
-            results.copy_to(&bundle.digest, &mut to)?;
-        }
-        to.flush()?;
+pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, grant: &Grant) -> io::Result<()> {
+    let session = Arc::new(Session { shared: shared.clone(), grant: grant.clone(), attachments: Mutex::default() });
+    while let Ok(stream) = link.accept().await {
+        tokio::spawn(session.clone().take_request(stream));
     }
+    lock(&session.attachments).clear();
     Ok(())
 }
 
-async fn close_run(shared: &Shared, run: RunKey) {
-    shared.hub.input(Input::Stop { run, cause: StopCause::Abandoned }).await;
-    shared.runs().remove(&run);
-    let folder = shared.state.run_folder(run);
-    if let Ok(Err(error)) = tokio::task::spawn_blocking(move || remove_folder(&folder)).await {
-        tracing::warn!(%error, "cannot remove a run's results");
+pub(super) async fn answer<T: Serialize>(to: &mut Sender, result: Result<T>) -> io::Result<()> {
+    to.send_bytes(&relux_protocol::frame::encode::<Answer<T>>(&result.map_err(|error| format!("{error:#}")))?).await
+}
+
+impl Session {
+    async fn take_request(self: Arc<Self>, mut stream: Stream) -> io::Result<()> {
+        let (shared, to) = (&self.shared, &mut stream.sender);
+        let request = match stream.receiver.expect().await.map_err(Into::into).and_then(|it| self.authorise(it)) {
+            Ok(request) => request,
+            Err(refusal) => return answer::<()>(to, Err(refusal)).await,
+        };
+        match request {
+            Request::Submit { dossier, job, is_detached } => {
+                let owner = self.grant.name.clone();
+                self.submit(NewRun { dossier: *dossier, job: *job, owner, is_detached }, stream).await
+            }
+            Request::Watch { run, from, offset } => match self.own_run(run).await {
+                Ok(StoredRun { key, .. }) => {
+                    lock(&self.attachments).extend(shared.live.get(key).map(|run| (key, run.attach())));
+                    answer(to, Ok(())).await?;
+                    watch::send_events(shared, key, from, offset, stream).await.map_err(io::Error::other)
+                }
+                Err(refusal) => answer::<()>(to, Err(refusal)).await,
+            },
+            Request::Describe { run } => {
+                let describe = async {
+                    let StoredRun { key, status, .. } = self.own_run(run).await?;
+                    Ok((shared.with_state(move |state| state.dossier(key)).await?, status.finished.is_some()))
+                };
+                answer(to, describe.await).await
+            }
+            Request::Stop { run, cause } => answer(to, self.stop(run, cause).await).await,
+            Request::Agents => {
+                answer(to, Ok(Vec::from_iter(shared.hub.agents().await.into_iter().map(|it| it.1)))).await
+            }
+            Request::Runs => answer(to, shared.with_state(|state| state.list_runs()).await).await,
+            Request::Drain { agent } => answer(to, self.drain(&agent).await).await,
+            Request::Tokens => answer(to, shared.with_state(|state| state.grants()).await).await,
+            Request::CreateToken { name, role, lifetime } => {
+                let token = shared.with_state(move |state| state.create_token(&name, role, lifetime)).await;
+                answer(to, token.map(|token| token.to_string())).await
+            }
+            Request::RevokeToken { name } => {
+                let is_own = name == self.grant.name;
+                let answered = answer(to, shared.with_state(move |state| state.revoke_token(&name)).await).await;
+                // Its own link is about to be closed, which could discard the answer.
+                if is_own {
+                    let _ = tokio::time::timeout(shared.config.agent_timeout, stream.receiver.receive::<()>()).await;
+                }
+                shared.token_revoked.send_replace(());
+                answered
+            }
+        }
+    }
+
+    fn authorise(&self, request: Request) -> Result<Request> {
+        let is_for_admins = matches!(
+            request,
+            Request::Drain { .. } | Request::Tokens | Request::CreateToken { .. } | Request::RevokeToken { .. }
+        );
+        let advice = "give --token-file with `admin.token` from the coordinator's state folder";
+        ensure!(!is_for_admins || self.grant.role == Role::Admin, "that needs an admin's token; {advice}");
+        Ok(request)
+    }
+
+    /// Logs hold the values of a run's variables, so a run is open only to its owner and to admins.
+    async fn own_run(&self, id: String) -> Result<StoredRun> {
+        let unknown = format!("there is no run `{id}`, or it is no longer kept; `relux fleet runs` lists them");
+        let run = self.shared.with_state(move |state| state.find_run(&id)).await?.context(unknown)?;
+        let (id, owner) = (&run.status.id, &run.status.owner);
+        let may = *owner == self.grant.name || self.grant.role == Role::Admin;
+        ensure!(may, "run `{id}` belongs to the token `{owner}`; use that one, or an admin's");
+        Ok(run)
+    }
+
+    async fn stop(&self, id: String, cause: Option<StopCause>) -> Result<bool> {
+        let StoredRun { key, status, .. } = self.own_run(id).await?;
+        let cause = cause.unwrap_or_else(|| StopCause::Cancel { by: self.grant.name.clone() });
+        ensure!(self.shared.hub.input_recorded(Input::Stop { run: key, cause }).await, "the coordinator is stopping");
+        Ok(status.finished.is_none())
+    }
+
+    async fn drain(&self, name: &str) -> Result<()> {
+        let found = self.shared.hub.agents().await.into_iter().find(|(_, agent)| agent.name == name);
+        let (agent, _) =
+            found.with_context(|| format!("no agent is called `{name}`; `relux fleet status` lists them"))?;
+        self.shared.hub.input(Input::FromAgent { agent, message: FromAgent::Draining, bundle: None }).await;
+        Ok(())
+    }
+
+    async fn submit(&self, new: NewRun, mut stream: Stream) -> io::Result<()> {
+        let is_wanted = self.is_wanted(&new).await;
+        let goes_on = matches!(is_wanted, Ok(true));
+        answer(&mut stream.sender, is_wanted).await?;
+        if !goes_on {
+            return Ok(());
+        }
+        let (blobs, tree, cap) = (self.shared.state.blobs.clone(), new.job.tree, self.shared.config.max_store);
+        let _hold = blobs.hold(tree);
+        let (mut from, mut to) = (stream.receiver.into_blocking(), stream.sender.into_blocking());
+        let fetch = move || (files::fetch(&blobs, &tree, cap, &mut from, &mut to), to.into_async());
+        let (fetched, mut sender) = tokio::task::spawn_blocking(fetch).await?;
+        let bytes =
+            fetched.inspect_err(|error| tracing::warn!(%error, "an upload failed"))?.files().map(|it| it.2).sum();
+        self.shared.note_stored(bytes);
+        answer(&mut sender, self.start(new).await).await
+    }
+
+    async fn is_wanted(&self, NewRun { dossier, job, .. }: &NewRun) -> Result<bool> {
+        let id = job.run_id.clone();
+        ensure!((1..=64).contains(&id.len()) && id.bytes().all(|it| it.is_ascii_alphanumeric()), "that is no run's id");
+        dossier.plan.validate().map_err(anyhow::Error::msg)?;
+        if self.shared.with_state(move |state| state.find_run(&id)).await?.is_some() {
+            return self.own_run(job.run_id.clone()).await.map(|_| false);
+        }
+        ensure!(self.shared.live.count() < MAX_LIVE_RUNS, "it has {MAX_LIVE_RUNS} runs under way already; try later");
+        Ok(true)
+    }
+
+    async fn start(&self, mut new: NewRun) -> Result<()> {
+        let live = self.shared.live.clone();
+        tracing::info!(
+            run_id = new.job.run_id,
+            tests = new.dossier.plan.tests.len(),
+            owner = new.owner,
+            "run submitted"
+        );
+        let store = move |state: &crate::State| {
+            state.recall_durations(&mut new.dossier.plan)?;
+            let run = state.add_run(&new)?;
+            live.add(state, run, &new.dossier.plan, Some(new.job), new.is_detached)?;
+            Ok(Input::Submitted { run, plan: new.dossier.plan })
+        };
+        let submitted = self.shared.with_state(store).await.context("the coordinator cannot store the run")?;
+        self.shared.hub.input(submitted).await;
+        Ok(())
     }
 }

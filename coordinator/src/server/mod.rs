@@ -1,67 +1,132 @@
-//! Joins QUIC links to the hub: a task for each agent and each client.
+//! Joins links to the hub and to the state: a task for each agent and each client.
 
 mod agent;
 mod client;
+mod live;
+mod watch;
 
-use std::collections::HashMap;
+use std::io;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use relux_protocol::files::BlobStore;
-use relux_protocol::net::{Caller, Listener, Role};
-use relux_protocol::wire::{Job, RunKey};
-use tokio::sync::watch;
+use relux_protocol::files::Digest;
+use relux_protocol::net::{Caller, Gate, Listener, Role, Secret};
+use relux_protocol::request::Grant;
+use relux_protocol::verdict::StopCause;
+use tokio::sync::{Mutex, Notify};
+use tokio::task::{JoinHandle, block_in_place};
+use tokio::time::{sleep, timeout};
 
+use crate::scheduler::{Input, Scheduler, Settings};
+use crate::state::wall_clock;
 use crate::{Hub, State};
+use live::{LiveRuns, Recorder};
+
+/// An agent takes up to one timeout to miss its link, tries for one more to get another, and has one for its cleanups.
+const TIMEOUTS_OF_GRACE: u32 = 3;
+
+const CLIENT_CHECK: Duration = Duration::from_secs(1);
+const PRUNE_EVERY: Duration = Duration::from_secs(300);
+
+/// Looking through a large store takes a while, so a busy fleet must not do it all the time.
+const PRUNE_PAUSE: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Clone, Copy)]
+pub struct Config {
+    /// The time within which a silent peer is noticed.
+    pub agent_timeout: Duration,
+    /// How long an agent may be connected but give no sign of working on a test.
+    pub stall_timeout: Duration,
+    /// How long a run that is not detached goes on with no client.
+    pub client_timeout: Duration,
+    /// How long a finished run can be fetched.
+    pub retention: Duration,
+    /// The bytes that suites and results may take.
+    pub max_store: u64,
+}
 
 pub struct Server {
     listener: Listener,
     shared: Arc<Shared>,
+    hub_task: Mutex<JoinHandle<Result<()>>>,
 }
 
 struct Shared {
-    state: State,
+    config: Config,
+    state: Arc<State>,
     hub: Hub,
-    runs: Mutex<HashMap<RunKey, OpenRun>>,
-    agents_connected: watch::Sender<usize>,
-}
-
-/// A run whose client is still there.
-#[derive(Clone)]
-struct OpenRun {
-    job: Arc<Job>,
-    /// Bundles on their way from the agents to the client.
-    results: BlobStore,
-}
-
-impl Shared {
-    fn runs(&self) -> MutexGuard<'_, HashMap<RunKey, OpenRun>> {
-        self.runs.lock().unwrap_or_else(PoisonError::into_inner)
-    }
+    live: Arc<LiveRuns>,
+    agents_connected: tokio::sync::watch::Sender<usize>,
+    token_revoked: tokio::sync::watch::Sender<()>,
+    /// What the store held when it was last pruned, and all that has come since.
+    stored_bytes: AtomicU64,
+    over_cap: Notify,
 }
 
 impl Server {
-    pub fn bind(address: SocketAddr, state: State) -> Result<Self> {
-        let listener = Listener::bind(address, &state.identity)
-            .with_context(|| format!("cannot listen on {address} (UDP); --listen names another address"))?;
-        let shared =
-            Shared { state, hub: Hub::start(), runs: Mutex::default(), agents_connected: watch::Sender::new(0) };
-        Ok(Self { listener, shared: Arc::new(shared) })
+    /// Takes up the runs that the state has left unfinished.
+    pub async fn bind(address: SocketAddr, state: State, config: Config) -> Result<Self> {
+        let gate = Gate { silence: config.agent_timeout, ..Gate::default() };
+        let listener = Listener::bind(address, &state.identity, gate)
+            .await
+            .with_context(|| format!("cannot listen on {address} (UDP and TCP); --listen names another address"))?;
+        let settings = Settings {
+            grace: config.agent_timeout.saturating_mul(TIMEOUTS_OF_GRACE),
+            stall: Some(config.stall_timeout),
+            first_lease: wall_clock().as_micros() as u64,
+            is_restart: state.has_had_runs()?,
+        };
+        let (state, live) = (Arc::new(state), Arc::<LiveRuns>::default());
+        let (hub, hub_task) =
+            Hub::start(Scheduler::new(settings), Recorder { state: state.clone(), live: live.clone() });
+        for stored in state.unfinished_runs()? {
+            let (run, id) = (stored.key, stored.status.id);
+            let read = || anyhow::Ok((state.dossier(run)?.plan, state.events(run, 0, u32::MAX)?));
+            let (plan, history) = read().with_context(|| format!("cannot read run {id} from the state folder"))?;
+            // Without its job the run can get no new agent, and so ends as incomplete.
+            let job = state.job(run).inspect_err(|error| tracing::warn!(run_id = id, "cannot read its job: {error:#}"));
+            live.add(&state, run, &plan, job.ok(), stored.status.detached)?;
+            hub.input(Input::Resumed { run, plan, history }).await;
+            tracing::info!(run_id = id, "run resumed");
+        }
+        let shared = Shared {
+            config,
+            state,
+            hub,
+            live,
+            agents_connected: Default::default(),
+            token_revoked: Default::default(),
+            stored_bytes: AtomicU64::new(0),
+            over_cap: Notify::new(),
+        };
+        Ok(Self { listener, shared: Arc::new(shared), hub_task: Mutex::new(hub_task) })
     }
 
     pub fn address(&self) -> Result<SocketAddr> {
         Ok(self.listener.address()?)
     }
 
-    pub fn agents_connected(&self) -> watch::Receiver<usize> {
+    pub fn agents_connected(&self) -> tokio::sync::watch::Receiver<usize> {
         self.shared.agents_connected.subscribe()
     }
 
-    /// Returns after [`Self::close`].
-    pub async fn serve(&self) {
-        while let Some(caller) = self.listener.accept().await {
-            tokio::spawn(welcome(caller, self.shared.clone()));
+    /// Returns after [`Self::close`], or once results can no longer be stored. A restart then loses nothing.
+    pub async fn serve(&self) -> Result<()> {
+        let accept = async {
+            while let Some(caller) = self.listener.accept().await {
+                tokio::spawn(welcome(caller, self.shared.clone()));
+            }
+        };
+        tokio::select! {
+            () = accept => Ok(()),
+            ending = async { (&mut *self.hub_task.lock().await).await } => {
+                ending?.context("cannot store results; mend that, and start the coordinator again to go on with its runs")
+            }
+            never = self.shared.cancel_abandoned_runs() => never,
+            never = self.shared.keep_pruned() => never,
         }
     }
 
@@ -70,15 +135,84 @@ impl Server {
     }
 }
 
+impl Shared {
+    /// Runs `work` where it may block.
+    async fn with_state<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&State) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let state = self.state.clone();
+        tokio::task::spawn_blocking(move || work(&state)).await?
+    }
+
+    async fn cancel_abandoned_runs(&self) -> ! {
+        loop {
+            sleep(CLIENT_CHECK).await;
+            for run in self.live.without_client_for(self.config.client_timeout) {
+                self.hub.input(Input::Stop { run, cause: StopCause::Abandoned }).await;
+            }
+        }
+    }
+
+    fn note_stored(&self, bytes: u64) {
+        if self.stored_bytes.fetch_add(bytes, Ordering::Relaxed).saturating_add(bytes) > self.config.max_store {
+            self.over_cap.notify_one();
+        }
+    }
+
+    async fn keep_pruned(&self) -> ! {
+        let Config { retention, max_store, .. } = self.config;
+        loop {
+            let left = self.with_state(move |state| state.prune(retention, max_store)).await;
+            let left = left.inspect_err(|error| tracing::warn!("cannot prune the store: {error:#}")).unwrap_or(0);
+            self.stored_bytes.store(left, Ordering::Relaxed);
+            sleep(PRUNE_PAUSE).await;
+            if left <= max_store {
+                let _ = timeout(PRUNE_EVERY.min(retention), self.over_cap.notified()).await;
+            }
+        }
+    }
+
+    /// Resolves, with the reason, once the token no longer holds.
+    async fn lapse(&self, hash: Digest, role: Role, grant: &Grant) -> io::Error {
+        let mut revocations = self.token_revoked.subscribe();
+        loop {
+            if let Err(why) = self.with_state(move |state| state.admit(&hash, role)).await {
+                return io::Error::other(format!("the token no longer holds: {why}"));
+            }
+            let left = grant.expires.map_or(Duration::MAX, |at| Duration::from_secs(at).saturating_sub(wall_clock()));
+            let _ = timeout(left, revocations.changed()).await;
+        }
+    }
+}
+
 async fn welcome(caller: Caller, shared: Arc<Shared>) {
-    let peer = caller.address();
-    let (role, link, control) = match caller.authenticate(|secret| shared.state.role_of(secret)).await {
+    let peer = caller.address;
+    let admit = |secret: &Secret, role| {
+        let grant = block_in_place(|| shared.state.admit(&secret.hash(), role));
+        grant.map(|grant| (secret.hash(), grant)).map_err(|why| why.to_string())
+    };
+    let ((hash, grant), role, link, control) = match caller.authenticate(admit).await {
         Ok(admitted) => admitted,
+        // Mostly attempts that lost the race to another of the same peer's, and probes of the TCP port.
+        Err(error) if error.kind() != io::ErrorKind::PermissionDenied => {
+            return tracing::debug!(%peer, %error, "no handshake");
+        }
         Err(error) => return tracing::warn!(%peer, %error, "turned a peer away"),
     };
-    let ending = match role {
-        Role::Agent => agent::serve(&shared, &link, control).await,
-        Role::Client | Role::Admin => client::serve(&shared, &link, control).await,
+    let serve = async {
+        match role {
+            Role::Agent => agent::serve(&shared, &link, control).await,
+            Role::Client | Role::Admin => client::serve(&shared, &link, &grant).await,
+        }
+    };
+    let enforce = async {
+        link.close(&shared.lapse(hash, role, &grant).await.to_string()).await;
+        std::future::pending().await
+    };
+    let ending = tokio::select! {
+        ending = serve => ending,
+        never = enforce => never,
     };
     link.close(&ending.err().map(|error| error.to_string()).unwrap_or_default()).await;
 }

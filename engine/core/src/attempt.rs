@@ -9,7 +9,7 @@ use relux_protocol::files::RelPath;
 use relux_protocol::log::{self, Info};
 use relux_protocol::plan::slug;
 use relux_protocol::verdict::{Verdict, Warning};
-use relux_terminal::{Layout, Port, Sandbox, Supervisor};
+use relux_terminal::{Layout, Mask, Port, Sandbox, Supervisor};
 
 use crate::{Stop, TestLog};
 
@@ -26,6 +26,9 @@ pub struct Site {
     pub stretch: f64,
     /// `Some` under full isolation.
     pub sandbox: Option<Layout>,
+    pub mask: Mask,
+    /// The bytes of output that one test's logs may hold.
+    pub output_limit: u64,
 }
 
 impl Site {
@@ -70,7 +73,7 @@ impl Attempt {
         let log_dir = RelPath::new(format!("{}/{:.64}-{unique}", log::WARM, slug(name)))?;
         let attempt = Self {
             site: self.site.clone(),
-            log: TestLog::create(self.site.run_dir.join(&log_dir))?,
+            log: TestLog::create(self.site.run_dir.join(&log_dir), &self.site)?,
             supervisor: self.sandbox.as_ref().map_or_else(Supervisor::start, |sandbox| sandbox.supervisor())?,
             sandbox: self.sandbox.clone(),
             stop: self.stop.clone(),

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use relux_protocol::plan::Isolation;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -28,6 +29,7 @@ const KEYS: &[(&str, &[&str])] = &[
             "available_ports",
             "fleet",
             "isolation",
+            "limits",
             "effects",
             "rule",
         ],
@@ -37,7 +39,8 @@ const KEYS: &[(&str, &[&str])] = &[
     ("run", &["jobs", "fail_patterns"]),
     ("flaky", &["max_retries", "timeout_multiplier"]),
     ("available_ports", &["range_start", "range_end"]),
-    ("fleet", &["remote", "include", "exclude", "env", "agent_wait"]),
+    ("fleet", &["remote", "include", "exclude", "env", "secrets", "agent_wait"]),
+    ("limits", &["output", "artifacts"]),
     ("isolation", &["mode"]),
     ("effects", &["labels", "limit", "reuse", "reset"]),
     ("rule", &["tests", "labels", "after", "group", "limit", "priority", "retries", "matrix"]),
@@ -104,6 +107,7 @@ pub struct Manifest {
     pub available_ports: Ports,
     pub fleet: Fleet,
     pub isolation: IsolationTable,
+    pub limits: Limits,
     pub effects: BTreeMap<String, EffectRule>,
     pub rule: Vec<Rule>,
 }
@@ -112,6 +116,28 @@ pub struct Manifest {
 #[serde(default)]
 pub struct IsolationTable {
     pub mode: Isolation,
+}
+
+/// What is kept of one test.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Limits {
+    #[serde(serialize_with = "exactly")]
+    pub output: ByteSize,
+    /// Holds only where they have to travel.
+    #[serde(serialize_with = "exactly")]
+    pub artifacts: ByteSize,
+}
+
+/// A size's own text is rounded.
+fn exactly<S: Serializer>(size: &ByteSize, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_u64(size.0)
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { output: ByteSize::gib(1), artifacts: ByteSize::gib(4) }
+    }
 }
 
 /// A dialect of the Relux language, by the last version that spoke it.
@@ -208,6 +234,7 @@ pub struct Fleet {
     pub include: Vec<String>,
     pub exclude: Vec<String>,
     pub env: Vec<String>,
+    pub secrets: Vec<String>,
     pub agent_wait: HumanDuration,
 }
 
@@ -215,7 +242,14 @@ impl Default for Fleet {
     fn default() -> Self {
         // Long enough for a fleet that scales up on demand to bring a first agent.
         let agent_wait = HumanDuration(Duration::from_secs(60));
-        Self { remote: None, include: Vec::new(), exclude: Vec::new(), env: Vec::new(), agent_wait }
+        Self {
+            remote: None,
+            include: Vec::new(),
+            exclude: Vec::new(),
+            env: Vec::new(),
+            secrets: Vec::new(),
+            agent_wait,
+        }
     }
 }
 

@@ -43,9 +43,6 @@ pub struct Scalar(String);
 
 impl<'de> Deserialize<'de> for Scalar {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        if !deserializer.is_human_readable() {
-            return String::deserialize(deserializer).map(Self);
-        }
         match toml::Value::deserialize(deserializer)? {
             toml::Value::String(text) => Ok(Self(text)),
             value @ (toml::Value::Integer(_) | toml::Value::Boolean(_)) => Ok(Self(value.to_string())),
@@ -61,9 +58,6 @@ pub struct Globs(Vec<String>);
 
 impl<'de> Deserialize<'de> for Globs {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        if !deserializer.is_human_readable() {
-            return Vec::deserialize(deserializer).map(Self);
-        }
         match toml::Value::deserialize(deserializer)? {
             toml::Value::String(one) => Ok(Self(vec![one])),
             list => list.try_into().map(Self).map_err(|_| de::Error::custom("expected a glob, or a list of globs")),

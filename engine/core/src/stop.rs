@@ -38,7 +38,8 @@ impl Stop {
     pub fn cause(&self) -> Option<StopCause> {
         let overrun =
             || self.limit.filter(|(end, _)| Instant::now() >= *end).map(|(_, limit)| StopCause::TestTimeout(limit));
-        self.run.as_ref().and_then(|run| run.borrow().clone()).or_else(overrun)
+        let abandoned = || self.run.as_ref()?.has_changed().is_err().then_some(StopCause::Abandoned);
+        self.run.as_ref().and_then(|run| run.borrow().clone()).or_else(abandoned).or_else(overrun)
     }
 
     /// Cancel-safe.

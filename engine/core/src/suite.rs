@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
@@ -6,6 +7,7 @@ use relux_protocol::diagnostic::Diagnostic;
 use relux_protocol::plan::{PlannedTest, TestIndex};
 use relux_protocol::verdict::{EffectUse, Verdict};
 
+use crate::manifest::Limits;
 use crate::{Attempt, Stop};
 
 /// Tests that have been loaded and checked against one host's environment.
@@ -15,6 +17,11 @@ pub trait Suite: Send + Sync {
     fn tests(&self) -> &[PlannedTest];
 
     fn admission(&self, test: TestIndex) -> &Admission;
+
+    /// The values that must not appear in logs or reports.
+    fn secrets(&self) -> BTreeSet<String>;
+
+    fn limits(&self) -> Limits;
 
     fn runner(self: Arc<Self>) -> Box<dyn Runner>;
 }

@@ -11,8 +11,11 @@ use relux_protocol::files::at_path;
 use relux_protocol::log::{self, Conclusion, Info, Record, ShellId, SpanId, SpanKind, Step, Text, Trailer, Variable};
 use relux_protocol::plan::slug;
 use relux_protocol::verdict::{Verdict, Warning};
+use relux_terminal::{LogRules, Mask};
+use serde::Serialize;
+use serde_json::Value;
 
-use crate::{Source, Span};
+use crate::{Site, Source, Span};
 
 /// A step in a helper that is called a thousand times would otherwise bury the result line.
 const MAX_WARNINGS: usize = 20;
@@ -22,6 +25,8 @@ const MAX_LISTED_ARTIFACTS: usize = 1000;
 
 /// A write error is kept until [`Self::finish`], so that engines need not handle one at each step.
 pub struct TestLog {
+    /// For the logs of the test's terminals.
+    pub rules: LogRules,
     folder: PathBuf,
     began: Instant,
     state: RefCell<State>,
@@ -42,7 +47,7 @@ struct State {
 
 impl TestLog {
     /// Makes the log folder, with an empty artifacts folder in it.
-    pub fn create(folder: PathBuf) -> io::Result<Self> {
+    pub fn create(folder: PathBuf, site: &Site) -> io::Result<Self> {
         let create = || {
             fs::create_dir_all(folder.join(log::ARTIFACTS))?;
             let mut file = BufWriter::with_capacity(32 << 10, File::create(folder.join(log::FILE_NAME))?);
@@ -60,7 +65,12 @@ impl TestLog {
             env: Vec::new(),
             warnings: Vec::new(),
         };
-        Ok(Self { folder, began: Instant::now(), state: RefCell::new(state) })
+        Ok(Self {
+            rules: LogRules::new(site.mask.clone(), site.output_limit),
+            folder,
+            began: Instant::now(),
+            state: RefCell::new(state),
+        })
     }
 
     pub fn elapsed(&self) -> Duration {
@@ -82,7 +92,7 @@ impl TestLog {
         let record = Record { t_us: self.began.elapsed().as_micros() as u64, span, at, seen, step };
         let separator = if std::mem::replace(&mut state.has_records, true) { ",\n" } else { "\n" };
         let written = state.file.write_all(separator.as_bytes());
-        if let Err(error) = written.and_then(|()| Ok(serde_json::to_writer(&mut state.file, &record)?)) {
+        if let Err(error) = written.and_then(|()| write_masked(&mut state.file, &record, &self.rules.mask)) {
             state.fault.get_or_insert(error);
         }
     }
@@ -139,6 +149,9 @@ impl TestLog {
     /// Completes the file, and returns the warnings.
     pub fn finish(self, info: Info<'_>, verdict: &Verdict) -> io::Result<Vec<Warning>> {
         let artifacts = list_files(&self.artifacts());
+        if self.rules.was_cut() {
+            self.warn(0, None, "its shells' logs were cut at `[limits] output`; the matches saw it all".to_owned());
+        }
         let mut state = self.state.into_inner();
         for (shell, length) in &state.lengths {
             state.shells[*shell].bytes = length.get();
@@ -149,8 +162,10 @@ impl TestLog {
             let outcome = Conclusion::of(verdict).ok_or_else(|| io::Error::other("the test did not run"))?;
             let trailer = Trailer { info, outcome, warnings: &warnings, env, shells, sources, artifacts };
             // The trailer's keys continue the object that `create` opened.
+            let mut json = Vec::new();
+            write_masked(&mut json, &trailer, &self.rules.mask)?;
             file.write_all(b"\n],")?;
-            file.write_all(&serde_json::to_vec(&trailer)?[1..])?;
+            file.write_all(&json[1..])?;
             file.write_all(b"\n")?;
             file.flush()
         };
@@ -169,6 +184,25 @@ impl State {
         self.sources[index].lines.entry(line).or_insert_with(|| log::clip(source.line_text(line), 1024).into_owned());
         (index, line)
     }
+}
+
+fn write_masked(to: impl Write, value: &impl Serialize, mask: &Mask) -> io::Result<()> {
+    /// All but the strings that give the file its structure.
+    fn texts(value: &mut Value) -> Vec<&mut String> {
+        let is_free_text = |(key, _): &(&String, _)| !matches!(key.as_str(), "kind" | "what" | "log" | "log_dir");
+        match value {
+            Value::String(text) => vec![text],
+            Value::Array(items) => items.iter_mut().flat_map(texts).collect(),
+            Value::Object(fields) => fields.iter_mut().filter(is_free_text).flat_map(|(_, it)| texts(it)).collect(),
+            _ => Vec::new(),
+        }
+    }
+    if mask.is_empty() {
+        return Ok(serde_json::to_writer(to, value)?);
+    }
+    let mut value = serde_json::to_value(value)?;
+    mask.apply(texts(&mut value));
+    Ok(serde_json::to_writer(to, &value)?)
 }
 
 fn list_files(root: &Path) -> Vec<String> {

@@ -22,6 +22,8 @@
 //! ```
 
 mod buffer;
+mod log_file;
+mod mask;
 mod matching;
 mod ports;
 mod sandbox;
@@ -31,6 +33,8 @@ mod terminal;
 mod which;
 
 pub use buffer::Buffer;
+pub use log_file::LogRules;
+pub use mask::Mask;
 pub use matching::{Pattern, PatternError, Search, Watch};
 pub use ports::{Port, default_port_range};
 pub use sandbox::{Layout, Sandbox};

@@ -2,8 +2,7 @@
 
 use std::cell::{Cell, Ref, RefCell};
 use std::ffi::{CString, OsStr};
-use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -18,8 +17,9 @@ use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
+use crate::log_file::LogFile;
 use crate::supervisor::{Child, Launch};
-use crate::{Buffer, Exit, Supervisor, which};
+use crate::{Buffer, Exit, LogRules, Supervisor, which};
 
 /// In canonical mode the system keeps this many bytes of a line, and drops the rest without a word.
 pub const CANONICAL_LINE_LIMIT: usize = 4095;
@@ -44,6 +44,7 @@ pub struct Program<'a> {
     pub columns: u16,
     /// The file that gets the raw output. Unconsumed output spills into its folder.
     pub log: &'a Path,
+    pub log_rules: &'a LogRules,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -72,7 +73,7 @@ struct Shared {
     master: RefCell<Option<Rc<AsyncFd<OwnedFd>>>>,
     buffer: RefCell<Buffer>,
     /// The log, and then any copy of it. Empty once closed.
-    logs: RefCell<Vec<BufWriter<File>>>,
+    logs: RefCell<Vec<LogFile>>,
     length: Rc<Cell<u64>>,
     ended: Cell<bool>,
     fault: RefCell<Option<io::Error>>,
@@ -88,7 +89,7 @@ impl Terminal {
         let name =
             pair.master.tty_name().ok_or_else(|| SpawnError::Host(io::Error::other("the terminal has no name")))?;
         let launch = launch(&program, &name).map_err(SpawnError::Program)?;
-        let shared = Rc::new(Shared::new(&*pair.master, program.log).map_err(SpawnError::Host)?);
+        let shared = Rc::new(Shared::new(&*pair.master, program.log, program.log_rules).map_err(SpawnError::Host)?);
         let child =
             supervisor.spawn(launch).await.map_err(SpawnError::Program)?.map_err(
                 |error| match Errno::from_io_error(&error) {
@@ -122,10 +123,10 @@ impl Terminal {
     }
 
     /// Writes the output from the cursor on to a second file too, until [`Self::end_copy`].
-    pub fn begin_copy(&self, path: &Path) -> io::Result<()> {
-        let (mut copy, output) = (create_log(path)?, self.output());
+    pub fn begin_copy(&self, path: &Path, rules: &LogRules) -> io::Result<()> {
+        let (mut copy, output) = (LogFile::create(path, rules)?, self.output());
         for start in (output.cursor()..output.end()).step_by(1 << 20) {
-            copy.write_all(&output.read(start..start + (1 << 20))?)?;
+            copy.append(&output.read(start..start + (1 << 20))?)?;
         }
         self.shared.logs.borrow_mut().push(copy);
         Ok(())
@@ -133,9 +134,8 @@ impl Terminal {
 
     pub fn end_copy(&self) -> io::Result<()> {
         let mut logs = self.shared.logs.borrow_mut();
-        logs.iter_mut().try_for_each(Write::flush)?;
-        logs.truncate(1);
-        Ok(())
+        let own = logs.len().min(1);
+        logs.drain(own..).try_for_each(LogFile::finish)
     }
 
     /// Drops all the output so far, and has `text` arrive as if the program had written it.
@@ -229,7 +229,7 @@ impl Terminal {
             reader.abort();
             let _ = reader.await;
         }
-        self.shared.logs.take().iter_mut().try_for_each(Write::flush)?;
+        self.shared.logs.take().into_iter().try_for_each(LogFile::finish)?;
         self.take_fault().map_or(Ok(()), Err)
     }
 }
@@ -240,10 +240,6 @@ impl Drop for Terminal {
             reader.abort();
         }
     }
-}
-
-fn create_log(path: &Path) -> io::Result<BufWriter<File>> {
-    Ok(BufWriter::with_capacity(32 << 10, File::create(path).map_err(relux_protocol::files::at_path(path))?))
 }
 
 /// A line feed, a carriage return, or a key that ends or discards the line.
@@ -273,12 +269,12 @@ fn launch(program: &Program<'_>, terminal: &Path) -> io::Result<Launch> {
 }
 
 impl Shared {
-    fn new(master: &dyn portable_pty::MasterPty, log: &Path) -> io::Result<Self> {
+    fn new(master: &dyn portable_pty::MasterPty, log: &Path, rules: &LogRules) -> io::Result<Self> {
         let master = crate::sys::duplicate_master(master)?;
         Ok(Self {
             master: RefCell::new(Some(Rc::new(master))),
             buffer: RefCell::new(Buffer::new(log.parent().unwrap_or(log).to_owned())),
-            logs: RefCell::new(vec![create_log(log)?]),
+            logs: RefCell::new(vec![LogFile::create(log, rules)?]),
             length: Rc::default(),
             ended: Cell::new(false),
             fault: RefCell::new(None),
@@ -323,7 +319,7 @@ impl Shared {
     }
 
     fn store(&self, raw: &[u8]) -> io::Result<()> {
-        self.logs.borrow_mut().iter_mut().try_for_each(|log| log.write_all(raw))?;
+        self.logs.borrow_mut().iter_mut().try_for_each(|log| log.append(raw))?;
         self.buffer.borrow_mut().push(raw)?;
         self.announce();
         Ok(())

@@ -1,11 +1,19 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{COMPRESSION, Digest, Entry, FolderWriter, Node, RelPath, at_path};
+use super::{COMPRESSION, Digest, Entry, FolderWriter, Node, RESUMABLE, RelPath, at_path};
 use crate::frame::{self, invalid};
+use crate::log;
+
+/// The most that a bundle may unpack to. Packing cuts what would go beyond.
+pub const MAX_BUNDLE_BYTES: u64 = 32 << 30;
+const MAX_ENTRIES: usize = 200_000;
+
+/// Takes the place of the end of a file that did not fit.
+const CUT_MARK: &[u8] = b"\n[relux: cut here, at the limit on artifacts]\n";
 
 /// Describes a packed folder: a zstd stream of entry frames, each file's frame followed by its bytes, then `None`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,44 +22,75 @@ pub struct Bundle {
     pub size: u64,
 }
 
+/// What to pack.
+#[derive(Debug, Clone)]
+pub struct Packing {
+    pub root: PathBuf,
+    /// An entry of `root` to leave out.
+    pub except: Option<&'static str>,
+    /// For all that lies in `artifacts` folders. The largest files are the ones that get cut.
+    pub artifact_limit: u64,
+}
+
 impl Bundle {
-    /// Packs what `root` holds, less the entry `except`, into the empty file `to`, and rewinds that. Also returns why
-    /// anything had to be left out.
-    pub fn pack(root: &Path, except: Option<&str>, to: &mut File) -> io::Result<(Self, Vec<io::Error>)> {
+    /// Whether a transfer of it can be resumed.
+    pub fn is_large(&self) -> bool {
+        self.size > RESUMABLE
+    }
+
+    /// Packs into the empty file `to`, and rewinds that. Also returns, in words, what is not in it.
+    pub fn pack(packing: &Packing, to: &mut File) -> io::Result<(Self, Vec<String>)> {
+        let (mut unreadable, mut cut) = (Vec::new(), Vec::new());
+        let (entries, is_whole) = survey(packing, &mut unreadable)?;
         let mut archive = zstd::Encoder::new(&mut *to, COMPRESSION)?;
-        let mut unreadable = Vec::new();
-        let mut pending = list(root)?;
-        pending.retain(|path| except.is_none_or(|name| !path.ends_with(name)));
-        while let Some(full) = pending.pop() {
-            let opened = Node::inspect(&full).and_then(|node| match node {
-                Some(Node::File { .. }) => Ok((node, Some(File::open(&full).map_err(at_path(&full))?))),
-                Some(Node::Folder) => list(&full).map(|inside| pending.extend(inside)).map(|()| (node, None)),
-                _ => Ok((node, None)),
-            });
-            match opened {
-                Ok((Some(node), file)) => {
-                    let path = RelPath::new(full.strip_prefix(root).map_err(io::Error::other)?)?;
-                    append(&mut archive, Entry { path, node }, file)?;
-                }
-                Ok((None, _)) => {}
-                Err(error) => unreadable.push(error),
+        let mut room = MAX_BUNDLE_BYTES - (MAX_ENTRIES * CUT_MARK.len()) as u64;
+        let mut artifact_room = packing.artifact_limit;
+        for entry in entries {
+            let Node::File { mode, size, .. } = entry.node else {
+                frame::write(&mut archive, &Some(entry))?;
+                continue;
+            };
+            let full = packing.root.join(&entry.path);
+            let Ok(file) = File::open(&full).map_err(|error| unreadable.push(at_path(&full)(error))) else { continue };
+            let kept = size.min(room).min(if is_artifact(&entry.path) { artifact_room } else { u64::MAX });
+            room -= kept;
+            artifact_room -= if is_artifact(&entry.path) { kept } else { 0 };
+            let mark = if kept < size { CUT_MARK } else { b"" };
+            cut.extend((kept < size).then(|| entry.path.clone()));
+            let node = Node::File { mode, size: kept + mark.len() as u64, content: () };
+            frame::write(&mut archive, &Some(Entry { path: entry.path, node }))?;
+            if io::copy(&mut file.take(kept), &mut archive)? != kept {
+                return Err(invalid(format!("{} shrank while it was being packed", full.display())));
             }
+            archive.write_all(mark)?;
         }
         frame::write(&mut archive, &None::<Entry<()>>)?;
         archive.finish()?;
         to.rewind()?;
         let (digest, size) = Digest::copy(&mut *to, io::sink())?;
         to.rewind()?;
-        Ok((Self { digest, size }, unreadable))
+        let missing = [
+            unreadable
+                .first()
+                .map(|first| format!("{} could not be read and were left out: {first}", unreadable.len())),
+            cut.first().map(|first| format!("{} were cut at `[limits] artifacts`: {first}", cut.len())),
+            (!is_whole).then(|| format!("those beyond the first {MAX_ENTRIES} were left out")),
+        ];
+        Ok((Self { digest, size }, missing.into_iter().flatten().collect()))
     }
 
     /// Reads exactly this bundle from `from`, and creates its entries in `root`.
     pub fn unpack(&self, from: impl Read, root: &Path) -> io::Result<()> {
         let mut packed = Hashed { inner: from.take(self.size), hasher: blake3::Hasher::new() };
         let mut archive = zstd::Decoder::new(&mut packed)?;
-        let mut writer = FolderWriter::new(root);
+        let (mut writer, mut entries, mut bytes) = (FolderWriter::new(root), 0, 0u64);
         while let Some(entry) = frame::read::<Option<Entry<()>>>(&mut archive)? {
-            if let (Some(mut file), Node::File { size, .. }) = (writer.create(&entry)?, entry.node) {
+            (entries, bytes) = (entries + 1, bytes.saturating_add(size_of_file(&entry).unwrap_or(0)));
+            if entries > MAX_ENTRIES || bytes > MAX_BUNDLE_BYTES {
+                let gibibytes = MAX_BUNDLE_BYTES >> 30;
+                return Err(invalid(format!("they are over the limit of {MAX_ENTRIES} files or {gibibytes} GiB")));
+            }
+            if let (Some(mut file), Some(size)) = (writer.create(&entry)?, size_of_file(&entry)) {
                 io::copy(&mut archive.by_ref().take(size), &mut file).map_err(at_path(&root.join(&entry.path)))?;
             }
         }
@@ -64,18 +103,39 @@ impl Bundle {
     }
 }
 
-fn list(folder: &Path) -> io::Result<Vec<std::path::PathBuf>> {
-    fs::read_dir(folder).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect()).map_err(at_path(folder))
+fn size_of_file(entry: &Entry<()>) -> Option<u64> {
+    if let Node::File { size, .. } = entry.node { Some(size) } else { None }
 }
 
-fn append(archive: &mut impl Write, entry: Entry<()>, file: Option<File>) -> io::Result<()> {
-    frame::write(archive, &Some(&entry))?;
-    if let (Some(file), Node::File { size, .. }) = (file, entry.node)
-        && io::copy(&mut file.take(size), archive)? != size
-    {
-        return Err(invalid(format!("{} shrank while it was being packed", entry.path)));
+fn is_artifact(path: &RelPath) -> bool {
+    path.as_path().iter().any(|name| name == log::ARTIFACTS)
+}
+
+/// Folders and links, then logs, then artifacts from the smallest up; and whether that is everything.
+fn survey(packing: &Packing, unreadable: &mut Vec<io::Error>) -> io::Result<(Vec<Entry<()>>, bool)> {
+    let (mut entries, mut paths) = (Vec::new(), list(&packing.root)?);
+    paths.retain(|path| packing.except.is_none_or(|name| !path.ends_with(name)));
+    // Breadth first, so that it is never the logs that are beyond the limit.
+    let mut next = 0;
+    while let Some(full) = paths.get(next).filter(|_| next < MAX_ENTRIES).cloned() {
+        next += 1;
+        let inspected = Node::inspect(&full).and_then(|node| match node {
+            Some(Node::Folder) if paths.len() <= MAX_ENTRIES => list(&full).map(|it| paths.extend(it)).map(|()| node),
+            _ => Ok(node),
+        });
+        let path = RelPath::new(full.strip_prefix(&packing.root).map_err(io::Error::other)?)?;
+        match inspected {
+            Ok(node) => entries.extend(node.map(|node| Entry { path, node })),
+            Err(error) => unreadable.push(error),
+        }
     }
-    Ok(())
+    entries.sort_by_key(|entry| size_of_file(entry).map(|size| (is_artifact(&entry.path), size)));
+    Ok((entries, next == paths.len()))
+}
+
+fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let paths = |entries: fs::ReadDir| entries.take(MAX_ENTRIES + 1).map(|entry| Ok(entry?.path())).collect();
+    fs::read_dir(folder).and_then(paths).map_err(at_path(folder))
 }
 
 struct Hashed<R> {
@@ -102,7 +162,8 @@ mod tests {
         std::os::unix::fs::symlink("a/é b", source.path().join("link")).unwrap();
         let _socket = std::os::unix::net::UnixListener::bind(source.path().join("socket")).unwrap();
         let mut file = tempfile::tempfile().unwrap();
-        let (bundle, unreadable) = Bundle::pack(source.path(), None, &mut file).unwrap();
+        let (bundle, unreadable) =
+            Bundle::pack(&Packing { root: source.path().into(), except: None, artifact_limit: 0 }, &mut file).unwrap();
         assert!(unreadable.is_empty());
         let mut bytes = Vec::new();
         file.read_to_end(&mut bytes).unwrap();

@@ -11,6 +11,8 @@ mod bundle;
 mod digest;
 mod path;
 mod state_folder;
+#[cfg(test)]
+mod tests;
 mod transfer;
 mod tree;
 mod writer;
@@ -18,17 +20,44 @@ mod writer;
 use std::path::Path;
 use std::{fs, io};
 
-pub use blobs::BlobStore;
-pub use bundle::Bundle;
+pub use blobs::{BlobStore, Hold};
+pub use bundle::{Bundle, MAX_BUNDLE_BYTES, Packing};
 pub use digest::Digest;
 pub use path::RelPath;
 pub use state_folder::claim_state_folder;
 pub use transfer::{BlobSource, fetch, serve};
-pub use tree::{Entry, Node, Tree};
+pub use tree::{Entry, MAX_SNAPSHOT_BYTES, MAX_SNAPSHOT_ENTRIES, Node, Tree};
 pub use writer::{FolderWriter, remove_folder};
 
 /// zstd's fastest standard level: a fleet's network is seldom slower than this compresses.
 const COMPRESSION: i32 = 1;
+
+/// A transfer of more than this goes on where it was cut off. A smaller one is not worth a round trip to ask.
+const RESUMABLE: u64 = 1 << 20;
+
+/// Drops the first bytes that are written to it, which the other side has already.
+pub struct Skipping<W> {
+    left: u64,
+    to: W,
+}
+
+impl<W> Skipping<W> {
+    pub fn new(bytes: u64, to: W) -> Self {
+        Self { left: bytes, to }
+    }
+}
+
+impl<W: io::Write> io::Write for Skipping<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let skipped = self.left.min(bytes.len() as u64);
+        self.left -= skipped;
+        self.to.write_all(&bytes[skipped as usize..]).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.to.flush()
+    }
+}
 
 /// Adds the path to an I/O error, which does not carry one.
 pub fn at_path(path: &Path) -> impl FnOnce(io::Error) -> io::Error + '_ {

@@ -18,7 +18,8 @@ pub fn claim_state_folder(folder: &Path, owner: &str, version: u32) -> io::Resul
     DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(|error| refuse(error.to_string()))?;
     let path = folder.join(FORMAT_FILE);
     if !path.exists()
-        && let Some(taken) = ["blobs", "runs"].into_iter().find(|name| fs::symlink_metadata(folder.join(name)).is_ok())
+        && let Some(taken) =
+            ["blobs", "runs", "spool"].into_iter().find(|name| fs::symlink_metadata(folder.join(name)).is_ok())
     {
         return Err(refuse(format!("it already holds a `{taken}` of its own; name a new folder")));
     }

@@ -7,7 +7,11 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::{BlobStore, Digest, FolderWriter, RelPath, at_path};
-use crate::frame;
+use crate::frame::{self, invalid};
+
+/// Far above a large repository with its build output, and below what would stall every agent for an hour.
+pub const MAX_SNAPSHOT_ENTRIES: usize = 500_000;
+pub const MAX_SNAPSHOT_BYTES: u64 = 64 << 30;
 
 /// One thing in a folder. `C` stands for a file's content.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -49,14 +53,18 @@ pub struct Tree {
 impl Tree {
     /// Reads and hashes `paths`, which must be sorted and include the folders that lead to each.
     pub fn capture(root: &Path, paths: impl IntoIterator<Item = RelPath>) -> io::Result<Self> {
-        let mut entries = Vec::new();
+        let (mut found, mut entries) = (Vec::new(), Vec::new());
         for path in paths {
+            found.extend(Node::inspect(&root.join(&path))?.map(|node| Entry { path, node }));
+        }
+        // Before the hashing, which would take minutes.
+        check_size(&found, MAX_SNAPSHOT_BYTES)?;
+        for Entry { path, node } in found {
             let full = root.join(&path);
-            let node = match Node::inspect(&full)? {
-                None => continue,
-                Some(Node::Folder) => Node::Folder,
-                Some(Node::Link { target }) => Node::Link { target },
-                Some(Node::File { mode, .. }) => {
+            let node = match node {
+                Node::Folder => Node::Folder,
+                Node::Link { target } => Node::Link { target },
+                Node::File { mode, .. } => {
                     let hashed = File::open(&full).and_then(|file| Digest::copy(file, io::sink()));
                     let (content, size) = hashed.map_err(at_path(&full))?;
                     Node::File { mode, size, content }
@@ -65,6 +73,10 @@ impl Tree {
             entries.push(Entry { path, node });
         }
         Ok(Self { entries })
+    }
+
+    pub(super) fn check_size(&self, max_bytes: u64) -> io::Result<()> {
+        check_size(&self.entries, max_bytes.min(MAX_SNAPSHOT_BYTES))
     }
 
     pub fn encode(&self) -> io::Result<Vec<u8>> {
@@ -85,8 +97,12 @@ impl Tree {
         let mut writer = FolderWriter::new(root);
         let mut damage = None;
         for entry in &self.entries {
-            if let (Some(file), Node::File { content, .. }) = (writer.create(entry)?, &entry.node) {
-                match store.copy_to(content, file) {
+            if let (Some(file), Node::File { content, size, .. }) = (writer.create(entry)?, &entry.node) {
+                let copied = store.length(content).and_then(|length| match length > *size && store.contains(content) {
+                    true => Err(io::Error::other("it is larger than the list of files says")),
+                    false => store.copy_to(content, file),
+                });
+                match copied {
                     Err(error) if error.kind() == io::ErrorKind::InvalidData => damage = Some(error),
                     copied => copied.map_err(at_path(entry.path.as_path()))?,
                 }
@@ -94,4 +110,19 @@ impl Tree {
         }
         damage.map_or(Ok(()), Err)
     }
+}
+
+fn check_size<C>(entries: &[Entry<C>], max_bytes: u64) -> io::Result<()> {
+    let size = |entry: &Entry<C>| if let Node::File { size, .. } = entry.node { size } else { 0 };
+    let bytes = entries.iter().map(size).fold(0, u64::saturating_add);
+    let excess = match entries.iter().max_by_key(|entry| size(entry)) {
+        _ if entries.len() > MAX_SNAPSHOT_ENTRIES => {
+            format!("{} files and folders, over the limit of {MAX_SNAPSHOT_ENTRIES}", entries.len())
+        }
+        Some(largest) if bytes > max_bytes => {
+            format!("{bytes} bytes, over the limit of {max_bytes}, and its largest file is {:?}", largest.path)
+        }
+        _ => return Ok(()),
+    };
+    Err(invalid(format!("the suite's folder has {excess}; `[fleet] exclude` leaves files out")))
 }

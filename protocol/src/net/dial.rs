@@ -5,11 +5,13 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use quinn::crypto::rustls::QuicClientConfig;
 use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
 
 use super::link::lost;
 use super::tls::{Pin, SERVER_NAME};
-use super::{Admission, Hello, Link, MAX_HELLO, Role, Stream, Token, Version};
+use super::{Admission, Hello, Link, MAX_HELLO, Role, Stream, Token, Version, tunnel};
 use crate::wire;
 
 pub const DEFAULT_PORT: u16 = 7440;
@@ -17,11 +19,14 @@ pub const DEFAULT_PORT: u16 = 7440;
 /// Long enough for several lost packets, short enough that a wrong address is noticed at once.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(7);
 
+/// How long UDP has before TCP is tried too, and again once TCP has shown that the coordinator is there.
+const UDP_HEAD_START: Duration = Duration::from_secs(1);
+
 #[derive(Debug, thiserror::Error)]
 pub enum ConnectError {
     #[error(
         "cannot reach the coordinator at {address}: {cause}. Check the address, that `relux coordinator` runs there, \
-         and that UDP to that port is let through"
+         and that UDP or TCP to that port is let through"
     )]
     Unreachable { address: String, cause: io::Error },
     #[error(
@@ -76,7 +81,7 @@ pub(super) async fn connect_as_version(
         Ok(Err(refusal))
     };
     let no_answer = || io::Error::other(format!("no answer in {} s", CONNECT_TIMEOUT.as_secs()));
-    match tokio::time::timeout(CONNECT_TIMEOUT, handshake).await.unwrap_or_else(|_| Err(no_answer())) {
+    match timeout(CONNECT_TIMEOUT, handshake).await.unwrap_or_else(|_| Err(no_answer())) {
         Ok(answer) => answer,
         Err(_) if pin.saw_other_key() => Err(ConnectError::WrongKey { address: address.to_owned() }),
         Err(cause) => Err(ConnectError::Unreachable { address: address.to_owned(), cause }),
@@ -85,17 +90,10 @@ pub(super) async fn connect_as_version(
 
 /// Tries all of a name's addresses at once: `localhost` often lists an IPv6 one that nobody listens on.
 pub(super) async fn dial(address: &str, pin: &Arc<Pin>) -> io::Result<Link> {
-    let config = pin.client_config()?;
     let mut attempts = JoinSet::new();
     for remote in tokio::net::lookup_host(address).await? {
-        let config = config.clone();
-        attempts.spawn(async move {
-            let any: IpAddr =
-                if remote.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-            let endpoint = super::endpoint(SocketAddr::new(any, 0), None)?;
-            let connecting = endpoint.connect_with(config, remote, SERVER_NAME).map_err(io::Error::other)?;
-            Ok(Link { connection: connecting.await.map_err(lost)?, endpoint: Some(endpoint) })
-        });
+        attempts.spawn(over_udp(remote, pin.clone()));
+        attempts.spawn(fall_back(remote, pin.clone()));
     }
     let mut failure = io::Error::other("the name has no address");
     while let Some(attempt) = attempts.join_next().await {
@@ -106,6 +104,36 @@ pub(super) async fn dial(address: &str, pin: &Arc<Pin>) -> io::Result<Link> {
         }
     }
     Err(failure)
+}
+
+async fn over_udp(remote: SocketAddr, pin: Arc<Pin>) -> io::Result<Link> {
+    let any: IpAddr = if remote.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    shake_hands(super::endpoint(SocketAddr::new(any, 0), Default::default(), None)?, remote, &pin, false).await
+}
+
+pub(super) async fn over_tcp(remote: SocketAddr, pin: &Arc<Pin>) -> io::Result<Link> {
+    shake_hands(tunnel::dial(remote, pin.client_config()?).await?, remote, pin, true).await
+}
+
+async fn fall_back(remote: SocketAddr, pin: Arc<Pin>) -> io::Result<Link> {
+    sleep(UDP_HEAD_START).await;
+    let tunnelled = over_tcp(remote, &pin).await?;
+    // The coordinator may have come up only just now, between two of the first attempt's packets.
+    let direct = timeout(UDP_HEAD_START, over_udp(remote, pin)).await;
+    Ok(direct.ok().and_then(Result::ok).unwrap_or(tunnelled))
+}
+
+async fn shake_hands(
+    endpoint: quinn::Endpoint,
+    remote: SocketAddr,
+    pin: &Arc<Pin>,
+    is_tunnelled: bool,
+) -> io::Result<Link> {
+    let crypto = QuicClientConfig::try_from(pin.client_config()?).map_err(io::Error::other)?;
+    let mut config = quinn::ClientConfig::new(Arc::new(crypto));
+    config.transport_config(super::transport(super::LINK_WINDOW, None));
+    let connecting = endpoint.connect_with(config, remote, SERVER_NAME).map_err(io::Error::other)?;
+    Ok(Link { connection: connecting.await.map_err(lost)?, endpoint: Some(endpoint), is_tunnelled })
 }
 
 #[cfg(test)]

@@ -24,6 +24,7 @@ pub struct Link {
     pub(super) connection: quinn::Connection,
     /// The endpoint that was made for this link alone, on the side that dialled.
     pub(super) endpoint: Option<quinn::Endpoint>,
+    pub(super) is_tunnelled: bool,
 }
 
 impl Link {
@@ -38,6 +39,15 @@ impl Link {
 
     pub fn peer(&self) -> SocketAddr {
         self.connection.remote_address()
+    }
+
+    /// Whether it goes over TCP.
+    pub fn is_tunnelled(&self) -> bool {
+        self.is_tunnelled
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.connection.close_reason().is_some()
     }
 
     /// Ends the link at once, and tells the peer why. Data that the peer has not read is lost.
@@ -55,7 +65,9 @@ impl Link {
 
 pub(super) fn lost(error: quinn::ConnectionError) -> io::Error {
     let reason = match error {
-        quinn::ConnectionError::TimedOut => format!("no answer for {} s", super::IDLE_TIMEOUT.as_secs()),
+        quinn::ConnectionError::TimedOut => "it has gone silent".to_owned(),
+        quinn::ConnectionError::Reset => "it has been restarted".to_owned(),
+        quinn::ConnectionError::LocallyClosed => "the link is closed".to_owned(),
         quinn::ConnectionError::ApplicationClosed(close) if close.reason.is_empty() => "closed by the peer".to_owned(),
         quinn::ConnectionError::ApplicationClosed(close) => String::from_utf8_lossy(&close.reason).into_owned(),
         other => other.to_string(),
@@ -167,6 +179,12 @@ async fn unless_stalled<T>(work: impl Future<Output = io::Result<T>>) -> io::Res
 pub struct BlockingSender {
     sender: Sender,
     runtime: Handle,
+}
+
+impl BlockingSender {
+    pub fn into_async(self) -> Sender {
+        self.sender
+    }
 }
 
 impl Write for BlockingSender {

@@ -5,29 +5,70 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use quinn::crypto::rustls::QuicServerConfig;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::link::lost;
-use super::{Admission, Hello, Identity, Link, MAX_HELLO, Role, Secret, Stream, Version};
+use super::{Admission, Hello, Identity, Link, MAX_HELLO, Role, Secret, Stream, Version, tunnel};
 use crate::wire;
-
-/// How many peers may be connected without having shown a token, and for how long. A whole fleet may dial at once.
-const MAX_STRANGERS: usize = 1024;
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What a peer may make us buffer before it has shown a token.
 const STRANGER_WINDOW: u32 = 16 << 10;
 
+/// With port 0, how many free UDP ports are tried to find one that is free for TCP too.
+const PORT_ATTEMPTS: usize = 20;
+
+/// After a failure to accept, which is nearly always for want of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// How much patience a listener has.
+#[derive(Debug, Clone, Copy)]
+pub struct Gate {
+    /// The time within which a peer that has gone quiet is noticed.
+    pub silence: Duration,
+    /// How many peers may be connected without having shown a token, by UDP and again by TCP, and for how long.
+    pub strangers: usize,
+    pub handshake: Duration,
+}
+
+impl Default for Gate {
+    fn default() -> Self {
+        Self { silence: Duration::from_secs(10), strangers: 512, handshake: Duration::from_secs(10) }
+    }
+}
+
+/// Listens on one port, for UDP and TCP.
 pub struct Listener {
     endpoint: quinn::Endpoint,
-    strangers: Arc<Semaphore>,
+    tcp: TcpListener,
+    tls: Arc<rustls::ServerConfig>,
+    quic: quinn::ServerConfig,
+    gate: Gate,
+    udp_strangers: Arc<Semaphore>,
+    tcp_strangers: Arc<Semaphore>,
 }
 
 impl Listener {
-    pub fn bind(address: SocketAddr, identity: &Identity) -> io::Result<Self> {
-        let config = identity.server_config(super::transport(STRANGER_WINDOW))?;
-        Ok(Self { endpoint: super::endpoint(address, Some(config))?, strangers: Semaphore::new(MAX_STRANGERS).into() })
+    pub async fn bind(address: SocketAddr, identity: &Identity, gate: Gate) -> io::Result<Self> {
+        let tls = identity.server_config()?;
+        let crypto = QuicServerConfig::try_from(tls.clone()).map_err(io::Error::other)?;
+        let mut quic = quinn::ServerConfig::with_crypto(Arc::new(crypto));
+        quic.transport_config(super::transport(STRANGER_WINDOW, Some(gate.silence)));
+        // quinn ignores those beyond this number, so it leaves room to refuse some.
+        quic.max_incoming(gate.strangers * 2).incoming_buffer_size(STRANGER_WINDOW.into());
+        let mut attempts = if address.port() == 0 { PORT_ATTEMPTS } else { 1 };
+        let (endpoint, tcp) = loop {
+            let endpoint = super::endpoint(address, identity.endpoint_config(), Some(quic.clone()))?;
+            attempts -= 1;
+            match TcpListener::bind(endpoint.local_addr()?).await {
+                Err(_) if attempts > 0 => {}
+                tcp => break (endpoint, tcp?),
+            }
+        };
+        let places = || Arc::new(Semaphore::new(gate.strangers));
+        Ok(Self { endpoint, tcp, tls, quic, gate, udp_strangers: places(), tcp_strangers: places() })
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -37,15 +78,38 @@ impl Listener {
     /// `None` once the listener is closed.
     pub async fn accept(&self) -> Option<Caller> {
         loop {
-            let incoming = self.endpoint.accept().await?;
-            match self.strangers.clone().try_acquire_owned() {
-                Ok(place) => return Some(Caller { incoming, _place: place }),
-                Err(_) => incoming.refuse(),
+            let caller = tokio::select! {
+                incoming = self.endpoint.accept() => self.by_udp(incoming?),
+                accepted = self.tcp.accept() => match accepted {
+                    Ok((stream, address)) => self.by_tcp(stream, address),
+                    Err(_) => { sleep(ACCEPT_PAUSE).await; None }
+                },
+            };
+            if caller.is_some() {
+                return caller;
             }
         }
     }
 
-    /// Ends every link, and tells the peers why.
+    fn by_udp(&self, incoming: quinn::Incoming) -> Option<Caller> {
+        // Packets with forged senders can take only half of the places.
+        if self.udp_strangers.available_permits() < self.gate.strangers / 2 && !incoming.remote_address_validated() {
+            let _ = incoming.retry();
+            return None;
+        }
+        // Dropping it refuses the peer.
+        let place = self.udp_strangers.clone().try_acquire_owned().ok()?;
+        let address = incoming.remote_address();
+        Some(Caller { address, way: Way::Udp(incoming), patience: self.gate.handshake, _place: place })
+    }
+
+    fn by_tcp(&self, stream: TcpStream, address: SocketAddr) -> Option<Caller> {
+        let place = self.tcp_strangers.clone().try_acquire_owned().ok()?;
+        let way = Way::Tcp(stream, self.tls.clone(), self.quic.clone());
+        Some(Caller { address, way, patience: self.gate.handshake, _place: place })
+    }
+
+    /// Ends every link over UDP, and tells the peers why. Those over TCP end with the process.
     pub async fn close(&self, reason: &str) {
         self.endpoint.close(0u8.into(), reason.as_bytes());
         let _ = timeout(super::link::LINGER, self.endpoint.wait_idle()).await;
@@ -54,31 +118,56 @@ impl Listener {
 
 /// A peer that has not yet shown a token.
 pub struct Caller {
-    incoming: quinn::Incoming,
+    pub address: SocketAddr,
+    way: Way,
+    patience: Duration,
     _place: OwnedSemaphorePermit,
 }
 
-impl Caller {
-    pub fn address(&self) -> SocketAddr {
-        self.incoming.remote_address()
-    }
+#[allow(clippy::large_enum_variant, reason = "there are few, and they are short-lived")]
+enum Way {
+    Udp(quinn::Incoming),
+    Tcp(TcpStream, Arc<rustls::ServerConfig>, quinn::ServerConfig),
+}
 
-    /// Returns the role that the peer acts in, the link and its control stream. `role_of` looks a secret up.
-    pub async fn authenticate(self, role_of: impl FnOnce(&Secret) -> Option<Role>) -> io::Result<(Role, Link, Stream)> {
+impl Way {
+    async fn connect(self) -> io::Result<Link> {
+        let (incoming, is_tunnelled) = match self {
+            Self::Udp(incoming) => (incoming, false),
+            Self::Tcp(stream, tls, quic) => {
+                let endpoint = tunnel::accept(stream, tls, quic).await?;
+                let incoming = endpoint.accept().await.ok_or_else(|| io::Error::other("it hung up"))?;
+                endpoint.set_server_config(None);
+                (incoming, true)
+            }
+        };
+        Ok(Link { connection: incoming.await.map_err(lost)?, endpoint: None, is_tunnelled })
+    }
+}
+
+impl Caller {
+    /// `admit` judges a secret for the role that the peer asks for. Returns what it gave, that role, the link and its
+    /// control stream.
+    pub async fn authenticate<T>(
+        self,
+        admit: impl FnOnce(&Secret, Role) -> Result<T, String>,
+    ) -> io::Result<(T, Role, Link, Stream)> {
         let handshake = async {
-            let link = Link { connection: self.incoming.await.map_err(lost)?, endpoint: None };
+            let link = self.way.connect().await?;
             let mut control = link.accept().await?;
             let Version(theirs) = control.receiver.receive_within(MAX_HELLO).await?;
             control.sender.send(&Version(wire::VERSION)).await?;
             let refusal = if theirs == wire::VERSION {
                 let hello: Hello = control.receiver.receive_within(MAX_HELLO).await?;
-                let admission = admit(role_of(&hello.secret), hello.role);
-                control.sender.send(&admission).await?;
-                let Err(reason) = admission else {
-                    link.connection.set_receive_window(super::LINK_WINDOW.into());
-                    return Ok((hello.role, link, control));
-                };
-                reason
+                let admitted = admit(&hello.secret, hello.role);
+                control.sender.send::<Admission>(&admitted.as_ref().map(drop).map_err(Clone::clone)).await?;
+                match admitted {
+                    Ok(admitted) => {
+                        link.connection.set_receive_window(super::LINK_WINDOW.into());
+                        return Ok((admitted, hello.role, link, control));
+                    }
+                    Err(reason) => reason,
+                }
             } else {
                 format!("it speaks protocol version {theirs}, not {}", wire::VERSION)
             };
@@ -86,15 +175,6 @@ impl Caller {
             link.closed().await;
             Err(io::Error::new(io::ErrorKind::PermissionDenied, refusal))
         };
-        timeout(HANDSHAKE_TIMEOUT, handshake).await?
-    }
-}
-
-fn admit(held: Option<Role>, wanted: Role) -> Admission {
-    let (wanted_name, file) = (wanted.name(), format!("`{}.token` from the coordinator's state folder", wanted.name()));
-    match held {
-        Some(held) if held.may_act_as(wanted) => Ok(()),
-        Some(held) => Err(format!("its role is `{}`, and this needs `{wanted_name}`. Use {file}", held.name())),
-        None => Err(format!("it is not one of that coordinator's. Use {file}")),
+        timeout(self.patience, handshake).await.map_err(|_| io::Error::other("it showed no token in time"))?
     }
 }

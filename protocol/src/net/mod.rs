@@ -3,12 +3,15 @@
 //! A [`Token`] holds the fingerprint of the coordinator's key and a secret. The dialling side checks the fingerprint
 //! during the TLS handshake, so the secret goes only to the right coordinator. Both sides then state their protocol
 //! version, and the coordinator checks the secret against the role that the peer asks for.
+//!
+//! Where UDP does not get through, the same packets go through a `tunnel` of TLS over TCP.
 
 mod dial;
 mod link;
 mod listen;
 mod tls;
 mod token;
+mod tunnel;
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
@@ -19,13 +22,12 @@ use serde::{Deserialize, Serialize};
 
 pub use dial::{CONNECT_TIMEOUT, ConnectError, DEFAULT_PORT, connect, with_default_port};
 pub use link::{BlockingReceiver, BlockingSender, Link, Receiver, Sender, Stream};
-pub use listen::{Caller, Listener};
+pub use listen::{Caller, Gate, Listener};
 pub use tls::Identity;
 pub use token::{Role, Secret, Token, TokenError};
 
-/// A peer that has been silent this long is lost. Keep-alives give it five chances to be heard.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
-const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// How often the dialling side speaks when it has nothing to say, and so how soon it learns of a restart.
+const KEEP_ALIVE: Duration = Duration::from_secs(1);
 
 /// What one link may have buffered: 1 Gbit/s over a round trip of 130 ms.
 const LINK_WINDOW: u32 = 16 << 20;
@@ -49,11 +51,13 @@ struct Hello {
 /// The answer to [`Hello`]: welcome, or why not.
 type Admission = Result<(), String>;
 
-fn transport(window: u32) -> Arc<quinn::TransportConfig> {
+/// The coordinator gives `silence`, the time within which a peer that has gone quiet is noticed. It holds both ways.
+fn transport(window: u32, silence: Option<Duration>) -> Arc<quinn::TransportConfig> {
     let mut config = quinn::TransportConfig::default();
     config
-        .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
-        .keep_alive_interval(Some(KEEP_ALIVE))
+        // The first keep-alive that goes unanswered starts the count again, so the two must fit in together.
+        .max_idle_timeout(silence.and_then(|it| (it / 10 * 8).try_into().ok()))
+        .keep_alive_interval(Some(silence.map_or(KEEP_ALIVE, |it| it / 10)))
         // quinn assumes 333 ms, which makes a lost first packet cost a second.
         .initial_rtt(Duration::from_millis(50))
         .max_concurrent_uni_streams(0u8.into())
@@ -63,56 +67,16 @@ fn transport(window: u32) -> Arc<quinn::TransportConfig> {
     Arc::new(config)
 }
 
-fn endpoint(address: SocketAddr, server: Option<quinn::ServerConfig>) -> io::Result<quinn::Endpoint> {
+fn endpoint(
+    address: SocketAddr,
+    config: quinn::EndpointConfig,
+    server: Option<quinn::ServerConfig>,
+) -> io::Result<quinn::Endpoint> {
     let socket = UdpSocket::bind(address)?;
     // The system may grant less, which only costs speed.
     let _ = socket2::SockRef::from(&socket).set_recv_buffer_size(SOCKET_BUFFER);
-    quinn::Endpoint::new(quinn::EndpointConfig::default(), server, socket, Arc::new(quinn::TokioRuntime))
+    quinn::Endpoint::new(config, server, socket, Arc::new(quinn::TokioRuntime))
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::wire;
-
-    fn listener() -> (Listener, String, Token) {
-        let identity = Identity::generate().unwrap();
-        let listener = Listener::bind("127.0.0.1:0".parse().unwrap(), &identity).unwrap();
-        let address = listener.address().unwrap().to_string();
-        (listener, address, Token { fingerprint: identity.fingerprint(), secret: Secret::generate().unwrap() })
-    }
-
-    #[tokio::test]
-    async fn a_secret_is_never_shown_to_a_server_with_another_key() {
-        let ((impostor, address, _), (_, _, token)) = (listener(), listener());
-        let serve = async { impostor.accept().await.unwrap().authenticate(|_| panic!("it got the secret")).await };
-        let (served, dialled) = tokio::join!(serve, connect(&address, &token, Role::Client));
-        assert!(served.is_err() && matches!(dialled, Err(ConnectError::WrongKey { .. })));
-    }
-
-    #[tokio::test]
-    async fn peers_of_different_versions_learn_which_to_upgrade() {
-        let (listener, address, token) = listener();
-        for (ours, advice) in
-            [(wire::VERSION + 1, "Upgrade the coordinator"), (wire::VERSION - 1, "Upgrade this relux")]
-        {
-            let serve = async { listener.accept().await.unwrap().authenticate(|_| Some(Role::Client)).await };
-            let (served, dialled) = tokio::join!(serve, dial::connect_as_version(&address, &token, Role::Client, ours));
-            assert!(served.is_err() && dialled.err().unwrap().to_string().ends_with(advice));
-        }
-    }
-
-    #[tokio::test]
-    async fn a_stranger_cannot_make_us_buffer_a_large_frame() {
-        let (listener, address, token) = listener();
-        let serve = async { listener.accept().await.unwrap().authenticate(|_| Some(Role::Client)).await };
-        let stranger = async {
-            let link = dial::dial(&address, &tls::Pin::new(token.fingerprint)).await.unwrap();
-            let mut stream = link.open().await.unwrap();
-            stream.sender.send_bytes(&(MAX_HELLO as u32 + 1).to_le_bytes()).await.unwrap();
-            link.closed().await;
-        };
-        let (served, ()) = tokio::join!(serve, stranger);
-        assert!(served.err().unwrap().to_string().contains("over the limit"));
-    }
-}
+mod tests;

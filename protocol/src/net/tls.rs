@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::crypto::{CryptoError, HmacKey};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
@@ -53,17 +53,42 @@ impl Identity {
         self.fingerprint
     }
 
-    pub(super) fn server_config(&self, transport: Arc<quinn::TransportConfig>) -> io::Result<quinn::ServerConfig> {
+    pub(super) fn server_config(&self) -> io::Result<Arc<rustls::ServerConfig>> {
         let key = PrivatePkcs8KeyDer::from(self.key.clone()).into();
         let mut tls = rustls::ServerConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&rustls::version::TLS13])
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(vec![self.certificate.clone()], key))
             .map_err(io::Error::other)?;
         tls.alpn_protocols = vec![ALPN.to_vec()];
-        let crypto = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
-        let mut config = quinn::ServerConfig::with_crypto(Arc::new(crypto));
-        config.transport_config(transport);
-        Ok(config)
+        Ok(Arc::new(tls))
+    }
+
+    /// The same after each restart, so that the new process can tell the old one's peers at once that it is gone.
+    pub(super) fn endpoint_config(&self) -> quinn::EndpointConfig {
+        let reset_key = ResetKey(blake3::derive_key("relux-fleet stateless reset", &self.key));
+        let [a, b, c, d, e, f, g, h, ..] = blake3::derive_key("relux-fleet connection ids", &self.key);
+        let id_key = u64::from_le_bytes([a, b, c, d, e, f, g, h]);
+        let mut config = quinn::EndpointConfig::new(Arc::new(reset_key));
+        config.cid_generator(move || Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(id_key)));
+        // Every peer of a fleet needs its own answer, and each answer is smaller than what prompted it.
+        config.min_reset_interval(std::time::Duration::ZERO);
+        config
+    }
+}
+
+struct ResetKey([u8; 32]);
+
+impl HmacKey for ResetKey {
+    fn sign(&self, data: &[u8], signature: &mut [u8]) {
+        signature.copy_from_slice(blake3::keyed_hash(&self.0, data).as_bytes());
+    }
+
+    fn signature_len(&self) -> usize {
+        blake3::OUT_LEN
+    }
+
+    fn verify(&self, data: &[u8], signature: &[u8]) -> Result<(), CryptoError> {
+        if blake3::keyed_hash(&self.0, data) == *signature { Ok(()) } else { Err(CryptoError) }
     }
 }
 
@@ -89,7 +114,7 @@ impl Pin {
         self.saw_other_key.load(Ordering::Relaxed)
     }
 
-    pub(super) fn client_config(self: &Arc<Self>) -> io::Result<quinn::ClientConfig> {
+    pub(super) fn client_config(self: &Arc<Self>) -> io::Result<Arc<rustls::ClientConfig>> {
         let mut tls = rustls::ClientConfig::builder_with_provider(self.provider.clone())
             .with_protocol_versions(&[&rustls::version::TLS13])
             .map_err(io::Error::other)?
@@ -97,9 +122,7 @@ impl Pin {
             .with_custom_certificate_verifier(self.clone())
             .with_no_client_auth();
         tls.alpn_protocols = vec![ALPN.to_vec()];
-        let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).map_err(io::Error::other)?));
-        config.transport_config(super::transport(super::LINK_WINDOW));
-        Ok(config)
+        Ok(Arc::new(tls))
     }
 }
 

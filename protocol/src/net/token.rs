@@ -16,7 +16,7 @@ pub enum Role {
     Agent,
     /// Submits runs.
     Client,
-    /// Anything that a client may.
+    /// Anything that a client may, to anyone's runs; and manages tokens and agents.
     Admin,
 }
 

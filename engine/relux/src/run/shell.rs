@@ -114,8 +114,16 @@ impl<'a> Frame<'a> {
         let (attempt, context) = (self.run.attempt()?, self.run.context);
         let (command, (id, log)) = (&context.manifest.shell.command, attempt.log.add_shell(name, owner));
         let env = self.env.flatten();
-        let program =
-            Program { command, args: &[], env: &env, cwd: &context.cwd, rows: ROWS, columns: COLUMNS, log: &log };
+        let program = Program {
+            command,
+            args: &[],
+            env: &env,
+            cwd: &context.cwd,
+            rows: ROWS,
+            columns: COLUMNS,
+            log: &log,
+            log_rules: &attempt.log.rules,
+        };
         let terminal = Terminal::spawn(&attempt.supervisor, program).await.map_err(|error| match error {
             SpawnError::Host(error) => Halt::from(error),
             SpawnError::Program(error) => self.cannot_start(at, &error),
@@ -153,7 +161,8 @@ impl<'a> Frame<'a> {
         shell.terminal.consume(end);
         let command = format!("export PS1='{}' PS2='' PROMPT_COMMAND=''\n", prompt.replace('\'', r"'\''"));
         self.type_text(at, &command).await?;
-        let wanted = compile(&format!("^{ESCAPE_SEQUENCES}{}", Compiled::escape(prompt)))?;
+        // A plain shell that began with a banner shows its own prompt only now, after the echo of the command.
+        let wanted = compile(&format!("^{ESCAPE_SEQUENCES}(?:[$#] )?{}", Compiled::escape(prompt)))?;
         let [Some(found)] = &self.await_patterns(&mut wait, &[wanted]).await?[..] else {
             return Err(self.no_prompt(&wait));
         };

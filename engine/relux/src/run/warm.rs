@@ -270,7 +270,7 @@ impl Frame<'_> {
         {
             let log = &self.run.attempt()?.log;
             let ((id, file), cursor) = (log.add_shell(&shell.name, name), shell.terminal.output().cursor());
-            shell.terminal.begin_copy(&file)?;
+            shell.terminal.begin_copy(&file, &log.rules)?;
             log.follow_output(id, cursor, shell.terminal.output_length());
             shell.lent_as.set(Some(id));
             self.record(at, Step::Spawn { shell: id });

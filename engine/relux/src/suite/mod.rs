@@ -11,12 +11,11 @@ use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
 use relux_engine::dotenv::DotenvError;
-use relux_engine::manifest::Manifest;
+use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::text::{self, TextError};
 use relux_engine::{Admission, Attempt, Env, Ran, Runner, Source, Stop, Suite};
 use relux_protocol::diagnostic::{Diagnostic, Severity};
 use relux_protocol::files::Digest;
-use relux_protocol::frame;
 use relux_protocol::plan::{PlannedEffect, PlannedTest, TestIndex};
 use serde::{Deserialize, Serialize};
 
@@ -119,8 +118,9 @@ impl ReluxSuite {
     }
 
     /// Loads, from a copy of the suite's folder, what [`Self::shipment`] describes.
-    pub fn load_shipped(root: &Path, cwd: &Path, shipment: &[u8], env: Env) -> Result<Self, LoadError> {
-        let Shipment { request, dotenv_files, fingerprint } = frame::read(&mut &shipment[..])?;
+    pub fn load_shipped(root: &Path, cwd: &Path, shipment: &str, env: Env) -> Result<Self, LoadError> {
+        let Shipment { request, dotenv_files, fingerprint } =
+            serde_json::from_str(shipment).map_err(io::Error::from)?;
         let suite = Self::build(root, cwd, request, env, |file| Ok(dotenv_files.get(file).cloned()))?;
         if suite.shipment.fingerprint == fingerprint { Ok(suite) } else { Err(LoadError::Differs) }
     }
@@ -239,8 +239,8 @@ impl ReluxSuite {
         &self.files_read
     }
 
-    pub fn shipment(&self) -> io::Result<Vec<u8>> {
-        frame::encode(&self.shipment)
+    pub fn shipment(&self) -> io::Result<String> {
+        Ok(serde_json::to_string(&self.shipment)?)
     }
 }
 
@@ -251,6 +251,16 @@ impl Suite for ReluxSuite {
 
     fn admission(&self, test: TestIndex) -> &Admission {
         &self.plan.tests[test].admission
+    }
+
+    fn secrets(&self) -> BTreeSet<String> {
+        let envs = self.plan.tests.iter().map(|test| &test.subject.env).chain([&self.context.caller]);
+        let values = envs.flat_map(|env| self.context.manifest.fleet.secrets.iter().filter_map(|name| env.get(name)));
+        values.map(|value| value.to_string_lossy().into_owned()).collect()
+    }
+
+    fn limits(&self) -> Limits {
+        self.context.manifest.limits
     }
 
     fn runner(self: Arc<Self>) -> Box<dyn Runner> {

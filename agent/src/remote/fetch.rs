@@ -1,0 +1,61 @@
+//! Sets a run up: its files into the cache, a private copy of them, and its suite loaded from that.
+
+use std::io;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use relux_engine::Env;
+use relux_protocol::files;
+use relux_protocol::net::Link;
+use relux_protocol::wire::{Errand, Job, RunKey};
+use tokio::task::spawn_blocking;
+
+use super::Agent;
+use crate::workspace::Workspace;
+use crate::{Setting, Stage};
+
+impl Agent {
+    pub(super) async fn prepare(self: Arc<Self>, run: RunKey) -> Result<Stage> {
+        let link = self.link.borrow().clone().context("the link is lost")?;
+        let (job, workspace) = match self.download(&link, run).await {
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => self.download(&link, run).await,
+            downloaded => downloaded,
+        }
+        .context("cannot fetch the suite")?;
+        spawn_blocking(move || self.config.account.run(|| self.load(job, workspace))).await??
+    }
+
+    fn load(&self, job: Job, workspace: Workspace) -> Result<Stage> {
+        let cwd = job.cwd.as_ref().map_or(Ok(workspace.root().to_owned()), |cwd| workspace.make_folder(cwd))?;
+        let own = self.config.account.variables().into_iter().chain([("PWD", cwd.clone().into())]);
+        let env = Env::new("the agent", std::env::vars_os()).with("the agent", own).with("the caller", job.env);
+        let suite = (self.config.loader)(workspace.root(), &cwd, &job.request, env)?;
+        let setting = Setting {
+            run_id: job.run_id,
+            root: workspace.root().to_owned(),
+            run_dir: workspace.make_folder(&job.run_dir)?,
+            cwd,
+            isolation: job.isolation,
+            agent: self.config.info.name.clone(),
+            stretch: self.config.stretch,
+        };
+        let stage = Stage::new(suite, setting)?;
+        Ok(Stage { workspace: Some(workspace), ..stage })
+    }
+
+    async fn download(self: &Arc<Self>, link: &Link, run: RunKey) -> io::Result<(Job, Workspace)> {
+        let mut stream = link.open().await?;
+        stream.sender.send(&Errand::Download { run }).await?;
+        let job = stream.receiver.expect::<Option<Job>>().await?.ok_or_else(|| io::Error::other("the run is over"))?;
+        let agent = self.clone();
+        let fetch = move |from: &mut _, to: &mut _| {
+            let _hold = agent.cache.hold(job.tree);
+            let tree = files::fetch(&agent.cache, &job.tree, u64::MAX, from, to)?;
+            let workspace =
+                Workspace::create(&agent.runs, &tree, &agent.cache, &job.caller_root, &agent.config.account)?;
+            agent.cache.prune(agent.config.max_cache)?;
+            Ok((job, workspace))
+        };
+        stream.blocking(fetch).await
+    }
+}

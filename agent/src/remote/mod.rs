@@ -1,0 +1,140 @@
+//! An agent that works for a coordinator over the network. Its slots outlast any one link.
+
+mod courier;
+mod fetch;
+mod relay;
+mod spool;
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, ensure};
+use relux_engine::{Env, Suite};
+use relux_protocol::files::{BlobStore, Digest, at_path, claim_state_folder, remove_folder, write_private};
+use relux_protocol::net::{Link, Token};
+use relux_protocol::wire::{AgentInfo, Instance};
+use tokio::sync::{mpsc, watch};
+
+use crate::{Account, Ledger, Outgoing};
+use relay::Relay;
+use spool::Spool;
+
+const FORMAT_VERSION: u32 = 1;
+
+/// Orders and messages in transit. The scheduler has at most a few outstanding for each slot.
+const QUEUE: usize = 256;
+
+/// How long an agent that ends with an error waits for its tests' cleanups. The fault may be that one of them hangs.
+const LAST_CLEANUPS: Duration = Duration::from_secs(30);
+
+/// Turns a job's request into a suite, given the suite's root, the folder that shells start in, and the environment.
+pub type Loader = fn(&Path, &Path, &str, Env) -> Result<Arc<dyn Suite>>;
+
+pub struct Config {
+    pub coordinator: String,
+    pub token: Token,
+    pub info: AgentInfo,
+    pub loader: Loader,
+    pub account: Account,
+    /// What to multiply tolerances by, to make up for this host's speed.
+    pub stretch: f64,
+    pub max_cache: u64,
+    /// How long to keep trying after the link is lost. A first attempt that fails is not repeated.
+    pub reconnect_for: Duration,
+}
+
+/// How an agent has been asked to end.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Shutdown {
+    #[default]
+    None,
+    /// Take no more tests, finish those under way, and hand in their results.
+    Drain,
+    /// Stop the tests under way, and leave them to other agents.
+    Abandon,
+}
+
+struct Agent {
+    config: Config,
+    cache: BlobStore,
+    runs: PathBuf,
+    spool: Spool,
+    ledger: Mutex<Ledger>,
+    /// The link on which the coordinator has taken the agent on.
+    link: watch::Sender<Option<Link>>,
+    outbox: mpsc::Sender<Outgoing>,
+    _lock: File,
+}
+
+/// Takes the state folder, and works until it is shut down. `on_ready` is called each time that the coordinator has
+/// taken the agent on.
+pub async fn work(
+    state: &Path,
+    config: Config,
+    shutdown: watch::Receiver<Shutdown>,
+    on_ready: impl Fn(),
+) -> Result<()> {
+    let ((order_sender, orders), (outbox, outgoing)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
+    let agent = Arc::new(Agent::open(state, config, outbox.clone())?);
+    for spooled in agent.spool.recover()? {
+        let (agent, order) = (agent.clone(), spooled.order);
+        agent.ledger().inherit(order);
+        tokio::spawn(async move { agent.see_through(order, async { Ok(spooled) }).await });
+    }
+    let preparer = agent.clone();
+    let serve = crate::serve(move |run| preparer.clone().prepare(run), agent.config.account.clone(), orders, outbox);
+    let serve = tokio::spawn(serve);
+    let ending = Relay::new(agent.clone(), order_sender, shutdown).run(outgoing, on_ready).await;
+    let _ = tokio::time::timeout(if ending.is_ok() { Duration::MAX } else { LAST_CLEANUPS }, serve).await;
+    ending
+}
+
+impl Agent {
+    /// Also clears what an earlier agent left of its runs. Its supervisors have ended its tests.
+    fn open(state: &Path, mut config: Config, outbox: mpsc::Sender<Outgoing>) -> Result<Self> {
+        config.info.validate().map_err(|problem| anyhow!(problem))?;
+        let lock = claim_state_folder(state, "agent", FORMAT_VERSION)?;
+        let state = state.canonicalize()?;
+        let [blobs, spool, runs] = ["blobs", "spool", "runs"].map(|name| state.join(name));
+        remove_folder(&runs).map_err(at_path(&runs))?;
+        // Another user may pass through to its workspaces and remove those, and no more.
+        let for_tests =
+            if config.account.is_own() { vec![(&runs, 0o700)] } else { vec![(&runs, 0o1733), (&state, 0o711)] };
+        for (folder, mode) in [(&blobs, 0o700), (&spool, 0o700)].into_iter().chain(for_tests) {
+            fs::create_dir_all(folder)
+                .and_then(|()| fs::set_permissions(folder, Permissions::from_mode(mode)))
+                .map_err(at_path(folder))?;
+        }
+        let advice = "give --state a folder whose parents that user may enter";
+        ensure!(config.account.run(|| runs.is_dir())?, "the --run-as user cannot reach {}; {advice}", state.display());
+        config.info.instance = instance(&state)?;
+        Ok(Self {
+            config,
+            cache: BlobStore::open(&blobs)?,
+            runs,
+            spool: Spool(spool),
+            ledger: Mutex::default(),
+            link: watch::Sender::new(None),
+            outbox,
+            _lock: lock,
+        })
+    }
+
+    fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The boot and the path tell apart copies of one folder, as in machines made from one image.
+fn instance(state: &Path) -> Result<Instance> {
+    let file = state.join("id");
+    if !file.exists() {
+        write_private(&file, format!("{:032x}\n", fastrand::u128(..)).as_bytes())?;
+    }
+    let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let parts = [&fs::read(&file).map_err(at_path(&file))?, &boot, state.as_os_str().as_encoded_bytes()].concat();
+    Ok(Instance(Digest::of(&parts).0.iter().take(8).fold(0, |number, &byte| number << 8 | u64::from(byte))))
+}

@@ -1,0 +1,179 @@
+//! Keeps a link to the coordinator, and passes messages between it and the slots by way of the ledger.
+
+use std::future::pending;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use relux_protocol::net::{self, ConnectError, Link, Receiver, Role, Sender, Stream};
+use relux_protocol::wire::{Enlist, FromAgent, ToAgent, Welcome};
+use tokio::sync::{Mutex, mpsc, watch};
+use tokio::time::{Instant, sleep};
+
+use super::{Agent, Shutdown};
+use crate::Outgoing;
+
+/// Each agent waits a random part of this between attempts, so that a fleet does not come back all at once.
+const RECONNECT_PAUSE_MS: std::ops::Range<u64> = 100..1000;
+
+pub(super) struct Relay {
+    agent: Arc<Agent>,
+    orders: mpsc::Sender<ToAgent>,
+    /// Held from listing the holdings until the welcome, so that no message falls between two links.
+    control: Mutex<Option<Sender>>,
+    shutdown: watch::Receiver<Shutdown>,
+}
+
+impl Relay {
+    pub fn new(agent: Arc<Agent>, orders: mpsc::Sender<ToAgent>, shutdown: watch::Receiver<Shutdown>) -> Self {
+        Self { agent, orders, control: Mutex::new(None), shutdown }
+    }
+
+    /// When it returns, the slots' orders end, and so they stop their tests.
+    pub async fn run(self, outgoing: mpsc::Receiver<Outgoing>, on_ready: impl Fn()) -> Result<()> {
+        let ending = tokio::select! {
+            ending = self.stay_linked(on_ready) => ending,
+            () = self.speak(outgoing) => Ok(()),
+            () = self.asked_to(Shutdown::Abandon) => Ok(()),
+        };
+        // Before the tests are stopped: their verdicts must not count, and others can take them over at once.
+        if let Some(link) = self.agent.link.send_replace(None) {
+            link.close("it was shut down").await;
+        }
+        ending
+    }
+
+    async fn asked_to(&self, level: Shutdown) {
+        let _ = self.shutdown.clone().wait_for(|asked| *asked >= level).await;
+    }
+
+    async fn stay_linked(&self, on_ready: impl Fn()) -> Result<()> {
+        let mut loss: Option<(Instant, Duration)> = None;
+        loop {
+            let (link, receiver, welcome) = tokio::select! {
+                joined = self.join(loss.map(|(at, _)| at)) => joined?,
+                never = self.fence_after(loss.map_or(Duration::MAX, |(_, patience)| patience)) => never,
+                () = self.drained_alone() => return Ok(()),
+            };
+            if link.is_tunnelled() {
+                tracing::warn!("UDP does not get through to the coordinator, so this agent uses TCP");
+            }
+            self.agent.link.send_replace(Some(link.clone()));
+            on_ready();
+            let drain = async {
+                self.asked_to(Shutdown::Drain).await;
+                let _ = self.agent.outbox.send(FromAgent::Draining.into()).await;
+                pending().await
+            };
+            let error = tokio::select! {
+                heard = self.listen(receiver) => match heard {
+                    Ok(None) => return Ok(()),
+                    Ok(Some(fault)) => return Err(anyhow!("the coordinator has dismissed this agent: {fault}")),
+                    Err(error) => error,
+                },
+                never = drain => never,
+            };
+            tracing::warn!(%error, "lost the coordinator; the running tests go on while it is dialled again");
+            loss = Some((Instant::now(), welcome.fence_after));
+            self.agent.link.send_replace(None);
+            link.close("").await;
+            *self.control.lock().await = None;
+            let orders = self.agent.ledger().link_lost();
+            self.pass_on(orders).await;
+        }
+    }
+
+    async fn join(&self, lost_at: Option<Instant>) -> Result<(Link, Receiver, Welcome)> {
+        let config = &self.agent.config;
+        let may_retry = || lost_at.is_some_and(|at| at.elapsed() < config.reconnect_for);
+        loop {
+            if lost_at.is_some() {
+                sleep(Duration::from_millis(fastrand::u64(RECONNECT_PAUSE_MS))).await;
+            }
+            match net::connect(&config.coordinator, &config.token, Role::Agent).await {
+                Err(ConnectError::Unreachable { .. }) if may_retry() => {
+                    tracing::info!("still trying to reach the coordinator")
+                }
+                Err(error) => return Err(error.into()),
+                Ok((link, control)) => match self.enlist(control).await {
+                    Err(error) if may_retry() => tracing::info!(%error, "lost the coordinator again"),
+                    enlisted => return Ok(enlisted.map(|(receiver, welcome)| (link, receiver, welcome))?),
+                },
+            }
+        }
+    }
+
+    async fn enlist(&self, Stream { mut sender, mut receiver }: Stream) -> io::Result<(Receiver, Welcome)> {
+        let mut control = self.control.lock().await;
+        let enlist = Enlist { info: self.agent.config.info.clone(), holdings: self.agent.ledger().holdings() };
+        sender.send(&enlist).await?;
+        let welcome = receiver.expect().await?;
+        *control = Some(sender);
+        Ok((receiver, welcome))
+    }
+
+    async fn fence_after(&self, patience: Duration) -> ! {
+        sleep(patience).await;
+        let (agent, slots) = (self.agent.clone(), self.orders.clone());
+        // A task of its own, so that a link which comes just now cannot cut it short.
+        tokio::spawn(async move {
+            let orders = agent.ledger().fence();
+            for order in orders {
+                let _ = slots.send(order).await;
+            }
+        });
+        pending().await
+    }
+
+    /// With no link, a draining agent stays only if it has results to hand in.
+    async fn drained_alone(&self) {
+        self.asked_to(Shutdown::Drain).await;
+        if !self.agent.ledger().holdings().leases.is_empty() {
+            pending::<()>().await;
+        }
+    }
+
+    async fn pass_on(&self, orders: Vec<ToAgent>) {
+        for order in orders {
+            let _ = self.orders.send(order).await;
+        }
+    }
+
+    /// Returns when the agent is dismissed, with the fault if there is one.
+    async fn listen(&self, mut receiver: Receiver) -> io::Result<Option<String>> {
+        loop {
+            match receiver.receive().await? {
+                ToAgent::Dismiss { fault } => return Ok(fault),
+                order if self.agent.ledger().order(&order) => self.pass_on(vec![order]).await,
+                _ => {}
+            }
+        }
+    }
+
+    /// With no link, results go into the spool and all else is dropped: the holdings will tell the coordinator enough.
+    async fn speak(&self, mut outgoing: mpsc::Receiver<Outgoing>) {
+        while let Some(Outgoing { message, files }) = outgoing.recv().await {
+            let (mut control, agent) = (self.control.lock().await, self.agent.clone());
+            if !agent.ledger().report(&message) {
+                continue;
+            }
+            let ended = if let FromAgent::Ended { lease, .. } = message { agent.ledger().held(lease) } else { None };
+            match (files, ended, &message) {
+                (Some(files), Some(order), _) => drop(tokio::spawn(agent.deliver_result(order, message, files))),
+                (Some(files), None, FromAgent::Collected { run, .. }) => {
+                    drop(tokio::spawn(agent.deliver_share(*run, files)))
+                }
+                _ => {
+                    ended.into_iter().for_each(|order| agent.ledger().settle(order.lease));
+                    if let Some(sender) = &mut *control
+                        && let Err(error) = sender.send(&message).await
+                        && let Some(link) = agent.link.send_replace(None)
+                    {
+                        link.close(&error.to_string()).await;
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! Real processes under real faults. `chaos-tests/README.md` has the overview.
+
+mod formats;
+mod guards;
+mod kills;
+mod limits;
+mod networks;
+mod peers;
+#[allow(dead_code, reason = "shared with the other tests of the binary")]
+#[path = "../../cli/tests/cli/support.rs"]
+mod support;

@@ -1,0 +1,6 @@
+//! The real scheduler, with simulated agents and a simulated clock.
+
+mod decisions;
+mod recovery;
+mod seeded;
+mod world;

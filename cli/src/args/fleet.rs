@@ -1,0 +1,170 @@
+//! The commands that make up a fleet, and those that manage one.
+
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+use clap::{Args, Subcommand, ValueEnum};
+use relux_engine::manifest::HumanDuration;
+
+use super::{CLIENT_PATIENCE, Progress, above, label};
+
+#[derive(Args)]
+pub struct Coordinator {
+    /// The folder for its key, tokens, runs and files; made at first start
+    #[arg(long, value_name = "DIR")]
+    pub state: PathBuf,
+    /// The address to listen on, for UDP and TCP; port 0 picks a free one
+    #[arg(long, value_name = "HOST:PORT", default_value = "0.0.0.0:7440")]
+    pub listen: String,
+    /// The time within which a silent agent is noticed
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = seconds::<1, 3600>)]
+    pub agent_timeout: HumanDuration,
+    /// How long an agent may be connected but give no sign of working on a test
+    #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = seconds::<3, 86400>)]
+    pub stall_timeout: HumanDuration,
+    /// How long a run goes on without its client, unless it is detached
+    #[arg(long, value_name = "DURATION", default_value = "2m", value_parser = seconds::<1, 86400>)]
+    pub client_timeout: HumanDuration,
+    /// How long a finished run can still be fetched
+    #[arg(long, value_name = "DURATION", default_value = "7d")]
+    pub retention: HumanDuration,
+    /// The room for suites and results; the oldest that nobody needs are removed
+    #[arg(long, value_name = "SIZE", default_value = "50GiB")]
+    pub max_store: ByteSize,
+}
+
+#[derive(Args)]
+pub struct Agent {
+    #[arg(long, value_name = "HOST:PORT")]
+    pub coordinator: String,
+    /// The folder for its file cache and workspaces; one for each agent
+    #[arg(long, value_name = "DIR")]
+    pub state: PathBuf,
+    /// The file that holds the agent token [default: the token in RELUX_TOKEN]
+    #[arg(long, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+    /// What results call this agent [default: the host's name]
+    #[arg(long)]
+    pub name: Option<String>,
+    /// How many tests it may run at once [default: the number of cores]
+    #[arg(long, value_name = "N")]
+    pub slots: Option<usize>,
+    /// A label that tests can ask for; may be repeated. `os`, `arch` and `hostname` are set already
+    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = label)]
+    pub labels: Vec<(String, String)>,
+    /// Multiply every `~` timeout here, to make up for slow hardware
+    #[arg(long, value_name = "X", default_value = "1", value_parser = above::<0>)]
+    pub timeout_multiplier: f64,
+    /// How long to keep trying after the coordinator is lost
+    #[arg(long, value_name = "DURATION", default_value = "1h")]
+    pub reconnect_for: HumanDuration,
+    /// Run tests as this user, out of reach of the token and the cache; the agent must be root
+    #[arg(long, value_name = "USER")]
+    pub run_as: Option<String>,
+    /// The room for cached files; the oldest are removed
+    #[arg(long, value_name = "SIZE", default_value = "20GiB")]
+    pub max_cache: ByteSize,
+    /// Started by `relux run --launch`: the token is the first line of standard input, and its end ends the agent
+    #[arg(long, hide = true)]
+    pub launched: bool,
+}
+
+#[derive(Args)]
+pub struct Login {
+    #[arg(value_name = "HOST:PORT")]
+    pub coordinator: String,
+}
+
+#[derive(Args)]
+pub struct FleetCommand {
+    #[command(subcommand)]
+    pub action: FleetAction,
+    /// The coordinator [default: RELUX_REMOTE, else `[fleet] remote`, else the only login]
+    #[arg(long, value_name = "HOST:PORT", global = true)]
+    pub remote: Option<String>,
+    /// The file that holds the token [default: RELUX_TOKEN, else the one from `relux login`]
+    #[arg(long, value_name = "FILE", global = true)]
+    pub token_file: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum FleetAction {
+    /// Show the agents, and the runs under way
+    Status(List),
+    /// List the runs under way and the newest others
+    Runs(List),
+    /// Follow a run from its start, write its run directory, and exit with its status
+    Watch {
+        #[command(flatten)]
+        run: Collect,
+        /// Whether to show the running tests live
+        #[arg(long, value_enum, default_value_t)]
+        progress: Progress,
+    },
+    /// Write a run's directory, waiting for its end if need be, and exit with its status
+    Fetch(Collect),
+    /// Stop a run; its cleanups still run
+    Cancel { run: String },
+    /// Have an agent finish its tests and exit; for admins
+    Drain { agent: String },
+    /// Create, list and revoke tokens; for admins
+    #[command(subcommand)]
+    Token(TokenAction),
+}
+
+#[derive(Args)]
+pub struct List {
+    #[arg(long, value_enum, default_value_t)]
+    pub format: ListFormat,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+pub enum ListFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Args)]
+pub struct Collect {
+    /// The run's id
+    pub run: String,
+    /// The folder to put the run directory in [default: the suite's relux/out]
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// How long to keep trying after the coordinator is lost
+    #[arg(long, value_name = "DURATION", default_value = CLIENT_PATIENCE)]
+    pub reconnect_for: HumanDuration,
+}
+
+#[derive(Subcommand)]
+pub enum TokenAction {
+    /// Print a new token; it cannot be shown again
+    Create {
+        /// What lists call it, and who owns its runs
+        #[arg(long)]
+        name: String,
+        #[arg(long, value_enum)]
+        role: Role,
+        /// How long it lasts, such as `90d` [default: until it is revoked]
+        #[arg(long, value_name = "DURATION")]
+        expires: Option<HumanDuration>,
+    },
+    /// List the tokens' names, roles and times
+    List(List),
+    /// Withdraw a token, and close the links that use it
+    Revoke { name: String },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Role {
+    Agent,
+    Client,
+    Admin,
+}
+
+fn seconds<const LEAST: u64, const MOST: u64>(text: &str) -> Result<HumanDuration, String> {
+    let duration: HumanDuration = text.parse()?;
+    let fits = (LEAST..=MOST).contains(&duration.0.as_secs());
+    fits.then_some(duration).ok_or_else(|| format!("it must be from {LEAST}s to {MOST}s"))
+}

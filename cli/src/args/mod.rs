@@ -1,0 +1,385 @@
+//! The command line. Each flag is defined once, here, for the parser, the help and the completions.
+
+mod fleet;
+
+use std::ffi::OsString;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap_complete::ArgValueCompleter;
+use relux_engine::manifest::HumanDuration;
+
+pub use fleet::*;
+
+use crate::commands::completions as complete;
+
+const CLIENT_PATIENCE: &str = "5m";
+
+/// Runs Expect-style integration tests, on this machine or on a fleet
+#[derive(Parser)]
+#[command(name = "relux", version, max_term_width = 110)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run tests
+    Run(Box<Run>),
+    /// Show how tests would be partitioned and scheduled, without running them
+    Plan(Plan),
+    /// Look for errors in tests without running them
+    Check(Check),
+    /// Start a suite in the current folder
+    Init,
+    /// Add a test, an effect or a library to the suite; with no option, the same as `init`
+    New(New),
+    /// Show what past runs say about flakiness, failures and durations
+    History(History),
+    /// List, prune, archive and restore the runs in relux/out
+    Runs(Runs),
+    /// Show how a file is read
+    #[command(subcommand)]
+    Dump(Dump),
+    /// Set up tab completion
+    Completions(Completions),
+    /// Take runs from clients and hand their tests to agents
+    Coordinator(Coordinator),
+    /// Run tests for a coordinator
+    Agent(Agent),
+    /// Look at and manage a coordinator's agents, runs and tokens
+    Fleet(FleetCommand),
+    /// Keep a token for a coordinator; it is read from the terminal or from standard input
+    Login(Login),
+}
+
+#[derive(Args)]
+pub struct ManifestPath {
+    /// The suite's manifest [default: the nearest Relux.toml]
+    #[arg(long, value_name = "FILE", add = ArgValueCompleter::new(complete::manifests))]
+    pub manifest: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Check {
+    /// Files or folders [default: all of relux/tests]
+    #[arg(value_name = "PATH", add = ArgValueCompleter::new(complete::sources))]
+    pub paths: Vec<PathBuf>,
+    #[command(flatten)]
+    pub project: ManifestPath,
+}
+
+#[derive(Args)]
+pub struct Run {
+    /// A file or folder of tests; may be repeated [default: all of relux/tests]
+    #[arg(short, long = "file", value_name = "PATH", add = ArgValueCompleter::new(complete::sources))]
+    pub files: Vec<PathBuf>,
+    /// A test's exact name; may be repeated, and needs exactly one --file
+    #[arg(short, long = "test", value_name = "NAME", add = ArgValueCompleter::new(complete::test_names))]
+    pub tests: Vec<String>,
+    /// Run only the tests that did not pass in the latest run
+    #[arg(long)]
+    pub rerun: bool,
+    /// How many tests to run at once; on a fleet, on each agent
+    #[arg(short, long, value_name = "N")]
+    pub jobs: Option<usize>,
+    /// `full` gives each test its own network, processes, /tmp and view of the suite [default: process]
+    #[arg(long, value_enum)]
+    pub isolation: Option<Isolation>,
+    /// In which order tests start
+    #[arg(long, value_enum, default_value_t)]
+    pub order: Order,
+    /// Whether to go on after a failure
+    #[arg(long, value_enum, default_value_t)]
+    pub strategy: Strategy,
+    /// Multiply every `~` timeout, and the configured ones
+    #[arg(short = 'm', long, value_name = "X", default_value = "1", value_parser = above::<0>)]
+    pub timeout_multiplier: f64,
+    /// The limit for a test that sets none
+    #[arg(long, value_name = "DURATION", add = ArgValueCompleter::new(complete::test_timeouts))]
+    pub test_timeout: Option<HumanDuration>,
+    /// The limit for the whole run, from the start of its first test
+    #[arg(long, value_name = "DURATION", add = ArgValueCompleter::new(complete::suite_timeouts))]
+    pub suite_timeout: Option<HumanDuration>,
+    /// How often to retry a failing `# flaky` test
+    #[arg(long, value_name = "N")]
+    pub flaky_retries: Option<u32>,
+    /// By what factor each retry stretches `~` timeouts
+    #[arg(long, value_name = "X", value_parser = above::<1>)]
+    pub flaky_multiplier: Option<f64>,
+    /// Set a variable for the tests, or send one of yours to the agents; may be repeated
+    #[arg(long, value_name = "NAME[=VALUE]")]
+    pub env: Vec<OsString>,
+    #[command(flatten)]
+    pub project: ManifestPath,
+    #[command(flatten, next_help_heading = "Reports")]
+    pub reports: Reports,
+    #[command(flatten, next_help_heading = "Fleet")]
+    pub fleet: Fleet,
+}
+
+#[derive(Args)]
+pub struct Reports {
+    /// Whether to show the running tests live
+    #[arg(long, value_enum, default_value_t)]
+    pub progress: Progress,
+    /// Write results.tap into the run directory
+    #[arg(long)]
+    pub tap: bool,
+    /// Write junit.xml into the run directory
+    #[arg(long)]
+    pub junit: bool,
+    /// Record a name for this run, for `history`
+    #[arg(long, value_name = "NAME")]
+    pub run_name: Option<String>,
+    /// Record the revision under test, for `history`
+    #[arg(long, value_name = "REV")]
+    pub revision: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Fleet {
+    /// Run on a coordinator's agents [default: RELUX_REMOTE, else `[fleet] remote`, else the only login]
+    #[arg(long, value_name = "HOST:PORT")]
+    pub remote: Option<Option<String>>,
+    /// Run on a fleet that is started for this run: `local:N` is N agents on this machine
+    #[arg(long, value_name = "local:N", value_parser = local_agents, conflicts_with = "remote")]
+    pub launch: Option<usize>,
+    /// The file that holds the client token [default: RELUX_TOKEN, else the one from `relux login`]
+    #[arg(long, value_name = "FILE", requires = "remote")]
+    pub token_file: Option<PathBuf>,
+    /// A run with a higher one gets every slot that it can use
+    #[arg(long, value_name = "N", default_value_t = 0, allow_negative_numbers = true)]
+    pub priority: i32,
+    /// Give this machine, or the launched agents, a label; may be repeated
+    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = label, conflicts_with = "remote")]
+    pub labels: Vec<(String, String)>,
+    /// How long tests may wait with no agent to run them [default: `[fleet] agent_wait`, else 60s]
+    #[arg(long, value_name = "DURATION")]
+    pub agent_wait: Option<HumanDuration>,
+    /// Submit the run, print its id, and leave; `relux fleet watch` or `fetch` gets its result
+    #[arg(long, requires = "remote", conflicts_with = "launch")]
+    pub detach: bool,
+    /// How long to keep trying after the coordinator is lost
+    #[arg(long, value_name = "DURATION", default_value = CLIENT_PATIENCE)]
+    pub reconnect_for: HumanDuration,
+}
+
+#[derive(Args)]
+pub struct Plan {
+    /// A file or folder of tests; may be repeated [default: all of relux/tests]
+    #[arg(short, long = "file", value_name = "PATH", add = ArgValueCompleter::new(complete::sources))]
+    pub files: Vec<PathBuf>,
+    /// Estimate the wall time for this many slots [default: `[run] jobs`]
+    #[arg(long, value_name = "N")]
+    pub slots: Option<NonZeroUsize>,
+    /// `dot` gives the effect graph, for Graphviz
+    #[arg(long, value_enum, default_value_t)]
+    pub format: PlanFormat,
+    #[command(flatten)]
+    pub project: ManifestPath,
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+pub enum PlanFormat {
+    #[default]
+    Text,
+    Json,
+    Dot,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Isolation {
+    Process,
+    Full,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+pub enum Order {
+    /// By priority, and the longest first where durations are known and tests run side by side
+    #[default]
+    Auto,
+    /// As they stand in the files
+    Source,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+pub enum Strategy {
+    #[default]
+    All,
+    FailFast,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+pub enum Progress {
+    #[default]
+    Auto,
+    Plain,
+    Tui,
+}
+
+#[derive(Args)]
+#[group(multiple = false)]
+pub struct New {
+    /// Write relux/tests/PATH.relux
+    #[arg(long, value_name = "PATH", add = ArgValueCompleter::new(complete::test_folders))]
+    pub test: Option<String>,
+    /// Write relux/lib/PATH.relux, with an effect
+    #[arg(long, value_name = "PATH", add = ArgValueCompleter::new(complete::library_folders))]
+    pub effect: Option<String>,
+    /// Write relux/lib/PATH.relux, with functions
+    #[arg(long, value_name = "PATH", add = ArgValueCompleter::new(complete::library_folders))]
+    pub lib: Option<String>,
+}
+
+#[derive(Args)]
+pub struct History {
+    /// Tests whose outcome keeps changing
+    #[arg(long, group = "analysis")]
+    pub flaky: bool,
+    /// How often each test fails, and in what way
+    #[arg(long, group = "analysis")]
+    pub failures: bool,
+    /// When each test last went from passing to failing
+    #[arg(long, group = "analysis")]
+    pub first_fail: bool,
+    /// How long each test takes, and the trend
+    #[arg(long, group = "analysis")]
+    pub durations: bool,
+    /// Write relux/out/history.html, a grid of tests by runs
+    #[arg(long, group = "analysis", conflicts_with_all = ["format", "top"])]
+    pub html: bool,
+    /// Only the tests in these files or folders
+    #[arg(long, value_name = "PATH", num_args = 1.., add = ArgValueCompleter::new(complete::sources))]
+    pub tests: Vec<PathBuf>,
+    /// How many of the newest runs to look at
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    pub last: usize,
+    /// Show only the first N rows
+    #[arg(long, value_name = "N")]
+    pub top: Option<usize>,
+    #[arg(long, value_enum, default_value_t)]
+    pub format: Format,
+    #[command(flatten)]
+    pub project: ManifestPath,
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+pub enum Format {
+    #[default]
+    Human,
+    Toml,
+}
+
+#[derive(Args)]
+pub struct Runs {
+    #[command(subcommand)]
+    pub action: RunsAction,
+    /// The suite's manifest [default: the nearest Relux.toml]
+    #[arg(long, value_name = "FILE", global = true, add = ArgValueCompleter::new(complete::manifests))]
+    pub manifest: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub enum RunsAction {
+    /// List the runs, newest first
+    List,
+    /// Remove old runs; with both options, only those that neither would keep
+    #[command(group = clap::ArgGroup::new("rule").required(true).multiple(true))]
+    Prune {
+        /// Keep the newest N
+        #[arg(long, value_name = "N", group = "rule")]
+        keep: Option<usize>,
+        /// Keep those that started within this time, such as `30d`
+        #[arg(long, value_name = "DURATION", group = "rule")]
+        older_than: Option<HumanDuration>,
+        /// Only say what would be removed
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Pack a run into one .tar.gz file
+    Archive {
+        /// A run's id or folder [default: the latest]
+        run: Option<String>,
+        /// The file to write [default: the run's name, in the current folder]
+        #[arg(short, long, value_name = "FILE")]
+        output: Option<PathBuf>,
+    },
+    /// Put archived runs back into relux/out
+    Restore {
+        #[arg(required = true, value_name = "FILE")]
+        archives: Vec<PathBuf>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Dump {
+    /// The pieces that a file is cut into
+    Tokens {
+        #[arg(add = ArgValueCompleter::new(complete::sources))]
+        file: PathBuf,
+    },
+    /// A file's syntax tree
+    Ast {
+        #[arg(add = ArgValueCompleter::new(complete::sources))]
+        file: PathBuf,
+    },
+    /// The tests of some files, with their dialect, effects and conditions resolved
+    Ir {
+        #[arg(required = true, add = ArgValueCompleter::new(complete::sources))]
+        files: Vec<PathBuf>,
+    },
+}
+
+#[derive(Args)]
+pub struct Completions {
+    /// The shell [default: $SHELL, else bash]
+    #[arg(long, value_enum)]
+    pub shell: Option<Shell>,
+    /// Write the script, instead of showing it
+    #[arg(long)]
+    pub install: bool,
+    /// The file or folder to write it to; zsh has no default
+    #[arg(long)]
+    pub path: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Shell {
+    /// Bourne Again SHell
+    Bash,
+    /// Z SHell
+    Zsh,
+    /// Friendly Interactive SHell
+    Fish,
+}
+
+fn above<const FLOOR: u8>(text: &str) -> Result<f64, String> {
+    let number = text.parse().ok().filter(|number: &f64| number.is_finite() && *number > f64::from(FLOOR));
+    number.ok_or_else(|| format!("it must be a number greater than {FLOOR}.0"))
+}
+
+fn label(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once('=').filter(|(key, _)| !key.is_empty());
+    pair.map(|(key, value)| (key.to_owned(), value.to_owned())).ok_or("expected KEY=VALUE")
+}
+
+/// More would exhaust an ordinary limit on open files before they were of any use.
+const MAX_LOCAL_AGENTS: usize = 256;
+
+fn local_agents(text: &str) -> Result<usize, String> {
+    let count = text.strip_prefix("local:").and_then(|count| count.parse().ok());
+    count
+        .filter(|count| (1..=MAX_LOCAL_AGENTS).contains(count))
+        .ok_or_else(|| format!("expected `local:N`, with N from 1 to {MAX_LOCAL_AGENTS}"))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_definitions_are_consistent() {
+        <super::Cli as clap::CommandFactory>::command().debug_assert();
+    }
+}

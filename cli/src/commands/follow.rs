@@ -1,0 +1,87 @@
+//! Feeds a run's events to their consumers: the run directory and the console.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use relux_protocol::event::{Event, EventKind};
+use relux_protocol::verdict::{StopCause, Verdict};
+use relux_report::Recorder;
+use relux_report::summary::Status;
+use tokio::sync::{mpsc, watch};
+
+use crate::client::{Backend, Submission, Update};
+use crate::console::Console;
+use crate::signals::Signals;
+
+/// Updates that wait for the console. A full queue slows the coordinator's sending, and no test.
+const UPDATE_QUEUE: usize = 256;
+
+pub(super) struct Consumers<'a> {
+    recorder: Recorder<'a>,
+    console: Console<'a>,
+    last_event: Duration,
+}
+
+impl<'a> Consumers<'a> {
+    pub fn new(recorder: Recorder<'a>, console: Console<'a>) -> Self {
+        Self { recorder, console, last_event: Duration::ZERO }
+    }
+
+    fn take(&mut self, event: &Event) {
+        self.last_event = self.last_event.max(event.at);
+        if self.recorder.record(event) {
+            self.console.show(event);
+        }
+    }
+
+    /// Gives every test its verdict, even if the backend never did, and completes the run directory.
+    pub async fn follow(mut self, backend: Backend, submission: Submission, signals: &mut Signals) -> Result<Status> {
+        let ((sender, mut updates), (stop, stopped)) = (mpsc::channel(UPDATE_QUEUE), watch::channel(None));
+        let (is_onlooker, is_standing, id) = (backend.is_onlooker(), backend.is_standing(), submission.run_id.clone());
+        let execution = tokio::spawn(backend.execute(submission, sender, stopped));
+        let ending = loop {
+            tokio::select! {
+                update = updates.recv() => match update {
+                    Some(Update::Event(event)) => self.take(&event),
+                    Some(Update::Shipping(shipping)) => self.console.show_shipping(&shipping),
+                    Some(Update::Submitted) if is_standing => self.console.show_submitted(&id),
+                    Some(Update::Submitted) => {}
+                    Some(Update::Note(text)) => self.console.note(&text),
+                    None => break execution.await.unwrap_or_else(|error| Err(error.into())),
+                },
+                signal = signals.next() => {
+                    if is_onlooker {
+                        break Err(anyhow!("stopped watching; `relux fleet cancel {id}` would stop the run"));
+                    } else if stop.borrow().is_some() {
+                        break Ok(());
+                    }
+                    stop.send_replace(Some(StopCause::Signal(signal)));
+                    self.console.note("stopping: cleanups will still run. Interrupt again to stop at once");
+                }
+                () = self.console.redraw_due() => self.console.redraw(),
+            }
+        };
+        let reason = ending.err().map(|error| format!("{error:#}"));
+        let stopped = stop.borrow().clone().filter(|_| reason.is_none());
+        self.settle_the_rest(reason, stopped);
+        let (summary, wall, written) = self.recorder.finish(self.last_event);
+        self.console.finish(&summary, wall);
+        written.context("the run directory is not complete")?;
+        Ok(summary.status())
+    }
+
+    fn settle_the_rest(&mut self, reason: Option<String>, stopped: Option<StopCause>) {
+        for notice in self.recorder.advice().into_iter().chain(reason.clone()) {
+            self.take(&Event { at: self.last_event, kind: EventKind::Notice(notice) });
+        }
+        for (test, is_running) in self.recorder.unsettled() {
+            let verdict = match stopped.clone() {
+                Some(cause) if is_running => Verdict::Cancelled { cause, at: None },
+                Some(cause) => Verdict::NotStarted(cause),
+                None => Verdict::Incomplete { reason: reason.clone().unwrap_or("the run ended without it".to_owned()) },
+            };
+            let result = Box::new(verdict.into());
+            self.take(&Event { at: self.last_event, kind: EventKind::TestFinished { test, result } });
+        }
+    }
+}

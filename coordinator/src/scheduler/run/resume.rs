@@ -1,0 +1,120 @@
+//! Takes a run up again after a restart, from nothing but its plan and its events.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use relux_protocol::event::{Event, EventKind};
+use relux_protocol::plan::{Plan, TestIndex};
+use relux_protocol::verdict::Verdict;
+use relux_protocol::wire::{AgentInfo, Instance, Lease, Order, RunKey};
+
+use super::Run;
+use crate::scheduler::{AgentId, Out};
+
+/// The time in which agents may still be on their way back. Until it is over, no test is skipped or found to starve.
+#[derive(Default)]
+pub(super) struct Resumption {
+    until: Duration,
+    /// The attempts that had started, and that no agent has claimed yet.
+    orphans: BTreeMap<TestIndex, (Lease, Instance)>,
+    /// The agents that have files of the run, with their names.
+    awaited: BTreeMap<Instance, String>,
+}
+
+impl Run {
+    pub fn resume(key: RunKey, plan: Plan, history: &[Event], grace: Duration, out: &mut Out) -> Self {
+        let place = |kind| if let &EventKind::TestStarted { ref place, .. } = kind { Some(place) } else { None };
+        let slots_used = BTreeSet::from_iter(history.iter().filter_map(|event| place(&event.kind))).len();
+        let mut run = Self::untouched(key, plan, if slots_used > 1 { slots_used } else { 0 }, out.now);
+        run.age = history.last().map_or(Duration::ZERO, |event| event.at);
+        let mut resumption = Resumption { until: out.now.saturating_add(grace), ..Resumption::default() };
+        let tests = run.plan.tests.len();
+        for event in history.iter().filter(|event| event.kind.test().is_none_or(|test| test < tests)) {
+            run.replay(event, &mut resumption);
+        }
+        run.resumption = Some(resumption);
+        run.notice(format!("the coordinator was restarted; agents have {grace:?} to come back with their tests"), out);
+        run.settle_invalid(out);
+        run
+    }
+
+    fn replay(&mut self, Event { at, kind }: &Event, resumption: &mut Resumption) {
+        match kind {
+            EventKind::TestStarted { test, place, lease, holder } => {
+                self.queue.remove(*test);
+                self.starts[*test] += 1;
+                let left = self.plan.suite_timeout.saturating_sub(self.age.saturating_sub(*at));
+                self.suite_deadline.get_or_insert(self.received.saturating_add(left));
+                self.collected.remove(holder);
+                resumption.orphans.insert(*test, (*lease, *holder));
+                resumption.awaited.insert(*holder, place.agent.clone());
+            }
+            EventKind::AttemptLost { test, .. } => {
+                resumption.orphans.remove(test);
+                self.queue.push(*test);
+            }
+            EventKind::TestFinished { test, result } => {
+                resumption.orphans.remove(test);
+                self.queue.remove(*test);
+                self.unsettled = self.unsettled.saturating_sub(1);
+                // Those that a failure held back have events of their own.
+                if matches!(result.outcome.verdict, Verdict::Pass | Verdict::Skipped(_)) {
+                    self.queue.pass(*test);
+                }
+                if matches!(result.outcome.verdict, Verdict::Pass | Verdict::Fail(_)) {
+                    self.runnable.extend(self.queue.partition_of(*test));
+                }
+            }
+            EventKind::AgentLeft { holder, was_collected } => {
+                resumption.awaited.remove(holder);
+                self.collected.extend(was_collected.then_some(*holder));
+            }
+            EventKind::RunStopping(cause) => self.stopped = Some((cause.clone(), self.received)),
+            _ => {}
+        }
+    }
+
+    /// Whether the lease still holds. If so, it is this agent's from now on.
+    pub fn adopt(&mut self, order: Order, agent: AgentId) -> bool {
+        let Some(Resumption { orphans, .. }) = &mut self.resumption else { return false };
+        let holds = orphans.get(&order.test).is_some_and(|(lease, _)| *lease == order.lease);
+        if holds {
+            orphans.remove(&order.test);
+            self.leased(order.test, agent);
+        }
+        holds
+    }
+
+    /// Comes after the agent has claimed its leases. There is no more point in waiting for its others.
+    pub fn welcome_back(&mut self, info: &AgentInfo, has_the_run: bool, out: &mut Out) {
+        let Some(Resumption { orphans, awaited, .. }) = &mut self.resumption else { return };
+        let unclaimed: Vec<_> = orphans.extract_if(.., |_, (_, holder)| *holder == info.instance).collect();
+        if awaited.remove(&info.instance).is_some() && !has_the_run {
+            self.do_without(info.instance, &format!("agent {} no longer has the run", info.name), out);
+        }
+        for (test, _) in unclaimed {
+            self.retry(test, format!("agent {} no longer had it when the coordinator was back", info.name), out);
+        }
+    }
+
+    pub(super) fn awaits_an_agent(&self) -> bool {
+        self.resumption.as_ref().is_some_and(|resumption| !resumption.awaited.is_empty())
+    }
+
+    pub(super) fn resumption_deadline(&self) -> Option<Duration> {
+        self.resumption.as_ref().map(|resumption| resumption.until)
+    }
+
+    pub(super) fn end_resumption(&mut self, out: &mut Out) {
+        let Some(Resumption { orphans, awaited, .. }) = self.resumption.take_if(|it| it.until <= out.now) else {
+            return;
+        };
+        self.members_changed = true;
+        for (holder, name) in awaited {
+            self.do_without(holder, &format!("agent {name} has not been seen since the restart"), out);
+        }
+        for test in orphans.into_keys() {
+            self.retry(test, "its agent has not been seen since the coordinator was restarted".to_owned(), out);
+        }
+    }
+}

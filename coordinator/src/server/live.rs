@@ -1,0 +1,116 @@
+//! The runs that are under way: what agents and clients need of them, and the journal that their events go through.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use relux_protocol::event::{Event, EventKind};
+use relux_protocol::files::{BlobStore, Hold};
+use relux_protocol::plan::Plan;
+use relux_protocol::wire::{Job, RunKey};
+use tokio::sync::{broadcast, watch};
+
+use crate::{Journal, State};
+
+/// Progress is dropped for a client that is this many events behind.
+const PROGRESS_BACKLOG: usize = 256;
+
+pub(super) struct LiveRun {
+    pub job: Option<Job>,
+    pub results: BlobStore,
+    /// Changes when events have been stored.
+    pub stored: watch::Sender<()>,
+    pub progress: broadcast::Sender<Event>,
+    test_ids: Vec<String>,
+    /// How many clients are attached, and since when that is so. `None` if it needs none.
+    clients: Option<Mutex<(usize, Instant)>>,
+    _snapshot: Option<Hold>,
+}
+
+/// Counts a client as attached to a run for as long as it lives.
+pub(super) struct Attachment(Arc<LiveRun>);
+
+impl LiveRun {
+    pub fn attach(self: &Arc<Self>) -> Attachment {
+        self.count_clients(|count| count + 1);
+        Attachment(self.clone())
+    }
+
+    fn count_clients(&self, change: impl FnOnce(usize) -> usize) {
+        if let Some(mut clients) = self.clients.as_ref().map(lock) {
+            *clients = (change(clients.0), Instant::now());
+        }
+    }
+}
+
+impl Drop for Attachment {
+    fn drop(&mut self) {
+        self.0.count_clients(|count| count - 1);
+    }
+}
+
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+#[derive(Default)]
+pub(super) struct LiveRuns(Mutex<HashMap<RunKey, Arc<LiveRun>>>);
+
+impl LiveRuns {
+    pub fn add(&self, state: &State, key: RunKey, plan: &Plan, job: Option<Job>, is_detached: bool) -> Result<()> {
+        let run = LiveRun {
+            _snapshot: job.as_ref().map(|job| state.blobs.hold(job.tree)),
+            job,
+            results: state.open_results(key)?,
+            stored: watch::Sender::new(()),
+            progress: broadcast::Sender::new(PROGRESS_BACKLOG),
+            test_ids: plan.tests.iter().map(|test| test.id.clone()).collect(),
+            clients: (!is_detached).then(|| Mutex::new((0, Instant::now()))),
+        };
+        lock(&self.0).insert(key, Arc::new(run));
+        Ok(())
+    }
+
+    pub fn get(&self, key: RunKey) -> Option<Arc<LiveRun>> {
+        lock(&self.0).get(&key).cloned()
+    }
+
+    pub fn count(&self) -> usize {
+        lock(&self.0).len()
+    }
+
+    pub fn without_client_for(&self, patience: Duration) -> Vec<RunKey> {
+        let is_abandoned = |(count, since): (usize, Instant)| count == 0 && since.elapsed() >= patience;
+        let runs = lock(&self.0);
+        runs.iter()
+            .filter(|(_, run)| run.clients.as_ref().is_some_and(|it| is_abandoned(*lock(it))))
+            .map(|it| *it.0)
+            .collect()
+    }
+}
+
+pub(super) struct Recorder {
+    pub state: Arc<State>,
+    pub live: Arc<LiveRuns>,
+}
+
+impl Journal for Recorder {
+    fn record(&mut self, events: Vec<(RunKey, Event)>) -> Result<()> {
+        let keys: BTreeSet<RunKey> = events.iter().map(|(key, _)| *key).collect();
+        let runs: HashMap<_, _> = keys.into_iter().filter_map(|key| Some((key, self.live.get(key)?))).collect();
+        let (fleeting, lasting): (Vec<_>, Vec<_>) = events.into_iter().partition(|(_, event)| event.kind.is_fleeting());
+        if !lasting.is_empty() {
+            let test_id = |key, test: usize| Some(runs.get(&key)?.test_ids.get(test)?.as_str());
+            tokio::task::block_in_place(|| self.state.append_events(&lasting, test_id))?;
+            runs.values().for_each(|run| run.stored.send_replace(()));
+        }
+        for (key, event) in fleeting {
+            runs.get(&key).map(|run| run.progress.send(event).ok());
+        }
+        for (key, _) in lasting.iter().filter(|(_, event)| matches!(event.kind, EventKind::RunFinished { .. })) {
+            lock(&self.live.0).remove(key);
+        }
+        Ok(())
+    }
+}
