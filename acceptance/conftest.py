@@ -30,9 +30,11 @@ class Suite:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
 
-    def relux(self, *args, status=0):
-        done = subprocess.run([RELUX, *args], cwd=self.root, capture_output=True, timeout=600, check=False)
-        assert done.returncode == status, done.stderr.decode()[-3000:]
+    def relux(self, *args, status=0, env=None):
+        env = {name: it for name, it in os.environ.items() if not name.startswith(("OTEL_", "TRACE"))} | (env or {})
+        done = subprocess.run([RELUX, *args], cwd=self.root, env=env, capture_output=True, timeout=600, check=False)
+        self.said = done.stderr.decode()
+        assert done.returncode == status, self.said[-3000:]
         return self
 
 
@@ -58,6 +60,29 @@ def hostile(make_suite):
     ]
     files = {"relux/tests/<i>#?%41.relux": "".join(tests), "noise.sh": b"printf '" + HOSTILE_OUTPUT + b"'\n"}
     return make_suite(files).relux("run", "--tap", "--junit", "--run-name", HOSTILE_NAME, status=1)
+
+
+@pytest.fixture
+def fleet(tmp_path):
+    """Starts a coordinator and an agent with these variables, and returns those that a client needs."""
+    processes = []
+
+    def start(*args, env):
+        processes.append(subprocess.Popen([RELUX, *args], env=os.environ | env, stdout=subprocess.PIPE, text=True))
+        return processes[-1].stdout.readline().split()[-1]
+
+    def token(role):
+        return {"RELUX_TOKEN": (tmp_path / f"coordinator/{role}.token").read_text().strip()}
+
+    def start_fleet(**env):
+        address = start("coordinator", "--listen", "127.0.0.1:0", "--state", tmp_path / "coordinator", env={})
+        start("agent", "--coordinator", address, "--state", tmp_path / "agent", env=env | token("agent"))
+        return token("client") | {"RELUX_REMOTE": address}
+
+    yield start_fleet
+    for process in processes:
+        process.kill()
+        process.communicate()
 
 
 @pytest.fixture(scope="session")

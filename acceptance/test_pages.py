@@ -41,7 +41,9 @@ def library(make_suite):
 def test_index_puts_failures_first_by_cause(page, library, scheme):
     page.emulate_media(color_scheme=scheme)
     page.goto((library.latest / "index.html").as_uri())
-    expect(page.locator(".cause h2")).to_have_text([re.compile("5 failed.*pattern 201"), re.compile("1 failed.*note/first")])
+    expect(page.locator(".cause h2")).to_have_text(
+        [re.compile("5 failed.*pattern 201"), re.compile("1 failed.*note/first")]
+    )
     expect(page.locator("[data-row]").first).to_have_attribute("data-outcome", "fail")
     expect(page.locator(".lane")).to_have_count(3)
     expect(page.locator(".bar")).to_have_count(18)
@@ -143,7 +145,9 @@ def test_hostile_names_and_output_stay_text(page, hostile):
 @pytest.mark.parametrize("name", ["passes", "skipped", "overruns"])
 def test_every_outcome_has_a_page(page, hostile, name):
     open_log(page, hostile, name)
-    expect(page.locator("h1 .badge")).to_have_text({"passes": "Passed", "skipped": "Skipped", "overruns": "Cancelled"}[name])
+    expect(page.locator("h1 .badge")).to_have_text(
+        {"passes": "Passed", "skipped": "Skipped", "overruns": "Cancelled"}[name]
+    )
     for tab in page.get_by_role("tab").all():
         tab.click()
 
@@ -163,7 +167,9 @@ def test_an_index_of_five_thousand_tests(page, make_suite):
         return ['"a" = b'] if number % 500 == 7 else ["> true"]
 
     files = {
-        f"relux/tests/t{file:02}.relux": "".join(script(f"case {n}", *body(n)) for n in range(file * 100, file * 100 + 100))
+        f"relux/tests/t{file:02}.relux": "".join(
+            script(f"case {n}", *body(n)) for n in range(file * 100, file * 100 + 100)
+        )
         for file in range(50)
     }
     suite = make_suite(files).relux("run", "-j", "4", status=1)

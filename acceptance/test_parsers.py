@@ -10,7 +10,13 @@ def test_tap_py_reads_each_test_and_its_yaml(hostile):
     lines = list(tap.parser.Parser().parse_file(str(hostile.latest / "results.tap")))
     assert [line.category for line in lines] == ["version", "plan"] + ["test"] * 5
     results = lines[2:]
-    assert [(result.number, result.ok) for result in results] == [(1, False), (2, True), (3, True), (4, False), (5, False)]
+    assert [(result.number, result.ok) for result in results] == [
+        (1, False),
+        (2, True),
+        (3, True),
+        (4, False),
+        (5, False),
+    ]
     details = results[0].yaml_block
     assert details["pattern"] == "(?s)BEGIN.*END"
     assert "ok 9 - forged" in details["message"]

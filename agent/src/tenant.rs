@@ -4,11 +4,13 @@
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 use std::{fs, io};
 
 use relux_engine::{Admission, Attempt, Retry, Runner, TestLog};
 use relux_protocol::files::{at_path, remove_folder};
 use relux_protocol::log::{self, Info, clip};
+use relux_protocol::trace::{TraceContext, attempt_span_id};
 use relux_protocol::verdict::{Outcome, StopCause, Verdict, Warning};
 use relux_protocol::wire::FromAgent;
 use relux_terminal::{Sandbox, Supervisor};
@@ -23,11 +25,13 @@ pub(crate) struct Tenant {
     /// Under full isolation. It lasts for one try, or for as long as effects are warm in it.
     sandbox: Option<Rc<Sandbox>>,
     outbox: mpsc::Sender<Outgoing>,
+    /// When it took up its latest test.
+    taken_up: Instant,
 }
 
 impl Tenant {
     pub fn new(stage: Arc<Stage>, outbox: mpsc::Sender<Outgoing>) -> Self {
-        Self { runner: stage.suite.clone().runner(), stage, sandbox: None, outbox }
+        Self { runner: stage.suite.clone().runner(), stage, sandbox: None, outbox, taken_up: Instant::now() }
     }
 
     /// Ends what is warm, and returns the warnings about it.
@@ -52,8 +56,10 @@ impl Tenant {
         job: &Assignment,
         own_supervisor: &mut Option<Supervisor>,
     ) -> io::Result<(Outcome, Option<PathBuf>)> {
+        self.taken_up = Instant::now();
         let stage = self.stage.clone();
         let folder = stage.site.run_dir.join(&stage.suite.tests()[job.order.test].log_dir);
+        tracing::debug!(run_id = stage.site.run_id, test = info(job, 0).id, slot = job.order.slot, "test started");
         let _turn = stage.turns[job.order.test].lock().await;
         remove_folder(&folder).map_err(at_path(&folder))?;
         self.make_way(job).await;
@@ -128,6 +134,11 @@ impl Tenant {
         stretch: f64,
     ) -> io::Result<Outcome> {
         let (lease, outbox, mask) = (job.order.lease, self.outbox.clone(), self.stage.site.mask.clone());
+        let (site, test) = (&self.stage.site, &self.stage.suite.tests()[job.order.test]);
+        let below_this_try = |trace: &TraceContext| {
+            trace.variables(attempt_span_id(&site.run_id, [&test.path, &test.name], lease, retries + 1))
+        };
+        let lead_us = self.taken_up.elapsed().as_micros() as u64;
         let attempt = Attempt {
             site: self.stage.site.clone(),
             log: TestLog::create(folder.to_owned(), &self.stage.site)?,
@@ -135,6 +146,7 @@ impl Tenant {
             sandbox: self.sandbox.clone(),
             stop: job.stop.clone(),
             stretch,
+            trace_variables: site.trace.as_ref().map(below_this_try).unwrap_or_default(),
             // Progress is not worth waiting for: with a full queue it is dropped.
             report_waiting: Rc::new(move |mut step| {
                 mask.apply(vec![&mut step]);
@@ -148,7 +160,7 @@ impl Tenant {
         let mut outcome = Outcome { duration, flaky_retries: retries, effects: ran.effects, ..ran.verdict.into() };
         // Only here are the pieces of a near miss in their order.
         self.stage.site.mask.apply(outcome.texts());
-        outcome.warnings = attempt.conclude(info(job, retries), &outcome.verdict)?;
+        outcome.warnings = attempt.conclude(Info { lead_us, ..info(job, retries) }, &outcome.verdict)?;
         Ok(outcome)
     }
 }

@@ -88,6 +88,7 @@ fn samples() -> String {
         id: s("i"),
         name: s("n"),
         path: s("p"),
+        position: 1,
         log_dir: path.clone(),
         needs,
         after: vec![0],
@@ -114,6 +115,12 @@ fn samples() -> String {
         isolation: Isolation::Full,
         env: vec![("K".into(), "V".into())],
         request: s("{}"),
+        trace: Some(relux_protocol::trace::TraceContext {
+            id: s("i"),
+            parent: Some(s("p")),
+            sampled: true,
+            state: None,
+        }),
     };
     let info = AgentInfo {
         name: s("a"),

@@ -49,6 +49,7 @@ async fn submit(link: &Link, tests: Vec<PlannedTest>, entries: Vec<Entry<Digest>
         isolation: Default::default(),
         env: Vec::new(),
         request: String::new(),
+        trace: None,
     };
     let plan = Plan { tests, agent_wait: std::time::Duration::from_secs(100), ..Plan::default() };
     let dossier = Box::new(Dossier { plan, reports: reports.into() });
@@ -71,6 +72,7 @@ fn planned(log_dir: &str) -> PlannedTest {
         id: text(),
         name: text(),
         path: text(),
+        position: 0,
         log_dir,
         needs,
         after: vec![],

@@ -6,7 +6,9 @@ mod commands;
 mod console;
 mod exit;
 mod selection;
+mod sharding;
 mod signals;
+mod telemetry;
 
 use std::process::ExitCode;
 

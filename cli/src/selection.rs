@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use relux_engine::manifest::{Manifest, Project};
+use relux_engine::manifest::{Manifest, ManifestError, Project};
 use relux_engine::{Env, Suite};
 use relux_lang::{Filter, ReluxSuite, Request};
 use relux_protocol::diagnostic::Severity;
+use relux_protocol::files::Digest;
 use relux_protocol::plan::Plan;
 use relux_report::Summary;
+use relux_report::shard::{Roster, Shard};
 use relux_report::summary::{Outcome, RejectedFile};
 
 use crate::console;
@@ -65,6 +67,28 @@ impl Workplace {
         Selection { files, filter: Filter::ByFile(wanted), is_whole_suite: false, missing: Vec::new() }
     }
 
+    /// It keeps all the files, so that one which does not parse fails every shard, and cannot go unseen.
+    pub fn select_shard(&self, whole: &Selection, roster: &Roster, shard: Shard) -> Selection {
+        let mut wanted: BTreeMap<String, Option<BTreeSet<String>>> = BTreeMap::new();
+        for test in roster.tests_of(shard) {
+            let names = wanted.entry(relux_lang::file_of(&self.project.root, &test.path)).or_default();
+            names.get_or_insert_default().insert(test.name.clone());
+        }
+        let (files, missing) = (whole.files.clone(), whole.missing.clone());
+        Selection { files, filter: Filter::ByFile(wanted), is_whole_suite: false, missing }
+    }
+
+    /// Of all that decides which tests the suite has: its test files, whatever their line ends, and its rules.
+    pub fn plan_digest(&self) -> Option<String> {
+        let root = &self.project.root;
+        let mut all = serde_json::to_string(&self.project.manifest.rule).ok()?;
+        for file in relux_lang::discover(root, root, &[]).ok()?.files {
+            let text = relux_engine::text::read(&root.join(&file)).unwrap_or_default().replace('\r', "");
+            all += &format!("\n{} {file}", Digest::of(text.as_bytes()));
+        }
+        Some(Digest::of(all.as_bytes()).to_string())
+    }
+
     /// Loads and checks the selection.
     pub fn load(&self, selection: &Selection, manifest: Manifest, multiplier: f64, env: Env) -> Result<ReluxSuite> {
         let request = Request {
@@ -107,6 +131,14 @@ impl Selection {
     /// How many errors selecting and loading have found.
     pub fn errors(&self, suite: &ReluxSuite) -> usize {
         self.missing.len() + suite.diagnostics().iter().filter(|it| it.severity == Severity::Error).count()
+    }
+}
+
+/// For the commands that also work outside any suite.
+pub fn project_if_any(manifest: Option<&Path>) -> Result<Option<Project>> {
+    match Project::open(manifest, &std::env::current_dir().context("cannot tell the current folder")?) {
+        Err(ManifestError::NotFound(_)) => Ok(None),
+        opened => Ok(Some(opened?)),
     }
 }
 

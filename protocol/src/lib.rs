@@ -17,5 +17,6 @@ pub mod net;
 pub mod output;
 pub mod plan;
 pub mod request;
+pub mod trace;
 pub mod verdict;
 pub mod wire;

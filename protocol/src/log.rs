@@ -189,6 +189,8 @@ pub struct Info<'a> {
     pub host: &'a str,
     /// 1, or more for the retry of a flaky test.
     pub attempt: u32,
+    /// From when the slot took the test up to when this try began. No host's wall clock is needed to place it.
+    pub lead_us: u64,
 }
 
 #[derive(Debug, Serialize)]

@@ -58,6 +58,9 @@ pub struct PlannedTest {
     pub name: String,
     /// Its file, as reports show it.
     pub path: String,
+    /// Its place among the tests of that file, selected or not.
+    #[serde(default)]
+    pub position: usize,
     /// Where its logs go, relative to the run directory. No two tests share one.
     pub log_dir: RelPath,
     pub needs: Needs,

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::files::{Bundle, Digest, RelPath};
 use crate::plan::{Isolation, Labels, TestIndex};
+use crate::trace::TraceContext;
 use crate::verdict::{Outcome, StopCause};
 
 /// Peers talk only if they agree on this.
@@ -51,6 +52,7 @@ pub struct Job {
     /// Tells the engine which tests to load, and how. It is the engine's own JSON, so that a later version can read a
     /// stored one.
     pub request: String,
+    pub trace: Option<TraceContext>,
 }
 
 /// The first message on an agent's control stream. Answered with a [`Welcome`].

@@ -34,6 +34,15 @@ pub fn pack(run: &StoredRun, to: &Path) -> io::Result<()> {
     write().inspect_err(|_| drop(fs::remove_file(to)))
 }
 
+/// Whether the file begins as one that [`pack`] has written.
+pub(crate) fn holds_run(file: &Path) -> bool {
+    let first_name = || {
+        let mut reader = tar::Archive::new(GzDecoder::new(BufReader::new(File::open(file).ok()?)));
+        Some(reader.entries().ok()?.next()?.ok()?.path().ok()?.iter().next()?.to_str()?.to_owned())
+    };
+    first_name().is_some_and(|name| StoredRun::is_run_name(&name))
+}
+
 /// Puts the run in `archive` into `out`, whole or not at all, and returns its directory.
 pub fn unpack(archive: &Path, out: &Path) -> io::Result<PathBuf> {
     fs::create_dir_all(out).map_err(at_path(out))?;

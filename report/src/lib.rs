@@ -9,23 +9,51 @@ mod artifacts;
 mod costs;
 pub mod history;
 mod junit;
+pub mod merge;
 mod pages;
+mod progress;
 mod recorder;
 mod run_dir;
+pub mod shard;
 pub mod summary;
 mod tap;
+pub mod trace;
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
+use std::{fs, io};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+use relux_protocol::files::at_path;
 
 pub use artifacts::join_agent_files;
 pub use pages::{EVENT_PAGE, INDEX_PAGE, write_history_page};
 pub use recorder::{Recorder, RunOptions};
 pub use run_dir::{RunDir, StoredRun};
 pub use summary::Summary;
+
+/// The reports that are written only on request.
+#[derive(Clone, Copy)]
+struct Formats {
+    tap: bool,
+    junit: bool,
+}
+
+/// Writes the summary and all that is drawn from it, as far as it can. `root` is the suite's.
+fn write_reports(folder: &Path, summary: &Summary, root: &Path, formats: Formats) -> io::Result<()> {
+    let save = |wanted: bool, name: &str, render: fn(&Summary, &Path) -> String| match wanted {
+        true => fs::write(folder.join(name), render(summary, root)).map_err(at_path(&folder.join(name))),
+        false => Ok(()),
+    };
+    let written = [
+        summary.write(folder),
+        save(formats.tap, tap::FILE_NAME, tap::render),
+        save(formats.junit, junit::FILE_NAME, junit::render),
+        pages::write_index(folder, summary),
+    ];
+    written.into_iter().collect()
+}
 
 /// A path as it stands in a link.
 fn href(path: impl AsRef<Path>) -> String {

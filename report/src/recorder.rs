@@ -14,8 +14,10 @@ use relux_protocol::verdict::Verdict;
 use serde::{Deserialize, Serialize};
 
 use crate::costs::Costs;
-use crate::summary::{self, Outcome, RejectedFile, RunInfo, Stint, TestEntry};
-use crate::{RunDir, Summary, junit, pages, tap};
+use crate::progress::Progress;
+use crate::shard::Roster;
+use crate::summary::{self, Origin, Outcome, RejectedFile, RunInfo, Stint, TestEntry};
+use crate::{Formats, RunDir, Summary, pages, write_reports};
 
 /// A flapping fleet repeats itself.
 const MAX_NOTICES: usize = 100;
@@ -24,7 +26,7 @@ const MAX_NOTICES: usize = 100;
 const RUNNING: u64 = u64::MAX;
 
 /// A coordinator stores this as JSON, so a new field needs a default.
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct RunOptions {
     /// The run directory's name.
     pub folder: String,
@@ -38,6 +40,34 @@ pub struct RunOptions {
     pub junit: bool,
     pub rejected: Vec<RejectedFile>,
     pub effects: Vec<PlannedEffect>,
+    #[serde(default)]
+    pub origin: Origin,
+    /// For a shard.
+    pub roster: Option<Roster>,
+    /// When the command was given, if it is this process that submits the run.
+    #[serde(skip)]
+    pub started: Option<Instant>,
+}
+
+impl RunOptions {
+    /// The summary of a run that ends now, as far as the options and the tests tell.
+    fn summary(&self, run_id: &str, tests: Vec<TestEntry>) -> Summary {
+        let hostname = ["HOSTNAME", "HOST"].into_iter().find_map(|variable| std::env::var(variable).ok());
+        let run = RunInfo {
+            run_id: run_id.to_owned(),
+            timestamp: Utc::now().to_rfc3339(),
+            duration_ms: tests.iter().map(|test| test.duration_ms).fold(0, u64::saturating_add),
+            hostname: hostname.unwrap_or_else(|| "unknown".to_owned()),
+            format_version: summary::FORMAT_VERSION,
+            suite: Some(self.suite.clone()),
+            is_whole: Some(false),
+            name: self.name.clone(),
+            revision: self.revision.clone(),
+            origin: self.origin.clone(),
+            ..RunInfo::default()
+        };
+        Summary { run, tests, rejected: self.rejected.clone(), ..Summary::default() }
+    }
 }
 
 pub struct Recorder<'a> {
@@ -54,6 +84,9 @@ pub struct Recorder<'a> {
     notices: Vec<String>,
     stopped: Option<String>,
     is_whole: bool,
+    progress: Progress,
+    /// From the command to the scheduler's time 0. No event can arrive before it happens, so the least is the closest.
+    submitted: Option<Duration>,
     /// The first page that could not be written.
     fault: Option<io::Error>,
 }
@@ -61,9 +94,19 @@ pub struct Recorder<'a> {
 impl<'a> Recorder<'a> {
     pub fn new(dir: &'a RunDir, plan: &'a Plan, options: RunOptions) -> io::Result<Self> {
         pages::write_assets(&dir.path)?;
-        let entry =
-            |test: &PlannedTest| TestEntry { name: test.name.clone(), path: test.path.clone(), ..TestEntry::default() };
-        let (tests, has_verdict) = (plan.tests.iter().map(entry).collect(), vec![false; plan.tests.len()]);
+        if let Some(roster) = &options.roster {
+            let path = dir.path.join(Roster::FILE_NAME);
+            std::fs::write(&path, serde_json::to_vec(roster)?).map_err(at_path(&path))?;
+        }
+        let entry = |test: &PlannedTest| TestEntry {
+            name: test.name.clone(),
+            path: test.path.clone(),
+            position: Some(test.position),
+            ..TestEntry::default()
+        };
+        let blank = options.summary(&dir.id, plan.tests.iter().map(entry).collect());
+        let progress = Progress::begin(&dir.path, &blank)?;
+        let (tests, has_verdict) = (blank.tests, vec![false; plan.tests.len()]);
         let costs = Costs::new(&options.effects);
         Ok(Self {
             dir,
@@ -77,6 +120,8 @@ impl<'a> Recorder<'a> {
             notices: Vec::new(),
             stopped: None,
             is_whole: false,
+            progress,
+            submitted: None,
             fault: None,
         })
     }
@@ -87,9 +132,11 @@ impl<'a> Recorder<'a> {
             return false;
         }
         let now = at.as_millis() as u64;
+        let bound = self.options.started.map(|started| started.elapsed().saturating_sub(*at));
+        self.submitted = bound.into_iter().chain(self.submitted).min();
         match kind {
             EventKind::Notice(text) if self.notices.len() < MAX_NOTICES => self.notices.push(text.clone()),
-            EventKind::TestStarted { test, place, .. } => {
+            EventKind::TestStarted { test, place, lease, .. } => {
                 // A slot goes on to its next test while the logs of the last are still on their way.
                 if let Some(earlier) = self.in_slot.insert(place.clone(), *test).filter(|&it| !self.has_verdict[it]) {
                     let here = |stint: &&mut Stint| {
@@ -97,8 +144,14 @@ impl<'a> Recorder<'a> {
                     };
                     self.tests[earlier].timeline.iter_mut().filter(here).for_each(|stint| stint.end_ms = now);
                 }
-                let stint =
-                    Stint { agent: place.agent.clone(), slot: place.slot, start_ms: now, end_ms: RUNNING, lost: None };
+                let stint = Stint {
+                    agent: place.agent.clone(),
+                    slot: place.slot,
+                    start_ms: now,
+                    end_ms: RUNNING,
+                    lost: None,
+                    lease: lease.0,
+                };
                 self.tests[*test].timeline.push(stint);
             }
             EventKind::AttemptLost { test, reason } => self.end_stint(*test, now, Some(reason)),
@@ -139,6 +192,9 @@ impl<'a> Recorder<'a> {
                 self.fault.get_or_insert(error);
             }
         }
+        if let Err(error) = self.progress.note(test, entry) {
+            self.fault.get_or_insert(error);
+        }
     }
 
     /// What the run as a whole has shown that the user should know.
@@ -158,36 +214,22 @@ impl<'a> Recorder<'a> {
     pub fn finish(mut self, last_event: Duration) -> (Summary, Duration, io::Result<()>) {
         self.note_prerequisites();
         pages::write_warm_pages(&self.dir.path);
-        let RunOptions { suite, root, name, revision, tap, junit, rejected, .. } = self.options;
-        let (wall, folder) = (self.began.elapsed().max(last_event), &self.dir.path);
-        let hostname = ["HOSTNAME", "HOST"].into_iter().find_map(|variable| std::env::var(variable).ok());
-        let run = RunInfo {
-            run_id: self.dir.id.clone(),
-            timestamp: Utc::now().to_rfc3339(),
-            duration_ms: self.tests.iter().map(|test| test.duration_ms).fold(0, u64::saturating_add),
-            hostname: hostname.unwrap_or_else(|| "unknown".to_owned()),
-            format_version: summary::FORMAT_VERSION,
-            suite: Some(suite),
+        let (wall, folder, options) = (self.began.elapsed().max(last_event), &self.dir.path, &self.options);
+        let mut summary = Summary { effects: self.costs.entries(), ..options.summary(&self.dir.id, self.tests) };
+        summary.run = RunInfo {
             wall_ms: Some(wall.as_millis() as u64),
             stopped: self.stopped,
             is_whole: Some(self.is_whole && self.fault.is_none()),
-            name,
-            revision,
             notices: self.notices,
+            submitted_ms: self.submitted.map(|it| it.as_millis() as u64),
+            finished_ms: Some(last_event.as_millis() as u64),
+            ..summary.run
         };
-        let summary = Summary { run, tests: self.tests, rejected, effects: self.costs.entries() };
-        let save = |wanted: bool, name: &str, render: fn(&Summary, &std::path::Path) -> String| match wanted {
-            true => std::fs::write(folder.join(name), render(&summary, &root)).map_err(at_path(&folder.join(name))),
-            false => Ok(()),
-        };
-        let written = [
-            summary.write(folder),
-            save(tap, tap::FILE_NAME, tap::render),
-            save(junit, junit::FILE_NAME, junit::render),
-            pages::write_index(folder, &summary),
-            self.fault.map_or(Ok(()), Err),
-        ];
-        (summary, wall, written.into_iter().collect())
+        let written =
+            write_reports(folder, &summary, &options.root, Formats { tap: options.tap, junit: options.junit })
+                .and_then(|()| self.progress.remove(folder))
+                .and(self.fault.map_or(Ok(()), Err));
+        (summary, wall, written)
     }
 }
 

@@ -32,7 +32,30 @@ impl RunDir {
     /// A name for a new run, and the id in it.
     pub fn new_name() -> (String, String) {
         let id: String = std::iter::repeat_with(fastrand::lowercase).take(8).collect();
-        (format!("{PREFIX}{}-{id}", Utc::now().format(STAMP)), id)
+        (Self::name_for(&id), id)
+    }
+
+    pub fn name_for(id: &str) -> String {
+        format!("{PREFIX}{}-{id}", Utc::now().format(STAMP))
+    }
+
+    /// Makes the run in `folder` the latest of those in `out`: by a link, unless it is there under a run's name.
+    pub fn adopt(out: &Path, folder: &Path, id: &str) -> io::Result<()> {
+        fs::create_dir_all(out).map_err(at_path(out))?;
+        let (out, folder) = (out.canonicalize()?, folder.canonicalize()?);
+        let own_name = folder.strip_prefix(&out).ok().and_then(Path::to_str).filter(|it| Self::id_in(it).is_some());
+        if let Some(name) = own_name {
+            return point_latest(&out, name);
+        }
+        for stale in StoredRun::names(&out)?.into_iter().filter(|name| Self::id_in(name) == Some(id)) {
+            // Only a link can be removed like this.
+            let _ = fs::remove_file(out.join(stale));
+        }
+        let name = Self::name_for(id);
+        if !out.join(&name).exists() {
+            symlink(relative(&out, &folder), out.join(&name)).map_err(at_path(&out))?;
+        }
+        point_latest(&out, &name)
     }
 
     /// `None` unless this is a run's name, and no more.
@@ -64,7 +87,13 @@ impl RunDir {
     }
 }
 
-fn is_locked(folder: &Path) -> bool {
+/// The way from the folder `from` to `to`. Both are absolute, and without links.
+pub(crate) fn relative(from: &Path, to: &Path) -> PathBuf {
+    let shared = from.iter().zip(to).take_while(|(a, b)| a == b).count();
+    from.iter().skip(shared).map(|_| "..".as_ref()).chain(to.iter().skip(shared)).collect()
+}
+
+pub(crate) fn is_locked(folder: &Path) -> bool {
     File::open(folder).is_ok_and(|folder| matches!(folder.try_lock_shared(), Err(fs::TryLockError::WouldBlock)))
 }
 
@@ -117,6 +146,8 @@ impl StoredRun {
     pub fn latest_finished(out: &Path) -> Option<Self> {
         let target = fs::read_link(out.join(LATEST)).ok();
         let named = target.and_then(|target| Some(Self::open(out, target.file_name()?.to_str()?.to_owned())));
+        // A run that was downloaded or merged may lie there itself, or the link may lead out of the folder.
+        let named = named.filter(|run| run.path.exists()).or_else(|| Some(Self::open(out, LATEST.to_owned())));
         let newest = || Self::list(out, usize::MAX).ok()?.into_iter().rfind(|run| run.summary.is_some());
         named.filter(|run| run.summary.is_some()).or_else(newest)
     }
@@ -153,7 +184,8 @@ impl StoredRun {
     }
 
     pub fn remove(&self) -> io::Result<()> {
-        remove_folder(&self.path).map_err(at_path(&self.path))
+        if self.path.is_symlink() { fs::remove_file(&self.path) } else { remove_folder(&self.path) }
+            .map_err(at_path(&self.path))
     }
 
     /// Points `latest` at the newest run, or removes it, if what it pointed at is gone.

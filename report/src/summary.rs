@@ -4,9 +4,13 @@ use std::path::Path;
 use std::time::Duration;
 use std::{fs, io};
 
+use chrono::{DateTime, TimeDelta, Utc};
 use relux_protocol::files::at_path;
 use relux_protocol::plan::slug;
+use relux_protocol::trace::TraceContext;
 use serde::{Deserialize, Serialize};
+
+use crate::shard::Shard;
 
 pub const FILE_NAME: &str = "run_summary.toml";
 
@@ -16,13 +20,16 @@ pub const FORMAT_VERSION: u32 = 1;
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     pub run: RunInfo,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub tests: Vec<TestEntry>,
     /// Selected files whose tests could not even be listed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub rejected: Vec<RejectedFile>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub effects: Vec<EffectEntry>,
+    /// The runs that it was merged from, oldest first and without their tests. None of them is a merge itself.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub parts: Vec<Summary>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -48,6 +55,41 @@ pub struct RunInfo {
     /// What the fleet had to say, such as that an agent was lost.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub notices: Vec<String>,
+    /// After `started`: when the scheduler got the run. That is the 0 of the timelines.
+    pub submitted_ms: Option<u64>,
+    /// After that: its last event.
+    pub finished_ms: Option<u64>,
+    #[serde(flatten)]
+    pub origin: Origin,
+}
+
+/// What the submitter knows of a run before it begins.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Origin {
+    /// When the command was given, and how long it then took to plan.
+    pub started: Option<String>,
+    pub plan_ms: Option<u64>,
+    pub client_host: Option<String>,
+    pub coordinator: Option<String>,
+    /// Stands for the whole suite's tests, whichever of them were selected.
+    pub plan_digest: Option<String>,
+    pub shard: Option<Shard>,
+    pub trace: Option<TraceContext>,
+}
+
+impl RunInfo {
+    /// For the original tool, which records only the end, it is an estimate.
+    pub fn start_time(&self) -> DateTime<Utc> {
+        let read = |text: &str| DateTime::parse_from_rfc3339(text).ok().map(|time| time.to_utc());
+        let took = TimeDelta::try_milliseconds(self.duration_ms.try_into().unwrap_or(0)).unwrap_or_default();
+        let estimate = || read(&self.timestamp)?.checked_sub_signed(took);
+        self.origin.started.as_deref().and_then(read).or_else(estimate).unwrap_or_default()
+    }
+
+    /// What to call it among the other parts of a merge.
+    pub fn title(&self) -> String {
+        self.origin.shard.map_or_else(|| format!("run {}", self.run_id), |shard| format!("shard {shard}"))
+    }
 }
 
 /// In the order in which they deserve a reader's attention.
@@ -125,9 +167,15 @@ pub struct TestEntry {
     /// Each time that it held a slot.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub timeline: Vec<Stint>,
+    /// Its place among the tests of its file.
+    pub position: Option<usize>,
+    /// In a merge: the id of the part that it is from, and the test's other results, oldest first.
+    pub run: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub earlier: Vec<TestEntry>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Stint {
     pub agent: String,
     pub slot: usize,
@@ -136,6 +184,8 @@ pub struct Stint {
     pub end_ms: u64,
     /// Why it ended without a verdict.
     pub lost: Option<String>,
+    #[serde(default)]
+    pub lease: u64,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -193,6 +243,20 @@ impl TestEntry {
         self.outcome == Outcome::Skipped && self.skip_reason.as_ref().is_some_and(|reason| reason != "skipped")
     }
 
+    /// How many of its results in other runs were failures, if it has passed since.
+    pub fn failures_overcome(&self) -> u32 {
+        let has_failed =
+            |it: &&Self| it.outcome == Outcome::Fail || it.cancellation_reason.as_deref() == Some("test-timeout");
+        if self.outcome == Outcome::Pass { self.earlier.iter().filter(has_failed).count() as u32 } else { 0 }
+    }
+
+    /// Undoes what a merge has added to its counts.
+    pub fn in_its_own_run(&self) -> Self {
+        let attempts = self.earlier.iter().fold(self.attempts, |left, it| left.saturating_sub(it.attempts));
+        let flaky_retries = self.flaky_retries.saturating_sub(self.failures_overcome());
+        Self { attempts, flaky_retries, earlier: Vec::new(), ..self.clone() }
+    }
+
     /// Brings an entry of Relux 0.4 up to date: it has no `cancelled` and no `log_dir`.
     fn modernise(&mut self) {
         let overran = self.failure_summary.as_ref().is_some_and(|it| it.starts_with("runtime error: test timeout ("));
@@ -231,15 +295,20 @@ impl Summary {
 
     /// `Ok` only if every selected test passed, or was skipped by a condition of its own.
     pub fn status(&self) -> Status {
-        let is_fine =
-            |test: &TestEntry| matches!(test.outcome, Outcome::Pass | Outcome::Skipped) && !test.was_not_started();
-        if self.count(Outcome::Incomplete) > 0 {
-            Status::Incomplete
-        } else if self.rejected.is_empty() && self.tests.iter().all(is_fine) {
-            Status::Ok
-        } else {
-            Status::Failed
-        }
+        if self.count(Outcome::Incomplete) > 0 { Status::Incomplete } else { self.status_of_the_rest() }
+    }
+
+    /// As if the tests without a verdict had not been selected.
+    pub fn status_of_the_rest(&self) -> Status {
+        let is_fine = |test: &TestEntry| {
+            matches!(test.outcome, Outcome::Pass | Outcome::Skipped | Outcome::Incomplete) && !test.was_not_started()
+        };
+        if self.rejected.is_empty() && self.tests.iter().all(is_fine) { Status::Ok } else { Status::Failed }
+    }
+
+    /// Every test's results, those that were superseded included.
+    pub fn results(&self) -> impl Iterator<Item = &TestEntry> {
+        self.tests.iter().flat_map(|test| test.earlier.iter().chain([test]))
     }
 }
 
@@ -254,8 +323,7 @@ mod tests {
             ..Default::default()
         };
         let rejected = vec![RejectedFile { path: "a.relux".into(), message: "bad".into() }; rejected];
-        Summary { run: RunInfo::default(), tests: tests.iter().map(entry).collect(), rejected, effects: Vec::new() }
-            .status()
+        Summary { tests: tests.iter().map(entry).collect(), rejected, ..Summary::default() }.status()
     }
 
     #[test]

@@ -22,6 +22,7 @@ impl Agent {
             downloaded => downloaded,
         }
         .context("cannot fetch the suite")?;
+        tracing::info!(run_id = job.run_id, "run fetched");
         spawn_blocking(move || self.config.account.run(|| self.load(job, workspace))).await??
     }
 
@@ -38,6 +39,7 @@ impl Agent {
             isolation: job.isolation,
             agent: self.config.info.name.clone(),
             stretch: self.config.stretch,
+            trace: job.trace,
         };
         let stage = Stage::new(suite, setting)?;
         Ok(Stage { workspace: Some(workspace), ..stage })

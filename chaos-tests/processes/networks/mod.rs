@@ -111,7 +111,7 @@ fn a_partitioned_agents_test_runs_elsewhere() {
 #[test]
 #[ignore = "needs network tools"]
 fn loss_in_one_direction_is_as_good_as_a_partition() {
-    lose_an_agent(|coordinator, agent| deafen(coordinator, agent));
+    lose_an_agent(deafen);
     lose_an_agent(|coordinator, agent| deafen(agent, coordinator));
 }
 

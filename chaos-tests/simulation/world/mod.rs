@@ -33,6 +33,7 @@ pub fn ms(milliseconds: u64) -> Duration {
 /// A test that really takes `length` milliseconds, which its path says. It fails if its name ends in "fails".
 pub fn planned(id: &str, length: u64) -> PlannedTest {
     PlannedTest {
+        position: 0,
         id: id.into(),
         name: id.into(),
         path: length.to_string(),

@@ -122,7 +122,8 @@ impl World {
                 ended.into_iter().for_each(|lease| self.send(agent, Net::Receipt(agent, lease)));
             }
             Net::AtHost(link, order) if let Some(number) = host_of(link) => {
-                if self.host(number).ledger.order(&order) {
+                let is_news = self.host(number).ledger.order(&order);
+                if is_news {
                     self.obey(number, order);
                 }
             }

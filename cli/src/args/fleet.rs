@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use clap::{Args, Subcommand, ValueEnum};
 use relux_engine::manifest::HumanDuration;
 
-use super::{CLIENT_PATIENCE, Progress, above, label};
+use super::{CLIENT_PATIENCE, Otlp, Progress, above, label};
 
 #[derive(Args)]
 pub struct Coordinator {
@@ -135,6 +135,8 @@ pub struct Collect {
     /// How long to keep trying after the coordinator is lost
     #[arg(long, value_name = "DURATION", default_value = CLIENT_PATIENCE)]
     pub reconnect_for: HumanDuration,
+    #[command(flatten)]
+    pub otlp: Otlp,
 }
 
 #[derive(Subcommand)]

@@ -1,6 +1,7 @@
 //! The command line. Each flag is defined once, here, for the parser, the help and the completions.
 
 mod fleet;
+mod results;
 
 use std::ffi::OsString;
 use std::num::NonZeroUsize;
@@ -9,8 +10,10 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use clap_complete::ArgValueCompleter;
 use relux_engine::manifest::HumanDuration;
+use relux_report::shard::Shard;
 
 pub use fleet::*;
+pub use results::*;
 
 use crate::commands::completions as complete;
 
@@ -40,6 +43,10 @@ pub enum Command {
     History(History),
     /// List, prune, archive and restore the runs in relux/out
     Runs(Runs),
+    /// Join shards and other partial runs into one run directory
+    Merge(Merge),
+    /// Send a finished run's trace to a collector, or write it for Perfetto
+    Trace(Trace),
     /// Show how a file is read
     #[command(subcommand)]
     Dump(Dump),
@@ -80,8 +87,10 @@ pub struct Run {
     #[arg(short, long = "test", value_name = "NAME", add = ArgValueCompleter::new(complete::test_names))]
     pub tests: Vec<String>,
     /// Run only the tests that did not pass in the latest run
-    #[arg(long)]
+    #[arg(long, conflicts_with = "shard")]
     pub rerun: bool,
+    #[command(flatten)]
+    pub sharding: Sharding,
     /// How many tests to run at once; on a fleet, on each agent
     #[arg(short, long, value_name = "N")]
     pub jobs: Option<usize>,
@@ -121,6 +130,23 @@ pub struct Run {
 }
 
 #[derive(Args)]
+pub struct Sharding {
+    /// Take only the Kth of N parts of the selection; `relux merge` joins their results
+    #[arg(long, value_name = "K/N")]
+    pub shard: Option<Shard>,
+    /// Balance the shards by what `relux history --durations --format toml` has written; all need the same file
+    #[arg(long, value_name = "FILE")]
+    pub durations: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Otlp {
+    /// Send the run's trace to this OpenTelemetry collector [default: OTEL_EXPORTER_OTLP_ENDPOINT]
+    #[arg(long = "otlp", value_name = "ENDPOINT")]
+    pub endpoint: Option<String>,
+}
+
+#[derive(Args)]
 pub struct Reports {
     /// Whether to show the running tests live
     #[arg(long, value_enum, default_value_t)]
@@ -137,6 +163,8 @@ pub struct Reports {
     /// Record the revision under test, for `history`
     #[arg(long, value_name = "REV")]
     pub revision: Option<String>,
+    #[command(flatten)]
+    pub otlp: Otlp,
 }
 
 #[derive(Args)]
@@ -175,6 +203,8 @@ pub struct Plan {
     /// Estimate the wall time for this many slots [default: `[run] jobs`]
     #[arg(long, value_name = "N")]
     pub slots: Option<NonZeroUsize>,
+    #[command(flatten)]
+    pub sharding: Sharding,
     /// `dot` gives the effect graph, for Graphviz
     #[arg(long, value_enum, default_value_t)]
     pub format: PlanFormat,
@@ -232,86 +262,6 @@ pub struct New {
     /// Write relux/lib/PATH.relux, with functions
     #[arg(long, value_name = "PATH", add = ArgValueCompleter::new(complete::library_folders))]
     pub lib: Option<String>,
-}
-
-#[derive(Args)]
-pub struct History {
-    /// Tests whose outcome keeps changing
-    #[arg(long, group = "analysis")]
-    pub flaky: bool,
-    /// How often each test fails, and in what way
-    #[arg(long, group = "analysis")]
-    pub failures: bool,
-    /// When each test last went from passing to failing
-    #[arg(long, group = "analysis")]
-    pub first_fail: bool,
-    /// How long each test takes, and the trend
-    #[arg(long, group = "analysis")]
-    pub durations: bool,
-    /// Write relux/out/history.html, a grid of tests by runs
-    #[arg(long, group = "analysis", conflicts_with_all = ["format", "top"])]
-    pub html: bool,
-    /// Only the tests in these files or folders
-    #[arg(long, value_name = "PATH", num_args = 1.., add = ArgValueCompleter::new(complete::sources))]
-    pub tests: Vec<PathBuf>,
-    /// How many of the newest runs to look at
-    #[arg(long, value_name = "N", default_value_t = 10)]
-    pub last: usize,
-    /// Show only the first N rows
-    #[arg(long, value_name = "N")]
-    pub top: Option<usize>,
-    #[arg(long, value_enum, default_value_t)]
-    pub format: Format,
-    #[command(flatten)]
-    pub project: ManifestPath,
-}
-
-#[derive(Clone, Copy, Default, ValueEnum)]
-pub enum Format {
-    #[default]
-    Human,
-    Toml,
-}
-
-#[derive(Args)]
-pub struct Runs {
-    #[command(subcommand)]
-    pub action: RunsAction,
-    /// The suite's manifest [default: the nearest Relux.toml]
-    #[arg(long, value_name = "FILE", global = true, add = ArgValueCompleter::new(complete::manifests))]
-    pub manifest: Option<PathBuf>,
-}
-
-#[derive(Subcommand)]
-pub enum RunsAction {
-    /// List the runs, newest first
-    List,
-    /// Remove old runs; with both options, only those that neither would keep
-    #[command(group = clap::ArgGroup::new("rule").required(true).multiple(true))]
-    Prune {
-        /// Keep the newest N
-        #[arg(long, value_name = "N", group = "rule")]
-        keep: Option<usize>,
-        /// Keep those that started within this time, such as `30d`
-        #[arg(long, value_name = "DURATION", group = "rule")]
-        older_than: Option<HumanDuration>,
-        /// Only say what would be removed
-        #[arg(long)]
-        dry_run: bool,
-    },
-    /// Pack a run into one .tar.gz file
-    Archive {
-        /// A run's id or folder [default: the latest]
-        run: Option<String>,
-        /// The file to write [default: the run's name, in the current folder]
-        #[arg(short, long, value_name = "FILE")]
-        output: Option<PathBuf>,
-    },
-    /// Put archived runs back into relux/out
-    Restore {
-        #[arg(required = true, value_name = "FILE")]
-        archives: Vec<PathBuf>,
-    },
 }
 
 #[derive(Subcommand)]

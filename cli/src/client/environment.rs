@@ -5,6 +5,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Result, bail};
+use relux_protocol::trace::{TRACEPARENT, TRACESTATE};
 
 /// These describe the machine and the account. An agent's own values are the right ones, even if the suite names them.
 const OF_THE_HOST: [&str; 17] = [
@@ -63,8 +64,11 @@ pub(super) fn to_forward(
 
 /// Those of `names` that the caller has set and that are not being sent.
 pub(super) fn left_behind<'a>(names: BTreeSet<&'a str>, sent: &[(OsString, OsString)]) -> Vec<&'a str> {
-    let is_the_shells_own =
-        |name: &str| matches!(name, "PS1" | "PS2" | "SHLVL") || name.starts_with("__RELUX") || name == "RELUX_TOKEN";
+    let is_the_shells_own = |name: &str| {
+        matches!(name, "PS1" | "PS2" | "SHLVL" | TRACEPARENT | TRACESTATE)
+            || name.starts_with("__RELUX")
+            || name == "RELUX_TOKEN"
+    };
     let stays = |name: &&str| {
         !is_of_the_host(name.as_ref()) && !is_the_shells_own(name) && sent.iter().all(|(it, _)| it != name)
     };

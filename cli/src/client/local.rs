@@ -34,7 +34,7 @@ impl Local {
         updates: &mpsc::Sender<Update>,
         mut stopped: Stopped,
     ) -> Result<()> {
-        let Submission { dossier, run_id, run_dir, .. } = submission;
+        let Submission { dossier, run_id, run_dir, trace, .. } = submission;
         let (mut plan, suite) = (dossier.plan, self.suite);
         // There is no other host on which a marker could decide otherwise, so a skipped test needs no label.
         for (_, test) in
@@ -53,6 +53,7 @@ impl Local {
             isolation: plan.isolation,
             agent: name.clone(),
             stretch: 1.0,
+            trace,
         };
         let info = AgentInfo { name, slots, labels: host_labels(&self.labels), ..AgentInfo::default() };
         let (agent, orders) = hub.join(Enlist { info, holdings: Default::default() }).await;

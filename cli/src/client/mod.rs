@@ -18,6 +18,7 @@ use relux_lang::ReluxSuite;
 use relux_protocol::event::Event;
 use relux_protocol::plan::{Isolation, Plan};
 use relux_protocol::request::Dossier;
+use relux_protocol::trace::TraceContext;
 use relux_protocol::verdict::StopCause;
 use relux_terminal::Sandbox;
 use tokio::sync::{mpsc, watch};
@@ -36,6 +37,7 @@ pub struct Submission {
     pub run_id: String,
     pub run_dir: PathBuf,
     pub is_detached: bool,
+    pub trace: Option<TraceContext>,
 }
 
 pub enum Update {
@@ -82,6 +84,15 @@ impl Backend {
     /// Whether its coordinator outlasts this process.
     pub fn is_standing(&self) -> bool {
         matches!(self, Self::Remote(_, None) | Self::Onlooker(_))
+    }
+
+    /// `None` for a local run.
+    pub fn coordinator_host(&self) -> Option<String> {
+        match self {
+            Self::Local(_) => None,
+            Self::Remote(_, Some(_)) => Some(relux_agent::host_name()),
+            Self::Remote(remote, None) | Self::Onlooker(remote) => Some(remote.host().to_owned()),
+        }
     }
 
     /// Does all that can go wrong before a run begins, so that a wrong address or token leaves no run directory.

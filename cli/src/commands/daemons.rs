@@ -17,17 +17,15 @@ use relux_protocol::wire::AgentInfo;
 use relux_terminal::Sandbox;
 use tokio::sync::{oneshot, watch};
 use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::layer::SubscriberExt;
-use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::args::{Agent, Coordinator};
 use crate::client::{credentials, launch};
 use crate::console;
 use crate::signals::Signals;
+use crate::telemetry::log_to_stderr;
 
 pub async fn coordinator(args: Coordinator) -> Result<()> {
-    log_to_stderr(Level::INFO);
+    log_to_stderr(Level::INFO)?;
     let mut signals = Signals::catch()?;
     let address = with_default_port(&args.listen).to_socket_addrs().ok().and_then(|mut found| found.next());
     let address = address.with_context(|| format!("cannot listen on `{}`: expected HOST:PORT", args.listen))?;
@@ -52,7 +50,7 @@ pub async fn coordinator(args: Coordinator) -> Result<()> {
 }
 
 pub async fn agent(args: Agent) -> Result<()> {
-    log_to_stderr(if args.launched { Level::ERROR } else { Level::INFO });
+    log_to_stderr(if args.launched { Level::ERROR } else { Level::INFO })?;
     let mut signals = Signals::catch()?;
     let (launcher_gone, mut is_launcher_gone) = oneshot::channel();
     let token = match args.launched {
@@ -141,16 +139,4 @@ async fn probe_isolation(account: Account) -> std::io::Result<()> {
 
 fn load_suite(root: &Path, cwd: &Path, request: &str, env: Env) -> Result<Arc<dyn Suite>> {
     Ok(Arc::new(ReluxSuite::load_shipped(root, cwd, request, env)?))
-}
-
-fn log_to_stderr(level: Level) {
-    tracing_subscriber::fmt()
-        .with_max_level(level)
-        .with_target(false)
-        .log_internal_errors(false)
-        .with_writer(std::io::stderr)
-        .finish()
-        // Libraries report as errors what is routine here, such as the end of a TCP connection.
-        .with(Targets::new().with_target("relux", level))
-        .init();
 }

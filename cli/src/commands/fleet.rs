@@ -4,7 +4,6 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use chrono::DateTime;
-use relux_engine::manifest::{ManifestError, Project};
 use relux_protocol::net::Role;
 use relux_protocol::output::visible;
 use relux_protocol::request::{AgentStatus, Dossier, Grant, Request, RunStatus};
@@ -17,17 +16,14 @@ use super::follow::Consumers;
 use crate::args::{self, Collect, FleetAction, FleetCommand, ListFormat, Progress, TokenAction};
 use crate::client::{Backend, Connection, Submission, credentials};
 use crate::console::{self, Console, Diagnostics, counted};
+use crate::selection::project_if_any;
 use crate::signals::Signals;
+use crate::telemetry::Collector;
 
 const FORMAT_VERSION: u32 = 1;
 
 pub async fn fleet(args: FleetCommand) -> Result<Status> {
-    let cwd = std::env::current_dir().context("cannot tell the current folder")?;
-    let project = match Project::open(None, &cwd) {
-        Err(ManifestError::NotFound(_)) => None,
-        opened => Some(opened?),
-    };
-    let (root, manifest) = project.map_or((cwd, Default::default()), |it| (it.root, it.manifest));
+    let (root, manifest) = project_if_any(None)?.map(|project| (project.root, project.manifest)).unwrap_or_default();
     let (address, token) = credentials::find(args.remote.as_deref(), args.token_file.as_deref(), &manifest)?;
     let connection = Connection::open(address, token).await?;
     let done = match args.action {
@@ -77,9 +73,12 @@ async fn collect(connection: Connection, root: PathBuf, args: Collect, progress:
         console.note("the run is still under way; waiting for its end");
     }
     let recorder = Recorder::new(&dir, &plan, RunOptions { root, ..options })?;
-    let submission = Submission { dossier, run_id: args.run, run_dir: dir.path.clone(), is_detached: false };
+    let submission =
+        Submission { dossier, run_id: args.run, run_dir: dir.path.clone(), is_detached: false, trace: None };
     let backend = Backend::onlooker(connection, args.reconnect_for.0);
-    Consumers::new(recorder, console).follow(backend, submission, &mut signals).await
+    Consumers::new(recorder, console, Collector::configured(args.otlp.endpoint.as_deref()))
+        .follow(backend, submission, &mut signals)
+        .await
 }
 
 async fn status(connection: &Connection, format: ListFormat) -> Result<()> {
@@ -87,7 +86,8 @@ async fn status(connection: &Connection, format: ListFormat) -> Result<()> {
     let mut runs: Vec<RunStatus> = connection.ask(&Request::Runs).await?;
     runs.retain(|run| run.finished.is_none());
     if format == ListFormat::Json {
-        return Ok(print_json(json!({ "agents": agents, "runs": runs })));
+        print_json(json!({ "agents": agents, "runs": runs }));
+        return Ok(());
     }
     let (busy, slots) = agents.iter().fold((0, 0), |(busy, slots), it| (busy + it.busy, slots + it.slots));
     let (agent_count, run_count) = (counted(agents.len(), "agent"), counted(runs.len(), "run"));

@@ -1,17 +1,18 @@
-//! Feeds a run's events to their consumers: the run directory and the console.
+//! Feeds a run's events to their consumers: the run directory, the console and, at the end, a collector.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use relux_protocol::event::{Event, EventKind};
 use relux_protocol::verdict::{StopCause, Verdict};
-use relux_report::Recorder;
 use relux_report::summary::Status;
+use relux_report::{Recorder, trace};
 use tokio::sync::{mpsc, watch};
 
 use crate::client::{Backend, Submission, Update};
-use crate::console::Console;
+use crate::console::{self, Console};
 use crate::signals::Signals;
+use crate::telemetry::Collector;
 
 /// Updates that wait for the console. A full queue slows the coordinator's sending, and no test.
 const UPDATE_QUEUE: usize = 256;
@@ -19,12 +20,13 @@ const UPDATE_QUEUE: usize = 256;
 pub(super) struct Consumers<'a> {
     recorder: Recorder<'a>,
     console: Console<'a>,
+    collector: Option<Collector>,
     last_event: Duration,
 }
 
 impl<'a> Consumers<'a> {
-    pub fn new(recorder: Recorder<'a>, console: Console<'a>) -> Self {
-        Self { recorder, console, last_event: Duration::ZERO }
+    pub fn new(recorder: Recorder<'a>, console: Console<'a>, collector: Option<Collector>) -> Self {
+        Self { recorder, console, collector, last_event: Duration::ZERO }
     }
 
     fn take(&mut self, event: &Event) {
@@ -38,6 +40,7 @@ impl<'a> Consumers<'a> {
     pub async fn follow(mut self, backend: Backend, submission: Submission, signals: &mut Signals) -> Result<Status> {
         let ((sender, mut updates), (stop, stopped)) = (mpsc::channel(UPDATE_QUEUE), watch::channel(None));
         let (is_onlooker, is_standing, id) = (backend.is_onlooker(), backend.is_standing(), submission.run_id.clone());
+        let run_dir = submission.run_dir.clone();
         let execution = tokio::spawn(backend.execute(submission, sender, stopped));
         let ending = loop {
             tokio::select! {
@@ -67,7 +70,16 @@ impl<'a> Consumers<'a> {
         let (summary, wall, written) = self.recorder.finish(self.last_event);
         self.console.finish(&summary, wall);
         written.context("the run directory is not complete")?;
-        Ok(summary.status())
+        let status = summary.status();
+        if let Some(collector) = self.collector.filter(|_| trace::context(&summary).sampled) {
+            tokio::select! {
+                sent = collector.export(&run_dir, summary) => if let Err(error) = sent {
+                    console::warning(&format!("{error:#}; `relux trace {id}` tries again"));
+                },
+                _ = signals.next() => {}
+            }
+        }
+        Ok(status)
     }
 
     fn settle_the_rest(&mut self, reason: Option<String>, stopped: Option<StopCause>) {

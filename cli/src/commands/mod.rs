@@ -8,10 +8,12 @@ mod fleet;
 mod follow;
 mod history;
 mod login;
+mod merge;
 mod plan;
 mod run;
 mod runs;
 mod scaffold;
+mod trace;
 
 use anyhow::{Context, Result};
 use relux_report::summary::Status;
@@ -25,6 +27,8 @@ pub fn dispatch(command: Command) -> Result<Status> {
         Command::Check(args) => return check::check(&args),
         Command::Plan(args) => return plan::plan(&args),
         Command::Dump(what) => return dump::dump(what),
+        Command::Merge(args) => return merge::merge(args),
+        Command::Trace(args) => block_on(trace::trace(args))?,
         Command::Init => scaffold::init(),
         Command::New(args) => scaffold::new(args),
         Command::History(args) => history::history(&args),

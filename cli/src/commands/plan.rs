@@ -15,6 +15,7 @@ use serde::Serialize;
 use crate::args::{self, PlanFormat};
 use crate::console::{self, Diagnostics, counted};
 use crate::selection::{Workplace, caller_env};
+use crate::sharding::Sharding;
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -59,9 +60,12 @@ struct Test<'a> {
 pub fn plan(args: &args::Plan) -> Result<Status> {
     let workplace = Workplace::open(args.project.manifest.as_deref())?;
     let (selection, manifest) = (workplace.select(&args.files, &[])?, &workplace.project.manifest);
-    let suite = workplace.load(&selection, manifest.clone(), 1.0, caller_env())?;
+    let sharding = Sharding::new(&args.sharding)?;
+    let (suite, _) =
+        sharding.load(&workplace, &selection, |it| workplace.load(it, manifest.clone(), 1.0, caller_env()))?;
     Diagnostics::new(&suite).show_findings();
     let mut plan = workplace.plan(&suite, manifest);
+    sharding.apply_durations(&mut plan);
     StoredRun::recall_durations(&workplace.project.out(), &mut plan.tests);
 
     let report = report(&plan, suite.effects(), args.slots.map_or(plan.jobs, usize::from));

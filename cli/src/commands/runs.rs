@@ -15,16 +15,13 @@ use crate::selection::Workplace;
 
 pub fn runs(args: Runs) -> Result<()> {
     let out = Workplace::open(args.manifest.as_deref())?.project.out();
-    let newest_first = || -> Result<Vec<StoredRun>> {
-        Ok(if out.exists() { StoredRun::list(&out, usize::MAX)?.into_iter().rev().collect() } else { Vec::new() })
-    };
     match args.action {
-        RunsAction::List => console::print(&newest_first()?.iter().map(describe).collect::<String>()),
+        RunsAction::List => console::print(&newest_first(&out)?.iter().map(describe).collect::<String>()),
         RunsAction::Prune { keep, older_than, dry_run } => {
-            prune(&out, &newest_first()?, keep.unwrap_or(0), older_than.map(|age| age.0), dry_run)?;
+            prune(&out, &newest_first(&out)?, keep.unwrap_or(0), older_than.map(|age| age.0), dry_run)?;
         }
         RunsAction::Archive { run, output } => {
-            let run = find(&out, newest_first()?, run.as_deref())?;
+            let run = find(&out, run.as_deref())?;
             let file = output.unwrap_or_else(|| PathBuf::from(format!("{}.tar.gz", run.name)));
             archive::pack(&run, &file).context("cannot write the archive")?;
             console::line(&format!("Archived {} to {}", run.name, file.display()));
@@ -37,6 +34,10 @@ pub fn runs(args: Runs) -> Result<()> {
         }
     }
     Ok(())
+}
+
+fn newest_first(out: &Path) -> Result<Vec<StoredRun>> {
+    Ok(if out.exists() { StoredRun::list(out, usize::MAX)?.into_iter().rev().collect() } else { Vec::new() })
 }
 
 fn describe(run: &StoredRun) -> String {
@@ -84,11 +85,11 @@ fn prune(
     Ok(())
 }
 
-fn find(out: &Path, runs: Vec<StoredRun>, wanted: Option<&str>) -> Result<StoredRun> {
+pub(super) fn find(out: &Path, wanted: Option<&str>) -> Result<StoredRun> {
     let name = wanted.map(|wanted| wanted.trim_end_matches('/').rsplit('/').next().unwrap_or(wanted));
     let found = match name {
         None | Some("latest") => StoredRun::latest_finished(out),
-        Some(name) => runs.into_iter().find(|run| run.name == name || run.id() == name),
+        Some(name) => newest_first(out)?.into_iter().find(|run| run.name == name || run.id() == name),
     };
     match found {
         Some(run) if run.summary.is_some() => Ok(run),

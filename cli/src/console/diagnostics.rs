@@ -28,6 +28,13 @@ impl<'a> Diagnostics<'a> {
         }
     }
 
+    /// Those about no file, such as that a rule matches no test, which only the whole suite can show.
+    pub fn show_remarks_not_in(&self, part: &ReluxSuite) {
+        let remarks =
+            self.suite.map(ReluxSuite::diagnostics).unwrap_or_default().iter().filter(|it| it.labels.is_empty());
+        remarks.filter(|it| !part.diagnostics().contains(it)).for_each(|it| super::write(&self.render(it)));
+    }
+
     pub fn show_skips(&mut self) {
         let Some(suite) = self.suite else { return };
         for test in 0..suite.tests().len() {

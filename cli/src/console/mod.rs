@@ -6,6 +6,7 @@
 mod diagnostics;
 mod failure;
 mod live;
+mod merge;
 mod results;
 
 use std::io::Write;
@@ -14,6 +15,7 @@ use anstyle::{AnsiColor, Style};
 use relux_protocol::output::visible;
 
 pub use diagnostics::Diagnostics;
+pub use merge::show_merge;
 pub use results::{Console, tally};
 
 const GOOD: Style = AnsiColor::Green.on_default();

@@ -164,11 +164,7 @@ impl<'a> Console<'a> {
 
     pub fn finish(mut self, summary: &Summary, wall: Duration) {
         self.live = None;
-        let verdict = match summary.status() {
-            Status::Ok => format!("{GOOD}ok{GOOD:#}"),
-            Status::Failed => format!("{BAD}FAILED{BAD:#}"),
-            Status::Incomplete => format!("{BAD}INCOMPLETE{BAD:#}"),
-        };
+        let verdict = verdict(summary.status());
         let cumulative =
             if self.jobs > 1 { format!(" ({} cumulative)", format_duration(self.cumulative)) } else { String::new() };
         let mut text = format!(
@@ -176,9 +172,7 @@ impl<'a> Console<'a> {
             tally(summary),
             format_duration(wall)
         );
-        for file in &summary.rejected {
-            text += &format!("  Not run: {}: {}\n", visible(&file.path), visible(&file.message));
-        }
+        text += &left_out(summary);
         let mut by_agent: BTreeMap<&str, usize> = BTreeMap::new();
         summary
             .tests
@@ -192,8 +186,23 @@ impl<'a> Console<'a> {
                 .collect();
             text += &format!("  Agents: {}\n", shares.join(", "));
         }
+        if let Some(trace) = summary.run.origin.trace.as_ref().filter(|trace| trace.sampled) {
+            text += &format!("  Trace: {}\n", visible(&trace.id));
+        }
         super::line(&format!("{text}  Test logs: {}", file_url(&self.run_dir.join(INDEX_PAGE))));
     }
+}
+
+pub(super) fn verdict(status: Status) -> String {
+    match status {
+        Status::Ok => format!("{GOOD}ok{GOOD:#}"),
+        Status::Failed => format!("{BAD}FAILED{BAD:#}"),
+        Status::Incomplete => format!("{BAD}INCOMPLETE{BAD:#}"),
+    }
+}
+
+pub(super) fn left_out(summary: &Summary) -> String {
+    summary.rejected.iter().map(|it| format!("  Not run: {}: {}\n", visible(&it.path), visible(&it.message))).collect()
 }
 
 /// `1 passed; 0 failed`, and the other counts that are not zero.

@@ -162,3 +162,16 @@ fn a_login_is_private_and_serves_a_bare_remote() {
         assert_eq!(secret.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     }
 }
+
+#[test]
+fn an_agent_logs_what_relux_log_asks_for() {
+    let (fleet, suite) = (Fleet::start(), Suite::new(&runs("fine", "true")));
+    let agent = Fleet::ready(fleet.agent_command("a").env("RELUX_LOG", "debug,json"));
+    fleet.run(&suite, &[]).exits(0);
+    let lines = Vec::from_iter(agent.output().lines().flat_map(serde_json::from_str::<serde_json::Value>));
+    assert!(lines.iter().any(|line| line["message"] == "test started" && line["test"] == "a.relux/fine"), "{lines:?}");
+    assert!(
+        fleet.coordinator.output().contains("run submitted") && !fleet.coordinator.output().contains("test started")
+    );
+    fleet.agent_command("b").env("RELUX_LOG", "loud").finish().exits(1).says("RELUX_LOG has `loud`");
+}

@@ -8,6 +8,7 @@ mod language;
 mod placement;
 mod reports;
 mod sandbox;
+mod shards;
 mod shipping;
 mod support;
 mod warm;

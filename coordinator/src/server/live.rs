@@ -37,6 +37,23 @@ impl LiveRun {
         Attachment(self.clone())
     }
 
+    fn log(&self, event: &EventKind) {
+        let run_id = self.job.as_ref().map(|job| &job.run_id);
+        let test = event.test().and_then(|test| self.test_ids.get(test));
+        match event {
+            EventKind::Notice(text) => tracing::info!(run_id, text, "notice"),
+            EventKind::TestStarted { place, .. } => tracing::debug!(run_id, test, agent = place.agent, "test started"),
+            EventKind::AttemptLost { reason, .. } => tracing::warn!(run_id, test, reason, "attempt lost"),
+            EventKind::TestFinished { result, .. } => {
+                tracing::debug!(run_id, test, agent = result.agent, "test finished")
+            }
+            EventKind::RunFinished { stopped } => {
+                tracing::info!(run_id, stopped = stopped.as_ref().map(|it| it.reason()), "run finished")
+            }
+            _ => {}
+        }
+    }
+
     fn count_clients(&self, change: impl FnOnce(usize) -> usize) {
         if let Some(mut clients) = self.clients.as_ref().map(lock) {
             *clients = (change(clients.0), Instant::now());
@@ -104,6 +121,10 @@ impl Journal for Recorder {
             let test_id = |key, test: usize| Some(runs.get(&key)?.test_ids.get(test)?.as_str());
             tokio::task::block_in_place(|| self.state.append_events(&lasting, test_id))?;
             runs.values().for_each(|run| run.stored.send_replace(()));
+            lasting
+                .iter()
+                .filter_map(|(key, event)| Some((runs.get(key)?, event)))
+                .for_each(|(run, it)| run.log(&it.kind));
         }
         for (key, event) in fleeting {
             runs.get(&key).map(|run| run.progress.send(event).ok());

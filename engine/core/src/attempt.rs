@@ -8,6 +8,7 @@ use std::sync::Arc;
 use relux_protocol::files::RelPath;
 use relux_protocol::log::{self, Info};
 use relux_protocol::plan::slug;
+use relux_protocol::trace::TraceContext;
 use relux_protocol::verdict::{Verdict, Warning};
 use relux_terminal::{Layout, Mask, Port, Sandbox, Supervisor};
 
@@ -29,6 +30,7 @@ pub struct Site {
     pub mask: Mask,
     /// The bytes of output that one test's logs may hold.
     pub output_limit: u64,
+    pub trace: Option<TraceContext>,
 }
 
 impl Site {
@@ -39,7 +41,7 @@ impl Site {
 
     /// The head of a log that was written here.
     pub fn info<'a>(&'a self, id: &'a str, name: &'a str, path: &'a str, attempt: u32) -> Info<'a> {
-        Info { name, path, duration_ms: 0, id, agent: &self.agent, host: &self.host, attempt }
+        Info { name, path, duration_ms: 0, id, agent: &self.agent, host: &self.host, attempt, lead_us: 0 }
     }
 }
 
@@ -54,6 +56,8 @@ pub struct Attempt {
     pub stop: Stop,
     /// What to multiply tolerances by, on top of the run's own multiplier.
     pub stretch: f64,
+    /// For the environment of its shells: what puts their spans below this try's, if the run is traced.
+    pub trace_variables: Vec<(&'static str, String)>,
     /// Called with a step that is taking long enough for someone to wonder.
     pub report_waiting: Rc<dyn Fn(String)>,
     pub ports: RefCell<Vec<Port>>,
@@ -78,6 +82,7 @@ impl Attempt {
             sandbox: self.sandbox.clone(),
             stop: self.stop.clone(),
             stretch: self.stretch,
+            trace_variables: self.trace_variables.clone(),
             report_waiting: self.report_waiting.clone(),
             ports: RefCell::default(),
         };

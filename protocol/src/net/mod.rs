@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 pub use dial::{CONNECT_TIMEOUT, ConnectError, DEFAULT_PORT, connect, with_default_port};
 pub use link::{BlockingReceiver, BlockingSender, Link, Receiver, Sender, Stream};
 pub use listen::{Caller, Gate, Listener};
-pub use tls::Identity;
+pub use tls::{Identity, provider as crypto_provider};
 pub use token::{Role, Secret, Token, TokenError};
 
 /// How often the dialling side speaks when it has nothing to say, and so how soon it learns of a restart.

@@ -17,7 +17,7 @@ pub(super) const SERVER_NAME: &str = "relux";
 const ALPN: &[u8] = b"relux-fleet";
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but is what quinn and rcgen build with")]
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 

@@ -3,7 +3,7 @@
 mod analyses;
 mod text;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -88,6 +88,16 @@ impl History {
         if runs.is_empty() {
             return Err(io::Error::other(format!("no run history found in {}", out.display())));
         }
+        // A merge stands for its parts, and for any earlier merge of some of them.
+        let mut merged = BTreeSet::new();
+        for at in (0..runs.len()).rev() {
+            let parts = Vec::from_iter(runs[at].summary.parts.iter().map(|part| part.run.run_id.clone()));
+            if !parts.is_empty() && parts.iter().all(|id| merged.contains(id)) {
+                runs.remove(at);
+            }
+            merged.extend(parts);
+        }
+        runs.retain(|run| !merged.contains(&run.summary.run.run_id));
         runs.iter_mut().for_each(|run| run.summary.tests.retain(|test| keeps(&test.path)));
         Ok(Self { runs })
     }

@@ -20,7 +20,7 @@ use crate::summary::TestEntry;
 const EVENTS_BUDGET: usize = 4 << 20;
 
 /// The most that one line of it may be. The last one is the longest: it lists every source line that ran.
-const MAX_LINE: u64 = 16 << 20;
+pub(crate) const MAX_EVENT_LINE: u64 = 16 << 20;
 
 /// Writes the page of the last try, and of each earlier one.
 pub(crate) fn write_event_pages(run_dir: &Path, log_dir: &RelPath, test: &TestEntry) -> io::Result<()> {
@@ -83,7 +83,7 @@ fn write_page(folder: &Path, title: &str, up: &str, navigation: Markup) -> io::R
 }
 
 /// Opens a regular file. A link is refused: it would let an agent put any file of this machine into a report.
-pub(super) fn open_plain(path: &Path) -> io::Result<File> {
+pub(crate) fn open_plain(path: &Path) -> io::Result<File> {
     if !fs::symlink_metadata(path)?.is_file() {
         return Err(io::Error::other(format!("{} is not a regular file", path.display())));
     }
@@ -96,7 +96,7 @@ fn read_events(file: File) -> io::Result<String> {
     let (mut tail, mut tail_size, mut left_out) = (VecDeque::new(), 0, 0);
     loop {
         let mut line = String::new();
-        if reader.by_ref().take(MAX_LINE).read_line(&mut line)? == 0 {
+        if reader.by_ref().take(MAX_EVENT_LINE).read_line(&mut line)? == 0 {
             break;
         } else if head.len() < EVENTS_BUDGET {
             head += &line;

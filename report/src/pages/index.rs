@@ -67,6 +67,9 @@ fn facts(folder: &Path, summary: &Summary) -> Markup {
             @if let Some(revision) = &run.revision { span { "revision " code { (revision) } } }
             span { (run.timestamp.get(..19).unwrap_or(&run.timestamp).replace('T', " ")) " UTC" }
             @if let Some(wall) = run.wall_ms { span { (milliseconds(wall)) ", with " (milliseconds(run.duration_ms)) " of tests" } }
+            @if let Some(shard) = run.origin.shard { span { "shard " (shard) } }
+            @if !summary.parts.is_empty() { span { "merged from " (summary.parts.len()) " runs" } }
+            @if let Some(trace) = &run.origin.trace { span { "trace " code { (trace.id) } } }
             @if let Some(reason) = &run.stopped { span { "stopped by " (reason) } }
             @for file in files.into_iter().filter(|file| folder.join(file).exists()) { a href=(file) { (file) } }
         }
@@ -114,12 +117,26 @@ fn table<'a>(tests: impl Iterator<Item = &'a TestEntry>, said: Option<&str>) -> 
                         @for note in test.explanation().iter().filter(|it| Some(it.as_str()) != said).chain(&test.warnings) {
                             small { (visible(note)) }
                         }
+                        @for other in &test.earlier { (other_result(other)) }
                     }
                     span.muted { (test.path) }
                     span.muted { (test.agent.as_deref().unwrap_or("")) }
                     span.time { @if test.outcome <= Outcome::Cancelled || test.outcome == Outcome::Pass { (milliseconds(test.duration_ms)) } }
                 }
             }
+        }
+    }
+}
+
+fn other_result(test: &TestEntry) -> Markup {
+    let what = format!("{} in run {}", test.outcome.participle(), test.run.as_deref().unwrap_or_default());
+    html! {
+        small.earlier {
+            @match &test.log_dir {
+                Some(folder) => a href={ (href(folder)) "/" (EVENT_PAGE) } { (what) },
+                None => (what),
+            }
+            @if let Some(why) = test.explanation() { ": " (visible(&why)) }
         }
     }
 }

@@ -17,7 +17,7 @@ use std::{fs, io};
 use maud::{DOCTYPE, Markup, html};
 use relux_protocol::files::at_path;
 
-pub(crate) use event::{write_event_pages, write_warm_pages};
+pub(crate) use event::{MAX_EVENT_LINE, open_plain, write_event_pages, write_warm_pages};
 pub use history::write_history_page;
 pub(crate) use index::write_index;
 

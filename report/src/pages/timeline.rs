@@ -13,11 +13,18 @@ const TICKS: u64 = 4;
 
 type Lane<'a> = Vec<(&'a TestEntry, &'a Stint)>;
 
+/// The part of a merge, the agent and the slot. Each part's time begins at 0, as if they had all started together.
+type Place<'a> = (Option<&'a str>, &'a str, usize);
+
+fn place<'a>(test: &'a TestEntry, stint: &'a Stint) -> Place<'a> {
+    (test.run.as_deref(), &stint.agent, stint.slot)
+}
+
 pub(super) fn render(summary: &Summary) -> Markup {
-    let mut lanes: BTreeMap<(&str, usize), Lane<'_>> = BTreeMap::new();
-    for test in &summary.tests {
+    let mut lanes: BTreeMap<Place<'_>, Lane<'_>> = BTreeMap::new();
+    for test in summary.results() {
         for stint in &test.timeline {
-            lanes.entry((&stint.agent, stint.slot)).or_default().push((test, stint));
+            lanes.entry(place(test, stint)).or_default().push((test, stint));
         }
     }
     lanes.values_mut().for_each(|lane| lane.sort_by_key(|(_, stint)| (stint.start_ms, stint.end_ms)));
@@ -26,6 +33,9 @@ pub(super) fn render(summary: &Summary) -> Markup {
     let share = |ms: u64| format!("{:.3}%", ms as f64 * 100.0 / total as f64);
     let length = |stint: &Stint| stint.end_ms.saturating_sub(stint.start_ms);
     let idle = |lane: &Lane<'_>| total.saturating_sub(lane.iter().map(|(_, stint)| length(stint)).sum());
+    let parts: BTreeMap<_, _> = summary.parts.iter().map(|part| (Some(part.run.run_id.as_str()), &part.run)).collect();
+    let mut in_order = Vec::from_iter(&lanes);
+    in_order.sort_by_key(|((run, ..), _)| parts.get(run).map(|it| (it.origin.shard.is_none(), it.origin.shard)));
     html! {
         section #timeline {
             h2 { "Timeline" }
@@ -34,8 +44,8 @@ pub(super) fn render(summary: &Summary) -> Markup {
                 " attempts, one waiting for the next, that decided when the run ended."
             }
             div.lanes {
-                @for ((agent, slot), lane) in &lanes {
-                    span.label { (agent) " · " (slot + 1) }
+                @for ((run, agent, slot), lane) in in_order {
+                    span.label { @if let Some(part) = parts.get(run) { (part.title()) " · " } (agent) " · " (slot + 1) }
                     div.lane {
                         @for (test, stint) in lane {
                             a.bar.(if stint.lost.is_some() { "lost" } else { test.outcome.name() })
@@ -59,15 +69,12 @@ pub(super) fn render(summary: &Summary) -> Markup {
 
 /// From the attempt that ended last, back through what each had to wait for: its own lost attempt, a prerequisite,
 /// or the one before it in its slot, whichever ended last.
-fn critical_path(
-    summary: &Summary,
-    lanes: &BTreeMap<(&str, usize), Lane<'_>>,
-) -> std::collections::HashSet<*const Stint> {
+fn critical_path(summary: &Summary, lanes: &BTreeMap<Place<'_>, Lane<'_>>) -> std::collections::HashSet<*const Stint> {
     let by_id: BTreeMap<String, &TestEntry> = summary.tests.iter().map(|test| (test.id(), test)).collect();
     let mut path = std::collections::HashSet::new();
     let mut current = lanes.values().flatten().copied().max_by_key(|(_, stint)| stint.end_ms);
     while let Some((test, stint)) = current.filter(|(_, stint)| path.insert(std::ptr::from_ref(*stint))) {
-        let lane = &lanes[&(stint.agent.as_str(), stint.slot)];
+        let lane = &lanes[&place(test, stint)];
         let before = lane.partition_point(|(_, other)| (other.start_ms, other.end_ms) < (stint.start_ms, stint.end_ms));
         let own_earlier = test.timeline.iter().take_while(|other| !std::ptr::eq(*other, stint)).last();
         let waited_for = lane[..before].last().copied().into_iter().chain(own_earlier.map(|earlier| (test, earlier)));
@@ -87,10 +94,9 @@ mod tests {
         let test = |name: &str, stints: &[(&str, u64, u64)]| {
             let stint = |&(agent, start_ms, end_ms): &(&str, u64, u64)| Stint {
                 agent: agent.into(),
-                slot: 0,
                 start_ms,
                 end_ms,
-                lost: None,
+                ..Stint::default()
             };
             TestEntry { name: name.into(), timeline: stints.iter().map(stint).collect(), ..TestEntry::default() }
         };

@@ -38,6 +38,11 @@ impl Remote {
         Self { connection, parcel, patience: patience.min(LONGEST_PATIENCE), gives_up: None }
     }
 
+    pub(super) fn host(&self) -> &str {
+        let address = &self.connection.address;
+        address.rsplit_once(':').map_or(&**address, |(host, _)| host).trim_matches(['[', ']'])
+    }
+
     pub(super) async fn execute(
         mut self,
         submission: Submission,
@@ -63,7 +68,8 @@ impl Remote {
             };
             if cause.is_some() {
                 // It may have got there all the same.
-                return Ok(drop(self.connection.ask::<bool>(&Request::Stop { run, cause }).await));
+                let _ = self.connection.ask::<bool>(&Request::Stop { run, cause }).await;
+                return Ok(());
             }
             updates.send(Update::Submitted).await?;
         }

@@ -83,6 +83,7 @@ impl Parcel {
             isolation: submission.dossier.plan.isolation,
             env,
             request,
+            trace: submission.trace.clone(),
         };
         let (dossier, is_detached) = (Box::new(submission.dossier.clone()), submission.is_detached);
         Ok(Arc::new(Packed {

@@ -23,8 +23,11 @@ pub(super) struct Resumption {
 
 impl Run {
     pub fn resume(key: RunKey, plan: Plan, history: &[Event], grace: Duration, out: &mut Out) -> Self {
-        let place = |kind| if let &EventKind::TestStarted { ref place, .. } = kind { Some(place) } else { None };
-        let slots_used = BTreeSet::from_iter(history.iter().filter_map(|event| place(&event.kind))).len();
+        let places = history.iter().filter_map(|event| match &event.kind {
+            EventKind::TestStarted { place, .. } => Some(place),
+            _ => None,
+        });
+        let slots_used = BTreeSet::from_iter(places).len();
         let mut run = Self::untouched(key, plan, if slots_used > 1 { slots_used } else { 0 }, out.now);
         run.age = history.last().map_or(Duration::ZERO, |event| event.at);
         let mut resumption = Resumption { until: out.now.saturating_add(grace), ..Resumption::default() };

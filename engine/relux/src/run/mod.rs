@@ -194,5 +194,5 @@ fn inject(context: &Context, test: &Subject, attempt: &Attempt, seed: &str) -> E
         attempt.log.artifacts().into(),
         mnemonic(seed).into(),
     ];
-    test.env.with("relux", INJECTED.into_iter().zip(values))
+    test.env.with("relux", INJECTED.into_iter().zip(values)).with("relux", attempt.trace_variables.clone())
 }

@@ -24,6 +24,7 @@ use crate::syntax::ast::DefinitionKind;
 pub(super) struct Selected {
     pub id: DefId,
     name: String,
+    position: usize,
     combination: Combination,
     log_folder: String,
     for_rules: rules::Subject,
@@ -54,16 +55,18 @@ pub(super) fn select(program: &Program, root: &Path, request: &Request) -> Resul
         };
         let (file, path, mut folders) =
             (&module.source.file, reported_path(&module.source.file), LogFolders::default());
+        let mut positions = 0..;
         let tests = module.definitions.iter().enumerate().filter(|(_, it)| matches!(it.kind, DefinitionKind::Test(_)));
         for (index, plain) in tests.map(|(index, definition)| (index, &definition.name.text)) {
             for combination in rules.combinations(&rules.subject([file, &path], &[plain]))? {
                 let name = variant_name(plain, &combination);
-                let log_folder = folders.assign(&name, reserved);
+                let (log_folder, in_file) = (folders.assign(&name, reserved), positions.next().unwrap_or_default());
                 if request.filter.keeps(file, plain) || request.filter.keeps(file, &name) {
                     let for_rules = rules.subject([file, &path], &[plain, &name]);
                     selected.push(Selected {
                         id: DefId { module: position, index },
                         name,
+                        position: in_file,
                         combination,
                         log_folder,
                         for_rules,
@@ -144,6 +147,7 @@ impl Planner<'_> {
             id: format!("{path}/{}", if slug.is_empty() { &test.log_folder } else { &slug }),
             name: test.name.clone(),
             path,
+            position: test.position,
             log_dir: RelPath::new(format!("{}/relux/{}/{}", relux_protocol::log::LOGS, module.name, test.log_folder))?,
             needs,
             after: Vec::new(),
