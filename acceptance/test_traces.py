@@ -65,7 +65,7 @@ def test_a_real_receiver_takes_the_example_on_three_agents(make_suite, protocol)
 
 @pytest.mark.parametrize("protocol", ["http/protobuf", "grpc"])
 def test_no_span_of_5000_tests_is_dropped(make_suite, protocol):
-    files = {f"relux/tests/{n}.relux": "".join(script(f"t{m}") for m in range(100)) for n in range(50)}
+    files = {f"relux/tests/{n}.relux": "".join(script(f"t{m}", "> true") for m in range(100)) for n in range(50)}
     sink = run_through_rotel(make_suite(files), protocol, "-j", "2")
     assert_one_tree(sink.spans)
     assert [len(sink.named(kind)) for kind in ("test ", "queue", "shell ")] == [5000] * 3
@@ -74,11 +74,11 @@ def test_no_span_of_5000_tests_is_dropped(make_suite, protocol):
 @pytest.fixture(scope="module")
 def moody(make_suite):
     """`retried` passes at its second try. Each try notes its TRACEPARENT."""
-    note = "> echo $TRACEPARENT > ${__RELUX_TEST_ARTIFACTS}/parent"
-    retried = script("retried", note, "match_ok()", "> ls ${__RELUX_TEST_ARTIFACTS}/../attempt-1", "match_ok()")
+    note = '> echo $TRACEPARENT > "${__RELUX_TEST_ARTIFACTS}/parent"'
+    retried = script("retried", note, "match_ok()", '> ls "${__RELUX_TEST_ARTIFACTS}/.."', "<~2s? attempt-1")
     slow = script("slow", "> sleep 0.7; echo wo''ke ${KEY}", "<? woke", "<~10ms? never ${KEY}")
     slow = slow.removesuffix("}\n") + "cleanup {\n> true\n}\n}\n"
-    manifest = '[timeout]\nmatch = "5s"\n[flaky]\nmax_retries = 1\n[fleet]\nsecrets = ["KEY"]\n'
+    manifest = '[timeout]\nmatch = "100s"\n[flaky]\nmax_retries = 1\n[fleet]\nsecrets = ["KEY"]\n'
     return make_suite({"relux/tests/a.relux": "# flaky\n" + retried + slow, "Relux.toml": manifest})
 
 

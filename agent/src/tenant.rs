@@ -63,12 +63,13 @@ impl Tenant {
         let _turn = stage.turns[job.order.test].lock().await;
         remove_folder(&folder).map_err(at_path(&folder))?;
         self.make_way(job).await;
+        let not_admitted = |verdict: Verdict| Outcome { facts: stage.suite.facts(job.order.test), ..verdict.into() };
         let mut outcome = match stage.suite.admission(job.order.test) {
-            Admission::Invalid(error) => return Ok((Verdict::Invalid(Box::new(error.clone())).into(), None)),
+            Admission::Invalid(error) => return Ok((not_admitted(Verdict::Invalid(Box::new(error.clone()))), None)),
             Admission::Skip(why) => {
                 let verdict = Verdict::Skipped(Box::new(why.clone()));
                 TestLog::create(folder.clone(), &stage.site)?.finish(info(job, 0), &verdict)?;
-                verdict.into()
+                not_admitted(verdict)
             }
             Admission::Run(retry) => self.run_with_retries(job, own_supervisor, *retry, &folder).await?,
         };
@@ -157,7 +158,8 @@ impl Tenant {
         let ran = self.runner.run(job.order.test, &attempt).await;
         attempt.sweep().await;
         let (ran, duration) = (ran?, attempt.log.elapsed());
-        let mut outcome = Outcome { duration, flaky_retries: retries, effects: ran.effects, ..ran.verdict.into() };
+        let mut outcome =
+            Outcome { duration, flaky_retries: retries, effects: ran.effects, facts: ran.facts, ..ran.verdict.into() };
         // Only here are the pieces of a near miss in their order.
         self.stage.site.mask.apply(outcome.texts());
         outcome.warnings = attempt.conclude(Info { lead_us, ..info(job, retries) }, &outcome.verdict)?;

@@ -68,6 +68,7 @@ fn samples() -> String {
         verdict: Verdict::Fail(Box::new(failure)),
         duration: time,
         flaky_retries: 2,
+        facts: vec![(s("k"), s("v"))],
         warnings: vec![Warning { message: s("w"), location: None }],
         effects: vec![EffectUse {
             name: s("e"),

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use relux_engine::manifest::{Manifest, ManifestError, Project};
-use relux_engine::{Env, Suite};
-use relux_lang::{Filter, ReluxSuite, Request};
+use relux_engine::{Env, Mixed, Suite};
+use relux_lang::{Filter, Request};
 use relux_protocol::diagnostic::Severity;
 use relux_protocol::files::Digest;
 use relux_protocol::plan::Plan;
@@ -14,7 +14,7 @@ use relux_report::Summary;
 use relux_report::shard::{Roster, Shard};
 use relux_report::summary::{Outcome, RejectedFile};
 
-use crate::console;
+use crate::{console, languages};
 
 /// The suite that a command is about, and the folder that it was given in.
 pub struct Workplace {
@@ -83,30 +83,25 @@ impl Workplace {
         let root = &self.project.root;
         let mut all = serde_json::to_string(&self.project.manifest.rule).ok()?;
         for file in relux_lang::discover(root, root, &[]).ok()?.files {
-            let text = relux_engine::text::read(&root.join(&file)).unwrap_or_default().replace('\r', "");
-            all += &format!("\n{} {file}", Digest::of(text.as_bytes()));
+            let text = relux_engine::text::read_bytes(&root.join(&file)).unwrap_or_default();
+            let text = Vec::from_iter(text.into_iter().filter(|&byte| byte != b'\r'));
+            all += &format!("\n{} {file}", Digest::of(&text));
         }
         Some(Digest::of(all.as_bytes()).to_string())
     }
 
+    pub fn request(selection: &Selection, manifest: Manifest, multiplier: f64) -> Request {
+        let Selection { files, filter, is_whole_suite, .. } = selection;
+        Request { files: files.clone(), filter: filter.clone(), is_whole_suite: *is_whole_suite, manifest, multiplier }
+    }
+
     /// Loads and checks the selection.
-    pub fn load(&self, selection: &Selection, manifest: Manifest, multiplier: f64, env: Env) -> Result<ReluxSuite> {
-        let request = Request {
-            files: selection.files.clone(),
-            filter: selection.filter.clone(),
-            is_whole_suite: selection.is_whole_suite,
-            manifest,
-            multiplier,
-        };
-        let suite = ReluxSuite::load(&self.project.root, &self.cwd, request, env)?;
-        for name in suite.unmatched() {
-            console::warning(&format!("there is no test {name}"));
-        }
-        Ok(suite)
+    pub fn load(&self, selection: &Selection, manifest: Manifest, multiplier: f64, env: Env) -> Result<Mixed> {
+        languages::load(&self.project.root, &self.cwd, Self::request(selection, manifest, multiplier), env)
     }
 
     /// The plan that the manifest alone calls for, with no durations yet.
-    pub fn plan(&self, suite: &ReluxSuite, manifest: &Manifest) -> Plan {
+    pub fn plan(&self, suite: &Mixed, manifest: &Manifest) -> Plan {
         Plan {
             suite: self.project.name(),
             tests: suite.tests().to_vec(),
@@ -129,7 +124,7 @@ pub struct Selection {
 
 impl Selection {
     /// How many errors selecting and loading have found.
-    pub fn errors(&self, suite: &ReluxSuite) -> usize {
+    pub fn errors(&self, suite: &Mixed) -> usize {
         self.missing.len() + suite.diagnostics().iter().filter(|it| it.severity == Severity::Error).count()
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use relux_lang::ReluxSuite;
+use relux_engine::{Mixed, Suite};
 use relux_protocol::plan::Plan;
 use relux_report::shard::{Durations, Roster, Shard};
 
@@ -33,18 +33,19 @@ impl Sharding {
         &self,
         workplace: &Workplace,
         selection: &Selection,
-        load: impl Fn(&Selection) -> Result<ReluxSuite>,
-    ) -> Result<(ReluxSuite, Option<Roster>)> {
+        load: impl Fn(&Selection) -> Result<Mixed>,
+    ) -> Result<(Mixed, Option<Roster>)> {
         let whole = load(selection)?;
         let Some(shard) = self.shard else { return Ok((whole, None)) };
-        let roster = self.cut(&workplace.plan(&whole, &workplace.project.manifest), shard);
+        let roster = self.cut(&whole, shard);
         let part = load(&workplace.select_shard(selection, &roster, shard))?;
         Diagnostics::new(&whole).show_remarks_not_in(&part);
         Ok((part, Some(roster)))
     }
 
-    pub fn cut(&self, plan: &Plan, shard: Shard) -> Roster {
-        let roster = Roster::cut(plan, shard.of, &self.durations);
+    pub fn cut(&self, whole: &Mixed, shard: Shard) -> Roster {
+        let plan = Plan { tests: whole.tests().to_vec(), gates: whole.gates().to_vec(), ..Plan::default() };
+        let roster = Roster::cut(&plan, shard.of, &self.durations);
         let (own, all) = (roster.tests_of(shard).count(), plan.tests.len());
         console::line(&format!("shard {shard} has {own} of {}", counted(all, "test")));
         if own == 0 && all >= shard.of {

@@ -34,6 +34,16 @@ fn the_command_line_locally() {
     conform("relux-cli", &[]);
 }
 
+#[test]
+fn lux_locally() {
+    conform("lux", &[]);
+}
+
+#[test]
+fn lux_on_two_agents() {
+    conform("lux", &["--lux-flags=--launch=local:2", "--without", "local"]);
+}
+
 /// On one agent, since cases about fail-fast and signals count on tests taking turns.
 #[test]
 fn the_command_line_on_an_agent() {

@@ -5,8 +5,9 @@
 use std::fs;
 
 use relux_engine::manifest::Manifest;
-use relux_engine::{Env, dotenv, text};
+use relux_engine::{Env, Loaded, dotenv, text};
 use relux_lang::{Filter, ReluxSuite, Request};
+use relux_lux::LuxSuite;
 use relux_protocol::event::Event;
 use relux_protocol::files::{Bundle, Digest, Tree};
 use relux_protocol::net::Token;
@@ -19,11 +20,13 @@ use serde::de::DeserializeOwned;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 6] = [
+pub const TARGETS: [(&str, Target); 8] = [
     ("wire", messages),
     ("bundle", bundle),
     ("source", source),
     ("pattern", pattern),
+    ("lux", lux),
+    ("lux-log", lux_log),
     ("settings", settings),
     ("summary", summary),
 ];
@@ -85,6 +88,28 @@ fn pattern(input: &[u8]) {
             assert!(found.start <= found.end && found.end <= buffer.end());
             return drop(search.pattern().captures(&buffer, found).unwrap());
         }
+    }
+}
+
+/// Reads a Lux script, and its first line as a pattern.
+fn lux(input: &[u8]) {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("a.lux"), input).unwrap();
+    let suite = LuxSuite::load(relux_lux::Request::for_one(folder.path(), "a.lux"), Env::new("none", [])).unwrap();
+    for at in suite.diagnostics().iter().flat_map(|diagnostic| &diagnostic.labels).map(|label| &label.location) {
+        assert!(suite.source(&at.file).unwrap().text.get(at.start..at.end).is_some(), "{at:?}");
+    }
+    let text = String::from_utf8_lossy(input);
+    let _ = relux_lux::Pattern::regex(text.lines().next().unwrap_or_default()).map(|it| it.is_in("one 1\r\ntwo"));
+}
+
+fn lux_log(input: &[u8]) {
+    let folder = tempfile::tempdir().unwrap();
+    ["lux_summary.log", "lux_config.log", "lux_result.log"]
+        .iter()
+        .for_each(|it| fs::write(folder.path().join(it), input).unwrap());
+    if let Ok(summary) = relux_report::lux::read(folder.path()) {
+        relux_report::lux::closing_block(&summary);
     }
 }
 

@@ -13,6 +13,7 @@ pub mod event;
 pub mod files;
 pub mod frame;
 pub mod log;
+pub mod lux;
 pub mod net;
 pub mod output;
 pub mod plan;

@@ -240,6 +240,8 @@ pub struct Shell {
     pub start: u64,
     /// The offset at which its output ends.
     pub bytes: u64,
+    /// Whether offsets count the bytes as they came, and not after decoding.
+    pub raw: bool,
 }
 
 /// The lines of one file that records refer to.

@@ -8,9 +8,19 @@ const REPLACEMENT: &[u8] = "\u{fffd}".as_bytes();
 #[derive(Debug, Default)]
 pub struct Decoder {
     split_character: Vec<u8>,
+    keeps_offsets: bool,
 }
 
 impl Decoder {
+    /// For output whose offsets count raw bytes: each bad byte becomes one `?`.
+    pub fn keeping_offsets() -> Self {
+        Self { keeps_offsets: true, ..Self::default() }
+    }
+
+    fn replace(&self, bad_bytes: usize, text: &mut Vec<u8>) {
+        if self.keeps_offsets { text.resize(text.len() + bad_bytes, b'?') } else { text.extend_from_slice(REPLACEMENT) }
+    }
+
     /// Appends valid UTF-8 to `text`.
     pub fn push(&mut self, raw: &[u8], text: &mut Vec<u8>) {
         let joined = match self.split_character.is_empty() {
@@ -25,7 +35,7 @@ impl Decoder {
                 self.split_character = bad.to_vec();
                 return;
             };
-            text.extend_from_slice(REPLACEMENT);
+            self.replace(length, text);
             rest = &bad[length..];
         }
         text.extend_from_slice(rest);
@@ -33,8 +43,8 @@ impl Decoder {
 
     /// No more will come, so a split character is a bad one.
     pub fn finish(&mut self, text: &mut Vec<u8>) {
-        if !std::mem::take(&mut self.split_character).is_empty() {
-            text.extend_from_slice(REPLACEMENT);
+        if let length @ 1.. = std::mem::take(&mut self.split_character).len() {
+            self.replace(length, text);
         }
     }
 }

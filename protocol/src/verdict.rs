@@ -153,7 +153,12 @@ pub struct Outcome {
     pub warnings: Vec<Warning>,
     /// The effect instances of the last try.
     pub effects: Vec<EffectUse>,
+    #[serde(default)]
+    pub facts: Facts,
 }
+
+/// A result in the terms of its own language, for the reports that are that language's. A key may repeat.
+pub type Facts = Vec<(String, String)>;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct EffectUse {
@@ -173,7 +178,14 @@ pub struct WarmUse {
 
 impl From<Verdict> for Outcome {
     fn from(verdict: Verdict) -> Self {
-        Self { verdict, duration: Duration::ZERO, flaky_retries: 0, warnings: Vec::new(), effects: Vec::new() }
+        Self {
+            verdict,
+            duration: Duration::ZERO,
+            flaky_retries: 0,
+            warnings: Vec::new(),
+            effects: Vec::new(),
+            facts: Vec::new(),
+        }
     }
 }
 
@@ -190,6 +202,7 @@ impl Outcome {
     /// Every text that a test's values can reach.
     pub fn texts(&mut self) -> Vec<&mut String> {
         let mut texts: Vec<&mut String> = self.warnings.iter_mut().map(|warning| &mut warning.message).collect();
+        texts.extend(self.facts.iter_mut().map(|(_, value)| value));
         match &mut self.verdict {
             Verdict::Skipped(why) | Verdict::Invalid(why) => {
                 let Diagnostic { message, labels, help, .. } = &mut **why;

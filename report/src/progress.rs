@@ -8,8 +8,8 @@ use std::path::Path;
 
 use relux_protocol::files::at_path;
 
-use crate::Summary;
 use crate::summary::{FORMAT_VERSION, Outcome, TestEntry};
+use crate::{Summary, lux};
 
 pub(crate) const FILE_NAME: &str = "progress.jsonl";
 
@@ -36,11 +36,13 @@ impl Progress {
 }
 
 impl Summary {
-    /// As [`Self::read`], or else what a run that was killed had found.
+    /// As [`Self::read`], or else what a run that was killed had found, or what Lux has logged.
     pub fn recover(run_dir: &Path) -> io::Result<Self> {
         let path = run_dir.join(FILE_NAME);
-        if run_dir.join(crate::summary::FILE_NAME).exists() || !path.exists() {
-            return Self::read(run_dir);
+        match (run_dir.join(crate::summary::FILE_NAME).exists(), path.exists()) {
+            (false, true) => {}
+            (false, false) if run_dir.join(lux::SUMMARY_LOG).exists() => return lux::read_foreign(run_dir),
+            _ => return Self::read(run_dir),
         }
         let read = || {
             let mut lines = BufReader::new(File::open(&path)?).split(b'\n');

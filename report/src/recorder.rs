@@ -36,6 +36,8 @@ pub struct RunOptions {
     pub root: PathBuf,
     pub name: Option<String>,
     pub revision: Option<String>,
+    /// In place of what the environment says.
+    pub hostname: Option<String>,
     pub tap: bool,
     pub junit: bool,
     pub rejected: Vec<RejectedFile>,
@@ -50,14 +52,13 @@ pub struct RunOptions {
 }
 
 impl RunOptions {
-    /// The summary of a run that ends now, as far as the options and the tests tell.
-    fn summary(&self, run_id: &str, tests: Vec<TestEntry>) -> Summary {
-        let hostname = ["HOSTNAME", "HOST"].into_iter().find_map(|variable| std::env::var(variable).ok());
-        let run = RunInfo {
+    /// For a run that ends now, as far as the options tell.
+    pub fn run_info(&self, run_id: &str) -> RunInfo {
+        let from_env = || ["HOSTNAME", "HOST"].into_iter().find_map(|variable| std::env::var(variable).ok());
+        RunInfo {
             run_id: run_id.to_owned(),
             timestamp: Utc::now().to_rfc3339(),
-            duration_ms: tests.iter().map(|test| test.duration_ms).fold(0, u64::saturating_add),
-            hostname: hostname.unwrap_or_else(|| "unknown".to_owned()),
+            hostname: self.hostname.clone().or_else(from_env).unwrap_or_else(|| "unknown".to_owned()),
             format_version: summary::FORMAT_VERSION,
             suite: Some(self.suite.clone()),
             is_whole: Some(false),
@@ -65,7 +66,12 @@ impl RunOptions {
             revision: self.revision.clone(),
             origin: self.origin.clone(),
             ..RunInfo::default()
-        };
+        }
+    }
+
+    fn summary(&self, run_id: &str, tests: Vec<TestEntry>) -> Summary {
+        let duration_ms = tests.iter().map(|test| test.duration_ms).fold(0, u64::saturating_add);
+        let run = RunInfo { duration_ms, ..self.run_info(run_id) };
         Summary { run, tests, rejected: self.rejected.clone(), ..Summary::default() }
     }
 }
@@ -168,6 +174,10 @@ impl<'a> Recorder<'a> {
         true
     }
 
+    pub fn entry(&self, test: TestIndex) -> &TestEntry {
+        &self.tests[test]
+    }
+
     /// The tests that have no verdict yet, each with whether it is running.
     pub fn unsettled(&self) -> Vec<(TestIndex, bool)> {
         let is_running = |test: TestIndex| self.tests[test].timeline.last().is_some_and(|stint| stint.lost.is_none());
@@ -237,6 +247,7 @@ fn describe(entry: &mut TestEntry, TestResult { outcome, agent, attempts, .. }: 
     entry.duration_ms = outcome.duration.as_millis() as u64;
     entry.flaky_retries = outcome.flaky_retries;
     entry.agent = agent.clone();
+    entry.facts = outcome.facts.clone();
     entry.attempts = (*attempts).max(entry.timeline.len() as u32);
     entry.warnings = outcome.warnings.iter().map(|warning| warning.message.clone()).collect();
     let warm = || outcome.effects.iter().filter_map(|effect| Some((effect.warm.as_ref()?, effect.setup)));

@@ -1,6 +1,5 @@
 //! The folders under `relux/out`.
 
-use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::symlink;
@@ -45,7 +44,7 @@ impl RunDir {
         let (out, folder) = (out.canonicalize()?, folder.canonicalize()?);
         let own_name = folder.strip_prefix(&out).ok().and_then(Path::to_str).filter(|it| Self::id_in(it).is_some());
         if let Some(name) = own_name {
-            return point_latest(&out, name);
+            return point_link(&out, LATEST, name);
         }
         for stale in StoredRun::names(&out)?.into_iter().filter(|name| Self::id_in(name) == Some(id)) {
             // Only a link can be removed like this.
@@ -55,7 +54,7 @@ impl RunDir {
         if !out.join(&name).exists() {
             symlink(relative(&out, &folder), out.join(&name)).map_err(at_path(&out))?;
         }
-        point_latest(&out, &name)
+        point_link(&out, LATEST, &name)
     }
 
     /// `None` unless this is a run's name, and no more.
@@ -78,12 +77,17 @@ impl RunDir {
         let id = Self::id_in(&name).ok_or_else(|| io::Error::other("that is not a run's name"))?.to_owned();
         fs::create_dir_all(out)?;
         fs::create_dir(&path)?;
-        let lock = File::open(&path)?;
+        let dir = Self::occupy(&path, id)?;
+        point_link(out, LATEST, &name).map(|()| dir)
+    }
+
+    /// Takes a folder of any name, which may exist.
+    pub fn occupy(path: &Path, id: String) -> io::Result<Self> {
+        fs::create_dir_all(path.join(log::ARTIFACTS))?;
+        let lock = File::open(path)?;
         // Some network file systems have no locks. A run must not fail for that.
         let _ = lock.try_lock();
-        fs::create_dir(path.join(log::ARTIFACTS))?;
-        point_latest(out, &name)?;
-        Ok(Self { path, id, _lock: lock })
+        Ok(Self { path: path.to_owned(), id, _lock: lock })
     }
 }
 
@@ -98,8 +102,8 @@ pub(crate) fn is_locked(folder: &Path) -> bool {
 }
 
 /// The link is relative, so that it survives a move, and is swapped in one step, since runs may start together.
-fn point_latest(out: &Path, name: &str) -> io::Result<()> {
-    let (new, latest) = (out.join(format!(".{LATEST}-{name}")), out.join(LATEST));
+pub(crate) fn point_link(out: &Path, link: &str, name: &str) -> io::Result<()> {
+    let (new, latest) = (out.join(format!(".{link}-{name}")), out.join(link));
     symlink(name, &new)?;
     fs::rename(&new, &latest).inspect_err(|_| drop(fs::remove_file(&new))).map_err(at_path(&latest))
 }
@@ -158,12 +162,7 @@ impl StoredRun {
             if tests.iter().all(|test| test.recorded.is_some()) {
                 break;
             }
-            let entries = Summary::read(&out.join(name)).map(|summary| summary.tests).unwrap_or_default();
-            let known: HashMap<_, _> =
-                entries.iter().filter_map(|it| Some(((&it.path, &it.name), it.typical_duration()?))).collect();
-            for test in tests.iter_mut().filter(|test| test.recorded.is_none()) {
-                test.recorded = known.get(&(&test.path, &test.name)).copied();
-            }
+            Summary::read(&out.join(name)).unwrap_or_default().lend_durations(tests);
         }
     }
 
@@ -193,7 +192,7 @@ impl StoredRun {
         let latest = out.join(LATEST);
         match Self::list(out, 1)?.pop() {
             _ if latest.exists() => Ok(()),
-            Some(newest) => point_latest(out, &newest.name),
+            Some(newest) => point_link(out, LATEST, &newest.name),
             None if latest.is_symlink() => fs::remove_file(latest),
             None => Ok(()),
         }

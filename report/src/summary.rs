@@ -1,13 +1,15 @@
 //! `run_summary.toml`. It has every key that the original Relux writes, and reads that tool's files too.
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::time::Duration;
 use std::{fs, io};
 
 use chrono::{DateTime, TimeDelta, Utc};
 use relux_protocol::files::at_path;
-use relux_protocol::plan::slug;
+use relux_protocol::plan::{PlannedTest, slug};
 use relux_protocol::trace::TraceContext;
+use relux_protocol::verdict::Facts;
 use serde::{Deserialize, Serialize};
 
 use crate::shard::Shard;
@@ -70,6 +72,8 @@ pub struct Origin {
     pub started: Option<String>,
     pub plan_ms: Option<u64>,
     pub client_host: Option<String>,
+    /// For `relux lux`: the folder that its tests' paths are from.
+    pub folder: Option<String>,
     pub coordinator: Option<String>,
     /// Stands for the whole suite's tests, whichever of them were selected.
     pub plan_digest: Option<String>,
@@ -167,6 +171,11 @@ pub struct TestEntry {
     /// Each time that it held a slot.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub timeline: Vec<Stint>,
+    /// The result in the terms of its own language.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub facts: Facts,
+    /// The way to its page from this run directory, if its logs are elsewhere.
+    pub page: Option<String>,
     /// Its place among the tests of its file.
     pub position: Option<usize>,
     /// In a merge: the id of the part that it is from, and the test's other results, oldest first.
@@ -218,6 +227,11 @@ pub enum Status {
 impl TestEntry {
     pub fn id(&self) -> String {
         format!("{}/{}", self.path, slug(&self.name))
+    }
+
+    /// Its page, as it stands in a link from the run directory.
+    pub(crate) fn link(&self) -> Option<String> {
+        self.page.clone().or_else(|| Some(format!("{}/{}", self.log_dir.as_ref()?, crate::EVENT_PAGE))).map(crate::href)
     }
 
     /// Its file without the extension, as JUnit's class name.
@@ -287,6 +301,15 @@ impl Summary {
         let (path, partial) = (run_dir.join(FILE_NAME), run_dir.join(format!("{FILE_NAME}.partial")));
         let text = toml::to_string(self).map_err(io::Error::other)?;
         fs::write(&partial, text).and_then(|()| fs::rename(&partial, &path)).map_err(at_path(&path))
+    }
+
+    /// Gives each of `tests` that has no duration yet the one that it had in this run.
+    pub fn lend_durations(&self, tests: &mut [PlannedTest]) {
+        let known: HashMap<_, _> =
+            self.tests.iter().filter_map(|it| Some(((&it.path, &it.name), it.typical_duration()?))).collect();
+        for test in tests.iter_mut().filter(|test| test.recorded.is_none()) {
+            test.recorded = known.get(&(&test.path, &test.name)).copied();
+        }
     }
 
     pub fn count(&self, outcome: Outcome) -> usize {

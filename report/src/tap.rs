@@ -56,7 +56,7 @@ fn block(fields: &[(&str, String)]) -> String {
     if fields.is_empty() { lines } else { format!("  ---\n{lines}  ...\n") }
 }
 
-fn description(text: &str) -> String {
+pub(crate) fn description(text: &str) -> String {
     visible(text).replace('\\', "\\\\").replace('#', "\\#")
 }
 

@@ -1,6 +1,7 @@
 //! The command line. Each flag is defined once, here, for the parser, the help and the completions.
 
 mod fleet;
+pub mod lux;
 mod results;
 
 use std::ffi::OsString;
@@ -31,6 +32,11 @@ pub struct Cli {
 pub enum Command {
     /// Run tests
     Run(Box<Run>),
+    /// Run Lux scripts, with Lux's own flags; `relux lux --help` lists them
+    Lux {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "FLAG_OR_FILE")]
+        words: Vec<OsString>,
+    },
     /// Show how tests would be partitioned and scheduled, without running them
     Plan(Plan),
     /// Look for errors in tests without running them
@@ -195,6 +201,12 @@ pub struct Fleet {
     pub reconnect_for: HumanDuration,
 }
 
+impl Fleet {
+    pub fn is_used(&self) -> bool {
+        self.remote.is_some() || self.launch.is_some()
+    }
+}
+
 #[derive(Args)]
 pub struct Plan {
     /// A file or folder of tests; may be repeated [default: all of relux/tests]
@@ -224,6 +236,15 @@ pub enum PlanFormat {
 pub enum Isolation {
     Process,
     Full,
+}
+
+impl From<Isolation> for relux_protocol::plan::Isolation {
+    fn from(isolation: Isolation) -> Self {
+        match isolation {
+            Isolation::Process => Self::Process,
+            Isolation::Full => Self::Full,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]

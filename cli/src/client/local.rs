@@ -7,8 +7,7 @@ use anyhow::Result;
 use relux_agent::{Account, Outgoing, Setting, Stage, host_labels};
 use relux_coordinator::scheduler::{Input, Scheduler};
 use relux_coordinator::{Hub, passing_journal};
-use relux_engine::{Admission, Suite};
-use relux_lang::ReluxSuite;
+use relux_engine::{Admission, Mixed, Suite};
 use relux_protocol::event::EventKind;
 use relux_protocol::wire::{AgentInfo, Enlist, RunKey};
 use tokio::sync::mpsc;
@@ -21,7 +20,7 @@ const AGENT_NAME: &str = "local";
 const MESSAGES_PER_SLOT: usize = 8;
 
 pub struct Local {
-    pub suite: Arc<ReluxSuite>,
+    pub suite: Arc<Mixed>,
     pub root: PathBuf,
     pub cwd: PathBuf,
     pub labels: Vec<(String, String)>,

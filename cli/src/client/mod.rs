@@ -13,8 +13,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use relux_engine::Mixed;
 use relux_engine::manifest::Manifest;
-use relux_lang::ReluxSuite;
 use relux_protocol::event::Event;
 use relux_protocol::plan::{Isolation, Plan};
 use relux_protocol::request::Dossier;
@@ -100,7 +100,7 @@ impl Backend {
         args: &Fleet,
         workplace: &Workplace,
         manifest: &Manifest,
-        suite: &Arc<ReluxSuite>,
+        suite: &Arc<Mixed>,
         plan: &Plan,
         given: Vec<(OsString, OsString)>,
     ) -> Result<Self> {

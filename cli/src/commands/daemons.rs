@@ -2,16 +2,12 @@
 
 use std::io::{BufRead, Read};
 use std::net::ToSocketAddrs;
-use std::path::Path;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use relux_agent::remote::{self, Config, Shutdown};
 use relux_agent::{Account, host_labels};
 use relux_coordinator::{Durability, Server, State};
-use relux_engine::{Env, Suite};
-use relux_lang::ReluxSuite;
 use relux_protocol::net::{Role, Token, with_default_port};
 use relux_protocol::wire::AgentInfo;
 use relux_terminal::Sandbox;
@@ -79,7 +75,7 @@ pub async fn agent(args: Agent) -> Result<()> {
             ..AgentInfo::default()
         },
         stretch: args.timeout_multiplier,
-        loader: load_suite,
+        loader: crate::languages::load_shipped,
         account,
         max_cache: args.max_cache.0,
         reconnect_for: if args.launched { Duration::from_secs(10) } else { args.reconnect_for.0 },
@@ -135,8 +131,4 @@ async fn probe_isolation(account: Account) -> std::io::Result<()> {
         runtime.block_on(Sandbox::probe(stand_in.path().to_owned()))
     };
     tokio::task::spawn_blocking(move || account.run(probe)).await??
-}
-
-fn load_suite(root: &Path, cwd: &Path, request: &str, env: Env) -> Result<Arc<dyn Suite>> {
-    Ok(Arc::new(ReluxSuite::load_shipped(root, cwd, request, env)?))
 }

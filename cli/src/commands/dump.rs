@@ -46,9 +46,11 @@ fn read(file: &Path) -> Result<Source> {
 fn resolved(files: &[PathBuf]) -> Result<Status> {
     let workplace = Workplace::open(None)?;
     let selection = workplace.select(files, &[])?;
-    let suite = workplace.load(&selection, workplace.project.manifest.clone(), 1.0, caller_env())?;
-    let mut out = String::new();
-    for (file, dialect) in suite.dialects() {
+    let Workplace { project, cwd } = &workplace;
+    let suite = workplace.load(&selection, project.manifest.clone(), 1.0, caller_env())?;
+    let (mut out, mut request) = (String::new(), Workplace::request(&selection, project.manifest.clone(), 1.0));
+    request.files.retain(|file| !crate::languages::is_lux(file));
+    for (file, dialect) in relux_lang::ReluxSuite::load(&project.root, cwd, request, caller_env())?.dialects() {
         writeln!(out, "module {file}: dialect {dialect}")?;
     }
     for (index, test) in suite.tests().iter().enumerate() {

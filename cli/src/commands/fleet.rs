@@ -15,7 +15,7 @@ use serde_json::json;
 use super::follow::Consumers;
 use crate::args::{self, Collect, FleetAction, FleetCommand, ListFormat, Progress, TokenAction};
 use crate::client::{Backend, Connection, Submission, credentials};
-use crate::console::{self, Console, Diagnostics, counted};
+use crate::console::{self, Console, Diagnostics, View, counted};
 use crate::selection::project_if_any;
 use crate::signals::Signals;
 use crate::telemetry::Collector;

@@ -10,29 +10,29 @@ use relux_report::{Recorder, trace};
 use tokio::sync::{mpsc, watch};
 
 use crate::client::{Backend, Submission, Update};
-use crate::console::{self, Console};
+use crate::console::{self, View};
 use crate::signals::Signals;
 use crate::telemetry::Collector;
 
 /// Updates that wait for the console. A full queue slows the coordinator's sending, and no test.
 const UPDATE_QUEUE: usize = 256;
 
-pub(super) struct Consumers<'a> {
+pub(super) struct Consumers<'a, V> {
     recorder: Recorder<'a>,
-    console: Console<'a>,
+    console: V,
     collector: Option<Collector>,
     last_event: Duration,
 }
 
-impl<'a> Consumers<'a> {
-    pub fn new(recorder: Recorder<'a>, console: Console<'a>, collector: Option<Collector>) -> Self {
+impl<'a, V: View> Consumers<'a, V> {
+    pub fn new(recorder: Recorder<'a>, console: V, collector: Option<Collector>) -> Self {
         Self { recorder, console, collector, last_event: Duration::ZERO }
     }
 
     fn take(&mut self, event: &Event) {
         self.last_event = self.last_event.max(event.at);
         if self.recorder.record(event) {
-            self.console.show(event);
+            self.console.show(event, event.kind.test().map(|test| self.recorder.entry(test)));
         }
     }
 
@@ -68,9 +68,8 @@ impl<'a> Consumers<'a> {
         let stopped = stop.borrow().clone().filter(|_| reason.is_none());
         self.settle_the_rest(reason, stopped);
         let (summary, wall, written) = self.recorder.finish(self.last_event);
-        self.console.finish(&summary, wall);
-        written.context("the run directory is not complete")?;
-        let status = summary.status();
+        let status = self.console.finish(&summary, wall);
+        let status = written.and(status).context("the run directory is not complete")?;
         if let Some(collector) = self.collector.filter(|_| trace::context(&summary).sampled) {
             tokio::select! {
                 sent = collector.export(&run_dir, summary) => if let Err(error) = sent {

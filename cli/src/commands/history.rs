@@ -19,7 +19,9 @@ pub fn history(args: &args::History) -> Result<()> {
     };
     let history = History::load(&project.out(), args.last, keeps)?;
     if args.html {
-        console::print(&format!("{}\n", file_url(&write_history_page(&project.out(), &project.name(), &history)?)));
+        let page = project.out().join("history.html");
+        write_history_page(&page, &project.name(), &history)?;
+        console::print(&format!("{}\n", file_url(&page)));
         return Ok(());
     }
     let flags = [

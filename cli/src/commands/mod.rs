@@ -8,11 +8,13 @@ mod fleet;
 mod follow;
 mod history;
 mod login;
+mod lux;
 mod merge;
 mod plan;
 mod run;
 mod runs;
 mod scaffold;
+mod start;
 mod trace;
 
 use anyhow::{Context, Result};
@@ -23,6 +25,7 @@ use crate::args::Command;
 pub fn dispatch(command: Command) -> Result<Status> {
     match command {
         Command::Run(args) => return block_on(run::run(*args))?,
+        Command::Lux { words } => return block_on(lux::lux(words))?,
         Command::Fleet(args) => return block_on(fleet::fleet(args))?,
         Command::Check(args) => return check::check(&args),
         Command::Plan(args) => return plan::plan(&args),

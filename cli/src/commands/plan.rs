@@ -68,7 +68,8 @@ pub fn plan(args: &args::Plan) -> Result<Status> {
     sharding.apply_durations(&mut plan);
     StoredRun::recall_durations(&workplace.project.out(), &mut plan.tests);
 
-    let report = report(&plan, suite.effects(), args.slots.map_or(plan.jobs, usize::from));
+    let effects = suite.effects();
+    let report = report(&plan, &effects, args.slots.map_or(plan.jobs, usize::from));
     console::print(&match args.format {
         PlanFormat::Text => report.to_string(),
         PlanFormat::Json => serde_json::to_string_pretty(&report)? + "\n",

@@ -3,8 +3,7 @@
 use std::collections::HashSet;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
-use relux_engine::{Admission, Suite};
-use relux_lang::ReluxSuite;
+use relux_engine::{Admission, Mixed, Suite};
 use relux_protocol::diagnostic::{Diagnostic, Label, Severity};
 use relux_protocol::output::visible;
 
@@ -12,26 +11,25 @@ use relux_protocol::output::visible;
 /// The default has no sources, and gives places without excerpts.
 #[derive(Default)]
 pub struct Diagnostics<'a> {
-    suite: Option<&'a ReluxSuite>,
+    suite: Option<&'a Mixed>,
     shown: HashSet<String>,
 }
 
 impl<'a> Diagnostics<'a> {
-    pub fn new(suite: &'a ReluxSuite) -> Self {
+    pub fn new(suite: &'a Mixed) -> Self {
         Self { suite: Some(suite), shown: HashSet::new() }
     }
 
     pub fn show_findings(&mut self) {
-        for diagnostic in self.suite.map(ReluxSuite::diagnostics).unwrap_or_default() {
+        for diagnostic in self.suite.map(Mixed::diagnostics).unwrap_or_default() {
             self.shown.insert(diagnostic.cause.clone());
             super::write(&self.render(diagnostic));
         }
     }
 
     /// Those about no file, such as that a rule matches no test, which only the whole suite can show.
-    pub fn show_remarks_not_in(&self, part: &ReluxSuite) {
-        let remarks =
-            self.suite.map(ReluxSuite::diagnostics).unwrap_or_default().iter().filter(|it| it.labels.is_empty());
+    pub fn show_remarks_not_in(&self, part: &Mixed) {
+        let remarks = self.suite.map(Mixed::diagnostics).unwrap_or_default().iter().filter(|it| it.labels.is_empty());
         remarks.filter(|it| !part.diagnostics().contains(it)).for_each(|it| super::write(&self.render(it)));
     }
 

@@ -10,11 +10,11 @@ use relux_protocol::event::{Event, EventKind, TestResult};
 use relux_protocol::output::visible;
 use relux_protocol::plan::{Plan, PlannedTest};
 use relux_protocol::verdict::{StopCause, Verdict};
-use relux_report::summary::{Outcome, Status};
+use relux_report::summary::{Outcome, Status, TestEntry};
 use relux_report::{EVENT_PAGE, INDEX_PAGE, Summary, file_url, format_duration};
 
 use super::live::Live;
-use super::{BAD, Diagnostics, GOOD, ODD, counted, failure, labelled, size};
+use super::{BAD, Diagnostics, GOOD, ODD, View, counted, failure, labelled, size};
 use crate::args::Progress;
 use crate::client::Shipping;
 
@@ -66,62 +66,6 @@ impl<'a> Console<'a> {
         }
     }
 
-    pub fn note(&mut self, text: &str) {
-        self.write(&(labelled(ODD, "note", text) + "\n"));
-    }
-
-    /// Resolves when the live display wants [`Self::redraw`], and never if there is none. Cancel-safe.
-    pub async fn redraw_due(&self) {
-        match &self.live {
-            Some(live) => tokio::time::sleep_until(live.next_redraw()).await,
-            None => std::future::pending().await,
-        }
-    }
-
-    pub fn redraw(&mut self) {
-        self.write("");
-    }
-
-    pub fn show_shipping(&mut self, shipping: &Shipping) {
-        if let Some(live) = &mut self.live {
-            live.shipping = Some(shipping.clone()).filter(|shipping| !shipping.is_done);
-        }
-        if shipping.is_done {
-            let Shipping { files_in_suite, files_wanted, bytes_sent, examples, .. } = shipping;
-            let all = counted(*files_in_suite, "file");
-            let names = if (1..=examples.len()).contains(files_wanted) {
-                format!(": {}", examples.join(", "))
-            } else {
-                String::new()
-            };
-            self.write(&format!("sent {files_wanted} of {all} ({}){}\n", size(*bytes_sent), visible(&names)));
-        }
-    }
-
-    pub fn show_submitted(&mut self, run_id: &str) {
-        self.write(&format!("submitted as run {run_id}\n"));
-    }
-
-    pub fn show(&mut self, event: &Event) {
-        if let Some(live) = &mut self.live {
-            live.update(&event.kind);
-        }
-        match &event.kind {
-            EventKind::Notice(text) => self.note(text),
-            EventKind::AttemptLost { test, reason } => {
-                self.note(&format!("an attempt at {} ended: {reason}", self.tests[*test].id))
-            }
-            EventKind::TestFinished { test, result } => {
-                self.cumulative = self.cumulative.saturating_add(result.outcome.duration);
-                if !self.is_quiet {
-                    let text = self.describe(&self.tests[*test], result);
-                    self.write(&text);
-                }
-            }
-            _ => {}
-        }
-    }
-
     fn describe(&mut self, test: &PlannedTest, TestResult { outcome, agent, .. }: &TestResult) -> String {
         let (took, mut before, mut after) = (format_duration(outcome.duration), String::new(), String::new());
         let status = match &outcome.verdict {
@@ -161,8 +105,65 @@ impl<'a> Console<'a> {
         }
         format!("{before}test {}: {status}\n{after}", visible(&test.id))
     }
+}
 
-    pub fn finish(mut self, summary: &Summary, wall: Duration) {
+impl View for Console<'_> {
+    fn note(&mut self, text: &str) {
+        self.write(&(labelled(ODD, "note", text) + "\n"));
+    }
+
+    async fn redraw_due(&self) {
+        match &self.live {
+            Some(live) => tokio::time::sleep_until(live.next_redraw()).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    fn redraw(&mut self) {
+        self.write("");
+    }
+
+    fn show_shipping(&mut self, shipping: &Shipping) {
+        if let Some(live) = &mut self.live {
+            live.shipping = Some(shipping.clone()).filter(|shipping| !shipping.is_done);
+        }
+        if shipping.is_done {
+            let Shipping { files_in_suite, files_wanted, bytes_sent, examples, .. } = shipping;
+            let all = counted(*files_in_suite, "file");
+            let names = if (1..=examples.len()).contains(files_wanted) {
+                format!(": {}", examples.join(", "))
+            } else {
+                String::new()
+            };
+            self.write(&format!("sent {files_wanted} of {all} ({}){}\n", size(*bytes_sent), visible(&names)));
+        }
+    }
+
+    fn show_submitted(&mut self, run_id: &str) {
+        self.write(&format!("submitted as run {run_id}\n"));
+    }
+
+    fn show(&mut self, event: &Event, _: Option<&TestEntry>) {
+        if let Some(live) = &mut self.live {
+            live.update(&event.kind);
+        }
+        match &event.kind {
+            EventKind::Notice(text) => self.note(text),
+            EventKind::AttemptLost { test, reason } => {
+                self.note(&format!("an attempt at {} ended: {reason}", self.tests[*test].id))
+            }
+            EventKind::TestFinished { test, result } => {
+                self.cumulative = self.cumulative.saturating_add(result.outcome.duration);
+                if !self.is_quiet {
+                    let text = self.describe(&self.tests[*test], result);
+                    self.write(&text);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn finish(mut self, summary: &Summary, wall: Duration) -> std::io::Result<Status> {
         self.live = None;
         let verdict = verdict(summary.status());
         let cumulative =
@@ -190,6 +191,7 @@ impl<'a> Console<'a> {
             text += &format!("  Trace: {}\n", visible(&trace.id));
         }
         super::line(&format!("{text}  Test logs: {}", file_url(&self.run_dir.join(INDEX_PAGE))));
+        Ok(summary.status())
     }
 }
 

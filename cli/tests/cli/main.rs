@@ -5,6 +5,7 @@ mod example;
 mod fleet;
 mod isolation;
 mod language;
+mod lux;
 mod placement;
 mod reports;
 mod sandbox;

@@ -6,7 +6,9 @@
 mod attempt;
 pub mod dotenv;
 mod env;
+mod findings;
 pub mod manifest;
+mod mixed;
 mod naming;
 pub mod rules;
 mod source;
@@ -17,10 +19,12 @@ pub mod text;
 
 pub use attempt::{Attempt, Site};
 pub use env::Env;
+pub use findings::{error, remark, warning};
+pub use mixed::{Members, Mixed};
 pub use naming::{LogFolders, mnemonic};
 pub use source::{Source, Span};
 pub use stop::{Stop, scale};
-pub use suite::{Admission, Ran, Retry, Runner, Suite};
+pub use suite::{Admission, Loaded, Ran, Rejected, Retry, Runner, Suite};
 pub use test_log::TestLog;
 
 /// The candidate that `word` is most likely a misspelling of.

@@ -30,6 +30,7 @@ const KEYS: &[(&str, &[&str])] = &[
             "fleet",
             "isolation",
             "limits",
+            "lux",
             "effects",
             "rule",
         ],
@@ -42,6 +43,7 @@ const KEYS: &[(&str, &[&str])] = &[
     ("fleet", &["remote", "include", "exclude", "env", "secrets", "agent_wait"]),
     ("limits", &["output", "artifacts"]),
     ("isolation", &["mode"]),
+    ("lux", &["flags"]),
     ("effects", &["labels", "limit", "reuse", "reset"]),
     ("rule", &["tests", "labels", "after", "group", "limit", "priority", "retries", "matrix"]),
 ];
@@ -108,6 +110,7 @@ pub struct Manifest {
     pub fleet: Fleet,
     pub isolation: IsolationTable,
     pub limits: Limits,
+    pub lux: Lux,
     pub effects: BTreeMap<String, EffectRule>,
     pub rule: Vec<Rule>,
 }
@@ -116,6 +119,13 @@ pub struct Manifest {
 #[serde(default)]
 pub struct IsolationTable {
     pub mode: Isolation,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Lux {
+    /// For the Lux scripts of `relux run`. Paths are from the root.
+    pub flags: Vec<String>,
 }
 
 /// What is kept of one test.

@@ -179,7 +179,7 @@ impl<'a> Rules<'a> {
     pub fn apply(
         &self,
         tests: &mut [PlannedTest],
-        subjects: &[Subject],
+        subjects: &[&Subject],
         is_whole_suite: bool,
     ) -> Result<(Vec<Vec<TestIndex>>, Vec<String>), String> {
         let (mut gates, mut warnings) = (Vec::new(), Vec::new());

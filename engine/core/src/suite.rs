@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
 use relux_protocol::diagnostic::Diagnostic;
-use relux_protocol::plan::{PlannedTest, TestIndex};
-use relux_protocol::verdict::{EffectUse, Verdict};
+use relux_protocol::plan::{PlannedEffect, PlannedTest, TestIndex};
+use relux_protocol::verdict::{EffectUse, Facts, Verdict};
 
 use crate::manifest::Limits;
-use crate::{Attempt, Stop};
+use crate::{Attempt, Source, Stop, rules};
 
 /// Tests that have been loaded and checked against one host's environment.
 ///
@@ -18,12 +18,58 @@ pub trait Suite: Send + Sync {
 
     fn admission(&self, test: TestIndex) -> &Admission;
 
+    /// For a test that is not admitted.
+    fn facts(&self, _test: TestIndex) -> Facts {
+        Facts::new()
+    }
+
     /// The values that must not appear in logs or reports.
     fn secrets(&self) -> BTreeSet<String>;
 
     fn limits(&self) -> Limits;
 
     fn runner(self: Arc<Self>) -> Box<dyn Runner>;
+}
+
+/// What the client needs of one language's tests, to report on them and to ship them. Files are paths from the root.
+pub trait Loaded: Suite {
+    /// What rules know each test by.
+    fn subjects(&self) -> &[rules::Subject];
+
+    /// Warnings and errors. Skips are in each test's admission.
+    fn diagnostics(&self) -> &[Diagnostic];
+
+    /// The text that the locations in `file` refer to.
+    fn source(&self, file: &str) -> Option<&Source>;
+
+    fn rejected(&self) -> Vec<Rejected> {
+        Vec::new()
+    }
+
+    /// The effects that the tests start, directly or not.
+    fn effects(&self) -> &[PlannedEffect] {
+        &[]
+    }
+
+    /// The variables that the tests may read from the environment.
+    fn env_names(&self) -> BTreeSet<&str>;
+
+    /// The variables that commands leave for the shell to expand.
+    fn shell_names(&self) -> BTreeSet<&str>;
+
+    /// The files that an agent must have, whatever git ignores.
+    fn files_read(&self) -> &BTreeSet<String>;
+
+    /// All that an agent needs, beside the files, to load the same tests.
+    fn shipment(&self) -> serde_json::Result<serde_json::Value>;
+}
+
+/// A selected or imported file that could not be parsed. Whatever tests it holds are not in the plan.
+#[derive(Debug, Clone)]
+pub struct Rejected {
+    /// As [`PlannedTest::path`].
+    pub path: String,
+    pub message: String,
 }
 
 /// Runs a suite's tests in one slot, and keeps effects warm between them. [`Self::cool`] it before dropping it.
@@ -45,6 +91,7 @@ pub trait Runner {
 pub struct Ran {
     pub verdict: Verdict,
     pub effects: Vec<EffectUse>,
+    pub facts: Facts,
 }
 
 /// What this host makes of a test without running it.

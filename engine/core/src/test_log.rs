@@ -1,6 +1,7 @@
 //! Writes one test's `events.json` as the test runs, so that a long test's steps never pile up in memory.
 
 use std::cell::{Cell, RefCell};
+use std::cmp::Ordering;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -11,7 +12,7 @@ use relux_protocol::files::at_path;
 use relux_protocol::log::{self, Conclusion, Info, Record, ShellId, SpanId, SpanKind, Step, Text, Trailer, Variable};
 use relux_protocol::plan::slug;
 use relux_protocol::verdict::{Verdict, Warning};
-use relux_terminal::{LogRules, Mask};
+use relux_terminal::{LogRules, Mask, Output};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -19,6 +20,9 @@ use crate::{Site, Source, Span};
 
 /// A step in a helper that is called a thousand times would otherwise bury the result line.
 const MAX_WARNINGS: usize = 20;
+
+/// A loop that waits for nothing makes this many in a second, and would fill the disk before its time is up.
+const MAX_RECORDS: usize = 500_000;
 
 /// The log names this many artifacts. The folder holds them all.
 const MAX_LISTED_ARTIFACTS: usize = 1000;
@@ -35,7 +39,7 @@ pub struct TestLog {
 struct State {
     file: BufWriter<File>,
     fault: Option<io::Error>,
-    has_records: bool,
+    records: usize,
     last_span: SpanId,
     shells: Vec<log::Shell>,
     /// For each shell that has started, the live length of its output.
@@ -57,7 +61,7 @@ impl TestLog {
         let state = State {
             file: create().map_err(at_path(&folder))?,
             fault: None,
-            has_records: false,
+            records: 0,
             last_span: 0,
             shells: Vec::new(),
             lengths: Vec::new(),
@@ -77,12 +81,25 @@ impl TestLog {
         self.began.elapsed()
     }
 
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
     pub fn artifacts(&self) -> PathBuf {
         self.folder.join(log::ARTIFACTS)
     }
 
     pub fn record(&self, span: SpanId, at: Option<(&Source, Span)>, step: Step<'_>) {
         let state = &mut *self.state.borrow_mut();
+        state.records += 1;
+        let is_ending = matches!(step, Step::Failure { .. } | Step::Cancelled { .. });
+        let step = match state.records.cmp(&MAX_RECORDS) {
+            Ordering::Equal if !is_ending => {
+                Step::Warning { text: Text("there are too many steps to record any more") }
+            }
+            Ordering::Greater if !is_ending => return,
+            _ => step,
+        };
         let at = at.map(|(source, span)| state.cite(source, span));
         let grown = |(shell, length): &(ShellId, Rc<Cell<u64>>)| {
             let known = std::mem::replace(&mut state.shells[*shell].bytes, length.get());
@@ -90,7 +107,7 @@ impl TestLog {
         };
         let seen = state.lengths.iter().filter_map(grown).collect();
         let record = Record { t_us: self.began.elapsed().as_micros() as u64, span, at, seen, step };
-        let separator = if std::mem::replace(&mut state.has_records, true) { ",\n" } else { "\n" };
+        let separator = if state.records > 1 { ",\n" } else { "\n" };
         let written = state.file.write_all(separator.as_bytes());
         if let Err(error) = written.and_then(|()| write_masked(&mut state.file, &record, &self.rules.mask)) {
             state.fault.get_or_insert(error);
@@ -117,10 +134,15 @@ impl TestLog {
 
     /// Registers a shell, and returns the file for its raw output.
     pub fn add_shell(&self, name: &str, owner: &str) -> (ShellId, PathBuf) {
-        let shells = &mut self.state.borrow_mut().shells;
-        let log = format!("shell-{}-{:.64}.log", shells.len() + 1, slug(name));
-        let path = self.folder.join(&log);
-        shells.push(log::Shell { name: name.to_owned(), owner: owner.to_owned(), log, start: 0, bytes: 0 });
+        let log = format!("shell-{}-{:.64}.log", self.state.borrow().shells.len() + 1, slug(name));
+        self.add_shell_as(name, owner, log, Output::Text)
+    }
+
+    /// With the name of that file given.
+    pub fn add_shell_as(&self, name: &str, owner: &str, log: String, output: Output) -> (ShellId, PathBuf) {
+        let (shells, path, raw) =
+            (&mut self.state.borrow_mut().shells, self.folder.join(&log), output == Output::Bytes);
+        shells.push(log::Shell { name: name.to_owned(), owner: owner.to_owned(), log, start: 0, bytes: 0, raw });
         (shells.len() - 1, path)
     }
 

@@ -22,11 +22,15 @@ pub enum TextError {
 }
 
 pub fn read(path: &Path) -> Result<String, TextError> {
+    decode(&read_bytes(path)?)
+}
+
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>, TextError> {
     let mut bytes = Vec::new();
     if File::open(path)?.take(MAX_SIZE + 1).read_to_end(&mut bytes)? as u64 > MAX_SIZE {
         return Err(TextError::TooLarge);
     }
-    decode(&bytes)
+    Ok(bytes)
 }
 
 /// Reads UTF-8 with or without a byte order mark, and UTF-16 with one. Line ends become LF.

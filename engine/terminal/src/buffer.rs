@@ -12,7 +12,7 @@ use relux_protocol::output::Decoder;
 /// Unconsumed output beyond this goes to disk. Each live shell may hold this much.
 const MEMORY_LIMIT: usize = 1 << 20;
 
-/// Output as valid UTF-8. Offsets count bytes from the first one ever pushed, and never shift.
+/// Output as valid UTF-8, or [as it came](Self::undecoded). Offsets count bytes from the first one ever pushed, and never shift.
 ///
 /// The newest output is in memory. When too much is unconsumed, the older part moves to an unnamed file.
 #[derive(Debug)]
@@ -26,7 +26,7 @@ pub struct Buffer {
     spill_start: u64,
     spill_folder: PathBuf,
     memory_limit: usize,
-    decoder: Decoder,
+    decoder: Option<Decoder>,
 }
 
 impl Buffer {
@@ -44,8 +44,12 @@ impl Buffer {
             spill_start: 0,
             spill_folder,
             memory_limit,
-            decoder: Decoder::default(),
+            decoder: Some(Decoder::default()),
         }
+    }
+
+    pub fn undecoded(self) -> Self {
+        Self { decoder: None, ..self }
     }
 
     /// Where the unconsumed output begins.
@@ -64,13 +68,16 @@ impl Buffer {
     /// Appends raw output.
     pub fn push(&mut self, raw: &[u8]) -> io::Result<()> {
         self.make_room()?;
-        self.decoder.push(raw, &mut self.recent);
+        match &mut self.decoder {
+            Some(decoder) => decoder.push(raw, &mut self.recent),
+            None => self.recent.extend_from_slice(raw),
+        }
         Ok(())
     }
 
     /// No more output will come.
     pub fn finish(&mut self) {
-        self.decoder.finish(&mut self.recent);
+        self.decoder.iter_mut().for_each(|decoder| decoder.finish(&mut self.recent));
     }
 
     /// Moves the cursor on to `offset`.
@@ -102,7 +109,7 @@ impl Buffer {
     }
 
     /// The unconsumed bytes within `range`.
-    pub(crate) fn read(&self, range: Range<u64>) -> io::Result<Cow<'_, [u8]>> {
+    pub fn read(&self, range: Range<u64>) -> io::Result<Cow<'_, [u8]>> {
         let start = range.start.clamp(self.cursor, self.end());
         let end = range.end.clamp(start, self.end());
         let in_memory = |offset: u64| offset.saturating_sub(self.recent_start) as usize;

@@ -39,7 +39,7 @@ pub use matching::{Pattern, PatternError, Search, Watch};
 pub use ports::{Port, default_port_range};
 pub use sandbox::{Layout, Sandbox};
 pub use supervisor::{Exit, Supervisor};
-pub use terminal::{CANONICAL_LINE_LIMIT, Program, SpawnError, Terminal};
+pub use terminal::{BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Program, SpawnError, Terminal};
 pub use which::which;
 
 /// If this process was started as a supervisor or a sandbox, serves as one and exits. Call it at the top of `main`,

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use portable_pty::{PtySize, native_pty_system};
 use rustix::io::Errno;
-use rustix::termios::{LocalModes, tcgetattr, tcgetpgrp, tcgetsid};
+use rustix::termios::{LocalModes, OptionalActions, OutputModes, tcgetattr, tcgetpgrp, tcgetsid, tcsetattr};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 use tokio::task::JoinHandle;
@@ -23,6 +23,12 @@ use crate::{Buffer, Exit, LogRules, Supervisor, which};
 
 /// In canonical mode the system keeps this many bytes of a line, and drops the rest without a word.
 pub const CANONICAL_LINE_LIMIT: usize = 4095;
+
+/// A regex for what may stand before a prompt that has just been set, from the start of its line: escape sequences, such
+/// as bash's switch for bracketed paste; and the own prompt of a plain shell that began with a banner, and so shows that
+/// only after the echo of the command.
+pub const BEFORE_FIRST_PROMPT: &str =
+    r"^(?:\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b]*(?:\x07|\x1b\\)|[ -/]*[0-~]))*(?:[$#] )?";
 
 /// The system hands over no more than this at a time.
 const READ_SIZE: usize = 4096;
@@ -45,6 +51,17 @@ pub struct Program<'a> {
     /// The file that gets the raw output. Unconsumed output spills into its folder.
     pub log: &'a Path,
     pub log_rules: &'a LogRules,
+    /// A file for all that is typed.
+    pub input_log: Option<&'a Path>,
+    pub output: Output,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Output {
+    /// As a screen would get it: UTF-8, with CR before each LF.
+    Text,
+    /// As the program wrote it.
+    Bytes,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -65,6 +82,7 @@ pub struct Terminal {
     child: Child,
     /// How many bytes have been sent since the last line end.
     line_length: Cell<usize>,
+    input_log: RefCell<Option<LogFile>>,
 }
 
 /// What the reading task fills.
@@ -89,7 +107,9 @@ impl Terminal {
         let name =
             pair.master.tty_name().ok_or_else(|| SpawnError::Host(io::Error::other("the terminal has no name")))?;
         let launch = launch(&program, &name).map_err(SpawnError::Program)?;
-        let shared = Rc::new(Shared::new(&*pair.master, program.log, program.log_rules).map_err(SpawnError::Host)?);
+        let shared = Rc::new(Shared::new(&*pair.master, &program).map_err(SpawnError::Host)?);
+        let input_log = program.input_log.map(|path| LogFile::create(path, program.log_rules)).transpose();
+        let input_log = RefCell::new(input_log.map_err(SpawnError::Host)?);
         let child =
             supervisor.spawn(launch).await.map_err(SpawnError::Program)?.map_err(
                 |error| match Errno::from_io_error(&error) {
@@ -100,7 +120,7 @@ impl Terminal {
         // Only now: with no slave side open the master reads as ended, and with ours open it never would.
         drop(pair);
         let reader = Cell::new(Some(tokio::task::spawn_local(shared.clone().keep_reading())));
-        Ok(Self { shared, reader, supervisor: supervisor.clone(), child, line_length: Cell::new(0) })
+        Ok(Self { shared, reader, supervisor: supervisor.clone(), child, line_length: Cell::new(0), input_log })
     }
 
     /// Do not hold it across an `await`: the reading task needs it.
@@ -205,6 +225,7 @@ impl Terminal {
                 Err(error) => return Err(error.into()),
             }
         };
+        self.input_log.borrow_mut().iter_mut().try_for_each(|log| log.append(&input[..written]))?;
         match input[..written].iter().rev().position(ends_line) {
             Some(length) => self.line_length.set(length),
             None => self.line_length.update(|length| length + written),
@@ -218,9 +239,25 @@ impl Terminal {
         if self.shared.master().is_none() {
             return Ok(());
         }
+        self.kill().await;
+        self.let_go().await
+    }
+
+    /// As [`Self::close`], but it hangs up first, and the program has `grace` to end by itself.
+    pub async fn hang_up(&self, grace: Duration) -> io::Result<()> {
+        let logged = self.let_go().await;
+        let _ = timeout(grace, self.exited()).await;
+        self.kill().await;
+        logged
+    }
+
+    async fn kill(&self) {
         if self.exit().is_none() && self.supervisor.kill(&self.child).await.is_ok() {
             let _ = timeout(KILL_TIMEOUT, self.exited()).await;
         }
+    }
+
+    async fn let_go(&self) -> io::Result<()> {
         self.catch_up();
         self.shared.end();
         self.shared.master.take();
@@ -229,7 +266,7 @@ impl Terminal {
             reader.abort();
             let _ = reader.await;
         }
-        self.shared.logs.take().into_iter().try_for_each(LogFile::finish)?;
+        self.shared.logs.take().into_iter().chain(self.input_log.take()).try_for_each(LogFile::finish)?;
         self.take_fault().map_or(Ok(()), Err)
     }
 }
@@ -269,11 +306,18 @@ fn launch(program: &Program<'_>, terminal: &Path) -> io::Result<Launch> {
 }
 
 impl Shared {
-    fn new(master: &dyn portable_pty::MasterPty, log: &Path, rules: &LogRules) -> io::Result<Self> {
-        let master = crate::sys::duplicate_master(master)?;
+    fn new(master: &dyn portable_pty::MasterPty, program: &Program<'_>) -> io::Result<Self> {
+        let (master, log, rules) = (crate::sys::duplicate_master(master)?, program.log, program.log_rules);
+        let mut buffer = Buffer::new(log.parent().unwrap_or(log).to_owned());
+        if program.output == Output::Bytes {
+            let mut modes = tcgetattr(&master)?;
+            modes.output_modes.remove(OutputModes::ONLCR);
+            tcsetattr(&master, OptionalActions::Now, &modes)?;
+            buffer = buffer.undecoded();
+        }
         Ok(Self {
             master: RefCell::new(Some(Rc::new(master))),
-            buffer: RefCell::new(Buffer::new(log.parent().unwrap_or(log).to_owned())),
+            buffer: RefCell::new(buffer),
             logs: RefCell::new(vec![LogFile::create(log, rules)?]),
             length: Rc::default(),
             ended: Cell::new(false),

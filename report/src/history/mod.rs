@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use crate::summary::{Outcome, TestEntry};
-use crate::{EVENT_PAGE, StoredRun, Summary, file_url};
+use crate::{EVENT_PAGE, INDEX_PAGE, StoredRun, Summary, file_url};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Analysis {
@@ -29,6 +29,8 @@ pub struct History {
 pub(crate) struct Run {
     pub path: PathBuf,
     pub name: String,
+    /// Its own page.
+    pub index: &'static str,
     pub summary: Summary,
 }
 
@@ -83,7 +85,8 @@ impl History {
                 out.display()
             )));
         }
-        let finished = |StoredRun { path, name, summary }| Some(Run { path, name, summary: summary? });
+        let finished =
+            |StoredRun { path, name, summary }| Some(Run { path, name, index: INDEX_PAGE, summary: summary? });
         let mut runs: Vec<Run> = StoredRun::list(out, last)?.into_iter().filter_map(finished).collect();
         if runs.is_empty() {
             return Err(io::Error::other(format!("no run history found in {}", out.display())));

@@ -10,7 +10,7 @@ use relux_protocol::log;
 use relux_protocol::plan::slug;
 
 use super::sources::Source;
-use crate::artifacts::is_folder;
+use crate::artifacts::{copy_folder, is_folder};
 use crate::run_dir::relative;
 use crate::summary::TestEntry;
 use crate::{EVENT_PAGE, Summary, join_agent_files};
@@ -33,7 +33,7 @@ pub(super) fn gather(
     for (part, (_, home)) in summary.parts.iter().zip(homes).filter(|(_, (_, home))| joined.insert(home)) {
         let (from, copy) = (&sources[*home].folder, tempfile::tempdir_in(target)?);
         for name in [log::ARTIFACTS, log::WARM].into_iter().filter(|name| is_folder(&from.join(name))) {
-            copy_folder(&from.join(name), &copy.path().join(name))?;
+            copy_folder(&from.join(name), &copy.path().join(name), copy_file)?;
         }
         join_agent_files(copy.path(), target, &slug(&part.run.title()))?;
     }
@@ -73,7 +73,7 @@ impl Logs<'_> {
         match self.link && !source.is_unpacked {
             // The draft lies beside the target, so the link holds for both.
             true => symlink(relative(parent, &from), &to).map_err(at_path(&to))?,
-            false => copy_folder(&from, &to)?,
+            false => copy_folder(&from, &to, copy_file)?,
         }
         self.taken.insert(place.clone().into());
         test.log_dir = Some(place);
@@ -94,22 +94,6 @@ fn log_folder(run_dir: &Path, log_dir: &str) -> Option<PathBuf> {
     (folder.is_dir() && (folder.starts_with(run_dir) || has_log())).then_some(folder)
 }
 
-/// Links stay links. Sockets and pipes are left out.
-fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
-    let mut pending = vec![(from.to_owned(), to.to_owned())];
-    while let Some((from, to)) = pending.pop() {
-        fs::create_dir(&to).map_err(at_path(&to))?;
-        for entry in fs::read_dir(&from).map_err(at_path(&from))? {
-            let entry = entry?;
-            let (kind, from, to) = (entry.file_type()?, entry.path(), to.join(entry.file_name()));
-            if kind.is_dir() {
-                pending.push((from, to));
-            } else if kind.is_symlink() {
-                symlink(fs::read_link(&from)?, &to).map_err(at_path(&to))?;
-            } else if kind.is_file() {
-                fs::copy(&from, &to).map_err(at_path(&from))?;
-            }
-        }
-    }
-    Ok(())
+fn copy_file(from: &Path, to: &Path) -> io::Result<()> {
+    fs::copy(from, to).map(drop)
 }

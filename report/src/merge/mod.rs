@@ -13,6 +13,9 @@ use std::{fs, io};
 
 use relux_protocol::files::at_path;
 
+pub(crate) use results::{Pool, Repeats};
+pub(crate) use sources::tests_of_all_shards;
+
 use crate::{Formats, Summary, pages, write_reports};
 
 #[derive(Default)]
@@ -49,12 +52,12 @@ pub fn merge(target: &Path, sources: &[PathBuf], options: &Options) -> io::Resul
     };
     let (unpacked, draft) = (scratch(".unpacked-")?, scratch(".merging-")?);
 
-    let mut pool = results::Pool::default();
+    let mut pool = Pool::default();
     let sources = sources::read(&found, unpacked.path(), &mut pool)?;
     if !options.force {
         pool.check_one_plan().map_err(io::Error::other)?;
     }
-    let (mut summary, homes) = pool.combine();
+    let (mut summary, homes) = pool.combine(Repeats::Supersede);
     let warnings = files::gather(&mut summary, &sources, &homes, draft.path(), options.link)?;
     pages::write_assets(draft.path())?;
     write_reports(draft.path(), &summary, &options.root, Formats { tap: true, junit: true })?;

@@ -14,6 +14,14 @@ const MAX_NAMED: usize = 100;
 /// A test's file and name, and how many before it have both.
 type Key = (String, String, usize);
 
+/// What becomes of a test's results in several runs.
+#[derive(Clone, Copy)]
+pub(crate) enum Repeats {
+    Supersede,
+    /// As in Lux, where a later pass does not cancel a failure.
+    AllCount,
+}
+
 /// One run that is no merge.
 struct Part {
     /// Without its tests.
@@ -24,7 +32,7 @@ struct Part {
 }
 
 #[derive(Default)]
-pub(super) struct Pool {
+pub(crate) struct Pool {
     parts: BTreeMap<String, Part>,
     /// Stand-ins for the tests that should have a result.
     expected: Vec<(Key, TestEntry)>,
@@ -101,7 +109,7 @@ impl Pool {
     }
 
     /// Also returns each part's home, oldest part first. Each `log_dir` is still as it is there.
-    pub fn combine(self) -> (Summary, Vec<(String, usize)>) {
+    pub fn combine(self, repeats: Repeats) -> (Summary, Vec<(String, usize)>) {
         let mut parts = Vec::from_iter(self.parts.into_values());
         parts.sort_by_cached_key(|part| part.summary.run.start_time());
         let homes = parts.iter().map(|part| (part.summary.run.run_id.clone(), part.home)).collect();
@@ -112,7 +120,10 @@ impl Pool {
         for (key, result) in expected.into_iter().chain(parts.iter_mut().flat_map(|part| part.results.drain(..))) {
             by_test.entry(key).or_insert_with(|| Vec::with_capacity(1)).push(result);
         }
-        let mut tests = Vec::from_iter(by_test.into_values().filter_map(decide));
+        let mut tests: Vec<_> = match repeats {
+            Repeats::Supersede => by_test.into_values().filter_map(decide).collect(),
+            Repeats::AllCount => by_test.into_values().flat_map(keep_all).collect(),
+        };
         tests.sort_by(|a, b| (&a.path, a.position).cmp(&(&b.path, b.position)));
 
         let parts = Vec::from_iter(parts.into_iter().map(|part| part.summary));
@@ -130,6 +141,14 @@ fn decide(mut results: Vec<TestEntry>) -> Option<TestEntry> {
     test.earlier = results;
     test.flaky_retries = test.flaky_retries.saturating_add(test.failures_overcome());
     Some(test)
+}
+
+fn keep_all(mut results: Vec<TestEntry>) -> Vec<TestEntry> {
+    match results.iter().any(|result| result.run.is_some()) {
+        true => results.retain(|result| result.run.is_some()),
+        false => results.truncate(1),
+    }
+    results
 }
 
 /// A file stays rejected until a later run has had verdicts from it.

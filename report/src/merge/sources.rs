@@ -10,7 +10,7 @@ use super::results::Pool;
 use crate::run_dir::is_locked;
 use crate::shard::{Roster, Shard};
 use crate::summary::TestEntry;
-use crate::{StoredRun, Summary, archive, progress, summary};
+use crate::{StoredRun, Summary, archive, lux, progress, summary};
 
 pub(super) struct Source {
     pub folder: PathBuf,
@@ -19,7 +19,7 @@ pub(super) struct Source {
 }
 
 fn has_results(folder: &Path) -> bool {
-    [summary::FILE_NAME, progress::FILE_NAME].iter().any(|name| folder.join(name).is_file())
+    [summary::FILE_NAME, progress::FILE_NAME, lux::SUMMARY_LOG].iter().any(|name| folder.join(name).is_file())
 }
 
 fn name_of(path: &Path) -> &str {
@@ -88,7 +88,11 @@ pub(super) fn read(found: &BTreeSet<PathBuf>, scratch: &Path, pool: &mut Pool) -
 }
 
 /// Shards of one run have the same roster, so all but the first give nothing.
-fn tests_of_all_shards(folder: &Path, shard: Shard, seen: &mut HashSet<Digest>) -> io::Result<Vec<TestEntry>> {
+pub(crate) fn tests_of_all_shards(
+    folder: &Path,
+    shard: Shard,
+    seen: &mut HashSet<Digest>,
+) -> io::Result<Vec<TestEntry>> {
     let path = folder.join(Roster::FILE_NAME);
     let unusable = |why: String| {
         let advice = "without it nobody can tell what is missing, so keep the whole run directory";

@@ -130,6 +130,8 @@ pub(super) struct ShellFile {
     pub log: String,
     pub start: u64,
     pub bytes: u64,
+    #[serde(default)]
+    pub raw: bool,
 }
 
 #[cfg(test)]

@@ -41,9 +41,13 @@ pub(super) fn of_shells(folder: &Path, events: &str) -> io::Result<Vec<Vec<Excer
         let name = Path::new(&shell.log).file_name().unwrap_or_default();
         match open_plain(&folder.join(name)) {
             Ok(log) => {
+                let decoder = if shell.raw { Decoder::keeping_offsets() } else { Decoder::default() };
                 let in_file = |offset: u64| offset.saturating_sub(shell.start);
-                let excerpts =
-                    cut(log, &wanted(in_file(shell.bytes), consumed.rev().map(in_file), seen.rev().map(in_file)))?;
+                let excerpts = cut(
+                    log,
+                    decoder,
+                    &wanted(in_file(shell.bytes), consumed.rev().map(in_file), seen.rev().map(in_file)),
+                )?;
                 Ok(excerpts
                     .into_iter()
                     .map(|it| Excerpt { start: it.start.saturating_add(shell.start), ..it })
@@ -79,9 +83,9 @@ fn wanted(length: u64, consumed: impl Iterator<Item = u64>, seen: impl Iterator<
     ranges
 }
 
-fn cut(mut log: impl Read, ranges: &[Range<u64>]) -> io::Result<Vec<Excerpt>> {
+fn cut(mut log: impl Read, mut decoder: Decoder, ranges: &[Range<u64>]) -> io::Result<Vec<Excerpt>> {
     let mut pieces = vec![Vec::new(); ranges.len()];
-    let (mut decoder, mut raw, mut text, mut offset) = (Decoder::default(), [0; 16 << 10], Vec::new(), 0);
+    let (mut raw, mut text, mut offset) = ([0; 16 << 10], Vec::new(), 0);
     loop {
         let length = log.read(&mut raw)?;
         text.clear();
@@ -115,7 +119,9 @@ mod tests {
     fn a_large_output_keeps_what_steps_refer_to_at_the_right_offsets() {
         let raw = [b"\xff".as_slice(), "€€€€€€€€€€\n".repeat(300_000).as_bytes()].concat();
         let text = String::from_utf8_lossy(&raw);
-        let excerpts = cut(&raw[..], &wanted(text.len() as u64, [5_000_000].into_iter(), [].into_iter())).unwrap();
+        let excerpts =
+            cut(&raw[..], Decoder::default(), &wanted(text.len() as u64, [5_000_000].into_iter(), [].into_iter()))
+                .unwrap();
         let holds =
             |offset: u64| excerpts.iter().any(|it| (it.start..it.start + it.text.len() as u64).contains(&offset));
         assert!(holds(0) && holds(5_000_000) && holds(text.len() as u64 - 1) && !holds(2_000_000));

@@ -1,19 +1,19 @@
 //! `history.html`: a grid of tests by runs.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::{fs, io};
 
 use maud::{Markup, html};
 use relux_protocol::files::at_path;
 use relux_protocol::output::visible;
 
-use super::{EVENT_PAGE, INDEX_PAGE, filters, milliseconds, page, write_assets};
+use super::{filters, milliseconds, page, write_assets};
 use crate::history::{History, Sample};
 use crate::href;
 use crate::summary::Outcome;
 
-/// Writes the page into `out`, beside the runs that it links to, and returns its path.
-pub fn write_history_page(out: &Path, suite: &str, history: &History) -> io::Result<PathBuf> {
+/// Writes the page at `path`. Each run's `name` is the way to it from there.
+pub fn write_history_page(path: &Path, suite: &str, history: &History) -> io::Result<()> {
     let mut tests = history.by_test();
     // Those that are failing now, then those that have failed, then the rest.
     let trouble = |sample: &Sample<'_>| sample.test.outcome < Outcome::Skipped || sample.test.flaky_retries > 0;
@@ -32,7 +32,7 @@ pub fn write_history_page(out: &Path, suite: &str, history: &History) -> io::Res
                     th {}
                     @for run in history.runs.iter().rev() {
                         @let info = &run.summary.run;
-                        th { a href={ (href(&run.name)) "/" (INDEX_PAGE) } {
+                        th { a href={ (href(&run.name)) "/" (run.index) } {
                             (info.timestamp.get(..16).unwrap_or("").replace('T', " "))
                             @for label in info.name.iter().chain(&info.revision) { br; code { (visible(label)) } }
                         } }
@@ -51,10 +51,8 @@ pub fn write_history_page(out: &Path, suite: &str, history: &History) -> io::Res
             }
         }
     };
-    write_assets(out)?;
-    let path = out.join("history.html");
-    fs::write(&path, page(&format!("History of {suite}"), "", &["filter.js"], body).0).map_err(at_path(&path))?;
-    Ok(path)
+    write_assets(path.parent().unwrap_or(path))?;
+    fs::write(path, page(&format!("History of {suite}"), "", &["filter.js"], body).0).map_err(at_path(path))
 }
 
 /// The agent, or for a local run the machine that it was started on.
@@ -65,7 +63,7 @@ fn host<'a>(sample: &Sample<'a>) -> &'a str {
 
 fn cell(sample: &Sample<'_>) -> Markup {
     let Sample { run, test, .. } = sample;
-    let page = test.log_dir.as_ref().map_or(INDEX_PAGE.to_owned(), |folder| format!("{}/{EVENT_PAGE}", href(folder)));
+    let page = test.link().unwrap_or_else(|| run.index.to_owned());
     let (mark, class) = match test.outcome {
         Outcome::Pass if test.flaky_retries > 0 => ("~", "cancelled"),
         Outcome::Pass => ("✓", "pass"),

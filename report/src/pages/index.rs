@@ -10,9 +10,9 @@ use relux_protocol::files::at_path;
 use relux_protocol::log;
 use relux_protocol::output::visible;
 
-use super::{EVENT_PAGE, INDEX_PAGE, effects, filters, milliseconds, page, timeline};
+use super::{INDEX_PAGE, effects, filters, milliseconds, page, timeline};
 use crate::summary::{self, Outcome, Status, TestEntry};
-use crate::{Summary, href, junit, tap};
+use crate::{Summary, junit, tap};
 
 pub(crate) fn write_index(folder: &Path, summary: &Summary) -> io::Result<()> {
     let suite = summary.run.suite.as_deref().unwrap_or("relux");
@@ -108,8 +108,8 @@ fn table<'a>(tests: impl Iterator<Item = &'a TestEntry>, said: Option<&str>) -> 
                 div.row data-row data-outcome=(test.outcome.name()) data-agent=[&test.agent] {
                     span.name {
                         span.dot.(test.outcome.name()) {}
-                        @match &test.log_dir {
-                            Some(folder) => a href={ (href(folder)) "/" (EVENT_PAGE) } { (visible(&test.name)) },
+                        @match test.link() {
+                            Some(link) => a href=(link) { (visible(&test.name)) },
                             None => (visible(&test.name)),
                         }
                         @if test.flaky_retries > 0 { span.tag { "flaky, " (test.flaky_retries + 1) " tries" } }
@@ -132,8 +132,8 @@ fn other_result(test: &TestEntry) -> Markup {
     let what = format!("{} in run {}", test.outcome.participle(), test.run.as_deref().unwrap_or_default());
     html! {
         small.earlier {
-            @match &test.log_dir {
-                Some(folder) => a href={ (href(folder)) "/" (EVENT_PAGE) } { (what) },
+            @match test.link() {
+                Some(link) => a href=(link) { (what) },
                 None => (what),
             }
             @if let Some(why) = test.explanation() { ": " (visible(&why)) }

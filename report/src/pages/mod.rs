@@ -61,6 +61,14 @@ fn page(title: &str, up: &str, scripts: &[&str], body: Markup) -> Markup {
     }
 }
 
+/// A page that only shows a text.
+pub(crate) fn write_text_page(path: &Path, title: &str, text: &str) -> io::Result<()> {
+    write_assets(path.parent().unwrap_or(path))?;
+    let lines = text.lines().map(relux_protocol::output::visible);
+    let body = html! { header { h1 { (title) } } main { pre { @for line in lines { (line) "\n" } } } };
+    fs::write(path, page(title, "", &[], body).0).map_err(at_path(path))
+}
+
 fn milliseconds(ms: u64) -> String {
     if ms < 1000 { format!("{ms} ms") } else { crate::format_duration(Duration::from_millis(ms)) }
 }

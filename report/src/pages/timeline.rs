@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use maud::{Markup, html};
 use relux_protocol::output::visible;
 
-use super::{EVENT_PAGE, milliseconds};
+use super::milliseconds;
+use crate::Summary;
 use crate::summary::{Stint, TestEntry};
-use crate::{Summary, href};
 
 const TICKS: u64 = 4;
 
@@ -51,7 +51,7 @@ pub(super) fn render(summary: &Summary) -> Markup {
                             a.bar.(if stint.lost.is_some() { "lost" } else { test.outcome.name() })
                                 .critical[critical.contains(&std::ptr::from_ref(*stint))]
                                 style={ "left:" (share(stint.start_ms)) ";width:" (share(length(stint))) }
-                                href=[test.log_dir.as_ref().map(|folder| format!("{}/{EVENT_PAGE}", href(folder)))]
+                                href=[test.link()]
                                 title={ (visible(&test.name)) "\n" (milliseconds(length(stint))) " " (stint.lost.as_deref().unwrap_or("")) }
                             {
                                 @if length(stint) > total / 25 { (visible(&test.name)) }

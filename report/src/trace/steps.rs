@@ -1,14 +1,12 @@
 //! The spans inside one try of a test, from its `events.json`.
 
 use std::collections::HashMap;
-use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
-use relux_protocol::log::{self, SpanId};
-use serde::Deserialize;
+use relux_protocol::log::SpanId;
 
 use super::{Span, Value};
-use crate::pages::{MAX_EVENT_LINE, open_plain};
+use crate::steps::{Conclusion, Info, Record, Trailer, read_steps};
 
 /// A match that waited this long is worth a span.
 const SLOW_MATCH_US: u64 = 500_000;
@@ -18,49 +16,6 @@ const MAX_SPANS: usize = 1000;
 
 /// A summary that claims more retries is damaged.
 pub(super) const MAX_TRIES: u32 = 10_000;
-
-/// What is needed of any kind of record.
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Record {
-    kind: String,
-    t_us: u64,
-    span: SpanId,
-    id: SpanId,
-    what: String,
-    name: String,
-    text: String,
-    pattern: Option<String>,
-    waited_us: u64,
-    reused: bool,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-pub(super) struct Info {
-    pub host: String,
-    pub lead_us: u64,
-    duration_ms: u64,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Conclusion {
-    failure: Option<Failure>,
-    reason: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct Failure {
-    summary: String,
-    pattern: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct Trailer {
-    info: Info,
-    outcome: Conclusion,
-}
 
 struct Step {
     /// Its position among the steps. `None` for the test itself.
@@ -93,24 +48,14 @@ pub(super) struct TryLog {
 }
 
 impl TryLog {
-    /// `None` for a log that is missing, cut short, or the original tool's. It has a record on each line.
     pub fn read(folder: &Path) -> Option<Self> {
-        let mut reader = BufReader::new(open_plain(&folder.join(log::FILE_NAME)).ok()?);
-        let (mut log, mut open, mut line) = (Self::default(), HashMap::from([(0, Open::default())]), String::new());
-        loop {
-            line.clear();
-            reader.by_ref().take(MAX_EVENT_LINE).read_line(&mut line).ok().filter(|&length| length > 0)?;
-            if let Some(rest) = line.strip_prefix("],") {
-                let Trailer { info, outcome } = serde_json::from_str(&format!("{{{rest}")).ok()?;
-                return Some(Self { info, outcome, ..log });
-            } else if let Ok(record) = serde_json::from_str(line.trim_end().trim_end_matches(',')) {
-                log.take(record, &mut open);
-            }
-        }
+        let (mut log, mut open) = (Self::default(), HashMap::from([(0, Open::default())]));
+        let Trailer { info, outcome, .. } = read_steps(folder, |record| log.take(record, &mut open))?;
+        Some(Self { info, outcome, ..log })
     }
 
     fn take(&mut self, record: Record, open: &mut HashMap<SpanId, Open>) {
-        let Record { kind, t_us, span, id, what, name, text, pattern, waited_us, reused } = record;
+        let Record { kind, t_us, span, id, what, name, text, pattern, waited_us, reused, .. } = record;
         self.last_us = self.last_us.max(t_us);
         let Some(here) = open.get_mut(&span) else { return };
         let (since, here) = (std::mem::replace(&mut here.latest_us, t_us), *here);

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
+use relux_engine::Mixed;
 use relux_engine::manifest::Manifest;
-use relux_lang::ReluxSuite;
 use relux_protocol::files::{self, Digest, RelPath, Tree, at_path};
 use relux_protocol::frame;
 use relux_protocol::net::{BlockingReceiver, BlockingSender};
@@ -40,7 +40,7 @@ impl Parcel {
     pub fn new(
         workplace: &Workplace,
         manifest: &Manifest,
-        suite: &ReluxSuite,
+        suite: &Mixed,
         given: Vec<(OsString, OsString)>,
     ) -> Result<Self> {
         let root = workplace.project.root.clone();
@@ -61,7 +61,7 @@ impl Parcel {
             ));
         }
         Ok(Self {
-            snapshot: Snapshot::new(&root, &manifest.fleet, suite.files_read())?,
+            snapshot: Snapshot::new(&root, &manifest.fleet, &suite.files_read())?,
             cwd: inside.ok().and_then(|path| RelPath::new(path).ok()),
             env,
             request: suite.shipment()?,
@@ -77,7 +77,11 @@ impl Parcel {
         let job = Job {
             run_id: submission.run_id.clone(),
             tree: Digest::of(&listing),
-            run_dir: RelPath::new(submission.run_dir.strip_prefix(&root)?)?,
+            // Lux's may be anywhere, even above the root.
+            run_dir: match submission.run_dir.strip_prefix(&root).ok().filter(|it| it.starts_with("relux/out")) {
+                Some(usual) => RelPath::new(usual)?,
+                None => RelPath::new(format!("lux_logs/run_{}", submission.run_id))?,
+            },
             cwd,
             caller_root: root.to_string_lossy().into_owned(),
             isolation: submission.dossier.plan.isolation,

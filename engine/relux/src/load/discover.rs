@@ -55,7 +55,13 @@ pub fn discover(root: &Path, cwd: &Path, paths: &[PathBuf]) -> io::Result<Discov
     Ok(discovery)
 }
 
-/// Every regular `.relux` file below `folder`, sorted. Links and nested suites are left out.
+/// Lux leaves out the scripts whose names begin with a dot.
+fn is_source(path: &Path) -> bool {
+    let is_hidden = path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+    path.extension().is_some_and(|extension| extension == "relux" || extension == "lux" && !is_hidden)
+}
+
+/// Every regular `.relux` and `.lux` file below `folder`, sorted. Links and nested suites are left out.
 pub fn source_files(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let mut files = Vec::new();
     let mut folders = Vec::from_iter(Some(folder.to_owned()).filter(|folder| folder.exists()));
@@ -65,7 +71,7 @@ pub fn source_files(folder: &Path) -> io::Result<Vec<PathBuf>> {
             let (kind, path) = (entry.file_type()?, entry.path());
             if kind.is_dir() && !path.join(manifest::FILE_NAME).exists() {
                 folders.push(path);
-            } else if kind.is_file() && path.extension().is_some_and(|extension| extension == "relux") {
+            } else if kind.is_file() && is_source(&path) {
                 files.push(path);
             }
         }

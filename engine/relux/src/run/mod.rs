@@ -178,7 +178,7 @@ pub(crate) async fn test(
         (Err(Halt::Failed(failure)), None) => Verdict::Fail(failure),
         (Err(Halt::Stopped(cause, at)), None) => Verdict::Cancelled { cause, at: Some(at) },
     };
-    Ok(Ran { verdict, effects })
+    Ok(Ran { verdict, effects, facts: Vec::new() })
 }
 
 /// `seed` gives `__RELUX_TEST_ID`.

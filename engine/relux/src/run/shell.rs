@@ -9,7 +9,9 @@ use std::time::Duration;
 use relux_engine::Span;
 use relux_engine::manifest::FailPatterns;
 use relux_protocol::log::{ShellId, Step, Text, clip};
-use relux_terminal::{CANONICAL_LINE_LIMIT, Pattern as Compiled, Program, SpawnError, Terminal, Watch};
+use relux_terminal::{
+    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Pattern as Compiled, Program, SpawnError, Terminal, Watch,
+};
 use tokio::sync::{Mutex, watch};
 
 use super::frame::{Frame, Wait};
@@ -19,9 +21,6 @@ use crate::syntax::ast::Timeout;
 /// So wide that no program wraps a line, which would put line ends into the middle of what a test matches.
 const ROWS: u16 = 24;
 const COLUMNS: u16 = u16::MAX;
-
-/// What a terminal may put between a line end and the prompt, such as bash's switch for bracketed paste.
-const ESCAPE_SEQUENCES: &str = r"(?:\x1b(?:\[[0-?]*[ -/]*[@-~]|\][^\x07\x1b]*(?:\x07|\x1b\\)|[ -/]*[0-~]))*";
 
 /// How many of the latest commands are kept, to tell their echo from output.
 const REMEMBERED_COMMANDS: usize = 16;
@@ -123,6 +122,8 @@ impl<'a> Frame<'a> {
             columns: COLUMNS,
             log: &log,
             log_rules: &attempt.log.rules,
+            input_log: None,
+            output: Output::Text,
         };
         let terminal = Terminal::spawn(&attempt.supervisor, program).await.map_err(|error| match error {
             SpawnError::Host(error) => Halt::from(error),
@@ -161,8 +162,7 @@ impl<'a> Frame<'a> {
         shell.terminal.consume(end);
         let command = format!("export PS1='{}' PS2='' PROMPT_COMMAND=''\n", prompt.replace('\'', r"'\''"));
         self.type_text(at, &command).await?;
-        // A plain shell that began with a banner shows its own prompt only now, after the echo of the command.
-        let wanted = compile(&format!("^{ESCAPE_SEQUENCES}(?:[$#] )?{}", Compiled::escape(prompt)))?;
+        let wanted = compile(&format!("{BEFORE_FIRST_PROMPT}{}", Compiled::escape(prompt)))?;
         let [Some(found)] = &self.await_patterns(&mut wait, &[wanted]).await?[..] else {
             return Err(self.no_prompt(&wait));
         };

@@ -13,7 +13,7 @@ use futures_util::future::LocalBoxFuture;
 use relux_engine::dotenv::DotenvError;
 use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::text::{self, TextError};
-use relux_engine::{Admission, Attempt, Env, Ran, Runner, Source, Stop, Suite};
+use relux_engine::{Admission, Attempt, Env, Loaded, Ran, Rejected, Runner, Source, Stop, Suite, rules};
 use relux_protocol::diagnostic::{Diagnostic, Severity};
 use relux_protocol::files::Digest;
 use relux_protocol::plan::{PlannedEffect, PlannedTest, TestIndex};
@@ -52,7 +52,7 @@ pub enum Filter {
 }
 
 impl Filter {
-    fn keeps(&self, file: &str, name: &str) -> bool {
+    pub fn keeps(&self, file: &str, name: &str) -> bool {
         match self {
             Self::All => true,
             Self::Names(names) => names.contains(name),
@@ -89,14 +89,6 @@ pub enum LoadError {
     Io(#[from] io::Error),
 }
 
-/// A selected or imported file that could not be parsed. Whatever tests it holds are not in the plan.
-#[derive(Debug, Clone)]
-pub struct Rejected {
-    /// As [`PlannedTest::path`].
-    pub path: String,
-    pub message: String,
-}
-
 pub struct ReluxSuite {
     context: Context,
     checked: Checked,
@@ -117,10 +109,10 @@ impl ReluxSuite {
         })
     }
 
-    /// Loads, from a copy of the suite's folder, what [`Self::shipment`] describes.
-    pub fn load_shipped(root: &Path, cwd: &Path, shipment: &str, env: Env) -> Result<Self, LoadError> {
+    /// Loads, from a copy of the suite's folder, what [`Loaded::shipment`] describes.
+    pub fn load_shipped(root: &Path, cwd: &Path, shipment: serde_json::Value, env: Env) -> Result<Self, LoadError> {
         let Shipment { request, dotenv_files, fingerprint } =
-            serde_json::from_str(shipment).map_err(io::Error::from)?;
+            serde_json::from_value(shipment).map_err(io::Error::from)?;
         let suite = Self::build(root, cwd, request, env, |file| Ok(dotenv_files.get(file).cloned()))?;
         if suite.shipment.fingerprint == fingerprint { Ok(suite) } else { Err(LoadError::Differs) }
     }
@@ -142,7 +134,7 @@ impl ReluxSuite {
 
         let mut dotenvs = Dotenvs::new(root, &read_dotenv);
         let planner = Planner { context: &context, checked: &checked, effect_rules: &effect_rules };
-        let mut plan = planner.plan(selected, &mut dotenvs, request.is_whole_suite)?;
+        let mut plan = planner.plan(selected, &mut dotenvs)?;
         let syntax_errors = context.program.modules.iter().flat_map(|module| module.syntax_errors.iter().cloned());
         plan.diagnostics.extend(syntax_errors.chain(warnings).chain(dotenvs.warnings));
         let order = |it: &Diagnostic| {
@@ -156,36 +148,6 @@ impl ReluxSuite {
         let effects = started.into_iter().map(|effect| effect_rules.describe(&context.program, effect)).collect();
         let shipment = Shipment { request, dotenv_files: dotenvs.files, fingerprint };
         Ok(Self { context, checked, plan, effects, files_read, dotenv_references: dotenvs.references, shipment })
-    }
-
-    /// As [`relux_protocol::plan::Plan::gates`].
-    pub fn gates(&self) -> &[Vec<TestIndex>] {
-        &self.plan.gates
-    }
-
-    /// The effects that the selected tests start, directly or not.
-    pub fn effects(&self) -> &[PlannedEffect] {
-        &self.effects
-    }
-
-    /// The variables that commands leave for the shell to expand.
-    pub fn shell_names(&self) -> BTreeSet<&str> {
-        self.checked.shell_names()
-    }
-
-    /// Warnings, then errors, by file and position. Skips are in each test's admission.
-    pub fn diagnostics(&self) -> &[Diagnostic] {
-        &self.plan.diagnostics
-    }
-
-    pub fn rejected(&self) -> Vec<Rejected> {
-        let rejected = |module: &Module| {
-            Some(Rejected {
-                path: reported_path(&module.source.file),
-                message: module.syntax_errors.first()?.message.clone(),
-            })
-        };
-        self.context.program.modules.iter().filter_map(rejected).collect()
     }
 
     /// The tests that the filter asks for by name and that do not exist, each as words to follow "no test".
@@ -221,26 +183,52 @@ impl ReluxSuite {
     pub fn dialects(&self) -> impl Iterator<Item = (&str, &'static str)> {
         self.context.program.modules.iter().map(|module| (module.source.file.as_str(), module.dialect.name()))
     }
+}
 
-    /// The text that the locations in `file` refer to.
-    pub fn source(&self, file: &str) -> Option<&Source> {
+impl Loaded for ReluxSuite {
+    fn subjects(&self) -> &[rules::Subject] {
+        &self.plan.subjects
+    }
+
+    fn diagnostics(&self) -> &[Diagnostic] {
+        &self.plan.diagnostics
+    }
+
+    fn source(&self, file: &str) -> Option<&Source> {
         self.context.program.modules.iter().map(|module| &module.source).find(|source| source.file == file)
     }
 
-    /// The variables that the selected tests, and their `.env` files, may read from the environment.
-    pub fn env_names(&self) -> BTreeSet<&str> {
+    fn rejected(&self) -> Vec<Rejected> {
+        let rejected = |module: &Module| {
+            Some(Rejected {
+                path: reported_path(&module.source.file),
+                message: module.syntax_errors.first()?.message.clone(),
+            })
+        };
+        self.context.program.modules.iter().filter_map(rejected).collect()
+    }
+
+    fn effects(&self) -> &[PlannedEffect] {
+        &self.effects
+    }
+
+    /// With those that their `.env` files read.
+    fn env_names(&self) -> BTreeSet<&str> {
         let mut names = self.checked.env_names(self.plan.tests.iter().map(|test| test.subject.id));
         names.extend(self.dotenv_references.iter().map(String::as_str));
         names
     }
 
-    /// The files that an agent must have, whatever git ignores, as paths from the root.
-    pub fn files_read(&self) -> &BTreeSet<String> {
+    fn shell_names(&self) -> BTreeSet<&str> {
+        self.checked.shell_names()
+    }
+
+    fn files_read(&self) -> &BTreeSet<String> {
         &self.files_read
     }
 
-    pub fn shipment(&self) -> io::Result<String> {
-        Ok(serde_json::to_string(&self.shipment)?)
+    fn shipment(&self) -> serde_json::Result<serde_json::Value> {
+        serde_json::to_value(&self.shipment)
     }
 }
 

@@ -9,7 +9,7 @@ use relux_engine::rules::{self, Combination, Rules, variant_name};
 use relux_engine::{Admission, LogFolders};
 use relux_protocol::diagnostic::Diagnostic;
 use relux_protocol::files::RelPath;
-use relux_protocol::plan::{Needs, PlannedTest, TestIndex, slug};
+use relux_protocol::plan::{Needs, PlannedTest, slug};
 
 use super::base_env::{BaseEnv, Dotenvs};
 use super::effect_rules::EffectRules;
@@ -41,7 +41,7 @@ pub(super) struct Planning {
     pub planned: Vec<PlannedTest>,
     /// In the order of `planned`.
     pub tests: Vec<Test>,
-    pub gates: Vec<Vec<TestIndex>>,
+    pub subjects: Vec<rules::Subject>,
     pub diagnostics: Vec<Diagnostic>,
 }
 
@@ -85,14 +85,9 @@ pub(super) struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    pub fn plan(
-        &self,
-        selected: Vec<Selected>,
-        dotenvs: &mut Dotenvs<'_>,
-        is_whole_suite: bool,
-    ) -> Result<Planning, LoadError> {
+    pub fn plan(&self, selected: Vec<Selected>, dotenvs: &mut Dotenvs<'_>) -> Result<Planning, LoadError> {
         let rules = Rules::new(&self.context.manifest.rule).map_err(LoadError::Rules)?;
-        let (mut plan, mut for_rules) = (Planning::default(), Vec::new());
+        let mut plan = Planning::default();
         let mut environments: HashMap<(&Path, Combination), (BaseEnv, Admitter<'_>)> = HashMap::new();
         for test in selected {
             let module = self.context.program.module(test.id);
@@ -108,12 +103,10 @@ impl Planner<'_> {
             // A rejected file's tests were checked only so that one run shows all its errors.
             if module.syntax_errors.is_empty() {
                 self.add(&test, base, admission, &mut plan)?;
-                for_rules.push(test.for_rules);
+                plan.subjects.push(test.for_rules);
             }
         }
-        let (gates, warnings) = rules.apply(&mut plan.planned, &for_rules, is_whole_suite).map_err(LoadError::Rules)?;
-        plan.diagnostics.extend(warnings.into_iter().map(crate::remark));
-        Ok(Planning { gates, ..plan })
+        Ok(plan)
     }
 
     fn add(&self, test: &Selected, base: &BaseEnv, admission: Admission, plan: &mut Planning) -> std::io::Result<()> {

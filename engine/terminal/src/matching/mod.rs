@@ -28,6 +28,11 @@ impl Search {
         Self { pattern, scan: Scan::new(Goal::Leftmost, buffer.cursor()) }
     }
 
+    /// For a match that begins in `range`, as if the output ended where that does.
+    pub fn within(pattern: Pattern, range: Range<u64>) -> Self {
+        Self { pattern, scan: Scan::new(Goal::Leftmost, range.start).ending_at(range.end) }
+    }
+
     pub fn pattern(&self) -> &Pattern {
         &self.pattern
     }

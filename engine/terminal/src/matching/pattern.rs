@@ -25,7 +25,7 @@ const MAX_CACHED_SIZE: usize = 128 << 10;
 
 thread_local! {
     /// A suite's helpers use the same patterns in every test, and one `\w` takes longer to compile than a match takes.
-    static COMPILED: RefCell<HashMap<String, Pattern>> = RefCell::default();
+    static COMPILED: RefCell<HashMap<(String, Syntax), Pattern>> = RefCell::default();
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -34,6 +34,13 @@ pub struct PatternError {
     pub message: String,
     /// The bytes of the pattern that are at fault.
     pub span: Option<Range<usize>>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+enum Syntax {
+    Lines,
+    Bytes,
+    Value,
 }
 
 /// A compiled pattern. Clones share it.
@@ -62,16 +69,26 @@ impl Pattern {
 
     /// Rust `regex` syntax, for terminal output: `^` and `$` match at each line, whether it ends in CR, LF or both.
     pub fn regex(source: &str) -> Result<Self, PatternError> {
-        if let Some(known) = COMPILED.with_borrow(|compiled| compiled.get(source).cloned()) {
+        Self::cached(source, Syntax::Lines)
+    }
+
+    /// As [`Self::regex`], for [undecoded](Buffer::undecoded) output: it knows only bytes and ASCII.
+    pub fn byte_regex(source: &str) -> Result<Self, PatternError> {
+        Self::cached(source, Syntax::Bytes)
+    }
+
+    fn cached(source: &str, syntax: Syntax) -> Result<Self, PatternError> {
+        let key = (source.to_owned(), syntax);
+        if let Some(known) = COMPILED.with_borrow(|compiled| compiled.get(&key).cloned()) {
             return Ok(known);
         }
-        let pattern = Self::compile(source, parse(source, true)?)?;
+        let pattern = Self::compile(source, syntax)?;
         if matches!(pattern.kind(), Kind::Regex(regex) if regex.nfa.memory_usage() <= MAX_CACHED_SIZE) {
             COMPILED.with_borrow_mut(|compiled| {
                 if compiled.len() >= MAX_CACHED {
                     compiled.clear();
                 }
-                compiled.insert(source.to_owned(), pattern.clone());
+                compiled.insert(key, pattern.clone());
             });
         }
         Ok(pattern)
@@ -84,22 +101,26 @@ impl Pattern {
 
     /// Rust `regex` syntax with its default flags, for [`Self::captures_in`].
     pub fn value_regex(source: &str) -> Result<Self, PatternError> {
-        Self::compile(source, parse(source, false)?)
+        Self::compile(source, Syntax::Value)
     }
 
     /// Whether `source` would compile. Much cheaper than compiling it.
     pub fn validate(source: &str) -> Result<(), PatternError> {
-        let hir = parse(source, true)?;
         // Short of a counted repetition, a pattern that a person wrote cannot reach the size limit.
-        if source.contains('{') { Self::compile(source, hir).map(drop) } else { Ok(()) }
+        if source.contains('{') {
+            Self::compile(source, Syntax::Lines).map(drop)
+        } else {
+            parse(source, Syntax::Lines).map(drop)
+        }
     }
 
-    fn compile(source: &str, hir: Hir) -> Result<Self, PatternError> {
+    fn compile(source: &str, syntax: Syntax) -> Result<Self, PatternError> {
+        let (hir, is_text) = (parse(source, syntax)?, syntax != Syntax::Bytes);
         let nfa = thompson::Compiler::new()
-            .configure(NFA::config().nfa_size_limit(Some(SIZE_LIMIT)))
+            .configure(NFA::config().utf8(is_text).nfa_size_limit(Some(SIZE_LIMIT)))
             .build_from_hir(&hir)
             .map_err(|_| PatternError { message: "the pattern is too large once expanded".to_owned(), span: None })?;
-        let regex = Regex { first_bytes: first_bytes(&nfa), nfa, hir, line_skipper: OnceCell::new() };
+        let regex = Regex { first_bytes: first_bytes(&nfa, is_text), nfa, hir, line_skipper: OnceCell::new() };
         Ok(Self(Rc::new((source.to_owned(), Kind::Regex(Box::new(regex))))))
     }
 
@@ -111,6 +132,13 @@ impl Pattern {
         matches!(self.kind(), Kind::Regex(_))
     }
 
+    pub fn can_match_nothing(&self) -> bool {
+        match self.kind() {
+            Kind::Literal(finder) => finder.needle().is_empty(),
+            Kind::Regex(regex) => regex.nfa.has_empty(),
+        }
+    }
+
     pub(super) fn kind(&self) -> &Kind {
         &self.0.1
     }
@@ -118,37 +146,46 @@ impl Pattern {
     /// The text of a match that a search found, then that of each group; `""` for a group that took no part.
     /// Fails with `FileTooLarge` for a match too long to hold.
     pub fn captures(&self, buffer: &Buffer, found: Range<u64>) -> io::Result<Vec<String>> {
+        let text = |group: Option<Range<u64>>| group.map_or(Ok(String::new()), |range| buffer.text(range));
+        self.groups(buffer, found)?.into_iter().map(text).collect()
+    }
+
+    /// As [`Self::captures`], but only where they are.
+    pub fn groups(&self, buffer: &Buffer, found: Range<u64>) -> io::Result<Vec<Option<Range<u64>>>> {
         if found.end - found.start > MAX_MATCH {
             let message = format!("the match is longer than the limit of {} MiB", MAX_MATCH >> 20);
             return Err(io::Error::new(io::ErrorKind::FileTooLarge, message));
         }
         let regex = match self.kind() {
             Kind::Regex(regex) if regex.nfa.group_info().all_group_len() > 1 => regex,
-            _ => return Ok(vec![buffer.text(found)?]),
+            _ => return Ok(vec![Some(found)]),
         };
         let base = found.start.saturating_sub(CONTEXT).max(buffer.cursor());
         let window = buffer.read(base..found.end + CONTEXT)?;
         let span = (found.start - base) as usize..(found.end - base) as usize;
         let groups = regex.groups(Input::new(&window).span(span).anchored(Anchored::Yes));
-        groups.ok_or_else(|| io::Error::other("a match could not be found again"))
+        let groups = groups.ok_or_else(|| io::Error::other("a match could not be found again"))?;
+        Ok(groups.into_iter().map(|group| group.map(|it| base + it.start as u64..base + it.end as u64)).collect())
     }
 
     /// Searches a value instead of a terminal's output.
     pub fn captures_in(&self, value: &str) -> Option<Vec<String>> {
         match self.kind() {
             Kind::Literal(finder) => finder.find(value.as_bytes()).map(|_| vec![self.source().to_owned()]),
-            Kind::Regex(regex) => regex.groups(Input::new(value)),
+            Kind::Regex(regex) => {
+                let text = |group: Option<Range<usize>>| group.and_then(|it| value.get(it)).unwrap_or("").to_owned();
+                Some(regex.groups(Input::new(value))?.into_iter().map(text).collect())
+            }
         }
     }
 }
 
 impl Regex {
-    fn groups(&self, input: Input<'_>) -> Option<Vec<String>> {
+    fn groups(&self, input: Input<'_>) -> Option<Vec<Option<Range<usize>>>> {
         let engine = PikeVM::new_from_nfa(self.nfa.clone()).ok()?;
         let mut groups = engine.create_captures();
         engine.search(&mut engine.create_cache(), &input, &mut groups);
-        let text = |span: regex_automata::Span| String::from_utf8_lossy(&input.haystack()[span]).into_owned();
-        groups.is_match().then(|| groups.iter().map(|span| span.map(text).unwrap_or_default()).collect())
+        groups.is_match().then(|| groups.iter().map(|span| span.map(|it| it.range())).collect())
     }
 
     /// A fast matcher for passing over whole lines, if no match can hold a line feed. It is costly to build.
@@ -161,8 +198,10 @@ impl Regex {
     }
 }
 
-fn parse(source: &str, by_line: bool) -> Result<Hir, PatternError> {
-    regex_syntax::ParserBuilder::new().multi_line(by_line).crlf(by_line).build().parse(source).map_err(|error| {
+fn parse(source: &str, syntax: Syntax) -> Result<Hir, PatternError> {
+    let (by_line, is_text) = (syntax != Syntax::Value, syntax != Syntax::Bytes);
+    let mut parser = regex_syntax::ParserBuilder::new();
+    parser.multi_line(by_line).crlf(by_line).unicode(is_text).utf8(is_text).build().parse(source).map_err(|error| {
         let (message, span) = match &error {
             regex_syntax::Error::Parse(error) => (error.kind().to_string(), Some(error.span())),
             regex_syntax::Error::Translate(error) => (error.kind().to_string(), Some(error.span())),
@@ -183,7 +222,7 @@ pub(super) fn next_state(state: &State, byte: u8) -> Option<regex_automata::util
 }
 
 /// Takes every assertion to hold, so it may say yes too often but never too seldom.
-fn first_bytes(nfa: &NFA) -> [bool; 256] {
+fn first_bytes(nfa: &NFA, is_text: bool) -> [bool; 256] {
     let mut first = [false; 256];
     let mut visited = vec![false; nfa.states().len()];
     let mut stack = vec![nfa.start_anchored()];
@@ -200,6 +239,6 @@ fn first_bytes(nfa: &NFA) -> [bool; 256] {
         }
     }
     // No match begins inside a character, not even an empty one.
-    first[0x80..0xc0].fill(false);
+    first[0x80..0xc0].iter_mut().for_each(|may| *may &= !is_text);
     first
 }

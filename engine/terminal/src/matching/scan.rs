@@ -41,6 +41,8 @@ pub(super) struct Scan {
     began: u64,
     /// Everything before this has been searched.
     at: u64,
+    /// Nothing from here on is looked at.
+    end: u64,
     /// The threads that have read up to `at`, preferred ones first. Their assertions at `at` are still to be tried,
     /// because those depend on a character that may not have arrived.
     threads: Vec<Thread>,
@@ -67,7 +69,11 @@ struct Window<'a> {
 
 impl Scan {
     pub fn new(goal: Goal, at: u64) -> Self {
-        Self { goal, began: at, at, threads: Vec::new(), found: None, scratch: Scratch::default() }
+        Self { goal, began: at, at, end: u64::MAX, threads: Vec::new(), found: None, scratch: Scratch::default() }
+    }
+
+    pub fn ending_at(self, end: u64) -> Self {
+        Self { end, ..self }
     }
 
     pub fn find(&mut self, pattern: &Pattern, buffer: &Buffer) -> io::Result<Option<Range<u64>>> {
@@ -75,7 +81,7 @@ impl Scan {
             Kind::Literal(finder) => return self.find_literal(finder, buffer),
             Kind::Regex(regex) => regex,
         };
-        self.advance(regex, buffer, buffer.end())?;
+        self.advance(regex, buffer, buffer.end().min(self.end))?;
         if self.is_settled() {
             return Ok(self.found.clone());
         }
@@ -107,8 +113,8 @@ impl Scan {
 
     fn find_literal(&mut self, finder: &Finder<'_>, buffer: &Buffer) -> io::Result<Option<Range<u64>>> {
         let length = finder.needle().len() as u64;
-        while self.at + length <= buffer.end() {
-            let window = buffer.read(self.at..buffer.window_end(self.at) + length)?;
+        while self.at + length <= buffer.end().min(self.end) {
+            let window = buffer.read(self.at..self.end.min(buffer.window_end(self.at) + length))?;
             if let Some(index) = finder.find(&window) {
                 self.at += index as u64;
                 return Ok(Some(self.at..self.at + length));
@@ -131,7 +137,7 @@ impl Scan {
         while self.at < limit && !self.is_settled() {
             let base = self.at.saturating_sub(CONTEXT).max(buffer.cursor());
             let end = buffer.window_end(self.at).min(limit);
-            let window = Window { bytes: &buffer.read(base..end + CONTEXT)?, base };
+            let window = Window { bytes: &buffer.read(base..self.end.min(end + CONTEXT))?, base };
             self.cross(regex, &window, (end - base) as usize);
         }
         Ok(())
