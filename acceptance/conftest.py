@@ -2,7 +2,10 @@
 
 import os
 import shutil
+import socket
 import subprocess
+import time
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -37,9 +40,59 @@ class Suite:
         assert done.returncode == status, self.said[-3000:]
         return self
 
+    def start(self, *args, env=None):
+        return subprocess.Popen([RELUX, *args], cwd=self.root, env=os.environ | (env or {}), stderr=subprocess.DEVNULL)
+
+    def configure(self, text):
+        with open(self.root / "Relux.toml", "a") as manifest:
+            manifest.write(text)
+
+    def summary(self):
+        return tomllib.loads((self.latest / "run_summary.toml").read_text())
+
 
 def script(name, *lines, head=""):
     return f'test "{name}" {{\n{head}\n    shell s {{\n' + "".join(f"        {line}\n" for line in lines) + "    }\n}\n"
+
+
+def wait_for(what, probe):
+    deadline = time.monotonic() + 120
+    while not (found := probe()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.1)
+    return found
+
+
+def need(*tools):
+    """Their paths. The test is skipped, by name, if one is missing."""
+    found = [shutil.which(tool, path=os.environ["PATH"] + ":/usr/sbin") for tool in tools]
+    if not all(found):
+        pytest.skip(f"CANNOT RUN: this check needs {', '.join(tools)}")
+    return found
+
+
+def sh(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=900, check=False, **options)
+    assert done.returncode == 0, f"{command}\n{done.stdout[-3000:]}{done.stderr[-3000:]}"
+    return done.stdout
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@pytest.fixture
+def library(make_suite):
+    """A copy of the example."""
+    suite = make_suite({})
+    shutil.copytree(ROOT / "examples/library", suite.root, dirs_exist_ok=True, ignore=shutil.ignore_patterns("out"))
+    return suite
 
 
 @pytest.fixture(scope="session")

@@ -10,8 +10,7 @@ use std::path::Path;
 use std::{fs, io, thread};
 
 use anyhow::{Context, Result, ensure};
-use rustix::process::{DumpableBehavior, Gid, Uid, geteuid, set_dumpable_behavior};
-use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
+use rustix::process::geteuid;
 use uzers::os::unix::UserExt;
 
 /// The default is the agent's own user.
@@ -25,8 +24,6 @@ impl Account {
             uzers::get_user_by_name(name).or_else(by_number).with_context(|| format!("there is no user `{name}`"))?;
         ensure!(geteuid().is_root(), "--run-as needs the agent to be started as root");
         ensure!(user.uid() != 0, "--run-as {name} would keep tests from nothing; name a user other than root");
-        // Or a test could read the token from the memory of a thread that is its own user's.
-        set_dumpable_behavior(DumpableBehavior::NotDumpable)?;
         Ok(Self(Some(user)))
     }
 
@@ -44,13 +41,9 @@ impl Account {
     /// Makes the calling thread this user's.
     pub(crate) fn enter(&self) -> io::Result<()> {
         let Some(user) = &self.0 else { return Ok(()) };
-        let (uid, gid) = (Uid::from_raw(user.uid()), Gid::from_raw(user.primary_group_id()));
         // The lookup pads its list with group 0.
         let groups = user.groups().unwrap_or_default().into_iter().map(|group| group.gid()).filter(|&it| it != 0);
-        set_thread_groups(&Vec::from_iter(groups.map(Gid::from_raw)))?;
-        set_thread_res_gid(gid, gid, gid)?;
-        set_thread_res_uid(uid, uid, uid)?;
-        Ok(set_dumpable_behavior(DumpableBehavior::NotDumpable)?)
+        relux_terminal::become_user(user.uid(), user.primary_group_id(), &Vec::from_iter(groups))
     }
 
     /// Runs `work` as this user, and blocks until it is done.

@@ -8,7 +8,7 @@ use relux_protocol::diagnostic::{Diagnostic, Label, Location, Severity};
 use relux_protocol::event::{Event, EventKind, Place, TestResult};
 use relux_protocol::files::{Bundle, Digest, Entry, Node, RelPath, Tree};
 use relux_protocol::net::Role;
-use relux_protocol::plan::{Draw, Isolation, Needs, Plan, PlannedTest};
+use relux_protocol::plan::{Crew, Draw, Isolation, Needs, Plan, PlannedTest};
 use relux_protocol::request::{AgentStatus, Dossier, Grant, Request, RunStatus};
 use relux_protocol::verdict::{
     EffectUse, Failure, NearMiss, Outcome, Signal, StackFrame, StopCause, Verdict, WarmUse, Warning,
@@ -105,6 +105,7 @@ fn samples() -> String {
         keep_order: true,
         priority: 3,
         suite_timeout: time,
+        crew: Some(Crew { name: s("c"), launchers: [s("l")].into(), patience: time, size: 2 }),
         ..Plan::default()
     };
     let job = Job {
@@ -130,6 +131,7 @@ fn samples() -> String {
         labels: labels.clone(),
         isolation_fault: None,
         is_remote: true,
+        crew: Some(s("c")),
     };
     let nodes = [Node::Folder, Node::File { mode: 0o644, size: 1, content: digest }, Node::Link { target: "t".into() }];
     let cause = StopCause::Abandoned;
@@ -179,6 +181,7 @@ fn samples() -> String {
             Request::Tokens,
             Request::RevokeToken { name: s("n") }
         ],
+        [Request::CrewToken { run: s("r") }, Request::LauncherEnded { run: s("r"), launcher: s("l") }],
         Role::ALL.map(|role| Request::CreateToken { name: s("n"), role, lifetime: Some(time) }),
         AgentStatus { name: s("a"), slots: 2, busy: 1, labels, full_isolation: true, draining: false },
         RunStatus {

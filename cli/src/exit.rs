@@ -18,6 +18,7 @@ pub fn code(result: anyhow::Result<Status>) -> ExitCode {
         Ok(Status::Failed) => FAILED,
         Ok(Status::Incomplete) => INCOMPLETE,
         Err(error) => {
+            error.downcast_ref::<clap::Error>().inspect(|usage| usage.exit());
             console::error(&format!("{error:#}"));
             if matches!(error.downcast_ref(), Some(ConnectError::Unreachable { .. })) { INCOMPLETE } else { FAILED }
         }

@@ -39,6 +39,24 @@ pub struct Plan {
     pub suite_timeout: Duration,
     /// How long tests may go without any agent that could run them, before they count as incomplete.
     pub agent_wait: Duration,
+    #[serde(default)]
+    pub crew: Option<Crew>,
+}
+
+/// The label that says which launcher started an agent.
+pub const LAUNCHER_LABEL: &str = "launcher";
+
+/// The agents that are started for one run alone.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Crew {
+    /// That of their token. The coordinator fills it in.
+    pub name: String,
+    /// The values of [`LAUNCHER_LABEL`]. The agents of one launcher are taken to be alike, so until one of each has
+    /// come, no test is skipped or given up on.
+    pub launchers: BTreeSet<String>,
+    /// How long a launcher may go without any agent.
+    pub patience: Duration,
+    pub size: usize,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -37,6 +37,10 @@ pub enum Request {
     Tokens,
     /// Answered with `()`.
     RevokeToken { name: String },
+    /// Comes before the run is submitted. Answered with the text of a token for its [`crate::plan::Crew`].
+    CrewToken { run: String },
+    /// This launcher has no agents left, and will start none. Answered with `()`.
+    LauncherEnded { run: String, launcher: String },
 }
 
 /// All that a client needs, beside the events, to write a run's directory.

@@ -88,9 +88,22 @@ pub struct AgentInfo {
     pub isolation_fault: Option<String>,
     /// Whether messages to it take time, so that it pays to send a slot its next test ahead.
     pub is_remote: bool,
+    /// The name of the [`crate::plan::Crew`] that it belongs to. The coordinator fills it in, from its token.
+    pub crew: Option<String>,
+}
+
+impl Instance {
+    pub fn of(parts: &[&[u8]]) -> Self {
+        Self(Digest::of(&parts.concat()).0.iter().take(8).fold(0, |number, &byte| number << 8 | u64::from(byte)))
+    }
 }
 
 impl AgentInfo {
+    /// An agent of a crew serves that crew's run, and learns nothing of any other.
+    pub fn serves(&self, crew: Option<&str>) -> bool {
+        self.crew.is_none() || self.crew.as_deref() == crew
+    }
+
     /// The name ends up in file names, reports and terminals.
     pub fn validate(&self) -> Result<(), String> {
         let plain = |c: char| c.is_alphanumeric() || "._-@:+ ".contains(c);

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use relux_engine::{Env, Suite};
-use relux_protocol::files::{BlobStore, Digest, at_path, claim_state_folder, remove_folder, write_private};
+use relux_protocol::files::{BlobStore, at_path, claim_state_folder, remove_folder, write_private};
 use relux_protocol::net::{Link, Token};
 use relux_protocol::wire::{AgentInfo, Instance};
 use tokio::sync::{mpsc, watch};
@@ -35,6 +35,8 @@ pub type Loader = fn(&Path, &Path, &str, Env) -> Result<Arc<dyn Suite>>;
 
 pub struct Config {
     pub coordinator: String,
+    /// Whether standard input and output lead to the coordinator. They serve for one link.
+    pub dials_by_stdio: bool,
     pub token: Token,
     pub info: AgentInfo,
     pub loader: Loader,
@@ -69,13 +71,13 @@ struct Agent {
     _lock: File,
 }
 
-/// Takes the state folder, and works until it is shut down. `on_ready` is called each time that the coordinator has
-/// taken the agent on.
+/// Takes the state folder, and works until it is shut down. `on_link` is called with true each time that the
+/// coordinator has taken the agent on, and with false when it is lost.
 pub async fn work(
     state: &Path,
     config: Config,
     shutdown: watch::Receiver<Shutdown>,
-    on_ready: impl Fn(),
+    on_link: impl Fn(bool),
 ) -> Result<()> {
     let ((order_sender, orders), (outbox, outgoing)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
     let agent = Arc::new(Agent::open(state, config, outbox.clone())?);
@@ -87,7 +89,7 @@ pub async fn work(
     let preparer = agent.clone();
     let serve = crate::serve(move |run| preparer.clone().prepare(run), agent.config.account.clone(), orders, outbox);
     let serve = tokio::spawn(serve);
-    let ending = Relay::new(agent.clone(), order_sender, shutdown).run(outgoing, on_ready).await;
+    let ending = Relay::new(agent.clone(), order_sender, shutdown).run(outgoing, on_link).await;
     let _ = tokio::time::timeout(if ending.is_ok() { Duration::MAX } else { LAST_CLEANUPS }, serve).await;
     ending
 }
@@ -135,6 +137,5 @@ fn instance(state: &Path) -> Result<Instance> {
         write_private(&file, format!("{:032x}\n", fastrand::u128(..)).as_bytes())?;
     }
     let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-    let parts = [&fs::read(&file).map_err(at_path(&file))?, &boot, state.as_os_str().as_encoded_bytes()].concat();
-    Ok(Instance(Digest::of(&parts).0.iter().take(8).fold(0, |number, &byte| number << 8 | u64::from(byte))))
+    Ok(Instance::of(&[&fs::read(&file).map_err(at_path(&file))?, &boot, state.as_os_str().as_encoded_bytes()]))
 }

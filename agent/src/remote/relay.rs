@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use relux_protocol::net::{self, ConnectError, Link, Receiver, Role, Sender, Stream};
 use relux_protocol::wire::{Enlist, FromAgent, ToAgent, Welcome};
 use tokio::sync::{Mutex, mpsc, watch};
@@ -31,9 +31,9 @@ impl Relay {
     }
 
     /// When it returns, the slots' orders end, and so they stop their tests.
-    pub async fn run(self, outgoing: mpsc::Receiver<Outgoing>, on_ready: impl Fn()) -> Result<()> {
+    pub async fn run(self, outgoing: mpsc::Receiver<Outgoing>, on_link: impl Fn(bool)) -> Result<()> {
         let ending = tokio::select! {
-            ending = self.stay_linked(on_ready) => ending,
+            ending = self.stay_linked(on_link) => ending,
             () = self.speak(outgoing) => Ok(()),
             () = self.asked_to(Shutdown::Abandon) => Ok(()),
         };
@@ -48,7 +48,7 @@ impl Relay {
         let _ = self.shutdown.clone().wait_for(|asked| *asked >= level).await;
     }
 
-    async fn stay_linked(&self, on_ready: impl Fn()) -> Result<()> {
+    async fn stay_linked(&self, on_link: impl Fn(bool)) -> Result<()> {
         let mut loss: Option<(Instant, Duration)> = None;
         loop {
             let (link, receiver, welcome) = tokio::select! {
@@ -60,7 +60,7 @@ impl Relay {
                 tracing::warn!("UDP does not get through to the coordinator, so this agent uses TCP");
             }
             self.agent.link.send_replace(Some(link.clone()));
-            on_ready();
+            on_link(true);
             let drain = async {
                 self.asked_to(Shutdown::Drain).await;
                 let _ = self.agent.outbox.send(FromAgent::Draining.into()).await;
@@ -75,6 +75,8 @@ impl Relay {
                 never = drain => never,
             };
             tracing::warn!(%error, "lost the coordinator; the running tests go on while it is dialled again");
+            on_link(false);
+            ensure!(!self.agent.config.dials_by_stdio, "lost the coordinator: {error}");
             loss = Some((Instant::now(), welcome.fence_after));
             self.agent.link.send_replace(None);
             link.close("").await;
@@ -91,7 +93,13 @@ impl Relay {
             if lost_at.is_some() {
                 sleep(Duration::from_millis(fastrand::u64(RECONNECT_PAUSE_MS))).await;
             }
-            match net::connect(&config.coordinator, &config.token, Role::Agent).await {
+            let connected = if config.dials_by_stdio {
+                let stdio = tokio::io::join(tokio::io::stdin(), tokio::io::stdout());
+                net::connect_over(stdio, &config.coordinator, &config.token, Role::Agent).await
+            } else {
+                net::connect(&config.coordinator, &config.token, Role::Agent).await
+            };
+            match connected {
                 Err(ConnectError::Unreachable { .. }) if may_retry() => {
                     tracing::info!("still trying to reach the coordinator")
                 }

@@ -72,6 +72,7 @@ impl World {
             labels: host.labels.iter().map(|key| (key.to_string(), "yes".into())).collect(),
             isolation_fault: (!host.can_isolate).then(|| "no namespaces".into()),
             is_remote: true,
+            crew: None,
         };
         host.spool.retain(|lease, _| host.ledger.held(*lease).is_some());
         let again: Vec<_> =

@@ -35,11 +35,12 @@ pub struct Coordinator {
 
 #[derive(Args)]
 pub struct Agent {
+    /// The coordinator to work for
     #[arg(long, value_name = "HOST:PORT")]
     pub coordinator: String,
     /// The folder for its file cache and workspaces; one for each agent
-    #[arg(long, value_name = "DIR")]
-    pub state: PathBuf,
+    #[arg(long, value_name = "DIR", required_unless_present = "launched")]
+    pub state: Option<PathBuf>,
     /// The file that holds the agent token [default: the token in RELUX_TOKEN]
     #[arg(long, value_name = "FILE")]
     pub token_file: Option<PathBuf>,
@@ -49,8 +50,8 @@ pub struct Agent {
     /// How many tests it may run at once [default: the number of cores]
     #[arg(long, value_name = "N")]
     pub slots: Option<usize>,
-    /// A label that tests can ask for; may be repeated. `os`, `arch` and `hostname` are set already
-    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = label)]
+    /// A label that tests can ask for; may be repeated, or joined by commas. `os`, `arch` and `hostname` are set already
+    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = label, value_delimiter = ',')]
     pub labels: Vec<(String, String)>,
     /// Multiply every `~` timeout here, to make up for slow hardware
     #[arg(long, value_name = "X", default_value = "1", value_parser = above::<0>)]
@@ -64,9 +65,46 @@ pub struct Agent {
     /// The room for cached files; the oldest are removed
     #[arg(long, value_name = "SIZE", default_value = "20GiB")]
     pub max_cache: ByteSize,
-    /// Started by `relux run --launch`: the token is the first line of standard input, and its end ends the agent
-    #[arg(long, hide = true)]
-    pub launched: bool,
+    /// Started by `relux run --launch`. It takes the token from RELUX_TOKEN, and finds a state folder of its own
+    #[arg(long, hide = true, value_enum)]
+    pub launched: Option<Tether>,
+}
+
+/// What ties a launched agent to its client.
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Tether {
+    /// It ends when its standard input does
+    Pipe,
+    /// Its standard input and output lead to the coordinator
+    Session,
+    /// Only its link
+    Link,
+}
+
+#[derive(Args)]
+pub struct Health {
+    /// Its state folder
+    #[arg(long, value_name = "DIR")]
+    pub state: PathBuf,
+    /// Ask only whether it answers; an agent need not have reached its coordinator
+    #[arg(long)]
+    pub live: bool,
+}
+
+#[derive(Args)]
+pub struct Doctor {
+    /// The coordinator to try [default: RELUX_COORDINATOR, else as for `relux run --remote`, else none]
+    #[arg(long, visible_alias = "coordinator", value_name = "HOST:PORT", env = "RELUX_COORDINATOR", hide_env = true)]
+    pub remote: Option<String>,
+    /// The file that holds a token to try [default: RELUX_TOKEN, else the one from `relux login`]
+    #[arg(long, value_name = "FILE", env = "RELUX_TOKEN_FILE", hide_env_values = true)]
+    pub token_file: Option<PathBuf>,
+    /// The folder whose disk to check [default: the suite's, else the current one]
+    #[arg(long, value_name = "DIR", env = "RELUX_STATE", hide_env_values = true)]
+    pub state: Option<PathBuf>,
+    /// How many tests are to run here at once [default: the number of cores]
+    #[arg(long, value_name = "N", env = "RELUX_SLOTS", hide_env_values = true)]
+    pub slots: Option<u16>,
 }
 
 #[derive(Args)]

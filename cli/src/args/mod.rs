@@ -17,6 +17,7 @@ pub use fleet::*;
 pub use results::*;
 
 use crate::commands::completions as complete;
+use crate::launch::Launcher;
 
 const CLIENT_PATIENCE: &str = "5m";
 
@@ -58,9 +59,19 @@ pub enum Command {
     Dump(Dump),
     /// Set up tab completion
     Completions(Completions),
+    /// Write the man pages and the completion scripts, for a package
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
+    /// Check that this host can run tests and reach its coordinator
+    Doctor(Doctor),
+    /// Ask a coordinator or agent on this host whether it is well; for health checks
+    #[command(mut_args(or_from_variable))]
+    Health(Health),
     /// Take runs from clients and hand their tests to agents
+    #[command(mut_args(or_from_variable))]
     Coordinator(Coordinator),
     /// Run tests for a coordinator
+    #[command(mut_args(or_from_variable))]
     Agent(Agent),
     /// Look at and manage a coordinator's agents, runs and tokens
     Fleet(FleetCommand),
@@ -178,9 +189,12 @@ pub struct Fleet {
     /// Run on a coordinator's agents [default: RELUX_REMOTE, else `[fleet] remote`, else the only login]
     #[arg(long, value_name = "HOST:PORT")]
     pub remote: Option<Option<String>>,
-    /// Run on a fleet that is started for this run: `local:N` is N agents on this machine
-    #[arg(long, value_name = "local:N", value_parser = local_agents, conflicts_with = "remote")]
-    pub launch: Option<usize>,
+    /// Start agents for this run: local:N, ssh:HOST,..., slurm:N, kubernetes:N or command:N; may be repeated
+    #[arg(long, value_name = "HOW")]
+    pub launch: Vec<Launcher>,
+    /// The address at which launched agents reach the coordinator [default: that of --remote, else this host's]
+    #[arg(long, value_name = "HOST[:PORT]", requires = "launch")]
+    pub advertise: Option<String>,
     /// The file that holds the client token [default: RELUX_TOKEN, else the one from `relux login`]
     #[arg(long, value_name = "FILE", requires = "remote")]
     pub token_file: Option<PathBuf>,
@@ -188,7 +202,7 @@ pub struct Fleet {
     #[arg(long, value_name = "N", default_value_t = 0, allow_negative_numbers = true)]
     pub priority: i32,
     /// Give this machine, or the launched agents, a label; may be repeated
-    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = label, conflicts_with = "remote")]
+    #[arg(long = "label", value_name = "KEY=VALUE", value_parser = label, value_delimiter = ',')]
     pub labels: Vec<(String, String)>,
     /// How long tests may wait with no agent to run them [default: `[fleet] agent_wait`, else 60s]
     #[arg(long, value_name = "DURATION")]
@@ -203,7 +217,7 @@ pub struct Fleet {
 
 impl Fleet {
     pub fn is_used(&self) -> bool {
-        self.remote.is_some() || self.launch.is_some()
+        self.remote.is_some() || !self.launch.is_empty()
     }
 }
 
@@ -327,6 +341,17 @@ pub enum Shell {
     Fish,
 }
 
+/// Lets `RELUX_MAX_STORE` stand in for `--max-store`.
+fn or_from_variable(flag: clap::Arg) -> clap::Arg {
+    match flag.get_long().filter(|_| !flag.is_hide_set()) {
+        Some(name) => {
+            let variable = format!("RELUX_{}", name.to_uppercase().replace('-', "_"));
+            flag.env(variable).hide_env_values(true)
+        }
+        None => flag,
+    }
+}
+
 fn above<const FLOOR: u8>(text: &str) -> Result<f64, String> {
     let number = text.parse().ok().filter(|number: &f64| number.is_finite() && *number > f64::from(FLOOR));
     number.ok_or_else(|| format!("it must be a number greater than {FLOOR}.0"))
@@ -335,16 +360,6 @@ fn above<const FLOOR: u8>(text: &str) -> Result<f64, String> {
 fn label(text: &str) -> Result<(String, String), &'static str> {
     let pair = text.split_once('=').filter(|(key, _)| !key.is_empty());
     pair.map(|(key, value)| (key.to_owned(), value.to_owned())).ok_or("expected KEY=VALUE")
-}
-
-/// More would exhaust an ordinary limit on open files before they were of any use.
-const MAX_LOCAL_AGENTS: usize = 256;
-
-fn local_agents(text: &str) -> Result<usize, String> {
-    let count = text.strip_prefix("local:").and_then(|count| count.parse().ok());
-    count
-        .filter(|count| (1..=MAX_LOCAL_AGENTS).contains(count))
-        .ok_or_else(|| format!("expected `local:N`, with N from 1 to {MAX_LOCAL_AGENTS}"))
 }
 
 #[cfg(test)]

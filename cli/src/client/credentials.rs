@@ -63,24 +63,31 @@ pub fn given_token(file: Option<&Path>) -> Result<Option<Token>> {
     Ok(Some(text.parse().with_context(|| file.display().to_string())?))
 }
 
-pub fn find(address: Option<&str>, token_file: Option<&Path>, manifest: &Manifest) -> Result<(String, Token)> {
-    let named =
-        address.map(str::to_owned).or_else(|| variable("RELUX_REMOTE")).or_else(|| manifest.fleet.remote.clone());
-    let address = match named {
-        Some(address) => with_default_port(&address),
-        None => match &Logins::load()?.tokens.into_keys().collect::<Vec<_>>()[..] {
-            [only] => only.clone(),
-            [] => bail!(
-                "which coordinator? Give --remote HOST:PORT, set RELUX_REMOTE or `[fleet] remote`, or use `relux login`"
-            ),
-            several => bail!("you are logged in to {}; say which with --remote HOST:PORT", several.join(" and ")),
-        },
-    };
-    if let Some(token) = given_token(token_file)? {
-        return Ok((address, token));
+pub fn address(given: Option<&str>, manifest: &Manifest) -> Result<String> {
+    let named = given.map(str::to_owned).or_else(|| variable("RELUX_REMOTE")).or_else(|| manifest.fleet.remote.clone());
+    if let Some(address) = named {
+        return Ok(with_default_port(&address));
     }
-    let Some(kept) = Logins::load()?.tokens.remove(&address) else {
-        bail!("no token for {address}: use `relux login {address}`, or set RELUX_TOKEN");
-    };
-    Ok((address, kept.parse()?))
+    match &Logins::load()?.tokens.into_keys().collect::<Vec<_>>()[..] {
+        [only] => Ok(only.clone()),
+        [] => bail!(
+            "which coordinator? Give --remote HOST:PORT, set RELUX_REMOTE or `[fleet] remote`, or use `relux login`"
+        ),
+        several => bail!("you are logged in to {}; say which with --remote HOST:PORT", several.join(" and ")),
+    }
+}
+
+pub fn token_for(address: &str, file: Option<&Path>) -> Result<Option<Token>> {
+    match given_token(file)? {
+        None => Ok(Logins::load()?.tokens.remove(address).map(|kept| kept.parse()).transpose()?),
+        given => Ok(given),
+    }
+}
+
+pub fn find(given: Option<&str>, token_file: Option<&Path>, manifest: &Manifest) -> Result<(String, Token)> {
+    let address = address(given, manifest)?;
+    let token = token_for(&address, token_file)?;
+    let token =
+        token.with_context(|| format!("no token for {address}: use `relux login {address}`, or set RELUX_TOKEN"))?;
+    Ok((address, token))
 }

@@ -28,7 +28,7 @@ const OF_THE_HOST: [&str; 17] = [
     "DBUS_SESSION_BUS_ADDRESS",
 ];
 
-pub(super) fn is_of_the_host(name: &OsStr) -> bool {
+pub fn is_of_the_host(name: &OsStr) -> bool {
     name.to_str().is_some_and(|name| OF_THE_HOST.contains(&name) || name.starts_with("LC_") || name.starts_with("XDG_"))
 }
 

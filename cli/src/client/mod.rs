@@ -2,7 +2,6 @@
 
 pub mod credentials;
 mod environment;
-pub mod launch;
 mod local;
 mod remote;
 mod snapshot;
@@ -15,20 +14,22 @@ use std::time::Duration;
 use anyhow::Result;
 use relux_engine::Mixed;
 use relux_engine::manifest::Manifest;
-use relux_protocol::event::Event;
+use relux_protocol::event::{Event, EventKind};
+use relux_protocol::net::with_default_port;
 use relux_protocol::plan::{Isolation, Plan};
-use relux_protocol::request::Dossier;
+use relux_protocol::request::{Dossier, Request};
 use relux_protocol::trace::TraceContext;
 use relux_protocol::verdict::StopCause;
 use relux_terminal::Sandbox;
 use tokio::sync::{mpsc, watch};
 
-pub use environment::given_variables;
+pub use environment::{given_variables, is_of_the_host};
 pub use remote::Connection;
 
 use crate::args::Fleet;
+use crate::launch::embedded::Embedded;
+use crate::launch::{Brief, Launched, Launchers};
 use crate::selection::Workplace;
-use launch::LocalFleet;
 use local::Local;
 use remote::{Parcel, Remote};
 
@@ -67,7 +68,7 @@ type Stopped = watch::Receiver<Option<StopCause>>;
 
 pub enum Backend {
     Local(Local),
-    Remote(Box<Remote>, Option<LocalFleet>),
+    Remote(Box<Remote>, Option<Box<Embedded>>, Option<Launched>),
     /// Only follows a run that was submitted earlier.
     Onlooker(Box<Remote>),
 }
@@ -83,15 +84,15 @@ impl Backend {
 
     /// Whether its coordinator outlasts this process.
     pub fn is_standing(&self) -> bool {
-        matches!(self, Self::Remote(_, None) | Self::Onlooker(_))
+        matches!(self, Self::Remote(_, None, _) | Self::Onlooker(_))
     }
 
     /// `None` for a local run.
     pub fn coordinator_host(&self) -> Option<String> {
         match self {
             Self::Local(_) => None,
-            Self::Remote(_, Some(_)) => Some(relux_agent::host_name()),
-            Self::Remote(remote, None) | Self::Onlooker(remote) => Some(remote.host().to_owned()),
+            Self::Remote(_, Some(_), _) => Some(relux_agent::host_name()),
+            Self::Remote(remote, None, _) | Self::Onlooker(remote) => Some(remote.host().to_owned()),
         }
     }
 
@@ -101,45 +102,64 @@ impl Backend {
         workplace: &Workplace,
         manifest: &Manifest,
         suite: &Arc<Mixed>,
-        plan: &Plan,
+        plan: &mut Plan,
+        run_id: &str,
         given: Vec<(OsString, OsString)>,
     ) -> Result<Self> {
-        if plan.isolation == Isolation::Full && args.remote.is_none() {
+        let launchers = Launchers::new(&args.launch);
+        plan.crew = launchers.crew(&manifest.launch)?;
+        if plan.isolation == Isolation::Full && args.remote.is_none() && launchers.are_all_local() {
             Sandbox::probe(workplace.project.root.clone()).await?;
         }
-        let (address, token, fleet) = match (&args.remote, args.launch) {
-            (None, None) => {
-                let Workplace { project, cwd } = workplace;
-                return Ok(Self::Local(Local {
-                    suite: suite.clone(),
-                    root: project.root.clone(),
-                    cwd: cwd.clone(),
-                    labels: args.labels.clone(),
-                }));
-            }
-            (Some(address), _) => {
+        if !args.is_used() {
+            let (root, cwd) = (workplace.project.root.clone(), workplace.cwd.clone());
+            return Ok(Self::Local(Local { suite: suite.clone(), root, cwd, labels: args.labels.clone() }));
+        }
+        let parcel = Parcel::new(workplace, manifest, suite, given)?;
+        let (nearby, advertised, token, embedded) = match &args.remote {
+            Some(address) => {
                 let (address, token) = credentials::find(address.as_deref(), args.token_file.as_deref(), manifest)?;
-                (address, token, None)
+                (address.clone(), args.advertise.as_deref().map_or(address, with_default_port), token, None)
             }
-            (None, Some(agents)) => {
-                let fleet = LocalFleet::start(agents, plan.jobs.min(plan.tests.len()).max(1), &args.labels).await?;
-                (fleet.address.clone(), fleet.token.clone(), Some(fleet))
+            None => {
+                let own = Embedded::start(args.advertise.as_deref(), launchers.dial_from_afar()).await?;
+                (own.nearby.clone(), own.advertised.clone(), own.token.clone(), Some(Box::new(own)))
             }
         };
-        let patience = args.reconnect_for.0;
-        let parcel = Parcel::new(workplace, manifest, suite, given)?;
-        Ok(Self::Remote(Box::new(Remote::new(Connection::open(address, token).await?, Some(parcel), patience)), fleet))
+        let connection = Connection::open(nearby.clone(), token).await?;
+        let mut launched = None;
+        if plan.crew.is_some() {
+            let brief = Brief {
+                run_id: run_id.to_owned(),
+                nearby,
+                advertised,
+                token: connection.ask(&Request::CrewToken { run: run_id.to_owned() }).await?,
+                slots: plan.jobs.min(plan.tests.len()).max(1),
+                labels: args.labels.clone(),
+                suite_timeout: plan.suite_timeout,
+                settings: manifest.launch.clone(),
+            };
+            launched = Some(launchers.start(brief).await?);
+        }
+        Ok(Self::Remote(Box::new(Remote::new(connection, Some(parcel), args.reconnect_for.0)), embedded, launched))
     }
 
     /// Sends updates until the run is over. An error, or a stop before the run was submitted, leaves tests unreported.
     pub async fn execute(self, submission: Submission, updates: mpsc::Sender<Update>, stopped: Stopped) -> Result<()> {
         match self {
             Self::Local(local) => local.execute(submission, &updates, stopped).await,
-            Self::Onlooker(remote) => remote.execute(submission, &updates, stopped).await,
-            Self::Remote(remote, fleet) => {
-                let ending = remote.execute(submission, &updates, stopped).await;
-                if let Some(fleet) = fleet {
-                    fleet.stop().await;
+            Self::Onlooker(remote) | Self::Remote(remote, _, None) => {
+                remote.execute(submission, &updates, stopped).await
+            }
+            Self::Remote(mut remote, embedded, Some(launched)) => {
+                remote.ended_launchers = launched.ended.clone();
+                let tell = async |trouble| {
+                    let notice = Event { at: Duration::ZERO, kind: EventKind::Notice(trouble) };
+                    let _ = updates.send(Update::Event(notice)).await;
+                };
+                let ending = launched.accompany(remote.execute(submission, &updates, stopped), tell).await;
+                if let Some(embedded) = embedded {
+                    embedded.stop().await;
                 }
                 ending
             }

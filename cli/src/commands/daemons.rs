@@ -1,24 +1,27 @@
 //! `relux coordinator` and `relux agent`.
 
-use std::io::{BufRead, Read};
 use std::net::ToSocketAddrs;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use relux_agent::remote::{self, Config, Shutdown};
 use relux_agent::{Account, host_labels};
 use relux_coordinator::{Durability, Server, State};
-use relux_protocol::net::{Role, Token, with_default_port};
+use relux_protocol::net::{Role, with_default_port};
 use relux_protocol::wire::AgentInfo;
 use relux_terminal::Sandbox;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::watch;
 use tracing::Level;
 
-use crate::args::{Agent, Coordinator};
-use crate::client::{credentials, launch};
-use crate::console;
+use crate::args::{Agent, Coordinator, Tether};
+use crate::client::credentials;
+use crate::launch::launched::{self, Lodging};
 use crate::signals::Signals;
 use crate::telemetry::log_to_stderr;
+use crate::{console, health};
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
 
 pub async fn coordinator(args: Coordinator) -> Result<()> {
     log_to_stderr(Level::INFO)?;
@@ -39,23 +42,22 @@ pub async fn coordinator(args: Coordinator) -> Result<()> {
     tracing::info!("agents need the token in {}, and clients the one in {}", agents.display(), clients.display());
     let ending = tokio::select! {
         ending = server.serve() => ending,
+        never = health::answer(&args.state, watch::channel(true).1) => never,
         _ = signals.next() => Ok(()),
     };
     server.close().await;
     ending
 }
 
-pub async fn agent(args: Agent) -> Result<()> {
-    log_to_stderr(if args.launched { Level::ERROR } else { Level::INFO })?;
+pub async fn agent(mut args: Agent) -> Result<()> {
+    log_to_stderr(if args.launched.is_some() { Level::ERROR } else { Level::INFO })?;
     let mut signals = Signals::catch()?;
-    let (launcher_gone, mut is_launcher_gone) = oneshot::channel();
-    let token = match args.launched {
-        true => follow_launcher(launcher_gone)?,
-        false => credentials::given_token(args.token_file.as_deref())?
-            .context("no token: give --token-file with the coordinator's agent.token, or set RELUX_TOKEN")?,
-    };
+    let lodging = args.launched.map(|tether| Lodging::take(tether, &mut args)).transpose()?;
+    let state = args.state.context("--state is missing")?;
+    let token = credentials::given_token(args.token_file.as_deref())?
+        .context("no token: give --token-file with the coordinator's agent.token, or set RELUX_TOKEN")?;
     let name = args.name.unwrap_or_else(relux_agent::host_name);
-    let slots = args.slots.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+    let slots = args.slots.unwrap_or_else(cores);
     let account = args.run_as.as_deref().map_or_else(|| Ok(Account::default()), Account::find)?;
     if let Some(file) = args.token_file.as_ref().filter(|_| !account.is_own()) {
         let is_open = account.run(|| std::fs::File::open(file).is_ok())?;
@@ -65,6 +67,7 @@ pub async fn agent(args: Agent) -> Result<()> {
     isolation_fault.iter().for_each(|fault| tracing::info!("{fault}"));
     let config = Config {
         coordinator: with_default_port(&args.coordinator),
+        dials_by_stdio: args.launched == Some(Tether::Session),
         token,
         info: AgentInfo {
             name: name.clone(),
@@ -78,50 +81,37 @@ pub async fn agent(args: Agent) -> Result<()> {
         loader: crate::languages::load_shipped,
         account,
         max_cache: args.max_cache.0,
-        reconnect_for: if args.launched { Duration::from_secs(10) } else { args.reconnect_for.0 },
+        reconnect_for: args.reconnect_for.0,
     };
-    let (shutdown, asked) = watch::channel(Shutdown::None);
-    let work = remote::work(&args.state, config, asked, || console::print(&format!("agent {name} ready\n")));
-    let mut was_let_go = false;
+    let ((shutdown, asked), is_linked) = (watch::channel(Shutdown::None), watch::Sender::new(false));
+    let on_link = |is_up| {
+        is_linked.send_replace(is_up);
+        let say = if args.launched == Some(Tether::Session) { console::write } else { console::print };
+        is_up.then(|| say(&format!("agent {name} ready\n")));
+    };
     let escalate = async {
+        if let Some(tether) = args.launched {
+            return launched::give_way(tether, &mut signals, &shutdown).await;
+        }
         let steps = [
             (Shutdown::Drain, "draining: the running tests will finish; signal again to hand them to other agents"),
             (Shutdown::Abandon, "stopping the running tests; signal again to skip their cleanups"),
         ];
         for (step, news) in steps {
-            tokio::select! {
-                _ = signals.next() => tracing::info!("{news}"),
-                // At the end of a run, nothing is running. Otherwise the launcher was killed, and its tests must not
-                // outlive it by more than a moment.
-                _ = &mut is_launcher_gone, if args.launched => {
-                    was_let_go = true;
-                    shutdown.send_replace(Shutdown::Abandon);
-                    return tokio::time::sleep(launch::AGENT_GRACE).await;
-                }
-            }
+            signals.next().await;
+            tracing::info!("{news}");
             shutdown.send_replace(step);
         }
         signals.next().await;
     };
     let ending = tokio::select! {
-        ending = work => ending,
+        biased;
+        ending = remote::work(&state, config, asked, on_link) => ending,
+        never = health::answer(&state, is_linked.subscribe()) => never,
         () = escalate => Ok(()),
     };
-    if was_let_go {
-        launch::remove_state(&args.state);
-    }
+    drop(lodging);
     ending
-}
-
-/// Reads the token, and then reports the end of standard input, which comes however the launcher ends.
-fn follow_launcher(gone: oneshot::Sender<()>) -> Result<Token> {
-    let mut line = String::new();
-    std::io::stdin().lock().take(credentials::MAX_TOKEN).read_line(&mut line)?;
-    std::thread::Builder::new().spawn(|| {
-        let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
-        let _ = gone.send(());
-    })?;
-    Ok(line.parse()?)
 }
 
 async fn probe_isolation(account: Account) -> std::io::Result<()> {

@@ -3,6 +3,7 @@
 mod check;
 pub mod completions;
 mod daemons;
+mod doctor;
 mod dump;
 mod fleet;
 mod follow;
@@ -31,6 +32,9 @@ pub fn dispatch(command: Command) -> Result<Status> {
         Command::Plan(args) => return plan::plan(&args),
         Command::Dump(what) => return dump::dump(what),
         Command::Merge(args) => return merge::merge(args),
+        Command::Doctor(args) => return block_on(doctor::doctor(args))?,
+        Command::Health(args) => block_on(crate::health::ask(&args.state, args.live))?,
+        Command::Manual { folder } => completions::write_manual(&folder),
         Command::Trace(args) => block_on(trace::trace(args))?,
         Command::Init => scaffold::init(),
         Command::New(args) => scaffold::new(args),

@@ -49,16 +49,22 @@ impl Start {
         env: &[OsString],
         otlp: &Otlp,
     ) -> Result<Started> {
+        if fleet.remote.is_some() && fleet.launch.is_empty() && !fleet.labels.is_empty() {
+            let problem =
+                "--label is for this machine or for launched agents; `relux agent --label` labels the others\n";
+            return Err(clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, problem).into());
+        }
         plan.priority = fleet.priority;
         // Only a standing fleet can get more agents than it has now.
         let agent_wait = fleet.agent_wait.unwrap_or(manifest.fleet.agent_wait).0;
         plan.agent_wait = if fleet.remote.is_some() { agent_wait } else { Duration::ZERO };
         let (plan_ms, mut signals) = (self.0.elapsed().as_millis() as u64, Signals::catch()?);
+        let ((folder, run_id), given) = (RunDir::new_name(), client::given_variables(env)?);
         let backend = tokio::select! {
-            backend = Backend::open(fleet, workplace, manifest, suite, plan, client::given_variables(env)?) => backend?,
+            backend = Backend::open(fleet, workplace, manifest, suite, plan, &run_id, given) => backend?,
             _ = signals.next() => bail!("interrupted before the run began"),
         };
-        let ((folder, run_id), collector) = (RunDir::new_name(), Collector::configured(otlp.endpoint.as_deref()));
+        let collector = Collector::configured(otlp.endpoint.as_deref());
         let origin = Origin {
             started: Some(self.1.to_rfc3339()),
             plan_ms: Some(plan_ms),

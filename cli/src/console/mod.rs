@@ -82,6 +82,25 @@ fn labelled(style: Style, label: &str, message: &str) -> String {
     format!("{style}{label}:{style:#} {}", message.lines().map(visible).collect::<Vec<_>>().join("\n  "))
 }
 
+/// What a check has found. After a line break, the text says how to mend it.
+pub enum Finding {
+    Fine(String),
+    Untried(String),
+    Doubtful(String),
+    Broken(String),
+}
+
+pub fn show_finding(what: &str, finding: &Finding) {
+    let (style, word, text) = match finding {
+        Finding::Fine(text) => (GOOD, "ok", text),
+        Finding::Untried(text) => (FAINT, "skip", text),
+        Finding::Doubtful(text) => (ODD, "warn", text),
+        Finding::Broken(text) => (BAD, "FAIL", text),
+    };
+    let text = Vec::from_iter(text.lines().map(visible)).join(&format!("\n{:19}", ""));
+    let _ = writeln!(anstream::stdout(), "{style}{word:<6}{style:#}{what:<13}{text}");
+}
+
 /// Writes to standard output.
 pub fn print(text: &str) {
     let mut stdout = std::io::stdout();

@@ -1,10 +1,12 @@
 //! The real binary, on suites that each test writes, and on fleets of real processes over loopback.
 
 mod bad_input;
+mod doctor;
 mod example;
 mod fleet;
 mod isolation;
 mod language;
+mod launch;
 mod lux;
 mod placement;
 mod reports;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use relux_protocol::wire::{AgentInfo, Holdings, Lease, Order, ToAgent};
 
+use super::run::Run;
 use super::slots::{Agent, Attempt, Slot};
 use super::{AgentId, Out, Scheduler};
 
@@ -37,7 +38,8 @@ impl Scheduler {
 
     /// Whatever the slot is doing, it counts as its last test's until the agent says that it is empty.
     fn reclaim_slot(&mut self, id: AgentId, Order { run, test, slot, .. }: Order, out: &mut Out) {
-        let planned = self.runs.get(&run).and_then(|run| run.plan.tests.get(test));
+        let may_serve = |run: &&Run| self.agents.get(&id).is_some_and(|agent| agent.info.serves(run.crew()));
+        let planned = self.runs.get(&run).filter(may_serve).and_then(|run| run.plan.tests.get(test));
         let Some(place) = self.agents.get_mut(&id).and_then(|it| it.slots.get_mut(slot)).filter(|it| it.is_idle())
         else {
             return;
@@ -77,6 +79,11 @@ impl Scheduler {
                 self.dismiss(id, None, out);
             }
         }
+    }
+
+    pub(super) fn dismiss_crew(&mut self, crew: &str, out: &mut Out) {
+        let members = self.agents.iter().filter(|(_, agent)| agent.info.crew.as_deref() == Some(crew));
+        Vec::from_iter(members.map(|(&id, _)| id)).into_iter().for_each(|id| self.dismiss(id, None, out));
     }
 
     pub(super) fn dismiss(&mut self, id: AgentId, fault: Option<&str>, out: &mut Out) {

@@ -77,6 +77,10 @@ pub enum Input {
         run: RunKey,
         cause: StopCause,
     },
+    LauncherEnded {
+        run: RunKey,
+        launcher: String,
+    },
     Tick,
 }
 
@@ -155,7 +159,8 @@ impl Scheduler {
         self.expire(&mut out);
         self.place(&mut out);
         self.dismiss_drained(&mut out);
-        self.runs.retain(|_, run| !run.advance(&mut out));
+        let finished = Vec::from_iter(self.runs.extract_if(.., |_, run| run.advance(&mut out)));
+        finished.iter().filter_map(|(_, run)| run.crew()).for_each(|crew| self.dismiss_crew(crew, &mut out));
         out.actions
     }
 
@@ -171,7 +176,10 @@ impl Scheduler {
             Input::AgentLost { agent, reason } => self.lose(agent, &reason, out),
             Input::FromAgent { agent, message, bundle } => self.hear(agent, message, bundle, out),
             Input::Submitted { run: key, plan } => {
-                let present = || self.agents.iter().filter(|(id, _)| !self.draining.contains(id));
+                let crew = plan.crew.as_ref().map(|crew| crew.name.clone());
+                let present = || {
+                    self.agents.iter().filter(|(id, it)| !self.draining.contains(id) && it.info.serves(crew.as_deref()))
+                };
                 let mut run = Run::new(key, plan, present().map(|(_, agent)| &agent.info), out);
                 present().for_each(|(&id, agent)| run.invite(id, &agent.info, false, out));
                 self.admit(run, out);
@@ -185,11 +193,15 @@ impl Scheduler {
                     run.stop(cause, out);
                 }
             }
+            Input::LauncherEnded { run, launcher } => {
+                self.runs.entry(run).and_modify(|run| run.launcher_ended(&launcher, out));
+            }
             Input::Tick => {}
         }
     }
 
-    fn admit(&mut self, run: Run, out: &mut Out) {
+    fn admit(&mut self, mut run: Run, out: &mut Out) {
+        run.call_the_roll(out);
         let has_limits = || run.plan.tests.iter().any(|test| !test.needs.draws.is_empty());
         if let Some(until) = self.limits.frozen_until.filter(|_| has_limits()) {
             let seconds = until.saturating_sub(out.now).as_secs();

@@ -6,19 +6,27 @@ use std::sync::Arc;
 use relux_protocol::files::{self, Bundle, MAX_BUNDLE_BYTES};
 use relux_protocol::frame;
 use relux_protocol::net::{BlockingReceiver, Link, Stream};
-use relux_protocol::wire::{Enlist, Errand, FromAgent, Receipt, RunKey, Welcome};
+use relux_protocol::request::Grant;
+use relux_protocol::wire::{AgentInfo, Enlist, Errand, FromAgent, Instance, Receipt, Welcome};
 
 use super::Shared;
+use super::live::LiveRun;
 use crate::scheduler::{AgentId, Input};
+use crate::state::crew_of;
 
-pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream) -> io::Result<()> {
+pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream, grant: &Grant) -> io::Result<()> {
     let Stream { mut sender, mut receiver } = control;
-    let enlist: Enlist = receiver.expect().await?;
+    let (mut enlist, crew): (Enlist, _) = (receiver.expect().await?, crew_of(grant).map(str::to_owned));
+    if let Some(crew) = &crew {
+        // So that it cannot pass for an agent that serves other runs.
+        enlist.info.instance = Instance::of(&[crew.as_bytes(), &enlist.info.instance.0.to_le_bytes()]);
+    }
+    enlist.info.crew = crew;
+    let info = Arc::new(enlist.info.clone());
     enlist.info.validate().map_err(io::Error::other)?;
     let (name, over) = (enlist.info.name.clone(), if link.is_tunnelled() { "TCP" } else { "UDP" });
     tracing::info!(agent = name, slots = enlist.info.slots, peer = %link.peer(), over, "agent joined");
     let (agent, mut orders) = shared.hub.join(enlist).await;
-    shared.agents_connected.send_modify(|count| *count += 1);
 
     let pass_orders_on = async {
         sender.send(&Welcome { fence_after: shared.config.agent_timeout }).await?;
@@ -35,9 +43,9 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream) ->
     };
     let take_errands = async {
         loop {
-            let (stream, shared) = (link.accept().await?, Arc::clone(shared));
+            let (stream, shared, info) = (link.accept().await?, Arc::clone(shared), info.clone());
             // The agent learns of a failed errand from its stream, and reports it.
-            tokio::spawn(async move { errand(&shared, agent, stream).await });
+            tokio::spawn(async move { errand(&shared, agent, &info, stream).await });
         }
     };
     let ending: io::Result<()> = tokio::select! {
@@ -48,21 +56,21 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream) ->
 
     let reason = ending.as_ref().err().map(ToString::to_string).unwrap_or_default();
     tracing::info!(agent = name, reason, "agent left");
-    shared.agents_connected.send_modify(|count| *count -= 1);
     shared.hub.input(Input::AgentLost { agent, reason }).await;
     ending
 }
 
-async fn errand(shared: &Shared, agent: AgentId, mut stream: Stream) -> io::Result<()> {
+async fn errand(shared: &Shared, agent: AgentId, info: &AgentInfo, mut stream: Stream) -> io::Result<()> {
+    let own = |run| shared.live.get(run).filter(|run| info.serves(run.crew.as_deref()));
     match stream.receiver.expect().await? {
         Errand::Download { run } => {
-            let job = shared.live.get(run).and_then(|run| run.job.clone());
+            let job = own(run).and_then(|run| run.job.clone());
             stream.sender.send(&job).await?;
-            let mut blobs = shared.state.blobs.clone();
+            let Some(mut blobs) = job.map(|_| shared.state.blobs.clone()) else { return Ok(()) };
             let send_files = move |from: &mut _, to: &mut _| files::serve(from, to, &mut blobs);
             stream.blocking(send_files).await.inspect_err(|error| tracing::warn!(%error, "a download failed"))
         }
-        Errand::Deliver { run, message, bundle } => deliver(shared, agent, run, message, bundle, stream).await,
+        Errand::Deliver { run, message, bundle } => deliver(shared, agent, own(run), message, bundle, stream).await,
     }
 }
 
@@ -71,7 +79,7 @@ async fn errand(shared: &Shared, agent: AgentId, mut stream: Stream) -> io::Resu
 async fn deliver(
     shared: &Shared,
     agent: AgentId,
-    run: RunKey,
+    run: Option<Arc<LiveRun>>,
     message: FromAgent,
     bundle: Bundle,
     stream: Stream,
@@ -80,7 +88,7 @@ async fn deliver(
     let limit = shared.config.max_store.min(MAX_BUNDLE_BYTES);
     let refusal = (bundle.size > limit).then(|| format!("they are over its limit of {limit} bytes (--max-store)"));
     // The files of a run that is over, or that are refused, are not wanted.
-    let results = shared.live.get(run).map(|run| run.results.clone()).filter(|_| refusal.is_none());
+    let results = run.map(|run| run.results.clone()).filter(|_| refusal.is_none());
     let offset = results.as_ref().map_or(bundle.size, |results| results.begun(&bundle.digest));
     let offset = if bundle.is_large() { offset.min(bundle.size) } else { 0 };
     if bundle.is_large() {

@@ -15,7 +15,7 @@ use serde::Serialize;
 use super::live::{Attachment, lock};
 use super::{Shared, watch};
 use crate::scheduler::Input;
-use crate::state::{NewRun, StoredRun};
+use crate::state::{NewRun, StoredRun, crew_name};
 
 /// Each costs memory here, and a copy of its suite on every agent.
 const MAX_LIVE_RUNS: usize = 1000;
@@ -38,6 +38,11 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, grant: &Grant) -> i
 
 pub(super) async fn answer<T: Serialize>(to: &mut Sender, result: Result<T>) -> io::Result<()> {
     to.send_bytes(&relux_protocol::frame::encode::<Answer<T>>(&result.map_err(|error| format!("{error:#}")))?).await
+}
+
+fn check_run_id(id: &str) -> Result<()> {
+    ensure!((1..=64).contains(&id.len()) && id.bytes().all(|it| it.is_ascii_alphanumeric()), "that is no run's id");
+    Ok(())
 }
 
 impl Session {
@@ -77,6 +82,14 @@ impl Session {
             Request::CreateToken { name, role, lifetime } => {
                 let token = shared.with_state(move |state| state.create_token(&name, role, lifetime)).await;
                 answer(to, token.map(|token| token.to_string())).await
+            }
+            Request::CrewToken { run } => answer(to, self.crew_token(run).await).await,
+            Request::LauncherEnded { run, launcher } => {
+                let pass_on = async {
+                    shared.hub.input(Input::LauncherEnded { run: self.own_run(run).await?.key, launcher }).await;
+                    Ok(())
+                };
+                answer(to, pass_on.await).await
             }
             Request::RevokeToken { name } => {
                 let is_own = name == self.grant.name;
@@ -126,6 +139,12 @@ impl Session {
         Ok(())
     }
 
+    async fn crew_token(&self, run: String) -> Result<String> {
+        check_run_id(&run)?;
+        let owner = self.grant.name.clone();
+        Ok(self.shared.with_state(move |state| state.create_crew_token(&owner, &run)).await?.to_string())
+    }
+
     async fn submit(&self, new: NewRun, mut stream: Stream) -> io::Result<()> {
         let is_wanted = self.is_wanted(&new).await;
         let goes_on = matches!(is_wanted, Ok(true));
@@ -146,7 +165,7 @@ impl Session {
 
     async fn is_wanted(&self, NewRun { dossier, job, .. }: &NewRun) -> Result<bool> {
         let id = job.run_id.clone();
-        ensure!((1..=64).contains(&id.len()) && id.bytes().all(|it| it.is_ascii_alphanumeric()), "that is no run's id");
+        check_run_id(&id)?;
         dossier.plan.validate().map_err(anyhow::Error::msg)?;
         if self.shared.with_state(move |state| state.find_run(&id)).await?.is_some() {
             return self.own_run(job.run_id.clone()).await.map(|_| false);
@@ -164,6 +183,7 @@ impl Session {
             "run submitted"
         );
         let store = move |state: &crate::State| {
+            new.dossier.plan.crew.iter_mut().for_each(|crew| crew.name = crew_name(&new.owner, &new.job.run_id));
             state.recall_durations(&mut new.dossier.plan)?;
             let run = state.add_run(&new)?;
             live.add(state, run, &new.dossier.plan, Some(new.job), new.is_detached)?;

@@ -18,6 +18,7 @@ const PROGRESS_BACKLOG: usize = 256;
 
 pub(super) struct LiveRun {
     pub job: Option<Job>,
+    pub crew: Option<String>,
     pub results: BlobStore,
     /// Changes when events have been stored.
     pub stored: watch::Sender<()>,
@@ -79,6 +80,7 @@ impl LiveRuns {
         let run = LiveRun {
             _snapshot: job.as_ref().map(|job| state.blobs.hold(job.tree)),
             job,
+            crew: plan.crew.as_ref().map(|crew| crew.name.clone()),
             results: state.open_results(key)?,
             stored: watch::Sender::new(()),
             progress: broadcast::Sender::new(PROGRESS_BACKLOG),

@@ -14,14 +14,13 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use relux_protocol::files::Digest;
 use relux_protocol::net::{Caller, Gate, Listener, Role, Secret};
-use relux_protocol::request::Grant;
 use relux_protocol::verdict::StopCause;
 use tokio::sync::{Mutex, Notify};
 use tokio::task::{JoinHandle, block_in_place};
 use tokio::time::{sleep, timeout};
 
 use crate::scheduler::{Input, Scheduler, Settings};
-use crate::state::wall_clock;
+use crate::state::{crew_of, wall_clock};
 use crate::{Hub, State};
 use live::{LiveRuns, Recorder};
 
@@ -29,6 +28,9 @@ use live::{LiveRuns, Recorder};
 const TIMEOUTS_OF_GRACE: u32 = 3;
 
 const CLIENT_CHECK: Duration = Duration::from_secs(1);
+
+/// The scheduler dismisses a crew. This catches the agent that was admitted just as its run ended.
+const CREW_CHECK: Duration = Duration::from_secs(10);
 const PRUNE_EVERY: Duration = Duration::from_secs(300);
 
 /// Looking through a large store takes a while, so a busy fleet must not do it all the time.
@@ -59,7 +61,6 @@ struct Shared {
     state: Arc<State>,
     hub: Hub,
     live: Arc<LiveRuns>,
-    agents_connected: tokio::sync::watch::Sender<usize>,
     token_revoked: tokio::sync::watch::Sender<()>,
     /// What the store held when it was last pruned, and all that has come since.
     stored_bytes: AtomicU64,
@@ -97,7 +98,6 @@ impl Server {
             state,
             hub,
             live,
-            agents_connected: Default::default(),
             token_revoked: Default::default(),
             stored_bytes: AtomicU64::new(0),
             over_cap: Notify::new(),
@@ -107,10 +107,6 @@ impl Server {
 
     pub fn address(&self) -> Result<SocketAddr> {
         Ok(self.listener.address()?)
-    }
-
-    pub fn agents_connected(&self) -> tokio::sync::watch::Receiver<usize> {
-        self.shared.agents_connected.subscribe()
     }
 
     /// Returns after [`Self::close`], or once results can no longer be stored. A restart then loses nothing.
@@ -174,14 +170,15 @@ impl Shared {
     }
 
     /// Resolves, with the reason, once the token no longer holds.
-    async fn lapse(&self, hash: Digest, role: Role, grant: &Grant) -> io::Error {
+    async fn lapse(&self, hash: Digest, role: Role) -> io::Error {
         let mut revocations = self.token_revoked.subscribe();
         loop {
-            if let Err(why) = self.with_state(move |state| state.admit(&hash, role)).await {
-                return io::Error::other(format!("the token no longer holds: {why}"));
-            }
+            let grant = match self.with_state(move |state| state.admit(&hash, role)).await {
+                Ok(grant) => grant,
+                Err(why) => return io::Error::other(format!("the token no longer holds: {why}")),
+            };
             let left = grant.expires.map_or(Duration::MAX, |at| Duration::from_secs(at).saturating_sub(wall_clock()));
-            let _ = timeout(left, revocations.changed()).await;
+            let _ = timeout(crew_of(&grant).map_or(left, |_| CREW_CHECK), revocations.changed()).await;
         }
     }
 }
@@ -202,12 +199,12 @@ async fn welcome(caller: Caller, shared: Arc<Shared>) {
     };
     let serve = async {
         match role {
-            Role::Agent => agent::serve(&shared, &link, control).await,
+            Role::Agent => agent::serve(&shared, &link, control, &grant).await,
             Role::Client | Role::Admin => client::serve(&shared, &link, &grant).await,
         }
     };
     let enforce = async {
-        link.close(&shared.lapse(hash, role, &grant).await.to_string()).await;
+        link.close(&shared.lapse(hash, role).await.to_string()).await;
         std::future::pending().await
     };
     let ending = tokio::select! {

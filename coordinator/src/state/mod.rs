@@ -1,4 +1,4 @@
-//! The coordinator's state folder. `docs/fleet.md` lists what is in it.
+//! The coordinator's state folder. `docs/operating.md` lists what is in it.
 
 mod database;
 mod runs;
@@ -15,6 +15,7 @@ use relux_protocol::net::Identity;
 use rusqlite::Connection;
 
 pub(crate) use runs::{NewRun, StoredRun};
+pub(crate) use tokens::{crew_name, crew_of};
 
 const FORMAT_VERSION: u32 = 1;
 const KEY_FILE: &str = "key.der";

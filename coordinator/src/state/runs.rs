@@ -15,7 +15,7 @@ use relux_protocol::verdict::Verdict;
 use relux_protocol::wire::{Job, RunKey};
 use rusqlite::{Params, params};
 
-use super::{Durability, State, wall_clock};
+use super::{Durability, State, crew_name, wall_clock};
 
 /// It holds the caller's variables. As a file of its own it can be erased; a database would keep traces of it.
 const JOB_FILE: &str = "job.json";
@@ -105,6 +105,7 @@ impl State {
             |row| row.get(0),
         )?;
         change.execute("INSERT INTO dossiers VALUES (?, ?)", params![key, json])?;
+        change.execute("UPDATE tokens SET expires = NULL WHERE name = ?", [crew_name(owner, &job.run_id)])?;
         let folder = self.run_folder(RunKey(key));
         DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(at_path(&folder))?;
         write_private(&folder.join(JOB_FILE), &serde_json::to_vec(job)?)?;
@@ -158,7 +159,10 @@ impl State {
                     execute(sql, params![id, ms, now, run])?;
                 }
             } else if let EventKind::RunFinished { .. } = event.kind {
-                execute("UPDATE runs SET finished = ? WHERE key = ?", params![now, run])?;
+                let finish = "UPDATE runs SET finished = ? WHERE key = ? RETURNING owner, id";
+                let (owner, id): (String, String) =
+                    change.query_one(finish, params![now, run], |row| row.try_into())?;
+                execute("DELETE FROM tokens WHERE name = ?", params![crew_name(&owner, &id)])?;
                 finished.push(*key);
             }
         }

@@ -16,6 +16,21 @@ const MAX_TOKENS: usize = 10_000;
 
 const LONGEST_LIFETIME: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
 
+/// No other token's name has a slash.
+const CREW_PREFIX: &str = "run/";
+
+/// For a large suite to be sent on a slow link. Once its run is submitted, a crew's token lasts as long as that.
+const CREW_LIFETIME: Duration = Duration::from_secs(3600);
+
+/// It has the owner in it, so that nobody can take a crew over by submitting a run with the same id.
+pub(crate) fn crew_name(owner: &str, run_id: &str) -> String {
+    format!("{CREW_PREFIX}{owner}/{run_id}")
+}
+
+pub(crate) fn crew_of(grant: &Grant) -> Option<&str> {
+    grant.name.starts_with(CREW_PREFIX).then_some(&grant.name)
+}
+
 fn has_expired(grant: &Grant) -> bool {
     grant.expires.is_some_and(|expires| expires <= wall_clock().as_secs())
 }
@@ -69,7 +84,10 @@ impl State {
     /// What the secret with this hash allows, if that covers the role `wanted`.
     pub(crate) fn admit(&self, hash: &Digest, wanted: Role) -> Result<Grant> {
         let Some((_, grant)) = self.hashed_grants()?.into_iter().find(|(known, _)| known.matches(hash)) else {
-            bail!("it has been revoked, or is not one of that coordinator's. {}", where_to_get(wanted));
+            bail!(
+                "it has been revoked, was for a run that is over, or is not one of that coordinator's. {}",
+                where_to_get(wanted)
+            );
         };
         ensure!(!has_expired(&grant), "it has expired. {}", where_to_get(wanted));
         let (held, name) = (grant.role.name(), wanted.name());
@@ -85,6 +103,17 @@ impl State {
         let is_plain = |c: char| c.is_alphanumeric() || "._-@".contains(c);
         let is_name = (1..=64).contains(&name.chars().count()) && name.chars().all(is_plain);
         ensure!(is_name, "a token's name is 1 to 64 letters, digits and `._-@`");
+        self.add_token(name, role, lifetime)
+    }
+
+    pub(crate) fn create_crew_token(&self, owner: &str, run_id: &str) -> Result<Token> {
+        ensure!(self.find_run(run_id)?.is_none(), "run `{run_id}` has been submitted already");
+        let unused = "DELETE FROM tokens WHERE instr(name, ?) = 1 AND expires <= ?";
+        self.database().execute(unused, params![CREW_PREFIX, wall_clock().as_secs()])?;
+        self.add_token(&crew_name(owner, run_id), Role::Agent, Some(CREW_LIFETIME))
+    }
+
+    fn add_token(&self, name: &str, role: Role, lifetime: Option<Duration>) -> Result<Token> {
         ensure!(self.grants()?.len() < MAX_TOKENS, "there are {MAX_TOKENS} tokens already; revoke some");
         let (token, now) = (self.new_token()?, wall_clock());
         let expires = lifetime.map(|lifetime| (now + lifetime.min(LONGEST_LIFETIME)).as_secs() + 1);

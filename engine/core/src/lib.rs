@@ -7,6 +7,7 @@ mod attempt;
 pub mod dotenv;
 mod env;
 mod findings;
+pub mod launch;
 pub mod manifest;
 mod mixed;
 mod naming;

@@ -10,6 +10,7 @@ use bytesize::ByteSize;
 use relux_protocol::plan::Isolation;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::launch::Launch;
 use crate::rules::{EffectRule, Rule};
 use crate::{nearest, text};
 
@@ -29,6 +30,7 @@ const KEYS: &[(&str, &[&str])] = &[
             "available_ports",
             "fleet",
             "isolation",
+            "launch",
             "limits",
             "lux",
             "effects",
@@ -43,6 +45,11 @@ const KEYS: &[(&str, &[&str])] = &[
     ("fleet", &["remote", "include", "exclude", "env", "secrets", "agent_wait"]),
     ("limits", &["output", "artifacts"]),
     ("isolation", &["mode"]),
+    ("launch", &["wait", "ssh", "slurm", "kubernetes", "command"]),
+    ("launch.ssh", &["args", "relux"]),
+    ("launch.slurm", &["args", "relux"]),
+    ("launch.kubernetes", &["args", "relux", "image", "pod", "container"]),
+    ("launch.command", &["start", "stop", "relux"]),
     ("lux", &["flags"]),
     ("effects", &["labels", "limit", "reuse", "reset"]),
     ("rule", &["tests", "labels", "after", "group", "limit", "priority", "retries", "matrix"]),
@@ -109,6 +116,9 @@ pub struct Manifest {
     pub available_ports: Ports,
     pub fleet: Fleet,
     pub isolation: IsolationTable,
+    /// It concerns only the client.
+    #[serde(skip_serializing)]
+    pub launch: Launch,
     pub limits: Limits,
     pub lux: Lux,
     pub effects: BTreeMap<String, EffectRule>,
@@ -326,7 +336,7 @@ impl Manifest {
 fn misspelt_keys(top: &toml::Table) -> Vec<String> {
     let mut warnings = Vec::new();
     for &(name, known) in KEYS {
-        let value = top.get(name);
+        let value = name.split_once('.').map_or_else(|| top.get(name), |(outer, inner)| top.get(outer)?.get(inner));
         let tables: Vec<&toml::Table> = match (name, value) {
             ("", _) => vec![top],
             ("effects", Some(toml::Value::Table(effects))) => {
@@ -339,7 +349,8 @@ fn misspelt_keys(top: &toml::Table) -> Vec<String> {
         for key in tables.into_iter().flat_map(toml::Table::keys).filter(|key| !known.contains(&key.as_str())) {
             let nearby = nearest(key, known.iter().copied()).map(|real| format!("{prefix}{real}"));
             let misplaced = || {
-                let mut plain_tables = KEYS.iter().filter(|(table, _)| !["effects", "rule"].contains(table));
+                let mut plain_tables =
+                    KEYS.iter().filter(|(table, _)| !["effects", "rule"].contains(table) && !table.contains('.'));
                 let (home, _) = plain_tables.find(|(_, keys)| keys.contains(&key.as_str()))?;
                 Some(if home.is_empty() { format!("{key}` above the first `[table]") } else { format!("{home}.{key}") })
             };

@@ -22,17 +22,19 @@
 //! ```
 
 mod buffer;
+#[cfg_attr(not(target_os = "linux"), path = "elsewhere.rs")]
+mod linux;
 mod log_file;
 mod mask;
 mod matching;
 mod ports;
 mod sandbox;
 mod supervisor;
-mod sys;
 mod terminal;
 mod which;
 
 pub use buffer::Buffer;
+pub use linux::{become_user, own_binary, serve_if_called};
 pub use log_file::LogRules;
 pub use mask::Mask;
 pub use matching::{Pattern, PatternError, Search, Watch};
@@ -41,19 +43,3 @@ pub use sandbox::{Layout, Sandbox};
 pub use supervisor::{Exit, Supervisor};
 pub use terminal::{BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Program, SpawnError, Terminal};
 pub use which::which;
-
-/// If this process was started as a supervisor or a sandbox, serves as one and exits. Call it at the top of `main`,
-/// before any thread is started.
-pub fn serve_if_called() {
-    let name = std::env::args_os().next().unwrap_or_default();
-    let serve = match name.to_str() {
-        Some(supervisor::PROCESS_NAME) => supervisor::process::run,
-        Some(sandbox::PROCESS_NAME) => sandbox::process::run,
-        _ => return,
-    };
-    sys::close_inherited_descriptors();
-    let _ = std::ffi::CString::new(name.into_encoded_bytes()).map(|name| rustix::thread::set_name(&name));
-    std::process::exit(i32::from(
-        sys::block_signals_and_watch_children().and_then(|child_ended| serve(&child_ended)).is_err(),
-    ));
-}

@@ -307,7 +307,7 @@ fn launch(program: &Program<'_>, terminal: &Path) -> io::Result<Launch> {
 
 impl Shared {
     fn new(master: &dyn portable_pty::MasterPty, program: &Program<'_>) -> io::Result<Self> {
-        let (master, log, rules) = (crate::sys::duplicate_master(master)?, program.log, program.log_rules);
+        let (master, log, rules) = (crate::linux::duplicate_master(master)?, program.log, program.log_rules);
         let mut buffer = Buffer::new(log.parent().unwrap_or(log).to_owned());
         if program.output == Output::Bytes {
             let mut modes = tcgetattr(&master)?;

@@ -6,12 +6,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::crypto::rustls::QuicClientConfig;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::link::lost;
 use super::tls::{Pin, SERVER_NAME};
 use super::{Admission, Hello, Link, MAX_HELLO, Role, Stream, Token, Version, tunnel};
+use crate::files::Digest;
 use crate::wire;
 
 pub const DEFAULT_PORT: u16 = 7440;
@@ -57,6 +60,17 @@ pub async fn connect(address: &str, token: &Token, role: Role) -> Result<(Link, 
     connect_as_version(address, token, role, wire::VERSION).await
 }
 
+/// As [`connect`], by way of a stream that somebody carries to the coordinator's TCP port.
+pub async fn connect_over(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    address: &str,
+    token: &Token,
+    role: Role,
+) -> Result<(Link, Stream), ConnectError> {
+    let (pin, nowhere) = (Pin::new(token.fingerprint), (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into());
+    introduce(through(stream, nowhere, &pin), &pin, address, token, role, wire::VERSION).await
+}
+
 pub(super) async fn connect_as_version(
     address: &str,
     token: &Token,
@@ -64,8 +78,19 @@ pub(super) async fn connect_as_version(
     ours: u32,
 ) -> Result<(Link, Stream), ConnectError> {
     let pin = Pin::new(token.fingerprint);
+    introduce(dial(address, &pin), &pin, address, token, role, ours).await
+}
+
+async fn introduce(
+    dialling: impl Future<Output = io::Result<Link>>,
+    pin: &Pin,
+    address: &str,
+    token: &Token,
+    role: Role,
+    ours: u32,
+) -> Result<(Link, Stream), ConnectError> {
     let handshake = async {
-        let link = dial(address, &pin).await?;
+        let link = dialling.await?;
         let mut control = link.open().await?;
         control.sender.send(&Version(ours)).await?;
         control.sender.send(&Hello { role, secret: token.secret.clone() }).await?;
@@ -80,12 +105,33 @@ pub(super) async fn connect_as_version(
         link.close("refused").await;
         Ok(Err(refusal))
     };
-    let no_answer = || io::Error::other(format!("no answer in {} s", CONNECT_TIMEOUT.as_secs()));
-    match timeout(CONNECT_TIMEOUT, handshake).await.unwrap_or_else(|_| Err(no_answer())) {
+    match in_time(handshake).await {
         Ok(answer) => answer,
         Err(_) if pin.saw_other_key() => Err(ConnectError::WrongKey { address: address.to_owned() }),
         Err(cause) => Err(ConnectError::Unreachable { address: address.to_owned(), cause }),
     }
+}
+
+async fn in_time<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    let no_answer = |_| io::Error::other(format!("no answer in {} s", CONNECT_TIMEOUT.as_secs()));
+    timeout(CONNECT_TIMEOUT, work).await.map_err(no_answer)?
+}
+
+/// How long some coordinator at `address` takes to show its key, over UDP and over TCP. It needs no token.
+pub async fn probe(address: &str) -> io::Result<[io::Result<Duration>; 2]> {
+    let remotes = Vec::from_iter(tokio::net::lookup_host(address).await?);
+    let time = async |is_udp: bool| {
+        let (pin, began, mut attempts) = (Pin::new(Digest([0; 32])), Instant::now(), JoinSet::new());
+        for (&remote, pin) in remotes.iter().zip(std::iter::repeat(pin.clone())) {
+            attempts
+                .spawn(async move { if is_udp { over_udp(remote, pin).await } else { over_tcp(remote, &pin).await } });
+        }
+        match in_time(first_of(attempts, &pin)).await {
+            Err(error) if !pin.saw_other_key() => Err(error),
+            _ => Ok(began.elapsed()),
+        }
+    };
+    Ok(tokio::join!(time(true), time(false)).into())
 }
 
 /// Tries all of a name's addresses at once: `localhost` often lists an IPv6 one that nobody listens on.
@@ -95,6 +141,10 @@ pub(super) async fn dial(address: &str, pin: &Arc<Pin>) -> io::Result<Link> {
         attempts.spawn(over_udp(remote, pin.clone()));
         attempts.spawn(fall_back(remote, pin.clone()));
     }
+    first_of(attempts, pin).await
+}
+
+async fn first_of(mut attempts: JoinSet<io::Result<Link>>, pin: &Pin) -> io::Result<Link> {
     let mut failure = io::Error::other("the name has no address");
     while let Some(attempt) = attempts.join_next().await {
         match attempt? {
@@ -112,7 +162,17 @@ async fn over_udp(remote: SocketAddr, pin: Arc<Pin>) -> io::Result<Link> {
 }
 
 pub(super) async fn over_tcp(remote: SocketAddr, pin: &Arc<Pin>) -> io::Result<Link> {
-    shake_hands(tunnel::dial(remote, pin.client_config()?).await?, remote, pin, true).await
+    let stream = TcpStream::connect(remote).await?;
+    stream.set_nodelay(true)?;
+    through(stream, remote, pin).await
+}
+
+async fn through(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    remote: SocketAddr,
+    pin: &Arc<Pin>,
+) -> io::Result<Link> {
+    shake_hands(tunnel::open(stream, remote, pin.client_config()?).await?, remote, pin, true).await
 }
 
 async fn fall_back(remote: SocketAddr, pin: Arc<Pin>) -> io::Result<Link> {

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use dial::{CONNECT_TIMEOUT, ConnectError, DEFAULT_PORT, connect, with_default_port};
+pub use dial::{CONNECT_TIMEOUT, ConnectError, DEFAULT_PORT, connect, connect_over, probe, with_default_port};
 pub use link::{BlockingReceiver, BlockingSender, Link, Receiver, Sender, Stream};
 pub use listen::{Caller, Gate, Listener};
 pub use tls::{Identity, provider as crypto_provider};

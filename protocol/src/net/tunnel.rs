@@ -23,9 +23,11 @@ const QUEUE: usize = 512;
 /// More than quinn ever sends.
 const MAX_PACKET: usize = 2048;
 
-pub(super) async fn dial(remote: SocketAddr, tls: Arc<rustls::ClientConfig>) -> io::Result<quinn::Endpoint> {
-    let stream = TcpStream::connect(remote).await?;
-    stream.set_nodelay(true)?;
+pub(super) async fn open(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    remote: SocketAddr,
+    tls: Arc<rustls::ClientConfig>,
+) -> io::Result<quinn::Endpoint> {
     let name = SERVER_NAME.try_into().map_err(io::Error::other)?;
     endpoint(TlsConnector::from(tls).connect(name, stream).await?, remote, None)
 }

@@ -4,13 +4,15 @@ mod connection;
 mod download;
 mod upload;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use futures_util::future::join;
 use relux_engine::manifest::HumanDuration;
 use relux_protocol::net::Stream;
 use relux_protocol::request::Request;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
@@ -31,11 +33,13 @@ pub struct Remote {
     /// How long to keep trying without getting any further.
     patience: Duration,
     gives_up: Option<Instant>,
+    pub(super) ended_launchers: watch::Receiver<BTreeSet<String>>,
 }
 
 impl Remote {
     pub(super) fn new(connection: Connection, parcel: Option<Parcel>, patience: Duration) -> Self {
-        Self { connection, parcel, patience: patience.min(LONGEST_PATIENCE), gives_up: None }
+        let ended_launchers = watch::channel(BTreeSet::new()).1;
+        Self { connection, parcel, patience: patience.min(LONGEST_PATIENCE), gives_up: None, ended_launchers }
     }
 
     pub(super) fn host(&self) -> &str {
@@ -113,7 +117,7 @@ impl Remote {
                     };
                     let (ending, so_far) = tokio::select! {
                         received = receive => received?,
-                        never = pass_stop_on => never,
+                        (never, ()) = join(pass_stop_on, self.report_ended_launchers(run)) => never,
                     };
                     let Err(error) = ending else { return Ok(()) };
                     download = so_far;
@@ -121,6 +125,17 @@ impl Remote {
                 }
             };
             self.recover(error, updates).await?;
+        }
+    }
+
+    async fn report_ended_launchers(&self, run: &str) {
+        let (mut ended, mut reported) = (self.ended_launchers.clone(), BTreeSet::new());
+        loop {
+            let news =
+                ended.wait_for(|ended| *ended != reported).await.map(|it| it.difference(&reported).next().cloned());
+            let Ok(Some(launcher)) = news else { return };
+            reported.insert(launcher.clone());
+            let _ = self.connection.ask::<()>(&Request::LauncherEnded { run: run.to_owned(), launcher }).await;
         }
     }
 

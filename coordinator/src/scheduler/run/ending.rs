@@ -33,12 +33,14 @@ impl Run {
         let owed = self.preparing.values().chain(self.collecting.values()).chain(self.stopped.iter().map(|it| &it.1));
         let starving = self.starving.values().map(|since| since.saturating_add(self.plan.agent_wait));
         let suite = self.suite_deadline.filter(|_| self.stopped.is_none());
-        owed.map(|since| *since + AGENT_PATIENCE).chain(starving).chain(suite).chain(self.resumption_deadline()).min()
+        let awaited = self.absent.values().copied().chain(self.resumption_deadline());
+        owed.map(|since| *since + AGENT_PATIENCE).chain(starving).chain(suite).chain(awaited).min()
     }
 
     /// Acts on the deadlines that have passed. Returns the agents that have to be given up on.
     pub fn expire(&mut self, out: &mut Out) -> Vec<AgentId> {
         self.end_resumption(out);
+        self.give_up_on_late_launchers(out);
         let now = out.now;
         let overdue = |owed: &BTreeMap<AgentId, Duration>| -> Vec<AgentId> {
             owed.iter().filter(|(_, since)| now >= **since + AGENT_PATIENCE).map(|(&agent, _)| agent).collect()

@@ -1,5 +1,6 @@
 //! One run's progress: what each agent is to it, its verdicts, and its deadlines.
 
+mod crew;
 mod ending;
 mod resume;
 
@@ -64,6 +65,8 @@ pub(super) struct Run {
     /// The members that owe a `Prepared` or a `Collected`, and since when.
     preparing: BTreeMap<AgentId, Duration>,
     collecting: BTreeMap<AgentId, Duration>,
+    /// The launchers that have no agent here, and until when each is waited for.
+    absent: BTreeMap<String, Duration>,
     /// For each test, how often it has been started.
     starts: Vec<u32>,
     /// The tests out on their last attempt, and where. No agent gets two, so that one does not take another with it.
@@ -95,6 +98,8 @@ impl Run {
 
     fn untouched(key: RunKey, plan: Plan, fleet_capacity: usize, now: Duration) -> Self {
         // One test at a time takes as long in any order, and the source's is the one that people expect.
+        let fleet_capacity =
+            fleet_capacity.max(plan.crew.as_ref().map_or(0, |crew| crew.size.saturating_mul(plan.jobs)));
         let is_flexible = !plan.keep_order && (fleet_capacity > 1 || fleet_capacity == 0 && plan.jobs > 1);
         let estimates = estimates(&plan.tests);
         Self {
@@ -111,6 +116,7 @@ impl Run {
             members: BTreeMap::new(),
             preparing: BTreeMap::new(),
             collecting: BTreeMap::new(),
+            absent: BTreeMap::new(),
             starts: vec![0; plan.tests.len()],
             unsettled: plan.tests.len(),
             runnable: BTreeSet::new(),
@@ -151,6 +157,9 @@ impl Run {
 
     /// `was_here` says that the agent still has the run from an earlier link.
     pub fn invite(&mut self, agent: AgentId, info: &AgentInfo, was_here: bool, out: &mut Out) {
+        if !info.serves(self.crew()) {
+            return;
+        }
         if let Some((cause, _)) = self.stopped.clone().filter(|_| was_here) {
             out.send(agent, ToAgent::Stop { run: self.key, cause });
         }
@@ -169,6 +178,7 @@ impl Run {
         let has_files = was_here && !self.collected.contains(&info.instance);
         self.members.insert(agent, Member { info: info.clone(), standing, slots: 0, leases: 0, has_files });
         self.members_changed = true;
+        self.call_the_roll(out);
     }
 
     pub fn prepared(&mut self, agent: AgentId, skips: &[TestIndex], out: &mut Out) {
@@ -208,6 +218,7 @@ impl Run {
         if let Some(member) = self.members.remove(&agent).filter(|member| member.has_files) {
             self.do_without(member.info.instance, &format!("agent {} was lost ({reason})", member.info.name), out);
         }
+        self.call_the_roll(out);
     }
 
     fn do_without(&self, holder: Instance, news: &str, out: &mut Out) {
@@ -251,7 +262,7 @@ impl Run {
     }
 
     fn knows_its_agents(&self) -> bool {
-        self.preparing.is_empty() && self.resumption.is_none()
+        self.preparing.is_empty() && self.resumption.is_none() && self.absent.is_empty()
     }
 
     fn is_on_last_attempt(&self, test: TestIndex) -> bool {

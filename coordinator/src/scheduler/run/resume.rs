@@ -80,7 +80,8 @@ impl Run {
     /// Whether the lease still holds. If so, it is this agent's from now on.
     pub fn adopt(&mut self, order: Order, agent: AgentId) -> bool {
         let Some(Resumption { orphans, .. }) = &mut self.resumption else { return false };
-        let holds = orphans.get(&order.test).is_some_and(|(lease, _)| *lease == order.lease);
+        let holds = self.members.contains_key(&agent)
+            && orphans.get(&order.test).is_some_and(|(lease, _)| *lease == order.lease);
         if holds {
             orphans.remove(&order.test);
             self.leased(order.test, agent);

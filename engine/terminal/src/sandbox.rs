@@ -3,16 +3,12 @@
 //! A sandbox is a helper process whose child is process 1 of the namespaces. That child forks a supervisor for each
 //! socket that it is sent. When the sandbox's own socket closes it exits, and the system kills everything inside.
 
-pub(crate) mod process;
-
 use std::ffi::OsString;
-use std::io::{self, IoSlice};
-use std::mem::MaybeUninit;
+use std::io;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 
 use relux_protocol::frame;
-use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
 use tokio::net::UnixStream;
@@ -61,10 +57,7 @@ impl Sandbox {
     /// Starts a supervisor inside.
     pub fn supervisor(&self) -> io::Result<Supervisor> {
         let (ours, theirs) = socket_pair()?;
-        let (sent, mut space) = ([theirs.as_fd()], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
-        let mut attachment = SendAncillaryBuffer::new(&mut space);
-        attachment.push(SendAncillaryMessage::ScmRights(&sent));
-        sendmsg(&self.socket, &[IoSlice::new(&[0])], &mut attachment, SendFlags::NOSIGNAL)?;
+        crate::linux::send_descriptor(self.socket.as_fd(), theirs.as_fd())?;
         Ok(Supervisor::attach(ours, None))
     }
 

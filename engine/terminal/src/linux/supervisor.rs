@@ -10,8 +10,8 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{self, Pid, Signal, WaitOptions};
 
 use super::sweep::{reap, sweep};
-use super::{Exit, Report, Request};
-use crate::sys;
+use super::sys;
+use crate::supervisor::{Exit, Report, Request};
 
 /// Serves the socket on standard input.
 pub(crate) fn run(child_ended: &OwnedFd) -> io::Result<()> {

@@ -18,8 +18,8 @@ use rustix::mount::{MountFlags, MountPropagationFlags, mount, mount_bind_recursi
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::process::{WaitOptions, getegid, geteuid, waitpid};
 
-use super::Layout;
-use crate::{supervisor, sys};
+use super::{supervisor, sweep, sys};
+use crate::Layout;
 
 pub(crate) fn run(child_ended: &OwnedFd) -> io::Result<()> {
     let mut socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
@@ -131,7 +131,7 @@ fn start_supervisors(socket: UnixStream, child_ended: &OwnedFd) -> io::Result<()
     loop {
         let mut sources = [PollFd::new(&socket, PollFlags::IN), PollFd::new(child_ended, PollFlags::IN)];
         rustix::io::retry_on_intr(|| poll(&mut sources, None))?;
-        supervisor::sweep::reap(child_ended);
+        sweep::reap(child_ended);
         if sources[0].revents().is_empty() {
             continue;
         }
@@ -144,7 +144,7 @@ fn start_supervisors(socket: UnixStream, child_ended: &OwnedFd) -> io::Result<()
         {
             rustix::stdio::dup2_stdin(&theirs)?;
             drop((theirs, socket));
-            return supervisor::process::run(child_ended);
+            return supervisor::run(child_ended);
         }
     }
 }

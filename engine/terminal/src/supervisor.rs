@@ -4,9 +4,6 @@
 //! within its reach. It cleans up when asked, and when its socket closes: that is how a killed `relux` leaves nothing.
 //! One serves a slot's tests in turn, because starting it costs about as much as a small test.
 
-pub(crate) mod process;
-pub(crate) mod sweep;
-
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, VecDeque};
 use std::ffi::CString;
@@ -31,7 +28,7 @@ pub(crate) const PROCESS_NAME: &str = "pty-supervisor";
 pub(crate) const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Serialize, Deserialize)]
-enum Request {
+pub(crate) enum Request {
     /// Answered by `Spawned`.
     Spawn(Launch),
     /// Not answered, but the program's `Exited` follows.
@@ -50,7 +47,7 @@ pub(crate) struct Launch {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-enum Report {
+pub(crate) enum Report {
     /// A process id, or an error number.
     Spawned(Result<i32, i32>),
     Swept {
@@ -108,8 +105,7 @@ struct State {
 /// Starts this binary under `name`, with the other end of the returned socket as its standard input.
 pub(crate) fn start_helper(name: &str) -> io::Result<(UnixStream, tokio::process::Child)> {
     let (ours, theirs) = socket_pair()?;
-    // This path still works after the binary has been replaced on disk.
-    let mut command = tokio::process::Command::new("/proc/self/exe");
+    let mut command = tokio::process::Command::new(crate::own_binary()?);
     command.arg0(name).env_clear().current_dir("/").process_group(0);
     Ok((ours, command.stdin(theirs).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?))
 }

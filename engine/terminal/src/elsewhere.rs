@@ -1,0 +1,29 @@
+//! Takes the place of `linux` on other systems, where the binary is a client.
+
+use std::io;
+use std::os::fd::{BorrowedFd, OwnedFd};
+
+use portable_pty::MasterPty;
+use tokio::io::unix::AsyncFd;
+
+fn unsupported<T>() -> io::Result<T> {
+    Err(io::Error::new(io::ErrorKind::Unsupported, "tests run only on Linux; use --remote, or --launch ssh:HOST"))
+}
+
+pub fn own_binary() -> io::Result<&'static str> {
+    unsupported()
+}
+
+pub fn serve_if_called() {}
+
+pub(crate) fn duplicate_master(_: &dyn MasterPty) -> io::Result<AsyncFd<OwnedFd>> {
+    unsupported()
+}
+
+pub(crate) fn send_descriptor(_: BorrowedFd<'_>, _: BorrowedFd<'_>) -> io::Result<()> {
+    unsupported()
+}
+
+pub fn become_user(_: u32, _: u32, _: &[u32]) -> io::Result<()> {
+    unsupported()
+}
