@@ -5,6 +5,7 @@
 //! is one way to run a test, and local and remote verdicts cannot drift apart.
 
 mod account;
+mod doors;
 mod ledger;
 mod orders;
 pub mod remote;
@@ -14,6 +15,7 @@ mod tenant;
 mod workspace;
 
 pub use account::Account;
+pub use doors::Doors;
 pub use ledger::Ledger;
 pub use orders::{Outgoing, serve};
 pub use stage::{Setting, Stage, host_labels, host_name};

@@ -16,7 +16,7 @@ use relux_protocol::wire::{AttemptEnd, FromAgent, Lease, Order, RunKey, ToAgent}
 use tokio::sync::{mpsc, watch};
 
 use crate::slot::{Assignment, Slots};
-use crate::{Account, Stage};
+use crate::{Account, Doors, Stage};
 
 /// A message for the scheduler, and the files that go with it.
 pub struct Outgoing {
@@ -61,12 +61,13 @@ impl Ready {
 pub async fn serve<F>(
     prepare: impl Fn(RunKey) -> F,
     account: Account,
+    doors: Doors,
     mut orders: mpsc::Receiver<ToAgent>,
     outbox: mpsc::Sender<Outgoing>,
 ) where
     F: Future<Output = anyhow::Result<Stage>>,
 {
-    let (mut runs, mut slots) = (HashMap::new(), Slots::new(account, outbox.clone()));
+    let (mut runs, mut slots) = (HashMap::new(), Slots::new(account, doors, outbox.clone()));
     let mut preparing = FuturesUnordered::new();
     loop {
         let reply = tokio::select! {

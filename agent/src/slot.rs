@@ -17,7 +17,7 @@ use relux_terminal::Supervisor;
 use tokio::sync::{Notify, mpsc};
 
 use crate::tenant::Tenant;
-use crate::{Account, Outgoing, Stage};
+use crate::{Account, Doors, Outgoing, Stage};
 
 /// Interpreters recurse. Only the part that is used takes memory.
 pub(crate) const STACK_SIZE: usize = 64 << 20;
@@ -64,12 +64,13 @@ impl Inbox {
 pub(crate) struct Slots {
     started: HashMap<usize, (Arc<Inbox>, thread::JoinHandle<()>)>,
     account: Account,
+    doors: Doors,
     outbox: mpsc::Sender<Outgoing>,
 }
 
 impl Slots {
-    pub fn new(account: Account, outbox: mpsc::Sender<Outgoing>) -> Self {
-        Self { started: HashMap::new(), account, outbox }
+    pub fn new(account: Account, doors: Doors, outbox: mpsc::Sender<Outgoing>) -> Self {
+        Self { started: HashMap::new(), account, doors, outbox }
     }
 
     /// Unless this fails or the assignment is recalled, the slot answers for it, whatever happens.
@@ -91,7 +92,7 @@ impl Slots {
         let (inbox, _) = match self.started.entry(slot) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => entry.insert(
-                spawn(slot, self.account.clone(), self.outbox.clone())
+                spawn(slot, self.account.clone(), self.doors.clone(), self.outbox.clone())
                     .map_err(|error| format!("cannot start a slot: {error}"))?,
             ),
         };
@@ -117,6 +118,7 @@ impl Slots {
 fn spawn(
     number: usize,
     account: Account,
+    doors: Doors,
     outbox: mpsc::Sender<Outgoing>,
 ) -> io::Result<(Arc<Inbox>, thread::JoinHandle<()>)> {
     let (inbox, (ready, is_ready)) = (Arc::<Inbox>::default(), std::sync::mpsc::sync_channel(1));
@@ -126,7 +128,7 @@ fn spawn(
             Err(error) => drop(ready.send(Err(error))),
             Ok(runtime) => {
                 let _ = ready.send(Ok(()));
-                let slot = Slot { number, outbox, supervisor: None, tenant: None };
+                let slot = Slot { number, doors, outbox, supervisor: None, tenant: None };
                 tokio::task::LocalSet::new().block_on(&runtime, slot.serve(&tasks));
             }
         }
@@ -137,6 +139,7 @@ fn spawn(
 
 struct Slot {
     number: usize,
+    doors: Doors,
     outbox: mpsc::Sender<Outgoing>,
     supervisor: Option<Supervisor>,
     /// Between tests, only while effects may be warm.
@@ -200,7 +203,7 @@ impl Slot {
             self.evict().await;
         }
         let tenant = self.tenant.get_or_insert_with(|| Tenant::new(job.stage.clone(), self.outbox.clone()));
-        let ran = contained(tenant.run(&job, &mut self.supervisor)).await.flatten();
+        let ran = contained(tenant.run(&job, &mut self.supervisor, &mut self.doors.open(lease))).await.flatten();
         if ran.is_err() || job.stage.suite.tests()[test].needs.warm.is_empty() {
             self.evict().await;
         }

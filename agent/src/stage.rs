@@ -6,6 +6,7 @@ use relux_engine::{Site, Suite};
 use relux_protocol::files::at_path;
 use relux_protocol::plan::{Isolation, Labels};
 use relux_protocol::trace::TraceContext;
+use relux_protocol::visit::Scrutiny;
 use relux_terminal::{Layout, Mask};
 use tokio::sync::Mutex;
 
@@ -34,12 +35,13 @@ pub struct Setting {
     /// What to multiply tolerances by, to make up for this host's speed.
     pub stretch: f64,
     pub trace: Option<TraceContext>,
+    pub scrutiny: Scrutiny,
 }
 
 impl Stage {
     /// For a suite that is used in place. Logs go straight into the run directory.
     pub fn new(suite: Arc<dyn Suite>, setting: Setting) -> io::Result<Self> {
-        let Setting { run_id, root, run_dir, cwd, isolation, agent, stretch, trace } = setting;
+        let Setting { run_id, root, run_dir, cwd, isolation, agent, stretch, trace, scrutiny } = setting;
         let binary = std::env::current_exe()?;
         let sandbox = (isolation == Isolation::Full).then(|| Layout {
             overlaid: root.into(),
@@ -48,8 +50,19 @@ impl Stage {
             expected: ["HOME", "TMPDIR"].into_iter().filter_map(std::env::var_os).chain([cwd.into()]).collect(),
         });
         let (mask, output_limit) = (Mask::new(suite.secrets().iter().map(String::as_str))?, suite.limits().output.0);
-        let site =
-            Site { run_id, run_dir, binary, agent, host: host_name(), stretch, sandbox, mask, output_limit, trace };
+        let site = Site {
+            run_id,
+            run_dir,
+            binary,
+            agent,
+            host: host_name(),
+            stretch,
+            sandbox,
+            mask,
+            output_limit,
+            trace,
+            scrutiny,
+        };
         let turns = suite.tests().iter().map(|_| Mutex::new(())).collect();
         std::fs::create_dir_all(site.artifacts()).map_err(at_path(&site.run_dir))?;
         Ok(Self { suite, site: Arc::new(site), workspace: None, turns })

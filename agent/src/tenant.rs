@@ -7,15 +7,18 @@ use std::sync::Arc;
 use std::time::Instant;
 use std::{fs, io};
 
-use relux_engine::{Admission, Attempt, Retry, Runner, TestLog};
+use futures_util::future::join;
+use relux_engine::{Admission, Attempt, Inspector, Retry, Runner, TestLog};
 use relux_protocol::files::{at_path, remove_folder};
 use relux_protocol::log::{self, Info, clip};
 use relux_protocol::trace::{TraceContext, attempt_span_id};
 use relux_protocol::verdict::{Outcome, StopCause, Verdict, Warning};
+use relux_protocol::visit::Scrutiny;
 use relux_protocol::wire::FromAgent;
 use relux_terminal::{Sandbox, Supervisor};
 use tokio::sync::mpsc;
 
+use crate::doors::Door;
 use crate::slot::Assignment;
 use crate::{Outgoing, Stage};
 
@@ -24,14 +27,28 @@ pub(crate) struct Tenant {
     runner: Box<dyn Runner>,
     /// Under full isolation. It lasts for one try, or for as long as effects are warm in it.
     sandbox: Option<Rc<Sandbox>>,
+    inspector: Rc<Inspector>,
     outbox: mpsc::Sender<Outgoing>,
     /// When it took up its latest test.
     taken_up: Instant,
 }
 
+struct Try {
+    retries: u32,
+    stretch: f64,
+    scrutiny: Scrutiny,
+}
+
 impl Tenant {
     pub fn new(stage: Arc<Stage>, outbox: mpsc::Sender<Outgoing>) -> Self {
-        Self { runner: stage.suite.clone().runner(), stage, sandbox: None, outbox, taken_up: Instant::now() }
+        Self {
+            runner: stage.suite.clone().runner(),
+            stage,
+            sandbox: None,
+            inspector: Rc::default(),
+            outbox,
+            taken_up: Instant::now(),
+        }
     }
 
     /// Ends what is warm, and returns the warnings about it.
@@ -55,6 +72,7 @@ impl Tenant {
         &mut self,
         job: &Assignment,
         own_supervisor: &mut Option<Supervisor>,
+        door: &mut Door,
     ) -> io::Result<(Outcome, Option<PathBuf>)> {
         self.taken_up = Instant::now();
         let stage = self.stage.clone();
@@ -71,7 +89,7 @@ impl Tenant {
                 TestLog::create(folder.clone(), &stage.site)?.finish(info(job, 0), &verdict)?;
                 not_admitted(verdict)
             }
-            Admission::Run(retry) => self.run_with_retries(job, own_supervisor, *retry, &folder).await?,
+            Admission::Run(retry) => self.run_with_retries(job, own_supervisor, door, *retry, &folder).await?,
         };
         outcome
             .warnings
@@ -94,13 +112,17 @@ impl Tenant {
         &mut self,
         job: &Assignment,
         own_supervisor: &mut Option<Supervisor>,
+        door: &mut Door,
         retry: Retry,
         folder: &Path,
     ) -> io::Result<Outcome> {
         let (mut retries, mut stretch) = (0, self.stage.site.stretch);
         loop {
             let supervisor = self.supervisor(own_supervisor).await?;
-            let outcome = self.try_once(job, supervisor, folder, retries, stretch).await?;
+            // Only a failure that is final is worth holding.
+            let scrutiny = self.stage.site.scrutiny;
+            let scrutiny = Scrutiny { hold: scrutiny.hold.filter(|_| retries >= retry.times), ..scrutiny };
+            let outcome = self.try_once(job, supervisor, door, folder, Try { retries, stretch, scrutiny }).await?;
             let may_be_flaky = matches!(
                 outcome.verdict,
                 Verdict::Fail(_) | Verdict::Cancelled { cause: StopCause::TestTimeout(_), .. }
@@ -130,9 +152,9 @@ impl Tenant {
         &self,
         job: &Assignment,
         supervisor: Supervisor,
+        door: &mut Door,
         folder: &Path,
-        retries: u32,
-        stretch: f64,
+        Try { retries, stretch, scrutiny }: Try,
     ) -> io::Result<Outcome> {
         let (lease, outbox, mask) = (job.order.lease, self.outbox.clone(), self.stage.site.mask.clone());
         let (site, test) = (&self.stage.site, &self.stage.suite.tests()[job.order.test]);
@@ -140,12 +162,14 @@ impl Tenant {
             trace.variables(attempt_span_id(&site.run_id, [&test.path, &test.name], lease, retries + 1))
         };
         let lead_us = self.taken_up.elapsed().as_micros() as u64;
+        let (stop, mut pauses) = self.inspector.begin(scrutiny, &mask, &job.stop);
         let attempt = Attempt {
             site: self.stage.site.clone(),
             log: TestLog::create(folder.to_owned(), &self.stage.site)?,
             supervisor,
             sandbox: self.sandbox.clone(),
-            stop: job.stop.clone(),
+            stop,
+            inspector: self.inspector.clone(),
             stretch,
             trace_variables: site.trace.as_ref().map(below_this_try).unwrap_or_default(),
             // Progress is not worth waiting for: with a full queue it is dropped.
@@ -155,7 +179,17 @@ impl Tenant {
             }),
             ports: Default::default(),
         };
-        let ran = self.runner.run(job.order.test, &attempt).await;
+        let report_pauses = async {
+            while let Some(pause) = pauses.recv().await {
+                let _ = self.outbox.send(FromAgent::Paused { lease, pause }.into()).await;
+            }
+        };
+        let ran = tokio::select! {
+            biased;
+            ran = self.runner.run(job.order.test, &attempt) => ran,
+            (never, ()) = join(self.inspector.attend(&attempt, &mut door.visitors), report_pauses) => never,
+        };
+        self.inspector.end(&attempt);
         attempt.sweep().await;
         let (ran, duration) = (ran?, attempt.log.elapsed());
         let mut outcome =

@@ -13,6 +13,7 @@ use relux_protocol::request::{AgentStatus, Dossier, Grant, Request, RunStatus};
 use relux_protocol::verdict::{
     EffectUse, Failure, NearMiss, Outcome, Signal, StackFrame, StopCause, Verdict, WarmUse, Warning,
 };
+use relux_protocol::visit::*;
 use relux_protocol::wire::{self, *};
 
 use crate::support::{Finish, Fleet, Suite};
@@ -123,6 +124,7 @@ fn samples() -> String {
             sampled: true,
             state: None,
         }),
+        scrutiny: Scrutiny { hold: Some(time), debug: true },
     };
     let info = AgentInfo {
         name: s("a"),
@@ -135,6 +137,7 @@ fn samples() -> String {
     };
     let nodes = [Node::Folder, Node::File { mode: 0o644, size: 1, content: digest }, Node::Link { target: "t".into() }];
     let cause = StopCause::Abandoned;
+    let (size, spot) = (Size { rows: 1, columns: 2 }, Spot { file: Some(s("f")), line: 1, callers: vec![2] });
     lines![
         Enlist { info, holdings: Holdings { runs: vec![run], leases: vec![order], slots: vec![] } },
         Welcome { fence_after: time },
@@ -182,6 +185,24 @@ fn samples() -> String {
             Request::RevokeToken { name: s("n") }
         ],
         [Request::CrewToken { run: s("r") }, Request::LauncherEnded { run: s("r"), launcher: s("l") }],
+        [Request::Held, Request::Visit { run: s("r"), test: 3 }],
+        (Knock { lease, may_act: true }, Held { run: s("r"), test: 3, id: s("i"), agent: s("a") }),
+        [Pause::Held { time, failure: s("f") }, Pause::Debugger].map(|it| FromAgent::Paused { lease, pause: Some(it) }),
+        [Offset::Recent, Offset::Unread, Offset::At(2)].map(|from| Ask::Read { shell: 1, from, is_patient: true }),
+        [
+            Ask::Shells,
+            Ask::Open { size, term: s("t") },
+            Ask::Type { shell: 1, bytes: vec![2] },
+            Ask::Resize { shell: 1, size }
+        ],
+        [Ask::Discard { shell: 1 }, Ask::Unread { shell: 1 }, Ask::Try { shell: 1, pattern: s("p") }],
+        [Ask::Tail { file: s("f"), lines: 2 }, Ask::Logs],
+        [Motion::Continue, Motion::Next, Motion::Over, Motion::Skip { until: Some(spot.clone()) }, Motion::Quit]
+            .map(|motion| Ask::Go { motion, breakpoints: vec![Breakpoint { spot: spot.clone(), skips: true }] }),
+        Tell::Paused(Box::new(Standstill { location: Some(at.clone()), shell: Some(1), ..Standstill::default() })),
+        Tell::Shells(vec![ShellInfo { key: 1, name: s("n"), has_ended: true, has_bare_line_feeds: false }]),
+        [Tell::Output(Output { start: 1, bytes: vec![2], is_last: true }), Tell::Logs(vec![(s("f"), 1)])],
+        [Tell::Text(s("t")), Tell::Done, Tell::Refused(s("r"))],
         Role::ALL.map(|role| Request::CreateToken { name: s("n"), role, lifetime: Some(time) }),
         AgentStatus { name: s("a"), slots: 2, busy: 1, labels, full_isolation: true, draining: false },
         RunStatus {
@@ -227,6 +248,7 @@ fn samples() -> String {
             EventKind::AgentLeft { holder, was_collected: true },
             EventKind::RunStopping(cause),
             EventKind::RunFinished { stopped: None },
+            EventKind::TestPaused { test: 3, pause: None },
         ]
         .map(|kind| Event { at: time, kind }),
     ]

@@ -50,6 +50,7 @@ async fn submit(link: &Link, tests: Vec<PlannedTest>, entries: Vec<Entry<Digest>
         env: Vec::new(),
         request: String::new(),
         trace: None,
+        scrutiny: Default::default(),
     };
     let plan = Plan { tests, agent_wait: std::time::Duration::from_secs(100), ..Plan::default() };
     let dossier = Box::new(Dossier { plan, reports: reports.into() });

@@ -4,6 +4,7 @@ mod args;
 mod client;
 mod commands;
 mod console;
+mod debugger;
 mod exit;
 mod health;
 mod languages;
@@ -12,6 +13,7 @@ mod selection;
 mod sharding;
 mod signals;
 mod telemetry;
+mod tty;
 
 use std::process::ExitCode;
 

@@ -7,7 +7,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use anyhow::{Context, Result};
 use relux_protocol::event::Event;
 use relux_protocol::plan::Plan;
-use relux_protocol::request::AgentStatus;
 use relux_protocol::wire::{Enlist, RunKey, ToAgent};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
@@ -48,7 +47,7 @@ impl Journal for mpsc::Sender<Event> {
 enum Message {
     Input(Input, Option<oneshot::Sender<()>>),
     Join(AgentId, Enlist, mpsc::Sender<ToAgent>),
-    Agents(oneshot::Sender<Vec<(AgentId, AgentStatus)>>),
+    Look(Box<dyn FnOnce(&Scheduler) + Send>),
 }
 
 /// A handle on the scheduler's task, which ends when the last clone is dropped.
@@ -84,9 +83,10 @@ impl Hub {
         is_recorded.await.is_ok()
     }
 
-    pub async fn agents(&self) -> Vec<(AgentId, AgentStatus)> {
+    /// `look` holds every decision up, so it must be quick. The default stands in once the hub has ended.
+    pub async fn look<T: Default + Send + 'static>(&self, look: impl FnOnce(&Scheduler) -> T + Send + 'static) -> T {
         let (reply, replied) = oneshot::channel();
-        self.post(Message::Agents(reply)).await;
+        self.post(Message::Look(Box::new(|scheduler| drop(reply.send(look(scheduler)))))).await;
         replied.await.unwrap_or_default()
     }
 
@@ -150,8 +150,8 @@ impl Router {
                 waiting.extend(waiter);
                 Some(input)
             }
-            Message::Agents(reply) => {
-                let _ = reply.send(self.scheduler.agents());
+            Message::Look(look) => {
+                look(&self.scheduler);
                 None
             }
         }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::files::Bundle;
 use crate::plan::TestIndex;
 use crate::verdict::{Outcome, StopCause, Verdict};
+use crate::visit::Pause;
 use crate::wire::{Instance, Lease};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -57,6 +58,11 @@ pub enum EventKind {
     RunFinished {
         stopped: Option<StopCause>,
     },
+    /// The test stands still, or with `None` goes on. Meanwhile the run's time limit does not count.
+    TestPaused {
+        test: TestIndex,
+        pause: Option<Pause>,
+    },
 }
 
 /// Where an attempt runs.
@@ -83,6 +89,7 @@ impl EventKind {
         match self {
             Self::TestStarted { test, .. }
             | Self::TestWaiting { test, .. }
+            | Self::TestPaused { test, .. }
             | Self::AttemptLost { test, .. }
             | Self::TestFinished { test, .. } => Some(*test),
             _ => None,

@@ -4,6 +4,7 @@ use std::io::{self, Read, Write};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 /// The largest message is a plan, at some 300 bytes a test. This holds 200,000 of them.
 pub const MAX_FRAME: usize = 64 << 20;
@@ -43,6 +44,18 @@ pub fn decode<T: DeserializeOwned>(body: &[u8]) -> io::Result<T> {
 
 pub fn write<T: Serialize>(to: &mut impl Write, message: &T) -> io::Result<()> {
     to.write_all(&encode(message)?)
+}
+
+/// Not cancel-safe.
+pub async fn send<T: Serialize>(to: &mut (impl AsyncWrite + Unpin), message: &T) -> io::Result<()> {
+    to.write_all(&encode(message)?).await
+}
+
+/// Not cancel-safe.
+pub async fn receive<T: DeserializeOwned>(from: &mut (impl AsyncRead + Unpin), limit: usize) -> io::Result<T> {
+    let mut body = vec![0; within(from.read_u32_le().await? as usize, limit)?];
+    from.read_exact(&mut body).await?;
+    decode(&body)
 }
 
 pub fn read<T: DeserializeOwned>(from: &mut impl Read) -> io::Result<T> {

@@ -4,6 +4,7 @@
 //! - A [`verdict`] says how a test ended; [`event`]s tell a run's consumers what happens.
 //! - [`log`] is the record of one test's steps, and [`output`] says how its shells' bytes read as text.
 //! - [`wire`] and [`request`] have the messages, [`net`] the authenticated QUIC link, and [`files`] moves folders over it.
+//! - A [`visit`] looks into a test while it runs.
 //!
 //! Everything but [`log`] travels as postcard, which is positional: a change to one of these types needs a new
 //! [`wire::VERSION`].
@@ -20,4 +21,5 @@ pub mod plan;
 pub mod request;
 pub mod trace;
 pub mod verdict;
+pub mod visit;
 pub mod wire;

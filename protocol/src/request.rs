@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::net::Role;
-use crate::plan::{Labels, Plan};
+use crate::plan::{Labels, Plan, TestIndex};
 use crate::verdict::StopCause;
 use crate::wire::Job;
 
@@ -41,6 +41,10 @@ pub enum Request {
     CrewToken { run: String },
     /// This launcher has no agents left, and will start none. Answered with `()`.
     LauncherEnded { run: String, launcher: String },
+    /// Answered with a list of the [`crate::visit::Held`] tests that the token may visit.
+    Held,
+    /// Answered with `()`, after which the stream is a [`crate::visit`].
+    Visit { run: String, test: TestIndex },
 }
 
 /// All that a client needs, beside the events, to write a run's directory.

@@ -32,6 +32,20 @@ pub enum Verdict {
     },
 }
 
+impl Verdict {
+    /// Its `outcome` in `run_summary.toml`.
+    pub fn outcome(&self) -> &'static str {
+        match self {
+            Self::Pass => "pass",
+            Self::Fail(_) => "fail",
+            Self::Cancelled { .. } => "cancelled",
+            Self::Skipped(_) | Self::NotStarted(_) | Self::Blocked { .. } => "skipped",
+            Self::Invalid(_) => "invalid",
+            Self::Incomplete { .. } => "incomplete",
+        }
+    }
+}
+
 /// Why a test or a run was stopped.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum StopCause {

@@ -2,7 +2,7 @@
 //!
 //! An agent's link has one control stream for small messages. Its files go on streams of their own, each opened with
 //! an [`Errand`], so that a large transfer never delays the start of a test. A client opens a stream for each
-//! [`crate::request::Request`].
+//! [`crate::request::Request`], and the coordinator one to an agent for each [`crate::visit::Knock`].
 
 use std::ffi::OsString;
 use std::time::Duration;
@@ -13,6 +13,7 @@ use crate::files::{Bundle, Digest, RelPath};
 use crate::plan::{Isolation, Labels, TestIndex};
 use crate::trace::TraceContext;
 use crate::verdict::{Outcome, StopCause};
+use crate::visit::{Pause, Scrutiny};
 
 /// Peers talk only if they agree on this.
 pub const VERSION: u32 = 1;
@@ -53,6 +54,8 @@ pub struct Job {
     /// stored one.
     pub request: String,
     pub trace: Option<TraceContext>,
+    #[serde(default)]
+    pub scrutiny: Scrutiny,
 }
 
 /// The first message on an agent's control stream. Answered with a [`Welcome`].
@@ -193,6 +196,10 @@ pub enum FromAgent {
     },
     /// It wants no more tests, and will go once it is dismissed.
     Draining,
+    Paused {
+        lease: Lease,
+        pause: Option<Pause>,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

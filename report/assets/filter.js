@@ -5,12 +5,13 @@ const search = document.getElementById("search");
 const agentMenu = document.getElementById("agent");
 const toggles = [...document.querySelectorAll("[data-show]")];
 
-const rows = [...document.querySelectorAll("[data-row]")].map((element) => {
+const collectRows = () => [...document.querySelectorAll("[data-row]")].map((element) => {
   // A failure's cause is in the heading of its group, and people search for that too.
   const cause = element.closest(".cause")?.querySelector("h2").textContent ?? "";
   const text = [...element.children].map((child) => child.textContent).join(" ");
   return { element, text: `${text} ${cause}`.toLowerCase(), cells: [...element.querySelectorAll("[data-agent]")] };
 });
+let rows = collectRows();
 
 function applyFilters() {
   const words = search.value.toLowerCase().split(/\s+/).filter(Boolean);
@@ -34,6 +35,11 @@ function applyFilters() {
 }
 
 document.querySelector(".filters").addEventListener("input", applyFilters);
+// The dashboard has replaced some of the page.
+document.addEventListener("renewed", () => {
+  rows = collectRows();
+  applyFilters();
+});
 document.addEventListener("keydown", (event) => {
   if (event.key === "/" && event.target !== search) {
     event.preventDefault();

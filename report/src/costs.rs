@@ -49,7 +49,7 @@ impl Costs {
         self.0.values().filter(is_futile).map(advise).collect()
     }
 
-    pub fn entries(self) -> Vec<EffectEntry> {
-        self.0.into_values().map(|(entry, _)| entry).collect()
+    pub fn entries(&self) -> Vec<EffectEntry> {
+        self.0.values().map(|(entry, _)| entry.clone()).collect()
     }
 }

@@ -11,13 +11,14 @@ pub mod history;
 mod junit;
 pub mod lux;
 pub mod merge;
-mod pages;
+pub mod pages;
 mod progress;
 mod recorder;
 mod run_dir;
 pub mod shard;
 mod steps;
 pub mod summary;
+mod tally;
 mod tap;
 pub mod trace;
 
@@ -34,6 +35,7 @@ pub use pages::{EVENT_PAGE, INDEX_PAGE, write_history_page};
 pub use recorder::{Recorder, RunOptions};
 pub use run_dir::{RunDir, StoredRun};
 pub use summary::Summary;
+pub use tally::Tally;
 
 /// The reports that are written only on request.
 #[derive(Clone, Copy)]
@@ -58,7 +60,7 @@ fn write_reports(folder: &Path, summary: &Summary, root: &Path, formats: Formats
 }
 
 /// A path as it stands in a link.
-fn href(path: impl AsRef<Path>) -> String {
+pub fn href(path: impl AsRef<Path>) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'~');
     percent_encode(path.as_ref().as_os_str().as_bytes(), ESCAPED).to_string()
 }

@@ -135,6 +135,16 @@ impl StoredRun {
         Ok(names)
     }
 
+    pub fn ids_under_way(out: &Path) -> Vec<String> {
+        let names = Self::names(out).unwrap_or_default();
+        names
+            .iter()
+            .filter(|name| is_locked(&out.join(name)))
+            .filter_map(|it| RunDir::id_in(it))
+            .map(str::to_owned)
+            .collect()
+    }
+
     /// The `last` newest runs in `out`, oldest first.
     pub fn list(out: &Path, last: usize) -> io::Result<Vec<Self>> {
         let names = Self::names(out)?;

@@ -40,6 +40,7 @@ impl Agent {
             agent: self.config.info.name.clone(),
             stretch: self.config.stretch,
             trace: job.trace,
+            scrutiny: job.scrutiny,
         };
         let stage = Stage::new(suite, setting)?;
         Ok(Stage { workspace: Some(workspace), ..stage })

@@ -18,7 +18,7 @@ use relux_protocol::net::{Link, Token};
 use relux_protocol::wire::{AgentInfo, Instance};
 use tokio::sync::{mpsc, watch};
 
-use crate::{Account, Ledger, Outgoing};
+use crate::{Account, Doors, Ledger, Outgoing};
 use relay::Relay;
 use spool::Spool;
 
@@ -64,6 +64,7 @@ struct Agent {
     cache: BlobStore,
     runs: PathBuf,
     spool: Spool,
+    doors: Doors,
     ledger: Mutex<Ledger>,
     /// The link on which the coordinator has taken the agent on.
     link: watch::Sender<Option<Link>>,
@@ -87,7 +88,13 @@ pub async fn work(
         tokio::spawn(async move { agent.see_through(order, async { Ok(spooled) }).await });
     }
     let preparer = agent.clone();
-    let serve = crate::serve(move |run| preparer.clone().prepare(run), agent.config.account.clone(), orders, outbox);
+    let serve = crate::serve(
+        move |run| preparer.clone().prepare(run),
+        agent.config.account.clone(),
+        agent.doors.clone(),
+        orders,
+        outbox,
+    );
     let serve = tokio::spawn(serve);
     let ending = Relay::new(agent.clone(), order_sender, shutdown).run(outgoing, on_link).await;
     let _ = tokio::time::timeout(if ending.is_ok() { Duration::MAX } else { LAST_CLEANUPS }, serve).await;
@@ -118,6 +125,7 @@ impl Agent {
             cache: BlobStore::open(&blobs)?,
             runs,
             spool: Spool(spool),
+            doors: Doors::default(),
             ledger: Mutex::default(),
             link: watch::Sender::new(None),
             outbox,

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use relux_protocol::net::{self, ConnectError, Link, Receiver, Role, Sender, Stream};
+use relux_protocol::visit::splice;
 use relux_protocol::wire::{Enlist, FromAgent, ToAgent, Welcome};
 use tokio::sync::{Mutex, mpsc, watch};
 use tokio::time::{Instant, sleep};
 
 use super::{Agent, Shutdown};
-use crate::Outgoing;
+use crate::{Doors, Outgoing};
 
 /// Each agent waits a random part of this between attempts, so that a fleet does not come back all at once.
 const RECONNECT_PAUSE_MS: std::ops::Range<u64> = 100..1000;
@@ -23,6 +24,18 @@ pub(super) struct Relay {
     /// Held from listing the holdings until the welcome, so that no message falls between two links.
     control: Mutex<Option<Sender>>,
     shutdown: watch::Receiver<Shutdown>,
+}
+
+/// Ends with the link.
+async fn receive_visitors(link: Link, doors: Doors) {
+    while let Ok(mut stream) = link.accept().await {
+        let doors = doors.clone();
+        tokio::spawn(async move {
+            let entered = doors.enter(stream.receiver.expect().await?);
+            stream.sender.send(&entered.as_ref().map(drop).map_err(String::clone)).await?;
+            splice(stream.into_pipe(), entered.map_err(io::Error::other)?).await
+        });
+    }
 }
 
 impl Relay {
@@ -61,6 +74,7 @@ impl Relay {
             }
             self.agent.link.send_replace(Some(link.clone()));
             on_link(true);
+            tokio::spawn(receive_visitors(link.clone(), self.agent.doors.clone()));
             let drain = async {
                 self.asked_to(Shutdown::Drain).await;
                 let _ = self.agent.outbox.send(FromAgent::Draining.into()).await;

@@ -16,6 +16,15 @@ pub struct Coordinator {
     /// The address to listen on, for UDP and TCP; port 0 picks a free one
     #[arg(long, value_name = "HOST:PORT", default_value = "0.0.0.0:7440")]
     pub listen: String,
+    /// Serve the dashboard, its API and metrics; with no host, on loopback [default: 127.0.0.1:7441]
+    #[arg(long, value_name = "[HOST:]PORT", num_args = 0..=1, default_missing_value = "7441")]
+    pub http: Option<String>,
+    /// Serve them over TLS, with this chain of certificates in PEM
+    #[arg(long, value_name = "FILE", requires_all = ["http", "http_key"])]
+    pub http_cert: Option<PathBuf>,
+    /// The key for that, in PEM
+    #[arg(long, value_name = "FILE", requires = "http_cert")]
+    pub http_key: Option<PathBuf>,
     /// The time within which a silent agent is noticed
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = seconds::<1, 3600>)]
     pub agent_timeout: HumanDuration,
@@ -114,9 +123,31 @@ pub struct Login {
 }
 
 #[derive(Args)]
+pub struct Attach {
+    /// The run's id; it may be left out if only one run has a test that is held
+    pub run: Option<String>,
+    /// The test's id, or enough of it to tell
+    pub test: Option<String>,
+    /// Join this shell of the test, instead of opening a new one
+    #[arg(long, value_name = "NAME")]
+    pub shell: Option<String>,
+    /// Let the test go on to its cleanup, instead of attaching
+    #[arg(long, conflicts_with = "shell")]
+    pub release: bool,
+    #[command(flatten)]
+    pub access: Access,
+}
+
+#[derive(Args)]
 pub struct FleetCommand {
     #[command(subcommand)]
     pub action: FleetAction,
+    #[command(flatten)]
+    pub access: Access,
+}
+
+#[derive(Args)]
+pub struct Access {
     /// The coordinator [default: RELUX_REMOTE, else `[fleet] remote`, else the only login]
     #[arg(long, value_name = "HOST:PORT", global = true)]
     pub remote: Option<String>,
@@ -201,6 +232,7 @@ pub enum Role {
     Agent,
     Client,
     Admin,
+    Viewer,
 }
 
 fn seconds<const LEAST: u64, const MOST: u64>(text: &str) -> Result<HumanDuration, String> {

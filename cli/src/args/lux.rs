@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow, bail};
 use clap::{CommandFactory, Parser};
 use relux_lux::settings::Layer;
 
-use super::{Fleet, Isolation, Otlp, Sharding};
+use super::{Fleet, Hold, Isolation, Otlp, Sharding};
 
 const ERLANG_ONLY: [&str; 9] =
     ["reltool", "xref", "install", "make", "markdown", "root_dir", "internal_debug", "suite_trace", "event_trace"];
@@ -44,6 +44,14 @@ pub struct Extensions {
     /// Set a variable in the scripts' environment, or send one of yours to the agents; may be repeated
     #[arg(long, value_name = "NAME[=VALUE]")]
     pub env: Vec<OsString>,
+    /// Pause before each script, and take debugger commands; `help` lists them (-d)
+    #[arg(long)]
+    pub debug: bool,
+    /// Debug, beginning each script with the commands in this file
+    #[arg(long = "debug_file", value_name = "FILE")]
+    pub debug_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub hold: Hold,
     #[command(flatten)]
     pub sharding: Sharding,
     #[command(flatten)]
@@ -91,7 +99,8 @@ impl Invocation {
                 "merge" => task = Task::Merge(path()?),
                 "history" => task = Task::History(path()?),
                 "annotate" => task = Task::Annotate(path()?),
-                "d" | "debug" | "debug_file" => bail!("{flag}: Lux's debugger is not here; -v shows each step"),
+                "d" | "debug" => ours.extend((value != Some("false")).then(|| "--debug".to_owned())),
+                "hold" => ours.push(flag),
                 "detach" => bail!("--detach works only with `relux run`"),
                 _ if ERLANG_ONLY.contains(&name) => {
                     bail!("--{name} concerns only Lux's Erlang system, and this is not one")

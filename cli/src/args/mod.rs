@@ -11,6 +11,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use clap_complete::ArgValueCompleter;
 use relux_engine::manifest::HumanDuration;
+use relux_protocol::visit::Scrutiny;
 use relux_report::shard::Shard;
 
 pub use fleet::*;
@@ -38,6 +39,8 @@ pub enum Command {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "FLAG_OR_FILE")]
         words: Vec<OsString>,
     },
+    /// Open a shell in a test that --hold has kept alive
+    Attach(Attach),
     /// Show how tests would be partitioned and scheduled, without running them
     Plan(Plan),
     /// Look for errors in tests without running them
@@ -139,6 +142,11 @@ pub struct Run {
     #[arg(long, value_name = "NAME[=VALUE]")]
     pub env: Vec<OsString>,
     #[command(flatten)]
+    pub hold: Hold,
+    /// Pause before the first statement, and take debugger commands; `help` lists them
+    #[arg(long, conflicts_with_all = ["detach", "hold"])]
+    pub debug: bool,
+    #[command(flatten)]
     pub project: ManifestPath,
     #[command(flatten, next_help_heading = "Reports")]
     pub reports: Reports,
@@ -154,6 +162,19 @@ pub struct Sharding {
     /// Balance the shards by what `relux history --durations --format toml` has written; all need the same file
     #[arg(long, value_name = "FILE")]
     pub durations: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Hold {
+    /// Keep a failed test's shells and effects alive for `relux attach`, for this long [default: 30m]
+    #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "30m")]
+    hold: Option<HumanDuration>,
+}
+
+impl Hold {
+    pub fn scrutiny(&self, debug: bool) -> Scrutiny {
+        Scrutiny { hold: self.hold.map(|time| time.0), debug }
+    }
 }
 
 #[derive(Args)]

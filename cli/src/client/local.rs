@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
-use relux_agent::{Account, Outgoing, Setting, Stage, host_labels};
+use relux_agent::{Account, Doors, Outgoing, Setting, Stage, host_labels};
 use relux_coordinator::scheduler::{Input, Scheduler};
 use relux_coordinator::{Hub, passing_journal};
 use relux_engine::{Admission, Mixed, Suite};
@@ -24,6 +24,7 @@ pub struct Local {
     pub root: PathBuf,
     pub cwd: PathBuf,
     pub labels: Vec<(String, String)>,
+    pub doors: Doors,
 }
 
 impl Local {
@@ -33,7 +34,7 @@ impl Local {
         updates: &mpsc::Sender<Update>,
         mut stopped: Stopped,
     ) -> Result<()> {
-        let Submission { dossier, run_id, run_dir, trace, .. } = submission;
+        let Submission { dossier, run_id, run_dir, trace, scrutiny, .. } = submission;
         let (mut plan, suite) = (dossier.plan, self.suite);
         // There is no other host on which a marker could decide otherwise, so a skipped test needs no label.
         for (_, test) in
@@ -53,12 +54,13 @@ impl Local {
             agent: name.clone(),
             stretch: 1.0,
             trace,
+            scrutiny,
         };
         let info = AgentInfo { name, slots, labels: host_labels(&self.labels), ..AgentInfo::default() };
         let (agent, orders) = hub.join(Enlist { info, holdings: Default::default() }).await;
         let (outbox, mut outgoing) = mpsc::channel(slots * MESSAGES_PER_SLOT);
         let prepare = move |_| std::future::ready(Stage::new(suite.clone(), setting.clone()).map_err(Into::into));
-        let serving = tokio::spawn(relux_agent::serve(prepare, Account::default(), orders, outbox));
+        let serving = tokio::spawn(relux_agent::serve(prepare, Account::default(), self.doors, orders, outbox));
 
         let run = RunKey(0);
         hub.input(Input::Submitted { run, plan }).await;

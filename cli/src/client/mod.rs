@@ -1,7 +1,9 @@
 //! Gets a plan run, here or on a fleet. Either way, what comes back is one stream of events.
 
 pub mod credentials;
+pub mod entrance;
 mod environment;
+pub mod gateway;
 mod local;
 mod remote;
 mod snapshot;
@@ -20,9 +22,11 @@ use relux_protocol::plan::{Isolation, Plan};
 use relux_protocol::request::{Dossier, Request};
 use relux_protocol::trace::TraceContext;
 use relux_protocol::verdict::StopCause;
+use relux_protocol::visit::Scrutiny;
 use relux_terminal::Sandbox;
 use tokio::sync::{mpsc, watch};
 
+pub use entrance::Entrance;
 pub use environment::{given_variables, is_of_the_host};
 pub use remote::Connection;
 
@@ -39,6 +43,7 @@ pub struct Submission {
     pub run_dir: PathBuf,
     pub is_detached: bool,
     pub trace: Option<TraceContext>,
+    pub scrutiny: Scrutiny,
 }
 
 pub enum Update {
@@ -87,6 +92,13 @@ impl Backend {
         matches!(self, Self::Remote(_, None, _) | Self::Onlooker(_))
     }
 
+    pub fn entrance(&self) -> Entrance {
+        match self {
+            Self::Local(local) => Entrance::Local(local.doors.clone()),
+            Self::Remote(remote, ..) | Self::Onlooker(remote) => remote.entrance(),
+        }
+    }
+
     /// `None` for a local run.
     pub fn coordinator_host(&self) -> Option<String> {
         match self {
@@ -113,7 +125,13 @@ impl Backend {
         }
         if !args.is_used() {
             let (root, cwd) = (workplace.project.root.clone(), workplace.cwd.clone());
-            return Ok(Self::Local(Local { suite: suite.clone(), root, cwd, labels: args.labels.clone() }));
+            return Ok(Self::Local(Local {
+                suite: suite.clone(),
+                root,
+                cwd,
+                labels: args.labels.clone(),
+                doors: Default::default(),
+            }));
         }
         let parcel = Parcel::new(workplace, manifest, suite, given)?;
         let (nearby, advertised, token, embedded) = match &args.remote {

@@ -1,11 +1,11 @@
 //! `relux coordinator` and `relux agent`.
 
-use std::net::ToSocketAddrs;
+use std::net::{SocketAddr, ToSocketAddrs};
 
 use anyhow::{Context, Result, ensure};
 use relux_agent::remote::{self, Config, Shutdown};
 use relux_agent::{Account, host_labels};
-use relux_coordinator::{Durability, Server, State};
+use relux_coordinator::{Certificate, Dashboard, Durability, Server, State};
 use relux_protocol::net::{Role, with_default_port};
 use relux_protocol::wire::AgentInfo;
 use relux_terminal::Sandbox;
@@ -23,11 +23,18 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+fn resolve(address: &str) -> Result<SocketAddr> {
+    let found = address.to_socket_addrs().ok().and_then(|mut found| found.next());
+    found.with_context(|| format!("cannot listen on `{address}`: expected HOST:PORT"))
+}
+
 pub async fn coordinator(args: Coordinator) -> Result<()> {
     log_to_stderr(Level::INFO)?;
     let mut signals = Signals::catch()?;
-    let address = with_default_port(&args.listen).to_socket_addrs().ok().and_then(|mut found| found.next());
-    let address = address.with_context(|| format!("cannot listen on `{}`: expected HOST:PORT", args.listen))?;
+    let address = resolve(&with_default_port(&args.listen))?;
+    let on_loopback =
+        |given: &str| given.trim_start_matches(':').parse().map(|port: u16| ([127, 0, 0, 1], port).into());
+    let http = args.http.map(|given| on_loopback(&given).or_else(|_| resolve(&given))).transpose()?;
     let state = State::open(&args.state, Durability::Lasting)?;
     let [agents, clients] = [Role::Agent, Role::Client].map(|role| state.token_file(role));
     let config = relux_coordinator::Config {
@@ -38,7 +45,17 @@ pub async fn coordinator(args: Coordinator) -> Result<()> {
         max_store: args.max_store.0,
     };
     let server = Server::bind(address, state, config).await?;
-    console::print(&format!("listening on {}\n", server.address()?));
+    let mut ready = format!("listening on {}\n", server.address()?);
+    if let Some(address) = http {
+        let certificate = args.http_cert.zip(args.http_key).map(|(chain, key)| Certificate { chain, key });
+        if certificate.is_none() && !address.ip().is_loopback() {
+            tracing::warn!("tokens will reach the dashboard unencrypted; give --http-cert, or put a proxy before it");
+        }
+        let dashboard = Dashboard::bind(address, certificate, &server).await?;
+        ready += &format!("dashboard on {}\n", dashboard.url()?);
+        tokio::spawn(dashboard.serve());
+    }
+    console::print(&ready);
     tracing::info!("agents need the token in {}, and clients the one in {}", agents.display(), clients.display());
     let ending = tokio::select! {
         ending = server.serve() => ending,

@@ -24,7 +24,8 @@ const FORMAT_VERSION: u32 = 1;
 
 pub async fn fleet(args: FleetCommand) -> Result<Status> {
     let (root, manifest) = project_if_any(None)?.map(|project| (project.root, project.manifest)).unwrap_or_default();
-    let (address, token) = credentials::find(args.remote.as_deref(), args.token_file.as_deref(), &manifest)?;
+    let (address, token) =
+        credentials::find(args.access.remote.as_deref(), args.access.token_file.as_deref(), &manifest)?;
     let connection = Connection::open(address, token).await?;
     let done = match args.action {
         FleetAction::Watch { run, progress } => return collect(connection, root, run, Some(progress)).await,
@@ -73,11 +74,17 @@ async fn collect(connection: Connection, root: PathBuf, args: Collect, progress:
         console.note("the run is still under way; waiting for its end");
     }
     let recorder = Recorder::new(&dir, &plan, RunOptions { root, ..options })?;
-    let submission =
-        Submission { dossier, run_id: args.run, run_dir: dir.path.clone(), is_detached: false, trace: None };
+    let submission = Submission {
+        dossier,
+        run_id: args.run,
+        run_dir: dir.path.clone(),
+        is_detached: false,
+        trace: None,
+        scrutiny: Default::default(),
+    };
     let backend = Backend::onlooker(connection, args.reconnect_for.0);
     Consumers::new(recorder, console, Collector::configured(args.otlp.endpoint.as_deref()))
-        .follow(backend, submission, &mut signals)
+        .follow(backend, submission, None, &mut signals)
         .await
 }
 
@@ -132,6 +139,7 @@ async fn token_action(connection: &Connection, action: TokenAction) -> Result<()
                 args::Role::Agent => Role::Agent,
                 args::Role::Client => Role::Client,
                 args::Role::Admin => Role::Admin,
+                args::Role::Viewer => Role::Viewer,
             };
             let token: String =
                 connection.ask(&Request::CreateToken { name, role, lifetime: expires.map(|it| it.0) }).await?;

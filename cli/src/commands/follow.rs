@@ -3,14 +3,18 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use relux_engine::manifest::HumanDuration;
 use relux_protocol::event::{Event, EventKind};
+use relux_protocol::plan::PlannedTest;
 use relux_protocol::verdict::{StopCause, Verdict};
+use relux_protocol::visit::{Pause, UnderWay};
 use relux_report::summary::Status;
 use relux_report::{Recorder, trace};
 use tokio::sync::{mpsc, watch};
 
-use crate::client::{Backend, Submission, Update};
+use crate::client::{Backend, Submission, Update, gateway};
 use crate::console::{self, View};
+use crate::debugger::Debugger;
 use crate::signals::Signals;
 use crate::telemetry::Collector;
 
@@ -32,20 +36,53 @@ impl<'a, V: View> Consumers<'a, V> {
     fn take(&mut self, event: &Event) {
         self.last_event = self.last_event.max(event.at);
         if self.recorder.record(event) {
-            self.console.show(event, event.kind.test().map(|test| self.recorder.entry(test)));
+            self.console.show(event, event.kind.test().map(|test| self.recorder.tally.entry(test)));
+        }
+    }
+
+    fn announce_hold(&mut self, run: &str, event: &Event) {
+        if let EventKind::TestPaused { test, pause: Some(Pause::Held { time, failure }) } = &event.kind
+            && let Some(PlannedTest { id, .. }) = self.recorder.plan.tests.get(*test)
+        {
+            let command = format!("relux attach {run} {}", shlex::try_quote(id).unwrap_or_default());
+            self.console.note(&format!("{id} is held for {}: {failure}", HumanDuration(*time)));
+            self.console.note(&format!("`{command}` opens a shell there; with --release it lets the test go"));
         }
     }
 
     /// Gives every test its verdict, even if the backend never did, and completes the run directory.
-    pub async fn follow(mut self, backend: Backend, submission: Submission, signals: &mut Signals) -> Result<Status> {
+    pub async fn follow(
+        mut self,
+        backend: Backend,
+        submission: Submission,
+        debugger: Option<Debugger<'_>>,
+        signals: &mut Signals,
+    ) -> Result<Status> {
         let ((sender, mut updates), (stop, stopped)) = (mpsc::channel(UPDATE_QUEUE), watch::channel(None));
         let (is_onlooker, is_standing, id) = (backend.is_onlooker(), backend.is_standing(), submission.run_id.clone());
         let run_dir = submission.run_dir.clone();
+        let (plan, entrance, under_way) =
+            (self.recorder.plan, backend.entrance(), watch::Sender::new(UnderWay::default()));
+        let needs_gateway = submission.scrutiny.hold.is_some() && !is_standing;
+        let mut visits = std::pin::pin!(async {
+            if let Some(debugger) = debugger {
+                debugger.serve(&id, plan, &entrance, under_way.subscribe(), &stop).await;
+            } else if needs_gateway {
+                let ids = Vec::from_iter(plan.tests.iter().map(|test| test.id.as_str()));
+                let served = gateway::serve(&id, &ids, &entrance, under_way.subscribe()).await;
+                served.unwrap_or_else(|error| console::warning(&format!("`relux attach` will not work: {error}")));
+            }
+            std::future::pending().await
+        });
         let execution = tokio::spawn(backend.execute(submission, sender, stopped));
         let ending = loop {
             tokio::select! {
                 update = updates.recv() => match update {
-                    Some(Update::Event(event)) => self.take(&event),
+                    Some(Update::Event(event)) => {
+                        under_way.send_modify(|running| running.apply(&event));
+                        self.take(&event);
+                        self.announce_hold(&id, &event);
+                    }
                     Some(Update::Shipping(shipping)) => self.console.show_shipping(&shipping),
                     Some(Update::Submitted) if is_standing => self.console.show_submitted(&id),
                     Some(Update::Submitted) => {}
@@ -61,6 +98,7 @@ impl<'a, V: View> Consumers<'a, V> {
                     stop.send_replace(Some(StopCause::Signal(signal)));
                     self.console.note("stopping: cleanups will still run. Interrupt again to stop at once");
                 }
+                () = &mut visits => {}
                 () = self.console.redraw_due() => self.console.redraw(),
             }
         };
@@ -85,7 +123,7 @@ impl<'a, V: View> Consumers<'a, V> {
         for notice in self.recorder.advice().into_iter().chain(reason.clone()) {
             self.take(&Event { at: self.last_event, kind: EventKind::Notice(notice) });
         }
-        for (test, is_running) in self.recorder.unsettled() {
+        for (test, is_running) in self.recorder.tally.unsettled() {
             let verdict = match stopped.clone() {
                 Some(cause) if is_running => Verdict::Cancelled { cause, at: None },
                 Some(cause) => Verdict::NotStarted(cause),

@@ -2,12 +2,13 @@ use std::io::{self, BufRead, IsTerminal, Read};
 
 use anyhow::{Context, Result, bail};
 use relux_protocol::net::{self, ConnectError, Role, Token, with_default_port};
-use rustix::termios::{LocalModes, OptionalActions, tcgetattr, tcsetattr};
+use rustix::termios::{LocalModes, Termios};
 
 use crate::args::Login;
 use crate::client::credentials::{Logins, MAX_TOKEN};
 use crate::console;
 use crate::signals::Signals;
+use crate::tty::Modes;
 
 pub async fn login(args: Login) -> Result<()> {
     let (address, mut logins) = (with_default_port(&args.coordinator), Logins::load()?);
@@ -34,30 +35,13 @@ pub async fn login(args: Login) -> Result<()> {
 }
 
 async fn read_token(address: &str) -> Result<String> {
-    let _hidden = io::stdin().is_terminal().then(|| HiddenInput::begin(address)).transpose()?;
+    let hide =
+        |it: &mut Termios| it.local_modes = it.local_modes.difference(LocalModes::ECHO).union(LocalModes::ECHONL);
+    let hidden = io::stdin().is_terminal().then(|| Modes::change(hide)).transpose()?;
+    hidden.iter().for_each(|_| console::write(&format!("Paste the client token for {address}: ")));
     let read = tokio::task::spawn_blocking(|| {
         let mut line = String::new();
         io::stdin().lock().take(MAX_TOKEN).read_line(&mut line).map(|_| line)
     });
     read.await?.context("cannot read the token")
-}
-
-/// Keeps what is typed off the screen until it is dropped.
-struct HiddenInput(rustix::termios::Termios);
-
-impl HiddenInput {
-    fn begin(address: &str) -> io::Result<Self> {
-        let before = tcgetattr(io::stdin())?;
-        let mut hidden = before.clone();
-        hidden.local_modes = hidden.local_modes.difference(LocalModes::ECHO).union(LocalModes::ECHONL);
-        tcsetattr(io::stdin(), OptionalActions::Now, &hidden)?;
-        console::write(&format!("Paste the client token for {address}: "));
-        Ok(Self(before))
-    }
-}
-
-impl Drop for HiddenInput {
-    fn drop(&mut self) {
-        let _ = tcsetattr(io::stdin(), OptionalActions::Now, &self.0);
-    }
 }

@@ -27,6 +27,7 @@ use super::start::{Start, Started, submission};
 use crate::args::lux::{Extensions, Invocation, Task};
 use crate::client;
 use crate::console::{self, LuxConsole};
+use crate::debugger::{Debugger, Manner};
 use crate::languages::LUX;
 use crate::selection::{Workplace, caller_env, project_if_any};
 use crate::sharding::Sharding;
@@ -165,6 +166,9 @@ impl Scripts {
             settings.scaled(settings.number("suite_timeout"), 1.0).min(Duration::from_secs(u32::MAX.into()));
         let mut plan = Plan { suite: name.clone(), suite_timeout, ..self.workplace.plan(&suite, &manifest) };
         sharding.apply_durations(&mut plan);
+        let (file, is_debugged) =
+            (extensions.debug_file.as_deref(), extensions.debug || extensions.debug_file.is_some());
+        let debugger = is_debugged.then(|| Debugger::new(&suite, &mut plan, Manner::Lux, file)).transpose()?;
         if extensions.fleet.is_used() || plan.jobs > 1 {
             Summary::read(&LogFolder::latest(cwd)).unwrap_or_default().lend_durations(&mut plan.tests);
         }
@@ -181,11 +185,12 @@ impl Scripts {
         let options =
             RunOptions { suite: name, name: given("run"), revision: given("revision"), hostname, roster, ..options };
         let dir = folder.create(&options.run_info(&run_id), &settings.describe())?;
-        let submission = submission(&options, &plan, run_id, folder.path.clone())?;
+        let submission =
+            submission(&options, &plan, run_id, folder.path.clone(), extensions.hold.scrutiny(is_debugged))?;
         let view =
             LuxConsole::new(settings, &scripts, &folder, cwd, !extensions.fleet.is_used() && plan.jobs == 1, earlier)?;
         let recorder = Recorder::new(&dir, &plan, options)?;
-        Consumers::new(recorder, view, collector).follow(backend, submission, &mut signals).await
+        Consumers::new(recorder, view, collector).follow(backend, submission, debugger, &mut signals).await
     }
 
     fn check_root(&self) -> Result<()> {

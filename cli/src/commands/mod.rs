@@ -1,5 +1,6 @@
 //! One module for each subcommand.
 
+mod attach;
 mod check;
 pub mod completions;
 mod daemons;
@@ -35,6 +36,7 @@ pub fn dispatch(command: Command) -> Result<Status> {
         Command::Doctor(args) => return block_on(doctor::doctor(args))?,
         Command::Health(args) => block_on(crate::health::ask(&args.state, args.live))?,
         Command::Manual { folder } => completions::write_manual(&folder),
+        Command::Attach(args) => block_on(attach::attach(args))?,
         Command::Trace(args) => block_on(trace::trace(args))?,
         Command::Init => scaffold::init(),
         Command::New(args) => scaffold::new(args),

@@ -12,9 +12,10 @@ use tokio::sync::{mpsc, watch};
 
 use super::follow::Consumers;
 use super::start::{Start, Started, submission};
-use crate::args::{Order, Run, Strategy};
+use crate::args::{Order, Progress, Run, Strategy};
 use crate::client::{self, Backend, Submission, Update};
 use crate::console::{self, Console, Diagnostics};
+use crate::debugger::{Debugger, Manner};
 use crate::selection::{Selection, Workplace, caller_env};
 use crate::sharding::Sharding;
 
@@ -50,6 +51,7 @@ pub async fn run(args: Run) -> Result<Status> {
         ..workplace.plan(&suite, &manifest)
     };
     sharding.apply_durations(&mut plan);
+    let debugger = args.debug.then(|| Debugger::new(&suite, &mut plan, Manner::Relux, None)).transpose()?;
     if plan.tests.len() > 1 && !plan.keep_order && (on_fleet || plan.jobs > 1) {
         StoredRun::recall_durations(&project.out(), &mut plan.tests);
     }
@@ -69,7 +71,7 @@ pub async fn run(args: Run) -> Result<Status> {
     let out = project.out();
     let submission = Submission {
         is_detached: args.fleet.detach,
-        ..submission(&options, &plan, run_id, out.join(&options.folder))?
+        ..submission(&options, &plan, run_id, out.join(&options.folder), args.hold.scrutiny(args.debug))?
     };
     if submission.is_detached {
         return tokio::select! {
@@ -81,8 +83,9 @@ pub async fn run(args: Run) -> Result<Status> {
         || format!("cannot write the run directory in {}; check its permissions and free space", out.display());
     let dir = RunDir::create(&submission.run_dir).with_context(unwritable)?;
     let recorder = Recorder::new(&dir, &plan, options).with_context(unwritable)?;
-    let console = Console::new(diagnostics, &plan, &dir.path, on_fleet, Some(args.reports.progress));
-    Consumers::new(recorder, console, collector).follow(backend, submission, &mut signals).await
+    let progress = if args.debug { Progress::Plain } else { args.reports.progress };
+    let console = Console::new(diagnostics, &plan, &dir.path, on_fleet, Some(progress));
+    Consumers::new(recorder, console, collector).follow(backend, submission, debugger, &mut signals).await
 }
 
 /// The id alone goes to standard output, for a script to keep.

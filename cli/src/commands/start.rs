@@ -11,6 +11,7 @@ use relux_engine::Mixed;
 use relux_engine::manifest::Manifest;
 use relux_protocol::plan::Plan;
 use relux_protocol::request::Dossier;
+use relux_protocol::visit::Scrutiny;
 use relux_report::summary::Origin;
 use relux_report::{RunDir, RunOptions};
 
@@ -86,7 +87,13 @@ impl Start {
     }
 }
 
-pub(super) fn submission(options: &RunOptions, plan: &Plan, run_id: String, run_dir: PathBuf) -> Result<Submission> {
+pub(super) fn submission(
+    options: &RunOptions,
+    plan: &Plan,
+    run_id: String,
+    run_dir: PathBuf,
+    scrutiny: Scrutiny,
+) -> Result<Submission> {
     let dossier = Dossier { plan: plan.clone(), reports: serde_json::to_string(options)? };
-    Ok(Submission { dossier, run_id, run_dir, is_detached: false, trace: options.origin.trace.clone() })
+    Ok(Submission { dossier, run_id, run_dir, is_detached: false, trace: options.origin.trace.clone(), scrutiny })
 }

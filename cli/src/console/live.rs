@@ -75,6 +75,9 @@ impl<'a> Live<'a> {
             EventKind::TestWaiting { test, step } => {
                 self.running.entry(*test).and_modify(|running| running.step = step.clone());
             }
+            EventKind::TestPaused { test, pause: Some(_) } => {
+                self.running.entry(*test).and_modify(|running| running.step = "held".to_owned());
+            }
             EventKind::AttemptLost { test, .. } => drop(self.running.remove(test)),
             EventKind::TestFinished { test, result } => {
                 let verdict = &result.outcome.verdict;

@@ -185,3 +185,10 @@ fn a_shell_may_print_a_banner_long_before_its_first_prompt() {
     suite.write("late", &format!("#!/bin/sh\necho welcome; {typed_ahead}; exec /bin/sh\n"));
     suite.manifest("[shell]\ncommand = \"./late\"").run(&[]).exits(0);
 }
+
+#[test]
+fn a_cleanup_is_waited_for_when_the_caller_exports_our_own_prompt() {
+    let suite = Suite::new("test t {\nshell s {\n> true\n}\ncleanup {\n> sleep 0.3; echo > ${MEET}/cleaned\n}\n}\n");
+    suite.run(&["--env", "PS1=relux> "]).exits(0);
+    assert!(suite.outside.join("cleaned").exists());
+}

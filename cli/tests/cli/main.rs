@@ -1,9 +1,11 @@
 //! The real binary, on suites that each test writes, and on fleets of real processes over loopback.
 
 mod bad_input;
+mod dashboard;
 mod doctor;
 mod example;
 mod fleet;
+mod interactive;
 mod isolation;
 mod language;
 mod launch;

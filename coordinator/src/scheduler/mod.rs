@@ -14,7 +14,9 @@
 //! | `membership` | how agents come, come back, and go |
 //! | `limits` | how much of each fleet-wide limit is taken |
 //! | `placement` | which test goes to which slot |
+//! | `explain` | why the others wait |
 
+mod explain;
 mod forecast;
 mod limits;
 mod membership;
@@ -34,6 +36,7 @@ use relux_protocol::request::AgentStatus;
 use relux_protocol::verdict::StopCause;
 use relux_protocol::wire::{AgentInfo, FromAgent, Holdings, Lease, RunKey, ToAgent};
 
+pub use explain::Waiting;
 pub use forecast::forecast;
 pub use order::{estimates, partitions};
 
@@ -237,6 +240,11 @@ impl Scheduler {
                     && let Some(run) = self.runs.get(&order.run)
                 {
                     run.emit(EventKind::TestWaiting { test: order.test, step }, out);
+                }
+            }
+            FromAgent::Paused { lease, pause } => {
+                if let Some(order) = self.attempts.get(&lease).filter(|it| it.agent == agent).map(|it| it.order) {
+                    self.runs.entry(order.run).and_modify(|run| run.pause(order.test, pause, out));
                 }
             }
             FromAgent::Alive { slot, lease } => self.note_pulse(agent, slot, lease, out.now),

@@ -1,6 +1,6 @@
 //! A run's tests that have not started: those that are ready, by partition, and those that wait for others.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use relux_protocol::plan::{GateIndex, Needs, Plan, TestIndex};
 
@@ -98,8 +98,28 @@ impl Queue {
 
     /// The partition's tests that are here, ready or not.
     pub fn waiting_in(&self, partition: PartitionId) -> impl Iterator<Item = TestIndex> + '_ {
-        let Partition { ready, gated, .. } = &self.partitions[partition];
-        ready.iter().map(|&rank| self.order[rank].0).chain(gated.iter().copied())
+        self.ready_in(partition).chain(self.partitions[partition].gated.iter().copied())
+    }
+
+    pub fn ready_in(&self, partition: PartitionId) -> impl Iterator<Item = TestIndex> + '_ {
+        self.partitions[partition].ready.iter().map(|&rank| self.order[rank].0)
+    }
+
+    pub fn ready_count(&self) -> usize {
+        self.partitions.iter().map(|partition| partition.ready.len()).sum()
+    }
+
+    /// The tests that are not ready, each under one of the prerequisites that it waits for.
+    pub fn held_back(&self, plan: &Plan) -> BTreeMap<TestIndex, Vec<TestIndex>> {
+        let is_outstanding = |test: &TestIndex| self.is_prerequisite(*test);
+        let first_of = Vec::from_iter(plan.gates.iter().map(|members| members.iter().copied().find(is_outstanding)));
+        let mut held_back: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for &test in self.partitions.iter().flat_map(|partition| &partition.gated) {
+            if let Some(prerequisite) = plan.tests[test].after.iter().find_map(|&gate| first_of[gate]) {
+                held_back.entry(prerequisite).or_default().push(test);
+            }
+        }
+        held_back
     }
 
     pub fn push(&mut self, test: TestIndex) {

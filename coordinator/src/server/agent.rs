@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use relux_protocol::files::{self, Bundle, MAX_BUNDLE_BYTES};
 use relux_protocol::frame;
-use relux_protocol::net::{BlockingReceiver, Link, Stream};
+use relux_protocol::net::{BlockingReceiver, BlockingSender, Link, Stream};
 use relux_protocol::request::Grant;
-use relux_protocol::wire::{AgentInfo, Enlist, Errand, FromAgent, Instance, Receipt, Welcome};
+use relux_protocol::wire::{AgentInfo, Enlist, Errand, FromAgent, Instance, Receipt, ToAgent, Welcome};
 
 use super::Shared;
 use super::live::LiveRun;
+use super::metrics::Flow;
 use crate::scheduler::{AgentId, Input};
 use crate::state::crew_of;
 
@@ -27,10 +28,13 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream, gr
     let (name, over) = (enlist.info.name.clone(), if link.is_tunnelled() { "TCP" } else { "UDP" });
     tracing::info!(agent = name, slots = enlist.info.slots, peer = %link.peer(), over, "agent joined");
     let (agent, mut orders) = shared.hub.join(enlist).await;
+    shared.roll.add(agent, link, info.instance);
+    let mut has_drained = false;
 
     let pass_orders_on = async {
         sender.send(&Welcome { fence_after: shared.config.agent_timeout }).await?;
         while let Some(order) = orders.recv().await {
+            has_drained |= order == ToAgent::Dismiss { fault: None };
             sender.send(&order).await?;
         }
         Err(io::Error::other("it stopped taking messages"))
@@ -56,6 +60,11 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream, gr
 
     let reason = ending.as_ref().err().map(ToString::to_string).unwrap_or_default();
     tracing::info!(agent = name, reason, "agent left");
+    shared.roll.remove(agent);
+    if !has_drained {
+        shared.metrics.count_lost_agent();
+        shared.roll.note_lost(name, reason.clone());
+    }
     shared.hub.input(Input::AgentLost { agent, reason }).await;
     ending
 }
@@ -67,8 +76,11 @@ async fn errand(shared: &Shared, agent: AgentId, info: &AgentInfo, mut stream: S
             let job = own(run).and_then(|run| run.job.clone());
             stream.sender.send(&job).await?;
             let Some(mut blobs) = job.map(|_| shared.state.blobs.clone()) else { return Ok(()) };
-            let send_files = move |from: &mut _, to: &mut _| files::serve(from, to, &mut blobs);
-            stream.blocking(send_files).await.inspect_err(|error| tracing::warn!(%error, "a download failed"))
+            let send_files =
+                move |from: &mut _, to: &mut BlockingSender| files::serve(from, to, &mut blobs).map(|()| to.bytes);
+            let sent =
+                stream.blocking(send_files).await.inspect_err(|error| tracing::warn!(%error, "a download failed"));
+            sent.map(|bytes| shared.metrics.count_bytes(Flow::SuitesOut, bytes))
         }
         Errand::Deliver { run, message, bundle } => deliver(shared, agent, own(run), message, bundle, stream).await,
     }
@@ -104,6 +116,7 @@ async fn deliver(
     let receipt: Receipt = refusal.map_or(stored, Err);
     if receipt.is_ok() {
         shared.note_stored(bundle.size);
+        shared.metrics.count_bytes(Flow::ResultsIn, bundle.size - offset);
         if !shared.hub.input_recorded(Input::FromAgent { agent, message, bundle: Some(bundle) }).await {
             return Ok(());
         }

@@ -8,13 +8,15 @@ use anyhow::{Context, Result, ensure};
 use relux_protocol::files;
 use relux_protocol::net::{Link, Role, Sender, Stream};
 use relux_protocol::request::{Answer, Grant, Request};
-use relux_protocol::verdict::StopCause;
-use relux_protocol::wire::{FromAgent, RunKey};
+use relux_protocol::visit::splice;
+use relux_protocol::wire::RunKey;
 use serde::Serialize;
 
+use super::desk::{Right, require_admin};
 use super::live::{Attachment, lock};
+use super::metrics::Flow;
 use super::{Shared, watch};
-use crate::scheduler::Input;
+use crate::scheduler::{Input, Scheduler};
 use crate::state::{NewRun, StoredRun, crew_name};
 
 /// Each costs memory here, and a copy of its suite on every agent.
@@ -57,32 +59,44 @@ impl Session {
                 let owner = self.grant.name.clone();
                 self.submit(NewRun { dossier: *dossier, job: *job, owner, is_detached }, stream).await
             }
-            Request::Watch { run, from, offset } => match self.own_run(run).await {
+            Request::Watch { run, from, offset } => match shared.run_for(&self.grant, Right::Look, run).await {
                 Ok(StoredRun { key, .. }) => {
-                    lock(&self.attachments).extend(shared.live.get(key).map(|run| (key, run.attach())));
+                    // A viewer does not keep a run alive, nor does a run count as fetched for having been shown to one.
+                    let counts = self.grant.role != Role::Viewer;
+                    lock(&self.attachments)
+                        .extend(shared.live.get(key).filter(|_| counts).map(|run| (key, run.attach())));
                     answer(to, Ok(())).await?;
-                    watch::send_events(shared, key, from, offset, stream).await.map_err(io::Error::other)
+                    watch::send_events(shared, key, (from, offset), counts, stream).await.map_err(io::Error::other)
                 }
                 Err(refusal) => answer::<()>(to, Err(refusal)).await,
             },
             Request::Describe { run } => {
                 let describe = async {
-                    let StoredRun { key, status, .. } = self.own_run(run).await?;
+                    let StoredRun { key, status, .. } = shared.run_for(&self.grant, Right::Look, run).await?;
                     Ok((shared.with_state(move |state| state.dossier(key)).await?, status.finished.is_some()))
                 };
                 answer(to, describe.await).await
             }
-            Request::Stop { run, cause } => answer(to, self.stop(run, cause).await).await,
+            Request::Stop { run, cause } => answer(to, shared.stop(&self.grant, run, cause).await).await,
             Request::Agents => {
-                answer(to, Ok(Vec::from_iter(shared.hub.agents().await.into_iter().map(|it| it.1)))).await
+                answer(to, Ok(Vec::from_iter(shared.hub.look(Scheduler::agents).await.into_iter().map(|it| it.1))))
+                    .await
             }
             Request::Runs => answer(to, shared.with_state(|state| state.list_runs()).await).await,
-            Request::Drain { agent } => answer(to, self.drain(&agent).await).await,
+            Request::Drain { agent } => answer(to, shared.drain(&self.grant, &agent).await).await,
             Request::Tokens => answer(to, shared.with_state(|state| state.grants()).await).await,
             Request::CreateToken { name, role, lifetime } => {
                 let token = shared.with_state(move |state| state.create_token(&name, role, lifetime)).await;
                 answer(to, token.map(|token| token.to_string())).await
             }
+            Request::Held => answer(to, Ok(shared.held(&self.grant))).await,
+            Request::Visit { run, test } => match shared.visit(&self.grant, Right::Act, run, test).await {
+                Ok(pipe) => {
+                    answer(to, Ok(())).await?;
+                    splice(stream.into_pipe(), pipe).await
+                }
+                Err(refusal) => answer::<()>(to, Err(refusal)).await,
+            },
             Request::CrewToken { run } => answer(to, self.crew_token(run).await).await,
             Request::LauncherEnded { run, launcher } => {
                 let pass_on = async {
@@ -104,39 +118,18 @@ impl Session {
         }
     }
 
+    /// What concerns one run is judged again, by who owns that.
     fn authorise(&self, request: Request) -> Result<Request> {
-        let is_for_admins = matches!(
-            request,
-            Request::Drain { .. } | Request::Tokens | Request::CreateToken { .. } | Request::RevokeToken { .. }
-        );
-        let advice = "give --token-file with `admin.token` from the coordinator's state folder";
-        ensure!(!is_for_admins || self.grant.role == Role::Admin, "that needs an admin's token; {advice}");
+        match request {
+            Request::Agents | Request::Runs | Request::Describe { .. } | Request::Watch { .. } => {}
+            Request::Tokens | Request::CreateToken { .. } | Request::RevokeToken { .. } => require_admin(&self.grant)?,
+            _ => ensure!(self.grant.role != Role::Viewer, "a viewer's token can only look; use a client's"),
+        }
         Ok(request)
     }
 
-    /// Logs hold the values of a run's variables, so a run is open only to its owner and to admins.
     async fn own_run(&self, id: String) -> Result<StoredRun> {
-        let unknown = format!("there is no run `{id}`, or it is no longer kept; `relux fleet runs` lists them");
-        let run = self.shared.with_state(move |state| state.find_run(&id)).await?.context(unknown)?;
-        let (id, owner) = (&run.status.id, &run.status.owner);
-        let may = *owner == self.grant.name || self.grant.role == Role::Admin;
-        ensure!(may, "run `{id}` belongs to the token `{owner}`; use that one, or an admin's");
-        Ok(run)
-    }
-
-    async fn stop(&self, id: String, cause: Option<StopCause>) -> Result<bool> {
-        let StoredRun { key, status, .. } = self.own_run(id).await?;
-        let cause = cause.unwrap_or_else(|| StopCause::Cancel { by: self.grant.name.clone() });
-        ensure!(self.shared.hub.input_recorded(Input::Stop { run: key, cause }).await, "the coordinator is stopping");
-        Ok(status.finished.is_none())
-    }
-
-    async fn drain(&self, name: &str) -> Result<()> {
-        let found = self.shared.hub.agents().await.into_iter().find(|(_, agent)| agent.name == name);
-        let (agent, _) =
-            found.with_context(|| format!("no agent is called `{name}`; `relux fleet status` lists them"))?;
-        self.shared.hub.input(Input::FromAgent { agent, message: FromAgent::Draining, bundle: None }).await;
-        Ok(())
+        self.shared.run_for(&self.grant, Right::Act, id).await
     }
 
     async fn crew_token(&self, run: String) -> Result<String> {
@@ -155,8 +148,9 @@ impl Session {
         let (blobs, tree, cap) = (self.shared.state.blobs.clone(), new.job.tree, self.shared.config.max_store);
         let _hold = blobs.hold(tree);
         let (mut from, mut to) = (stream.receiver.into_blocking(), stream.sender.into_blocking());
-        let fetch = move || (files::fetch(&blobs, &tree, cap, &mut from, &mut to), to.into_async());
-        let (fetched, mut sender) = tokio::task::spawn_blocking(fetch).await?;
+        let fetch = move || (files::fetch(&blobs, &tree, cap, &mut from, &mut to), from.bytes, to.into_async());
+        let (fetched, received, mut sender) = tokio::task::spawn_blocking(fetch).await?;
+        self.shared.metrics.count_bytes(Flow::SuitesIn, received);
         let bytes =
             fetched.inspect_err(|error| tracing::warn!(%error, "an upload failed"))?.files().map(|it| it.2).sum();
         self.shared.note_stored(bytes);
@@ -186,7 +180,8 @@ impl Session {
             new.dossier.plan.crew.iter_mut().for_each(|crew| crew.name = crew_name(&new.owner, &new.job.run_id));
             state.recall_durations(&mut new.dossier.plan)?;
             let run = state.add_run(&new)?;
-            live.add(state, run, &new.dossier.plan, Some(new.job), new.is_detached)?;
+            let stored = state.find_run(&new.job.run_id)?.context("it is gone")?;
+            live.add(state, &stored, &new.dossier.plan, Some(new.job))?;
             Ok(Input::Submitted { run, plan: new.dossier.plan })
         };
         let submitted = self.shared.with_state(store).await.context("the coordinator cannot store the run")?;

@@ -7,23 +7,31 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use relux_protocol::event::{Event, EventKind};
 use relux_protocol::files::{BlobStore, Hold};
-use relux_protocol::plan::Plan;
+use relux_protocol::plan::{Plan, TestIndex};
+use relux_protocol::visit::{Running, UnderWay};
 use relux_protocol::wire::{Job, RunKey};
 use tokio::sync::{broadcast, watch};
 
+use super::metrics::Metrics;
+use crate::state::StoredRun;
 use crate::{Journal, State};
 
 /// Progress is dropped for a client that is this many events behind.
 const PROGRESS_BACKLOG: usize = 256;
 
 pub(super) struct LiveRun {
+    pub key: RunKey,
+    pub id: String,
+    pub owner: String,
     pub job: Option<Job>,
     pub crew: Option<String>,
     pub results: BlobStore,
     /// Changes when events have been stored.
     pub stored: watch::Sender<()>,
     pub progress: broadcast::Sender<Event>,
-    test_ids: Vec<String>,
+    pub test_ids: Vec<String>,
+    /// With the time of the last event, and when that came.
+    under_way: Mutex<(UnderWay, Duration, Instant)>,
     /// How many clients are attached, and since when that is so. `None` if it needs none.
     clients: Option<Mutex<(usize, Instant)>>,
     _snapshot: Option<Hold>,
@@ -38,8 +46,24 @@ impl LiveRun {
         Attachment(self.clone())
     }
 
+    pub fn follow(&self, event: &Event) {
+        let (under_way, at, came) = &mut *lock(&self.under_way);
+        under_way.apply(event);
+        (*at, *came) = (event.at, Instant::now());
+    }
+
+    /// With the present time, as its events count it.
+    pub fn under_way(&self) -> (UnderWay, Duration) {
+        let (under_way, at, came) = &*lock(&self.under_way);
+        (under_way.clone(), *at + came.elapsed())
+    }
+
+    pub fn running(&self, test: TestIndex) -> Option<Running> {
+        lock(&self.under_way).0.0.get(&test).cloned()
+    }
+
     fn log(&self, event: &EventKind) {
-        let run_id = self.job.as_ref().map(|job| &job.run_id);
+        let run_id = &self.id;
         let test = event.test().and_then(|test| self.test_ids.get(test));
         match event {
             EventKind::Notice(text) => tracing::info!(run_id, text, "notice"),
@@ -76,8 +100,13 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub(super) struct LiveRuns(Mutex<HashMap<RunKey, Arc<LiveRun>>>);
 
 impl LiveRuns {
-    pub fn add(&self, state: &State, key: RunKey, plan: &Plan, job: Option<Job>, is_detached: bool) -> Result<()> {
-        let run = LiveRun {
+    pub fn add(&self, state: &State, stored: &StoredRun, plan: &Plan, job: Option<Job>) -> Result<Arc<LiveRun>> {
+        let &StoredRun { key, ref status, .. } = stored;
+        let run = Arc::new(LiveRun {
+            key,
+            id: status.id.clone(),
+            owner: status.owner.clone(),
+            under_way: Mutex::new((UnderWay::default(), Duration::ZERO, Instant::now())),
             _snapshot: job.as_ref().map(|job| state.blobs.hold(job.tree)),
             job,
             crew: plan.crew.as_ref().map(|crew| crew.name.clone()),
@@ -85,10 +114,14 @@ impl LiveRuns {
             stored: watch::Sender::new(()),
             progress: broadcast::Sender::new(PROGRESS_BACKLOG),
             test_ids: plan.tests.iter().map(|test| test.id.clone()).collect(),
-            clients: (!is_detached).then(|| Mutex::new((0, Instant::now()))),
-        };
-        lock(&self.0).insert(key, Arc::new(run));
-        Ok(())
+            clients: (!status.detached).then(|| Mutex::new((0, Instant::now()))),
+        });
+        lock(&self.0).insert(key, run.clone());
+        Ok(run)
+    }
+
+    pub fn all(&self) -> Vec<Arc<LiveRun>> {
+        lock(&self.0).values().cloned().collect()
     }
 
     pub fn get(&self, key: RunKey) -> Option<Arc<LiveRun>> {
@@ -112,12 +145,17 @@ impl LiveRuns {
 pub(super) struct Recorder {
     pub state: Arc<State>,
     pub live: Arc<LiveRuns>,
+    pub metrics: Arc<Metrics>,
 }
 
 impl Journal for Recorder {
     fn record(&mut self, events: Vec<(RunKey, Event)>) -> Result<()> {
         let keys: BTreeSet<RunKey> = events.iter().map(|(key, _)| *key).collect();
         let runs: HashMap<_, _> = keys.into_iter().filter_map(|key| Some((key, self.live.get(key)?))).collect();
+        for (key, event) in &events {
+            runs.get(key).inspect(|run| run.follow(event));
+            self.metrics.count_event(event);
+        }
         let (fleeting, lasting): (Vec<_>, Vec<_>) = events.into_iter().partition(|(_, event)| event.kind.is_fleeting());
         if !lasting.is_empty() {
             let test_id = |key, test: usize| Some(runs.get(&key)?.test_ids.get(test)?.as_str());

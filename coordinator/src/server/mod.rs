@@ -2,7 +2,11 @@
 
 mod agent;
 mod client;
+mod desk;
+mod http;
 mod live;
+mod metrics;
+mod roll;
 mod watch;
 
 use std::io;
@@ -22,7 +26,10 @@ use tokio::time::{sleep, timeout};
 use crate::scheduler::{Input, Scheduler, Settings};
 use crate::state::{crew_of, wall_clock};
 use crate::{Hub, State};
+pub use http::{Certificate, Dashboard};
 use live::{LiveRuns, Recorder};
+use metrics::Metrics;
+use roll::Roll;
 
 /// An agent takes up to one timeout to miss its link, tries for one more to get another, and has one for its cleanups.
 const TIMEOUTS_OF_GRACE: u32 = 3;
@@ -61,6 +68,8 @@ struct Shared {
     state: Arc<State>,
     hub: Hub,
     live: Arc<LiveRuns>,
+    roll: Roll,
+    metrics: Arc<Metrics>,
     token_revoked: tokio::sync::watch::Sender<()>,
     /// What the store held when it was last pruned, and all that has come since.
     stored_bytes: AtomicU64,
@@ -80,16 +89,19 @@ impl Server {
             first_lease: wall_clock().as_micros() as u64,
             is_restart: state.has_had_runs()?,
         };
-        let (state, live) = (Arc::new(state), Arc::<LiveRuns>::default());
-        let (hub, hub_task) =
-            Hub::start(Scheduler::new(settings), Recorder { state: state.clone(), live: live.clone() });
+        let (state, live, metrics) = (Arc::new(state), Arc::<LiveRuns>::default(), Arc::<Metrics>::default());
+        let (hub, hub_task) = Hub::start(
+            Scheduler::new(settings),
+            Recorder { state: state.clone(), live: live.clone(), metrics: metrics.clone() },
+        );
         for stored in state.unfinished_runs()? {
-            let (run, id) = (stored.key, stored.status.id);
+            let (run, id) = (stored.key, &stored.status.id);
             let read = || anyhow::Ok((state.dossier(run)?.plan, state.events(run, 0, u32::MAX)?));
             let (plan, history) = read().with_context(|| format!("cannot read run {id} from the state folder"))?;
             // Without its job the run can get no new agent, and so ends as incomplete.
             let job = state.job(run).inspect_err(|error| tracing::warn!(run_id = id, "cannot read its job: {error:#}"));
-            live.add(&state, run, &plan, job.ok(), stored.status.detached)?;
+            let resumed = live.add(&state, &stored, &plan, job.ok())?;
+            history.iter().for_each(|event| resumed.follow(event));
             hub.input(Input::Resumed { run, plan, history }).await;
             tracing::info!(run_id = id, "run resumed");
         }
@@ -98,6 +110,8 @@ impl Server {
             state,
             hub,
             live,
+            roll: Roll::default(),
+            metrics,
             token_revoked: Default::default(),
             stored_bytes: AtomicU64::new(0),
             over_cap: Notify::new(),
@@ -200,7 +214,7 @@ async fn welcome(caller: Caller, shared: Arc<Shared>) {
     let serve = async {
         match role {
             Role::Agent => agent::serve(&shared, &link, control, &grant).await,
-            Role::Client | Role::Admin => client::serve(&shared, &link, &grant).await,
+            Role::Client | Role::Admin | Role::Viewer => client::serve(&shared, &link, &grant).await,
         }
     };
     let enforce = async {

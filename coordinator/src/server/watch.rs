@@ -12,14 +12,15 @@ use relux_protocol::wire::RunKey;
 use tokio::task::spawn_blocking;
 
 use super::Shared;
+use super::metrics::Flow;
 
 const EVENTS_AT_ONCE: u32 = 256;
 
 pub(super) async fn send_events(
     shared: &Shared,
     run: RunKey,
-    mut next: u64,
-    mut offset: u64,
+    (mut next, mut offset): (u64, u64),
+    is_delivery: bool,
     stream: Stream,
 ) -> Result<()> {
     let Stream { mut sender, mut receiver } = stream;
@@ -41,10 +42,12 @@ pub(super) async fn send_events(
         }
         next += events.len() as u64;
         let (mut to, results, offset) = (sender.into_blocking(), results.clone(), std::mem::take(&mut offset));
-        sender = spawn_blocking(move || write(&events, offset, &results, &mut to).map(|()| to.into_async())).await??;
+        let to = spawn_blocking(move || write(&events, offset, &results, &mut to).map(|()| to)).await??;
+        shared.metrics.count_bytes(Flow::ResultsOut, to.bytes);
+        sender = to.into_async();
         if is_last {
             receiver.expect::<()>().await?;
-            return shared.with_state(move |state| state.note_delivered(run)).await;
+            return shared.with_state(move |state| if is_delivery { state.note_delivered(run) } else { Ok(()) }).await;
         }
     }
 }

@@ -10,7 +10,8 @@ use rusqlite::Connection;
 use super::Durability;
 
 /// Only ever append. Plans and events are JSON, so that a field added with a default needs no migration.
-const MIGRATIONS: &[&str] = &["
+const MIGRATIONS: &[&str] = &[
+    "
     CREATE TABLE tokens (
         name TEXT PRIMARY KEY, role TEXT NOT NULL, hash BLOB NOT NULL, created INTEGER NOT NULL, expires INTEGER
     ) STRICT;
@@ -28,7 +29,15 @@ const MIGRATIONS: &[&str] = &["
         suite TEXT NOT NULL, test TEXT NOT NULL, ms INTEGER NOT NULL, measured INTEGER NOT NULL,
         PRIMARY KEY (suite, test)
     ) STRICT;
-"];
+",
+    "
+    CREATE TABLE results (
+        run INTEGER NOT NULL REFERENCES runs ON DELETE CASCADE, test TEXT NOT NULL, agent TEXT NOT NULL,
+        failed INTEGER NOT NULL, retries INTEGER NOT NULL, ms INTEGER NOT NULL
+    ) STRICT;
+    CREATE INDEX results_by_run ON results (run);
+",
+];
 
 pub(super) fn open(path: &Path, durability: Durability) -> Result<Connection> {
     // SQLite gives its other files the mode of this one.

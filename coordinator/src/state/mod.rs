@@ -1,6 +1,7 @@
 //! The coordinator's state folder. `docs/operating.md` lists what is in it.
 
 mod database;
+mod insights;
 mod runs;
 mod tokens;
 
@@ -10,10 +11,11 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
-use relux_protocol::files::{BlobStore, claim_state_folder, write_private};
+use relux_protocol::files::{BlobStore, at_path, claim_state_folder, remove_folder, write_private};
 use relux_protocol::net::Identity;
 use rusqlite::Connection;
 
+pub(crate) use insights::Insights;
 pub(crate) use runs::{NewRun, StoredRun};
 pub(crate) use tokens::{crew_name, crew_of};
 
@@ -61,6 +63,13 @@ impl State {
         state.create_missing_tokens()?;
         state.tidy_run_folders()?;
         Ok(state)
+    }
+
+    /// An empty folder, for files that need not outlast this process.
+    pub(crate) fn clear_scratch(&self) -> Result<PathBuf> {
+        let folder = self.folder.join("scratch");
+        remove_folder(&folder).and_then(|()| fs::create_dir(&folder)).map_err(at_path(&folder))?;
+        Ok(folder)
     }
 
     fn database(&self) -> MutexGuard<'_, Connection> {

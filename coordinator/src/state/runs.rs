@@ -80,9 +80,14 @@ impl State {
 
     /// Newest first.
     pub(crate) fn list_runs(&self) -> Result<Vec<RunStatus>> {
+        self.newest_runs(LISTED_RUNS)
+    }
+
+    /// With all that are under way.
+    pub(crate) fn newest_runs(&self, count: usize) -> Result<Vec<RunStatus>> {
         let newest =
             "WHERE finished IS NULL OR key IN (SELECT key FROM runs ORDER BY key DESC LIMIT ?) ORDER BY key DESC";
-        Ok(self.select_runs(newest, [LISTED_RUNS])?.into_iter().map(|run| run.status).collect())
+        Ok(self.select_runs(newest, [count])?.into_iter().map(|run| run.status).collect())
     }
 
     /// Keys are times, so that one is not given again even after a backup has been restored.
@@ -157,6 +162,11 @@ impl State {
                 if let Some((id, ms)) = test_id(*key, *test).zip(took) {
                     let sql = "INSERT OR REPLACE INTO durations SELECT suite, ?, ?, ? FROM runs WHERE key = ?";
                     execute(sql, params![id, ms, now, run])?;
+                    let (agent, retries) = (result.agent.as_deref().unwrap_or_default(), result.outcome.flaky_retries);
+                    execute(
+                        "INSERT INTO results VALUES (?, ?, ?, ?, ?, ?)",
+                        params![run, id, agent, !is_ok, retries, ms],
+                    )?;
                 }
             } else if let EventKind::RunFinished { .. } = event.kind {
                 let finish = "UPDATE runs SET finished = ? WHERE key = ? RETURNING owner, id";

@@ -16,6 +16,8 @@ const MAX_TOKENS: usize = 10_000;
 
 const LONGEST_LIFETIME: Duration = Duration::from_secs(100 * 366 * 24 * 3600);
 
+const FIRST_ROLES: [Role; 3] = [Role::Agent, Role::Client, Role::Admin];
+
 /// No other token's name has a slash.
 const CREW_PREFIX: &str = "run/";
 
@@ -46,7 +48,7 @@ impl State {
         if grants.iter().any(|grant| grant.role == Role::Admin && !has_expired(grant)) {
             return Ok(());
         }
-        let roles = if self.has_had_runs()? || !grants.is_empty() { &[Role::Admin][..] } else { &Role::ALL };
+        let roles = if self.has_had_runs()? || !grants.is_empty() { &[Role::Admin][..] } else { &FIRST_ROLES };
         let tokens = roles.iter().map(|&role| Ok((role, self.new_token()?))).collect::<Result<Vec<_>>>()?;
         // The files come first, so that a start which was cut short begins again.
         tokens
@@ -81,11 +83,17 @@ impl State {
         Ok(self.hashed_grants()?.into_iter().map(|(_, grant)| grant).collect())
     }
 
-    /// What the secret with this hash allows, if that covers the role `wanted`.
+    /// What the secret with this hash allows.
+    pub(crate) fn identify(&self, hash: &Digest) -> Result<Option<Grant>> {
+        let found = self.hashed_grants()?.into_iter().find(|(known, _)| known.matches(hash));
+        Ok(found.map(|(_, grant)| grant).filter(|grant| !has_expired(grant)))
+    }
+
+    /// The same, if that covers the role `wanted`.
     pub(crate) fn admit(&self, hash: &Digest, wanted: Role) -> Result<Grant> {
         let Some((_, grant)) = self.hashed_grants()?.into_iter().find(|(known, _)| known.matches(hash)) else {
             bail!(
-                "it has been revoked, was for a run that is over, or is not one of that coordinator's. {}",
+                "it has been revoked, or is not one of that coordinator's, or was for a run that is over. {}",
                 where_to_get(wanted)
             );
         };

@@ -10,9 +10,10 @@ use relux_protocol::log::{self, Info};
 use relux_protocol::plan::slug;
 use relux_protocol::trace::TraceContext;
 use relux_protocol::verdict::{Verdict, Warning};
-use relux_terminal::{Layout, Mask, Port, Sandbox, Supervisor};
+use relux_protocol::visit::Scrutiny;
+use relux_terminal::{Layout, Mask, Port, Program, Sandbox, SpawnError, Supervisor, Terminal};
 
-use crate::{Stop, TestLog};
+use crate::{Inspector, Stop, TestLog};
 
 /// Where a run takes place on one host. All paths are absolute.
 #[derive(Debug)]
@@ -31,6 +32,7 @@ pub struct Site {
     /// The bytes of output that one test's logs may hold.
     pub output_limit: u64,
     pub trace: Option<TraceContext>,
+    pub scrutiny: Scrutiny,
 }
 
 impl Site {
@@ -61,9 +63,17 @@ pub struct Attempt {
     /// Called with a step that is taking long enough for someone to wonder.
     pub report_waiting: Rc<dyn Fn(String)>,
     pub ports: RefCell<Vec<Port>>,
+    pub inspector: Rc<Inspector>,
 }
 
 impl Attempt {
+    /// `name` is what visitors know it by.
+    pub async fn open_terminal(&self, name: &str, program: Program<'_>) -> Result<Rc<Terminal>, SpawnError> {
+        let terminal = Rc::new(Terminal::spawn(&self.supervisor, program).await?);
+        self.inspector.shells.add(name, &terminal);
+        Ok(terminal)
+    }
+
     pub fn claim_port(&self, range: RangeInclusive<u16>) -> io::Result<Option<u16>> {
         let port = Port::claim(range)?;
         let number = port.as_ref().map(Port::number);
@@ -85,6 +95,7 @@ impl Attempt {
             trace_variables: self.trace_variables.clone(),
             report_waiting: self.report_waiting.clone(),
             ports: RefCell::default(),
+            inspector: self.inspector.clone(),
         };
         Ok((attempt, log_dir))
     }

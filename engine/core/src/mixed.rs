@@ -11,7 +11,7 @@ use relux_protocol::verdict::Facts;
 
 use crate::manifest::{Limits, Manifest};
 use crate::rules::Rules;
-use crate::{Admission, Attempt, Loaded, Ran, Rejected, Runner, Source, Stop, Suite, remark};
+use crate::{Admission, Attempt, Listing, Loaded, Ran, Rejected, Runner, Source, Stop, Suite, remark};
 
 /// Each language's tests, by its name.
 pub type Members = Vec<(&'static str, Arc<dyn Loaded>)>;
@@ -70,6 +70,10 @@ impl Mixed {
 
     pub fn source(&self, file: &str) -> Option<&Source> {
         self.all().find_map(|member| member.source(file))
+    }
+
+    pub fn listings(&self) -> Vec<Listing<'_>> {
+        self.all().flat_map(|member| member.listings()).collect()
     }
 
     pub fn rejected(&self) -> Vec<Rejected> {

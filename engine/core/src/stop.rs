@@ -3,7 +3,9 @@ use std::time::Duration;
 
 use relux_protocol::verdict::StopCause;
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::Instant;
+
+use crate::clock;
 
 /// As good as never, yet safe to add to a clock.
 const LONGEST: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
@@ -32,12 +34,12 @@ impl Stop {
 
     /// Also fires `limit` from now.
     pub fn with_limit(&self, limit: Duration) -> Self {
-        Self { run: self.run.clone(), limit: Some((Instant::now() + scale(limit, 1.0), limit)) }
+        Self { run: self.run.clone(), limit: Some((clock::now() + scale(limit, 1.0), limit)) }
     }
 
     pub fn cause(&self) -> Option<StopCause> {
         let overrun =
-            || self.limit.filter(|(end, _)| Instant::now() >= *end).map(|(_, limit)| StopCause::TestTimeout(limit));
+            || self.limit.filter(|(end, _)| clock::now() >= *end).map(|(_, limit)| StopCause::TestTimeout(limit));
         let abandoned = || self.run.as_ref()?.has_changed().is_err().then_some(StopCause::Abandoned);
         self.run.as_ref().and_then(|run| run.borrow().clone()).or_else(abandoned).or_else(overrun)
     }
@@ -50,7 +52,7 @@ impl Stop {
         };
         let overrun = async {
             let Some((end, limit)) = self.limit else { return pending().await };
-            sleep_until(end).await;
+            clock::sleep_until(end).await;
             StopCause::TestTimeout(limit)
         };
         tokio::select! {

@@ -42,6 +42,9 @@ pub trait Loaded: Suite {
     /// The text that the locations in `file` refer to.
     fn source(&self, file: &str) -> Option<&Source>;
 
+    /// For the debugger.
+    fn listings(&self) -> Vec<Listing<'_>>;
+
     fn rejected(&self) -> Vec<Rejected> {
         Vec::new()
     }
@@ -63,6 +66,9 @@ pub trait Loaded: Suite {
     /// All that an agent needs, beside the files, to load the same tests.
     fn shipment(&self) -> serde_json::Result<serde_json::Value>;
 }
+
+/// A file, and the lines of it that the debugger can pause before.
+pub type Listing<'a> = (&'a Source, BTreeSet<usize>);
 
 /// A selected or imported file that could not be parsed. Whatever tests it holds are not in the plan.
 #[derive(Debug, Clone)]

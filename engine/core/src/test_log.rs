@@ -6,7 +6,7 @@ use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use relux_protocol::files::at_path;
 use relux_protocol::log::{self, Conclusion, Info, Record, ShellId, SpanId, SpanKind, Step, Text, Trailer, Variable};
@@ -15,8 +15,9 @@ use relux_protocol::verdict::{Verdict, Warning};
 use relux_terminal::{LogRules, Mask, Output};
 use serde::Serialize;
 use serde_json::Value;
+use tokio::time::Instant;
 
-use crate::{Site, Source, Span};
+use crate::{Site, Source, Span, clock};
 
 /// A step in a helper that is called a thousand times would otherwise bury the result line.
 const MAX_WARNINGS: usize = 20;
@@ -72,13 +73,17 @@ impl TestLog {
         Ok(Self {
             rules: LogRules::new(site.mask.clone(), site.output_limit),
             folder,
-            began: Instant::now(),
+            began: clock::now(),
             state: RefCell::new(state),
         })
     }
 
     pub fn elapsed(&self) -> Duration {
-        self.began.elapsed()
+        clock::now() - self.began
+    }
+
+    pub(crate) fn flush(&self) -> io::Result<()> {
+        self.state.borrow_mut().file.flush()
     }
 
     pub fn folder(&self) -> &Path {
@@ -106,7 +111,7 @@ impl TestLog {
             (known != length.get()).then(|| (*shell, length.get()))
         };
         let seen = state.lengths.iter().filter_map(grown).collect();
-        let record = Record { t_us: self.began.elapsed().as_micros() as u64, span, at, seen, step };
+        let record = Record { t_us: self.elapsed().as_micros() as u64, span, at, seen, step };
         let separator = if state.records > 1 { ",\n" } else { "\n" };
         let written = state.file.write_all(separator.as_bytes());
         if let Err(error) = written.and_then(|()| write_masked(&mut state.file, &record, &self.rules.mask)) {
@@ -227,7 +232,7 @@ fn write_masked(to: impl Write, value: &impl Serialize, mask: &Mask) -> io::Resu
     Ok(serde_json::to_writer(to, &value)?)
 }
 
-fn list_files(root: &Path) -> Vec<String> {
+pub(crate) fn list_files(root: &Path) -> Vec<String> {
     let (mut files, mut folders) = (Vec::new(), vec![root.to_owned()]);
     while let Some(folder) = folders.pop() {
         for entry in fs::read_dir(folder).into_iter().flatten().flatten().take(MAX_LISTED_ARTIFACTS - files.len()) {

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use futures_util::future::LocalBoxFuture;
 use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::rules::{self, Combination, Rules};
-use relux_engine::{Admission, Attempt, Env, Loaded, Ran, Retry, Runner, Source, Stop, Suite};
+use relux_engine::{Admission, Attempt, Env, Listing, Loaded, Ran, Retry, Runner, Source, Stop, Suite};
 use relux_protocol::diagnostic::Diagnostic;
 use relux_protocol::files::RelPath;
 use relux_protocol::lux::{LINE, REASON, RESULT};
@@ -273,6 +273,10 @@ impl Loaded for LuxSuite {
 
     fn source(&self, file: &str) -> Option<&Source> {
         self.parsed.get(file).map(|file| &file.source)
+    }
+
+    fn listings(&self) -> Vec<Listing<'_>> {
+        self.parsed.values().map(|file| (&file.source, file.statement_lines())).collect()
     }
 
     fn env_names(&self) -> BTreeSet<&str> {

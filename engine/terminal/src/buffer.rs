@@ -141,6 +141,15 @@ impl Buffer {
         bytes.utf8_chunks().map(|chunk| chunk.valid()).collect()
     }
 
+    /// The newest output, consumed or not, and the offset at which it begins.
+    pub fn in_memory(&self) -> (u64, &[u8]) {
+        (self.recent_start, &self.recent)
+    }
+
+    pub fn is_decoded(&self) -> bool {
+        self.decoder.is_some()
+    }
+
     /// At most the last `length` bytes of the unconsumed text.
     pub fn tail(&self, length: u64) -> io::Result<String> {
         self.text(self.end().saturating_sub(length)..self.end())

@@ -69,6 +69,10 @@ impl LogFile {
         Ok(())
     }
 
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+
     pub fn finish(mut self) -> io::Result<()> {
         let rest = std::mem::take(&mut self.shown);
         self.write(&rest).and_then(|()| self.file.flush())

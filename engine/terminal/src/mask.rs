@@ -33,12 +33,12 @@ impl Mask {
     }
 
     /// How many bytes at the end of a stream may yet turn out to be part of a secret.
-    pub(crate) fn reach(&self) -> usize {
+    pub fn reach(&self) -> usize {
         self.0.as_ref().map_or(0, |pieces| pieces.max_pattern_len() - 1)
     }
 
     /// Stars out, in `shown`, what is secret in `raw`, which is as long.
-    pub(crate) fn cover(&self, raw: &[u8], shown: &mut [u8]) {
+    pub fn cover(&self, raw: &[u8], shown: &mut [u8]) {
         self.0
             .iter()
             .flat_map(|pieces| pieces.find_overlapping_iter(raw))

@@ -15,7 +15,7 @@ use tokio::net::UnixStream;
 use tokio::time::timeout;
 
 use crate::Supervisor;
-use crate::supervisor::{REPLY_TIMEOUT, read_frame, socket_pair, start_helper};
+use crate::supervisor::{REPLY_TIMEOUT, socket_pair, start_helper};
 
 pub(crate) const PROCESS_NAME: &str = "pty-sandbox";
 
@@ -40,7 +40,8 @@ impl Sandbox {
     pub async fn start(layout: &Layout) -> io::Result<Self> {
         let (mut socket, process) = start_helper(PROCESS_NAME)?;
         socket.write_all(&frame::encode(&(layout, std::env::temp_dir().into_os_string()))?).await?;
-        let sandbox = timeout(REPLY_TIMEOUT, read_frame::<Result<(), String>>(&mut socket)).await?;
+        let sandbox =
+            timeout(REPLY_TIMEOUT, frame::receive::<Result<(), String>>(&mut socket, frame::MAX_FRAME)).await?;
         sandbox?.map_err(|fault| io::Error::other(format!("full isolation is not available: {fault}")))?;
         Ok(Self { socket, process })
     }

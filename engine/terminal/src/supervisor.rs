@@ -14,9 +14,8 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use relux_protocol::frame;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::{Mutex, oneshot, watch};
@@ -117,12 +116,6 @@ pub(crate) fn socket_pair() -> io::Result<(UnixStream, OwnedFd)> {
     Ok((UnixStream::from_std(ours)?, theirs.into()))
 }
 
-pub(crate) async fn read_frame<T: DeserializeOwned>(from: &mut (impl AsyncRead + Unpin)) -> io::Result<T> {
-    let mut body = vec![0; from.read_u32_le().await? as usize];
-    from.read_exact(&mut body).await?;
-    frame::decode(&body)
-}
-
 impl Supervisor {
     /// The binary must call [`crate::serve_if_called`].
     pub fn start() -> io::Result<Self> {
@@ -206,7 +199,7 @@ async fn route_reports(reports: OwnedReadHalf, state: &State) -> io::Result<()> 
     let mut reports = BufReader::new(reports);
     let mut running: HashMap<i32, watch::Sender<Option<Exit>>> = HashMap::new();
     loop {
-        let reply = match read_frame(&mut reports).await? {
+        let reply = match frame::receive(&mut reports, frame::MAX_FRAME).await? {
             Report::Exited(pid, exit) => {
                 if let Some(watchers) = running.remove(&pid) {
                     watchers.send_replace(Some(exit));

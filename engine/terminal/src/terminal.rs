@@ -11,7 +11,9 @@ use std::time::Duration;
 
 use portable_pty::{PtySize, native_pty_system};
 use rustix::io::Errno;
-use rustix::termios::{LocalModes, OptionalActions, OutputModes, tcgetattr, tcgetpgrp, tcgetsid, tcsetattr};
+use rustix::termios::{
+    LocalModes, OptionalActions, OutputModes, Winsize, tcgetattr, tcgetpgrp, tcgetsid, tcsetattr, tcsetwinsize,
+};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 use tokio::task::JoinHandle;
@@ -163,6 +165,16 @@ impl Terminal {
         self.catch_up();
         self.shared.buffer.borrow_mut().consume(u64::MAX);
         self.shared.store(text.as_bytes())
+    }
+
+    /// For somebody who reads the logs while the program runs.
+    pub fn flush_logs(&self) -> io::Result<()> {
+        self.shared.logs.borrow_mut().iter_mut().chain(&mut *self.input_log.borrow_mut()).try_for_each(LogFile::flush)
+    }
+
+    pub fn resize(&self, rows: u16, columns: u16) -> io::Result<()> {
+        let size = Winsize { ws_row: rows, ws_col: columns, ws_xpixel: 0, ws_ypixel: 0 };
+        self.shared.master().map_or(Ok(()), |master| Ok(tcsetwinsize(&*master, size)?))
     }
 
     /// The job that has the terminal, or `None` if the program itself has it.

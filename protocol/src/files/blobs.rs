@@ -129,6 +129,11 @@ impl BlobStore {
         Ok(())
     }
 
+    /// Its reader has to check it.
+    pub fn open_unchecked(&self, digest: &Digest) -> io::Result<File> {
+        File::open(self.path(digest))
+    }
+
     /// Takes a blob out of the store.
     pub fn take(&self, digest: &Digest) -> io::Result<File> {
         let file = File::open(self.path(digest))?;

@@ -81,13 +81,17 @@ impl Bundle {
 
     /// Reads exactly this bundle from `from`, and creates its entries in `root`.
     pub fn unpack(&self, from: impl Read, root: &Path) -> io::Result<()> {
+        self.unpack_within(MAX_BUNDLE_BYTES, from, root)
+    }
+
+    pub fn unpack_within(&self, limit: u64, from: impl Read, root: &Path) -> io::Result<()> {
         let mut packed = Hashed { inner: from.take(self.size), hasher: blake3::Hasher::new() };
         let mut archive = zstd::Decoder::new(&mut packed)?;
         let (mut writer, mut entries, mut bytes) = (FolderWriter::new(root), 0, 0u64);
         while let Some(entry) = frame::read::<Option<Entry<()>>>(&mut archive)? {
             (entries, bytes) = (entries + 1, bytes.saturating_add(size_of_file(&entry).unwrap_or(0)));
-            if entries > MAX_ENTRIES || bytes > MAX_BUNDLE_BYTES {
-                let gibibytes = MAX_BUNDLE_BYTES >> 30;
+            if entries > MAX_ENTRIES || bytes > limit {
+                let gibibytes = limit >> 30;
                 return Err(invalid(format!("they are over the limit of {MAX_ENTRIES} files or {gibibytes} GiB")));
             }
             if let (Some(mut file), Some(size)) = (writer.create(&entry)?, size_of_file(&entry)) {

@@ -10,6 +10,7 @@ use tokio::runtime::Handle;
 use tokio::time::timeout;
 
 use crate::frame::{self, HEADER, MAX_FRAME};
+use crate::visit::Pipe;
 
 /// A transfer that moves no byte for this long has a peer that is alive but stuck.
 const STALL_TIMEOUT: Duration = Duration::from_secs(120);
@@ -39,6 +40,10 @@ impl Link {
 
     pub fn peer(&self) -> SocketAddr {
         self.connection.remote_address()
+    }
+
+    pub fn round_trip(&self) -> Duration {
+        self.connection.rtt()
     }
 
     /// Whether it goes over TCP.
@@ -85,6 +90,13 @@ impl Stream {
         Self { sender: Sender(send), receiver: Receiver { stream: receive, buffer: Vec::new(), taken: 0 } }
     }
 
+    /// For bytes that have frames of their own.
+    pub fn into_pipe(self) -> Pipe {
+        let Receiver { stream, mut buffer, taken } = self.receiver;
+        let rest = tokio::io::AsyncReadExt::chain(io::Cursor::new(buffer.split_off(taken)), stream);
+        Box::new(tokio::io::join(rest, self.sender.0))
+    }
+
     /// Runs blocking code against the stream, on a thread where it may block.
     pub async fn blocking<T: Send + 'static>(
         self,
@@ -118,7 +130,7 @@ impl Sender {
     }
 
     pub fn into_blocking(self) -> BlockingSender {
-        BlockingSender { sender: self, runtime: Handle::current() }
+        BlockingSender { sender: self, runtime: Handle::current(), bytes: 0 }
     }
 }
 
@@ -165,7 +177,7 @@ impl Receiver {
     }
 
     pub fn into_blocking(self) -> BlockingReceiver {
-        BlockingReceiver { receiver: self, runtime: Handle::current() }
+        BlockingReceiver { receiver: self, runtime: Handle::current(), bytes: 0 }
     }
 }
 
@@ -179,6 +191,8 @@ async fn unless_stalled<T>(work: impl Future<Output = io::Result<T>>) -> io::Res
 pub struct BlockingSender {
     sender: Sender,
     runtime: Handle,
+    /// How many have been written.
+    pub bytes: u64,
 }
 
 impl BlockingSender {
@@ -189,6 +203,7 @@ impl BlockingSender {
 
 impl Write for BlockingSender {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.bytes += bytes.len() as u64;
         self.runtime.block_on(self.sender.send_bytes(bytes)).map(|()| bytes.len())
     }
 
@@ -201,6 +216,8 @@ impl Write for BlockingSender {
 pub struct BlockingReceiver {
     receiver: Receiver,
     runtime: Handle,
+    /// How many have been read.
+    pub bytes: u64,
 }
 
 impl BlockingReceiver {
@@ -220,6 +237,7 @@ impl BufRead for BlockingReceiver {
 
     fn consume(&mut self, amount: usize) {
         self.receiver.taken += amount;
+        self.bytes += amount as u64;
     }
 }
 

@@ -18,21 +18,25 @@ pub enum Role {
     Client,
     /// Anything that a client may, to anyone's runs; and manages tokens and agents.
     Admin,
+    /// Looks at anyone's runs, and changes nothing.
+    Viewer,
 }
 
 impl Role {
-    pub const ALL: [Self; 3] = [Self::Agent, Self::Client, Self::Admin];
+    pub const ALL: [Self; 4] = [Self::Agent, Self::Client, Self::Admin, Self::Viewer];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Agent => "agent",
             Self::Client => "client",
             Self::Admin => "admin",
+            Self::Viewer => "viewer",
         }
     }
 
+    /// Whether it may connect as that. Each request is then judged by the token's own role.
     pub fn may_act_as(self, wanted: Self) -> bool {
-        self == wanted || (self, wanted) == (Self::Admin, Self::Client)
+        self == wanted || matches!((self, wanted), (Self::Admin | Self::Viewer, Self::Client))
     }
 }
 

@@ -24,33 +24,43 @@ pub(crate) const MAX_EVENT_LINE: u64 = 16 << 20;
 
 /// Writes the page of the last try, and of each earlier one.
 pub(crate) fn write_event_pages(run_dir: &Path, log_dir: &RelPath, test: &TestEntry) -> io::Result<()> {
-    let (folder, depth) = (run_dir.join(log_dir), log_dir.as_path().iter().count());
-    let earlier = (1..=test.flaky_retries)
-        .take_while(|&number| is_folder(&folder.join(log::attempt_folder(number))))
-        .count() as u32;
-    for number in 1..=earlier + 1 {
-        let (here, to_last) =
-            if number > earlier { (folder.clone(), "") } else { (folder.join(log::attempt_folder(number)), "../") };
-        let up = format!("{to_last}{}", "../".repeat(depth));
-        let navigation = html! {
-            nav {
-                a href={ (up) (INDEX_PAGE) } { "← All tests" }
-                @for other in (1..=earlier + 1).filter(|_| earlier > 0) {
-                    @let inside = if other > earlier { String::new() } else { log::attempt_folder(other) + "/" };
-                    a.current[other == number] href={ (to_last) (inside) (EVENT_PAGE) } { "Attempt " (other) }
-                }
-                @for reason in test.timeline.iter().filter_map(|stint| stint.lost.as_ref()) {
-                    span.tag { "An earlier attempt left no log: " (visible(reason)) }
-                }
-                @for folder in test.warm_logs.iter().filter(|_| number > earlier) {
-                    a href={ (up) (crate::href(folder)) "/" (EVENT_PAGE) } { "Logs and artifacts of " (folder) }
-                }
-                a href=(log::FILE_NAME) { (log::FILE_NAME) }
-            }
-        };
-        write_page(&here, &test.name, &up, navigation).map_err(at_path(&here))?;
+    let folder = run_dir.join(log_dir);
+    for number in (1..=earlier_tries(&folder, test)).map(Some).chain([None]) {
+        let path = number.map_or(folder.clone(), |it| folder.join(log::attempt_folder(it))).join(EVENT_PAGE);
+        let page = event_page(&folder, log_dir.as_path().iter().count(), test, number).map_err(at_path(&folder))?;
+        // An agent may have sent anything under this name, a link included.
+        let _ = fs::remove_file(&path);
+        File::create_new(&path).and_then(|mut file| file.write_all(page.0.as_bytes())).map_err(at_path(&path))?;
     }
     Ok(())
+}
+
+/// How many the test's log folder holds.
+pub fn earlier_tries(folder: &Path, test: &TestEntry) -> u32 {
+    (1..=test.flaky_retries).take_while(|&number| is_folder(&folder.join(log::attempt_folder(number)))).count() as u32
+}
+
+/// The page of an earlier try, or with `None` of the last. The log folder lies `depth` below the run's index.
+pub fn event_page(folder: &Path, depth: usize, test: &TestEntry, number: Option<u32>) -> io::Result<Markup> {
+    let (earlier, to_last) = (earlier_tries(folder, test), if number.is_some() { "../" } else { "" });
+    let up = format!("{to_last}{}", "../".repeat(depth));
+    let navigation = html! {
+        nav {
+            a href={ (up) (INDEX_PAGE) } { "← All tests" }
+            @for other in (1..=earlier + 1).filter(|_| earlier > 0) {
+                @let inside = if other > earlier { String::new() } else { log::attempt_folder(other) + "/" };
+                a.current[other == number.unwrap_or(earlier + 1)] href={ (to_last) (inside) (EVENT_PAGE) } { "Attempt " (other) }
+            }
+            @for reason in test.timeline.iter().filter_map(|stint| stint.lost.as_ref()) {
+                span.tag { "An earlier attempt left no log: " (visible(reason)) }
+            }
+            @for folder in test.warm_logs.iter().filter(|_| number.is_none()) {
+                a href={ (up) (crate::href(folder)) "/" (EVENT_PAGE) } { "Logs and artifacts of " (folder) }
+            }
+            a href=(log::FILE_NAME) { (log::FILE_NAME) }
+        }
+    };
+    render(&number.map_or(folder.to_owned(), |it| folder.join(log::attempt_folder(it))), &test.name, &up, navigation)
 }
 
 /// A warm effect's log is not whole if the run was cut short. It then gets no page, and the run is none the worse.
@@ -64,7 +74,7 @@ pub(crate) fn write_warm_pages(run_dir: &Path) {
     }
 }
 
-fn write_page(folder: &Path, title: &str, up: &str, navigation: Markup) -> io::Result<()> {
+fn render(folder: &Path, title: &str, up: &str, navigation: Markup) -> io::Result<Markup> {
     let events = read_events(open_plain(&folder.join(log::FILE_NAME))?)?;
     let outputs = serde_json::to_string(&excerpts::of_shells(folder, &events)?)?;
     // JSON has a `<` only inside a string, where this escape means the same. Without one, nothing can end the element.
@@ -75,11 +85,7 @@ fn write_page(folder: &Path, title: &str, up: &str, navigation: Markup) -> io::R
         (data("events", &events))
         (data("outputs", &outputs))
     };
-    // An agent may have sent anything under this name, a link included.
-    let path = folder.join(EVENT_PAGE);
-    let _ = fs::remove_file(&path);
-    File::create_new(path)?
-        .write_all(page(&visible(title), up, &["terminal.js", "model.js", "event.js"], body).0.as_bytes())
+    Ok(page(&visible(title), up, &["terminal.js", "model.js", "event.js"], body))
 }
 
 /// Opens a regular file. A link is refused: it would let an agent put any file of this machine into a report.

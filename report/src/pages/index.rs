@@ -15,36 +15,51 @@ use crate::summary::{self, Outcome, Status, TestEntry};
 use crate::{Summary, junit, tap};
 
 pub(crate) fn write_index(folder: &Path, summary: &Summary) -> io::Result<()> {
-    let suite = summary.run.suite.as_deref().unwrap_or("relux");
+    let files = [summary::FILE_NAME, tap::FILE_NAME, junit::FILE_NAME, log::ARTIFACTS];
+    let links =
+        html! { @for file in files.into_iter().filter(|file| folder.join(file).exists()) { a href=(file) { (file) } } };
+    let (title, heading) = heading(summary, false, links);
+    let (path, body) = (folder.join(INDEX_PAGE), html! { (heading) main { (results(summary, false)) } });
+    fs::write(&path, page(&title, "", &["filter.js"], body).0).map_err(at_path(&path))
+}
+
+/// The page's title, and its header. `more` follows the facts.
+pub fn heading(summary: &Summary, is_live: bool, more: Markup) -> (String, Markup) {
+    let suite = visible(summary.run.suite.as_deref().unwrap_or("relux"));
     let (verdict, class) = match summary.status() {
+        _ if is_live => ("Running", "running"),
         Status::Ok => ("Passed", "pass"),
         Status::Failed => ("Failed", "fail"),
         Status::Incomplete => ("Incomplete", "incomplete"),
     };
+    let header = html! { header #heading data-live { h1 { span.badge.(class) { (verdict) } " " (suite) } (facts(summary, more)) } };
+    (format!("{verdict}: {suite}"), header)
+}
+
+/// Of a run that `is_live`, it leaves out the tests that have no verdict yet. The dashboard renews each `[data-live]`.
+pub fn results(summary: &Summary, is_live: bool) -> Markup {
     let outcomes = || Outcome::ALL.into_iter().filter(|&outcome| summary.count(outcome) > 0);
     let toggles = html! {
-        @for outcome in outcomes() {
+        @for outcome in outcomes().filter(|_| !is_live) {
             label.toggle.(outcome.name()) {
                 input type="checkbox" checked data-show=(outcome.name());
                 (summary.count(outcome)) " " (outcome.participle())
             }
         }
     };
-    let is_trouble = |test: &&TestEntry| test.outcome < Outcome::Skipped;
-    let body = html! {
-        header {
-            h1 { span.badge.(class) { (verdict) } " " (suite) }
-            (facts(folder, summary))
-        }
-        main {
+    let is_pending = |test: &TestEntry| is_live && test.outcome == Outcome::Incomplete && test.detail.is_none();
+    let is_trouble = |test: &&TestEntry| test.outcome < Outcome::Skipped && !is_pending(test);
+    html! {
+        div #notices data-live {
             @for file in &summary.rejected {
                 p.callout.fail { strong { (file.path) } " was left out: " (visible(&file.message)) }
             }
             @for notice in &summary.run.notices { p.callout.incomplete { (visible(notice)) } }
-            (filters(summary.tests.iter().filter_map(|test| test.agent.as_deref()), toggles))
-            @for tests in by_cause(summary.tests.iter().filter(is_trouble)) { (cause(&tests)) }
-            (timeline::render(summary))
-            (effects::render(&summary.effects))
+        }
+        (filters(summary.tests.iter().filter_map(|test| test.agent.as_deref()), toggles))
+        div #causes data-live { @for tests in by_cause(summary.tests.iter().filter(is_trouble)) { (cause(&tests)) } }
+        div #times .running[is_live] data-live { (timeline::render(summary)) (effects::render(&summary.effects)) }
+        div #rest data-live {
             @for outcome in outcomes().filter(|&outcome| outcome >= Outcome::Skipped) {
                 section data-group {
                     h2 { (summary.count(outcome)) " " (outcome.participle()) }
@@ -52,14 +67,11 @@ pub(crate) fn write_index(folder: &Path, summary: &Summary) -> io::Result<()> {
                 }
             }
         }
-    };
-    let path = folder.join(INDEX_PAGE);
-    fs::write(&path, page(&format!("{verdict}: {suite}"), "", &["filter.js"], body).0).map_err(at_path(&path))
+    }
 }
 
-fn facts(folder: &Path, summary: &Summary) -> Markup {
+fn facts(summary: &Summary, more: Markup) -> Markup {
     let run = &summary.run;
-    let files = [summary::FILE_NAME, tap::FILE_NAME, junit::FILE_NAME, log::ARTIFACTS];
     html! {
         p.facts {
             @if let Some(name) = &run.name { span { strong { (name) } } }
@@ -71,7 +83,7 @@ fn facts(folder: &Path, summary: &Summary) -> Markup {
             @if !summary.parts.is_empty() { span { "merged from " (summary.parts.len()) " runs" } }
             @if let Some(trace) = &run.origin.trace { span { "trace " code { (trace.id) } } }
             @if let Some(reason) = &run.stopped { span { "stopped by " (reason) } }
-            @for file in files.into_iter().filter(|file| folder.join(file).exists()) { a href=(file) { (file) } }
+            (more)
         }
     }
 }

@@ -1,4 +1,5 @@
-//! The HTML pages. They open from disk, and load nothing but the files in `assets/` beside them.
+//! The HTML pages. They open from disk, and load nothing but the files in `assets/` beside them. The dashboard
+//! serves the same ones.
 //!
 //! A test's text reaches a page in two ways only: through maud, which escapes it, or as JSON that a script puts into
 //! text nodes. The content security policy forbids inline scripts in case either ever slips.
@@ -18,14 +19,16 @@ use maud::{DOCTYPE, Markup, html};
 use relux_protocol::files::at_path;
 
 pub(crate) use event::{MAX_EVENT_LINE, open_plain, write_event_pages, write_warm_pages};
+pub use event::{earlier_tries, event_page};
 pub use history::write_history_page;
 pub(crate) use index::write_index;
+pub use index::{heading, results};
 
 pub const INDEX_PAGE: &str = "index.html";
 pub const EVENT_PAGE: &str = "event.html";
 
-const ASSET_FOLDER: &str = "assets";
-const ASSETS: [(&str, &str); 5] = [
+pub const ASSET_FOLDER: &str = "assets";
+pub const ASSETS: [(&str, &str); 5] = [
     ("style.css", include_str!("../../assets/style.css")),
     ("filter.js", include_str!("../../assets/filter.js")),
     ("terminal.js", include_str!("../../assets/terminal.js")),
@@ -33,7 +36,7 @@ const ASSETS: [(&str, &str); 5] = [
     ("event.js", include_str!("../../assets/event.js")),
 ];
 
-const POLICY: &str = "default-src 'none'; script-src 'self' file:; style-src 'self' file: 'unsafe-inline'";
+const POLICY: &str = "default-src 'none'; script-src 'self' file:; style-src 'self' file: 'unsafe-inline'; connect-src 'self'; img-src data:";
 
 pub(crate) fn write_assets(folder: &Path) -> io::Result<()> {
     let folder = folder.join(ASSET_FOLDER);
@@ -42,7 +45,7 @@ pub(crate) fn write_assets(folder: &Path) -> io::Result<()> {
 }
 
 /// `up` leads from the page to the folder that holds the assets.
-fn page(title: &str, up: &str, scripts: &[&str], body: Markup) -> Markup {
+pub fn page(title: &str, up: &str, scripts: &[&str], body: Markup) -> Markup {
     html! {
         (DOCTYPE)
         html lang="en" {
@@ -51,6 +54,7 @@ fn page(title: &str, up: &str, scripts: &[&str], body: Markup) -> Markup {
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 meta http-equiv="Content-Security-Policy" content=(POLICY);
                 title { (title) }
+                link rel="icon" href="data:,";
                 link rel="stylesheet" href={ (up) (ASSET_FOLDER) "/style.css" };
                 @for script in scripts {
                     script defer src={ (up) (ASSET_FOLDER) "/" (script) } {}
@@ -69,7 +73,7 @@ pub(crate) fn write_text_page(path: &Path, title: &str, text: &str) -> io::Resul
     fs::write(path, page(title, "", &[], body).0).map_err(at_path(path))
 }
 
-fn milliseconds(ms: u64) -> String {
+pub fn milliseconds(ms: u64) -> String {
     if ms < 1000 { format!("{ms} ms") } else { crate::format_duration(Duration::from_millis(ms)) }
 }
 

@@ -41,7 +41,7 @@ pub(super) fn render(summary: &Summary) -> Markup {
             h2 { "Timeline" }
             p.muted {
                 "Empty stretches are idle time. " span.key {} " marks the critical path: the " (critical.len())
-                " attempts, one waiting for the next, that decided when the run ended."
+                " attempts, one waiting for the next, that decide when the run ends."
             }
             div.lanes {
                 @for ((run, agent, slot), lane) in in_order {

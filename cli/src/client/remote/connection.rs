@@ -15,7 +15,7 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
 
 pub struct Connection {
     pub address: String,
-    token: Token,
+    pub(super) token: Token,
     link: Link,
 }
 

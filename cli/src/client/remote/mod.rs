@@ -19,7 +19,7 @@ use tokio::time::Instant;
 pub use connection::Connection;
 pub(super) use upload::Parcel;
 
-use super::{Stopped, Submission, Update, stop_requested};
+use super::{Entrance, Stopped, Submission, Update, stop_requested};
 use connection::is_passing;
 use download::Download;
 
@@ -40,6 +40,10 @@ impl Remote {
     pub(super) fn new(connection: Connection, parcel: Option<Parcel>, patience: Duration) -> Self {
         let ended_launchers = watch::channel(BTreeSet::new()).1;
         Self { connection, parcel, patience: patience.min(LONGEST_PATIENCE), gives_up: None, ended_launchers }
+    }
+
+    pub(super) fn entrance(&self) -> Entrance {
+        Entrance::Remote { address: self.connection.address.clone(), token: self.connection.token.clone() }
     }
 
     pub(super) fn host(&self) -> &str {

@@ -88,6 +88,7 @@ impl Parcel {
             env,
             request,
             trace: submission.trace.clone(),
+            scrutiny: submission.scrutiny,
         };
         let (dossier, is_detached) = (Box::new(submission.dossier.clone()), submission.is_detached);
         Ok(Arc::new(Packed {

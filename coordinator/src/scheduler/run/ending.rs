@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use relux_protocol::event::EventKind;
+use relux_protocol::plan::TestIndex;
 use relux_protocol::verdict::{StopCause, Verdict};
+use relux_protocol::visit::Pause;
 use relux_protocol::wire::ToAgent;
 
 use super::{Member, Run, Standing};
@@ -29,10 +31,22 @@ impl Run {
         self.stopped = Some((cause, out.now));
     }
 
+    pub fn pause(&mut self, test: TestIndex, pause: Option<Pause>, out: &mut Out) {
+        let _ = if pause.is_some() { self.paused.insert(test) } else { self.paused.remove(&test) };
+        self.emit(EventKind::TestPaused { test, pause }, out);
+    }
+
+    /// Moves the run's deadline on by the time that tests have stood still. Returns whether none does now.
+    pub(super) fn count_paused_time(&mut self, now: Duration) -> bool {
+        let since = std::mem::replace(&mut self.paused_since, (!self.paused.is_empty()).then_some(now));
+        self.suite_deadline = self.suite_deadline.map(|it| it.saturating_add(now.saturating_sub(since.unwrap_or(now))));
+        self.paused.is_empty()
+    }
+
     pub fn next_deadline(&self) -> Option<Duration> {
         let owed = self.preparing.values().chain(self.collecting.values()).chain(self.stopped.iter().map(|it| &it.1));
         let starving = self.starving.values().map(|since| since.saturating_add(self.plan.agent_wait));
-        let suite = self.suite_deadline.filter(|_| self.stopped.is_none());
+        let suite = self.suite_deadline.filter(|_| self.stopped.is_none() && self.paused_since.is_none());
         let awaited = self.absent.values().copied().chain(self.resumption_deadline());
         owed.map(|since| *since + AGENT_PATIENCE).chain(starving).chain(suite).chain(awaited).min()
     }
@@ -52,7 +66,7 @@ impl Run {
                 out,
             );
         }
-        if self.suite_deadline.is_some_and(|deadline| now >= deadline) {
+        if self.count_paused_time(now) && self.suite_deadline.is_some_and(|deadline| now >= deadline) {
             self.stop(StopCause::SuiteTimeout(self.plan.suite_timeout), out);
         }
         let mut stuck = overdue(&self.collecting);
@@ -102,6 +116,17 @@ impl Run {
             let verdict = Verdict::Incomplete { reason: self.why_starving(partition) };
             self.settle_waiting(self.queue.waiting_in(partition).map(|test| (test, verdict.clone())).collect(), out);
         }
+    }
+
+    /// `None` if some agent could run the partition's tests.
+    pub fn lack_of_agents(&self, partition: PartitionId) -> Option<String> {
+        Some(match self.absent.keys().next() {
+            _ if self.members.values().any(|member| self.suits(member, partition)) => return None,
+            _ if !self.preparing.is_empty() => "agents are fetching the suite".to_owned(),
+            _ if self.resumption.is_some() => "agents are coming back after a restart".to_owned(),
+            Some(launcher) => format!("no agent has come from {launcher} yet"),
+            None => self.why_starving(partition),
+        })
     }
 
     fn why_starving(&self, partition: PartitionId) -> String {

@@ -80,6 +80,9 @@ pub(super) struct Run {
     starving: BTreeMap<PartitionId, Duration>,
     members_changed: bool,
     suite_deadline: Option<Duration>,
+    /// The tests that stand still, and since when some have. That time is added to the deadline.
+    paused: BTreeSet<TestIndex>,
+    paused_since: Option<Duration>,
     stopped: Option<(StopCause, Duration)>,
     has_mentioned_jobs: bool,
 }
@@ -123,6 +126,8 @@ impl Run {
             starving: BTreeMap::new(),
             members_changed: true,
             suite_deadline: None,
+            paused: BTreeSet::new(),
+            paused_since: None,
             stopped: None,
             has_mentioned_jobs: false,
             plan,
@@ -360,6 +365,7 @@ impl Run {
     }
 
     fn retry(&mut self, test: TestIndex, reason: String, out: &mut Out) {
+        self.paused.remove(&test);
         self.emit(EventKind::AttemptLost { test, reason: reason.clone() }, out);
         if let Some((cause, _)) = self.stopped.clone() {
             self.settle(test, Verdict::Cancelled { cause, at: None }.into(), out);
@@ -399,6 +405,7 @@ impl Run {
             }
             result.attempts = self.starts[test].saturating_add(result.outcome.flaky_retries);
             self.unsettled -= 1;
+            self.paused.remove(&test);
             self.emit(EventKind::TestFinished { test, result: Box::new(result) }, out);
         }
     }

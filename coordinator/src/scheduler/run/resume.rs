@@ -34,7 +34,11 @@ impl Run {
         let tests = run.plan.tests.len();
         for event in history.iter().filter(|event| event.kind.test().is_none_or(|test| test < tests)) {
             run.replay(event, &mut resumption);
+            run.count_paused_time(event.at);
         }
+        // From the time of the events to that of this scheduler.
+        run.suite_deadline = run.suite_deadline.map(|it| out.now.saturating_add(it.saturating_sub(run.age)));
+        run.paused_since = run.paused_since.map(|_| out.now);
         run.resumption = Some(resumption);
         run.notice(format!("the coordinator was restarted; agents have {grace:?} to come back with their tests"), out);
         run.settle_invalid(out);
@@ -42,12 +46,12 @@ impl Run {
     }
 
     fn replay(&mut self, Event { at, kind }: &Event, resumption: &mut Resumption) {
+        kind.test().map(|test| self.paused.remove(&test));
         match kind {
             EventKind::TestStarted { test, place, lease, holder } => {
                 self.queue.remove(*test);
                 self.starts[*test] += 1;
-                let left = self.plan.suite_timeout.saturating_sub(self.age.saturating_sub(*at));
-                self.suite_deadline.get_or_insert(self.received.saturating_add(left));
+                self.suite_deadline.get_or_insert(at.saturating_add(self.plan.suite_timeout));
                 self.collected.remove(holder);
                 resumption.orphans.insert(*test, (*lease, *holder));
                 resumption.awaited.insert(*holder, place.agent.clone());
@@ -72,6 +76,7 @@ impl Run {
                 resumption.awaited.remove(holder);
                 self.collected.extend(was_collected.then_some(*holder));
             }
+            EventKind::TestPaused { test, pause: Some(_) } => _ = self.paused.insert(*test),
             EventKind::RunStopping(cause) => self.stopped = Some((cause.clone(), self.received)),
             _ => {}
         }

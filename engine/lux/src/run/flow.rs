@@ -72,6 +72,7 @@ impl<'a> Case<'a> {
             Err(Halt::Succeeded) => "success",
             _ => self.start_reason,
         };
+        self.linger_if_failed(&so_far).await;
         self.retire_shells(so_far.is_err()).await?;
         let settings = &self.script.settings;
         (self.captures, self.pending, self.default_timeout) = (Vec::new(), None, settings.number("cleanup_timeout"));
@@ -85,6 +86,7 @@ impl<'a> Case<'a> {
             Vec::new(),
         );
         let outer = std::mem::replace(&mut self.log_span, inner);
+        let was_cleaning_up = std::mem::replace(&mut self.is_cleaning_up, true);
         let ending = async {
             self.start_shell(shell).await?;
             self.with_cleanup(body, level).await?;
@@ -93,7 +95,7 @@ impl<'a> Case<'a> {
         };
         let ending = ending.await;
         self.attempt.log.record(inner, None, Step::Leave { value: Text("") });
-        (self.stop, self.log_span) = (stop, outer);
+        (self.stop, self.log_span, self.is_cleaning_up) = (stop, outer, was_cleaning_up);
         match (so_far, ending) {
             (Err(Halt::Failed(first)), ending @ Err(Halt::Failed(_))) => {
                 self.warn_at(first.lines.clone(), first.headline("FAIL"));
@@ -108,8 +110,11 @@ impl<'a> Case<'a> {
         Box::pin(async move {
             for statement in body {
                 self.here.at = statement.at;
+                let may_run = self.may_run().await;
                 self.take_turn().await?;
-                self.statement(&statement.op, level).await?;
+                if may_run {
+                    self.statement(&statement.op, level).await?;
+                }
             }
             Ok(())
         })

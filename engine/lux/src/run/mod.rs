@@ -5,11 +5,13 @@
 //! | `flow` | files, cleanups, macros, loops and variables |
 //! | `shell` | a shell's life, and sends |
 //! | `expect` | the waits for output, and the fail, success and break patterns |
+//! | `scene` | pauses for the debugger, and for a held script |
 //! | `result` | the wording of what went wrong, and the verdict |
 
 mod expect;
 mod flow;
 mod result;
+mod scene;
 mod shell;
 
 use std::collections::HashMap;
@@ -77,6 +79,7 @@ struct Case<'a> {
     here: Position<'a>,
     log_span: SpanId,
     statements_run: u64,
+    is_cleaning_up: bool,
 
     captures: Vec<Option<String>>,
     /// Macro arguments, `[my]` and loop variables.
@@ -119,6 +122,7 @@ pub(crate) async fn run(
         here: Position { file: main, at: At::default(), callers: Vec::new(), stack: Vec::new() },
         log_span: 0,
         statements_run: 0,
+        is_cleaning_up: false,
         captures: Vec::new(),
         mine: HashMap::new(),
         globals: variables.chain([extra_logs]).collect(),
@@ -144,6 +148,7 @@ pub(crate) async fn run(
         .map_err(at_path(logs))?;
 
     let ending = case.whole(main).await;
+    case.linger_if_failed(&ending).await;
     let closed = case.close_shells().await;
     let _ = fs::remove_file(link).and_then(|()| fs::remove_dir(&case.bin));
     match ending.and(closed.map_err(Halt::Host)) {

@@ -28,7 +28,7 @@ pub(super) struct Mishap {
     reason: String,
     /// With whether it is a regex.
     expected: Option<(String, bool)>,
-    failure: Failure,
+    pub failure: Failure,
     /// `Some` if it was stopped, and did not fail by itself.
     cause: Option<StopCause>,
 }

@@ -2,9 +2,11 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use relux_engine::Env;
 use relux_protocol::log::{ShellId, Step, Text};
 use relux_protocol::lux::{EXTRA_LOGS, LOG_SUFFIX};
 use relux_terminal::{BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Exit, Output, Program, SpawnError, Terminal};
@@ -39,7 +41,7 @@ pub(super) enum State {
 pub(super) struct Shell {
     pub name: String,
     pub id: ShellId,
-    pub terminal: Terminal,
+    pub terminal: Rc<Terminal>,
     pub state: State,
     was_warned_of: bool,
     pub locals: HashMap<String, String>,
@@ -121,6 +123,15 @@ impl Case<'_> {
         }
     }
 
+    pub(super) fn shell_env(&self) -> Env {
+        let folders = [
+            ("LUX_EXTRA_LOGS", self.attempt.log.artifacts().join(EXTRA_LOGS)),
+            ("LUX_BIN", self.bin.clone()),
+            ("PWD", self.folder.into()),
+        ];
+        self.env.with("lux", folders).with("relux", self.attempt.trace_variables.clone())
+    }
+
     pub(super) async fn start_shell(&mut self, name: String) -> Flow {
         let (settings, log) = (&self.script.settings, &self.attempt.log);
         if self.shells.len() >= MAX_SHELLS {
@@ -130,12 +141,7 @@ impl Case<'_> {
         let stem = if is_plain { name.clone() } else { format!("shell-{}", self.shells.len() + 1) };
         let (id, output_log) = log.add_shell_as(&name, "", format!("{stem}.stdout{LOG_SUFFIX}"), Output::Bytes);
         let locals = [("LUX_SHELLNAME", name.as_str()), ("LUX_START_REASON", self.start_reason)];
-        let folders = [
-            ("LUX_EXTRA_LOGS", log.artifacts().join(EXTRA_LOGS)),
-            ("LUX_BIN", self.bin.clone()),
-            ("PWD", self.folder.into()),
-        ];
-        let env = self.env.with("lux", locals).with("lux", folders).with("relux", self.attempt.trace_variables.clone());
+        let env = self.shell_env().with("lux", locals);
         let program = Program {
             command: settings.text("shell_cmd"),
             args: &settings.shell_args(),
@@ -148,7 +154,7 @@ impl Case<'_> {
             input_log: Some(&log.folder().join(format!("{stem}.stdin{LOG_SUFFIX}"))),
             output: Output::Bytes,
         };
-        let terminal = Terminal::spawn(&self.attempt.supervisor, program).await.map_err(|error| match error {
+        let terminal = self.attempt.open_terminal(&name, program).await.map_err(|error| match error {
             SpawnError::Host(error) => Halt::Host(error),
             SpawnError::Program(error) => {
                 self.fail(format!("Cannot start shell {name} as {}: {error}", settings.text("shell_cmd")))

@@ -3,6 +3,7 @@
 mod lines;
 mod parser;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use relux_engine::{Source, Span};
@@ -21,6 +22,23 @@ pub struct File {
     pub body: Vec<Statement>,
     /// In order, wherever they stand. If the file has an error, that is the last, and `body` is empty.
     pub directives: Vec<(At, Directive)>,
+}
+
+impl File {
+    pub fn statement_lines(&self) -> BTreeSet<usize> {
+        let macros = self
+            .directives
+            .iter()
+            .filter_map(|(_, it)| if let Directive::Macro(it) = it { Some(&it.body) } else { None });
+        let (mut bodies, mut lines) = (Vec::from_iter(macros.chain([&self.body])), BTreeSet::new());
+        while let Some(body) = bodies.pop() {
+            lines.extend(body.iter().filter(|it| !matches!(it.op, Op::Cleanup(_))).map(|it| it.at.line));
+            bodies.extend(
+                body.iter().filter_map(|it| if let Op::Loop { body, .. } = &it.op { Some(body) } else { None }),
+            );
+        }
+        lines
+    }
 }
 
 /// What takes effect when a script is read, and not when it runs.

@@ -56,8 +56,9 @@ impl Frame<'_> {
             let frame = Frame { scope: &scope, shell: Some((&shell, name)), ..frame };
             let ran = async {
                 frame.greet(at).await?;
+                let ready_at = shell.terminal.output().cursor();
                 let ran = Frame { module, ..frame }.statements(body).await;
-                ran.and(frame.let_finish(at).await)
+                ran.and(frame.let_finish(at, ready_at).await)
             };
             let ran = ran.await;
             frame.close_shell(&shell).await;
@@ -70,16 +71,17 @@ impl Frame<'_> {
 
     /// Lets the shell get through the commands that it was sent, for at most one match timeout.
     ///
-    /// It is done once it has shown a prompt for each line. Where lines were read by a program, or made up one command,
-    /// that never happens. It is then asked to exit, but only once it sits at a prompt, so that no program reads that.
-    async fn let_finish(&self, at: Span) -> Flow<()> {
+    /// It is done once it has shown a prompt for each line, after the offset `ready_at`. Where lines were read by a
+    /// program, or made up one command, that never happens. It is then asked to exit, but only once it sits at a prompt,
+    /// so that no program reads that.
+    async fn let_finish(&self, at: Span, ready_at: u64) -> Flow<()> {
         let (shell, prompt) = (self.active_shell(at)?, &self.run.context.manifest.shell.prompt);
         let (terminal, mut wait) = (&shell.terminal, Wait::new(at, self.run.default_timeout()));
         let mut was_asked = false;
         while terminal.exit().is_none() && !terminal.has_ended() {
-            let recent = terminal.output().consumed_tail(PROMPT_SEARCH) + &terminal.output().tail(PROMPT_SEARCH)?;
-            // Setting the prompt accounts for two: the command's echo, and the first real one.
-            if recent.matches(prompt).count() >= shell.prompts_due.get() + 2 {
+            let consumed = (terminal.output().cursor() - ready_at).min(PROMPT_SEARCH);
+            let recent = terminal.output().consumed_tail(consumed) + &terminal.output().tail(PROMPT_SEARCH)?;
+            if recent.matches(prompt).count() >= shell.prompts_due.get() {
                 break;
             }
             let is_at_prompt = !was_asked && shell.is_at_prompt(prompt);

@@ -25,6 +25,9 @@ impl Frame<'_> {
         let mut value = String::new();
         for statement in statements {
             self.pace(statement.span).await?;
+            if !matches!(statement.kind, StmtKind::Comment) && !self.may_run(statement.span).await {
+                continue;
+            }
             self.check_interrupted(statement.span)?;
             self.check_fail_pattern(statement.span)?;
             value = self.statement(statement).await?;

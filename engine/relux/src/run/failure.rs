@@ -52,7 +52,7 @@ impl Frame<'_> {
         }
     }
 
-    fn describe(&self) -> StackFrame {
+    pub(super) fn describe(&self) -> StackFrame {
         let what = match self.what {
             What::Marker => "in a marker".to_owned(),
             What::Test(name) => format!("in test '{name}'"),

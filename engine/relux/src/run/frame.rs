@@ -4,9 +4,10 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use relux_engine::clock::{self, sleep_until};
 use relux_engine::{Env, Source, Span, Stop};
 use relux_protocol::log::{SpanId, SpanKind, Step, Text};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::Instant;
 
 use super::owners::OwnerState;
 use super::shell::Shell;
@@ -132,7 +133,7 @@ impl<'a> Frame<'a> {
         loop {
             // Looked at on the clock, because steady output would always win the race below.
             self.check_interrupted(wait.at)?;
-            let now = Instant::now();
+            let now = clock::now();
             if now >= wait.deadline {
                 return Ok(None);
             } else if wait.report_at.take_if(|at| now >= *at).is_some() {
@@ -167,7 +168,7 @@ pub(super) struct Wait {
 
 impl Wait {
     pub fn new(at: Span, limit: Duration) -> Self {
-        let began = Instant::now();
+        let began = clock::now();
         Self {
             at,
             began,

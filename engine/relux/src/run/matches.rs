@@ -90,7 +90,7 @@ impl Frame<'_> {
     }
 
     fn record_match(&self, wait: &Wait, pattern: &Compiled, found: &Range<u64>, groups: &[String]) -> Flow<()> {
-        let waited = wait.began.elapsed();
+        let waited = relux_engine::clock::now() - wait.began;
         let step = Step::Match {
             shell: self.log_id(self.active_shell(wait.at)?),
             pattern: Text(pattern.source()),

@@ -8,6 +8,7 @@
 //! | `eval` | statements, expressions and calls |
 //! | `shell` | a shell's life, sends and fail patterns |
 //! | `matches` | the waits for output, and the built-ins made of them |
+//! | `scene` | pauses for the debugger, and for a held test |
 //! | `failure`, `miss` | the wording of what went wrong, and why a match found nothing |
 
 mod cleanup;
@@ -19,6 +20,7 @@ mod markers;
 mod matches;
 mod miss;
 mod owners;
+mod scene;
 mod shell;
 mod warm;
 

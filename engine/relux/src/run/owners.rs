@@ -3,11 +3,11 @@
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::{LocalBoxFuture, join_all};
 use relux_engine::manifest::FailPatterns;
-use relux_engine::{Env, Span, Stop};
+use relux_engine::{Env, Span, Stop, clock};
 
 use super::effects::{Exports, Instance, Overlay};
 use super::frame::{Frame, Scope, What};
@@ -89,6 +89,7 @@ impl<'a> Run<'a> {
         let state = OwnerState::new(id, &self.env, Overlay::new());
         let frame = self.frame_of(&state, Some(stop));
         let result = frame.set_up(&state).await.and_then(|()| frame.check_unwatched_shells(&state));
+        frame.linger_if_failed(&result).await;
         Frame { stop: None, ..frame }.tear_down(&state).await;
         result
     }
@@ -109,14 +110,14 @@ impl<'a> Frame<'a> {
         let owner = self.definition_of(state)?;
         self.statements(&owner.preamble).await?;
         self.start_all(state, owner).await?;
-        let (began, mut result) = (Instant::now(), Ok(()));
+        let (began, mut result) = (clock::now(), Ok(()));
         for block in &owner.shells {
             result = self.shell_block(state, block).await;
             if result.is_err() {
                 break;
             }
         }
-        state.own_time.set(Some(began.elapsed()));
+        state.own_time.set(Some(clock::now() - began));
         result
     }
 
@@ -137,6 +138,9 @@ impl<'a> Frame<'a> {
 
     async fn shell_block(&self, state: &OwnerState, block: &ShellBlock) -> Flow<()> {
         let (at, alias, name) = (block.span, block.alias.as_ref().map(|it| &*it.text), &block.name.text);
+        if !self.may_run(at).await {
+            return Ok(());
+        }
         self.check_interrupted(at)?;
         let known = state.shell(alias, name);
         if let (None, Some(alias)) = (&known, alias) {

@@ -14,7 +14,7 @@ use relux_terminal::{
 };
 use tokio::sync::{Mutex, watch};
 
-use super::frame::{Frame, Wait};
+use super::frame::{Frame, Wait, What};
 use super::{Flow, Halt};
 use crate::syntax::ast::Timeout;
 
@@ -30,7 +30,7 @@ pub(super) struct Shell {
     id: ShellId,
     pub lent_as: Cell<Option<ShellId>>,
     pub name: String,
-    pub terminal: Terminal,
+    pub terminal: Rc<Terminal>,
     pub settings: RefCell<Settings>,
     /// Held for the length of a block: two effects that start together may both use a shared dependency's shell.
     pub turn: Mutex<()>,
@@ -125,7 +125,9 @@ impl<'a> Frame<'a> {
             input_log: None,
             output: Output::Text,
         };
-        let terminal = Terminal::spawn(&attempt.supervisor, program).await.map_err(|error| match error {
+        let is_an_effects = self.chain().any(|frame| matches!(frame.what, What::Effect(_)));
+        let title = if is_an_effects { format!("{owner}.{name}") } else { name.to_owned() };
+        let terminal = attempt.open_terminal(&title, program).await.map_err(|error| match error {
             SpawnError::Host(error) => Halt::from(error),
             SpawnError::Program(error) => self.cannot_start(at, &error),
         })?;

@@ -13,7 +13,7 @@ use futures_util::future::LocalBoxFuture;
 use relux_engine::dotenv::DotenvError;
 use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::text::{self, TextError};
-use relux_engine::{Admission, Attempt, Env, Loaded, Ran, Rejected, Runner, Source, Stop, Suite, rules};
+use relux_engine::{Admission, Attempt, Env, Listing, Loaded, Ran, Rejected, Runner, Source, Stop, Suite, rules};
 use relux_protocol::diagnostic::{Diagnostic, Severity};
 use relux_protocol::files::Digest;
 use relux_protocol::plan::{PlannedEffect, PlannedTest, TestIndex};
@@ -196,6 +196,16 @@ impl Loaded for ReluxSuite {
 
     fn source(&self, file: &str) -> Option<&Source> {
         self.context.program.modules.iter().map(|module| &module.source).find(|source| source.file == file)
+    }
+
+    fn listings(&self) -> Vec<Listing<'_>> {
+        let modules = self.context.program.modules.iter();
+        modules
+            .map(|module| {
+                let steps = module.definitions.iter().flat_map(|definition| definition.kind.steps());
+                (&module.source, steps.map(|step| module.source.line_of(step.start)).collect())
+            })
+            .collect()
     }
 
     fn rejected(&self) -> Vec<Rejected> {

@@ -1,0 +1,59 @@
+//! How `relux attach` reaches a run that has no standing coordinator: through the process that runs it.
+//!
+//! That listens on an abstract socket named after the run. Each side talks only to its own user.
+
+use anyhow::{Context, Result, anyhow, ensure};
+use relux_protocol::frame;
+use relux_protocol::plan::TestIndex;
+use relux_protocol::request::Answer;
+use relux_protocol::visit::{Held, MAX_MESSAGE, Pipe, UnderWay, splice};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::watch;
+
+use super::Entrance;
+
+fn address(run: &str) -> String {
+    format!("\0relux-fleet/run/{run}")
+}
+
+fn is_ours(peer: &UnixStream) -> bool {
+    let own = rustix::process::geteuid().as_raw();
+    peer.peer_cred().is_ok_and(|peer| peer.uid() == own)
+}
+
+/// Returns only if it cannot listen.
+pub async fn serve(run: &str, ids: &[&str], entrance: &Entrance, under_way: watch::Receiver<UnderWay>) -> Result<()> {
+    let listener = UnixListener::bind(address(run))?;
+    loop {
+        let (mut peer, _) = listener.accept().await?;
+        let (now, run, entrance) = (under_way.borrow().clone(), run.to_owned(), entrance.clone());
+        let held = Vec::from_iter(now.held(&run, |test| ids.get(test).copied()));
+        tokio::spawn(async move {
+            ensure!(is_ours(&peer));
+            frame::send(&mut peer, &held).await?;
+            let test: TestIndex = frame::receive(&mut peer, MAX_MESSAGE).await?;
+            let entered = entrance.enter(&run, test, now.0.get(&test).context("it is not running")?.lease).await;
+            frame::send::<Answer<()>>(&mut peer, &entered.as_ref().map(drop).map_err(ToString::to_string)).await?;
+            Ok(splice(peer, entered?).await?)
+        });
+    }
+}
+
+pub struct Gateway(UnixStream);
+
+impl Gateway {
+    /// With the run's held tests. `None` if no process of this user has that run.
+    pub async fn open(run: &str) -> Option<(Self, Vec<Held>)> {
+        let mut stream = UnixStream::connect(address(run)).await.ok().filter(is_ours)?;
+        let listed =
+            tokio::time::timeout(relux_protocol::net::CONNECT_TIMEOUT, frame::receive(&mut stream, MAX_MESSAGE));
+        let held = listed.await.ok()?.ok()?;
+        Some((Self(stream), held))
+    }
+
+    pub async fn visit(mut self, test: TestIndex) -> Result<Pipe> {
+        frame::send(&mut self.0, &test).await?;
+        frame::receive::<Answer<()>>(&mut self.0, MAX_MESSAGE).await?.map_err(|why| anyhow!(why))?;
+        Ok(Box::new(self.0))
+    }
+}
