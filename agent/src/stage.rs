@@ -10,6 +10,7 @@ use relux_protocol::visit::Scrutiny;
 use relux_terminal::{Layout, Mask};
 use tokio::sync::Mutex;
 
+use crate::remote::Inputs;
 use crate::workspace::Workspace;
 
 /// A run, set up on this host and ready for its tests.
@@ -18,6 +19,7 @@ pub struct Stage {
     pub(crate) site: Arc<Site>,
     /// `None` where the suite is used in place.
     pub(crate) workspace: Option<Workspace>,
+    pub(crate) inputs: Option<Inputs>,
     /// For each test. An attempt whose lease is void may still be cleaning up when the next one comes.
     pub(crate) turns: Vec<Mutex<()>>,
 }
@@ -65,7 +67,7 @@ impl Stage {
         };
         let turns = suite.tests().iter().map(|_| Mutex::new(())).collect();
         std::fs::create_dir_all(site.artifacts()).map_err(at_path(&site.run_dir))?;
-        Ok(Self { suite, site: Arc::new(site), workspace: None, turns })
+        Ok(Self { suite, site: Arc::new(site), workspace: None, inputs: None, turns })
     }
 }
 

@@ -12,7 +12,7 @@ use relux_engine::{Admission, Attempt, Inspector, Retry, Runner, TestLog};
 use relux_protocol::files::{at_path, remove_folder};
 use relux_protocol::log::{self, Info, clip};
 use relux_protocol::trace::{TraceContext, attempt_span_id};
-use relux_protocol::verdict::{Outcome, StopCause, Verdict, Warning};
+use relux_protocol::verdict::{Outcome, Verdict, Warning};
 use relux_protocol::visit::Scrutiny;
 use relux_protocol::wire::FromAgent;
 use relux_terminal::{Sandbox, Supervisor};
@@ -80,6 +80,12 @@ impl Tenant {
         tracing::debug!(run_id = stage.site.run_id, test = info(job, 0).id, slot = job.order.slot, "test started");
         let _turn = stage.turns[job.order.test].lock().await;
         remove_folder(&folder).map_err(at_path(&folder))?;
+        if let Some(inputs) = &stage.inputs {
+            tokio::select! {
+                fetched = inputs.fetch(&stage, job.order.test) => fetched?,
+                cause = job.stop.fired() => return Ok((Verdict::NotStarted(cause).into(), None)),
+            }
+        }
         self.make_way(job).await;
         let not_admitted = |verdict: Verdict| Outcome { facts: stage.suite.facts(job.order.test), ..verdict.into() };
         let mut outcome = match stage.suite.admission(job.order.test) {
@@ -123,11 +129,7 @@ impl Tenant {
             let scrutiny = self.stage.site.scrutiny;
             let scrutiny = Scrutiny { hold: scrutiny.hold.filter(|_| retries >= retry.times), ..scrutiny };
             let outcome = self.try_once(job, supervisor, door, folder, Try { retries, stretch, scrutiny }).await?;
-            let may_be_flaky = matches!(
-                outcome.verdict,
-                Verdict::Fail(_) | Verdict::Cancelled { cause: StopCause::TestTimeout(_), .. }
-            );
-            if !may_be_flaky || retries >= retry.times || job.stop.cause().is_some() {
+            if !outcome.verdict.is_failure() || retries >= retry.times || job.stop.cause().is_some() {
                 return Ok(outcome);
             }
             retries += 1;

@@ -83,6 +83,7 @@ fn samples() -> String {
         effects: [s("e")].into(),
         conditions: [s("c")].into(),
         labels: labels.clone(),
+        wishes: labels.clone(),
         draws,
         warm: [s("w")].into(),
     };
@@ -96,12 +97,14 @@ fn samples() -> String {
         after: vec![0],
         priority: -1,
         recorded: Some(time),
+        waiver: None,
         invalid: None,
     };
     let plan = Plan {
         suite: s("s"),
         tests: vec![test],
         gates: vec![vec![]],
+        lenient_gates: [0].into(),
         jobs: 2,
         keep_order: true,
         priority: 3,
@@ -185,6 +188,7 @@ fn samples() -> String {
             Request::RevokeToken { name: s("n") }
         ],
         [Request::CrewToken { run: s("r") }, Request::LauncherEnded { run: s("r"), launcher: s("l") }],
+        Errand::Input { run, test: 3, has_one: true },
         [Request::Held, Request::Visit { run: s("r"), test: 3 }],
         (Knock { lease, may_act: true }, Held { run: s("r"), test: 3, id: s("i"), agent: s("a") }),
         [Pause::Held { time, failure: s("f") }, Pause::Debugger].map(|it| FromAgent::Paused { lease, pause: Some(it) }),
@@ -242,7 +246,13 @@ fn samples() -> String {
             EventKind::AttemptLost { test: 3, reason: s("r") },
             EventKind::TestFinished {
                 test: 3,
-                result: Box::new(TestResult { outcome, agent: Some(s("a")), attempts: 2, logs: Some(bundle) })
+                result: Box::new(TestResult {
+                    outcome,
+                    agent: Some(s("a")),
+                    attempts: 2,
+                    logs: Some(bundle),
+                    waiver: Some(s("w"))
+                })
             },
             EventKind::ArtifactsCollected { agent: s("a"), bundle },
             EventKind::AgentLeft { holder, was_collected: true },

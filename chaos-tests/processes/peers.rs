@@ -79,6 +79,7 @@ fn planned(log_dir: &str) -> PlannedTest {
         after: vec![],
         priority: 0,
         recorded: None,
+        waiver: None,
         invalid: None,
     }
 }

@@ -1,4 +1,4 @@
-//! Exit statuses. Scripts depend on them. clap gives 2 for wrong usage.
+//! Exit statuses. Scripts depend on them.
 
 use std::process::ExitCode;
 
@@ -8,9 +8,22 @@ use relux_report::summary::Status;
 use crate::console;
 
 const FAILED: u8 = 1;
+const WRONG_USAGE: u8 = 2;
 
 /// The fleet left a test without a verdict. CI may want to try again, where it would not for a failure.
 const INCOMPLETE: u8 = 3;
+
+/// An error that calls for an exit status of its own. One with no cause has nothing to say.
+#[derive(Debug, thiserror::Error)]
+#[error("exit status {code}")]
+pub struct With {
+    pub code: u8,
+    pub cause: Option<anyhow::Error>,
+}
+
+pub fn wrong_usage(cause: anyhow::Error) -> anyhow::Error {
+    With { code: WRONG_USAGE, cause: Some(cause) }.into()
+}
 
 pub fn code(result: anyhow::Result<Status>) -> ExitCode {
     ExitCode::from(match result {
@@ -18,7 +31,10 @@ pub fn code(result: anyhow::Result<Status>) -> ExitCode {
         Ok(Status::Failed) => FAILED,
         Ok(Status::Incomplete) => INCOMPLETE,
         Err(error) => {
-            error.downcast_ref::<clap::Error>().inspect(|usage| usage.exit());
+            if let Some(With { code, cause }) = error.downcast_ref() {
+                cause.iter().for_each(|cause| console::error(&format!("{cause:#}")));
+                return ExitCode::from(*code);
+            }
             console::error(&format!("{error:#}"));
             if matches!(error.downcast_ref(), Some(ConnectError::Unreachable { .. })) { INCOMPLETE } else { FAILED }
         }

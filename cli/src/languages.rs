@@ -10,12 +10,14 @@ use relux_engine::{Env, LogFolders, Members, Mixed, Suite};
 use relux_lang::{Filter, ReluxSuite, Request};
 use relux_lux::settings::Layer;
 use relux_lux::{Case, LuxSuite};
+use relux_megatest::MegatestSuite;
 use relux_protocol::log::LOGS;
 
 use crate::console;
 
 pub const RELUX: &str = "relux";
 pub const LUX: &str = "lux";
+pub const MEGATEST: &str = "megatest";
 
 pub fn is_lux(file: &str) -> bool {
     file.ends_with(".lux")
@@ -68,6 +70,7 @@ pub fn load_shipped(root: &Path, cwd: &Path, shipment: &str, env: Env) -> Result
         members.push(match language.as_str() {
             LUX => (LUX, Arc::new(LuxSuite::load_shipped(root, shipment, env.clone()).map_err(anyhow::Error::msg)?)),
             RELUX => (RELUX, Arc::new(ReluxSuite::load_shipped(root, cwd, shipment, env.clone())?)),
+            MEGATEST => (MEGATEST, Arc::new(MegatestSuite::load_shipped(root, shipment, env.clone())?)),
             other => bail!("this agent does not know the language `{other}`; upgrade it"),
         });
     }

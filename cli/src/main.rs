@@ -7,6 +7,7 @@ mod console;
 mod debugger;
 mod exit;
 mod health;
+mod hooks;
 mod languages;
 mod launch;
 mod selection;
@@ -22,10 +23,12 @@ use clap::{CommandFactory, Parser};
 fn main() -> ExitCode {
     relux_terminal::serve_if_called();
     let mut words = std::env::args_os();
-    // Lux's flags follow its own rules, so clap never sees them.
-    let is_called_as_lux = words.next().is_some_and(|program| std::path::Path::new(&program).ends_with("lux"));
-    if is_called_as_lux || words.next().is_some_and(|command| command == "lux") {
-        return exit::code(commands::dispatch(args::Command::Lux { words: words.collect() }));
+    // Lux's and Megatest's flags follow their own rules, so clap never sees them.
+    let mut next_name = || Some(std::path::Path::new(&words.next()?).file_name()?.to_str()?.to_owned());
+    match next_name().filter(|program| program == "lux" || program == "megatest").or_else(next_name).as_deref() {
+        Some("lux") => return exit::code(commands::dispatch(args::Command::Lux { words: words.collect() })),
+        Some("megatest") => return exit::code(commands::dispatch(args::Command::Megatest { words: words.collect() })),
+        _ => {}
     }
     clap_complete::CompleteEnv::with_factory(args::Cli::command).complete();
     exit::code(commands::dispatch(args::Cli::parse().command))

@@ -44,6 +44,16 @@ fn lux_on_two_agents() {
     conform("lux", &["--lux-flags=--launch=local:2", "--without", "local"]);
 }
 
+#[test]
+fn megatest_locally() {
+    conform("megatest", &[]);
+}
+
+#[test]
+fn megatest_on_two_agents() {
+    conform("megatest", &["--megatest-flags=--launch=local:2", "--without", "local"]);
+}
+
 /// On one agent, since cases about fail-fast and signals count on tests taking turns.
 #[test]
 fn the_command_line_on_an_agent() {

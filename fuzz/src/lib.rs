@@ -8,6 +8,7 @@ use relux_engine::manifest::Manifest;
 use relux_engine::{Env, Loaded, dotenv, text};
 use relux_lang::{Filter, ReluxSuite, Request};
 use relux_lux::LuxSuite;
+use relux_megatest::config::{Config, Setting};
 use relux_protocol::event::Event;
 use relux_protocol::files::{Bundle, Digest, Tree};
 use relux_protocol::net::Token;
@@ -20,13 +21,14 @@ use serde::de::DeserializeOwned;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 8] = [
+pub const TARGETS: [(&str, Target); 9] = [
     ("wire", messages),
     ("bundle", bundle),
     ("source", source),
     ("pattern", pattern),
     ("lux", lux),
     ("lux-log", lux_log),
+    ("megatest", megatest),
     ("settings", settings),
     ("summary", summary),
 ];
@@ -111,6 +113,19 @@ fn lux_log(input: &[u8]) {
     if let Ok(summary) = relux_report::lux::read(folder.path()) {
         relux_report::lux::closing_block(&summary);
     }
+}
+
+/// As a config, which may run no command, and as logpro's rules.
+fn megatest(input: &[u8]) {
+    let (folder, flags) = (tempfile::tempdir().unwrap(), Default::default());
+    let file = folder.path().join("testconfig");
+    fs::write(&file, input).unwrap();
+    let setting =
+        Setting { area: folder.path(), target: Some("a/b"), flags: &flags, exports: &|_| true, may_act: false };
+    if let Ok(config) = Config::read(&file, setting, &Env::new("none", [])) {
+        let _ = (config.check(|_, _| true), config.to_ini());
+    }
+    let _ = relux_megatest::logpro::Rules::load(&file, folder.path());
 }
 
 /// `Relux.toml`, `.env` and tokens.

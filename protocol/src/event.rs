@@ -81,6 +81,9 @@ pub struct TestResult {
     pub attempts: u32,
     /// Its log folder, where that has to travel. A local run writes logs in place.
     pub logs: Option<Bundle>,
+    /// The test's waiver, if that covers this result.
+    #[serde(default)]
+    pub waiver: Option<String>,
 }
 
 impl EventKind {
@@ -111,9 +114,16 @@ impl EventKind {
     }
 }
 
+impl TestResult {
+    /// Whether it neither fails the run nor holds other tests back.
+    pub fn is_ok(&self) -> bool {
+        self.waiver.is_some() || matches!(self.outcome.verdict, Verdict::Pass | Verdict::Skipped(_))
+    }
+}
+
 impl From<Verdict> for TestResult {
     /// For a verdict that no agent gave.
     fn from(verdict: Verdict) -> Self {
-        Self { outcome: verdict.into(), agent: None, attempts: 0, logs: None }
+        Self { outcome: verdict.into(), agent: None, attempts: 0, logs: None, waiver: None }
     }
 }

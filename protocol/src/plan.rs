@@ -26,6 +26,12 @@ pub struct Plan {
     pub tests: Vec<PlannedTest>,
     /// Sets of prerequisites. Many tests can wait for many others without a list for each.
     pub gates: Vec<Vec<TestIndex>>,
+    /// Those that open once their tests have run, whatever came of it.
+    #[serde(default)]
+    pub lenient_gates: BTreeSet<GateIndex>,
+    /// Whether tests read their prerequisites' files, so that they are best run where those are.
+    #[serde(default)]
+    pub hands_over: bool,
     /// How many of these tests one agent may run at once, unless they are fully isolated.
     pub jobs: usize,
     pub isolation: Isolation,
@@ -90,6 +96,9 @@ pub struct PlannedTest {
     pub recorded: Option<Duration>,
     /// The first of the static errors that keep it from running.
     pub invalid: Option<Diagnostic>,
+    /// Why a failure of it is known, and is not to fail the run.
+    #[serde(default)]
+    pub waiver: Option<String>,
 }
 
 /// What decides where and when a test can run. Tests with equal needs form a partition.
@@ -100,6 +109,9 @@ pub struct Needs {
     /// The conditions that may skip it. On one host, equal sets give equal answers.
     pub conditions: BTreeSet<String>,
     pub labels: Labels,
+    /// Labels that count only while some agent has them.
+    #[serde(default)]
+    pub wishes: Labels,
     pub draws: Vec<Draw>,
     /// What it leaves alive in its slot. A later test there finds that ready if its own set includes this one.
     pub warm: BTreeSet<String>,

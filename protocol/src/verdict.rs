@@ -33,6 +33,11 @@ pub enum Verdict {
 }
 
 impl Verdict {
+    /// Whether the test ran, and went wrong by itself.
+    pub fn is_failure(&self) -> bool {
+        matches!(self, Self::Fail(_) | Self::Cancelled { cause: StopCause::TestTimeout(_), .. })
+    }
+
     /// Its `outcome` in `run_summary.toml`.
     pub fn outcome(&self) -> &'static str {
         match self {
@@ -207,9 +212,8 @@ impl Outcome {
     /// What to expect of the test next time, if it ran to an end of its own. Setting up a warm effect is left out:
     /// that falls to whichever test comes first.
     pub fn typical_duration(&self) -> Option<Duration> {
-        let overran = matches!(self.verdict, Verdict::Cancelled { cause: StopCause::TestTimeout(_), .. });
         let warm_setup = self.effects.iter().filter(|it| it.warm.is_some()).filter_map(|it| it.setup);
-        (overran || matches!(self.verdict, Verdict::Pass | Verdict::Fail(_)))
+        (self.verdict == Verdict::Pass || self.verdict.is_failure())
             .then(|| warm_setup.fold(self.duration, Duration::saturating_sub))
     }
 

@@ -217,6 +217,9 @@ pub enum Errand {
     /// A message, followed by the bundle's bytes. Answered with a [`Receipt`] once both are stored. For a bundle that
     /// [is large](Bundle::is_large), the coordinator first says from which offset it wants the bytes.
     Deliver { run: RunKey, message: FromAgent, bundle: Bundle },
+    /// Asks for the log folder of a test that has ended. Answered with an `Answer<Option<Bundle>>` and its bytes: `None`
+    /// if the agent `has_one`, and it was this agent's attempt that counted.
+    Input { run: RunKey, test: TestIndex, has_one: bool },
 }
 
 /// Whether something was taken, or why not.

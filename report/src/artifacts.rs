@@ -4,7 +4,6 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_protocol::files::at_path;
 use relux_protocol::log;
 
 /// Moves what an agent has sent at the end of a run into the run directory. Anything else in `from` stays there.
@@ -32,26 +31,6 @@ fn join_artifacts(from: &Path, to: &Path, origin: &str) -> io::Result<()> {
                 folders.push((source, target));
             } else {
                 fs::rename(source, free_name(&target, origin))?;
-            }
-        }
-    }
-    Ok(())
-}
-
-/// Links stay links. Sockets and pipes are left out.
-pub(crate) fn copy_folder(from: &Path, to: &Path, copy_file: fn(&Path, &Path) -> io::Result<()>) -> io::Result<()> {
-    let mut pending = vec![(from.to_owned(), to.to_owned())];
-    while let Some((from, to)) = pending.pop() {
-        fs::create_dir(&to).map_err(at_path(&to))?;
-        for entry in fs::read_dir(&from).map_err(at_path(&from))? {
-            let entry = entry?;
-            let (kind, from, to) = (entry.file_type()?, entry.path(), to.join(entry.file_name()));
-            if kind.is_dir() {
-                pending.push((from, to));
-            } else if kind.is_symlink() {
-                std::os::unix::fs::symlink(fs::read_link(&from)?, &to).map_err(at_path(&to))?;
-            } else if kind.is_file() {
-                copy_file(&from, &to).map_err(at_path(&from))?;
             }
         }
     }

@@ -36,6 +36,9 @@ pub struct RunOptions {
     pub origin: Origin,
     /// For a shard.
     pub roster: Option<Roster>,
+    /// Results that the same command has had already, and that belong in the same reports.
+    #[serde(skip)]
+    pub earlier: Summary,
     /// When the command was given, if it is this process that submits the run.
     #[serde(skip)]
     pub started: Option<Instant>,
@@ -63,7 +66,7 @@ impl RunOptions {
 pub struct Recorder<'a> {
     pub plan: &'a Plan,
     pub tally: Tally,
-    dir: &'a RunDir,
+    pub dir: &'a RunDir,
     options: RunOptions,
     began: Instant,
     progress: Progress,
@@ -113,12 +116,21 @@ impl<'a> Recorder<'a> {
         let (wall, folder, options) = (self.began.elapsed().max(last_event), &self.dir.path, &self.options);
         let mut summary = self.tally.summary(self.plan, options, &self.dir.id, last_event);
         summary.run = RunInfo {
-            wall_ms: Some(wall.as_millis() as u64),
             is_whole: summary.run.is_whole.map(|is_whole| is_whole && self.fault.is_none()),
             submitted_ms: self.submitted.map(|it| it.as_millis() as u64),
             finished_ms: Some(last_event.as_millis() as u64),
             ..summary.run
         };
+        let (earlier, offset) = (&options.earlier, options.earlier.run.finished_ms.unwrap_or(0));
+        for stint in summary.tests.iter_mut().flat_map(|test| &mut test.timeline) {
+            (stint.start_ms, stint.end_ms) = (stint.start_ms + offset, stint.end_ms + offset);
+        }
+        summary.tests.splice(0..0, earlier.tests.iter().cloned());
+        summary.run.notices.splice(0..0, earlier.run.notices.iter().cloned());
+        summary.run.duration_ms += earlier.run.duration_ms;
+        summary.run.finished_ms = summary.run.finished_ms.map(|it| it + offset);
+        let wall = wall + Duration::from_millis(earlier.run.wall_ms.unwrap_or(0));
+        summary.run.wall_ms = Some(wall.as_millis() as u64);
         let written =
             write_reports(folder, &summary, &options.root, Formats { tap: options.tap, junit: options.junit })
                 .and_then(|()| self.progress.remove(folder))

@@ -16,6 +16,9 @@ use crate::shard::Shard;
 
 pub const FILE_NAME: &str = "run_summary.toml";
 
+/// The `skip_reason` of a test that failed under a waiver.
+pub const WAIVED: &str = "waived";
+
 /// Raised only when a key changes its meaning. Readers ignore keys that they do not know.
 pub const FORMAT_VERSION: u32 = 1;
 
@@ -242,7 +245,10 @@ impl TestEntry {
     /// Why it did not pass, in one line.
     pub fn explanation(&self) -> Option<String> {
         let cancelled = || Some(format!("cancelled: {}", self.cancellation_reason.as_ref()?));
-        self.failure_summary.clone().or_else(cancelled).or(self.detail.clone()).or(self.skip_reason.clone())
+        let why =
+            self.failure_summary.clone().or_else(cancelled).or(self.detail.clone()).or(self.skip_reason.clone())?;
+        let waiver = self.warnings.first().filter(|_| self.is_waived());
+        Some(waiver.map_or_else(|| why.clone(), |waiver| format!("{waiver}; {why}")))
     }
 
     /// What to expect of it next time, as [`relux_protocol::verdict::Outcome::typical_duration`].
@@ -254,7 +260,12 @@ impl TestEntry {
 
     /// Whether the run was stopped before this test's turn, or a prerequisite did not pass.
     pub fn was_not_started(&self) -> bool {
-        self.outcome == Outcome::Skipped && self.skip_reason.as_ref().is_some_and(|reason| reason != "skipped")
+        self.outcome == Outcome::Skipped
+            && self.skip_reason.as_ref().is_some_and(|reason| reason != "skipped" && reason != WAIVED)
+    }
+
+    pub fn is_waived(&self) -> bool {
+        self.skip_reason.as_deref() == Some(WAIVED)
     }
 
     /// How many of its results in other runs were failures, if it has passed since.

@@ -9,7 +9,7 @@ use relux_protocol::plan::{Plan, PlannedTest, TestIndex};
 use relux_protocol::verdict::Verdict;
 
 use crate::costs::Costs;
-use crate::summary::{Outcome, RunInfo, Stint, TestEntry};
+use crate::summary::{Outcome, RunInfo, Stint, TestEntry, WAIVED};
 use crate::{RunOptions, Summary};
 
 /// A flapping fleet repeats itself.
@@ -82,7 +82,8 @@ impl Tally {
                 self.costs.add(&result.outcome.effects);
                 let entry = &mut self.tests[*test];
                 describe(entry, result);
-                let has_logs = result.agent.is_some() && entry.outcome != Outcome::Invalid;
+                let has_logs = result.agent.is_some()
+                    && !matches!(result.outcome.verdict, Verdict::Invalid(_) | Verdict::NotStarted(_));
                 entry.log_dir = has_logs.then(|| plan.tests[*test].log_dir.to_string());
             }
             EventKind::RunFinished { stopped } => {
@@ -137,7 +138,7 @@ impl Tally {
     }
 }
 
-fn describe(entry: &mut TestEntry, TestResult { outcome, agent, attempts, .. }: &TestResult) {
+fn describe(entry: &mut TestEntry, TestResult { outcome, agent, attempts, waiver, .. }: &TestResult) {
     entry.duration_ms = outcome.duration.as_millis() as u64;
     entry.flaky_retries = outcome.flaky_retries;
     entry.agent = agent.clone();
@@ -163,7 +164,7 @@ fn describe(entry: &mut TestEntry, TestResult { outcome, agent, attempts, .. }: 
         }
         Verdict::Skipped(why) => {
             entry.skip_reason = Some("skipped".to_owned());
-            entry.detail = why.labels.first().map(|marker| marker.text.clone());
+            entry.detail = why.labels.first().map_or(&why.message, |marker| &marker.text).clone().into();
             (Outcome::Skipped, why.labels.first().map(|marker| &marker.location))
         }
         Verdict::NotStarted(cause) => {
@@ -184,4 +185,8 @@ fn describe(entry: &mut TestEntry, TestResult { outcome, agent, attempts, .. }: 
         }
     };
     (entry.file, entry.line) = location.map(|at| (at.file.clone(), at.line)).unzip();
+    if let Some(reason) = waiver {
+        (entry.outcome, entry.skip_reason) = (Outcome::Skipped, Some(WAIVED.to_owned()));
+        entry.warnings.insert(0, format!("{WAIVED}: {reason}"));
+    }
 }

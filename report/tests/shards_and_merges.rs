@@ -42,6 +42,7 @@ fn plans(most: usize) -> impl Strategy<Value = Plan> {
                 after: gate.map(|()| plan.gates.len() - 1).into_iter().collect(),
                 priority: 0,
                 recorded: None,
+                waiver: None,
                 invalid: None,
             });
         }

@@ -10,7 +10,7 @@ use relux_protocol::net::Link;
 use relux_protocol::wire::{Errand, Job, RunKey};
 use tokio::task::spawn_blocking;
 
-use super::Agent;
+use super::{Agent, Inputs};
 use crate::workspace::Workspace;
 use crate::{Setting, Stage};
 
@@ -23,10 +23,10 @@ impl Agent {
         }
         .context("cannot fetch the suite")?;
         tracing::info!(run_id = job.run_id, "run fetched");
-        spawn_blocking(move || self.config.account.run(|| self.load(job, workspace))).await??
+        spawn_blocking(move || self.config.account.run(|| self.load(run, job, workspace))).await??
     }
 
-    fn load(&self, job: Job, workspace: Workspace) -> Result<Stage> {
+    fn load(&self, run: RunKey, job: Job, workspace: Workspace) -> Result<Stage> {
         let cwd = job.cwd.as_ref().map_or(Ok(workspace.root().to_owned()), |cwd| workspace.make_folder(cwd))?;
         let own = self.config.account.variables().into_iter().chain([("PWD", cwd.clone().into())]);
         let env = Env::new("the agent", std::env::vars_os()).with("the agent", own).with("the caller", job.env);
@@ -43,7 +43,8 @@ impl Agent {
             scrutiny: job.scrutiny,
         };
         let stage = Stage::new(suite, setting)?;
-        Ok(Stage { workspace: Some(workspace), ..stage })
+        let inputs = Inputs::new(run, self.link.subscribe(), stage.turns.len());
+        Ok(Stage { workspace: Some(workspace), inputs: Some(inputs), ..stage })
     }
 
     async fn download(self: &Arc<Self>, link: &Link, run: RunKey) -> io::Result<(Job, Workspace)> {

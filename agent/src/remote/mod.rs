@@ -2,6 +2,7 @@
 
 mod courier;
 mod fetch;
+mod inputs;
 mod relay;
 mod spool;
 
@@ -19,6 +20,7 @@ use relux_protocol::wire::{AgentInfo, Instance};
 use tokio::sync::{mpsc, watch};
 
 use crate::{Account, Doors, Ledger, Outgoing};
+pub(crate) use inputs::Inputs;
 use relay::Relay;
 use spool::Spool;
 

@@ -42,6 +42,7 @@ pub fn planned(id: &str, length: u64) -> PlannedTest {
         after: Vec::new(),
         priority: 0,
         recorded: Some(ms(length)),
+        waiver: None,
         invalid: None,
     }
 }

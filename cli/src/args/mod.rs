@@ -2,6 +2,7 @@
 
 mod fleet;
 pub mod lux;
+pub mod megatest;
 mod results;
 
 use std::ffi::OsString;
@@ -37,6 +38,11 @@ pub enum Command {
     /// Run Lux scripts, with Lux's own flags; `relux lux --help` lists them
     Lux {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "FLAG_OR_FILE")]
+        words: Vec<OsString>,
+    },
+    /// Run a Megatest area, with Megatest's own flags; `relux megatest -h` lists them
+    Megatest {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "FLAG")]
         words: Vec<OsString>,
     },
     /// Open a shell in a test that --hold has kept alive

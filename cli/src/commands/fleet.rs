@@ -16,6 +16,7 @@ use super::follow::Consumers;
 use crate::args::{self, Collect, FleetAction, FleetCommand, ListFormat, Progress, TokenAction};
 use crate::client::{Backend, Connection, Submission, credentials};
 use crate::console::{self, Console, Diagnostics, View, counted};
+use crate::hooks::Hooks;
 use crate::selection::project_if_any;
 use crate::signals::Signals;
 use crate::telemetry::Collector;
@@ -83,9 +84,14 @@ async fn collect(connection: Connection, root: PathBuf, args: Collect, progress:
         scrutiny: Default::default(),
     };
     let backend = Backend::onlooker(connection, args.reconnect_for.0);
-    Consumers::new(recorder, console, Collector::configured(args.otlp.endpoint.as_deref()))
-        .follow(backend, submission, None, &mut signals)
-        .await
+    Consumers::new(
+        recorder,
+        console,
+        Collector::configured(args.otlp.endpoint.as_deref()),
+        Hooks::start(Default::default(), PathBuf::new()),
+    )
+    .follow(backend, submission, None, &mut signals)
+    .await
 }
 
 async fn status(connection: &Connection, format: ListFormat) -> Result<()> {

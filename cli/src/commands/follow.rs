@@ -15,6 +15,7 @@ use tokio::sync::{mpsc, watch};
 use crate::client::{Backend, Submission, Update, gateway};
 use crate::console::{self, View};
 use crate::debugger::Debugger;
+use crate::hooks::Hooks;
 use crate::signals::Signals;
 use crate::telemetry::Collector;
 
@@ -25,18 +26,26 @@ pub(super) struct Consumers<'a, V> {
     recorder: Recorder<'a>,
     console: V,
     collector: Option<Collector>,
+    hooks: Hooks,
     last_event: Duration,
 }
 
 impl<'a, V: View> Consumers<'a, V> {
-    pub fn new(recorder: Recorder<'a>, console: V, collector: Option<Collector>) -> Self {
-        Self { recorder, console, collector, last_event: Duration::ZERO }
+    pub fn new(recorder: Recorder<'a>, console: V, collector: Option<Collector>, hooks: Hooks) -> Self {
+        Self { recorder, console, collector, hooks, last_event: Duration::ZERO }
     }
 
     fn take(&mut self, event: &Event) {
         self.last_event = self.last_event.max(event.at);
         if self.recorder.record(event) {
             self.console.show(event, event.kind.test().map(|test| self.recorder.tally.entry(test)));
+            if let EventKind::TestFinished { test, result } = &event.kind
+                && result.outcome.verdict.is_failure()
+                && !result.is_ok()
+            {
+                let dir = self.recorder.dir;
+                self.hooks.test_failed(&dir.id, &dir.path, self.recorder.tally.entry(*test));
+            }
         }
     }
 
@@ -106,9 +115,15 @@ impl<'a, V: View> Consumers<'a, V> {
         let stopped = stop.borrow().clone().filter(|_| reason.is_none());
         self.settle_the_rest(reason, stopped);
         let (summary, wall, written) = self.recorder.finish(self.last_event);
+        let is_last = self.console.is_last_round(&summary);
         let status = self.console.finish(&summary, wall);
-        let status = written.and(status).context("the run directory is not complete")?;
-        if let Some(collector) = self.collector.filter(|_| trace::context(&summary).sampled) {
+        let status = written.and(status).context("the run directory is not complete");
+        tokio::select! {
+            () = self.hooks.finish(&run_dir, &summary, is_last.then(|| *status.as_ref().unwrap_or(&Status::Failed))) => {}
+            _ = signals.next() => {}
+        }
+        let status = status?;
+        if let Some(collector) = self.collector.filter(|_| is_last && trace::context(&summary).sampled) {
             tokio::select! {
                 sent = collector.export(&run_dir, summary) => if let Err(error) = sent {
                     console::warning(&format!("{error:#}; `relux trace {id}` tries again"));

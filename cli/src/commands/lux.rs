@@ -173,7 +173,7 @@ impl Scripts {
             Summary::read(&LogFolder::latest(cwd)).unwrap_or_default().lend_durations(&mut plan.tests);
         }
 
-        let Started { backend, mut signals, collector, mut options, run_id } = start
+        let Started { backend, mut signals, collector, hooks, mut options, run_id } = start
             .open(&self.workplace, &manifest, &suite, &mut plan, &extensions.fleet, &extensions.env, &extensions.otlp)
             .await?;
         let given = |name| settings.given(name).map(str::to_owned);
@@ -190,7 +190,7 @@ impl Scripts {
         let view =
             LuxConsole::new(settings, &scripts, &folder, cwd, !extensions.fleet.is_used() && plan.jobs == 1, earlier)?;
         let recorder = Recorder::new(&dir, &plan, options)?;
-        Consumers::new(recorder, view, collector).follow(backend, submission, debugger, &mut signals).await
+        Consumers::new(recorder, view, collector, hooks).follow(backend, submission, debugger, &mut signals).await
     }
 
     fn check_root(&self) -> Result<()> {

@@ -11,6 +11,7 @@ mod follow;
 mod history;
 mod login;
 mod lux;
+mod megatest;
 mod merge;
 mod plan;
 mod run;
@@ -28,6 +29,7 @@ pub fn dispatch(command: Command) -> Result<Status> {
     match command {
         Command::Run(args) => return block_on(run::run(*args))?,
         Command::Lux { words } => return block_on(lux::lux(words))?,
+        Command::Megatest { words } => return megatest::megatest(words),
         Command::Fleet(args) => return block_on(fleet::fleet(args))?,
         Command::Check(args) => return check::check(&args),
         Command::Plan(args) => return plan::plan(&args),

@@ -55,7 +55,7 @@ pub async fn run(args: Run) -> Result<Status> {
     if plan.tests.len() > 1 && !plan.keep_order && (on_fleet || plan.jobs > 1) {
         StoredRun::recall_durations(&project.out(), &mut plan.tests);
     }
-    let Started { backend, mut signals, collector, mut options, run_id } =
+    let Started { backend, mut signals, collector, hooks, mut options, run_id } =
         start.open(&workplace, &manifest, &suite, &mut plan, &args.fleet, &args.env, &args.reports.otlp).await?;
     let rejected = suite.rejected().into_iter().map(|it| RejectedFile { path: it.path, message: it.message });
     (options.origin.plan_digest, options.origin.shard) = (plan_digest, sharding.shard);
@@ -85,7 +85,7 @@ pub async fn run(args: Run) -> Result<Status> {
     let recorder = Recorder::new(&dir, &plan, options).with_context(unwritable)?;
     let progress = if args.debug { Progress::Plain } else { args.reports.progress };
     let console = Console::new(diagnostics, &plan, &dir.path, on_fleet, Some(progress));
-    Consumers::new(recorder, console, collector).follow(backend, submission, debugger, &mut signals).await
+    Consumers::new(recorder, console, collector, hooks).follow(backend, submission, debugger, &mut signals).await
 }
 
 /// The id alone goes to standard output, for a script to keep.

@@ -17,17 +17,20 @@ use relux_report::{RunDir, RunOptions};
 
 use crate::args::{Fleet, Otlp};
 use crate::client::{self, Backend, Submission};
+use crate::hooks::Hooks;
 use crate::selection::Workplace;
 use crate::signals::Signals;
 use crate::telemetry::{Collector, trace_for};
 
 /// When the command was given.
+#[derive(Clone, Copy)]
 pub(super) struct Start(Instant, DateTime<Utc>);
 
 pub(super) struct Started {
     pub backend: Backend,
     pub signals: Signals,
     pub collector: Option<Collector>,
+    pub hooks: Hooks,
     pub run_id: String,
     /// With all that does not depend on the command.
     pub options: RunOptions,
@@ -51,9 +54,8 @@ impl Start {
         otlp: &Otlp,
     ) -> Result<Started> {
         if fleet.remote.is_some() && fleet.launch.is_empty() && !fleet.labels.is_empty() {
-            let problem =
-                "--label is for this machine or for launched agents; `relux agent --label` labels the others\n";
-            return Err(clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, problem).into());
+            let problem = "--label is for this machine or for launched agents; `relux agent --label` labels the others";
+            return Err(crate::exit::wrong_usage(anyhow::anyhow!(problem)));
         }
         plan.priority = fleet.priority;
         // Only a standing fleet can get more agents than it has now.
@@ -83,7 +85,8 @@ impl Start {
             started: Some(self.0),
             ..RunOptions::default()
         };
-        Ok(Started { backend, signals, collector, run_id, options })
+        let hooks = Hooks::start(manifest.hooks.clone(), workplace.project.root.clone());
+        Ok(Started { backend, signals, collector, hooks, run_id, options })
     }
 }
 

@@ -82,10 +82,13 @@ impl<'a> Live<'a> {
             EventKind::TestFinished { test, result } => {
                 let verdict = &result.outcome.verdict;
                 self.finished += 1;
-                self.failed += usize::from(!matches!(
-                    verdict,
-                    Verdict::Pass | Verdict::Skipped(_) | Verdict::NotStarted(_) | Verdict::Blocked { .. }
-                ));
+                self.failed += usize::from(
+                    result.waiver.is_none()
+                        && !matches!(
+                            verdict,
+                            Verdict::Pass | Verdict::Skipped(_) | Verdict::NotStarted(_) | Verdict::Blocked { .. }
+                        ),
+                );
                 if let Some(running) = self.running.remove(test).filter(|_| !matches!(verdict, Verdict::Skipped(_))) {
                     self.measured = (self.measured.0 + 1, self.measured.1 + running.since.elapsed());
                 }

@@ -50,6 +50,11 @@ pub trait View {
 
     fn redraw(&mut self) {}
 
+    /// False if the command will go on with more tests, in the same run directory.
+    fn is_last_round(&self, _: &Summary) -> bool {
+        true
+    }
+
     /// Comes once the run directory is written. Returns what the command exits with.
     fn finish(self, summary: &Summary, wall: Duration) -> io::Result<Status>;
 }

@@ -66,7 +66,7 @@ impl<'a> Console<'a> {
         }
     }
 
-    fn describe(&mut self, test: &PlannedTest, TestResult { outcome, agent, .. }: &TestResult) -> String {
+    fn describe(&mut self, test: &PlannedTest, TestResult { outcome, agent, waiver, .. }: &TestResult) -> String {
         let (took, mut before, mut after) = (format_duration(outcome.duration), String::new(), String::new());
         let status = match &outcome.verdict {
             Verdict::Pass => format!("{GOOD}ok{GOOD:#} ({took})"),
@@ -94,6 +94,13 @@ impl<'a> Console<'a> {
                 format!("{BAD}INVALID{BAD:#} [invalid: {}]", visible(&error.cause))
             }
             Verdict::Incomplete { reason } => format!("{BAD}INCOMPLETE{BAD:#} [{}]", visible(reason)),
+        };
+        let status = match (waiver, &test.waiver) {
+            (Some(reason), _) => format!("{ODD}waived{ODD:#} [{}] ({took})", visible(reason)),
+            (None, Some(reason)) if outcome.verdict == Verdict::Pass => {
+                format!("{status} [passes, though waived: {}]", visible(reason))
+            }
+            _ => status,
         };
         let has_details = !after.is_empty();
         after.extend(outcome.warnings.iter().map(failure::warning));
@@ -211,9 +218,11 @@ pub(super) fn left_out(summary: &Summary) -> String {
 pub fn tally(summary: &Summary) -> String {
     let outcomes =
         [Outcome::Pass, Outcome::Fail, Outcome::Cancelled, Outcome::Invalid, Outcome::Skipped, Outcome::Incomplete];
-    let counts = outcomes.map(|outcome| (summary.count(outcome) as u64, outcome.participle()));
+    let waived = summary.tests.iter().filter(|test| test.is_waived()).count() as u64;
+    let counts = outcomes
+        .map(|it| (summary.count(it) as u64 - if it == Outcome::Skipped { waived } else { 0 }, it.participle()));
     let retries = summary.tests.iter().map(|test| u64::from(test.flaky_retries)).sum();
-    let all = counts.into_iter().chain([(retries, "flaky retries")]).enumerate();
+    let all = counts.into_iter().chain([(waived, "waived"), (retries, "flaky retries")]).enumerate();
     all.filter(|(at, (count, _))| *at < 2 || *count > 0)
         .map(|(_, (count, what))| format!("{count} {what}"))
         .collect::<Vec<_>>()

@@ -42,7 +42,7 @@ impl Scheduler {
         runs.into_iter().find_map(|run| self.slot_for(run).map(|(test, agent, slot)| (run.key, test, agent, slot)))
     }
 
-    /// A slot that is warm for the test, else a free one on the agent where the run has least, else one that is warm
+    /// A slot that is warm for the test, else a free one on an agent that has its prerequisites' files, or where the run has least, else one that is warm
     /// for something else.
     fn slot_for(&self, run: &Run) -> Option<(TestIndex, AgentId, usize)> {
         let candidate = |(agent, index, slot): (AgentId, usize, &Slot)| {
@@ -60,7 +60,7 @@ impl Scheduler {
             }
             let warmth =
                 last.map_or(1, |last| if run.needs(last).warm.is_subset(&run.needs(test).warm) { 0 } else { 2 });
-            Some(((warmth, run.leases_on(agent)), (test, agent, index)))
+            Some(((warmth, run.lacks(agent, test), run.leases_on(agent)), (test, agent, index)))
         };
         self.idle_slots()
             .filter_map(candidate)

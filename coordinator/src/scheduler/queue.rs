@@ -29,6 +29,7 @@ struct Test {
 
 struct Gate {
     outstanding: usize,
+    is_lenient: bool,
     behind: Vec<TestIndex>,
 }
 
@@ -52,7 +53,11 @@ impl Queue {
         let mut gates = Vec::new();
         for (gate, members) in plan.gates.iter().enumerate() {
             members.iter().for_each(|&test| tests[test].member_of.push(gate));
-            gates.push(Gate { outstanding: members.len(), behind: Vec::new() });
+            gates.push(Gate {
+                outstanding: members.len(),
+                is_lenient: plan.lenient_gates.contains(&gate),
+                behind: Vec::new(),
+            });
         }
         let mut queue = Self { partitions: Vec::new(), tests, gates, order, heads: BTreeSet::new(), waiting: 0 };
         for (id, members) in partitions(&plan.tests).into_iter().enumerate() {
@@ -158,13 +163,27 @@ impl Queue {
             .map(|(test, priority)| (test, priority, self.tests[test].partition))
     }
 
+    pub fn gates_of(&self, test: TestIndex) -> &[GateIndex] {
+        &self.tests[test].member_of
+    }
+
     pub fn is_prerequisite(&self, test: TestIndex) -> bool {
         !self.tests[test].member_of.is_empty()
     }
 
     /// A prerequisite has passed, which may make other tests ready.
     pub fn pass(&mut self, prerequisite: TestIndex) {
-        for gate in std::mem::take(&mut self.tests[prerequisite].member_of) {
+        self.open(prerequisite, |_| true);
+    }
+
+    /// A prerequisite has run and failed, which is enough for lenient gates. [`Self::fail`] deals with the others.
+    pub fn excuse(&mut self, prerequisite: TestIndex) {
+        self.open(prerequisite, |gate| gate.is_lenient);
+    }
+
+    fn open(&mut self, prerequisite: TestIndex, picks: fn(&Gate) -> bool) {
+        for gate in Vec::from_iter(self.tests[prerequisite].member_of.extract_if(.., |gate| picks(&self.gates[*gate])))
+        {
             self.gates[gate].outstanding -= 1;
             if self.gates[gate].outstanding > 0 {
                 continue;

@@ -191,7 +191,8 @@ impl Scheduler {
         let (Some(run), name) = (self.runs.get_mut(&key), &self.agents[&id].info.name) else { return };
         match end {
             AttemptEnd::Finished(outcome) => {
-                let result = TestResult { outcome: *outcome, agent: Some(name.clone()), attempts: 0, logs };
+                let result =
+                    TestResult { outcome: *outcome, agent: Some(name.clone()), attempts: 0, logs, waiver: None };
                 run.finished(order.test, id, result, out);
             }
             AttemptEnd::HostFault(fault) => {

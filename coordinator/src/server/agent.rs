@@ -6,7 +6,7 @@ use std::sync::Arc;
 use relux_protocol::files::{self, Bundle, MAX_BUNDLE_BYTES};
 use relux_protocol::frame;
 use relux_protocol::net::{BlockingReceiver, BlockingSender, Link, Stream};
-use relux_protocol::request::Grant;
+use relux_protocol::request::{Answer, Grant};
 use relux_protocol::wire::{AgentInfo, Enlist, Errand, FromAgent, Instance, Receipt, ToAgent, Welcome};
 
 use super::Shared;
@@ -81,6 +81,19 @@ async fn errand(shared: &Shared, agent: AgentId, info: &AgentInfo, mut stream: S
             let sent =
                 stream.blocking(send_files).await.inspect_err(|error| tracing::warn!(%error, "a download failed"));
             sent.map(|bytes| shared.metrics.count_bytes(Flow::SuitesOut, bytes))
+        }
+        Errand::Input { run, test, has_one } => {
+            let found = own(run).and_then(|run| Some((run.output(test)?, run.results.clone())));
+            let Some(((holder, bundle), results)) = found else {
+                return stream
+                    .sender
+                    .send::<Answer<Option<Bundle>>>(&Err("the coordinator does not have them".to_owned()))
+                    .await;
+            };
+            let wanted = (!has_one || holder != info.instance).then_some(bundle);
+            stream.sender.send::<Answer<_>>(&Ok(wanted)).await?;
+            shared.metrics.count_bytes(Flow::ResultsOut, wanted.map_or(0, |bundle| bundle.size));
+            stream.blocking(move |_, to| wanted.map_or(Ok(()), |bundle| results.copy_to(&bundle.digest, to))).await
         }
         Errand::Deliver { run, message, bundle } => deliver(shared, agent, own(run), message, bundle, stream).await,
     }

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use relux_protocol::event::{Event, EventKind};
-use relux_protocol::files::{BlobStore, Hold};
+use relux_protocol::files::{BlobStore, Bundle, Hold};
 use relux_protocol::plan::{Plan, TestIndex};
 use relux_protocol::visit::{Running, UnderWay};
-use relux_protocol::wire::{Job, RunKey};
+use relux_protocol::wire::{Instance, Job, RunKey};
 use tokio::sync::{broadcast, watch};
 
 use super::metrics::Metrics;
@@ -32,6 +32,8 @@ pub(super) struct LiveRun {
     pub test_ids: Vec<String>,
     /// With the time of the last event, and when that came.
     under_way: Mutex<(UnderWay, Duration, Instant)>,
+    /// If its tests hand files over: each one's bundle, and who sent that.
+    outputs: Option<Mutex<HashMap<TestIndex, (Instance, Bundle)>>>,
     /// How many clients are attached, and since when that is so. `None` if it needs none.
     clients: Option<Mutex<(usize, Instant)>>,
     _snapshot: Option<Hold>,
@@ -48,6 +50,10 @@ impl LiveRun {
 
     pub fn follow(&self, event: &Event) {
         let (under_way, at, came) = &mut *lock(&self.under_way);
+        if let (EventKind::TestFinished { test, result }, Some(outputs)) = (&event.kind, &self.outputs) {
+            lock(outputs)
+                .extend(under_way.0.get(test).zip(result.logs).map(|(running, logs)| (*test, (running.holder, logs))));
+        }
         under_way.apply(event);
         (*at, *came) = (event.at, Instant::now());
     }
@@ -56,6 +62,10 @@ impl LiveRun {
     pub fn under_way(&self) -> (UnderWay, Duration) {
         let (under_way, at, came) = &*lock(&self.under_way);
         (under_way.clone(), *at + came.elapsed())
+    }
+
+    pub fn output(&self, test: TestIndex) -> Option<(Instance, Bundle)> {
+        lock(self.outputs.as_ref()?).get(&test).copied()
     }
 
     pub fn running(&self, test: TestIndex) -> Option<Running> {
@@ -111,6 +121,7 @@ impl LiveRuns {
             job,
             crew: plan.crew.as_ref().map(|crew| crew.name.clone()),
             results: state.open_results(key)?,
+            outputs: plan.hands_over.then(Mutex::default),
             stored: watch::Sender::new(()),
             progress: broadcast::Sender::new(PROGRESS_BACKLOG),
             test_ids: plan.tests.iter().map(|test| test.id.clone()).collect(),

@@ -11,7 +11,6 @@ use relux_protocol::event::{Event, EventKind};
 use relux_protocol::files::{BlobStore, at_path, remove_folder, write_private};
 use relux_protocol::plan::{Plan, TestIndex};
 use relux_protocol::request::{Dossier, RunStatus};
-use relux_protocol::verdict::Verdict;
 use relux_protocol::wire::{Job, RunKey};
 use rusqlite::{Params, params};
 
@@ -156,8 +155,10 @@ impl State {
                 params![run, serde_json::to_string(event)?],
             )?;
             if let EventKind::TestFinished { test, result } = &event.kind {
-                let is_ok = matches!(result.outcome.verdict, Verdict::Pass | Verdict::Skipped(_));
-                execute("UPDATE runs SET done = done + 1, not_ok = not_ok + ? WHERE key = ?", params![!is_ok, run])?;
+                execute(
+                    "UPDATE runs SET done = done + 1, not_ok = not_ok + ? WHERE key = ?",
+                    params![!result.is_ok(), run],
+                )?;
                 let took = result.outcome.typical_duration().and_then(|it| u32::try_from(it.as_millis()).ok());
                 if let Some((id, ms)) = test_id(*key, *test).zip(took) {
                     let sql = "INSERT OR REPLACE INTO durations SELECT suite, ?, ?, ? FROM runs WHERE key = ?";
@@ -165,7 +166,7 @@ impl State {
                     let (agent, retries) = (result.agent.as_deref().unwrap_or_default(), result.outcome.flaky_retries);
                     execute(
                         "INSERT INTO results VALUES (?, ?, ?, ?, ?, ?)",
-                        params![run, id, agent, !is_ok, retries, ms],
+                        params![run, id, agent, result.outcome.verdict.is_failure(), retries, ms],
                     )?;
                 }
             } else if let EventKind::RunFinished { .. } = event.kind {

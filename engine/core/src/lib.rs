@@ -32,6 +32,18 @@ pub use stop::{Stop, scale};
 pub use suite::{Admission, Listing, Loaded, Ran, Rejected, Retry, Runner, Suite};
 pub use test_log::TestLog;
 
+/// Resolves `.` and `..` without asking the file system.
+pub fn normalise(path: &std::path::Path) -> std::path::PathBuf {
+    let mut normal = std::path::PathBuf::new();
+    for component in path.components() {
+        match component {
+            std::path::Component::ParentDir => drop(normal.pop()),
+            other => normal.push(other),
+        }
+    }
+    normal
+}
+
 /// The candidate that `word` is most likely a misspelling of.
 pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let distance = |candidate: &str| strsim::osa_distance(&word.to_lowercase(), &candidate.to_lowercase());

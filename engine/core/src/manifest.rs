@@ -29,6 +29,7 @@ const KEYS: &[(&str, &[&str])] = &[
             "flaky",
             "available_ports",
             "fleet",
+            "hooks",
             "isolation",
             "launch",
             "limits",
@@ -44,6 +45,7 @@ const KEYS: &[(&str, &[&str])] = &[
     ("available_ports", &["range_start", "range_end"]),
     ("fleet", &["remote", "include", "exclude", "env", "secrets", "agent_wait"]),
     ("limits", &["output", "artifacts"]),
+    ("hooks", &["test_failed", "run_ended", "timeout"]),
     ("isolation", &["mode"]),
     ("launch", &["wait", "ssh", "slurm", "kubernetes", "command"]),
     ("launch.ssh", &["args", "relux"]),
@@ -52,7 +54,7 @@ const KEYS: &[(&str, &[&str])] = &[
     ("launch.command", &["start", "stop", "relux"]),
     ("lux", &["flags"]),
     ("effects", &["labels", "limit", "reuse", "reset"]),
-    ("rule", &["tests", "labels", "after", "group", "limit", "priority", "retries", "matrix"]),
+    ("rule", &["tests", "labels", "after", "group", "limit", "priority", "retries", "matrix", "waive", "expires"]),
 ];
 
 #[derive(Debug, thiserror::Error)]
@@ -116,7 +118,9 @@ pub struct Manifest {
     pub available_ports: Ports,
     pub fleet: Fleet,
     pub isolation: IsolationTable,
-    /// It concerns only the client.
+    /// These two concern only the client.
+    #[serde(skip_serializing)]
+    pub hooks: Hooks,
     #[serde(skip_serializing)]
     pub launch: Launch,
     pub limits: Limits,
@@ -136,6 +140,15 @@ pub struct IsolationTable {
 pub struct Lux {
     /// For the Lux scripts of `relux run`. Paths are from the root.
     pub flags: Vec<String>,
+}
+
+/// Commands for `sh`.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default)]
+pub struct Hooks {
+    pub test_failed: Option<String>,
+    pub run_ended: Option<String>,
+    pub timeout: Option<HumanDuration>,
 }
 
 /// What is kept of one test.

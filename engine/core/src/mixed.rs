@@ -118,6 +118,12 @@ impl Suite for Mixed {
         member.facts(test)
     }
 
+    /// Only a language that runs by itself has any, so its indices are ours.
+    fn inputs(&self, test: TestIndex) -> Vec<TestIndex> {
+        let (member, test) = self.home(test);
+        member.inputs(test)
+    }
+
     fn secrets(&self) -> BTreeSet<String> {
         self.all().flat_map(|member| member.secrets()).collect()
     }

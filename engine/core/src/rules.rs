@@ -31,6 +31,29 @@ pub struct Rule {
     pub priority: Option<i32>,
     pub retries: Option<u32>,
     pub matrix: BTreeMap<String, Vec<Scalar>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub waive: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expires: Option<Day>,
+}
+
+/// `2027-01-31`, in TOML with or without quotes.
+#[derive(Debug, Clone, Serialize)]
+pub struct Day(String);
+
+impl Day {
+    /// In UTC, so that every host agrees.
+    fn has_come(&self) -> bool {
+        humantime::format_rfc3339(std::time::SystemTime::now()).to_string() >= self.0
+    }
+}
+
+impl<'de> Deserialize<'de> for Day {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let day = toml::Value::deserialize(deserializer)?.to_string().trim_matches('"').to_owned();
+        let is_sound = humantime::parse_rfc3339(&format!("{day}T00:00:00Z")).is_ok();
+        is_sound.then_some(Self(day)).ok_or_else(|| de::Error::custom("expected a day, such as 2027-01-31"))
+    }
 }
 
 pub fn labels(table: &BTreeMap<String, Scalar>) -> Labels {
@@ -117,6 +140,9 @@ impl<'a> Rules<'a> {
             {
                 return Err(format!("`{key}` in its matrix must be a variable's name, with at least one value"));
             }
+            if rule.waive.as_ref().map_or(rule.expires.is_some(), |reason| reason.trim().is_empty()) {
+                return Err("a waiver needs its reason, as `waive = \"…\"`".to_owned());
+            }
             let of_group = rules
                 .iter()
                 .filter(|other| std::ptr::eq(*other, rule) || rule.group.is_some() && other.group == rule.group);
@@ -189,12 +215,17 @@ impl<'a> Rules<'a> {
             if members.is_empty() && is_whole_suite {
                 warnings.push(format!("the rule for `{}` matches no test", rule.tests.0.join("`, `")));
             }
+            let expiry = rule.expires.as_ref().filter(|day| day.has_come());
+            if let (Some(reason), Some(Day(day)), false) = (&rule.waive, expiry, members.is_empty()) {
+                warnings.push(format!("the waiver \"{reason}\" expired on {day}, so those failures count again"));
+            }
             for &member in &members {
                 let test = &mut tests[member];
                 test.needs.labels.extend(labels(&rule.labels));
                 test.needs
                     .draws
                     .extend(draw.clone().filter(|draw| test.needs.draws.iter().all(|it| it.name != draw.name)));
+                test.waiver = rule.waive.clone().filter(|_| expiry.is_none()).or(test.waiver.take());
                 test.priority = rule.priority.unwrap_or(test.priority);
             }
             for pattern in rule.after.0.iter().filter(|_| !members.is_empty()) {

@@ -23,6 +23,11 @@ pub trait Suite: Send + Sync {
         Facts::new()
     }
 
+    /// On an agent: the tests whose log folders must be here before this one starts.
+    fn inputs(&self, _test: TestIndex) -> Vec<TestIndex> {
+        Vec::new()
+    }
+
     /// The values that must not appear in logs or reports.
     fn secrets(&self) -> BTreeSet<String>;
 
@@ -82,16 +87,22 @@ pub struct Rejected {
 pub trait Runner {
     /// Comes before each try of a test, even a skipped one. It resets what is warm if the test can use that, and ends
     /// it if not. Returns whether anything is still warm.
-    fn make_way<'a>(&'a self, test: TestIndex, stop: &'a Stop) -> LocalBoxFuture<'a, bool>;
+    fn make_way<'a>(&'a self, _test: TestIndex, _stop: &'a Stop) -> LocalBoxFuture<'a, bool> {
+        Box::pin(async { false })
+    }
 
     /// Runs an admitted test once, through to its last cleanup. An error is the host's fault, not the test's.
     fn run<'a>(&'a self, test: TestIndex, attempt: &'a Attempt) -> LocalBoxFuture<'a, io::Result<Ran>>;
 
     /// Ends whatever is warm, with its cleanups.
-    fn cool(&self) -> LocalBoxFuture<'_, ()>;
+    fn cool(&self) -> LocalBoxFuture<'_, ()> {
+        Box::pin(async {})
+    }
 
     /// What has gone wrong with warm effects outside any test, since the last call.
-    fn take_warnings(&self) -> Vec<String>;
+    fn take_warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
 }
 
 pub struct Ran {

@@ -4,10 +4,11 @@
 //! what lay elsewhere has come with the run.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use relux_engine::Source;
+pub use relux_engine::normalise;
 use relux_engine::text::{self, TextError};
 
 use crate::bytes;
@@ -22,18 +23,6 @@ pub struct Files {
     pub inside: BTreeSet<String>,
     pub outside: BTreeMap<PathBuf, String>,
     pub parsed: HashMap<PathBuf, Arc<File>>,
-}
-
-/// Resolves `.` and `..` without asking the file system.
-pub fn normalise(path: &Path) -> PathBuf {
-    let mut normal = PathBuf::new();
-    for component in path.components() {
-        match component {
-            Component::ParentDir => drop(normal.pop()),
-            other => normal.push(other),
-        }
-    }
-    normal
 }
 
 /// From `folder` if it lies there, and else absolute.

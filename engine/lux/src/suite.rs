@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use futures_util::future::LocalBoxFuture;
 use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::rules::{self, Combination, Rules};
-use relux_engine::{Admission, Attempt, Env, Listing, Loaded, Ran, Retry, Runner, Source, Stop, Suite};
+use relux_engine::{Admission, Attempt, Env, Listing, Loaded, Ran, Retry, Runner, Source, Suite};
 use relux_protocol::diagnostic::Diagnostic;
 use relux_protocol::files::RelPath;
 use relux_protocol::lux::{LINE, REASON, RESULT};
@@ -130,6 +130,7 @@ impl LuxSuite {
                 recorded: None,
                 // Another host may have what an include needs, so it is the agent who says so.
                 invalid: None,
+                waiver: None,
             });
             admissions.push(admission);
             subjects.push(subject);
@@ -304,27 +305,14 @@ impl Loaded for LuxSuite {
     }
 }
 
-/// Lux keeps nothing warm.
 struct LuxRunner(Arc<LuxSuite>);
 
 impl Runner for LuxRunner {
-    fn make_way<'a>(&'a self, _: TestIndex, _: &'a Stop) -> LocalBoxFuture<'a, bool> {
-        Box::pin(async { false })
-    }
-
     fn run<'a>(&'a self, test: TestIndex, attempt: &'a Attempt) -> LocalBoxFuture<'a, io::Result<Ran>> {
         Box::pin(async move {
             let (request, (script, folder)) = (&self.0.request, self.0.script(test));
             let env = self.0.env.with("the matrix", request.cases[test].combination.clone());
             run::run(&script, &env, &folder.components().collect::<PathBuf>(), request.multiplier, attempt).await
         })
-    }
-
-    fn cool(&self) -> LocalBoxFuture<'_, ()> {
-        Box::pin(async {})
-    }
-
-    fn take_warnings(&self) -> Vec<String> {
-        Vec::new()
     }
 }

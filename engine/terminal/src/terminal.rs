@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use portable_pty::{PtySize, native_pty_system};
 use rustix::io::Errno;
+use rustix::process::{Pid, Signal, kill_process_group, test_kill_process_group};
 use rustix::termios::{
     LocalModes, OptionalActions, OutputModes, Winsize, tcgetattr, tcgetpgrp, tcgetsid, tcsetattr, tcsetwinsize,
 };
@@ -165,6 +166,23 @@ impl Terminal {
         self.catch_up();
         self.shared.buffer.borrow_mut().consume(u64::MAX);
         self.shared.store(text.as_bytes())
+    }
+
+    /// Logs output that the program has sent elsewhere as if it had come here, and consumes it.
+    pub fn show(&self, raw: &[u8]) -> io::Result<()> {
+        self.shared.store(raw).map(|()| self.consume(u64::MAX))
+    }
+
+    /// Sends TERM to the program's process group, and gives that `grace` to end. Not for a program in a sandbox.
+    pub async fn terminate_group(&self, grace: Duration) {
+        let Some(group) = Pid::from_raw(self.child.pid).filter(|_| self.exit().is_none()) else { return };
+        let _ = kill_process_group(group, Signal::TERM);
+        let gone = async {
+            while test_kill_process_group(group).is_ok() {
+                tokio::time::sleep(grace / 200).await;
+            }
+        };
+        let _ = timeout(grace, gone).await;
     }
 
     /// For somebody who reads the logs while the program runs.

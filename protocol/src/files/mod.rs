@@ -27,7 +27,7 @@ pub use path::RelPath;
 pub use state_folder::claim_state_folder;
 pub use transfer::{BlobSource, fetch, serve};
 pub use tree::{Entry, MAX_SNAPSHOT_BYTES, MAX_SNAPSHOT_ENTRIES, Node, Tree};
-pub use writer::{FolderWriter, remove_folder};
+pub use writer::{FolderWriter, copy_folder, remove_folder};
 
 /// zstd's fastest standard level: a fleet's network is seldom slower than this compresses.
 const COMPRESSION: i32 = 1;

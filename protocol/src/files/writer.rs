@@ -42,6 +42,27 @@ impl<'a> FolderWriter<'a> {
     }
 }
 
+/// Links stay links. Sockets and pipes are left out. What is in the way is replaced, and never followed.
+pub fn copy_folder(from: &Path, to: &Path, copy_file: fn(&Path, &Path) -> io::Result<()>) -> io::Result<()> {
+    let mut pending = vec![(from.to_owned(), to.to_owned())];
+    while let Some((from, to)) = pending.pop() {
+        fs::create_dir_all(&to).map_err(at_path(&to))?;
+        for entry in fs::read_dir(&from).map_err(at_path(&from))? {
+            let entry = entry?;
+            let (kind, from, to) = (entry.file_type()?, entry.path(), to.join(entry.file_name()));
+            let _ = fs::remove_file(&to);
+            if kind.is_dir() {
+                pending.push((from, to));
+            } else if kind.is_symlink() {
+                symlink(fs::read_link(&from)?, &to).map_err(at_path(&to))?;
+            } else if kind.is_file() {
+                copy_file(&from, &to).map_err(at_path(&from))?;
+            }
+        }
+    }
+    Ok(())
+}
+
 /// Removes a folder that tests have written to, even if they left parts of it read-only.
 pub fn remove_folder(path: &Path) -> io::Result<()> {
     match fs::remove_dir_all(path) {

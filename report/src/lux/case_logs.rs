@@ -5,13 +5,13 @@ use std::fs::{self, File};
 use std::io::{self, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 
-use relux_protocol::files::{at_path, remove_folder};
+use relux_protocol::files::{at_path, copy_folder, remove_folder};
 use relux_protocol::log;
 use relux_protocol::lux::{EXTRA_LOGS, LOG_SUFFIX, tagged};
 use relux_protocol::output::visible;
 
 use super::{Case, SUMMARY_LOG, SUMMARY_PAGE};
-use crate::artifacts::{copy_folder, is_folder};
+use crate::artifacts::is_folder;
 use crate::steps::{Record, read_steps};
 use crate::summary::Outcome;
 use crate::{EVENT_PAGE, INDEX_PAGE, href, pages};

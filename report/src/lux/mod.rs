@@ -75,7 +75,8 @@ impl<'a> Case<'a> {
     /// A test that never ran has no facts.
     fn result(self) -> String {
         let why = self.0.explanation().unwrap_or_default();
-        self.fact(RESULT).map(str::to_owned).unwrap_or_else(|| match self.0.outcome {
+        let own = self.fact(RESULT).filter(|_| !self.0.is_waived());
+        own.map(str::to_owned).unwrap_or_else(|| match self.0.outcome {
             Outcome::Pass => "SUCCESS".to_owned(),
             Outcome::Skipped if self.0.was_not_started() => format!("FAIL as it was not started: {why}"),
             Outcome::Skipped => format!("SKIP as {why}"),

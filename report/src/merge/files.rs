@@ -5,12 +5,12 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_protocol::files::{RelPath, at_path};
+use relux_protocol::files::{RelPath, at_path, copy_folder};
 use relux_protocol::log;
 use relux_protocol::plan::slug;
 
 use super::sources::Source;
-use crate::artifacts::{copy_folder, is_folder};
+use crate::artifacts::is_folder;
 use crate::run_dir::relative;
 use crate::summary::TestEntry;
 use crate::{EVENT_PAGE, Summary, join_agent_files};

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use relux_protocol::event::{Event, EventKind, Place, TestResult};
 use relux_protocol::files::Bundle;
-use relux_protocol::plan::{Isolation, Needs, Plan, TestIndex};
+use relux_protocol::plan::{GateIndex, Isolation, Labels, Needs, Plan, TestIndex};
 use relux_protocol::verdict::{StopCause, Verdict};
 use relux_protocol::wire::{AgentInfo, Instance, Order, RunKey, ToAgent};
 
@@ -79,6 +79,10 @@ pub(super) struct Run {
     /// The partitions whose tests no agent could take, and since when. Stale if `members_changed`.
     starving: BTreeMap<PartitionId, Duration>,
     members_changed: bool,
+    /// The partitions whose wishes some agent can grant.
+    granted: BTreeSet<PartitionId>,
+    /// Where tests hand files over: for each gate, the agents that have run its tests.
+    holders: BTreeSet<(GateIndex, AgentId)>,
     suite_deadline: Option<Duration>,
     /// The tests that stand still, and since when some have. That time is added to the deadline.
     paused: BTreeSet<TestIndex>,
@@ -125,6 +129,8 @@ impl Run {
             runnable: BTreeSet::new(),
             starving: BTreeMap::new(),
             members_changed: true,
+            granted: BTreeSet::new(),
+            holders: BTreeSet::new(),
             suite_deadline: None,
             paused: BTreeSet::new(),
             paused_since: None,
@@ -182,7 +188,7 @@ impl Run {
         };
         let has_files = was_here && !self.collected.contains(&info.instance);
         self.members.insert(agent, Member { info: info.clone(), standing, slots: 0, leases: 0, has_files });
-        self.members_changed = true;
+        self.review_wishes();
         self.call_the_roll(out);
     }
 
@@ -211,7 +217,7 @@ impl Run {
         member.standing = Standing::SetAside { reason: reason.to_owned() };
         let text = format!("agent {} is set aside: {reason}", member.info.name);
         self.preparing.remove(&agent);
-        self.members_changed = true;
+        self.review_wishes();
         self.notice(text, out);
     }
 
@@ -219,10 +225,10 @@ impl Run {
     pub fn agent_lost(&mut self, agent: AgentId, reason: &str, out: &mut Out) {
         self.preparing.remove(&agent);
         self.collecting.remove(&agent);
-        self.members_changed = true;
         if let Some(member) = self.members.remove(&agent).filter(|member| member.has_files) {
             self.do_without(member.info.instance, &format!("agent {} was lost ({reason})", member.info.name), out);
         }
+        self.review_wishes();
         self.call_the_roll(out);
     }
 
@@ -262,8 +268,29 @@ impl Run {
     /// An agent gets a test that it would skip, so as to record the skip, only if every agent would skip it too.
     fn suits(&self, member: &Member, partition: PartitionId) -> bool {
         let Standing::Ready { skips } = &member.standing else { return false };
-        self.queue.needs(partition).labels.is_subset(&member.info.labels)
+        let Needs { labels, wishes, .. } = self.queue.needs(partition);
+        // An agent that is on its way may be the one that is wished for.
+        let will_do =
+            wishes.is_subset(&member.info.labels) || !self.granted.contains(&partition) && self.absent.is_empty();
+        labels.is_subset(&member.info.labels)
+            && will_do
             && (!skips.contains(&partition) || !self.runnable.contains(&partition) && self.knows_its_agents())
+    }
+
+    /// Comes after each change to the members.
+    fn review_wishes(&mut self) {
+        let grants = |wishes: &Labels, it: &Member| {
+            !matches!(it.standing, Standing::SetAside { .. }) && wishes.is_subset(&it.info.labels)
+        };
+        let is_granted =
+            |wishes: &Labels| !wishes.is_empty() && self.members.values().any(|member| grants(wishes, member));
+        self.granted = self.queue.partitions().filter(|&it| is_granted(&self.queue.needs(it).wishes)).collect();
+        self.members_changed = true;
+    }
+
+    /// For how many of the test's gates the agent would have to fetch all the files.
+    pub fn lacks(&self, agent: AgentId, test: TestIndex) -> usize {
+        self.plan.tests[test].after.iter().filter(|&&gate| !self.holders.contains(&(gate, agent))).count()
     }
 
     fn knows_its_agents(&self) -> bool {
@@ -341,9 +368,13 @@ impl Run {
         self.members.entry(agent).and_modify(|member| member.leases -= 1);
     }
 
-    pub fn finished(&mut self, test: TestIndex, agent: AgentId, result: TestResult, out: &mut Out) {
+    pub fn finished(&mut self, test: TestIndex, agent: AgentId, mut result: TestResult, out: &mut Out) {
         self.end_lease(test, agent);
-        let stops_run = self.plan.fail_fast && matches!(result.outcome.verdict, Verdict::Fail(_));
+        result.waiver = self.plan.tests[test].waiver.clone().filter(|_| result.outcome.verdict.is_failure());
+        if self.plan.hands_over {
+            self.holders.extend(self.queue.gates_of(test).iter().map(|&gate| (gate, agent)));
+        }
+        let stops_run = self.plan.fail_fast && !result.is_ok() && matches!(result.outcome.verdict, Verdict::Fail(_));
         self.settle(test, result, out);
         if stops_run {
             self.stop(StopCause::FailFast { trigger: self.plan.tests[test].name.clone() }, out);
@@ -390,13 +421,16 @@ impl Run {
         while let Some((test, mut result)) = pending.pop_front() {
             let id = &self.plan.tests[test].id;
             let consequence = match &result.outcome.verdict {
-                Verdict::Pass | Verdict::Skipped(_) => None,
+                _ if result.is_ok() => None,
                 Verdict::Incomplete { .. } => {
                     Some(Verdict::Incomplete { reason: format!("it waits for {id}, which has no verdict") })
                 }
                 Verdict::Blocked { prerequisite } => Some(Verdict::Blocked { prerequisite: prerequisite.clone() }),
                 _ => Some(Verdict::Blocked { prerequisite: id.clone() }),
             };
+            if result.outcome.verdict.is_failure() {
+                self.queue.excuse(test);
+            }
             match consequence {
                 None => self.queue.pass(test),
                 Some(verdict) => {

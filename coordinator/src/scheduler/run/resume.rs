@@ -65,8 +65,10 @@ impl Run {
                 self.queue.remove(*test);
                 self.unsettled = self.unsettled.saturating_sub(1);
                 // Those that a failure held back have events of their own.
-                if matches!(result.outcome.verdict, Verdict::Pass | Verdict::Skipped(_)) {
+                if result.is_ok() {
                     self.queue.pass(*test);
+                } else if result.outcome.verdict.is_failure() {
+                    self.queue.excuse(*test);
                 }
                 if matches!(result.outcome.verdict, Verdict::Pass | Verdict::Fail(_)) {
                     self.runnable.extend(self.queue.partition_of(*test));

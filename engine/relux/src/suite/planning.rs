@@ -146,6 +146,7 @@ impl Planner<'_> {
             after: Vec::new(),
             priority: 0,
             recorded: None,
+            waiver: None,
             invalid: if let Admission::Invalid(error) = &admission { Some(error.clone()) } else { None },
         });
         plan.tests.push(Test { subject, admission, names_set: base.names_set.clone() });
