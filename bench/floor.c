@@ -1,6 +1,7 @@
 /* The least that any runner must do: start shells on terminals, type, and read up to each prompt. No matching, no logs.
  *
  *   floor tiny N        N shells, each with one command
+ *   floor chatty N      one shell with N commands
  *   floor once COMMAND  one shell with this command
  */
 #define _GNU_SOURCE
@@ -26,7 +27,7 @@ static void type_and_await_prompt(int master, const char *command) {
     } while (output[length - 1] != PROMPT);
 }
 
-static void run_shell(const char *command) {
+static void run_shell(const char *command, int times) {
     int master = posix_openpt(O_RDWR | O_NOCTTY | O_CLOEXEC);
     if (master < 0 || unlockpt(master) < 0) err(1, "cannot open a terminal");
     /* With no slave side open, the master would read as ended. */
@@ -45,7 +46,7 @@ static void run_shell(const char *command) {
     close(slave);
     if (read(master, first_prompt, sizeof first_prompt) <= 0) err(1, "read");
     type_and_await_prompt(master, "PS1=@;");
-    type_and_await_prompt(master, command);
+    while (times-- > 0) type_and_await_prompt(master, command);
     close(master);
     waitpid(shell, NULL, 0);
     posix_spawn_file_actions_destroy(&actions);
@@ -53,10 +54,12 @@ static void run_shell(const char *command) {
 
 int main(int count, char **args) {
     if (count == 3 && strcmp(args[1], "once") == 0) {
-        run_shell(args[2]);
+        run_shell(args[2], 1);
+    } else if (count == 3 && strcmp(args[1], "chatty") == 0) {
+        run_shell("echo out", atoi(args[2]));
     } else if (count == 3 && strcmp(args[1], "tiny") == 0) {
-        for (int left = atoi(args[2]); left > 0; left--) run_shell("echo out");
+        for (int left = atoi(args[2]); left > 0; left--) run_shell("echo out", 1);
     } else {
-        errx(2, "usage: floor tiny N | once COMMAND");
+        errx(2, "usage: floor tiny N | chatty N | once COMMAND");
     }
 }

@@ -6,6 +6,7 @@
 
 mod account;
 mod doors;
+mod helpers;
 mod ledger;
 mod orders;
 pub mod remote;

@@ -161,7 +161,10 @@ fn obey(order: ToAgent, runs: &mut HashMap<RunKey, Run>, slots: &mut Slots) -> O
             match runs.remove(&run)? {
                 Run::Preparing(handle) => handle.abort(),
                 // Removing a workspace can take a while.
-                Run::Ready(ready) => drop(tokio::task::spawn_blocking(move || drop(ready))),
+                Run::Ready(ready) => drop(tokio::task::spawn_blocking(move || {
+                    drop(ready);
+                    relux_terminal::return_free_memory();
+                })),
             }
             None
         }

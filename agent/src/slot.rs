@@ -7,15 +7,16 @@ use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 use std::{io, thread};
 
 use futures_util::FutureExt;
 use relux_engine::Stop;
 use relux_protocol::files::Packing;
 use relux_protocol::wire::{AttemptEnd, FromAgent, Lease, Order, PULSE};
-use relux_terminal::Supervisor;
 use tokio::sync::{Notify, mpsc};
 
+use crate::helpers::Helpers;
 use crate::tenant::Tenant;
 use crate::{Account, Doors, Outgoing, Stage};
 
@@ -24,6 +25,9 @@ pub(crate) const STACK_SIZE: usize = 64 << 20;
 
 /// A test that has not been taken up yet, the offer behind it, and an order to cool.
 const MAX_QUEUED: usize = 3;
+
+/// An idle slot keeps a sandbox ready for this long. It is not told when a run is over.
+const NURSERY_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(crate) struct Assignment {
     pub order: Order,
@@ -128,7 +132,7 @@ fn spawn(
             Err(error) => drop(ready.send(Err(error))),
             Ok(runtime) => {
                 let _ = ready.send(Ok(()));
-                let slot = Slot { number, doors, outbox, supervisor: None, tenant: None };
+                let slot = Slot { number, doors, outbox, helpers: Helpers::default(), tenant: None };
                 tokio::task::LocalSet::new().block_on(&runtime, slot.serve(&tasks));
             }
         }
@@ -141,7 +145,7 @@ struct Slot {
     number: usize,
     doors: Doors,
     outbox: mpsc::Sender<Outgoing>,
-    supervisor: Option<Supervisor>,
+    helpers: Helpers,
     /// Between tests, only while effects may be warm.
     tenant: Option<Tenant>,
 }
@@ -175,12 +179,24 @@ impl Slot {
         let (slot, outbox) = (self.number, self.outbox.clone());
         let pulse = |lease| FromAgent::Alive { slot: Some(slot), lease };
         loop {
-            let reply = match inbox.next().await {
+            let may_rest = self.helpers.has_nursery() && self.tenant.is_none();
+            let task = tokio::select! {
+                biased;
+                task = inbox.next() => task,
+                () = tokio::time::sleep(NURSERY_PATIENCE), if may_rest => {
+                    self.helpers.close_nursery().await;
+                    continue;
+                }
+            };
+            let reply = match task {
                 Task::Run(job) => with_pulse(&outbox, pulse(Some(job.order.lease)), self.run(job)).await,
                 Task::Cool => {
                     FromAgent::Cooled { slot, warnings: with_pulse(&outbox, pulse(None), self.evict()).await }.into()
                 }
-                Task::Exit => return drop(self.evict().await),
+                Task::Exit => {
+                    self.evict().await;
+                    return self.helpers.close().await;
+                }
             };
             let _ = self.outbox.send(reply).await;
         }
@@ -203,14 +219,14 @@ impl Slot {
             self.evict().await;
         }
         let tenant = self.tenant.get_or_insert_with(|| Tenant::new(job.stage.clone(), self.outbox.clone()));
-        let ran = contained(tenant.run(&job, &mut self.supervisor, &mut self.doors.open(lease))).await.flatten();
+        let ran = contained(tenant.run(&job, &mut self.helpers, &mut self.doors.open(lease))).await.flatten();
         if ran.is_err() || job.stage.suite.tests()[test].needs.warm.is_empty() {
             self.evict().await;
         }
         let (end, folder) = match ran {
             Ok((outcome, folder)) => (AttemptEnd::Finished(Box::new(outcome)), folder),
             Err(fault) => {
-                self.supervisor = None;
+                self.helpers.close().await;
                 (AttemptEnd::HostFault(fault.to_string()), None)
             }
         };

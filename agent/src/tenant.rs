@@ -19,6 +19,7 @@ use relux_terminal::{Sandbox, Supervisor};
 use tokio::sync::mpsc;
 
 use crate::doors::Door;
+use crate::helpers::Helpers;
 use crate::slot::Assignment;
 use crate::{Outgoing, Stage};
 
@@ -66,12 +67,11 @@ impl Tenant {
         }
     }
 
-    /// Returns the outcome, and the log folder if there is one. An error is the host's fault. `own_supervisor` is the
-    /// slot's, which serves all its tests that have no sandbox.
+    /// Returns the outcome, and the log folder if there is one. An error is the host's fault.
     pub async fn run(
         &mut self,
         job: &Assignment,
-        own_supervisor: &mut Option<Supervisor>,
+        helpers: &mut Helpers,
         door: &mut Door,
     ) -> io::Result<(Outcome, Option<PathBuf>)> {
         self.taken_up = Instant::now();
@@ -95,7 +95,7 @@ impl Tenant {
                 TestLog::create(folder.clone(), &stage.site)?.finish(info(job, 0), &verdict)?;
                 not_admitted(verdict)
             }
-            Admission::Run(retry) => self.run_with_retries(job, own_supervisor, door, *retry, &folder).await?,
+            Admission::Run(retry) => self.run_with_retries(job, helpers, door, *retry, &folder).await?,
         };
         outcome
             .warnings
@@ -117,18 +117,23 @@ impl Tenant {
     async fn run_with_retries(
         &mut self,
         job: &Assignment,
-        own_supervisor: &mut Option<Supervisor>,
+        helpers: &mut Helpers,
         door: &mut Door,
         retry: Retry,
         folder: &Path,
     ) -> io::Result<Outcome> {
         let (mut retries, mut stretch) = (0, self.stage.site.stretch);
         loop {
-            let supervisor = self.supervisor(own_supervisor).await?;
+            let (was_warm, supervisor) = (self.sandbox.is_some(), self.supervisor(helpers).await?);
             // Only a failure that is final is worth holding.
             let scrutiny = self.stage.site.scrutiny;
             let scrutiny = Scrutiny { hold: scrutiny.hold.filter(|_| retries >= retry.times), ..scrutiny };
-            let outcome = self.try_once(job, supervisor, door, folder, Try { retries, stretch, scrutiny }).await?;
+            let outcome =
+                self.try_once(job, supervisor.clone(), door, folder, Try { retries, stretch, scrutiny }).await?;
+            // The sweep has left nothing in it to wait for.
+            if !supervisor.is_broken() && self.stage.suite.tests()[job.order.test].needs.warm.is_empty() && !was_warm {
+                self.sandbox = None;
+            }
             if !outcome.verdict.is_failure() || retries >= retry.times || job.stop.cause().is_some() {
                 return Ok(outcome);
             }
@@ -139,14 +144,15 @@ impl Tenant {
         }
     }
 
-    async fn supervisor(&mut self, own: &mut Option<Supervisor>) -> io::Result<Supervisor> {
+    async fn supervisor(&mut self, helpers: &mut Helpers) -> io::Result<Supervisor> {
         match (&self.stage.site.sandbox, &self.sandbox) {
             (_, Some(sandbox)) => sandbox.supervisor(),
-            (Some(layout), None) => self.sandbox.insert(Rc::new(Sandbox::start(layout).await?)).supervisor(),
-            (None, None) => {
-                let healthy = own.take().filter(|supervisor| !supervisor.is_broken());
-                Ok(own.insert(healthy.map_or_else(Supervisor::start, Ok)?).clone())
+            (Some(layout), None) => {
+                let (sandbox, supervisor) = helpers.sandbox(&self.stage.site, layout).await?;
+                self.sandbox = Some(Rc::new(sandbox));
+                Ok(supervisor)
             }
+            (None, None) => helpers.supervisor(),
         }
     }
 

@@ -135,7 +135,7 @@ fn samples() -> String {
         slots: 2,
         labels: labels.clone(),
         isolation_fault: None,
-        is_remote: true,
+        takes_offers: true,
         crew: Some(s("c")),
     };
     let nodes = [Node::Folder, Node::File { mode: 0o644, size: 1, content: digest }, Node::Link { target: "t".into() }];

@@ -1,11 +1,14 @@
 //! Runs the scheduler against a real clock. Its events go to a [`Journal`] before any of its orders go to an agent.
+//!
+//! The exception is an offer, which commits to nothing. So while slots live on offers, many events share one write.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use relux_protocol::event::Event;
+use relux_protocol::event::{Event, EventKind};
 use relux_protocol::plan::Plan;
 use relux_protocol::wire::{Enlist, RunKey, ToAgent};
 use tokio::sync::{mpsc, oneshot};
@@ -28,6 +31,12 @@ const PROGRESS_BACKLOG: usize = 256;
 
 /// Takes the events of every run, all of one call or none. An error ends the hub.
 pub trait Journal: Send + 'static {
+    /// How long an event may wait for others, if no order waits for it.
+    const PATIENCE: Duration;
+
+    /// Comes at once, and so before any offer that follows from the event.
+    fn notice(&mut self, _run: RunKey, _event: &Event) {}
+
     fn record(&mut self, events: Vec<(RunKey, Event)>) -> Result<()>;
 }
 
@@ -37,6 +46,8 @@ pub fn passing_journal(plan: &Plan) -> (impl Journal + use<>, mpsc::Receiver<Eve
 }
 
 impl Journal for mpsc::Sender<Event> {
+    const PATIENCE: Duration = Duration::ZERO;
+
     fn record(&mut self, events: Vec<(RunKey, Event)>) -> Result<()> {
         let is_behind = self.max_capacity() - self.capacity() >= PROGRESS_BACKLOG;
         let mut wanted = events.into_iter().filter(|(_, event)| !(is_behind && event.kind.is_fleeting()));
@@ -103,31 +114,41 @@ struct Router {
 }
 
 impl Router {
-    async fn serve(mut self, mut inbox: mpsc::Receiver<Message>, mut journal: impl Journal) -> Result<()> {
+    async fn serve<J: Journal>(mut self, mut inbox: mpsc::Receiver<Message>, mut journal: J) -> Result<()> {
+        let (mut events, mut waiting, mut due) = (Vec::new(), Vec::new(), None);
         loop {
             let mut messages = Vec::new();
             let received = inbox.recv_many(&mut messages, INPUT_QUEUE);
-            let count = match self.scheduler.next_deadline().and_then(|deadline| self.epoch.checked_add(deadline)) {
+            let deadline = self.scheduler.next_deadline().and_then(|deadline| self.epoch.checked_add(deadline));
+            let count = match deadline.into_iter().chain(due).min() {
                 Some(deadline) => timeout_at(deadline, received).await.ok(),
                 None => Some(received.await),
             };
             match count {
-                Some(0) => return Ok(()),
+                Some(0) => return journal.record(events),
                 Some(_) => {}
                 None => messages.push(Message::Input(Input::Tick, None)),
             }
-            let (mut events, mut orders, mut waiting) = (Vec::new(), Vec::new(), Vec::new());
+            let (mut orders, now) = (Vec::new(), Instant::now());
             for message in messages {
                 let Some(input) = self.register(message, &mut waiting) else { continue };
                 for action in self.scheduler.handle(self.epoch.elapsed(), input) {
                     match action {
-                        Action::Emit(run, event) => events.push((run, event)),
+                        Action::Emit(run, event) => {
+                            journal.notice(run, &event);
+                            events.push((run, event));
+                        }
                         Action::Send(agent, order) => orders.push((agent, order)),
                     }
                 }
             }
-            journal.record(events)?;
-            waiting.into_iter().for_each(|waiter| _ = waiter.send(()));
+            let may_wait = orders.iter().all(|(_, order)| matches!(order, ToAgent::Offer(_)))
+                && events.last().is_some_and(|(_, event)| !matches!(event.kind, EventKind::RunFinished { .. }));
+            due = Some(due.unwrap_or(now + J::PATIENCE)).filter(|due| may_wait && now < *due);
+            if due.is_none() {
+                journal.record(std::mem::take(&mut events))?;
+                waiting.drain(..).for_each(|waiter| _ = waiter.send(()));
+            }
             for (agent, order) in orders {
                 // Its holder then finds the queue closed, and reports the agent lost.
                 if self.agents.get(&agent).is_some_and(|queue| queue.try_send(order).is_err()) {

@@ -89,8 +89,8 @@ pub struct AgentInfo {
     pub labels: Labels,
     /// Why it cannot isolate tests fully, if it cannot.
     pub isolation_fault: Option<String>,
-    /// Whether messages to it take time, so that it pays to send a slot its next test ahead.
-    pub is_remote: bool,
+    /// Whether its slots should have their next test at hand, to save a round trip.
+    pub takes_offers: bool,
     /// The name of the [`crate::plan::Crew`] that it belongs to. The coordinator fills it in, from its token.
     pub crew: Option<String>,
 }

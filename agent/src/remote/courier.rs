@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Seek, Write};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use relux_protocol::frame;
 use relux_protocol::net::{BlockingSender, Link};
 use relux_protocol::verdict::Warning;
 use relux_protocol::wire::{AttemptEnd, Errand, FromAgent, Order, Receipt, RunKey};
-use tokio::task::spawn_blocking;
+use tokio::task::{block_in_place, spawn_blocking};
 use tokio::time::timeout;
 
 use super::Agent;
@@ -21,35 +22,60 @@ use crate::slot::with_pulse;
 /// For the largest bundle on a slow disk. One that takes longer is on a disk that hangs.
 const PACKING_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
+/// Most small results are acknowledged sooner than this, and so never touch the disk.
+const SPOOL_AFTER: Duration = Duration::from_millis(200);
+
 impl Agent {
     /// Spools a test's result, and sends it until it is acknowledged or its lease is void.
     pub(super) async fn deliver_result(self: Arc<Self>, order: Order, mut message: FromAgent, packing: Packing) {
         let agent = self.clone();
-        let spool = spawn_blocking(move || {
-            let (bundle, missing) = agent.pack(&packing, &mut agent.spool.create_bundle(order.lease)?)?;
+        let pack = spawn_blocking(move || {
+            let mut packer = agent.spool.packer(order.lease);
+            let (bundle, missing) = agent.pack(&packing, &mut packer)?;
             if let FromAgent::Ended { end: AttemptEnd::Finished(outcome), .. } = &mut message {
                 let warning = |what| Warning { message: format!("of its artifacts, {what}"), location: None };
                 outcome.warnings.extend(missing.into_iter().map(warning));
             }
-            let spooled = Spooled { order, message, bundle };
-            agent.spool.save(&spooled).map(|()| spooled)
+            io::Result::Ok((Spooled { order, message, bundle }, packer.into_small()))
         });
-        self.see_through(order, async { Ok(timeout(PACKING_TIMEOUT, spool).await???) }).await;
+        let deliver = async {
+            let (spooled, small) = timeout(PACKING_TIMEOUT, pack).await???;
+            let mut sending = pin!(self.send_until_acknowledged(&spooled, small.clone()));
+            if small.is_some()
+                && self.link.borrow().is_some()
+                && let Ok(sent) = timeout(SPOOL_AFTER, &mut sending).await
+            {
+                return sent;
+            }
+            block_in_place(|| self.spool.save(&spooled, small.as_deref()))?;
+            sending.await
+        };
+        self.see_through(order, deliver).await;
     }
 
-    pub(super) async fn see_through(&self, order: Order, spooled: impl Future<Output = Result<Spooled>>) {
-        let Order { run, lease, .. } = order;
-        let send = async {
-            let (Spooled { message, bundle, .. }, mut links) = (spooled.await?, self.link.subscribe());
-            loop {
-                let link = links.wait_for(|link| link.as_ref().is_some_and(|it| !it.is_closed())).await?.clone();
-                let Some(link) = link.filter(|_| self.ledger().held(lease).is_some()) else { return Ok(()) };
-                match send(&link, run, message.clone(), bundle, self.spool.open_bundle(lease)?).await {
-                    Err(_) if link.is_closed() => {}
-                    sent => return sent,
-                }
+    /// For a result that an earlier process left in the spool.
+    pub(super) async fn deliver_spooled(self: Arc<Self>, spooled: Spooled) {
+        self.see_through(spooled.order, self.send_until_acknowledged(&spooled, None)).await;
+    }
+
+    async fn send_until_acknowledged(&self, spooled: &Spooled, small: Option<Arc<[u8]>>) -> Result<()> {
+        let (Spooled { order: Order { run, lease, .. }, message, bundle }, mut links) =
+            (spooled, self.link.subscribe());
+        loop {
+            let link = links.wait_for(|link| link.as_ref().is_some_and(|it| !it.is_closed())).await?.clone();
+            let Some(link) = link.filter(|_| self.ledger().held(*lease).is_some()) else { return Ok(()) };
+            let errand = Errand::Deliver { run: *run, message: message.clone(), bundle: *bundle };
+            let sent = match &small {
+                Some(bytes) => send_small(&link, errand, bytes).await,
+                None => send(&link, errand, *bundle, self.spool.open_bundle(*lease)?).await,
+            };
+            if sent.is_ok() || !link.is_closed() {
+                return sent;
             }
-        };
+        }
+    }
+
+    async fn see_through(&self, Order { run, lease, .. }: Order, send: impl Future<Output = Result<()>>) {
         let sent: Result<()> =
             with_pulse(&self.outbox, FromAgent::Alive { slot: None, lease: Some(lease) }, send).await;
         self.spool.remove(lease);
@@ -64,12 +90,14 @@ impl Agent {
         let (Some(link), agent) = (self.link.borrow().clone(), self.clone()) else { return };
         let pack = spawn_blocking(move || {
             let mut file = tempfile::tempfile_in(&agent.spool.0)?;
-            agent.pack(&packing, &mut file).map(|packed| (packed, file))
+            let packed = agent.pack(&packing, &mut file)?;
+            file.rewind().map(|()| (packed, file))
         });
         let sent = async {
             let ((bundle, missing), file) = pack.await??;
             let fault = (!missing.is_empty()).then(|| missing.join("; "));
-            send(&link, run, FromAgent::Collected { run, fault }, bundle, file).await
+            send(&link, Errand::Deliver { run, message: FromAgent::Collected { run, fault }, bundle }, bundle, file)
+                .await
         };
         if let Some(error) = sent.await.err().filter(|_| !link.is_closed()) {
             let fault = Some(format!("cannot send its files: {error:#}"));
@@ -77,15 +105,25 @@ impl Agent {
         }
     }
 
-    fn pack(&self, packing: &Packing, to: &mut File) -> io::Result<(Bundle, Vec<String>)> {
+    fn pack(&self, packing: &Packing, to: impl Write + Send) -> io::Result<(Bundle, Vec<String>)> {
         self.config.account.run(|| Bundle::pack(packing, to))?
     }
 }
 
-async fn send(link: &Link, run: RunKey, message: FromAgent, bundle: Bundle, mut packed: File) -> Result<()> {
+fn refused(why: String) -> anyhow::Error {
+    anyhow!("the coordinator cannot store them: {why}")
+}
+
+async fn send_small(link: &Link, errand: Errand, packed: &[u8]) -> Result<()> {
+    let mut stream = link.open().await?;
+    stream.sender.send_bytes(&[&frame::encode(&errand)?, packed].concat()).await?;
+    stream.receiver.expect::<Receipt>().await?.map_err(refused)
+}
+
+async fn send(link: &Link, errand: Errand, bundle: Bundle, mut packed: File) -> Result<()> {
     let send = move |from: &mut _, to: &mut BlockingSender| {
         let mut to = io::BufWriter::with_capacity(64 << 10, to);
-        frame::write(&mut to, &Errand::Deliver { run, message, bundle })?;
+        frame::write(&mut to, &errand)?;
         if bundle.is_large() {
             to.flush()?;
             packed.seek(io::SeekFrom::Start(frame::read(from)?))?;
@@ -94,5 +132,5 @@ async fn send(link: &Link, run: RunKey, message: FromAgent, bundle: Bundle, mut 
         to.flush()?;
         frame::read::<Receipt>(from)
     };
-    link.open().await?.blocking(send).await?.map_err(|refusal| anyhow!("the coordinator cannot store them: {refusal}"))
+    link.open().await?.blocking(send).await?.map_err(refused)
 }

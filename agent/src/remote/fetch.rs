@@ -53,11 +53,12 @@ impl Agent {
         let job = stream.receiver.expect::<Option<Job>>().await?.ok_or_else(|| io::Error::other("the run is over"))?;
         let agent = self.clone();
         let fetch = move |from: &mut _, to: &mut _| {
-            let _hold = agent.cache.hold(job.tree);
+            let (_hold, may_grow) = (agent.cache.hold(job.tree), !agent.cache.is_known_whole(&job.tree));
             let tree = files::fetch(&agent.cache, &job.tree, u64::MAX, from, to)?;
-            let workspace =
-                Workspace::create(&agent.runs, &tree, &agent.cache, &job.caller_root, &agent.config.account)?;
-            agent.cache.prune(agent.config.max_cache)?;
+            let workspace = agent.workspaces.create(tree, &agent.cache, &job.caller_root)?;
+            if may_grow {
+                agent.cache.prune(agent.config.max_cache)?;
+            }
             Ok((job, workspace))
         };
         stream.blocking(fetch).await

@@ -8,7 +8,7 @@ mod spool;
 
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -19,6 +19,7 @@ use relux_protocol::net::{Link, Token};
 use relux_protocol::wire::{AgentInfo, Instance};
 use tokio::sync::{mpsc, watch};
 
+use crate::workspace::Workspaces;
 use crate::{Account, Doors, Ledger, Outgoing};
 pub(crate) use inputs::Inputs;
 use relay::Relay;
@@ -64,7 +65,7 @@ pub enum Shutdown {
 struct Agent {
     config: Config,
     cache: BlobStore,
-    runs: PathBuf,
+    workspaces: Arc<Workspaces>,
     spool: Spool,
     doors: Doors,
     ledger: Mutex<Ledger>,
@@ -85,9 +86,8 @@ pub async fn work(
     let ((order_sender, orders), (outbox, outgoing)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
     let agent = Arc::new(Agent::open(state, config, outbox.clone())?);
     for spooled in agent.spool.recover()? {
-        let (agent, order) = (agent.clone(), spooled.order);
-        agent.ledger().inherit(order);
-        tokio::spawn(async move { agent.see_through(order, async { Ok(spooled) }).await });
+        agent.ledger().inherit(spooled.order);
+        tokio::spawn(agent.clone().deliver_spooled(spooled));
     }
     let preparer = agent.clone();
     let serve = crate::serve(
@@ -123,9 +123,9 @@ impl Agent {
         ensure!(config.account.run(|| runs.is_dir())?, "the --run-as user cannot reach {}; {advice}", state.display());
         config.info.instance = instance(&state)?;
         Ok(Self {
+            workspaces: Workspaces::new(runs, config.account.clone(), config.max_cache),
             config,
             cache: BlobStore::open(&blobs)?,
-            runs,
             spool: Spool(spool),
             doors: Doors::default(),
             ledger: Mutex::default(),

@@ -1,8 +1,9 @@
 //! Results that the coordinator has not acknowledged: for each lease, a bundle and a file that describes it.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use relux_protocol::files::{Bundle, at_path};
 use relux_protocol::frame;
@@ -16,22 +17,54 @@ pub(super) struct Spooled {
     pub bundle: Bundle,
 }
 
+/// Keeps a small bundle in memory, and puts any other into the spool.
+pub(super) struct Packer {
+    path: PathBuf,
+    bytes: Vec<u8>,
+    file: Option<File>,
+}
+
+const SMALL: usize = 64 << 10;
+
+impl Packer {
+    pub fn into_small(self) -> Option<Arc<[u8]>> {
+        self.file.is_none().then(|| self.bytes.into())
+    }
+}
+
+impl Write for Packer {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.file.is_none() && self.bytes.len() + bytes.len() > SMALL {
+            self.file.insert(File::create(&self.path)?).write_all(&self.bytes)?;
+        }
+        match &mut self.file {
+            Some(file) => file.write(bytes),
+            None => self.bytes.write(bytes),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 impl Spool {
     fn path(&self, Lease(lease): Lease, extension: &str) -> PathBuf {
         self.0.join(format!("{lease}.{extension}"))
     }
 
-    pub fn create_bundle(&self, lease: Lease) -> io::Result<File> {
-        File::options().read(true).write(true).create(true).truncate(true).open(self.path(lease, "bundle"))
+    pub fn packer(&self, lease: Lease) -> Packer {
+        Packer { path: self.path(lease, "bundle"), bytes: Vec::new(), file: None }
+    }
+
+    /// `bytes` are the bundle's, unless it is in the spool already.
+    pub fn save(&self, Spooled { order, message, bundle }: &Spooled, bytes: Option<&[u8]>) -> io::Result<()> {
+        bytes.map_or(Ok(()), |bytes| fs::write(self.path(order.lease, "bundle"), bytes))?;
+        fs::write(self.path(order.lease, "result"), frame::encode(&(wire::VERSION, order, message, bundle))?)
     }
 
     pub fn open_bundle(&self, lease: Lease) -> io::Result<File> {
         File::open(self.path(lease, "bundle"))
-    }
-
-    /// Comes once the bundle is whole.
-    pub fn save(&self, Spooled { order, message, bundle }: &Spooled) -> io::Result<()> {
-        fs::write(self.path(order.lease, "result"), frame::encode(&(wire::VERSION, order, message, bundle))?)
     }
 
     pub fn remove(&self, lease: Lease) {

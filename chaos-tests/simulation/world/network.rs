@@ -71,7 +71,7 @@ impl World {
             slots: host.slots.len(),
             labels: host.labels.iter().map(|key| (key.to_string(), "yes".into())).collect(),
             isolation_fault: (!host.can_isolate).then(|| "no namespaces".into()),
-            is_remote: true,
+            takes_offers: true,
             crew: None,
         };
         host.spool.retain(|lease, _| host.ledger.held(*lease).is_some());

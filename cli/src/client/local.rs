@@ -56,7 +56,9 @@ impl Local {
             trace,
             scrutiny,
         };
-        let info = AgentInfo { name, slots, labels: host_labels(&self.labels), ..AgentInfo::default() };
+        // With more slots, an offer could tie a test to one that turns out slow, for the sake of microseconds.
+        let (labels, takes_offers) = (host_labels(&self.labels), slots == 1);
+        let info = AgentInfo { name, slots, labels, takes_offers, ..AgentInfo::default() };
         let (agent, orders) = hub.join(Enlist { info, holdings: Default::default() }).await;
         let (outbox, mut outgoing) = mpsc::channel(slots * MESSAGES_PER_SLOT);
         let prepare = move |_| std::future::ready(Stage::new(suite.clone(), setting.clone()).map_err(Into::into));

@@ -12,9 +12,13 @@ use globset::GlobSet;
 use ignore::WalkBuilder;
 use relux_engine::manifest::{self, Fleet};
 use relux_engine::rules::glob_set;
-use relux_protocol::files::RelPath;
+use relux_protocol::files::{Digest, Digests, RelPath, Tree};
 
 use crate::console;
+
+/// The digests of a suite with fewer bytes than this, and few files, are not kept.
+const QUICK_TO_READ: u64 = 16 << 20;
+const SUITES_REMEMBERED: usize = 32;
 
 pub(super) struct Snapshot {
     root: PathBuf,
@@ -49,8 +53,21 @@ impl Snapshot {
         Ok(snapshot)
     }
 
+    pub fn capture(&self) -> io::Result<Tree> {
+        let memory = digests_file(&self.root);
+        let (paths, mut digests) =
+            alongside(|| self.list(), || memory.as_deref().map(Digests::load).unwrap_or_default());
+        let tree = Tree::capture(&self.root, paths?, &mut digests)?;
+        if let Some(file) = memory.filter(|_| tree.is_large() || tree.bytes() > QUICK_TO_READ)
+            && digests.save(&file).unwrap_or(false)
+        {
+            file.parent().map(forget_old_suites);
+        }
+        Ok(tree)
+    }
+
     /// Sorted, with the folders that lead to each file.
-    pub fn list(&self) -> io::Result<BTreeSet<RelPath>> {
+    fn list(&self) -> io::Result<Vec<RelPath>> {
         // Outside a repository, as in a source archive, `.gitignore` files still say what is build output.
         let in_repository = self.root.ancestors().any(|folder| folder.join(".git").exists());
         let mut walker = self.walker(&self.root, true);
@@ -60,20 +77,23 @@ impl Snapshot {
             .git_global(in_repository)
             .parents(in_repository)
             .require_git(in_repository);
-        let mut paths = self.collect(&walker)?;
-        if in_repository {
-            paths.extend(self.tracked_but_ignored());
-        }
-        let all = paths.iter().chain(&self.forced).flat_map(|path| path.ancestors());
-        all.filter(|path| !path.as_os_str().is_empty()).map(RelPath::new).collect()
+        let (walked, tracked) =
+            alongside(|| self.collect(&walker), || if in_repository { self.tracked_but_ignored() } else { Vec::new() });
+        let (walked, others) = (walked?, tracked.iter().chain(&self.forced).flat_map(|path| path.ancestors()));
+        let all = walked.iter().map(PathBuf::as_path).chain(others).filter(|path| !path.as_os_str().is_empty());
+        let mut paths = all.map(RelPath::new).collect::<io::Result<Vec<_>>>()?;
+        paths.sort_unstable();
+        paths.dedup();
+        Ok(paths)
     }
 
     fn walker(&self, from: &Path, skips_git: bool) -> WalkBuilder {
         let (root, exclude) = (self.root.clone(), self.exclude.clone());
         let mut walker = WalkBuilder::new(from);
         walker.standard_filters(false).current_dir(&self.root).filter_entry(move |entry| {
-            let path = entry.path().strip_prefix(&root).unwrap_or(entry.path());
-            !(path.ends_with("relux/out") || exclude.is_match(path) || skips_git && entry.file_name() == ".git")
+            let (name, path) = (entry.file_name(), || entry.path().strip_prefix(&root).unwrap_or(entry.path()));
+            let is_excluded = !exclude.is_empty() && exclude.is_match(path());
+            !(is_excluded || name == "out" && path().ends_with("relux/out") || skips_git && name == ".git")
         });
         walker
     }
@@ -120,6 +140,25 @@ impl Snapshot {
             .map(Path::to_owned)
             .collect()
     }
+}
+
+fn alongside<A, B: Send>(here: impl FnOnce() -> A, elsewhere: impl FnOnce() -> B + Send) -> (A, B) {
+    std::thread::scope(|scope| {
+        let other = scope.spawn(elsewhere);
+        (here(), other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
+}
+
+fn digests_file(root: &Path) -> Option<PathBuf> {
+    let configured = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
+    let cache = configured.or_else(|| Some(std::env::home_dir()?.join(".cache")))?;
+    Some(cache.join("relux/digests").join(Digest::of(root.as_os_str().as_bytes()).to_string()))
+}
+
+fn forget_old_suites(folder: &Path) {
+    let with_age = |entry: std::fs::DirEntry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()));
+    let files = BTreeSet::from_iter(folder.read_dir().into_iter().flatten().flatten().filter_map(with_age));
+    files.iter().rev().skip(SUITES_REMEMBERED).for_each(|(_, file)| drop(std::fs::remove_file(file)));
 }
 
 fn tidy(pattern: &str) -> &str {

@@ -13,6 +13,9 @@ pub fn check(args: &Check) -> Result<Status> {
     diagnostics.show_skips();
     diagnostics.show_findings();
     let errors = selection.errors(&suite);
+    // Freeing a large suite takes a tenth as long as checking it, and the process is about to end.
+    drop(diagnostics);
+    std::mem::forget(suite);
     if errors > 0 {
         console::line(&format!("check failed with {}", console::counted(errors, "error")));
         return Ok(Status::Failed);

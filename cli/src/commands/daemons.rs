@@ -91,7 +91,7 @@ pub async fn agent(mut args: Agent) -> Result<()> {
             slots,
             labels: host_labels(&args.labels),
             isolation_fault,
-            is_remote: true,
+            takes_offers: true,
             ..AgentInfo::default()
         },
         stretch: args.timeout_multiplier,

@@ -77,7 +77,7 @@ fn one_run_holds_both_languages_under_one_set_of_rules() {
 fn what_would_never_end_fails_with_its_cause() {
     let suite = scripts(&[
         ("t/recurses.lux", "[macro m]\n[invoke m]\n[endmacro]\n[invoke m]"),
-        ("t/backtracks.lux", "!printf 'a%.0s' $$(seq 50); echo b\n?^(a+)+\\1$"),
+        ("t/backtracks.lux", "!printf 'a%.0s' $$(seq 50); echo b\n?^(a+)+\\1[cd]"),
         ("t/doubles.lux", "[global v=x]\n[loop]\n[global v=$v$v]\n[endloop]"),
         ("t/spins.lux", "[config case_timeout=100]\n[loop]\n[endloop]"),
     ]);

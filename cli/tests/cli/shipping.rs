@@ -104,6 +104,25 @@ fn each_run_gets_a_private_copy_that_is_removed_afterwards() {
 }
 
 #[test]
+fn a_large_copy_is_used_again_with_every_edit_and_nothing_of_the_run_before() {
+    let check =
+        "echo $(cat data) $(ls . ..) $(stat -c %i.%Z many/1) >${MEET}/seen; echo dirty | tee data stray ../beside";
+    let (fleet, suite) = (Fleet::start(), Suite::new(&runs("scribbles", check)));
+    (0..300).for_each(|number| _ = suite.write(&format!("many/{number}"), "same"));
+    let _agent = fleet.agent("a");
+    let seen = |data: &str| {
+        fleet.run(suite.write("data", data), &[]).exits(0);
+        let is_stripped = |place: fs::DirEntry| !place.path().join("suite/relux/out").exists();
+        let places = || Vec::from_iter(fleet.state("a/runs").read_dir().unwrap().flatten().map(is_stripped));
+        crate::support::wait_for("the copy to be stripped", || (places() == [true]).then_some(()));
+        suite.await_note("seen")
+    };
+    let first = seen("clean");
+    assert!(first.starts_with("clean .: Relux.toml data many relux ..: suite "), "{first}");
+    assert_eq!([seen("clean"), seen("other")], [first.clone(), first.replace("clean", "other")]);
+}
+
+#[test]
 fn a_damaged_file_in_an_agents_cache_is_fetched_again() {
     let (fleet, suite) = (Fleet::start(), Suite::new(&runs("reads", "test $(cat data) = sound")));
     let _agent = fleet.agent("a");

@@ -147,7 +147,7 @@ impl Scheduler {
         });
         let Some(run) = self.runs.get_mut(&key) else { return };
         run.started(order, agent, out);
-        if run.allows_offers() && self.agents[&agent].info.is_remote {
+        if run.allows_offers() && self.agents[&agent].info.takes_offers {
             self.timers.insert((out.now.saturating_add(run.estimate(test).saturating_sub(LEAD_TIME)), lease));
         }
     }

@@ -151,8 +151,7 @@ impl Session {
         let fetch = move || (files::fetch(&blobs, &tree, cap, &mut from, &mut to), from.bytes, to.into_async());
         let (fetched, received, mut sender) = tokio::task::spawn_blocking(fetch).await?;
         self.shared.metrics.count_bytes(Flow::SuitesIn, received);
-        let bytes =
-            fetched.inspect_err(|error| tracing::warn!(%error, "an upload failed"))?.files().map(|it| it.2).sum();
+        let bytes = fetched.inspect_err(|error| tracing::warn!(%error, "an upload failed"))?.bytes();
         self.shared.note_stored(bytes);
         answer(&mut sender, self.start(new).await).await
     }

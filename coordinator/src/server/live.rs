@@ -160,17 +160,25 @@ pub(super) struct Recorder {
 }
 
 impl Journal for Recorder {
+    const PATIENCE: Duration = Duration::from_millis(25);
+
+    fn notice(&mut self, run: RunKey, event: &Event) {
+        self.live.get(run).inspect(|run| run.follow(event));
+        self.metrics.count_event(event);
+    }
+
     fn record(&mut self, events: Vec<(RunKey, Event)>) -> Result<()> {
         let keys: BTreeSet<RunKey> = events.iter().map(|(key, _)| *key).collect();
         let runs: HashMap<_, _> = keys.into_iter().filter_map(|key| Some((key, self.live.get(key)?))).collect();
-        for (key, event) in &events {
-            runs.get(key).inspect(|run| run.follow(event));
-            self.metrics.count_event(event);
-        }
         let (fleeting, lasting): (Vec<_>, Vec<_>) = events.into_iter().partition(|(_, event)| event.kind.is_fleeting());
         if !lasting.is_empty() {
             let test_id = |key, test: usize| Some(runs.get(&key)?.test_ids.get(test)?.as_str());
-            tokio::task::block_in_place(|| self.state.append_events(&lasting, test_id))?;
+            let with_files = lasting.iter().filter(|(_, event)| event.kind.bundle().is_some()).map(|(key, _)| key);
+            tokio::task::block_in_place(|| {
+                let mut with_files = BTreeSet::from_iter(with_files).into_iter().filter_map(|key| runs.get(key));
+                with_files.try_for_each(|run| run.results.commit())?;
+                self.state.append_events(&lasting, test_id)
+            })?;
             runs.values().for_each(|run| run.stored.send_replace(()));
             lasting
                 .iter()

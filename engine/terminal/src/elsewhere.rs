@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
 use portable_pty::MasterPty;
+use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 fn unsupported<T>() -> io::Result<T> {
@@ -16,9 +17,15 @@ pub fn own_binary() -> io::Result<&'static str> {
 
 pub fn serve_if_called() {}
 
-pub(crate) fn duplicate_master(_: &dyn MasterPty) -> io::Result<AsyncFd<OwnedFd>> {
+pub(crate) fn duplicate_master(_: &dyn MasterPty) -> io::Result<OwnedFd> {
     unsupported()
 }
+
+pub(crate) fn watch(_: OwnedFd, _: Interest) -> io::Result<AsyncFd<OwnedFd>> {
+    unsupported()
+}
+
+pub fn return_free_memory() {}
 
 pub(crate) fn send_descriptor(_: BorrowedFd<'_>, _: BorrowedFd<'_>) -> io::Result<()> {
     unsupported()

@@ -34,12 +34,12 @@ mod terminal;
 mod which;
 
 pub use buffer::Buffer;
-pub use linux::{become_user, own_binary, serve_if_called};
+pub use linux::{become_user, own_binary, return_free_memory, serve_if_called};
 pub use log_file::LogRules;
 pub use mask::Mask;
 pub use matching::{Pattern, PatternError, Search, Watch};
 pub use ports::{Port, default_port_range};
-pub use sandbox::{Layout, Sandbox};
+pub use sandbox::{Layout, Nursery, Sandbox};
 pub use supervisor::{Exit, Supervisor};
 pub use terminal::{BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Program, SpawnError, Terminal};
 pub use which::which;

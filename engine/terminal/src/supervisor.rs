@@ -52,7 +52,12 @@ pub(crate) enum Report {
     Swept {
         survivors: Vec<String>,
     },
-    Exited(i32, Exit),
+    Exited {
+        pid: i32,
+        exit: Exit,
+        /// Whether that leaves no process at all, which saves a sweep.
+        was_last: bool,
+    },
 }
 
 /// How a program ended.
@@ -99,6 +104,7 @@ struct State {
     /// Replies come in the order of the requests.
     waiting: RefCell<VecDeque<oneshot::Sender<Reply>>>,
     broken: Cell<bool>,
+    may_have_children: Cell<bool>,
 }
 
 /// Starts this binary under `name`, with the other end of the returned socket as its standard input.
@@ -146,8 +152,12 @@ impl Supervisor {
 
     /// Ends every process below the supervisor. Returns the names of any that it could not end.
     pub async fn sweep(&self) -> io::Result<Vec<String>> {
+        let State { waiting, broken, may_have_children } = &*self.0.state;
+        if !may_have_children.get() && !broken.get() && waiting.borrow().is_empty() {
+            return Ok(Vec::new());
+        }
         let Reply::Swept(survivors) = self.ask(&Request::Sweep).await? else { return Err(gone()) };
-        self.0.state.broken.update(|broken| broken || !survivors.is_empty());
+        broken.update(|broken| broken || !survivors.is_empty());
         Ok(survivors)
     }
 
@@ -200,13 +210,15 @@ async fn route_reports(reports: OwnedReadHalf, state: &State) -> io::Result<()> 
     let mut running: HashMap<i32, watch::Sender<Option<Exit>>> = HashMap::new();
     loop {
         let reply = match frame::receive(&mut reports, frame::MAX_FRAME).await? {
-            Report::Exited(pid, exit) => {
+            Report::Exited { pid, exit, was_last } => {
+                state.may_have_children.set(!was_last);
                 if let Some(watchers) = running.remove(&pid) {
                     watchers.send_replace(Some(exit));
                 }
                 continue;
             }
             Report::Spawned(Ok(pid)) => {
+                state.may_have_children.set(true);
                 let (watchers, exit) = watch::channel(None);
                 running.insert(pid, watchers);
                 Reply::Spawned(Ok(Child { pid, exit }))

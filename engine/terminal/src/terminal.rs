@@ -15,11 +15,13 @@ use rustix::process::{Pid, Signal, kill_process_group, test_kill_process_group};
 use rustix::termios::{
     LocalModes, OptionalActions, OutputModes, Winsize, tcgetattr, tcgetpgrp, tcgetsid, tcsetattr, tcsetwinsize,
 };
+use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
+use crate::linux::{duplicate_master, watch};
 use crate::log_file::LogFile;
 use crate::supervisor::{Child, Launch};
 use crate::{Buffer, Exit, LogRules, Supervisor, which};
@@ -244,14 +246,16 @@ impl Terminal {
             match rustix::io::write(&*master, input) {
                 Ok(written) => break written,
                 Err(Errno::IO) => return Ok(input.len()),
-                Err(Errno::AGAIN | Errno::INTR) => tokio::select! {
-                    ready = master.writable() => match ready? {
-                        // A hang-up cannot be cleared, so waiting on it again would spin.
-                        ready if ready.ready().is_write_closed() => return Ok(input.len()),
-                        mut ready => ready.clear_ready(),
-                    },
-                    () = self.changed() => {}
-                },
+                Err(Errno::AGAIN | Errno::INTR) => {
+                    // Only for now: to watch for room all the time is to be woken whenever the program reads.
+                    let room = watch(master.get_ref().try_clone()?, Interest::WRITABLE)?;
+                    tokio::select! {
+                        ready = room.writable() => if ready?.ready().is_write_closed() {
+                            return Ok(input.len());
+                        },
+                        () = self.changed() => {}
+                    }
+                }
                 Err(error) => return Err(error.into()),
             }
         };
@@ -337,7 +341,7 @@ fn launch(program: &Program<'_>, terminal: &Path) -> io::Result<Launch> {
 
 impl Shared {
     fn new(master: &dyn portable_pty::MasterPty, program: &Program<'_>) -> io::Result<Self> {
-        let (master, log, rules) = (crate::linux::duplicate_master(master)?, program.log, program.log_rules);
+        let (master, log, rules) = (duplicate_master(master)?, program.log, program.log_rules);
         let mut buffer = Buffer::new(log.parent().unwrap_or(log).to_owned());
         if program.output == Output::Bytes {
             let mut modes = tcgetattr(&master)?;
@@ -346,7 +350,7 @@ impl Shared {
             buffer = buffer.undecoded();
         }
         Ok(Self {
-            master: RefCell::new(Some(Rc::new(master))),
+            master: RefCell::new(Some(Rc::new(watch(master, Interest::READABLE)?))),
             buffer: RefCell::new(buffer),
             logs: RefCell::new(vec![LogFile::create(log, rules)?]),
             length: Rc::default(),

@@ -3,7 +3,7 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 use super::{Digest, RESUMABLE, Tree, at_path, remove_folder};
 use crate::frame::{self, invalid};
@@ -24,7 +24,12 @@ struct Memory {
     held: Vec<Digest>,
     /// The size and time that each blob had when it was last found sound.
     sound: HashMap<Digest, (u64, SystemTime)>,
+    /// When each of some large trees was found to have all its files here. Emptied when any blob goes.
+    whole: HashMap<Digest, Instant>,
 }
+
+/// After this, a tree's files are looked at one by one again.
+const WHOLE_FOR: Duration = Duration::from_secs(600);
 
 /// While it lives, [`BlobStore::prune`] spares a tree and its files.
 #[derive(Debug)]
@@ -54,9 +59,14 @@ impl BlobStore {
         Self { folder: folder.to_owned(), incoming: folder.join("incoming"), is_durable: false, memory: Arc::default() }
     }
 
-    /// Whether a blob must be on the disk, and not only in the system's cache, before it counts as stored.
+    /// Whether blobs must be on the disk, and not only in the system's cache, after [`Self::commit`].
     pub fn durable(self, is_durable: bool) -> Self {
         Self { is_durable, ..self }
+    }
+
+    /// Once for many blobs.
+    pub fn commit(&self) -> io::Result<()> {
+        if self.is_durable { File::open(&self.folder)?.sync_all() } else { Ok(()) }
     }
 
     fn memory(&self) -> MutexGuard<'_, Memory> {
@@ -76,9 +86,24 @@ impl BlobStore {
             || self.copy_to(digest, io::sink()).map(|()| self.memory().sound.insert(*digest, found)).is_ok()
     }
 
+    pub fn is_known_whole(&self, tree: &Digest) -> bool {
+        self.memory().whole.get(tree).is_some_and(|since| since.elapsed() < WHOLE_FOR)
+    }
+
+    pub(super) fn note_whole(&self, tree: Digest) {
+        let whole = &mut self.memory().whole;
+        whole.retain(|_, since| since.elapsed() < WHOLE_FOR);
+        whole.insert(tree, Instant::now());
+    }
+
     pub(super) fn length(&self, digest: &Digest) -> io::Result<u64> {
         let path = self.path(digest);
-        Ok(fs::metadata(&path).map_err(|error| invalid(format!("{}: {error}", path.display())))?.len())
+        Ok(fs::metadata(&path).map_err(|error| self.lost(&path, error))?.len())
+    }
+
+    fn lost(&self, path: &Path, how: impl std::fmt::Display) -> io::Error {
+        self.memory().whole.clear();
+        invalid(format!("{}: {how}", path.display()))
     }
 
     /// How much of a blob is here from a transfer that was cut off.
@@ -112,7 +137,7 @@ impl BlobStore {
         let stamp = stamp(file.path())?;
         let file = file.persist(self.path(digest))?;
         if self.is_durable {
-            file.sync_all().and_then(|()| File::open(&self.folder)?.sync_all())?;
+            file.sync_all()?;
         }
         self.memory().sound.insert(*digest, stamp);
         Ok(())
@@ -121,10 +146,10 @@ impl BlobStore {
     /// Copies a blob out. A damaged one is dropped from the store, and gives an `InvalidData` error.
     pub fn copy_to(&self, digest: &Digest, to: impl Write) -> io::Result<()> {
         let path = self.path(digest);
-        let file = File::open(&path).map_err(|error| invalid(format!("{}: {error}", path.display())))?;
+        let file = File::open(&path).map_err(|error| self.lost(&path, error))?;
         if Digest::copy(file, to)?.0 != *digest {
             fs::remove_file(&path).map_err(at_path(&path))?;
-            return Err(invalid(format!("{} was damaged, and has been dropped", path.display())));
+            return Err(self.lost(&path, "it was damaged, and has been dropped"));
         }
         Ok(())
     }
@@ -177,9 +202,11 @@ impl BlobStore {
         if total <= cap {
             return Ok(total);
         }
-        let mut memory = self.memory();
+        // Its memory is its own, so it can read while ours is locked.
+        let (mut memory, reader) = (self.memory(), Self::reading(&self.folder));
+        memory.whole.clear();
         let mut spared: HashSet<Digest> = memory.held.iter().copied().collect();
-        for tree in spared.clone().iter().filter_map(|tree| self.tree(tree).ok()) {
+        for tree in spared.clone().iter().filter_map(|tree| reader.tree(tree).ok()) {
             spared.extend(tree.files().map(|(_, digest, _)| digest));
         }
         for (_, size, digest, path) in all {

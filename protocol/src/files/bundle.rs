@@ -1,5 +1,5 @@
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -38,11 +38,11 @@ impl Bundle {
         self.size > RESUMABLE
     }
 
-    /// Packs into the empty file `to`, and rewinds that. Also returns, in words, what is not in it.
-    pub fn pack(packing: &Packing, to: &mut File) -> io::Result<(Self, Vec<String>)> {
+    /// Also returns, in words, what is not in it.
+    pub fn pack(packing: &Packing, to: impl Write) -> io::Result<(Self, Vec<String>)> {
         let (mut unreadable, mut cut) = (Vec::new(), Vec::new());
         let (entries, is_whole) = survey(packing, &mut unreadable)?;
-        let mut archive = zstd::Encoder::new(&mut *to, COMPRESSION)?;
+        let mut archive = zstd::Encoder::new(Hashed::new(to), COMPRESSION)?;
         let mut room = MAX_BUNDLE_BYTES - (MAX_ENTRIES * CUT_MARK.len()) as u64;
         let mut artifact_room = packing.artifact_limit;
         for entry in entries {
@@ -65,10 +65,8 @@ impl Bundle {
             archive.write_all(mark)?;
         }
         frame::write(&mut archive, &None::<Entry<()>>)?;
-        archive.finish()?;
-        to.rewind()?;
-        let (digest, size) = Digest::copy(&mut *to, io::sink())?;
-        to.rewind()?;
+        let hasher = archive.finish()?.hasher;
+        let (digest, size) = (Digest(hasher.finalize().into()), hasher.count());
         let missing = [
             unreadable
                 .first()
@@ -85,7 +83,7 @@ impl Bundle {
     }
 
     pub fn unpack_within(&self, limit: u64, from: impl Read, root: &Path) -> io::Result<()> {
-        let mut packed = Hashed { inner: from.take(self.size), hasher: blake3::Hasher::new() };
+        let mut packed = Hashed::new(from.take(self.size));
         let mut archive = zstd::Decoder::new(&mut packed)?;
         let (mut writer, mut entries, mut bytes) = (FolderWriter::new(root), 0, 0u64);
         while let Some(entry) = frame::read::<Option<Entry<()>>>(&mut archive)? {
@@ -123,7 +121,7 @@ fn survey(packing: &Packing, unreadable: &mut Vec<io::Error>) -> io::Result<(Vec
     let mut next = 0;
     while let Some(full) = paths.get(next).filter(|_| next < MAX_ENTRIES).cloned() {
         next += 1;
-        let inspected = Node::inspect(&full).and_then(|node| match node {
+        let inspected = Node::inspect(&full, |_| ()).and_then(|node| match node {
             Some(Node::Folder) if paths.len() <= MAX_ENTRIES => list(&full).map(|it| paths.extend(it)).map(|()| node),
             _ => Ok(node),
         });
@@ -142,9 +140,25 @@ fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
     fs::read_dir(folder).and_then(paths).map_err(at_path(folder))
 }
 
-struct Hashed<R> {
-    inner: R,
+struct Hashed<T> {
+    inner: T,
     hasher: blake3::Hasher,
+}
+
+impl<T> Hashed<T> {
+    fn new(inner: T) -> Self {
+        Self { inner, hasher: blake3::Hasher::new() }
+    }
+}
+
+impl<W: Write> Write for Hashed<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.inner.write(bytes).inspect(|&length| _ = self.hasher.update(&bytes[..length]))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.inner.flush()
+    }
 }
 
 impl<R: Read> Read for Hashed<R> {
@@ -165,12 +179,10 @@ mod tests {
         fs::write(source.path().join("a/é b"), "content").unwrap();
         std::os::unix::fs::symlink("a/é b", source.path().join("link")).unwrap();
         let _socket = std::os::unix::net::UnixListener::bind(source.path().join("socket")).unwrap();
-        let mut file = tempfile::tempfile().unwrap();
-        let (bundle, unreadable) =
-            Bundle::pack(&Packing { root: source.path().into(), except: None, artifact_limit: 0 }, &mut file).unwrap();
-        assert!(unreadable.is_empty());
         let mut bytes = Vec::new();
-        file.read_to_end(&mut bytes).unwrap();
+        let (bundle, unreadable) =
+            Bundle::pack(&Packing { root: source.path().into(), except: None, artifact_limit: 0 }, &mut bytes).unwrap();
+        assert!(unreadable.is_empty());
         (bundle, bytes)
     }
 

@@ -9,7 +9,9 @@
 mod blobs;
 mod bundle;
 mod digest;
+mod digests;
 mod path;
+mod replica;
 mod state_folder;
 #[cfg(test)]
 mod tests;
@@ -23,7 +25,9 @@ use std::{fs, io};
 pub use blobs::{BlobStore, Hold};
 pub use bundle::{Bundle, MAX_BUNDLE_BYTES, Packing};
 pub use digest::Digest;
+pub use digests::Digests;
 pub use path::RelPath;
+pub use replica::Replica;
 pub use state_folder::claim_state_folder;
 pub use transfer::{BlobSource, fetch, serve};
 pub use tree::{Entry, MAX_SNAPSHOT_BYTES, MAX_SNAPSHOT_ENTRIES, Node, Tree};

@@ -67,7 +67,37 @@ fn a_snapshot_over_a_limit_or_larger_than_it_says_is_refused() {
         assert!(!to.0.contains(&Digest::of(b"12345")));
     }
     let understated: Tree = frame::read(&mut &listing(b"12345", 1, 1)[..]).unwrap();
-    assert!(understated.materialise(&store(&[b"12345"]).0, tempfile::tempdir().unwrap().path()).is_err());
+    let Store(store, folder) = store(&[b"12345"]);
+    let root = folder.path().join("copy");
+    assert!(Replica::create(&root).unwrap().fill(&root, &understated, &store).is_err());
+}
+
+#[test]
+fn a_replica_is_made_true_again_and_what_nobody_touched_is_not_copied_anew() {
+    let (Store(store, folder), mut tree) = (store(&[b"12345"]), Tree::default());
+    let file = Node::File { mode: 0o644, size: 5, content: Digest::of(b"12345") };
+    let nodes =
+        ["a", "b", "c"].map(|name| (name, Node::Folder)).into_iter().chain([("l", Node::Link { target: "a".into() })]);
+    let names = ["a/edited", "a/gone", "a/linked", "a/mode", "a/same", "b/f", "c/f"];
+    let entry = |(path, node)| Entry { path: RelPath::new(path).unwrap(), node };
+    tree.entries.extend(nodes.chain(names.map(|name| (name, file.clone()))).map(entry));
+    let root = folder.path().join("copy");
+    let mut replica = Replica::create(&root).unwrap();
+    replica.fill(&root, &tree, &store).unwrap();
+    let shell = |script: &str| {
+        let ran = std::process::Command::new("sh").args(["-ec", script]).current_dir(&root).output().unwrap();
+        assert!(ran.status.success(), "{ran:?}");
+        String::from_utf8(ran.stdout).unwrap()
+    };
+    let describe = || shell("find . -printf '%y %m %n %p %l\\n' | sort; cat */* l/*; stat -c '%i %z' a/same");
+    let before = describe();
+
+    shell(
+        "printf 54321 >a/edited; touch -r a/same a/edited; rm a/gone; ln a/linked ../twin; chmod +x a/mode; chmod 500 b",
+    );
+    shell("mv c ../outside; ln -s ../outside c; ln -sfn b l; mkdir -p stray/deep; touch a/stray; mkfifo a/gone");
+    replica.fill(&root, &tree, &store).unwrap();
+    assert_eq!((describe(), shell("ls ../outside")), (before, "f\n".to_owned()));
 }
 
 #[test]

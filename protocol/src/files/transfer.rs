@@ -28,10 +28,15 @@ pub fn fetch(
         frame::write::<Wants>(to, &Err(refusal.to_string()))?;
         return Err(refusal);
     }
-    let missing = tree.files().filter(|(_, digest, _)| !store.contains(digest)).map(|(_, digest, size)| (digest, size));
-    let missing: BTreeMap<Digest, u64> = missing.collect();
-    if !missing.is_empty() {
-        request(store, missing, from, to)?;
+    if !store.is_known_whole(root) {
+        let missing = tree.files().filter(|(_, digest, _)| !store.contains(digest));
+        let missing: BTreeMap<Digest, u64> = missing.map(|(_, digest, size)| (digest, size)).collect();
+        if !missing.is_empty() {
+            request(store, missing, from, to)?;
+        }
+        if tree.is_large() {
+            store.note_whole(*root);
+        }
     }
     frame::write::<Wants>(to, &Ok(Vec::new()))?;
     Ok(tree)

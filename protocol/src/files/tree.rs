@@ -1,17 +1,20 @@
 use std::ffi::OsString;
-use std::fs::{self, File};
+use std::fs::{self, Metadata};
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BlobStore, Digest, FolderWriter, RelPath, at_path};
+use super::digests::Stamp;
+use super::{Digest, Digests, RelPath, at_path};
 use crate::frame::{self, invalid};
 
 /// Far above a large repository with its build output, and below what would stall every agent for an hour.
 pub const MAX_SNAPSHOT_ENTRIES: usize = 500_000;
 pub const MAX_SNAPSHOT_BYTES: u64 = 64 << 30;
+
+const LARGE: usize = 250;
 
 /// One thing in a folder. `C` stands for a file's content.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -27,16 +30,20 @@ pub enum Node<C> {
     Link { target: OsString },
 }
 
-impl Node<()> {
+impl<C> Node<C> {
     /// What is at `path`, without following a link. `None` for sockets, pipes and devices, which cannot travel.
-    pub fn inspect(path: &Path) -> io::Result<Option<Self>> {
+    pub(super) fn inspect(path: &Path, content: fn(&Metadata) -> C) -> io::Result<Option<Self>> {
         let metadata = fs::symlink_metadata(path).map_err(at_path(path))?;
         Ok(if metadata.is_dir() {
             Some(Self::Folder)
         } else if metadata.is_symlink() {
             Some(Self::Link { target: fs::read_link(path).map_err(at_path(path))?.into() })
         } else if metadata.is_file() {
-            Some(Self::File { mode: metadata.permissions().mode() & 0o777, size: metadata.len(), content: () })
+            Some(Self::File {
+                mode: metadata.permissions().mode() & 0o777,
+                size: metadata.len(),
+                content: content(&metadata),
+            })
         } else {
             None
         })
@@ -51,28 +58,31 @@ pub struct Tree {
 }
 
 impl Tree {
-    /// Reads and hashes `paths`, which must be sorted and include the folders that lead to each.
-    pub fn capture(root: &Path, paths: impl IntoIterator<Item = RelPath>) -> io::Result<Self> {
+    /// `paths` must be sorted, and include the folders that lead to each.
+    pub fn capture(root: &Path, paths: Vec<RelPath>, digests: &mut Digests) -> io::Result<Self> {
         let (mut found, mut entries) = (Vec::new(), Vec::new());
         for path in paths {
-            found.extend(Node::inspect(&root.join(&path))?.map(|node| Entry { path, node }));
+            found.extend(Node::inspect(&root.join(&path), Stamp::of)?.map(|node| Entry { path, node }));
         }
         // Before the hashing, which would take minutes.
         check_size(&found, MAX_SNAPSHOT_BYTES)?;
         for Entry { path, node } in found {
-            let full = root.join(&path);
             let node = match node {
                 Node::Folder => Node::Folder,
                 Node::Link { target } => Node::Link { target },
-                Node::File { mode, .. } => {
-                    let hashed = File::open(&full).and_then(|file| Digest::copy(file, io::sink()));
-                    let (content, size) = hashed.map_err(at_path(&full))?;
+                Node::File { mode, content: stamp, .. } => {
+                    let (content, size) = digests.of(stamp, || root.join(&path))?;
                     Node::File { mode, size, content }
                 }
             };
             entries.push(Entry { path, node });
         }
         Ok(Self { entries })
+    }
+
+    /// Whether it has so many files that it pays to remember what is known of them.
+    pub fn is_large(&self) -> bool {
+        self.entries.len() >= LARGE
     }
 
     pub(super) fn check_size(&self, max_bytes: u64) -> io::Result<()> {
@@ -83,32 +93,16 @@ impl Tree {
         frame::encode(self)
     }
 
+    pub fn bytes(&self) -> u64 {
+        self.files().map(|(.., size)| size).fold(0, u64::saturating_add)
+    }
+
     /// Each file's path, digest and size.
     pub fn files(&self) -> impl Iterator<Item = (&RelPath, Digest, u64)> {
         self.entries.iter().filter_map(|entry| match entry.node {
             Node::File { size, content, .. } => Some((&entry.path, content, size)),
             _ => None,
         })
-    }
-
-    /// Makes a private, writable copy in the empty folder `root`. Fails with `InvalidData` if blobs were damaged;
-    /// those have then been dropped from the store, so that another fetch mends it.
-    pub fn materialise(&self, store: &BlobStore, root: &Path) -> io::Result<()> {
-        let mut writer = FolderWriter::new(root);
-        let mut damage = None;
-        for entry in &self.entries {
-            if let (Some(file), Node::File { content, size, .. }) = (writer.create(entry)?, &entry.node) {
-                let copied = store.length(content).and_then(|length| match length > *size && store.contains(content) {
-                    true => Err(io::Error::other("it is larger than the list of files says")),
-                    false => store.copy_to(content, file),
-                });
-                match copied {
-                    Err(error) if error.kind() == io::ErrorKind::InvalidData => damage = Some(error),
-                    copied => copied.map_err(at_path(entry.path.as_path()))?,
-                }
-            }
-        }
-        damage.map_or(Ok(()), Err)
     }
 }
 

@@ -21,6 +21,11 @@ impl<'a> FolderWriter<'a> {
         Self { root, folders: HashSet::new() }
     }
 
+    /// For an entry that has been found in place.
+    pub(super) fn adopt<C>(&mut self, entry: &Entry<C>) {
+        self.folders.extend(matches!(entry.node, Node::Folder).then(|| entry.path.clone()));
+    }
+
     /// Returns the new, empty file if the entry is one.
     pub fn create<C>(&mut self, entry: &Entry<C>) -> io::Result<Option<File>> {
         if entry.path.parent().is_some_and(|parent| !self.folders.contains(&parent)) {
@@ -34,12 +39,17 @@ impl<'a> FolderWriter<'a> {
             }),
             Node::Link { target } => symlink(target, &full).map(|()| None),
             Node::File { mode, .. } => File::create_new(&full).and_then(|file| {
-                file.set_permissions(Permissions::from_mode(mode & 0o777 | 0o600))?;
+                file.set_permissions(Permissions::from_mode(file_mode(*mode)))?;
                 Ok(Some(file))
             }),
         };
         created.map_err(at_path(&full))
     }
+}
+
+/// Writable by its owner, and never setuid.
+pub(super) fn file_mode(sent: u32) -> u32 {
+    sent & 0o777 | 0o600
 }
 
 /// Links stay links. Sockets and pipes are left out. What is in the way is replaced, and never followed.

@@ -71,7 +71,7 @@ impl Parcel {
 
     pub(super) async fn pack(self, submission: &Submission) -> Result<Arc<Packed>> {
         let Self { root, snapshot, cwd, env, request } = self;
-        let capture = move || Ok::<_, io::Error>((Tree::capture(&root, snapshot.list()?)?, root));
+        let capture = move || Ok::<_, io::Error>((snapshot.capture()?, root));
         let (tree, root) = spawn_blocking(capture).await??;
         let listing = tree.encode()?;
         let job = Job {

@@ -152,6 +152,9 @@ impl ReluxSuite {
 
     /// The tests that the filter asks for by name and that do not exist, each as words to follow "no test".
     pub fn unmatched(&self) -> Vec<String> {
+        if matches!(self.shipment.request.filter, Filter::All) {
+            return Vec::new();
+        }
         let mut planned = BTreeSet::new();
         for run::Subject { id, name, .. } in self.plan.tests.iter().map(|test| &test.subject) {
             let (file, plain) = (

@@ -14,20 +14,21 @@ use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg}
 use rustix::process::{DumpableBehavior, Gid, Uid, set_dumpable_behavior};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
-pub(crate) use sys::duplicate_master;
+pub use sys::return_free_memory;
+pub(crate) use sys::{duplicate_master, watch};
 
 /// A path to this binary that still works after it has been replaced on disk.
 pub fn own_binary() -> io::Result<&'static str> {
     Ok("/proc/self/exe")
 }
 
-/// If this process was started as a supervisor or a sandbox, serves as one and exits. Call it at the top of `main`,
+/// If this process was started as a supervisor or to make sandboxes, serves as one and exits. Call it at the top of `main`,
 /// before any thread is started.
 pub fn serve_if_called() {
     let name = std::env::args_os().next().unwrap_or_default();
     let serve = match name.to_str() {
         Some(crate::supervisor::PROCESS_NAME) => supervisor::run,
-        Some(crate::sandbox::PROCESS_NAME) => sandbox::run,
+        Some(crate::sandbox::PROCESS_NAME) => sandbox::run_nursery,
         _ => return,
     };
     sys::close_inherited_descriptors();
@@ -63,6 +64,8 @@ mod elsewhere;
 fn the_stand_in_for_other_systems_has_the_same_functions_and_says_what_to_do() {
     let _ = [serve_if_called, elsewhere::serve_if_called];
     let _ = [duplicate_master, elsewhere::duplicate_master];
+    let _ = [watch, elsewhere::watch];
+    let _ = [return_free_memory, elsewhere::return_free_memory];
     let _ = [send_descriptor, elsewhere::send_descriptor];
     let _ = [become_user, elsewhere::become_user];
     let [here, there] = [own_binary, elsewhere::own_binary].map(|find| find());

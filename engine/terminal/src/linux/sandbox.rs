@@ -16,12 +16,23 @@ use rustix::fs::{Mode, OFlags, XattrFlags};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, MountPropagationFlags, mount, mount_bind_recursive, mount_change};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
-use rustix::process::{WaitOptions, getegid, geteuid, waitpid};
+use rustix::process::{WaitOptions, getegid, geteuid, wait, waitpid};
 
 use super::{supervisor, sweep, sys};
 use crate::Layout;
 
-pub(crate) fn run(child_ended: &OwnedFd) -> io::Result<()> {
+/// Those in use, those made ahead, and those that are being cleared away. The next one waits for room.
+const MAX_SANDBOXES: usize = 8;
+
+/// Makes a sandbox for each socket that arrives. It ends after the last of them.
+pub(crate) fn run_nursery(child_ended: &OwnedFd) -> io::Result<()> {
+    let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    let served = fork_for_each_socket(socket, child_ended, run, MAX_SANDBOXES);
+    while wait(WaitOptions::empty()).is_ok() {}
+    served
+}
+
+fn run(child_ended: &OwnedFd) -> io::Result<()> {
     let mut socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let (layout, temporary): (Layout, OsString) = frame::read(&mut socket)?;
     let scratch = enter_namespaces().and_then(|()| {
@@ -36,7 +47,8 @@ pub(crate) fn run(child_ended: &OwnedFd) -> io::Result<()> {
     let Some(first) = sys::fork()? else {
         let furnished = furnish(&layout, &scratch);
         frame::write(&mut socket, &furnished)?;
-        return if furnished.is_ok() { start_supervisors(socket, child_ended) } else { Ok(()) };
+        // As process 1 it reaps orphans too, and its end is theirs.
+        return furnished.map_or(Ok(()), |()| fork_for_each_socket(socket, child_ended, supervisor::run, usize::MAX));
     };
     waitpid(Some(first), WaitOptions::empty())?;
     remove_folder(&scratch)
@@ -126,12 +138,18 @@ fn arrange(layout: &Layout, scratch: &Path) -> io::Result<()> {
     layout.expected.iter().map(Path::new).filter(|path| path.starts_with("/tmp")).try_for_each(fs::create_dir_all)
 }
 
-/// As process 1: starts a supervisor on each socket that arrives, and reaps orphans, until the sandbox is closed.
-fn start_supervisors(socket: UnixStream, child_ended: &OwnedFd) -> io::Result<()> {
+/// Until `socket` is closed. Each child serves the socket that was sent for it, as its standard input, and exits.
+fn fork_for_each_socket(
+    socket: UnixStream,
+    child_ended: &OwnedFd,
+    serve: fn(&OwnedFd) -> io::Result<()>,
+    most_at_once: usize,
+) -> io::Result<()> {
+    let mut children = 0usize;
     loop {
         let mut sources = [PollFd::new(&socket, PollFlags::IN), PollFd::new(child_ended, PollFlags::IN)];
         rustix::io::retry_on_intr(|| poll(&mut sources, None))?;
-        sweep::reap(child_ended);
+        children = children.saturating_sub(sweep::reap(child_ended).ended.len());
         if sources[0].revents().is_empty() {
             continue;
         }
@@ -139,13 +157,16 @@ fn start_supervisors(socket: UnixStream, child_ended: &OwnedFd) -> io::Result<()
         let mut attachment = RecvAncillaryBuffer::new(&mut space);
         recvmsg(&socket, &mut [IoSliceMut::new(&mut [0])], &mut attachment, RecvFlags::CMSG_CLOEXEC)?;
         let Some(RecvAncillaryMessage::ScmRights(mut sent)) = attachment.drain().next() else { return Ok(()) };
-        if let Some(theirs) = sent.next()
-            && sys::fork()?.is_none()
-        {
-            rustix::stdio::dup2_stdin(&theirs)?;
-            drop((theirs, socket));
-            return supervisor::run(child_ended);
+        let Some(theirs) = sent.next() else { continue };
+        if children >= most_at_once {
+            children -= usize::from(wait(WaitOptions::empty()).is_ok());
         }
+        if sys::fork()?.is_none() {
+            let served =
+                rustix::stdio::dup2_stdin(&theirs).map(|()| drop((theirs, socket))).map(|()| serve(child_ended));
+            std::process::exit(i32::from(!matches!(served, Ok(Ok(())))));
+        }
+        children += 1;
     }
 }
 

@@ -42,10 +42,14 @@ fn serve(child_ended: &OwnedFd) -> io::Result<()> {
         rustix::io::retry_on_intr(|| poll(&mut sources, None))?;
         let [request_waiting, children_waiting] = sources.map(|source| !source.revents().is_empty());
         if children_waiting {
-            for (pid, status) in reap(child_ended).ended {
+            let reaped = reap(child_ended);
+            for (pid, status) in reaped.ended {
                 let exit = status.exit_status().map(Exit::Code).or(status.terminating_signal().map(Exit::Signal));
                 if let (true, Some(exit)) = (started.remove(&pid), exit) {
-                    frame::write(&mut socket, &Report::Exited(pid.as_raw_pid(), exit))?;
+                    frame::write(
+                        &mut socket,
+                        &Report::Exited { pid: pid.as_raw_pid(), exit, was_last: !reaped.children_left },
+                    )?;
                 }
             }
         }

@@ -8,17 +8,31 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use portable_pty::MasterPty;
 use rustix::process::Pid;
+use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 /// A descriptor of our own for a terminal's master side. portable-pty's reader blocks, and its writer types a line
 /// end when dropped, so neither is used.
-pub fn duplicate_master(master: &dyn MasterPty) -> io::Result<AsyncFd<OwnedFd>> {
+pub fn duplicate_master(master: &dyn MasterPty) -> io::Result<OwnedFd> {
     let raw = master.as_raw_fd().ok_or_else(|| io::Error::other("the terminal has no descriptor"))?;
     // SAFETY: `master` owns the descriptor and outlives this borrow.
     let owned = unsafe { BorrowedFd::borrow_raw(raw) }.try_clone_to_owned()?;
     rustix::io::ioctl_fionbio(&owned, true)?;
+    Ok(owned)
+}
+
+pub fn watch(descriptor: OwnedFd, interest: Interest) -> io::Result<AsyncFd<OwnedFd>> {
     // SAFETY: an `OwnedFd` keeps one descriptor open for as long as it lives, and nobody swaps it out.
-    Ok(unsafe { AsyncFd::register(owned) }?)
+    Ok(unsafe { AsyncFd::register_with_interest(descriptor, interest) }?)
+}
+
+/// Gives the system what the allocator has free. glibc would keep it.
+pub fn return_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes the allocator's own locks, and touches only free memory.
+    unsafe {
+        libc::malloc_trim(0)
+    };
 }
 
 /// Closes every descriptor but the standard three. Call it first thing in a new process: terminals that another
