@@ -135,7 +135,9 @@ class Fleet(ExitStack):
             self.address = f"127.0.0.1:{port}"
             join = [relux, "agent", "--coordinator", self.address, "--token-file", state / "agent.token"]
             self.agents = [
-                Daemon([*join, "--slots", slots, "--name", name, "--state", state / name], state / f"{name}.log", started)
+                Daemon(
+                    [*join, "--slots", slots, "--name", name, "--state", state / name], state / f"{name}.log", started
+                )
                 for name in map("agent-{}".format, range(agents))
             ]
             for agent in self.agents:
