@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 import pytest
@@ -28,32 +27,28 @@ def installed(packages, tmp_path_factory):
     return root
 
 
-def pack_a_small_debian(archive):
-    """This host's own essential packages and Python. debootstrap would take minutes to give the same."""
-    listed = sh("dpkg-query", "--show", "--showformat=${Package} ${Essential}\n").splitlines()
-    wanted = ["python3", "passwd", *(line.split()[0] for line in listed if line.endswith(" yes"))]
-    needed = set(sh("apt-cache", "depends", "--recurse", "--installed", "--important", *wanted).splitlines())
-    paths = sh("dpkg", "--listfiles", *needed & {line.split()[0] for line in listed}).splitlines()
-    paths = [Path(it) for it in paths if it.startswith("/") and not it.startswith("/usr/share/") and it != "/."]
-    paths += Path("/usr/lib").glob("python3.*/**/*.pyc")
-    with tarfile.open(archive, "w") as tar:
-        # Packages list /bin/sh, where /bin is a link to /usr/bin.
-        for path in sorted({it.parent.resolve() / it.name for it in paths if os.path.lexists(it)}):
-            tar.add(path, recursive=False)
-        for name in ["passwd", "group"]:
-            tar.add(f"/usr/share/base-passwd/{name}.master", f"etc/{name}")
-
-
 @pytest.fixture(scope="module")
 def image(installed, tmp_path_factory):
     """Built on a stand-in for Debian's image, since there may be no registry to pull from."""
-    need("apt-cache", "docker")
+    debootstrap, _ = need("debootstrap", "docker")
     if os.geteuid() != 0 or subprocess.run(["docker", "info"], capture_output=True, check=False).returncode != 0:
         pytest.skip("CANNOT RUN: this check needs root and a running Docker engine")
+    source = sh(
+        "apt-get", "indextargets", "--format", "$(CODENAME) $(REPO_URI)", "Label: Debian", "Identifier: Packages"
+    )
+    if not source:
+        pytest.skip("CANNOT RUN: this check needs a Debian host, for its mirror")
+    release, mirror = source.split()[:2]
     folder, name = tmp_path_factory.mktemp("image"), f"relux-test-{os.urandom(4).hex()}"
-    pack_a_small_debian(folder / "base.tar")
-    sh("docker", "import", folder / "base.tar", f"{name}-base")
-    (folder / "base.tar").unlink()
+    # Its second stage takes minutes. Unpacking the packages, and the first users, is all of it that is needed.
+    sh(debootstrap, "--foreign", "--variant=minbase", "--include=python3", release, folder / "base", mirror)
+    finish = f"""
+        for it in var/cache/apt/archives/*.deb; do dpkg-deb --fsys-tarfile $it | tar -x --keep-directory-symlink; rm $it; done
+        for it in passwd group; do cp usr/share/base-passwd/$it.master etc/$it; done
+        chroot . python3 -m compileall -q -x /test/ usr/lib/python3*
+        tar -c . | docker import - {name}-base"""
+    sh("sh", "-ec", finish, cwd=folder / "base")
+    shutil.rmtree(folder / "base")
     (folder / "target/release").mkdir(parents=True)
     shutil.copy(installed / "usr/bin/relux", folder / "target/release")
     for file in [OPS / "Dockerfile", ROOT / ".dockerignore"]:

@@ -144,5 +144,11 @@ class Fleet(ExitStack):
                 agent.await_line(" ready")
             self.enter_context(started.pop_all())
 
+    def await_rest(self) -> None:
+        """Agents clear up after the client has gone."""
+        before, deadline = -1.0, time.monotonic() + DEADLINE_SECONDS
+        while before != (before := sum(agent.cpu_seconds() for agent in self.agents)) and time.monotonic() < deadline:
+            time.sleep(0.2)
+
     def flags(self) -> list[str]:
         return ["--remote", self.address, "--token-file", str(self.state / "client.token")]

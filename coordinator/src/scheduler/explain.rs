@@ -50,7 +50,7 @@ impl Scheduler {
             return format!("the limit of {} on {} is reached", draw.limit, draw.name);
         }
         let suits = |agent| run.queue.ready_in(partition).next().is_some_and(|test| run.may_run(agent, test));
-        if self.with_idle_slot.iter().any(|&agent| suits(agent) && run.room(agent) == 0) {
+        if self.with_idle_slot.iter().any(|&agent| suits(agent) && !run.has_room(agent)) {
             format!("slots are free, but jobs = {} allows no more on each agent", run.plan.jobs)
         } else if self.runs.values().any(|other| other.plan.priority > run.plan.priority && other.queue.has_ready()) {
             "a run with a higher priority gets the slots".to_owned()

@@ -128,6 +128,8 @@ pub struct Scheduler {
     limits: Limits,
     /// The agents that have a slot with nothing to do, warm or not.
     with_idle_slot: BTreeSet<AgentId>,
+    /// Those of them where such a slot is warm.
+    with_warm_slot: BTreeSet<AgentId>,
     /// The offers that have neither started nor been recalled.
     offers: BTreeSet<Lease>,
     /// When to look at a lease again: to offer a test behind it if it is running, or to recall it if it is an offer.

@@ -29,10 +29,22 @@ impl Scheduler {
         self.recall_for_idle_slots(out);
     }
 
+    fn slots_of(&self, id: AgentId) -> impl Iterator<Item = (AgentId, usize, &Slot)> {
+        self.agents[&id].slots.iter().enumerate().map(move |(index, slot)| (id, index, slot))
+    }
+
     fn idle_slots(&self) -> impl Iterator<Item = (AgentId, usize, &Slot)> {
-        let slots_of =
-            |&id: &AgentId| self.agents[&id].slots.iter().enumerate().map(move |(index, slot)| (id, index, slot));
-        self.with_idle_slot.iter().flat_map(slots_of).filter(|(.., slot)| slot.is_idle())
+        self.with_idle_slot.iter().flat_map(|&id| self.slots_of(id)).filter(|(.., slot)| slot.is_idle())
+    }
+
+    fn warm_slots(&self) -> impl Iterator<Item = (AgentId, usize, &Slot)> {
+        self.with_warm_slot.iter().flat_map(|&id| self.slots_of(id)).filter(|(.., slot)| slot.is_warm())
+    }
+
+    /// One for each agent where the run has room, since an agent's free slots are all alike.
+    fn free_slots<'a>(&'a self, run: &'a Run) -> impl Iterator<Item = (AgentId, usize, &'a Slot)> {
+        let first_free = |id| self.slots_of(id).find(|(.., slot)| slot.is_idle() && !slot.is_warm());
+        run.with_room().intersection(&self.with_idle_slot).copied().filter_map(first_free)
     }
 
     /// The run with the strongest claim chooses first.
@@ -42,12 +54,12 @@ impl Scheduler {
         runs.into_iter().find_map(|run| self.slot_for(run).map(|(test, agent, slot)| (run.key, test, agent, slot)))
     }
 
-    /// A slot that is warm for the test, else a free one on an agent that has its prerequisites' files, or where the run has least, else one that is warm
-    /// for something else.
+    /// A slot that is warm for the test; else a free one, on an agent that has its prerequisites' files or where the run has
+    /// least; else one that is warm for something else.
     fn slot_for(&self, run: &Run) -> Option<(TestIndex, AgentId, usize)> {
         let candidate = |(agent, index, slot): (AgentId, usize, &Slot)| {
             let last = match slot.tenant {
-                None if run.room(agent) > 0 => None,
+                None => None,
                 Some((key, last)) if key == run.key && !self.is_contested(run, agent, slot) => Some(last),
                 _ => return None,
             };
@@ -60,9 +72,10 @@ impl Scheduler {
             }
             let warmth =
                 last.map_or(1, |last| if run.needs(last).warm.is_subset(&run.needs(test).warm) { 0 } else { 2 });
-            Some(((warmth, run.lacks(agent, test), run.leases_on(agent)), (test, agent, index)))
+            Some(((warmth, run.lacks(agent, test), run.leases_on(agent), agent, index), (test, agent, index)))
         };
-        self.idle_slots()
+        self.warm_slots()
+            .chain(self.free_slots(run))
             .filter_map(candidate)
             .min_by_key(|(preference, _)| *preference)
             .map(|(_, placement)| placement)
@@ -78,13 +91,13 @@ impl Scheduler {
         let shares_a_limit =
             |needs: &Needs| needs.draws.iter().any(|draw| slot.draws.iter().any(|held| held.name == draw.name));
         self.runs.values().filter(|other| other.key != run.key && outranks(other.claim)).any(|other| {
-            other.room(agent) > 0
+            other.has_room(agent)
                 && other.pick(agent, None, |needs| self.limits.admit(&needs.draws, &slot.draws)).is_some()
                 || other.queue.heads().any(|(test, ..)| {
                     let needs = other.needs(test);
                     shares_a_limit(needs)
                         && self.limits.admit(&needs.draws, &slot.draws)
-                        && self.idle_slots().any(|(it, ..)| other.room(it) > 0 && other.may_run(it, test))
+                        && self.idle_slots().any(|(it, ..)| other.has_room(it) && other.may_run(it, test))
                 })
         })
     }
@@ -98,7 +111,7 @@ impl Scheduler {
                 run.queue.is_empty() || !slot.draws.is_empty() || is_wanted_by_other || self.draining.contains(agent)
             })
         };
-        let unwanted: Vec<_> = self.idle_slots().filter(is_unwanted).map(|(agent, slot, _)| (agent, slot)).collect();
+        let unwanted: Vec<_> = self.warm_slots().filter(is_unwanted).map(|(agent, slot, _)| (agent, slot)).collect();
         unwanted.into_iter().for_each(|(agent, slot)| self.cool(agent, slot, out));
     }
 
@@ -136,7 +149,7 @@ impl Scheduler {
         }
         let mut recalled = Vec::new();
         for (agent, _, slot) in self.idle_slots() {
-            let may_use = |run: &Run| slot.tenant.map_or(run.room(agent) > 0, |(key, _)| key == run.key);
+            let may_use = |run: &Run| slot.tenant.map_or(run.has_room(agent), |(key, _)| key == run.key);
             let could_start = |lease: &&Lease| {
                 let order = self.attempts[*lease].order;
                 self.runs.get(&order.run).is_some_and(|run| may_use(run) && run.may_run(agent, order.test))

@@ -8,6 +8,7 @@
 //!
 //! A slot belongs to one run from its first test until it is free again.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use relux_protocol::event::TestResult;
@@ -46,6 +47,10 @@ impl Slot {
     pub fn is_idle(&self) -> bool {
         self.running.is_none() && self.offer.is_none() && !self.is_cooling
     }
+
+    pub fn is_warm(&self) -> bool {
+        self.is_idle() && self.tenant.is_some()
+    }
 }
 
 /// A lease outlasts its slot's part in it, while the logs are on their way.
@@ -78,10 +83,12 @@ impl Scheduler {
                 run.count_slot(id, slot.tenant.is_some());
             }
         }
-        match agent.slots.iter().any(Slot::is_idle) {
-            true => self.with_idle_slot.insert(id),
-            false => self.with_idle_slot.remove(&id),
+        let note = |list: &mut BTreeSet<AgentId>, has: fn(&Slot) -> bool| match agent.slots.iter().any(has) {
+            true => list.insert(id),
+            false => list.remove(&id),
         };
+        note(&mut self.with_idle_slot, Slot::is_idle);
+        note(&mut self.with_warm_slot, Slot::is_warm);
     }
 
     fn lease(&mut self, key: RunKey, test: TestIndex, agent: AgentId, slot: usize, now: Duration) -> Order {

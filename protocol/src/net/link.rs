@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::runtime::Handle;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::frame::{self, HEADER, MAX_FRAME};
 use crate::visit::Pipe;
@@ -57,9 +57,20 @@ impl Link {
 
     /// Ends the link at once, and tells the peer why. Data that the peer has not read is lost.
     pub async fn close(&self, reason: &str) {
+        let sent = || self.connection.stats().udp_tx.datagrams;
+        let sent_before = sent();
         self.connection.close(0u8.into(), reason.as_bytes());
-        if let Some(endpoint) = &self.endpoint {
-            let _ = timeout(LINGER, endpoint.wait_idle()).await;
+        let Some(endpoint) = &self.endpoint else { return };
+        // quinn is idle only several round trips later, which would be much of a short run. A tunnel has a queue of its own.
+        let has_left = async {
+            sleep(LINGER / 50).await;
+            while self.is_tunnelled || sent() == sent_before {
+                sleep(LINGER / 50).await;
+            }
+        };
+        tokio::select! {
+            () = endpoint.wait_idle() => {}
+            _ = timeout(LINGER, has_left) => {}
         }
     }
 

@@ -32,6 +32,9 @@ const KEEP_ALIVE: Duration = Duration::from_secs(1);
 /// What one link may have buffered: 1 Gbit/s over a round trip of 130 ms.
 const LINK_WINDOW: u32 = 16 << 20;
 
+/// What may be sent before the first answer. A plan of a few hundred tests fits, where the usual 12 kB would take three trips.
+const FIRST_FLIGHT: u64 = 48 << 10;
+
 /// One socket serves every peer, and the system's default buffer drops packets in a burst.
 const SOCKET_BUFFER: usize = 4 << 20;
 
@@ -53,8 +56,10 @@ type Admission = Result<(), String>;
 
 /// The coordinator gives `silence`, the time within which a peer that has gone quiet is noticed. It holds both ways.
 fn transport(window: u32, silence: Option<Duration>) -> Arc<quinn::TransportConfig> {
-    let mut config = quinn::TransportConfig::default();
+    let (mut config, mut congestion) = (quinn::TransportConfig::default(), quinn::congestion::CubicConfig::default());
+    congestion.initial_window(FIRST_FLIGHT);
     config
+        .congestion_controller_factory(Arc::new(congestion))
         // The first keep-alive that goes unanswered starts the count again, so the two must fit in together.
         .max_idle_timeout(silence.and_then(|it| (it / 10 * 8).try_into().ok()))
         .keep_alive_interval(Some(silence.map_or(KEEP_ALIVE, |it| it / 10)))

@@ -26,6 +26,9 @@ const MAX_CACHED_SIZE: usize = 128 << 10;
 thread_local! {
     /// A suite's helpers use the same patterns in every test, and one `\w` takes longer to compile than a match takes.
     static COMPILED: RefCell<HashMap<(String, Syntax), Pattern>> = RefCell::default();
+
+    /// Kept for its tables, which take longer to make than a short pattern does.
+    static COMPILER: RefCell<Option<thompson::Compiler>> = const { RefCell::new(None) };
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -116,10 +119,12 @@ impl Pattern {
 
     fn compile(source: &str, syntax: Syntax) -> Result<Self, PatternError> {
         let (hir, is_text) = (parse(source, syntax)?, syntax != Syntax::Bytes);
-        let nfa = thompson::Compiler::new()
+        let mut compiler = COMPILER.take().unwrap_or_else(thompson::Compiler::new);
+        let nfa = compiler
             .configure(NFA::config().utf8(is_text).nfa_size_limit(Some(SIZE_LIMIT)))
             .build_from_hir(&hir)
             .map_err(|_| PatternError { message: "the pattern is too large once expanded".to_owned(), span: None })?;
+        COMPILER.set(Some(compiler).filter(|_| nfa.memory_usage() <= MAX_CACHED_SIZE));
         let regex = Regex { first_bytes: first_bytes(&nfa, is_text), nfa, hir, line_skipper: OnceCell::new() };
         Ok(Self(Rc::new((source.to_owned(), Kind::Regex(Box::new(regex))))))
     }
