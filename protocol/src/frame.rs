@@ -62,8 +62,8 @@ pub fn read<T: DeserializeOwned>(from: &mut impl Read) -> io::Result<T> {
     let mut header = [0; HEADER];
     from.read_exact(&mut header)?;
     let length = length(header, MAX_FRAME)?;
-    // Grows as bytes arrive, so that a header alone reserves nothing.
-    let mut body = Vec::new();
+    // Grows as bytes arrive, so that a header alone reserves little.
+    let mut body = Vec::with_capacity(length.min(8 << 10));
     if from.take(length as u64).read_to_end(&mut body)? < length {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }

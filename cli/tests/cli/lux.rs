@@ -122,6 +122,8 @@ fn bash_gets_its_prompt_and_a_nested_lux_runs() {
         "outer.lux",
     ]);
     command.env("TERM", "xterm").finish().exits(0).says("summary           : SUCCESS");
+    let left = suite.root.join("lux_logs/latest_run").read_dir().unwrap().flatten().map(|it| it.file_name());
+    assert_eq!(left.filter(|name| name.as_encoded_bytes().starts_with(b".bin")).count(), 0);
 }
 
 #[test]

@@ -8,13 +8,14 @@ use std::sync::{Arc, Mutex, PoisonError};
 use futures_util::future::LocalBoxFuture;
 use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::rules::{self, Combination, Rules};
-use relux_engine::{Admission, Attempt, Env, Listing, Loaded, Ran, Retry, Runner, Source, Suite};
+use relux_engine::{Admission, Attempt, Env, Listing, Loaded, Ran, Retry, Runner, Site, Source, Suite};
 use relux_protocol::diagnostic::Diagnostic;
 use relux_protocol::files::RelPath;
 use relux_protocol::lux::{LINE, REASON, RESULT};
 use relux_protocol::plan::{Needs, PlannedTest, TestIndex, slug};
 use relux_protocol::verdict::Facts;
 use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
 
 use crate::files::{Files, shown};
 use crate::script::{Kind, Linker, Refusal, Script};
@@ -78,6 +79,8 @@ pub struct LuxSuite {
     admissions: Vec<(Admission, Facts)>,
     subjects: Vec<rules::Subject>,
     diagnostics: Vec<Diagnostic>,
+    /// `LUX_BIN`, from the first script that runs until the suite is dropped.
+    bin: Mutex<Option<TempDir>>,
 }
 
 impl LuxSuite {
@@ -143,7 +146,32 @@ impl LuxSuite {
         let diagnostics = disputed.into_iter().map(dispute).chain(diagnostics.into_values()).collect();
         let parsed = files.parsed.values().map(|file| (file.source.file.clone(), file.clone())).collect();
         let (inside, files) = (files.inside.clone(), Mutex::new(files));
-        Ok(Self { request, env, settings, files, parsed, inside, planned, admissions, subjects, diagnostics })
+        Ok(Self {
+            request,
+            env,
+            settings,
+            files,
+            parsed,
+            inside,
+            planned,
+            admissions,
+            subjects,
+            diagnostics,
+            bin: Mutex::default(),
+        })
+    }
+
+    /// In the run's folder, which sandboxes share.
+    fn bin(&self, site: &Site) -> io::Result<PathBuf> {
+        let folder = match &mut *self.bin.lock().unwrap_or_else(PoisonError::into_inner) {
+            Some(made) => made.path().to_owned(),
+            none => {
+                let made = TempDir::with_prefix_in(".bin-", &site.run_dir)?;
+                std::os::unix::fs::symlink(&site.binary, made.path().join("lux"))?;
+                none.insert(made).path().to_owned()
+            }
+        };
+        Ok(folder)
     }
 
     fn script(&self, test: TestIndex) -> (Script, PathBuf) {
@@ -312,7 +340,8 @@ impl Runner for LuxRunner {
         Box::pin(async move {
             let (request, (script, folder)) = (&self.0.request, self.0.script(test));
             let env = self.0.env.with("the matrix", request.cases[test].combination.clone());
-            run::run(&script, &env, &folder.components().collect::<PathBuf>(), request.multiplier, attempt).await
+            let bin = self.0.bin(&attempt.site)?;
+            run::run(&script, &env, &folder.components().collect::<PathBuf>(), bin, request.multiplier, attempt).await
         })
     }
 }

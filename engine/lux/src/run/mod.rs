@@ -103,6 +103,7 @@ pub(crate) async fn run(
     script: &Script,
     env: &Env,
     folder: &Path,
+    bin: PathBuf,
     multiplier: f64,
     attempt: &Attempt,
 ) -> io::Result<Ran> {
@@ -116,7 +117,7 @@ pub(crate) async fn run(
         attempt,
         env,
         folder,
-        bin: logs.join("bin"),
+        bin,
         stretch,
         stop: attempt.stop.with_limit(settings.scaled(settings.number("case_timeout"), stretch)),
         here: Position { file: main, at: At::default(), callers: Vec::new(), stack: Vec::new() },
@@ -141,16 +142,11 @@ pub(crate) async fn run(
     }
     let mut described = settings.describe();
     attempt.site.mask.apply(vec![&mut described]);
-    let link = case.bin.join("lux");
-    fs::write(logs.join(format!("config{LOG_SUFFIX}")), described)
-        .and_then(|()| fs::create_dir(&case.bin))
-        .and_then(|()| std::os::unix::fs::symlink(&attempt.site.binary, &link))
-        .map_err(at_path(logs))?;
+    fs::write(logs.join(format!("config{LOG_SUFFIX}")), described).map_err(at_path(logs))?;
 
     let ending = case.whole(main).await;
     case.linger_if_failed(&ending).await;
     let closed = case.close_shells().await;
-    let _ = fs::remove_file(link).and_then(|()| fs::remove_dir(&case.bin));
     match ending.and(closed.map_err(Halt::Host)) {
         Err(Halt::Host(error)) => Err(error),
         Err(Halt::Failed(mishap)) => Ok(case.conclude(Some(*mishap))),
