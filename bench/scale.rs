@@ -45,11 +45,19 @@ struct Fleet {
 impl Fleet {
     fn after(&mut self, delay: Duration, happening: Happening) {
         self.scheduled += 1;
-        self.agenda.insert((self.now + delay, self.scheduled), happening);
+        self.agenda
+            .insert((self.now + delay, self.scheduled), happening);
     }
 
     fn reply(&mut self, agent: AgentId, message: FromAgent) {
-        self.after(ONE_WAY, Happening::AtScheduler(Input::FromAgent { agent, message, bundle: None }));
+        self.after(
+            ONE_WAY,
+            Happening::AtScheduler(Input::FromAgent {
+                agent,
+                message,
+                bundle: None,
+            }),
+        );
     }
 
     fn slot(&mut self, agent: AgentId, slot: usize) -> &mut Slot {
@@ -71,16 +79,29 @@ impl Fleet {
 
     fn obey(&mut self, agent: AgentId, order: ToAgent) {
         match order {
-            ToAgent::Prepare { run, .. } => self.reply(agent, FromAgent::Prepared { run, skips: Vec::new() }),
-            ToAgent::Collect { run } => self.reply(agent, FromAgent::Collected { run, fault: None }),
+            ToAgent::Prepare { run, .. } => self.reply(
+                agent,
+                FromAgent::Prepared {
+                    run,
+                    skips: Vec::new(),
+                },
+            ),
+            ToAgent::Collect { run } => {
+                self.reply(agent, FromAgent::Collected { run, fault: None })
+            }
             ToAgent::Start(order) => self.begin(agent, order),
             ToAgent::Offer(order) => {
                 self.slot(agent, order.slot).offer = Some(order);
                 self.take_offer(agent, order.slot);
             }
             ToAgent::Recall { lease, slot } => {
-                let recalled = self.slot(agent, slot).offer.take_if(|offer| offer.lease == lease);
-                recalled.into_iter().for_each(|_| self.reply(agent, FromAgent::Declined { lease }));
+                let recalled = self
+                    .slot(agent, slot)
+                    .offer
+                    .take_if(|offer| offer.lease == lease);
+                recalled
+                    .into_iter()
+                    .for_each(|_| self.reply(agent, FromAgent::Declined { lease }));
             }
             _ => {}
         }
@@ -91,9 +112,17 @@ impl Fleet {
         match happening {
             Happening::AtScheduler(input) => return Some(input),
             Happening::AtAgent(agent, _) | Happening::TestEnds(agent, _)
-                if self.deaths.get(&agent).is_some_and(|death| *death <= self.now) => {}
+                if self
+                    .deaths
+                    .get(&agent)
+                    .is_some_and(|death| *death <= self.now) => {}
             Happening::AtAgent(agent, order) => self.obey(agent, order),
-            Happening::TestEnds(agent, Order { run, lease, slot, .. }) => {
+            Happening::TestEnds(
+                agent,
+                Order {
+                    run, lease, slot, ..
+                },
+            ) => {
                 let end = AttemptEnd::Finished(Box::new(Verdict::Pass.into()));
                 self.reply(agent, FromAgent::Ended { run, lease, end });
                 self.slot(agent, slot).is_busy = false;
@@ -106,15 +135,24 @@ impl Fleet {
 
 /// In 200 partitions, and with recorded durations that are up to a fifth off.
 fn planned(number: usize, length: Duration, random: &mut fastrand::Rng) -> PlannedTest {
-    let (path, name) =
-        (format!("relux/tests/area-{}/file-{}.relux", number % 200, number / 10), format!("test number {number}"));
+    let (path, name) = (
+        format!(
+            "relux/tests/area-{}/file-{}.relux",
+            number % 200,
+            number / 10
+        ),
+        format!("test number {number}"),
+    );
     PlannedTest {
         id: format!("{path}/{name}"),
         log_dir: RelPath::new(format!("logs/{path}/{name}")).unwrap(),
         path,
         name,
         position: number % 10,
-        needs: Needs { effects: [format!("Effect{}", number % 200)].into(), ..Needs::default() },
+        needs: Needs {
+            effects: [format!("Effect{}", number % 200)].into(),
+            ..Needs::default()
+        },
         after: Vec::new(),
         priority: 0,
         recorded: Some(length.mul_f64(0.8 + 0.4 * random.f64())),
@@ -124,50 +162,104 @@ fn planned(number: usize, length: Duration, random: &mut fastrand::Rng) -> Plann
 }
 
 fn main() {
-    let count: usize = std::env::args().nth(1).and_then(|it| it.parse().ok()).expect("usage: scale TESTS");
+    let count: usize = std::env::args()
+        .nth(1)
+        .and_then(|it| it.parse().ok())
+        .expect("usage: scale TESTS");
     let mut random = fastrand::Rng::with_seed(7);
     // From 10 s to 5 min, with a long tail.
-    let length = |_| Duration::from_secs_f64((10.0 / (1.0 - random.f64()).powf(1.0 / 1.2)).min(300.0));
+    let length =
+        |_| Duration::from_secs_f64((10.0 / (1.0 - random.f64()).powf(1.0 / 1.2)).min(300.0));
     let lengths = Vec::from_iter((0..count).map(length));
-    let tests = lengths.iter().enumerate().map(|(number, &length)| planned(number, length, &mut random)).collect();
-    let plan = Plan { tests, jobs: SLOTS, suite_timeout: Duration::MAX, agent_wait: SILENCE, ..Plan::default() };
+    let tests = lengths
+        .iter()
+        .enumerate()
+        .map(|(number, &length)| planned(number, length, &mut random))
+        .collect();
+    let plan = Plan {
+        tests,
+        jobs: SLOTS,
+        suite_timeout: Duration::MAX,
+        agent_wait: SILENCE,
+        ..Plan::default()
+    };
     // As if no agent were lost.
-    let bound = (lengths.iter().sum::<Duration>() / (AGENTS as u32 * SLOTS as u32)).max(*lengths.iter().max().unwrap());
+    let bound = (lengths.iter().sum::<Duration>() / (AGENTS as u32 * SLOTS as u32))
+        .max(*lengths.iter().max().unwrap());
 
-    let mut fleet = Fleet { lengths, slots: vec![Default::default(); AGENTS as usize], ..Fleet::default() };
+    let mut fleet = Fleet {
+        lengths,
+        slots: vec![Default::default(); AGENTS as usize],
+        ..Fleet::default()
+    };
     for number in 0..AGENTS {
         let (agent, name) = (AgentId(number), format!("agent-{number}"));
         let instance = Instance::of(&[name.as_bytes()]);
-        let info = AgentInfo { name, instance, slots: SLOTS, takes_offers: true, ..AgentInfo::default() };
+        let info = AgentInfo {
+            name,
+            instance,
+            slots: SLOTS,
+            takes_offers: true,
+            ..AgentInfo::default()
+        };
         fleet.after(
             Duration::ZERO,
-            Happening::AtScheduler(Input::AgentJoined { agent, info, holdings: Default::default() }),
+            Happening::AtScheduler(Input::AgentJoined {
+                agent,
+                info,
+                holdings: Default::default(),
+            }),
         );
         if number % (AGENTS / LOST) == 0 {
             let death = bound.mul_f64(random.f64());
             fleet.deaths.insert(agent, death);
-            fleet.after(death + SILENCE, Happening::AtScheduler(Input::AgentLost { agent, reason: "silent".into() }));
+            fleet.after(
+                death + SILENCE,
+                Happening::AtScheduler(Input::AgentLost {
+                    agent,
+                    reason: "silent".into(),
+                }),
+            );
         }
     }
-    fleet.after(Duration::ZERO, Happening::AtScheduler(Input::Submitted { run: RunKey(1), plan }));
+    fleet.after(
+        Duration::ZERO,
+        Happening::AtScheduler(Input::Submitted {
+            run: RunKey(1),
+            plan,
+        }),
+    );
 
-    let mut scheduler = Scheduler::new(Settings { grace: SILENCE, ..Settings::default() });
+    let mut scheduler = Scheduler::new(Settings {
+        grace: SILENCE,
+        ..Settings::default()
+    });
     let (mut deciding, mut deadline, mut passed) = (Duration::ZERO, None, 0);
     loop {
-        let next = fleet.agenda.first_entry().filter(|next| deadline.is_none_or(|deadline| next.key().0 <= deadline));
+        let next = fleet
+            .agenda
+            .first_entry()
+            .filter(|next| deadline.is_none_or(|deadline| next.key().0 <= deadline));
         let (time, happening) = match next {
             Some(next) => (next.key().0, next.remove()),
-            None => (deadline.expect("the run never ended"), Happening::AtScheduler(Input::Tick)),
+            None => (
+                deadline.expect("the run never ended"),
+                Happening::AtScheduler(Input::Tick),
+            ),
         };
         fleet.now = fleet.now.max(time);
-        let Some(input) = fleet.happen(happening) else { continue };
+        let Some(input) = fleet.happen(happening) else {
+            continue;
+        };
         let began = Instant::now();
         let actions = scheduler.handle(fleet.now, input);
         deadline = scheduler.next_deadline();
         deciding += began.elapsed();
         for action in actions {
             match action {
-                Action::Send(agent, order) => fleet.after(ONE_WAY, Happening::AtAgent(agent, order)),
+                Action::Send(agent, order) => {
+                    fleet.after(ONE_WAY, Happening::AtAgent(agent, order))
+                }
                 Action::Emit(_, event) => match event.kind {
                     EventKind::TestFinished { result, .. } => {
                         passed += usize::from(result.outcome.verdict == Verdict::Pass)

@@ -20,10 +20,17 @@ pub struct Account(Option<uzers::User>);
 impl Account {
     pub fn find(name: &str) -> Result<Self> {
         let by_number = || uzers::get_user_by_uid(name.parse().ok()?);
-        let user =
-            uzers::get_user_by_name(name).or_else(by_number).with_context(|| format!("there is no user `{name}`"))?;
-        ensure!(geteuid().is_root(), "--run-as needs the agent to be started as root");
-        ensure!(user.uid() != 0, "--run-as {name} would keep tests from nothing; name a user other than root");
+        let user = uzers::get_user_by_name(name)
+            .or_else(by_number)
+            .with_context(|| format!("there is no user `{name}`"))?;
+        ensure!(
+            geteuid().is_root(),
+            "--run-as needs the agent to be started as root"
+        );
+        ensure!(
+            user.uid() != 0,
+            "--run-as {name} would keep tests from nothing; name a user other than root"
+        );
         Ok(Self(Some(user)))
     }
 
@@ -33,7 +40,11 @@ impl Account {
 
     pub(crate) fn variables(&self) -> Vec<(&'static str, OsString)> {
         let of = |user: &uzers::User| {
-            vec![("HOME", user.home_dir().into()), ("USER", user.name().into()), ("LOGNAME", user.name().into())]
+            vec![
+                ("HOME", user.home_dir().into()),
+                ("USER", user.name().into()),
+                ("LOGNAME", user.name().into()),
+            ]
         };
         self.0.as_ref().map(of).unwrap_or_default()
     }
@@ -42,7 +53,12 @@ impl Account {
     pub(crate) fn enter(&self) -> io::Result<()> {
         let Some(user) = &self.0 else { return Ok(()) };
         // The lookup pads its list with group 0.
-        let groups = user.groups().unwrap_or_default().into_iter().map(|group| group.gid()).filter(|&it| it != 0);
+        let groups = user
+            .groups()
+            .unwrap_or_default()
+            .into_iter()
+            .map(|group| group.gid())
+            .filter(|&it| it != 0);
         relux_terminal::become_user(user.uid(), user.primary_group_id(), &Vec::from_iter(groups))
     }
 
@@ -54,7 +70,9 @@ impl Account {
         thread::scope(|scope| {
             let builder = thread::Builder::new().stack_size(crate::slot::STACK_SIZE);
             let worker = builder.spawn_scoped(scope, || self.enter().map(|()| work()))?;
-            worker.join().map_err(|_| io::Error::other("relux met a bug of its own"))?
+            worker
+                .join()
+                .map_err(|_| io::Error::other("relux met a bug of its own"))?
         })
     }
 
@@ -64,10 +82,17 @@ impl Account {
         let (mut paths, mut next) = (vec![folder.to_owned()], 0);
         while let Some(path) = paths.get(next) {
             if fs::symlink_metadata(path)?.is_dir() {
-                paths.extend(fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?);
+                paths.extend(
+                    fs::read_dir(path)?
+                        .map(|entry| Ok(entry?.path()))
+                        .collect::<io::Result<Vec<_>>>()?,
+                );
             }
             next += 1;
         }
-        paths.iter().rev().try_for_each(|path| lchown(path, Some(user.uid()), Some(user.primary_group_id())))
+        paths
+            .iter()
+            .rev()
+            .try_for_each(|path| lchown(path, Some(user.uid()), Some(user.primary_group_id())))
     }
 }

@@ -32,13 +32,22 @@ impl Doors {
     pub(crate) fn open(&self, lease: Lease) -> Door {
         let (sender, visitors) = mpsc::channel(WAITING_ROOM);
         self.all().insert(lease, sender);
-        Door { visitors, doors: self.clone(), lease }
+        Door {
+            visitors,
+            doors: self.clone(),
+            lease,
+        }
     }
 
     pub fn enter(&self, Knock { lease, may_act }: Knock) -> Answer<Pipe> {
         let (ours, pipe) = tokio::io::duplex(PIPE_BUFFER);
-        let door = self.all().get(&lease).cloned().ok_or("the test is not running")?;
-        door.try_send(Visitor { pipe, may_act }).map_err(|_| "the test has too many visitors")?;
+        let door = self
+            .all()
+            .get(&lease)
+            .cloned()
+            .ok_or("the test is not running")?;
+        door.try_send(Visitor { pipe, may_act })
+            .map_err(|_| "the test has too many visitors")?;
         Ok(Box::new(ours))
     }
 }

@@ -16,17 +16,35 @@ pub(crate) struct Helpers {
 
 impl Helpers {
     pub fn supervisor(&mut self) -> io::Result<Supervisor> {
-        let healthy = self.supervisor.take().filter(|supervisor| !supervisor.is_broken());
-        Ok(self.supervisor.insert(healthy.map_or_else(Supervisor::start, Ok)?).clone())
+        let healthy = self
+            .supervisor
+            .take()
+            .filter(|supervisor| !supervisor.is_broken());
+        Ok(self
+            .supervisor
+            .insert(healthy.map_or_else(Supervisor::start, Ok)?)
+            .clone())
     }
 
-    pub async fn sandbox(&mut self, site: &Arc<Site>, layout: &Layout) -> io::Result<(Sandbox, Supervisor)> {
-        if self.nursery.as_ref().is_some_and(|(served, _)| !Arc::ptr_eq(served, site)) {
+    pub async fn sandbox(
+        &mut self,
+        site: &Arc<Site>,
+        layout: &Layout,
+    ) -> io::Result<(Sandbox, Supervisor)> {
+        if self
+            .nursery
+            .as_ref()
+            .is_some_and(|(served, _)| !Arc::ptr_eq(served, site))
+        {
             self.close_nursery().await;
         }
         let nursery = match &mut self.nursery {
             Some((_, nursery)) => nursery,
-            none => &mut none.insert((site.clone(), Nursery::start(layout.clone())?)).1,
+            none => {
+                &mut none
+                    .insert((site.clone(), Nursery::start(layout.clone())?))
+                    .1
+            }
         };
         nursery.take().await
     }

@@ -29,11 +29,20 @@ impl Ledger {
             ToAgent::Prepare { run, .. } => _ = self.runs.entry(run).or_default(),
             ToAgent::Release { run } => _ = self.runs.remove(&run),
             ToAgent::Start(it) | ToAgent::Offer(it) => {
-                let phase = if matches!(order, ToAgent::Start(_)) { Phase::Running } else { Phase::Offered };
+                let phase = if matches!(order, ToAgent::Start(_)) {
+                    Phase::Running
+                } else {
+                    Phase::Offered
+                };
                 self.leases.insert(it.lease, (it, phase));
                 self.slots.insert(it.slot, it);
             }
-            ToAgent::Revoke { lease } => return self.leases.remove(&lease).is_some_and(|(_, it)| it != Phase::Ended),
+            ToAgent::Revoke { lease } => {
+                return self
+                    .leases
+                    .remove(&lease)
+                    .is_some_and(|(_, it)| it != Phase::Ended);
+            }
             // One answer serves both.
             ToAgent::Cool { slot } => return self.cooling.insert(slot),
             _ => {}
@@ -43,12 +52,21 @@ impl Ledger {
 
     /// Takes note of a message from the slots, and returns whether the coordinator needs to hear it.
     pub fn report(&mut self, message: &FromAgent) -> bool {
-        let mut enter = |lease, phase| self.leases.get_mut(lease).map(|held| held.1 = phase).is_some();
+        let mut enter = |lease, phase| {
+            self.leases
+                .get_mut(lease)
+                .map(|held| held.1 = phase)
+                .is_some()
+        };
         match message {
             FromAgent::Started { lease } => enter(lease, Phase::Running),
             FromAgent::Ended { lease, .. } => enter(lease, Phase::Ended),
             FromAgent::Declined { lease } => self.leases.remove(lease).is_some(),
-            FromAgent::Prepared { run, .. } => self.runs.get_mut(run).map(|is_ready| *is_ready = true).is_some(),
+            FromAgent::Prepared { run, .. } => self
+                .runs
+                .get_mut(run)
+                .map(|is_ready| *is_ready = true)
+                .is_some(),
             FromAgent::Refused { run, .. } => self.runs.remove(run).is_some(),
             FromAgent::Cooled { slot, .. } => {
                 self.slots.remove(slot);
@@ -82,18 +100,37 @@ impl Ledger {
 
     /// Orders for the slots when the link is lost. Running tests go on, but nothing new begins.
     pub fn link_lost(&mut self) -> Vec<ToAgent> {
-        let unprepared = self.runs.iter().filter(|(_, is_ready)| !**is_ready).map(|(&run, _)| ToAgent::Release { run });
-        self.give(self.revocations(|_, phase| phase == Phase::Offered).chain(unprepared).collect())
+        let unprepared = self
+            .runs
+            .iter()
+            .filter(|(_, is_ready)| !**is_ready)
+            .map(|(&run, _)| ToAgent::Release { run });
+        self.give(
+            self.revocations(|_, phase| phase == Phase::Offered)
+                .chain(unprepared)
+                .collect(),
+        )
     }
 
     /// Orders for the slots once the coordinator may be about to give our share of the limits to others.
     pub fn fence(&mut self) -> Vec<ToAgent> {
-        let cool = self.slots.values().filter(|last| last.is_limited).map(|last| ToAgent::Cool { slot: last.slot });
-        self.give(self.revocations(|order, phase| order.is_limited && phase != Phase::Ended).chain(cool).collect())
+        let cool = self
+            .slots
+            .values()
+            .filter(|last| last.is_limited)
+            .map(|last| ToAgent::Cool { slot: last.slot });
+        self.give(
+            self.revocations(|order, phase| order.is_limited && phase != Phase::Ended)
+                .chain(cool)
+                .collect(),
+        )
     }
 
     fn revocations(&self, picks: impl Fn(&Order, Phase) -> bool) -> impl Iterator<Item = ToAgent> {
-        let picked = self.leases.values().filter(move |(order, phase)| picks(order, *phase));
+        let picked = self
+            .leases
+            .values()
+            .filter(move |(order, phase)| picks(order, *phase));
         picked.map(|(order, _)| ToAgent::Revoke { lease: order.lease })
     }
 

@@ -26,7 +26,10 @@ pub struct Outgoing {
 
 impl From<FromAgent> for Outgoing {
     fn from(message: FromAgent) -> Self {
-        Self { message, files: None }
+        Self {
+            message,
+            files: None,
+        }
     }
 }
 
@@ -47,12 +50,19 @@ impl Ready {
         let (brake, stop) = watch::channel(self.stopped.clone());
         self.brakes.retain(|_, brake| !brake.is_closed());
         self.brakes.insert(order.lease, brake);
-        Assignment { order, is_offer, stage: self.stage.clone(), stop: Stop::for_run(stop) }
+        Assignment {
+            order,
+            is_offer,
+            stage: self.stage.clone(),
+            stop: Stop::for_run(stop),
+        }
     }
 
     fn prepared(&self, run: RunKey, mut probes: Vec<TestIndex>) -> Outgoing {
         let suite = &self.stage.suite;
-        probes.retain(|&test| test < suite.tests().len() && !matches!(suite.admission(test), Admission::Run(_)));
+        probes.retain(|&test| {
+            test < suite.tests().len() && !matches!(suite.admission(test), Admission::Run(_))
+        });
         FromAgent::Prepared { run, skips: probes }.into()
     }
 }
@@ -106,9 +116,19 @@ fn prepared(
 ) -> Outgoing {
     let stage = match stage {
         Ok(stage) => stage,
-        Err(error) => return FromAgent::Refused { run, reason: format!("{error:#}") }.into(),
+        Err(error) => {
+            return FromAgent::Refused {
+                run,
+                reason: format!("{error:#}"),
+            }
+            .into();
+        }
     };
-    let ready = Ready { stage: Arc::new(stage), stopped: None, brakes: HashMap::new() };
+    let ready = Ready {
+        stage: Arc::new(stage),
+        stopped: None,
+        brakes: HashMap::new(),
+    };
     let answer = ready.prepared(run, probes);
     runs.insert(run, Run::Ready(ready));
     answer
@@ -119,28 +139,60 @@ fn obey(order: ToAgent, runs: &mut HashMap<RunKey, Run>, slots: &mut Slots) -> O
     match order {
         // `serve` takes the one, and whoever holds the link the other.
         ToAgent::Prepare { .. } | ToAgent::Dismiss { .. } => None,
-        ToAgent::Start(order @ Order { run, lease, test, .. })
-        | ToAgent::Offer(order @ Order { run, lease, test, .. }) => {
+        ToAgent::Start(
+            order @ Order {
+                run, lease, test, ..
+            },
+        )
+        | ToAgent::Offer(
+            order @ Order {
+                run, lease, test, ..
+            },
+        ) => {
             let queued = match runs.get_mut(&run) {
                 Some(Run::Ready(ready)) if test < ready.stage.suite.tests().len() => {
                     slots.run(ready.assign(order, is_offer))
                 }
                 _ => Err("it was told to run a test that it does not have".to_owned()),
             };
-            queued.err().map(|fault| FromAgent::Ended { run, lease, end: AttemptEnd::HostFault(fault) }.into())
+            queued.err().map(|fault| {
+                FromAgent::Ended {
+                    run,
+                    lease,
+                    end: AttemptEnd::HostFault(fault),
+                }
+                .into()
+            })
         }
-        ToAgent::Recall { lease, slot } => slots.recall(slot, lease).then(|| FromAgent::Declined { lease }.into()),
-        ToAgent::Cool { slot } => {
-            slots.cool(slot).err().map(|fault| FromAgent::Cooled { slot, warnings: vec![fault] }.into())
-        }
+        ToAgent::Recall { lease, slot } => slots
+            .recall(slot, lease)
+            .then(|| FromAgent::Declined { lease }.into()),
+        ToAgent::Cool { slot } => slots.cool(slot).err().map(|fault| {
+            FromAgent::Cooled {
+                slot,
+                warnings: vec![fault],
+            }
+            .into()
+        }),
         ToAgent::Revoke { lease } => {
-            let brake = |run: &Run| if let Run::Ready(ready) = run { ready.brakes.get(&lease).cloned() } else { None };
-            runs.values().find_map(brake)?.send_replace(Some(StopCause::Abandoned));
+            let brake = |run: &Run| {
+                if let Run::Ready(ready) = run {
+                    ready.brakes.get(&lease).cloned()
+                } else {
+                    None
+                }
+            };
+            runs.values()
+                .find_map(brake)?
+                .send_replace(Some(StopCause::Abandoned));
             None
         }
         ToAgent::Stop { run, cause } => {
             if let Some(Run::Ready(ready)) = runs.get_mut(&run) {
-                ready.brakes.values().for_each(|brake| drop(brake.send_replace(Some(cause.clone()))));
+                ready
+                    .brakes
+                    .values()
+                    .for_each(|brake| drop(brake.send_replace(Some(cause.clone()))));
                 ready.stopped = Some(cause);
             }
             None
@@ -150,12 +202,26 @@ fn obey(order: ToAgent, runs: &mut HashMap<RunKey, Run>, slots: &mut Slots) -> O
                 Some(Run::Ready(ready)) => Some(ready.stage.site.run_dir.clone()),
                 _ => None,
             };
-            let has_entries = |folder: PathBuf| folder.read_dir().is_ok_and(|mut entries| entries.next().is_some());
-            let root =
-                run_dir.filter(|run_dir| [log::ARTIFACTS, log::WARM].iter().any(|it| has_entries(run_dir.join(it))));
+            let has_entries = |folder: PathBuf| {
+                folder
+                    .read_dir()
+                    .is_ok_and(|mut entries| entries.next().is_some())
+            };
+            let root = run_dir.filter(|run_dir| {
+                [log::ARTIFACTS, log::WARM]
+                    .iter()
+                    .any(|it| has_entries(run_dir.join(it)))
+            });
             // The tests' own logs have gone already, each with its verdict.
-            let files = root.map(|root| Packing { root, except: Some(log::LOGS), artifact_limit: u64::MAX });
-            Some(Outgoing { message: FromAgent::Collected { run, fault: None }, files })
+            let files = root.map(|root| Packing {
+                root,
+                except: Some(log::LOGS),
+                artifact_limit: u64::MAX,
+            });
+            Some(Outgoing {
+                message: FromAgent::Collected { run, fault: None },
+                files,
+            })
         }
         ToAgent::Release { run } => {
             match runs.remove(&run)? {

@@ -74,7 +74,12 @@ pub(crate) struct Slots {
 
 impl Slots {
     pub fn new(account: Account, doors: Doors, outbox: mpsc::Sender<Outgoing>) -> Self {
-        Self { started: HashMap::new(), account, doors, outbox }
+        Self {
+            started: HashMap::new(),
+            account,
+            doors,
+            outbox,
+        }
     }
 
     /// Unless this fails or the assignment is recalled, the slot answers for it, whatever happens.
@@ -89,15 +94,22 @@ impl Slots {
     /// Returns whether the offer was still waiting.
     pub fn recall(&mut self, slot: usize, lease: Lease) -> bool {
         let is_it = |task: &mut Task| matches!(task, Task::Run(it) if it.order.lease == lease);
-        self.started.get(&slot).is_some_and(|(inbox, _)| inbox.tasks().pop_back_if(is_it).is_some())
+        self.started
+            .get(&slot)
+            .is_some_and(|(inbox, _)| inbox.tasks().pop_back_if(is_it).is_some())
     }
 
     fn queue(&mut self, slot: usize, task: Task) -> Result<(), String> {
         let (inbox, _) = match self.started.entry(slot) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => entry.insert(
-                spawn(slot, self.account.clone(), self.doors.clone(), self.outbox.clone())
-                    .map_err(|error| format!("cannot start a slot: {error}"))?,
+                spawn(
+                    slot,
+                    self.account.clone(),
+                    self.doors.clone(),
+                    self.outbox.clone(),
+                )
+                .map_err(|error| format!("cannot start a slot: {error}"))?,
             ),
         };
         if inbox.tasks().len() >= MAX_QUEUED {
@@ -115,7 +127,10 @@ impl Slots {
             *inbox.tasks() = [Task::Exit].into();
             inbox.added.notify_one();
         }
-        let _ = tokio::task::spawn_blocking(|| threads.into_iter().for_each(|thread| drop(thread.join()))).await;
+        let _ = tokio::task::spawn_blocking(|| {
+            threads.into_iter().for_each(|thread| drop(thread.join()))
+        })
+        .await;
     }
 }
 
@@ -127,16 +142,29 @@ fn spawn(
 ) -> io::Result<(Arc<Inbox>, thread::JoinHandle<()>)> {
     let (inbox, (ready, is_ready)) = (Arc::<Inbox>::default(), std::sync::mpsc::sync_channel(1));
     let tasks = inbox.clone();
-    let thread = thread::Builder::new().name(format!("slot-{number}")).stack_size(STACK_SIZE).spawn(move || {
-        match account.enter().and_then(|()| tokio::runtime::Builder::new_current_thread().enable_all().build()) {
-            Err(error) => drop(ready.send(Err(error))),
-            Ok(runtime) => {
-                let _ = ready.send(Ok(()));
-                let slot = Slot { number, doors, outbox, helpers: Helpers::default(), tenant: None };
-                tokio::task::LocalSet::new().block_on(&runtime, slot.serve(&tasks));
+    let thread = thread::Builder::new()
+        .name(format!("slot-{number}"))
+        .stack_size(STACK_SIZE)
+        .spawn(move || {
+            match account.enter().and_then(|()| {
+                tokio::runtime::Builder::new_current_thread()
+                    .enable_all()
+                    .build()
+            }) {
+                Err(error) => drop(ready.send(Err(error))),
+                Ok(runtime) => {
+                    let _ = ready.send(Ok(()));
+                    let slot = Slot {
+                        number,
+                        doors,
+                        outbox,
+                        helpers: Helpers::default(),
+                        tenant: None,
+                    };
+                    tokio::task::LocalSet::new().block_on(&runtime, slot.serve(&tasks));
+                }
             }
-        }
-    })?;
+        })?;
     is_ready.recv().map_err(io::Error::other)??;
     Ok((inbox, thread))
 }
@@ -152,7 +180,10 @@ struct Slot {
 
 /// A bug in an engine must cost one attempt, not leave the run waiting for ever.
 async fn contained<T>(work: impl Future<Output = T>) -> io::Result<T> {
-    AssertUnwindSafe(work).catch_unwind().await.map_err(|_| io::Error::other("relux met a bug of its own"))
+    AssertUnwindSafe(work)
+        .catch_unwind()
+        .await
+        .map_err(|_| io::Error::other("relux met a bug of its own"))
 }
 
 /// Sends `pulse` now and then for as long as `work` lasts and its thread runs.
@@ -177,7 +208,10 @@ pub(crate) async fn with_pulse<T>(
 impl Slot {
     async fn serve(mut self, inbox: &Inbox) {
         let (slot, outbox) = (self.number, self.outbox.clone());
-        let pulse = |lease| FromAgent::Alive { slot: Some(slot), lease };
+        let pulse = |lease| FromAgent::Alive {
+            slot: Some(slot),
+            lease,
+        };
         loop {
             let may_rest = self.helpers.has_nursery() && self.tenant.is_none();
             let task = tokio::select! {
@@ -189,10 +223,14 @@ impl Slot {
                 }
             };
             let reply = match task {
-                Task::Run(job) => with_pulse(&outbox, pulse(Some(job.order.lease)), self.run(job)).await,
-                Task::Cool => {
-                    FromAgent::Cooled { slot, warnings: with_pulse(&outbox, pulse(None), self.evict()).await }.into()
+                Task::Run(job) => {
+                    with_pulse(&outbox, pulse(Some(job.order.lease)), self.run(job)).await
                 }
+                Task::Cool => FromAgent::Cooled {
+                    slot,
+                    warnings: with_pulse(&outbox, pulse(None), self.evict()).await,
+                }
+                .into(),
                 Task::Exit => {
                     self.evict().await;
                     return self.helpers.close().await;
@@ -203,23 +241,37 @@ impl Slot {
     }
 
     async fn evict(&mut self) -> Vec<String> {
-        let Some(tenant) = self.tenant.take() else { return Vec::new() };
-        contained(tenant.leave()).await.unwrap_or_else(|error| vec![error.to_string()])
+        let Some(tenant) = self.tenant.take() else {
+            return Vec::new();
+        };
+        contained(tenant.leave())
+            .await
+            .unwrap_or_else(|error| vec![error.to_string()])
     }
 
     async fn run(&mut self, job: Assignment) -> Outgoing {
-        let Order { run, lease, test, .. } = job.order;
+        let Order {
+            run, lease, test, ..
+        } = job.order;
         if job.is_offer {
             if job.stop.cause().is_some() {
                 return FromAgent::Declined { lease }.into();
             }
             let _ = self.outbox.send(FromAgent::Started { lease }.into()).await;
         }
-        if self.tenant.as_ref().is_some_and(|tenant| !Arc::ptr_eq(&tenant.stage, &job.stage)) {
+        if self
+            .tenant
+            .as_ref()
+            .is_some_and(|tenant| !Arc::ptr_eq(&tenant.stage, &job.stage))
+        {
             self.evict().await;
         }
-        let tenant = self.tenant.get_or_insert_with(|| Tenant::new(job.stage.clone(), self.outbox.clone()));
-        let ran = contained(tenant.run(&job, &mut self.helpers, &mut self.doors.open(lease))).await.flatten();
+        let tenant = self
+            .tenant
+            .get_or_insert_with(|| Tenant::new(job.stage.clone(), self.outbox.clone()));
+        let ran = contained(tenant.run(&job, &mut self.helpers, &mut self.doors.open(lease)))
+            .await
+            .flatten();
         if ran.is_err() || job.stage.suite.tests()[test].needs.warm.is_empty() {
             self.evict().await;
         }
@@ -230,8 +282,14 @@ impl Slot {
                 (AttemptEnd::HostFault(fault.to_string()), None)
             }
         };
-        let files =
-            folder.map(|root| Packing { root, except: None, artifact_limit: job.stage.suite.limits().artifacts.0 });
-        Outgoing { message: FromAgent::Ended { run, lease, end }, files }
+        let files = folder.map(|root| Packing {
+            root,
+            except: None,
+            artifact_limit: job.stage.suite.limits().artifacts.0,
+        });
+        Outgoing {
+            message: FromAgent::Ended { run, lease, end },
+            files,
+        }
     }
 }

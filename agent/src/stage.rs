@@ -43,15 +43,36 @@ pub struct Setting {
 impl Stage {
     /// For a suite that is used in place. Logs go straight into the run directory.
     pub fn new(suite: Arc<dyn Suite>, setting: Setting) -> io::Result<Self> {
-        let Setting { run_id, root, run_dir, cwd, isolation, agent, stretch, trace, scrutiny } = setting;
+        let Setting {
+            run_id,
+            root,
+            run_dir,
+            cwd,
+            isolation,
+            agent,
+            stretch,
+            trace,
+            scrutiny,
+        } = setting;
         let binary = std::env::current_exe()?;
         let sandbox = (isolation == Isolation::Full).then(|| Layout {
             overlaid: root.into(),
             // The binary is gone from its path if it has been upgraded.
-            shared: [&run_dir, &binary].into_iter().filter(|path| path.exists()).map(Into::into).collect(),
-            expected: ["HOME", "TMPDIR"].into_iter().filter_map(std::env::var_os).chain([cwd.into()]).collect(),
+            shared: [&run_dir, &binary]
+                .into_iter()
+                .filter(|path| path.exists())
+                .map(Into::into)
+                .collect(),
+            expected: ["HOME", "TMPDIR"]
+                .into_iter()
+                .filter_map(std::env::var_os)
+                .chain([cwd.into()])
+                .collect(),
         });
-        let (mask, output_limit) = (Mask::new(suite.secrets().iter().map(String::as_str))?, suite.limits().output.0);
+        let (mask, output_limit) = (
+            Mask::new(suite.secrets().iter().map(String::as_str))?,
+            suite.limits().output.0,
+        );
         let site = Site {
             run_id,
             run_dir,
@@ -67,7 +88,13 @@ impl Stage {
         };
         let turns = suite.tests().iter().map(|_| Mutex::new(())).collect();
         std::fs::create_dir_all(site.artifacts()).map_err(at_path(&site.run_dir))?;
-        Ok(Self { suite, site: Arc::new(site), workspace: None, inputs: None, turns })
+        Ok(Self {
+            suite,
+            site: Arc::new(site),
+            workspace: None,
+            inputs: None,
+            turns,
+        })
     }
 }
 
@@ -78,10 +105,17 @@ pub fn host_labels(given: &[(String, String)]) -> Labels {
         ("arch", std::env::consts::ARCH.to_owned()),
         ("hostname", host_name()),
     ];
-    let own = own.into_iter().filter(|(key, _)| given.iter().all(|(other, _)| other != key));
-    own.map(|(key, value)| (key.to_owned(), value)).chain(given.iter().cloned()).collect()
+    let own = own
+        .into_iter()
+        .filter(|(key, _)| given.iter().all(|(other, _)| other != key));
+    own.map(|(key, value)| (key.to_owned(), value))
+        .chain(given.iter().cloned())
+        .collect()
 }
 
 pub fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
+    rustix::system::uname()
+        .nodename()
+        .to_string_lossy()
+        .into_owned()
 }

@@ -76,8 +76,16 @@ impl Tenant {
     ) -> io::Result<(Outcome, Option<PathBuf>)> {
         self.taken_up = Instant::now();
         let stage = self.stage.clone();
-        let folder = stage.site.run_dir.join(&stage.suite.tests()[job.order.test].log_dir);
-        tracing::debug!(run_id = stage.site.run_id, test = info(job, 0).id, slot = job.order.slot, "test started");
+        let folder = stage
+            .site
+            .run_dir
+            .join(&stage.suite.tests()[job.order.test].log_dir);
+        tracing::debug!(
+            run_id = stage.site.run_id,
+            test = info(job, 0).id,
+            slot = job.order.slot,
+            "test started"
+        );
         let _turn = stage.turns[job.order.test].lock().await;
         remove_folder(&folder).map_err(at_path(&folder))?;
         if let Some(inputs) = &stage.inputs {
@@ -87,23 +95,43 @@ impl Tenant {
             }
         }
         self.make_way(job).await;
-        let not_admitted = |verdict: Verdict| Outcome { facts: stage.suite.facts(job.order.test), ..verdict.into() };
+        let not_admitted = |verdict: Verdict| Outcome {
+            facts: stage.suite.facts(job.order.test),
+            ..verdict.into()
+        };
         let mut outcome = match stage.suite.admission(job.order.test) {
-            Admission::Invalid(error) => return Ok((not_admitted(Verdict::Invalid(Box::new(error.clone()))), None)),
+            Admission::Invalid(error) => {
+                return Ok((
+                    not_admitted(Verdict::Invalid(Box::new(error.clone()))),
+                    None,
+                ));
+            }
             Admission::Skip(why) => {
                 let verdict = Verdict::Skipped(Box::new(why.clone()));
                 TestLog::create(folder.clone(), &stage.site)?.finish(info(job, 0), &verdict)?;
                 not_admitted(verdict)
             }
-            Admission::Run(retry) => self.run_with_retries(job, helpers, door, *retry, &folder).await?,
+            Admission::Run(retry) => {
+                self.run_with_retries(job, helpers, door, *retry, &folder)
+                    .await?
+            }
         };
-        outcome
-            .warnings
-            .extend(self.runner.take_warnings().into_iter().map(|message| Warning { message, location: None }));
+        outcome.warnings.extend(
+            self.runner
+                .take_warnings()
+                .into_iter()
+                .map(|message| Warning {
+                    message,
+                    location: None,
+                }),
+        );
         stage.site.mask.apply(outcome.texts());
         if let Some(workspace) = &stage.workspace {
             let here = workspace.root().to_string_lossy();
-            outcome.texts().into_iter().for_each(|text| *text = text.replace(&*here, workspace.caller_root()));
+            outcome
+                .texts()
+                .into_iter()
+                .for_each(|text| *text = text.replace(&*here, workspace.caller_root()));
         }
         Ok((outcome, Some(folder)))
     }
@@ -127,14 +155,35 @@ impl Tenant {
             let (was_warm, supervisor) = (self.sandbox.is_some(), self.supervisor(helpers).await?);
             // Only a failure that is final is worth holding.
             let scrutiny = self.stage.site.scrutiny;
-            let scrutiny = Scrutiny { hold: scrutiny.hold.filter(|_| retries >= retry.times), ..scrutiny };
-            let outcome =
-                self.try_once(job, supervisor.clone(), door, folder, Try { retries, stretch, scrutiny }).await?;
+            let scrutiny = Scrutiny {
+                hold: scrutiny.hold.filter(|_| retries >= retry.times),
+                ..scrutiny
+            };
+            let outcome = self
+                .try_once(
+                    job,
+                    supervisor.clone(),
+                    door,
+                    folder,
+                    Try {
+                        retries,
+                        stretch,
+                        scrutiny,
+                    },
+                )
+                .await?;
             // The sweep has left nothing in it to wait for.
-            if !supervisor.is_broken() && self.stage.suite.tests()[job.order.test].needs.warm.is_empty() && !was_warm {
+            if !supervisor.is_broken()
+                && self.stage.suite.tests()[job.order.test]
+                    .needs
+                    .warm
+                    .is_empty()
+                && !was_warm
+            {
                 self.sandbox = None;
             }
-            if !outcome.verdict.is_failure() || retries >= retry.times || job.stop.cause().is_some() {
+            if !outcome.verdict.is_failure() || retries >= retry.times || job.stop.cause().is_some()
+            {
                 return Ok(outcome);
             }
             retries += 1;
@@ -162,12 +211,25 @@ impl Tenant {
         supervisor: Supervisor,
         door: &mut Door,
         folder: &Path,
-        Try { retries, stretch, scrutiny }: Try,
+        Try {
+            retries,
+            stretch,
+            scrutiny,
+        }: Try,
     ) -> io::Result<Outcome> {
-        let (lease, outbox, mask) = (job.order.lease, self.outbox.clone(), self.stage.site.mask.clone());
+        let (lease, outbox, mask) = (
+            job.order.lease,
+            self.outbox.clone(),
+            self.stage.site.mask.clone(),
+        );
         let (site, test) = (&self.stage.site, &self.stage.suite.tests()[job.order.test]);
         let below_this_try = |trace: &TraceContext| {
-            trace.variables(attempt_span_id(&site.run_id, [&test.path, &test.name], lease, retries + 1))
+            trace.variables(attempt_span_id(
+                &site.run_id,
+                [&test.path, &test.name],
+                lease,
+                retries + 1,
+            ))
         };
         let lead_us = self.taken_up.elapsed().as_micros() as u64;
         let (stop, mut pauses) = self.inspector.begin(scrutiny, &mask, &job.stop);
@@ -183,13 +245,22 @@ impl Tenant {
             // Progress is not worth waiting for: with a full queue it is dropped.
             report_waiting: Rc::new(move |mut step| {
                 mask.apply(vec![&mut step]);
-                let _ = outbox.try_send(FromAgent::Waiting { lease, step: clip(&step, 300).into_owned() }.into());
+                let _ = outbox.try_send(
+                    FromAgent::Waiting {
+                        lease,
+                        step: clip(&step, 300).into_owned(),
+                    }
+                    .into(),
+                );
             }),
             ports: Default::default(),
         };
         let report_pauses = async {
             while let Some(pause) = pauses.recv().await {
-                let _ = self.outbox.send(FromAgent::Paused { lease, pause }.into()).await;
+                let _ = self
+                    .outbox
+                    .send(FromAgent::Paused { lease, pause }.into())
+                    .await;
             }
         };
         let ran = tokio::select! {
@@ -200,23 +271,39 @@ impl Tenant {
         self.inspector.end(&attempt);
         attempt.sweep().await;
         let (ran, duration) = (ran?, attempt.log.elapsed());
-        let mut outcome =
-            Outcome { duration, flaky_retries: retries, effects: ran.effects, facts: ran.facts, ..ran.verdict.into() };
+        let mut outcome = Outcome {
+            duration,
+            flaky_retries: retries,
+            effects: ran.effects,
+            facts: ran.facts,
+            ..ran.verdict.into()
+        };
         // Only here are the pieces of a near miss in their order.
         self.stage.site.mask.apply(outcome.texts());
-        outcome.warnings = attempt.conclude(Info { lead_us, ..info(job, retries) }, &outcome.verdict)?;
+        outcome.warnings = attempt.conclude(
+            Info {
+                lead_us,
+                ..info(job, retries)
+            },
+            &outcome.verdict,
+        )?;
         Ok(outcome)
     }
 }
 
 fn info(job: &Assignment, retries: u32) -> Info<'_> {
     let test = &job.stage.suite.tests()[job.order.test];
-    job.stage.site.info(&test.id, &test.name, &test.path, retries + 1)
+    job.stage
+        .site
+        .info(&test.id, &test.name, &test.path, retries + 1)
 }
 
 /// Moves the try that has just ended into a folder of its own, so that the next starts from nothing.
 fn shelve(folder: &Path, number: u32) -> io::Result<()> {
-    let (shelf, earlier) = (folder.join(log::attempt_folder(number)), (1..=number).map(log::attempt_folder));
+    let (shelf, earlier) = (
+        folder.join(log::attempt_folder(number)),
+        (1..=number).map(log::attempt_folder),
+    );
     let shelves: Vec<PathBuf> = earlier.map(|name| folder.join(name)).collect();
     remove_folder(&shelf)?;
     fs::create_dir(&shelf)?;

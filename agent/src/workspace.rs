@@ -40,23 +40,39 @@ pub(crate) struct Workspace {
 
 impl Workspaces {
     pub fn new(runs: PathBuf, account: Account, max_cache: u64) -> Arc<Self> {
-        Arc::new(Self { runs, account, largest_spare: max_cache / MAX_SPARES as u64, spares: Mutex::default() })
+        Arc::new(Self {
+            runs,
+            account,
+            largest_spare: max_cache / MAX_SPARES as u64,
+            spares: Mutex::default(),
+        })
     }
 
     /// Fails with `InvalidData` if the cache was damaged. Fetching again then mends it.
-    pub fn create(self: &Arc<Self>, tree: Tree, cache: &BlobStore, caller_root: &str) -> io::Result<Workspace> {
+    pub fn create(
+        self: &Arc<Self>,
+        tree: Tree,
+        cache: &BlobStore,
+        caller_root: &str,
+    ) -> io::Result<Workspace> {
         // Tools such as Compose name things after the folder that they run in.
-        let name = Path::new(caller_root).file_name().unwrap_or("suite".as_ref());
+        let name = Path::new(caller_root)
+            .file_name()
+            .unwrap_or("suite".as_ref());
         // Under `--run-as`, root must never write into a folder that tests have had.
-        let is_kept = self.account.is_own() && tree.is_large() && tree.bytes() <= self.largest_spare;
-        let fill =
-            |(place, mut replica): (Place, Replica)| replica.fill(&place.root, &tree, cache).map(|()| (place, replica));
+        let is_kept =
+            self.account.is_own() && tree.is_large() && tree.bytes() <= self.largest_spare;
+        let fill = |(place, mut replica): (Place, Replica)| {
+            replica
+                .fill(&place.root, &tree, cache)
+                .map(|()| (place, replica))
+        };
         let (place, replica) = match is_kept.then(|| self.take_spare(name)).flatten().map(fill) {
             Some(Ok(filled)) => filled,
             Some(Err(error)) if error.kind() == io::ErrorKind::InvalidData => return Err(error),
-            _ => {
-                self.new_place(name).and_then(|place| Replica::create(&place.root).and_then(|it| fill((place, it))))?
-            }
+            _ => self
+                .new_place(name)
+                .and_then(|place| Replica::create(&place.root).and_then(|it| fill((place, it))))?,
         };
         self.account.hand_over(&place.folder)?;
         Ok(Workspace {
@@ -72,13 +88,18 @@ impl Workspaces {
 
     fn take_spare(&self, name: &OsStr) -> Option<(Place, Replica)> {
         let mut spares = self.spares();
-        let newest = spares.iter().rposition(|(place, _)| place.root.file_name() == Some(name))?;
+        let newest = spares
+            .iter()
+            .rposition(|(place, _)| place.root.file_name() == Some(name))?;
         spares.remove(newest)
     }
 
     /// It moves to a new place, away from whatever the tests left beside it.
     fn keep(&self, root: &Path, mut replica: Replica, tree: &Tree) -> io::Result<()> {
-        let (mut spares, place) = (self.spares(), self.new_place(root.file_name().unwrap_or_default())?);
+        let (mut spares, place) = (
+            self.spares(),
+            self.new_place(root.file_name().unwrap_or_default())?,
+        );
         fs::rename(root, &place.root)?;
         replica.strip(&place.root, tree)?;
         spares.push_back((place, replica));
@@ -89,9 +110,15 @@ impl Workspaces {
 
     fn new_place(&self, name: &OsStr) -> io::Result<Place> {
         let private = fs::Permissions::from_mode(0o700);
-        let made = tempfile::Builder::new().prefix("").permissions(private).tempdir_in(&self.runs);
+        let made = tempfile::Builder::new()
+            .prefix("")
+            .permissions(private)
+            .tempdir_in(&self.runs);
         let folder = made.map_err(at_path(&self.runs))?.keep();
-        Ok(Place { root: folder.join(name), folder })
+        Ok(Place {
+            root: folder.join(name),
+            folder,
+        })
     }
 }
 

@@ -19,7 +19,9 @@ use relux_protocol::wire::{self, *};
 use crate::support::{Finish, Fleet, Suite};
 
 fn golden(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../chaos-tests/golden").join(name)
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("../chaos-tests/golden")
+        .join(name)
 }
 
 fn unpack(archive: &str, to: &Path) {
@@ -44,23 +46,55 @@ fn samples() -> String {
             hex + "\n"
         }),*].concat() };
     }
-    let (s, time, path, digest) =
-        (str::to_owned, Duration::from_millis(1500), RelPath::new("a/b").unwrap(), Digest([7; 32]));
-    let (run, lease, holder, bundle) = (RunKey(1), Lease(2), Instance(5), Bundle { digest, size: 6 });
-    let order = Order { run, lease, test: 3, slot: 4, is_limited: true };
-    let at = Location { file: s("f"), line: 1, start: 2, end: 3 };
-    let labels = vec![Label { location: at.clone(), text: s("t") }];
-    let why = Diagnostic { severity: Severity::Warning, cause: s("c"), message: s("m"), labels, help: Some(s("h")) };
+    let (s, time, path, digest) = (
+        str::to_owned,
+        Duration::from_millis(1500),
+        RelPath::new("a/b").unwrap(),
+        Digest([7; 32]),
+    );
+    let (run, lease, holder, bundle) =
+        (RunKey(1), Lease(2), Instance(5), Bundle { digest, size: 6 });
+    let order = Order {
+        run,
+        lease,
+        test: 3,
+        slot: 4,
+        is_limited: true,
+    };
+    let at = Location {
+        file: s("f"),
+        line: 1,
+        start: 2,
+        end: 3,
+    };
+    let labels = vec![Label {
+        location: at.clone(),
+        text: s("t"),
+    }];
+    let why = Diagnostic {
+        severity: Severity::Warning,
+        cause: s("c"),
+        message: s("m"),
+        labels,
+        help: Some(s("h")),
+    };
     let failure = Failure {
         summary: s("s"),
         headline: s("h"),
         label: s("l"),
         notes: vec![s("n")],
-        near_miss: Some(NearMiss { before: s("b"), differs: s("d"), after: s("a") }),
+        near_miss: Some(NearMiss {
+            before: s("b"),
+            differs: s("d"),
+            after: s("a"),
+        }),
         location: Some(at.clone()),
         shell: Some(s("sh")),
         pattern: Some(s("p")),
-        stack: vec![StackFrame { what: s("w"), location: at.clone() }],
+        stack: vec![StackFrame {
+            what: s("w"),
+            location: at.clone(),
+        }],
         last_output: s("o"),
         variables: vec![(s("k"), s("v"))],
         ..Failure::default()
@@ -70,15 +104,26 @@ fn samples() -> String {
         duration: time,
         flaky_retries: 2,
         facts: vec![(s("k"), s("v"))],
-        warnings: vec![Warning { message: s("w"), location: None }],
+        warnings: vec![Warning {
+            message: s("w"),
+            location: None,
+        }],
         effects: vec![EffectUse {
             name: s("e"),
             setup: Some(time),
-            warm: Some(WarmUse { log_dir: path.clone(), overlay: digest }),
+            warm: Some(WarmUse {
+                log_dir: path.clone(),
+                overlay: digest,
+            }),
         }],
     };
     let labels = relux_protocol::plan::Labels::from([(s("k"), s("v"))]);
-    let draws = vec![Draw { name: s("d"), amount: 1, limit: 2, stays: true }];
+    let draws = vec![Draw {
+        name: s("d"),
+        amount: 1,
+        limit: 2,
+        stays: true,
+    }];
     let needs = Needs {
         effects: [s("e")].into(),
         conditions: [s("c")].into(),
@@ -109,7 +154,12 @@ fn samples() -> String {
         keep_order: true,
         priority: 3,
         suite_timeout: time,
-        crew: Some(Crew { name: s("c"), launchers: [s("l")].into(), patience: time, size: 2 }),
+        crew: Some(Crew {
+            name: s("c"),
+            launchers: [s("l")].into(),
+            patience: time,
+            size: 2,
+        }),
         ..Plan::default()
     };
     let job = Job {
@@ -127,7 +177,10 @@ fn samples() -> String {
             sampled: true,
             state: None,
         }),
-        scrutiny: Scrutiny { hold: Some(time), debug: true },
+        scrutiny: Scrutiny {
+            hold: Some(time),
+            debug: true,
+        },
     };
     let info = AgentInfo {
         name: s("a"),
@@ -138,47 +191,130 @@ fn samples() -> String {
         takes_offers: true,
         crew: Some(s("c")),
     };
-    let nodes = [Node::Folder, Node::File { mode: 0o644, size: 1, content: digest }, Node::Link { target: "t".into() }];
+    let nodes = [
+        Node::Folder,
+        Node::File {
+            mode: 0o644,
+            size: 1,
+            content: digest,
+        },
+        Node::Link { target: "t".into() },
+    ];
     let cause = StopCause::Abandoned;
-    let (size, spot) = (Size { rows: 1, columns: 2 }, Spot { file: Some(s("f")), line: 1, callers: vec![2] });
+    let (size, spot) = (
+        Size {
+            rows: 1,
+            columns: 2,
+        },
+        Spot {
+            file: Some(s("f")),
+            line: 1,
+            callers: vec![2],
+        },
+    );
     lines![
-        Enlist { info, holdings: Holdings { runs: vec![run], leases: vec![order], slots: vec![] } },
+        Enlist {
+            info,
+            holdings: Holdings {
+                runs: vec![run],
+                leases: vec![order],
+                slots: vec![]
+            }
+        },
         Welcome { fence_after: time },
-        Tree { entries: nodes.map(|node| Entry { path: path.clone(), node }).into() },
+        Tree {
+            entries: nodes
+                .map(|node| Entry {
+                    path: path.clone(),
+                    node
+                })
+                .into()
+        },
         [
-            ToAgent::Prepare { run, probes: vec![3] },
+            ToAgent::Prepare {
+                run,
+                probes: vec![3]
+            },
             ToAgent::Start(order),
             ToAgent::Offer(order),
             ToAgent::Recall { lease, slot: 4 }
         ],
-        [ToAgent::Revoke { lease }, ToAgent::Cool { slot: 4 }, ToAgent::Stop { run, cause: cause.clone() }],
-        [ToAgent::Collect { run }, ToAgent::Release { run }, ToAgent::Dismiss { fault: Some(s("f")) }],
         [
-            FromAgent::Prepared { run, skips: vec![3] },
-            FromAgent::Refused { run, reason: s("r") },
+            ToAgent::Revoke { lease },
+            ToAgent::Cool { slot: 4 },
+            ToAgent::Stop {
+                run,
+                cause: cause.clone()
+            }
+        ],
+        [
+            ToAgent::Collect { run },
+            ToAgent::Release { run },
+            ToAgent::Dismiss {
+                fault: Some(s("f"))
+            }
+        ],
+        [
+            FromAgent::Prepared {
+                run,
+                skips: vec![3]
+            },
+            FromAgent::Refused {
+                run,
+                reason: s("r")
+            },
             FromAgent::Started { lease }
         ],
         [
             FromAgent::Declined { lease },
-            FromAgent::Waiting { lease, step: s("s") },
-            FromAgent::Alive { slot: Some(4), lease: Some(lease) }
+            FromAgent::Waiting {
+                lease,
+                step: s("s")
+            },
+            FromAgent::Alive {
+                slot: Some(4),
+                lease: Some(lease)
+            }
         ],
-        [AttemptEnd::Finished(Box::new(outcome.clone())), AttemptEnd::HostFault(s("f"))].map(|end| FromAgent::Ended {
-            run,
-            lease,
-            end
-        }),
-        [FromAgent::Cooled { slot: 4, warnings: vec![s("w")] }, FromAgent::Collected { run, fault: None }],
-        [Errand::Download { run }, Errand::Deliver { run, message: FromAgent::Draining, bundle }],
+        [
+            AttemptEnd::Finished(Box::new(outcome.clone())),
+            AttemptEnd::HostFault(s("f"))
+        ]
+        .map(|end| FromAgent::Ended { run, lease, end }),
+        [
+            FromAgent::Cooled {
+                slot: 4,
+                warnings: vec![s("w")]
+            },
+            FromAgent::Collected { run, fault: None }
+        ],
+        [
+            Errand::Download { run },
+            Errand::Deliver {
+                run,
+                message: FromAgent::Draining,
+                bundle
+            }
+        ],
         Request::Submit {
-            dossier: Box::new(Dossier { plan, reports: s("{}") }),
+            dossier: Box::new(Dossier {
+                plan,
+                reports: s("{}")
+            }),
             job: Box::new(job),
             is_detached: true
         },
         [
             Request::Describe { run: s("r") },
-            Request::Watch { run: s("r"), from: 1, offset: 2 },
-            Request::Stop { run: s("r"), cause: None }
+            Request::Watch {
+                run: s("r"),
+                from: 1,
+                offset: 2
+            },
+            Request::Stop {
+                run: s("r"),
+                cause: None
+            }
         ],
         [
             Request::Agents,
@@ -187,28 +323,126 @@ fn samples() -> String {
             Request::Tokens,
             Request::RevokeToken { name: s("n") }
         ],
-        [Request::CrewToken { run: s("r") }, Request::LauncherEnded { run: s("r"), launcher: s("l") }],
-        Errand::Input { run, test: 3, has_one: true },
-        [Request::Held, Request::Visit { run: s("r"), test: 3 }],
-        (Knock { lease, may_act: true }, Held { run: s("r"), test: 3, id: s("i"), agent: s("a") }),
-        [Pause::Held { time, failure: s("f") }, Pause::Debugger].map(|it| FromAgent::Paused { lease, pause: Some(it) }),
-        [Offset::Recent, Offset::Unread, Offset::At(2)].map(|from| Ask::Read { shell: 1, from, is_patient: true }),
+        [
+            Request::CrewToken { run: s("r") },
+            Request::LauncherEnded {
+                run: s("r"),
+                launcher: s("l")
+            }
+        ],
+        Errand::Input {
+            run,
+            test: 3,
+            has_one: true
+        },
+        [
+            Request::Held,
+            Request::Visit {
+                run: s("r"),
+                test: 3
+            }
+        ],
+        (
+            Knock {
+                lease,
+                may_act: true
+            },
+            Held {
+                run: s("r"),
+                test: 3,
+                id: s("i"),
+                agent: s("a")
+            }
+        ),
+        [
+            Pause::Held {
+                time,
+                failure: s("f")
+            },
+            Pause::Debugger
+        ]
+        .map(|it| FromAgent::Paused {
+            lease,
+            pause: Some(it)
+        }),
+        [Offset::Recent, Offset::Unread, Offset::At(2)].map(|from| Ask::Read {
+            shell: 1,
+            from,
+            is_patient: true
+        }),
         [
             Ask::Shells,
             Ask::Open { size, term: s("t") },
-            Ask::Type { shell: 1, bytes: vec![2] },
+            Ask::Type {
+                shell: 1,
+                bytes: vec![2]
+            },
             Ask::Resize { shell: 1, size }
         ],
-        [Ask::Discard { shell: 1 }, Ask::Unread { shell: 1 }, Ask::Try { shell: 1, pattern: s("p") }],
-        [Ask::Tail { file: s("f"), lines: 2 }, Ask::Logs],
-        [Motion::Continue, Motion::Next, Motion::Over, Motion::Skip { until: Some(spot.clone()) }, Motion::Quit]
-            .map(|motion| Ask::Go { motion, breakpoints: vec![Breakpoint { spot: spot.clone(), skips: true }] }),
-        Tell::Paused(Box::new(Standstill { location: Some(at.clone()), shell: Some(1), ..Standstill::default() })),
-        Tell::Shells(vec![ShellInfo { key: 1, name: s("n"), has_ended: true, has_bare_line_feeds: false }]),
-        [Tell::Output(Output { start: 1, bytes: vec![2], is_last: true }), Tell::Logs(vec![(s("f"), 1)])],
+        [
+            Ask::Discard { shell: 1 },
+            Ask::Unread { shell: 1 },
+            Ask::Try {
+                shell: 1,
+                pattern: s("p")
+            }
+        ],
+        [
+            Ask::Tail {
+                file: s("f"),
+                lines: 2
+            },
+            Ask::Logs
+        ],
+        [
+            Motion::Continue,
+            Motion::Next,
+            Motion::Over,
+            Motion::Skip {
+                until: Some(spot.clone())
+            },
+            Motion::Quit
+        ]
+        .map(|motion| Ask::Go {
+            motion,
+            breakpoints: vec![Breakpoint {
+                spot: spot.clone(),
+                skips: true
+            }]
+        }),
+        Tell::Paused(Box::new(Standstill {
+            location: Some(at.clone()),
+            shell: Some(1),
+            ..Standstill::default()
+        })),
+        Tell::Shells(vec![ShellInfo {
+            key: 1,
+            name: s("n"),
+            has_ended: true,
+            has_bare_line_feeds: false
+        }]),
+        [
+            Tell::Output(Output {
+                start: 1,
+                bytes: vec![2],
+                is_last: true
+            }),
+            Tell::Logs(vec![(s("f"), 1)])
+        ],
         [Tell::Text(s("t")), Tell::Done, Tell::Refused(s("r"))],
-        Role::ALL.map(|role| Request::CreateToken { name: s("n"), role, lifetime: Some(time) }),
-        AgentStatus { name: s("a"), slots: 2, busy: 1, labels, full_isolation: true, draining: false },
+        Role::ALL.map(|role| Request::CreateToken {
+            name: s("n"),
+            role,
+            lifetime: Some(time)
+        }),
+        AgentStatus {
+            name: s("a"),
+            slots: 2,
+            busy: 1,
+            labels,
+            full_isolation: true,
+            draining: false
+        },
         RunStatus {
             id: s("r"),
             suite: s("s"),
@@ -220,15 +454,25 @@ fn samples() -> String {
             done: 4,
             not_ok: 3
         },
-        Grant { name: s("n"), role: Role::Admin, created: 1, expires: Some(2) },
+        Grant {
+            name: s("n"),
+            role: Role::Admin,
+            created: 1,
+            expires: Some(2)
+        },
         [
             Verdict::Pass,
-            Verdict::Cancelled { cause: cause.clone(), at: Some(at) },
+            Verdict::Cancelled {
+                cause: cause.clone(),
+                at: Some(at)
+            },
             Verdict::Skipped(Box::new(why.clone()))
         ],
         [
             Verdict::NotStarted(cause.clone()),
-            Verdict::Blocked { prerequisite: s("p") },
+            Verdict::Blocked {
+                prerequisite: s("p")
+            },
             Verdict::Invalid(Box::new(why)),
             Verdict::Incomplete { reason: s("r") }
         ],
@@ -241,9 +485,23 @@ fn samples() -> String {
         [Signal::Interrupt, Signal::Terminate, Signal::Hangup].map(StopCause::Signal),
         [
             EventKind::Notice(s("n")),
-            EventKind::TestStarted { test: 3, place: Place { agent: s("a"), slot: 4 }, lease, holder },
-            EventKind::TestWaiting { test: 3, step: s("s") },
-            EventKind::AttemptLost { test: 3, reason: s("r") },
+            EventKind::TestStarted {
+                test: 3,
+                place: Place {
+                    agent: s("a"),
+                    slot: 4
+                },
+                lease,
+                holder
+            },
+            EventKind::TestWaiting {
+                test: 3,
+                step: s("s")
+            },
+            EventKind::AttemptLost {
+                test: 3,
+                reason: s("r")
+            },
             EventKind::TestFinished {
                 test: 3,
                 result: Box::new(TestResult {
@@ -254,11 +512,20 @@ fn samples() -> String {
                     waiver: Some(s("w"))
                 })
             },
-            EventKind::ArtifactsCollected { agent: s("a"), bundle },
-            EventKind::AgentLeft { holder, was_collected: true },
+            EventKind::ArtifactsCollected {
+                agent: s("a"),
+                bundle
+            },
+            EventKind::AgentLeft {
+                holder,
+                was_collected: true
+            },
             EventKind::RunStopping(cause),
             EventKind::RunFinished { stopped: None },
-            EventKind::TestPaused { test: 3, pause: None },
+            EventKind::TestPaused {
+                test: 3,
+                pause: None
+            },
         ]
         .map(|kind| Event { at: time, kind }),
     ]
@@ -271,7 +538,11 @@ fn the_wire_format_changes_only_with_its_version() {
         std::fs::write(&file, samples()).unwrap();
         panic!("{} is new; commit it", file.display());
     }
-    assert_eq!(samples(), std::fs::read_to_string(file).unwrap(), "raise wire::VERSION");
+    assert_eq!(
+        samples(),
+        std::fs::read_to_string(file).unwrap(),
+        "raise wire::VERSION"
+    );
 }
 
 /// The coordinator was killed with one run finished but not fetched, and one half done.
@@ -279,24 +550,66 @@ fn the_wire_format_changes_only_with_its_version() {
 fn a_state_folder_of_version_1_opens_whole() {
     let (folder, suite) = (tempfile::tempdir().unwrap(), Suite::new(""));
     unpack("state-1.tar.gz", folder.path());
-    let fleet = Fleet::start_in(folder, &["--retention", "1000years", "--agent-timeout", "3s"]);
+    let fleet = Fleet::start_in(
+        folder,
+        &["--retention", "1000years", "--agent-timeout", "3s"],
+    );
     let _agent = fleet.agent("a");
-    fleet.manage(&suite, "admin", &["token", "list"]).finish().exits(0).says("laptop");
-    let listed = fleet.manage(&suite, "client", &["runs", "--format", "json"]).finish().exits(0).output;
+    fleet
+        .manage(&suite, "admin", &["token", "list"])
+        .finish()
+        .exits(0)
+        .says("laptop");
+    let listed = fleet
+        .manage(&suite, "client", &["runs", "--format", "json"])
+        .finish()
+        .exits(0)
+        .output;
     let listed: serde_json::Value = serde_json::from_str(&listed).unwrap();
-    let fetch =
-        |at: usize| fleet.manage(&suite, "client", &["fetch", listed["runs"][at]["id"].as_str().unwrap()]).finish();
+    let fetch = |at: usize| {
+        fleet
+            .manage(
+                &suite,
+                "client",
+                &["fetch", listed["runs"][at]["id"].as_str().unwrap()],
+            )
+            .finish()
+    };
     fetch(1).exits(1).says("2 passed; 1 failed; 1 skipped");
-    assert_eq!(suite.read_latest("logs/relux/tests/a/passes/artifacts/kept"), "kept\n");
+    assert_eq!(
+        suite.read_latest("logs/relux/tests/a/passes/artifacts/kept"),
+        "kept\n"
+    );
     fetch(0).exits(1).says("2 passed; 1 failed; 1 skipped");
-    assert_eq!((suite.entry("passes").agent.unwrap(), suite.entry("waits").agent.unwrap()), ("old".into(), "a".into()));
+    assert_eq!(
+        (
+            suite.entry("passes").agent.unwrap(),
+            suite.entry("waits").agent.unwrap()
+        ),
+        ("old".into(), "a".into())
+    );
 }
 
 #[test]
 fn a_run_directory_of_version_1_opens_whole() {
     let suite = Suite::new("");
-    suite.command(&["runs", "restore"]).arg(golden("run-1.tar.gz")).finish().exits(0);
-    suite.command(&["history", "--failures"]).finish().exits(0).says("PureMatch");
+    suite
+        .command(&["runs", "restore"])
+        .arg(golden("run-1.tar.gz"))
+        .finish()
+        .exits(0);
+    suite
+        .command(&["history", "--failures"])
+        .finish()
+        .exits(0)
+        .says("PureMatch");
     let (fails, passes) = (suite.entry("fails"), suite.entry("passes"));
-    assert_eq!((fails.line, passes.agent.as_deref(), suite.summary().tests.len()), (Some(9), Some("old"), 4));
+    assert_eq!(
+        (
+            fails.line,
+            passes.agent.as_deref(),
+            suite.summary().tests.len()
+        ),
+        (Some(9), Some("old"), 4)
+    );
 }

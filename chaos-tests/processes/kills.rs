@@ -14,9 +14,20 @@ const NAMES: [&str; 4] = ["first", "held", "third", "fourth"];
 fn suite() -> Suite {
     let one = |name: &str| {
         let daemon = "setsid sh -c 'echo $$$$ >> \"$$0\"; exec sleep 600' ${MEET}/daemons & true";
-        let wait = if name == "held" { format!("echo > ${{MEET}}/began; {}", until_note("go")) } else { "true".into() };
-        let notes = format!("echo {name} >> ${{MEET}}/starts; echo $AGENT >> ${{__RELUX_TEST_ARTIFACTS}}/by");
-        runs(name, &format!("echo $$$$ >> ${{MEET}}/daemons; {daemon}; {notes}; {wait}; echo > ${{MEET}}/{name}"))
+        let wait = if name == "held" {
+            format!("echo > ${{MEET}}/began; {}", until_note("go"))
+        } else {
+            "true".into()
+        };
+        let notes = format!(
+            "echo {name} >> ${{MEET}}/starts; echo $AGENT >> ${{__RELUX_TEST_ARTIFACTS}}/by"
+        );
+        runs(
+            name,
+            &format!(
+                "echo $$$$ >> ${{MEET}}/daemons; {daemon}; {notes}; {wait}; echo > ${{MEET}}/{name}"
+            ),
+        )
     };
     Suite::new(&NAMES.map(one).concat())
 }
@@ -40,15 +51,31 @@ fn assert_whole(suite: &Suite, starts_of_held: usize) {
     );
     for test in &summary.tests {
         let by = suite.read_latest(&format!("{}/artifacts/by", test.log_dir.as_ref().unwrap()));
-        assert_eq!(by.strip_suffix('\n'), test.agent.as_deref().map(|name| name.trim_end_matches("-2")));
+        assert_eq!(
+            by.strip_suffix('\n'),
+            test.agent
+                .as_deref()
+                .map(|name| name.trim_end_matches("-2"))
+        );
     }
-    assert_eq!(suite.await_note("starts").matches("held").count(), starts_of_held);
+    assert_eq!(
+        suite.await_note("starts").matches("held").count(),
+        starts_of_held
+    );
     assert_eq!(suite.entry("held").attempts as usize, starts_of_held);
-    wait_for("every process to end", || suite.await_note("daemons").lines().all(|pid| !is_alive(pid)).then_some(()));
+    wait_for("every process to end", || {
+        suite
+            .await_note("daemons")
+            .lines()
+            .all(|pid| !is_alive(pid))
+            .then_some(())
+    });
 }
 
 fn await_second_start(suite: &Suite) {
-    wait_for("the second start", || (suite.await_note("starts").matches("held").count() == 2).then_some(()));
+    wait_for("the second start", || {
+        (suite.await_note("starts").matches("held").count() == 2).then_some(())
+    });
 }
 
 #[test]
@@ -56,7 +83,12 @@ fn a_killed_agent_comes_back_clean_and_its_test_runs_again() {
     let (fleet, suite) = (Fleet::start(), suite());
     let agent = fleet.agent("a");
     let (run, _) = begin(&fleet, &suite);
-    let workspace = fs::read_dir(fleet.state("a/runs")).unwrap().next().unwrap().unwrap().path();
+    let workspace = fs::read_dir(fleet.state("a/runs"))
+        .unwrap()
+        .next()
+        .unwrap()
+        .unwrap()
+        .path();
     agent.signal(Signal::KILL);
     agent.finish();
     let _agent = fleet.agent("a");
@@ -73,12 +105,17 @@ fn a_killed_coordinator_goes_on_and_nothing_runs_twice() {
         let (fleet, suite) = (Fleet::start(), suite());
         let _agent = fleet.agent("a");
         let (mut run, _) = begin(&fleet, &suite);
-        let result_is_spooled = |fleet: &Fleet| fs::read_dir(fleet.state("a/spool")).unwrap().count() == 2;
-        wait_for("an empty spool", || (fs::read_dir(fleet.state("a/spool")).unwrap().count() == 0).then_some(()));
+        let result_is_spooled =
+            |fleet: &Fleet| fs::read_dir(fleet.state("a/spool")).unwrap().count() == 2;
+        wait_for("an empty spool", || {
+            (fs::read_dir(fleet.state("a/spool")).unwrap().count() == 0).then_some(())
+        });
         fleet.coordinator.signal(Signal::KILL);
         if ends_meanwhile {
             suite.leave_note("go");
-            wait_for("the result to be spooled", || result_is_spooled(&fleet).then_some(()));
+            wait_for("the result to be spooled", || {
+                result_is_spooled(&fleet).then_some(())
+            });
         }
         let _fleet = fleet.restart(Signal::KILL);
         run.await_output("the coordinator was restarted");
@@ -95,13 +132,17 @@ fn a_spooled_result_outlives_both_its_agent_and_the_coordinator() {
     let (run, _) = begin(&fleet, &suite);
     let spooled = || {
         Vec::from_iter(
-            fs::read_dir(fleet.state("a/spool")).unwrap().map(|it| it.unwrap().metadata().map_or(0, |it| it.len())),
+            fs::read_dir(fleet.state("a/spool"))
+                .unwrap()
+                .map(|it| it.unwrap().metadata().map_or(0, |it| it.len())),
         )
     };
     wait_for("an empty spool", || spooled().is_empty().then_some(()));
     fleet.coordinator.signal(Signal::KILL);
     suite.leave_note("go");
-    wait_for("the result to be spooled", || matches!(spooled()[..], [a, b] if a > 0 && b > 0).then_some(()));
+    wait_for("the result to be spooled", || {
+        matches!(spooled()[..], [a, b] if a > 0 && b > 0).then_some(())
+    });
     agent.signal(Signal::KILL);
     agent.finish();
     let fleet = fleet.restart(Signal::KILL);
@@ -122,8 +163,15 @@ fn a_killed_clients_run_can_be_taken_up_again() {
     suite.leave_note("go");
     watch.finish().exits(0).says("4 passed");
     assert_whole(&suite, 1);
-    assert_eq!(fs::read_dir(suite.root.join("relux/out")).unwrap().count(), 2);
-    fleet.manage(&suite, "client", &["fetch", &id]).finish().exits(0).says("is here already");
+    assert_eq!(
+        fs::read_dir(suite.root.join("relux/out")).unwrap().count(),
+        2
+    );
+    fleet
+        .manage(&suite, "client", &["fetch", &id])
+        .finish()
+        .exits(0)
+        .says("is here already");
 }
 
 #[test]
@@ -136,7 +184,12 @@ fn a_frozen_agent_loses_its_test_and_stops_it_when_it_wakes() {
     let _other = fleet.agent("other");
     await_second_start(&suite);
     frozen.signal(Signal::CONT);
-    wait_for("the void attempt to end", || its_processes.lines().all(|pid| !is_alive(pid)).then_some(()));
+    wait_for("the void attempt to end", || {
+        its_processes
+            .lines()
+            .all(|pid| !is_alive(pid))
+            .then_some(())
+    });
     suite.leave_note("go");
     run.finish().exits(0);
     assert_eq!(suite.entry("held").agent.as_deref(), Some("other"));
@@ -151,7 +204,12 @@ fn a_frozen_client_holds_nothing_up() {
     run.signal(Signal::STOP);
     suite.leave_note("go");
     wait_for("the run to end", || {
-        fleet.manage(&suite, "client", &["runs"]).finish().output.contains("finished").then_some(())
+        fleet
+            .manage(&suite, "client", &["runs"])
+            .finish()
+            .output
+            .contains("finished")
+            .then_some(())
     });
     run.signal(Signal::CONT);
     run.finish().exits(0);
@@ -166,7 +224,9 @@ fn a_corrupted_file_in_either_cache_is_fetched_again() {
         suite.leave_note("go");
         fleet.run(&suite, &[]).exits(0);
         let digest = Digest::of(&fs::read(suite.root.join("relux/tests/a.relux")).unwrap());
-        caches.iter().for_each(|it| fs::write(fleet.state(it).join(format!("blobs/{digest}")), "rot").unwrap());
+        caches.iter().for_each(|it| {
+            fs::write(fleet.state(it).join(format!("blobs/{digest}")), "rot").unwrap()
+        });
         fs::remove_file(suite.outside.join("starts")).unwrap();
         fleet.run(&suite, &[]).exits(0);
         assert_whole(&suite, 1);
@@ -175,11 +235,19 @@ fn a_corrupted_file_in_either_cache_is_fetched_again() {
 
 #[test]
 fn a_test_that_kills_three_agents_is_given_up_on() {
-    let tests = runs("killer", "kill -9 $(cat ${MEET}/$AGENT.pid); sleep 600") + &runs("harmless", "true");
-    let (fleet, suite) = (Fleet::start_with(&["--agent-timeout", "4s"]), Suite::new(&tests));
+    let tests =
+        runs("killer", "kill -9 $(cat ${MEET}/$AGENT.pid); sleep 600") + &runs("harmless", "true");
+    let (fleet, suite) = (
+        Fleet::start_with(&["--agent-timeout", "4s"]),
+        Suite::new(&tests),
+    );
     let start = |name: &str| {
         let agent = fleet.agent(name);
-        fs::write(suite.outside.join(format!("{name}.pid")), agent.id().to_string()).unwrap();
+        fs::write(
+            suite.outside.join(format!("{name}.pid")),
+            agent.id().to_string(),
+        )
+        .unwrap();
         agent
     };
     let _agents = ["a", "b", "c", "d"].map(start);
@@ -194,9 +262,13 @@ fn a_test_that_kills_three_agents_is_given_up_on() {
 #[test]
 fn an_agent_whose_slot_hangs_is_dismissed_but_a_long_test_is_not_a_hang() {
     let trap = "test $AGENT = good || mkfifo ${__RELUX_TEST_ARTIFACTS}/../shell-2-t.log";
-    let test =
-        format!("test hangs {{\nshell s {{\n> {trap}\nmatch_ok()\n}}\nshell t {{\n> sleep 12\nmatch_ok()\n}}\n}}\n");
-    let (fleet, suite) = (Fleet::start_with(&["--stall-timeout", "8s"]), Suite::new(&test));
+    let test = format!(
+        "test hangs {{\nshell s {{\n> {trap}\nmatch_ok()\n}}\nshell t {{\n> sleep 12\nmatch_ok()\n}}\n}}\n"
+    );
+    let (fleet, suite) = (
+        Fleet::start_with(&["--stall-timeout", "8s"]),
+        Suite::new(&test),
+    );
     let _bad = fleet.agent("bad");
     let mut run = Process::start(&mut fleet.run_command(&suite, &[]));
     run.await_output("made no progress");
@@ -209,7 +281,16 @@ fn an_agent_whose_slot_hangs_is_dismissed_but_a_long_test_is_not_a_hang() {
 fn a_detached_run_needs_no_client_and_can_be_cancelled() {
     let (fleet, suite) = (Fleet::start_with(&["--client-timeout", "1s"]), suite());
     let agent = fleet.agent("a");
-    let detach = || fleet.run(&suite, &["--detach", "--junit"]).exits(0).output.lines().next().unwrap().to_owned();
+    let detach = || {
+        fleet
+            .run(&suite, &["--detach", "--junit"])
+            .exits(0)
+            .output
+            .lines()
+            .next()
+            .unwrap()
+            .to_owned()
+    };
     let id = detach();
     suite.await_note("began");
     // One that is not detached is cancelled meanwhile, which shows that the time has passed.
@@ -217,21 +298,40 @@ fn a_detached_run_needs_no_client_and_can_be_cancelled() {
     let abandoned = attached.await_output("submitted as run ");
     attached.signal(Signal::KILL);
     let client = |args: &[&str]| fleet.manage(&suite, "client", args).finish();
-    wait_for("its end", || client(&["runs"]).output.contains("finished").then_some(()));
+    wait_for("its end", || {
+        client(&["runs"]).output.contains("finished").then_some(())
+    });
     client(&["fetch", &abandoned]).exits(1);
-    assert_eq!(suite.entry("held").skip_reason.as_deref(), Some("abandoned"));
+    assert_eq!(
+        suite.entry("held").skip_reason.as_deref(),
+        Some("abandoned")
+    );
 
-    client(&["status"]).exits(0).says("1 agent, 1 of 1 slot busy, 1 run under way").says(&id);
-    let status: serde_json::Value = serde_json::from_str(&client(&["status", "--format", "json"]).output).unwrap();
-    assert_eq!((&status["agents"][0]["name"], &status["runs"][0]["done"]), (&"a".into(), &1.into()));
+    client(&["status"])
+        .exits(0)
+        .says("1 agent, 1 of 1 slot busy, 1 run under way")
+        .says(&id);
+    let status: serde_json::Value =
+        serde_json::from_str(&client(&["status", "--format", "json"]).output).unwrap();
+    assert_eq!(
+        (&status["agents"][0]["name"], &status["runs"][0]["done"]),
+        (&"a".into(), &1.into())
+    );
     client(&["cancel", &id]).exits(0);
-    client(&["fetch", &id]).exits(1).says("1 passed; 0 failed; 1 cancelled; 2 skipped");
+    client(&["fetch", &id])
+        .exits(1)
+        .says("1 passed; 0 failed; 1 cancelled; 2 skipped");
     assert!(
         suite.entry("held").cancellation_detail == Some("by=client".into())
             && suite.latest().join("junit.xml").exists()
     );
-    client(&["fetch", "nonesuch"]).exits(1).says("there is no run `nonesuch`");
+    client(&["fetch", "nonesuch"])
+        .exits(1)
+        .says("there is no run `nonesuch`");
 
-    fleet.manage(&suite, "admin", &["drain", "a"]).finish().exits(0);
+    fleet
+        .manage(&suite, "admin", &["drain", "a"])
+        .finish()
+        .exits(0);
     agent.finish().exits(0);
 }

@@ -10,26 +10,39 @@ use crate::world::{Happening, Host, World, ms, plan, planned};
 
 fn random_host(draw: &mut Rng, latency: u64) -> Host {
     let mut host = Host::new(draw.usize(1..4), ms(latency));
-    host.labels.extend(["gpu", "arm"].into_iter().filter(|_| draw.bool()));
+    host.labels
+        .extend(["gpu", "arm"].into_iter().filter(|_| draw.bool()));
     host.tools.extend(draw.bool().then_some("psql"));
     host.can_isolate = draw.u8(..4) > 0;
     host
 }
 
 fn random_plan(draw: &mut Rng) -> Plan {
-    let mut plan =
-        plan((0..draw.usize(0..25)).map(|number| planned(&format!("t{number}"), draw.u64(1..3000))).collect());
+    let mut plan = plan(
+        (0..draw.usize(0..25))
+            .map(|number| planned(&format!("t{number}"), draw.u64(1..3000)))
+            .collect(),
+    );
     plan.jobs = draw.usize(1..4);
     plan.priority = draw.i32(-1..2) * draw.i32(0..2);
     plan.keep_order = draw.u8(..8) == 0;
     plan.fail_fast = draw.u8(..8) == 0;
-    plan.isolation = if draw.u8(..6) == 0 { Isolation::Full } else { Isolation::Process };
+    plan.isolation = if draw.u8(..6) == 0 {
+        Isolation::Full
+    } else {
+        Isolation::Process
+    };
     for (index, test) in plan.tests.iter_mut().enumerate() {
         let needs = &mut test.needs;
+        needs.labels.extend(
+            ["gpu", "arm"]
+                .into_iter()
+                .filter(|_| draw.u8(..6) == 0)
+                .map(|key| (key.into(), "yes".into())),
+        );
         needs
-            .labels
-            .extend(["gpu", "arm"].into_iter().filter(|_| draw.u8(..6) == 0).map(|key| (key.into(), "yes".into())));
-        needs.conditions.extend((draw.u8(..5) == 0).then(|| "psql".to_owned()));
+            .conditions
+            .extend((draw.u8(..5) == 0).then(|| "psql".to_owned()));
         for (name, limit, stays) in [("licence", 1, false), ("db", 2, true), ("cache", 0, true)] {
             if draw.u8(..4) == 0 {
                 needs.warm.extend(stays.then(|| name.to_owned()));
@@ -43,10 +56,15 @@ fn random_plan(draw: &mut Rng) -> Plan {
         }
         test.priority = draw.i32(0..2);
         test.recorded = test.recorded.filter(|_| draw.bool());
-        test.name = if draw.u8(..10) == 0 { format!("{} fails", test.name) } else { test.name.clone() };
+        test.name = if draw.u8(..10) == 0 {
+            format!("{} fails", test.name)
+        } else {
+            test.name.clone()
+        };
         if index > 0 && draw.u8(..4) == 0 {
             test.after.push(plan.gates.len());
-            plan.gates.push((0..index).filter(|_| draw.usize(..index) < 2).collect());
+            plan.gates
+                .push((0..index).filter(|_| draw.usize(..index) < 2).collect());
         }
     }
     plan.validate().unwrap();
@@ -64,7 +82,10 @@ fn simulate(seed: u64, is_stormy: bool) -> World {
     let sometime = |draw: &mut Rng| ms(draw.u64(..8000) * draw.u64(0..2));
     for host in 0..hosts {
         let joins = sometime(&mut draw);
-        world.at(joins, Happening::Join(host, random_host(&mut draw, latency)));
+        world.at(
+            joins,
+            Happening::Join(host, random_host(&mut draw, latency)),
+        );
         match draw.u8(..8) {
             0 => world.at(joins + ms(draw.u64(1..9000)), Happening::Crash(host)),
             1 => world.at(joins + ms(draw.u64(1..9000)), Happening::Drain(host)),
@@ -74,10 +95,17 @@ fn simulate(seed: u64, is_stormy: bool) -> World {
     for run in 0..runs {
         let submitted = sometime(&mut draw);
         let mut plan = random_plan(&mut draw);
-        plan.suite_timeout = if draw.u8(..10) == 0 { ms(draw.u64(..9000)) } else { Duration::MAX };
+        plan.suite_timeout = if draw.u8(..10) == 0 {
+            ms(draw.u64(..9000))
+        } else {
+            Duration::MAX
+        };
         world.at(submitted, Happening::Submit(run, plan));
         if draw.u8(..10) == 0 {
-            world.at(submitted + ms(draw.u64(1..9000)), Happening::Stop(run, StopCause::Signal(Signal::Interrupt)));
+            world.at(
+                submitted + ms(draw.u64(1..9000)),
+                Happening::Stop(run, StopCause::Signal(Signal::Interrupt)),
+            );
         }
     }
     for _ in 0..if is_stormy { draw.usize(1..7) } else { 0 } {
@@ -93,7 +121,9 @@ fn simulate(seed: u64, is_stormy: bool) -> World {
 }
 
 fn seeds() -> std::ops::RangeInclusive<u64> {
-    std::env::var("RELUX_SEED").map_or(1..=3000, |seed| seed.parse().unwrap()..=seed.parse().unwrap())
+    std::env::var("RELUX_SEED").map_or(1..=3000, |seed| {
+        seed.parse().unwrap()..=seed.parse().unwrap()
+    })
 }
 
 #[test]

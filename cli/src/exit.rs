@@ -22,7 +22,11 @@ pub struct With {
 }
 
 pub fn wrong_usage(cause: anyhow::Error) -> anyhow::Error {
-    With { code: WRONG_USAGE, cause: Some(cause) }.into()
+    With {
+        code: WRONG_USAGE,
+        cause: Some(cause),
+    }
+    .into()
 }
 
 pub fn code(result: anyhow::Result<Status>) -> ExitCode {
@@ -32,11 +36,17 @@ pub fn code(result: anyhow::Result<Status>) -> ExitCode {
         Ok(Status::Incomplete) => INCOMPLETE,
         Err(error) => {
             if let Some(With { code, cause }) = error.downcast_ref() {
-                cause.iter().for_each(|cause| console::error(&format!("{cause:#}")));
+                cause
+                    .iter()
+                    .for_each(|cause| console::error(&format!("{cause:#}")));
                 return ExitCode::from(*code);
             }
             console::error(&format!("{error:#}"));
-            if matches!(error.downcast_ref(), Some(ConnectError::Unreachable { .. })) { INCOMPLETE } else { FAILED }
+            if matches!(error.downcast_ref(), Some(ConnectError::Unreachable { .. })) {
+                INCOMPLETE
+            } else {
+                FAILED
+            }
         }
     })
 }

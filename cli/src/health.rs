@@ -21,7 +21,10 @@ const PATIENCE: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_millis(100);
 
 fn address(state: &Path) -> std::io::Result<String> {
-    Ok(format!("\0relux-fleet/health/{}", Digest::of(state.canonicalize()?.as_os_str().as_encoded_bytes())))
+    Ok(format!(
+        "\0relux-fleet/health/{}",
+        Digest::of(state.canonicalize()?.as_os_str().as_encoded_bytes())
+    ))
 }
 
 pub async fn answer(state: &Path, is_ready: watch::Receiver<bool>) -> ! {
@@ -38,9 +41,16 @@ pub async fn answer(state: &Path, is_ready: watch::Receiver<bool>) -> ! {
 
 pub async fn ask(state: &Path, is_live_enough: bool) -> Result<()> {
     let exchange = async { UnixStream::connect(address(state)?).await?.read_u8().await };
-    let answer = timeout(PATIENCE, exchange).await.context("it is running, but does not answer")?;
-    let is_ready = answer.with_context(|| format!("no coordinator or agent is using {}", state.display()))? == 1;
-    ensure!(is_ready || is_live_enough, "the agent has no link to its coordinator; `relux doctor` looks into that");
+    let answer = timeout(PATIENCE, exchange)
+        .await
+        .context("it is running, but does not answer")?;
+    let is_ready = answer
+        .with_context(|| format!("no coordinator or agent is using {}", state.display()))?
+        == 1;
+    ensure!(
+        is_ready || is_live_enough,
+        "the agent has no link to its coordinator; `relux doctor` looks into that"
+    );
     console::print(if is_ready { "ready\n" } else { "live\n" });
     Ok(())
 }

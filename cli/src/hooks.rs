@@ -31,8 +31,10 @@ pub struct Hooks {
 
 impl Hooks {
     pub fn start(commands: manifest::Hooks, root: PathBuf) -> Self {
-        let ((queue, mut calls), limit) =
-            (mpsc::channel::<(_, String, _)>(MAX_FAILURES + 1), commands.timeout.map_or(DEFAULT_TIMEOUT, |it| it.0));
+        let ((queue, mut calls), limit) = (
+            mpsc::channel::<(_, String, _)>(MAX_FAILURES + 1),
+            commands.timeout.map_or(DEFAULT_TIMEOUT, |it| it.0),
+        );
         let runner = tokio::spawn(async move {
             while let Some((name, command, facts)) = calls.recv().await {
                 if let Err(error) = call(&command, facts, &root, limit).await {
@@ -40,14 +42,23 @@ impl Hooks {
                 }
             }
         });
-        Self { commands, queue, runner, failures: 0 }
+        Self {
+            commands,
+            queue,
+            runner,
+            failures: 0,
+        }
     }
 
     pub fn test_failed(&mut self, run_id: &str, run_dir: &Path, test: &TestEntry) {
-        let Some(command) = self.commands.test_failed.clone() else { return };
+        let Some(command) = self.commands.test_failed.clone() else {
+            return;
+        };
         self.failures += 1;
         if self.failures == MAX_FAILURES + 1 {
-            console::warning(&format!("the hook `test_failed` is run for only the first {MAX_FAILURES} failures"));
+            console::warning(&format!(
+                "the hook `test_failed` is run for only the first {MAX_FAILURES} failures"
+            ));
         }
         let own = [
             ("RELUX_TEST_ID", test.id()),
@@ -58,11 +69,18 @@ impl Hooks {
             ("RELUX_TEST_AGENT", test.agent.clone().unwrap_or_default()),
             (
                 "RELUX_TEST_LOGS",
-                run_dir.join(test.log_dir.as_deref().unwrap_or_default()).to_string_lossy().into_owned(),
+                run_dir
+                    .join(test.log_dir.as_deref().unwrap_or_default())
+                    .to_string_lossy()
+                    .into_owned(),
             ),
         ];
         if self.failures <= MAX_FAILURES {
-            let _ = self.queue.try_send(("test_failed", command, [of_run(run_id, run_dir), own.into()].concat()));
+            let _ = self.queue.try_send((
+                "test_failed",
+                command,
+                [of_run(run_id, run_dir), own.into()].concat(),
+            ));
         }
     }
 
@@ -75,7 +93,10 @@ impl Hooks {
                 ("RELUX_TESTS", summary.tests.len().to_string()),
                 ("RELUX_PASSED", summary.count(Outcome::Pass).to_string()),
                 ("RELUX_FAILED", summary.count(Outcome::Fail).to_string()),
-                ("RELUX_SKIPPED", (summary.count(Outcome::Skipped) - waived).to_string()),
+                (
+                    "RELUX_SKIPPED",
+                    (summary.count(Outcome::Skipped) - waived).to_string(),
+                ),
                 ("RELUX_WAIVED", waived.to_string()),
             ];
             let _ = self.queue.try_send((
@@ -90,19 +111,36 @@ impl Hooks {
 }
 
 fn of_run(run_id: &str, run_dir: &Path) -> Facts {
-    vec![("RELUX_RUN_ID", run_id.to_owned()), ("RELUX_RUN_DIR", run_dir.to_string_lossy().into_owned())]
+    vec![
+        ("RELUX_RUN_ID", run_id.to_owned()),
+        ("RELUX_RUN_DIR", run_dir.to_string_lossy().into_owned()),
+    ]
 }
 
 /// Standard output is for data, so all that it prints goes to standard error.
 async fn call(command: &str, facts: Facts, root: &Path, limit: Duration) -> Result<()> {
     let mut sh = tokio::process::Command::new("sh");
     sh.args(["-c", command])
-        .envs(facts.into_iter().map(|(name, value)| (name, value.replace('\0', ""))))
+        .envs(
+            facts
+                .into_iter()
+                .map(|(name, value)| (name, value.replace('\0', ""))),
+        )
         .current_dir(root);
-    let mut child = sh.stdin(Stdio::null()).stdout(std::io::stderr()).process_group(0).kill_on_drop(true).spawn()?;
+    let mut child = sh
+        .stdin(Stdio::null())
+        .stdout(std::io::stderr())
+        .process_group(0)
+        .kill_on_drop(true)
+        .spawn()?;
     let ended = tokio::time::timeout(limit, child.wait()).await;
-    child.id().and_then(|id| Pid::from_raw(id as i32)).map(|group| kill_process_group(group, Signal::KILL));
-    let status = ended.ok().context("it took longer than `[hooks] timeout`")??;
+    child
+        .id()
+        .and_then(|id| Pid::from_raw(id as i32))
+        .map(|group| kill_process_group(group, Signal::KILL));
+    let status = ended
+        .ok()
+        .context("it took longer than `[hooks] timeout`")??;
     ensure!(status.success(), "{status}");
     Ok(())
 }

@@ -26,26 +26,46 @@ impl Workplace {
     pub fn open(manifest: Option<&Path>) -> Result<Self> {
         let cwd = std::env::current_dir().context("cannot tell the current folder")?;
         let project = Project::open(manifest, &cwd)?;
-        project.warnings.iter().for_each(|warning| console::warning(warning));
+        project
+            .warnings
+            .iter()
+            .for_each(|warning| console::warning(warning));
         Ok(Self { project, cwd })
     }
 
     /// The files under `paths`, and in them the tests called `names`. Either may be empty, for all.
     pub fn select(&self, paths: &[PathBuf], names: &[String]) -> Result<Selection> {
         let found = relux_lang::discover(&self.project.root, &self.cwd, paths)?;
-        found.warnings.iter().for_each(|warning| console::warning(warning));
+        found
+            .warnings
+            .iter()
+            .for_each(|warning| console::warning(warning));
         if !names.is_empty() && found.files.len() != 1 && found.missing.is_empty() {
-            bail!("--test requires exactly one --file, and {} files are selected", found.files.len());
+            bail!(
+                "--test requires exactly one --file, and {} files are selected",
+                found.files.len()
+            );
         }
         let missing = |path: &PathBuf| {
-            let message = format!("`{}` not found; paths are taken from {}", path.display(), self.cwd.display());
+            let message = format!(
+                "`{}` not found; paths are taken from {}",
+                path.display(),
+                self.cwd.display()
+            );
             console::error(&message);
             RejectedFile {
-                path: relux_lang::reported_path(&relux_lang::file_of(&self.project.root, self.cwd.join(path))),
+                path: relux_lang::reported_path(&relux_lang::file_of(
+                    &self.project.root,
+                    self.cwd.join(path),
+                )),
                 message,
             }
         };
-        let filter = if names.is_empty() { Filter::All } else { Filter::Names(names.iter().cloned().collect()) };
+        let filter = if names.is_empty() {
+            Filter::All
+        } else {
+            Filter::Names(names.iter().cloned().collect())
+        };
         let is_whole_suite = paths.is_empty() && names.is_empty();
         Ok(Selection {
             files: found.files,
@@ -59,23 +79,52 @@ impl Workplace {
     pub fn select_unpassed(&self, earlier: &Summary) -> Selection {
         let file = |path: &str| relux_lang::file_of(&self.project.root, path);
         let mut wanted: BTreeMap<String, Option<BTreeSet<String>>> = BTreeMap::new();
-        for test in earlier.tests.iter().filter(|test| test.outcome != Outcome::Pass) {
-            wanted.entry(file(&test.path)).or_default().get_or_insert_default().insert(test.name.clone());
+        for test in earlier
+            .tests
+            .iter()
+            .filter(|test| test.outcome != Outcome::Pass)
+        {
+            wanted
+                .entry(file(&test.path))
+                .or_default()
+                .get_or_insert_default()
+                .insert(test.name.clone());
         }
-        wanted.extend(earlier.rejected.iter().map(|rejected| (file(&rejected.path), None)));
-        let files = wanted.keys().filter(|file| self.project.root.join(file).is_file()).cloned().collect();
-        Selection { files, filter: Filter::ByFile(wanted), is_whole_suite: false, missing: Vec::new() }
+        wanted.extend(
+            earlier
+                .rejected
+                .iter()
+                .map(|rejected| (file(&rejected.path), None)),
+        );
+        let files = wanted
+            .keys()
+            .filter(|file| self.project.root.join(file).is_file())
+            .cloned()
+            .collect();
+        Selection {
+            files,
+            filter: Filter::ByFile(wanted),
+            is_whole_suite: false,
+            missing: Vec::new(),
+        }
     }
 
     /// It keeps all the files, so that one which does not parse fails every shard, and cannot go unseen.
     pub fn select_shard(&self, whole: &Selection, roster: &Roster, shard: Shard) -> Selection {
         let mut wanted: BTreeMap<String, Option<BTreeSet<String>>> = BTreeMap::new();
         for test in roster.tests_of(shard) {
-            let names = wanted.entry(relux_lang::file_of(&self.project.root, &test.path)).or_default();
+            let names = wanted
+                .entry(relux_lang::file_of(&self.project.root, &test.path))
+                .or_default();
             names.get_or_insert_default().insert(test.name.clone());
         }
         let (files, missing) = (whole.files.clone(), whole.missing.clone());
-        Selection { files, filter: Filter::ByFile(wanted), is_whole_suite: false, missing }
+        Selection {
+            files,
+            filter: Filter::ByFile(wanted),
+            is_whole_suite: false,
+            missing,
+        }
     }
 
     /// Of all that decides which tests the suite has: its test files, whatever their line ends, and its rules.
@@ -91,13 +140,35 @@ impl Workplace {
     }
 
     pub fn request(selection: &Selection, manifest: Manifest, multiplier: f64) -> Request {
-        let Selection { files, filter, is_whole_suite, .. } = selection;
-        Request { files: files.clone(), filter: filter.clone(), is_whole_suite: *is_whole_suite, manifest, multiplier }
+        let Selection {
+            files,
+            filter,
+            is_whole_suite,
+            ..
+        } = selection;
+        Request {
+            files: files.clone(),
+            filter: filter.clone(),
+            is_whole_suite: *is_whole_suite,
+            manifest,
+            multiplier,
+        }
     }
 
     /// Loads and checks the selection.
-    pub fn load(&self, selection: &Selection, manifest: Manifest, multiplier: f64, env: Env) -> Result<Mixed> {
-        languages::load(&self.project.root, &self.cwd, Self::request(selection, manifest, multiplier), env)
+    pub fn load(
+        &self,
+        selection: &Selection,
+        manifest: Manifest,
+        multiplier: f64,
+        env: Env,
+    ) -> Result<Mixed> {
+        languages::load(
+            &self.project.root,
+            &self.cwd,
+            Self::request(selection, manifest, multiplier),
+            env,
+        )
     }
 
     /// The plan that the manifest alone calls for, with no durations yet.
@@ -125,13 +196,21 @@ pub struct Selection {
 impl Selection {
     /// How many errors selecting and loading have found.
     pub fn errors(&self, suite: &Mixed) -> usize {
-        self.missing.len() + suite.diagnostics().iter().filter(|it| it.severity == Severity::Error).count()
+        self.missing.len()
+            + suite
+                .diagnostics()
+                .iter()
+                .filter(|it| it.severity == Severity::Error)
+                .count()
     }
 }
 
 /// For the commands that also work outside any suite.
 pub fn project_if_any(manifest: Option<&Path>) -> Result<Option<Project>> {
-    match Project::open(manifest, &std::env::current_dir().context("cannot tell the current folder")?) {
+    match Project::open(
+        manifest,
+        &std::env::current_dir().context("cannot tell the current folder")?,
+    ) {
         Err(ManifestError::NotFound(_)) => Ok(None),
         opened => Ok(Some(opened?)),
     }

@@ -25,7 +25,15 @@ impl Sharding {
                 anyhow!("cannot use {}: {why}\n{advice}", file.display())
             })
         };
-        Ok(Self { shard: args.shard, durations: args.durations.as_ref().map(read).transpose()?.unwrap_or_default() })
+        Ok(Self {
+            shard: args.shard,
+            durations: args
+                .durations
+                .as_ref()
+                .map(read)
+                .transpose()?
+                .unwrap_or_default(),
+        })
     }
 
     /// Loads the selection, or the shard of it.
@@ -36,7 +44,9 @@ impl Sharding {
         load: impl Fn(&Selection) -> Result<Mixed>,
     ) -> Result<(Mixed, Option<Roster>)> {
         let whole = load(selection)?;
-        let Some(shard) = self.shard else { return Ok((whole, None)) };
+        let Some(shard) = self.shard else {
+            return Ok((whole, None));
+        };
         let roster = self.cut(&whole, shard);
         let part = load(&workplace.select_shard(selection, &roster, shard))?;
         Diagnostics::new(&whole).show_remarks_not_in(&part);
@@ -44,10 +54,17 @@ impl Sharding {
     }
 
     pub fn cut(&self, whole: &Mixed, shard: Shard) -> Roster {
-        let plan = Plan { tests: whole.tests().to_vec(), gates: whole.gates().to_vec(), ..Plan::default() };
+        let plan = Plan {
+            tests: whole.tests().to_vec(),
+            gates: whole.gates().to_vec(),
+            ..Plan::default()
+        };
         let roster = Roster::cut(&plan, shard.of, &self.durations);
         let (own, all) = (roster.tests_of(shard).count(), plan.tests.len());
-        console::line(&format!("shard {shard} has {own} of {}", counted(all, "test")));
+        console::line(&format!(
+            "shard {shard} has {own} of {}",
+            counted(all, "test")
+        ));
         if own == 0 && all >= shard.of {
             console::line("tests that are tied by `after` or a warm effect stay in one shard");
         }
@@ -56,6 +73,8 @@ impl Sharding {
 
     /// They come before those in `relux/out`.
     pub fn apply_durations(&self, plan: &mut Plan) {
-        plan.tests.iter_mut().for_each(|test| test.recorded = self.durations.of(test).map(Duration::from_millis));
+        plan.tests
+            .iter_mut()
+            .for_each(|test| test.recorded = self.durations.of(test).map(Duration::from_millis));
     }
 }

@@ -13,7 +13,9 @@ pub struct Signals {
 
 impl Signals {
     pub fn catch() -> io::Result<Self> {
-        let hangup = (!is_hangup_ignored()).then(|| unix::signal(SignalKind::hangup())).transpose()?;
+        let hangup = (!is_hangup_ignored())
+            .then(|| unix::signal(SignalKind::hangup()))
+            .transpose()?;
         Ok(Self {
             interrupt: unix::signal(SignalKind::interrupt())?,
             terminate: unix::signal(SignalKind::terminate())?,
@@ -33,7 +35,9 @@ impl Signals {
 
 fn is_hangup_ignored() -> bool {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    let ignored = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
     // Signal 1 is the lowest bit.
     ignored.is_some_and(|mask| mask & 1 == 1)
 }

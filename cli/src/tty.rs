@@ -25,6 +25,17 @@ impl Drop for Modes {
 }
 
 pub fn size() -> Size {
-    let known = tcgetwinsize(io::stdin()).ok().filter(|size| size.ws_row > 0 && size.ws_col > 0);
-    known.map_or(Size { rows: 24, columns: 80 }, |size| Size { rows: size.ws_row, columns: size.ws_col })
+    let known = tcgetwinsize(io::stdin())
+        .ok()
+        .filter(|size| size.ws_row > 0 && size.ws_col > 0);
+    known.map_or(
+        Size {
+            rows: 24,
+            columns: 80,
+        },
+        |size| Size {
+            rows: size.ws_row,
+            columns: size.ws_col,
+        },
+    )
 }

@@ -10,12 +10,22 @@ fn conform(cases: &str, options: &[&str]) {
     let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
     let output = Command::new("python3")
         .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../conformance"))
-        .args(["run", "--verbose", "--relux", env!("CARGO_BIN_EXE_relux"), cases])
+        .args([
+            "run",
+            "--verbose",
+            "--relux",
+            env!("CARGO_BIN_EXE_relux"),
+            cases,
+        ])
         .args(options)
         .output()
         .expect("the conformance runner needs Python 3.11 or later");
     let report = String::from_utf8_lossy(&output.stdout);
-    assert!(output.status.success(), "{report}{}", String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "{report}{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     println!("{report}");
 }
 
@@ -26,7 +36,10 @@ fn the_language_locally() {
 
 #[test]
 fn the_language_on_two_agents() {
-    conform("relux", &["--run-args", "--launch local:2", "--without", "local"]);
+    conform(
+        "relux",
+        &["--run-args", "--launch local:2", "--without", "local"],
+    );
 }
 
 #[test]
@@ -41,7 +54,10 @@ fn lux_locally() {
 
 #[test]
 fn lux_on_two_agents() {
-    conform("lux", &["--lux-flags=--launch=local:2", "--without", "local"]);
+    conform(
+        "lux",
+        &["--lux-flags=--launch=local:2", "--without", "local"],
+    );
 }
 
 #[test]
@@ -51,11 +67,17 @@ fn megatest_locally() {
 
 #[test]
 fn megatest_on_two_agents() {
-    conform("megatest", &["--megatest-flags=--launch=local:2", "--without", "local"]);
+    conform(
+        "megatest",
+        &["--megatest-flags=--launch=local:2", "--without", "local"],
+    );
 }
 
 /// On one agent, since cases about fail-fast and signals count on tests taking turns.
 #[test]
 fn the_command_line_on_an_agent() {
-    conform("relux-cli", &["--run-args", "--launch local:1", "--without", "local"]);
+    conform(
+        "relux-cli",
+        &["--run-args", "--launch local:1", "--without", "local"],
+    );
 }

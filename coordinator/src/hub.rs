@@ -50,8 +50,14 @@ impl Journal for mpsc::Sender<Event> {
 
     fn record(&mut self, events: Vec<(RunKey, Event)>) -> Result<()> {
         let is_behind = self.max_capacity() - self.capacity() >= PROGRESS_BACKLOG;
-        let mut wanted = events.into_iter().filter(|(_, event)| !(is_behind && event.kind.is_fleeting()));
-        wanted.try_for_each(|(_, event)| self.try_send(event).ok().context("nobody takes the run's events"))
+        let mut wanted = events
+            .into_iter()
+            .filter(|(_, event)| !(is_behind && event.kind.is_fleeting()));
+        wanted.try_for_each(|(_, event)| {
+            self.try_send(event)
+                .ok()
+                .context("nobody takes the run's events")
+        })
     }
 }
 
@@ -71,8 +77,18 @@ pub struct Hub {
 impl Hub {
     pub fn start(scheduler: Scheduler, journal: impl Journal) -> (Self, JoinHandle<Result<()>>) {
         let (messages, inbox) = mpsc::channel(INPUT_QUEUE);
-        let router = Router { scheduler, agents: BTreeMap::new(), epoch: Instant::now() };
-        (Self { messages, last_agent: Arc::default() }, tokio::spawn(router.serve(inbox, journal)))
+        let router = Router {
+            scheduler,
+            agents: BTreeMap::new(),
+            epoch: Instant::now(),
+        };
+        (
+            Self {
+                messages,
+                last_agent: Arc::default(),
+            },
+            tokio::spawn(router.serve(inbox, journal)),
+        )
     }
 
     /// The caller passes on what comes from the receiver, and ends with [`Input::AgentLost`].
@@ -95,9 +111,15 @@ impl Hub {
     }
 
     /// `look` holds every decision up, so it must be quick. The default stands in once the hub has ended.
-    pub async fn look<T: Default + Send + 'static>(&self, look: impl FnOnce(&Scheduler) -> T + Send + 'static) -> T {
+    pub async fn look<T: Default + Send + 'static>(
+        &self,
+        look: impl FnOnce(&Scheduler) -> T + Send + 'static,
+    ) -> T {
         let (reply, replied) = oneshot::channel();
-        self.post(Message::Look(Box::new(|scheduler| drop(reply.send(look(scheduler)))))).await;
+        self.post(Message::Look(Box::new(|scheduler| {
+            drop(reply.send(look(scheduler)))
+        })))
+        .await;
         replied.await.unwrap_or_default()
     }
 
@@ -114,12 +136,19 @@ struct Router {
 }
 
 impl Router {
-    async fn serve<J: Journal>(mut self, mut inbox: mpsc::Receiver<Message>, mut journal: J) -> Result<()> {
+    async fn serve<J: Journal>(
+        mut self,
+        mut inbox: mpsc::Receiver<Message>,
+        mut journal: J,
+    ) -> Result<()> {
         let (mut events, mut waiting, mut due) = (Vec::new(), Vec::new(), None);
         loop {
             let mut messages = Vec::new();
             let received = inbox.recv_many(&mut messages, INPUT_QUEUE);
-            let deadline = self.scheduler.next_deadline().and_then(|deadline| self.epoch.checked_add(deadline));
+            let deadline = self
+                .scheduler
+                .next_deadline()
+                .and_then(|deadline| self.epoch.checked_add(deadline));
             let count = match deadline.into_iter().chain(due).min() {
                 Some(deadline) => timeout_at(deadline, received).await.ok(),
                 None => Some(received.await),
@@ -131,7 +160,9 @@ impl Router {
             }
             let (mut orders, now) = (Vec::new(), Instant::now());
             for message in messages {
-                let Some(input) = self.register(message, &mut waiting) else { continue };
+                let Some(input) = self.register(message, &mut waiting) else {
+                    continue;
+                };
                 for action in self.scheduler.handle(self.epoch.elapsed(), input) {
                     match action {
                         Action::Emit(run, event) => {
@@ -142,8 +173,12 @@ impl Router {
                     }
                 }
             }
-            let may_wait = orders.iter().all(|(_, order)| matches!(order, ToAgent::Offer(_)))
-                && events.last().is_some_and(|(_, event)| !matches!(event.kind, EventKind::RunFinished { .. }));
+            let may_wait = orders
+                .iter()
+                .all(|(_, order)| matches!(order, ToAgent::Offer(_)))
+                && events
+                    .last()
+                    .is_some_and(|(_, event)| !matches!(event.kind, EventKind::RunFinished { .. }));
             due = Some(due.unwrap_or(now + J::PATIENCE)).filter(|due| may_wait && now < *due);
             if due.is_none() {
                 journal.record(std::mem::take(&mut events))?;
@@ -151,18 +186,30 @@ impl Router {
             }
             for (agent, order) in orders {
                 // Its holder then finds the queue closed, and reports the agent lost.
-                if self.agents.get(&agent).is_some_and(|queue| queue.try_send(order).is_err()) {
+                if self
+                    .agents
+                    .get(&agent)
+                    .is_some_and(|queue| queue.try_send(order).is_err())
+                {
                     self.agents.remove(&agent);
                 }
             }
         }
     }
 
-    fn register(&mut self, message: Message, waiting: &mut Vec<oneshot::Sender<()>>) -> Option<Input> {
+    fn register(
+        &mut self,
+        message: Message,
+        waiting: &mut Vec<oneshot::Sender<()>>,
+    ) -> Option<Input> {
         match message {
             Message::Join(agent, Enlist { info, holdings }, sender) => {
                 self.agents.insert(agent, sender);
-                Some(Input::AgentJoined { agent, info, holdings })
+                Some(Input::AgentJoined {
+                    agent,
+                    info,
+                    holdings,
+                })
             }
             Message::Input(input, waiter) => {
                 if let Input::AgentLost { agent, .. } = &input {

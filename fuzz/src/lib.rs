@@ -36,7 +36,9 @@ pub const TARGETS: [(&str, Target); 9] = [
 fn messages(input: &[u8]) {
     fn survives_the_trip<T: Serialize + DeserializeOwned + PartialEq>(body: &[u8]) {
         if let Ok(message) = frame::decode::<T>(body) {
-            assert!(frame::read::<T>(&mut &frame::encode(&message).unwrap()[..]).unwrap() == message);
+            assert!(
+                frame::read::<T>(&mut &frame::encode(&message).unwrap()[..]).unwrap() == message
+            );
         }
     }
     survives_the_trip::<wire::Enlist>(input);
@@ -51,10 +53,17 @@ fn messages(input: &[u8]) {
 
 /// The input is what a bundle holds, before compression. Nothing may appear beside the folder meant for it.
 fn bundle(input: &[u8]) {
-    let (packed, parent) = (zstd::encode_all(input, 1).unwrap(), tempfile::tempdir().unwrap());
+    let (packed, parent) = (
+        zstd::encode_all(input, 1).unwrap(),
+        tempfile::tempdir().unwrap(),
+    );
     let root = parent.path().join("root");
     fs::create_dir(&root).unwrap();
-    let _ = Bundle { digest: Digest::of(&packed), size: packed.len() as u64 }.unpack(&packed[..], &root);
+    let _ = Bundle {
+        digest: Digest::of(&packed),
+        size: packed.len() as u64,
+    }
+    .unpack(&packed[..], &root);
     assert_eq!(fs::read_dir(parent.path()).unwrap().count(), 1);
 }
 
@@ -71,17 +80,35 @@ fn source(input: &[u8]) {
         multiplier: 1.0,
     };
     let suite = ReluxSuite::load(root.path(), root.path(), request, Env::new("none", [])).unwrap();
-    for label in suite.diagnostics().iter().flat_map(|diagnostic| &diagnostic.labels) {
+    for label in suite
+        .diagnostics()
+        .iter()
+        .flat_map(|diagnostic| &diagnostic.labels)
+    {
         let at = &label.location;
-        assert!(suite.source(&at.file).unwrap().text.get(at.start..at.end).is_some(), "{label:?}");
+        assert!(
+            suite
+                .source(&at.file)
+                .unwrap()
+                .text
+                .get(at.start..at.end)
+                .is_some(),
+            "{label:?}"
+        );
     }
 }
 
 /// The first line is a pattern, and the rest is output.
 fn pattern(input: &[u8]) {
     let mut parts = input.splitn(2, |&byte| byte == b'\n');
-    let Ok(pattern) = Pattern::regex(&String::from_utf8_lossy(parts.next().unwrap_or_default())) else { return };
-    let (output, mut buffer) = (parts.next().unwrap_or_default(), Buffer::new(std::env::temp_dir()));
+    let Ok(pattern) = Pattern::regex(&String::from_utf8_lossy(parts.next().unwrap_or_default()))
+    else {
+        return;
+    };
+    let (output, mut buffer) = (
+        parts.next().unwrap_or_default(),
+        Buffer::new(std::env::temp_dir()),
+    );
     let _ = pattern.near_miss(String::from_utf8_lossy(output).lines());
     let mut search = Search::new(pattern, &buffer);
     for piece in output.chunks(7) {
@@ -97,12 +124,30 @@ fn pattern(input: &[u8]) {
 fn lux(input: &[u8]) {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("a.lux"), input).unwrap();
-    let suite = LuxSuite::load(relux_lux::Request::for_one(folder.path(), "a.lux"), Env::new("none", [])).unwrap();
-    for at in suite.diagnostics().iter().flat_map(|diagnostic| &diagnostic.labels).map(|label| &label.location) {
-        assert!(suite.source(&at.file).unwrap().text.get(at.start..at.end).is_some(), "{at:?}");
+    let suite = LuxSuite::load(
+        relux_lux::Request::for_one(folder.path(), "a.lux"),
+        Env::new("none", []),
+    )
+    .unwrap();
+    for at in suite
+        .diagnostics()
+        .iter()
+        .flat_map(|diagnostic| &diagnostic.labels)
+        .map(|label| &label.location)
+    {
+        assert!(
+            suite
+                .source(&at.file)
+                .unwrap()
+                .text
+                .get(at.start..at.end)
+                .is_some(),
+            "{at:?}"
+        );
     }
     let text = String::from_utf8_lossy(input);
-    let _ = relux_lux::Pattern::regex(text.lines().next().unwrap_or_default()).map(|it| it.is_in("one 1\r\ntwo"));
+    let _ = relux_lux::Pattern::regex(text.lines().next().unwrap_or_default())
+        .map(|it| it.is_in("one 1\r\ntwo"));
 }
 
 fn lux_log(input: &[u8]) {
@@ -120,8 +165,13 @@ fn megatest(input: &[u8]) {
     let (folder, flags) = (tempfile::tempdir().unwrap(), Default::default());
     let file = folder.path().join("testconfig");
     fs::write(&file, input).unwrap();
-    let setting =
-        Setting { area: folder.path(), target: Some("a/b"), flags: &flags, exports: &|_| true, may_act: false };
+    let setting = Setting {
+        area: folder.path(),
+        target: Some("a/b"),
+        flags: &flags,
+        exports: &|_| true,
+        may_act: false,
+    };
     if let Ok(config) = Config::read(&file, setting, &Env::new("none", [])) {
         let _ = (config.check(|_, _| true), config.to_ini());
     }
@@ -130,7 +180,9 @@ fn megatest(input: &[u8]) {
 
 /// `Relux.toml`, `.env` and tokens.
 fn settings(input: &[u8]) {
-    let Ok(text) = text::decode(input) else { return };
+    let Ok(text) = text::decode(input) else {
+        return;
+    };
     if let Ok((manifest, _)) = Manifest::parse(&text) {
         // An agent gets it in this form.
         serde_json::from_str::<Manifest>(&serde_json::to_string(&manifest).unwrap()).unwrap();
@@ -145,7 +197,10 @@ fn summary(input: &[u8]) {
     fs::write(folder.path().join("run_summary.toml"), input).unwrap();
     if let Ok(summary) = Summary::read(folder.path()) {
         summary.write(folder.path()).unwrap();
-        assert_eq!(Summary::read(folder.path()).unwrap().status(), summary.status());
+        assert_eq!(
+            Summary::read(folder.path()).unwrap().status(),
+            summary.status()
+        );
     }
 }
 
@@ -153,6 +208,11 @@ fn summary(input: &[u8]) {
 fn the_kept_cases_pass() {
     for (name, target) in TARGETS {
         let cases = fs::read_dir(format!("{}/cases/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
-        assert!(cases.map(|case| target(&fs::read(case.unwrap().path()).unwrap())).count() > 0);
+        assert!(
+            cases
+                .map(|case| target(&fs::read(case.unwrap().path()).unwrap()))
+                .count()
+                > 0
+        );
     }
 }

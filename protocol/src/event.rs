@@ -28,25 +28,16 @@ pub enum EventKind {
         holder: Instance,
     },
     /// The step that a test has been waiting on for a while. A slow consumer may miss these.
-    TestWaiting {
-        test: TestIndex,
-        step: String,
-    },
+    TestWaiting { test: TestIndex, step: String },
     /// The attempt ended through no fault of the test, which will start again unless it is given up on.
-    AttemptLost {
-        test: TestIndex,
-        reason: String,
-    },
+    AttemptLost { test: TestIndex, reason: String },
     /// Comes exactly once for each planned test.
     TestFinished {
         test: TestIndex,
         result: Box<TestResult>,
     },
     /// One agent's share of the run directory: the shared artifacts, and the logs of warm effects.
-    ArtifactsCollected {
-        agent: String,
-        bundle: Bundle,
-    },
+    ArtifactsCollected { agent: String, bundle: Bundle },
     /// The run is done with an agent that ran some of its tests: its share has been collected, or it was lost.
     AgentLeft {
         holder: Instance,
@@ -55,9 +46,7 @@ pub enum EventKind {
     /// No more tests will start.
     RunStopping(StopCause),
     /// The last event.
-    RunFinished {
-        stopped: Option<StopCause>,
-    },
+    RunFinished { stopped: Option<StopCause> },
     /// The test stands still, or with `None` goes on. Meanwhile the run's time limit does not count.
     TestPaused {
         test: TestIndex,
@@ -124,6 +113,12 @@ impl TestResult {
 impl From<Verdict> for TestResult {
     /// For a verdict that no agent gave.
     fn from(verdict: Verdict) -> Self {
-        Self { outcome: verdict.into(), agent: None, attempts: 0, logs: None, waiver: None }
+        Self {
+            outcome: verdict.into(),
+            agent: None,
+            attempts: 0,
+            logs: None,
+            waiver: None,
+        }
     }
 }

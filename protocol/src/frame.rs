@@ -29,7 +29,9 @@ pub(crate) fn length(header: [u8; HEADER], limit: usize) -> io::Result<usize> {
 
 fn within(length: usize, limit: usize) -> io::Result<usize> {
     if length > limit {
-        return Err(invalid(format!("a message of {length} bytes is over the limit of {limit}")));
+        return Err(invalid(format!(
+            "a message of {length} bytes is over the limit of {limit}"
+        )));
     }
     Ok(length)
 }
@@ -52,7 +54,10 @@ pub async fn send<T: Serialize>(to: &mut (impl AsyncWrite + Unpin), message: &T)
 }
 
 /// Not cancel-safe.
-pub async fn receive<T: DeserializeOwned>(from: &mut (impl AsyncRead + Unpin), limit: usize) -> io::Result<T> {
+pub async fn receive<T: DeserializeOwned>(
+    from: &mut (impl AsyncRead + Unpin),
+    limit: usize,
+) -> io::Result<T> {
     let mut body = vec![0; within(from.read_u32_le().await? as usize, limit)?];
     from.read_exact(&mut body).await?;
     decode(&body)
@@ -77,19 +82,30 @@ mod tests {
     #[test]
     fn a_message_survives_the_trip() {
         let frame = encode(&("héllo", 7u32)).unwrap();
-        assert_eq!(read::<(String, u32)>(&mut &frame[..]).unwrap(), ("héllo".to_owned(), 7));
+        assert_eq!(
+            read::<(String, u32)>(&mut &frame[..]).unwrap(),
+            ("héllo".to_owned(), 7)
+        );
     }
 
     #[test]
     fn an_oversized_frame_is_refused_from_its_header() {
         let header = (MAX_FRAME as u32 + 1).to_le_bytes();
-        assert!(read::<String>(&mut &header[..]).unwrap_err().to_string().contains("over the limit"));
+        assert!(
+            read::<String>(&mut &header[..])
+                .unwrap_err()
+                .to_string()
+                .contains("over the limit")
+        );
     }
 
     #[test]
     fn a_short_or_padded_frame_is_an_error() {
         let frame = encode(&"text").unwrap();
-        assert_eq!(read::<String>(&mut &frame[..6]).unwrap_err().kind(), io::ErrorKind::UnexpectedEof);
+        assert_eq!(
+            read::<String>(&mut &frame[..6]).unwrap_err().kind(),
+            io::ErrorKind::UnexpectedEof
+        );
         assert!(decode::<u8>(&[1, 2]).is_err());
     }
 }

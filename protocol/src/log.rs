@@ -163,7 +163,11 @@ impl Serialize for Text<'_> {
 pub fn clip(text: &str, limit: usize) -> Cow<'_, str> {
     match text.len() <= limit {
         true => Cow::Borrowed(text),
-        false => Cow::Owned(format!("{}… ({} bytes in all)", &text[..text.floor_char_boundary(limit)], text.len())),
+        false => Cow::Owned(format!(
+            "{}… ({} bytes in all)",
+            &text[..text.floor_char_boundary(limit)],
+            text.len()
+        )),
     }
 }
 
@@ -197,9 +201,18 @@ pub struct Info<'a> {
 #[serde(tag = "kind", rename_all = "kebab-case")]
 pub enum Conclusion<'a> {
     Pass,
-    Fail { failure: &'a Failure },
-    Cancelled { reason: &'a str, detail: Option<String>, location: Option<&'a Location> },
-    Skip { reason: String, location: Option<&'a Location> },
+    Fail {
+        failure: &'a Failure,
+    },
+    Cancelled {
+        reason: &'a str,
+        detail: Option<String>,
+        location: Option<&'a Location>,
+    },
+    Skip {
+        reason: String,
+        location: Option<&'a Location>,
+    },
 }
 
 impl<'a> Conclusion<'a> {
@@ -208,15 +221,23 @@ impl<'a> Conclusion<'a> {
         match verdict {
             Verdict::Pass => Some(Self::Pass),
             Verdict::Fail(failure) => Some(Self::Fail { failure }),
-            Verdict::Cancelled { cause, at } => {
-                Some(Self::Cancelled { reason: cause.reason(), detail: cause.detail(), location: at.as_ref() })
-            }
+            Verdict::Cancelled { cause, at } => Some(Self::Cancelled {
+                reason: cause.reason(),
+                detail: cause.detail(),
+                location: at.as_ref(),
+            }),
             Verdict::Skipped(why) => {
                 let label = why.labels.first();
                 let reason = label.map_or_else(|| why.message.clone(), |label| label.text.clone());
-                Some(Self::Skip { reason, location: label.map(|label| &label.location) })
+                Some(Self::Skip {
+                    reason,
+                    location: label.map(|label| &label.location),
+                })
             }
-            Verdict::NotStarted(_) | Verdict::Blocked { .. } | Verdict::Invalid(_) | Verdict::Incomplete { .. } => None,
+            Verdict::NotStarted(_)
+            | Verdict::Blocked { .. }
+            | Verdict::Invalid(_)
+            | Verdict::Incomplete { .. } => None,
         }
     }
 }

@@ -14,11 +14,18 @@ pub struct Decoder {
 impl Decoder {
     /// For output whose offsets count raw bytes: each bad byte becomes one `?`.
     pub fn keeping_offsets() -> Self {
-        Self { keeps_offsets: true, ..Self::default() }
+        Self {
+            keeps_offsets: true,
+            ..Self::default()
+        }
     }
 
     fn replace(&self, bad_bytes: usize, text: &mut Vec<u8>) {
-        if self.keeps_offsets { text.resize(text.len() + bad_bytes, b'?') } else { text.extend_from_slice(REPLACEMENT) }
+        if self.keeps_offsets {
+            text.resize(text.len() + bad_bytes, b'?')
+        } else {
+            text.extend_from_slice(REPLACEMENT)
+        }
     }
 
     /// Appends valid UTF-8 to `text`.
@@ -52,7 +59,8 @@ impl Decoder {
 /// `text` with each control character spelt out, so that showing it can move no cursor and forge no line.
 pub fn visible(text: &str) -> Cow<'_, str> {
     let is_unsafe = |c: char| {
-        c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
+        c.is_control()
+            || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
     };
     if !text.contains(is_unsafe) {
         return Cow::Borrowed(text);
@@ -69,6 +77,9 @@ pub fn visible(text: &str) -> Cow<'_, str> {
 mod tests {
     #[test]
     fn control_characters_are_spelt_out() {
-        assert_eq!(super::visible("é\x1b[2J\r\n\x07\u{9b}\u{202e}\u{fffe}"), r"é\e[2J\r\n\u{7}\u{9b}\u{202e}\u{fffe}");
+        assert_eq!(
+            super::visible("é\x1b[2J\r\n\x07\u{9b}\u{202e}\u{fffe}"),
+            r"é\e[2J\r\n\u{7}\u{9b}\u{202e}\u{fffe}"
+        );
     }
 }

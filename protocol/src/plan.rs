@@ -140,12 +140,26 @@ pub struct PlannedEffect {
 impl Plan {
     /// Why the scheduler could not finish this plan, if it could not.
     pub fn validate(&self) -> Result<(), String> {
-        let overdraws = |test: &&PlannedTest| test.needs.draws.iter().any(|draw| draw.amount > draw.limit);
+        let overdraws =
+            |test: &&PlannedTest| test.needs.draws.iter().any(|draw| draw.amount > draw.limit);
         if let Some(test) = self.tests.iter().find(overdraws) {
-            return Err(format!("{} needs more of something than its limit allows", test.id));
+            return Err(format!(
+                "{} needs more of something than its limit allows",
+                test.id
+            ));
         }
-        let gates_exist = self.tests.iter().flat_map(|test| &test.after).all(|&gate| gate < self.gates.len());
-        if !gates_exist || self.gates.iter().flatten().any(|&test| test >= self.tests.len()) {
+        let gates_exist = self
+            .tests
+            .iter()
+            .flat_map(|test| &test.after)
+            .all(|&gate| gate < self.gates.len());
+        if !gates_exist
+            || self
+                .gates
+                .iter()
+                .flatten()
+                .any(|&test| test >= self.tests.len())
+        {
             return Err("the plan refers to a test or gate that it does not have".to_owned());
         }
         prerequisites_first(&self.tests, &self.gates).map(drop)
@@ -154,24 +168,38 @@ impl Plan {
     /// Whether each test's logs have a folder to themselves. If one lay inside another, a link among the outer test's
     /// files could lead the inner one's anywhere.
     pub fn keeps_logs_apart(&self) -> bool {
-        let mut folders: Vec<_> = self.tests.iter().map(|test| test.log_dir.as_path()).collect();
+        let mut folders: Vec<_> = self
+            .tests
+            .iter()
+            .map(|test| test.log_dir.as_path())
+            .collect();
         folders.sort_unstable();
-        folders.iter().all(|folder| folder.parent().is_some_and(|parent| parent.starts_with(crate::log::LOGS)))
-            && folders.windows(2).all(|pair| !pair[1].starts_with(pair[0]))
+        folders.iter().all(|folder| {
+            folder
+                .parent()
+                .is_some_and(|parent| parent.starts_with(crate::log::LOGS))
+        }) && folders.windows(2).all(|pair| !pair[1].starts_with(pair[0]))
     }
 }
 
 /// Every test, each after those that it waits for. The error names the tests of a cycle.
-pub fn prerequisites_first(tests: &[PlannedTest], gates: &[Vec<TestIndex>]) -> Result<Vec<TestIndex>, String> {
+pub fn prerequisites_first(
+    tests: &[PlannedTest],
+    gates: &[Vec<TestIndex>],
+) -> Result<Vec<TestIndex>, String> {
     // One graph of both, with gate `g` as node `tests.len() + g`, walked depth first.
     let edge = |node: usize, number: usize| match tests.get(node) {
         Some(test) => test.after.get(number).map(|gate| tests.len() + gate),
         None => gates[node - tests.len()].get(number).copied(),
     };
-    let (mut entered, mut left) = (vec![false; tests.len() + gates.len()], vec![false; tests.len() + gates.len()]);
+    let (mut entered, mut left) = (
+        vec![false; tests.len() + gates.len()],
+        vec![false; tests.len() + gates.len()],
+    );
     let mut order = Vec::new();
     for root in 0..tests.len() {
-        let mut path = Vec::from_iter((!std::mem::replace(&mut entered[root], true)).then_some((root, 0)));
+        let mut path =
+            Vec::from_iter((!std::mem::replace(&mut entered[root], true)).then_some((root, 0)));
         while let Some((node, followed)) = path.pop() {
             let Some(next) = edge(node, followed) else {
                 left[node] = true;
@@ -182,9 +210,18 @@ pub fn prerequisites_first(tests: &[PlannedTest], gates: &[Vec<TestIndex>]) -> R
             if !std::mem::replace(&mut entered[next], true) {
                 path.push((next, 0));
             } else if !left[next] {
-                let members = path.iter().map(|step| step.0).skip_while(|&node| node != next);
-                let ids: Vec<&str> = members.filter_map(|node| Some(tests.get(node)?.id.as_str())).collect();
-                return Err(format!("cycle of `after` rules: {} waits for {}", ids.join(" waits for "), ids[0]));
+                let members = path
+                    .iter()
+                    .map(|step| step.0)
+                    .skip_while(|&node| node != next);
+                let ids: Vec<&str> = members
+                    .filter_map(|node| Some(tests.get(node)?.id.as_str()))
+                    .collect();
+                return Err(format!(
+                    "cycle of `after` rules: {} waits for {}",
+                    ids.join(" waits for "),
+                    ids[0]
+                ));
             }
         }
     }
@@ -193,6 +230,16 @@ pub fn prerequisites_first(tests: &[PlannedTest], gates: &[Vec<TestIndex>]) -> R
 
 /// A test's name as it stands in ids and folder names.
 pub fn slug(name: &str) -> String {
-    let plain = |c: char| if c.is_ascii_alphanumeric() || c == '_' { c.to_ascii_lowercase() } else { '-' };
-    name.chars().map(plain).collect::<String>().trim_matches('-').to_owned()
+    let plain = |c: char| {
+        if c.is_ascii_alphanumeric() || c == '_' {
+            c.to_ascii_lowercase()
+        } else {
+            '-'
+        }
+    };
+    name.chars()
+        .map(plain)
+        .collect::<String>()
+        .trim_matches('-')
+        .to_owned()
 }

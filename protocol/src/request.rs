@@ -17,14 +17,21 @@ pub type Answer<T> = Result<T, String>;
 pub enum Request {
     /// Answered with whether the coordinator still lacks the run, so that it can safely be sent again. If so, that
     /// fetches the job's tree, and answers `()` once the run is stored.
-    Submit { dossier: Box<Dossier>, job: Box<Job>, is_detached: bool },
+    Submit {
+        dossier: Box<Dossier>,
+        job: Box<Job>,
+        is_detached: bool,
+    },
     /// Answered with the run's [`Dossier`], and whether it has finished.
     Describe { run: String },
     /// Answered with `()`, and then the events from number `from` on. One that has a bundle is followed by an answer,
     /// and then the bundle's bytes: for the event `from`, only those after `offset`. The client ends with `()`.
     Watch { run: String, from: u64, offset: u64 },
     /// With no cause, it is a cancellation in the token's name. Answered with whether the run was under way.
-    Stop { run: String, cause: Option<StopCause> },
+    Stop {
+        run: String,
+        cause: Option<StopCause>,
+    },
     /// Answered with a list of [`AgentStatus`].
     Agents,
     /// Answered with a list of [`RunStatus`]: those under way, and the newest others.
@@ -32,7 +39,11 @@ pub enum Request {
     /// Answered with `()`.
     Drain { agent: String },
     /// Answered with the token's text.
-    CreateToken { name: String, role: Role, lifetime: Option<Duration> },
+    CreateToken {
+        name: String,
+        role: Role,
+        lifetime: Option<Duration>,
+    },
     /// Answered with a list of [`Grant`]s.
     Tokens,
     /// Answered with `()`.

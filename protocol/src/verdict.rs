@@ -35,7 +35,14 @@ pub enum Verdict {
 impl Verdict {
     /// Whether the test ran, and went wrong by itself.
     pub fn is_failure(&self) -> bool {
-        matches!(self, Self::Fail(_) | Self::Cancelled { cause: StopCause::TestTimeout(_), .. })
+        matches!(
+            self,
+            Self::Fail(_)
+                | Self::Cancelled {
+                    cause: StopCause::TestTimeout(_),
+                    ..
+                }
+        )
     }
 
     /// Its `outcome` in `run_summary.toml`.
@@ -93,7 +100,9 @@ impl StopCause {
     /// The `cancellation_detail` that goes with [`Self::reason`].
     pub fn detail(&self) -> Option<String> {
         match self {
-            Self::TestTimeout(limit) | Self::SuiteTimeout(limit) => Some(format!("duration_ms={}", limit.as_millis())),
+            Self::TestTimeout(limit) | Self::SuiteTimeout(limit) => {
+                Some(format!("duration_ms={}", limit.as_millis()))
+            }
             Self::FailFast { trigger } => Some(format!("trigger_test={trigger}")),
             Self::Cancel { by } => Some(format!("by={by}")),
             Self::Signal(_) | Self::Abandoned => None,
@@ -212,19 +221,38 @@ impl Outcome {
     /// What to expect of the test next time, if it ran to an end of its own. Setting up a warm effect is left out:
     /// that falls to whichever test comes first.
     pub fn typical_duration(&self) -> Option<Duration> {
-        let warm_setup = self.effects.iter().filter(|it| it.warm.is_some()).filter_map(|it| it.setup);
+        let warm_setup = self
+            .effects
+            .iter()
+            .filter(|it| it.warm.is_some())
+            .filter_map(|it| it.setup);
         (self.verdict == Verdict::Pass || self.verdict.is_failure())
             .then(|| warm_setup.fold(self.duration, Duration::saturating_sub))
     }
 
     /// Every text that a test's values can reach.
     pub fn texts(&mut self) -> Vec<&mut String> {
-        let mut texts: Vec<&mut String> = self.warnings.iter_mut().map(|warning| &mut warning.message).collect();
+        let mut texts: Vec<&mut String> = self
+            .warnings
+            .iter_mut()
+            .map(|warning| &mut warning.message)
+            .collect();
         texts.extend(self.facts.iter_mut().map(|(_, value)| value));
         match &mut self.verdict {
             Verdict::Skipped(why) | Verdict::Invalid(why) => {
-                let Diagnostic { message, labels, help, .. } = &mut **why;
-                texts.extend(labels.iter_mut().map(|label| &mut label.text).chain([message]).chain(help));
+                let Diagnostic {
+                    message,
+                    labels,
+                    help,
+                    ..
+                } = &mut **why;
+                texts.extend(
+                    labels
+                        .iter_mut()
+                        .map(|label| &mut label.text)
+                        .chain([message])
+                        .chain(help),
+                );
             }
             Verdict::Fail(failure) => {
                 let Failure {
@@ -243,7 +271,9 @@ impl Outcome {
                 texts.extend([summary, headline, label, last_output]);
                 texts.extend(notes.iter_mut().chain(pattern).chain(matched));
                 texts.extend(
-                    near_miss.iter_mut().flat_map(|miss| [&mut miss.before, &mut miss.differs, &mut miss.after]),
+                    near_miss
+                        .iter_mut()
+                        .flat_map(|miss| [&mut miss.before, &mut miss.differs, &mut miss.after]),
                 );
                 texts.extend(stack.iter_mut().map(|frame| &mut frame.what));
                 texts.extend(variables.iter_mut().map(|(_, value)| value));

@@ -25,7 +25,8 @@ pub type Pipe = Box<dyn Duplex>;
 
 /// Passes bytes both ways, until either side ends.
 pub async fn splice(one: impl Duplex, other: impl Duplex) -> io::Result<()> {
-    let ((mut from_one, mut to_one), (mut from_other, mut to_other)) = (tokio::io::split(one), tokio::io::split(other));
+    let ((mut from_one, mut to_one), (mut from_other, mut to_other)) =
+        (tokio::io::split(one), tokio::io::split(other));
     tokio::select! {
         copied = tokio::io::copy(&mut from_one, &mut to_other) => copied.map(drop),
         copied = tokio::io::copy(&mut from_other, &mut to_one) => copied.map(drop),
@@ -203,11 +204,12 @@ pub struct Standstill {
 impl Spot {
     pub fn is_at(&self, place: &Standstill) -> bool {
         let mut lines = place.stack.iter().rev().map(|frame| frame.location.line);
-        place
-            .location
-            .as_ref()
-            .is_some_and(|at| at.line == self.line && self.file.as_ref().is_none_or(|it| *it == at.file))
-            && self.callers.iter().all(|&caller| lines.any(|line| line == caller))
+        place.location.as_ref().is_some_and(|at| {
+            at.line == self.line && self.file.as_ref().is_none_or(|it| *it == at.file)
+        }) && self
+            .callers
+            .iter()
+            .all(|&caller| lines.any(|line| line == caller))
     }
 }
 
@@ -230,13 +232,37 @@ pub struct UnderWay(pub BTreeMap<TestIndex, Running>);
 impl UnderWay {
     pub fn apply(&mut self, Event { at, kind }: &Event) {
         match kind {
-            &EventKind::TestStarted { test, ref place, lease, holder } => {
+            &EventKind::TestStarted {
+                test,
+                ref place,
+                lease,
+                holder,
+            } => {
                 let place = place.clone();
-                self.0.insert(test, Running { place, lease, holder, since: *at, step: String::new(), pause: None });
+                self.0.insert(
+                    test,
+                    Running {
+                        place,
+                        lease,
+                        holder,
+                        since: *at,
+                        step: String::new(),
+                        pause: None,
+                    },
+                );
             }
-            EventKind::TestWaiting { test, step } => _ = self.0.entry(*test).and_modify(|it| it.step = step.clone()),
-            EventKind::TestPaused { test, pause } => _ = self.0.entry(*test).and_modify(|it| it.pause = pause.clone()),
-            EventKind::AttemptLost { test, .. } | EventKind::TestFinished { test, .. } => _ = self.0.remove(test),
+            EventKind::TestWaiting { test, step } => {
+                _ = self.0.entry(*test).and_modify(|it| it.step = step.clone())
+            }
+            EventKind::TestPaused { test, pause } => {
+                _ = self
+                    .0
+                    .entry(*test)
+                    .and_modify(|it| it.pause = pause.clone())
+            }
+            EventKind::AttemptLost { test, .. } | EventKind::TestFinished { test, .. } => {
+                _ = self.0.remove(test)
+            }
             _ => {}
         }
     }
@@ -246,9 +272,17 @@ impl UnderWay {
         run: &'a str,
         id_of: impl Fn(TestIndex) -> Option<&'a str>,
     ) -> impl Iterator<Item = Held> {
-        let held = self.0.iter().filter(|(_, running)| matches!(running.pause, Some(Pause::Held { .. })));
+        let held = self
+            .0
+            .iter()
+            .filter(|(_, running)| matches!(running.pause, Some(Pause::Held { .. })));
         held.filter_map(move |(&test, running)| {
-            Some(Held { run: run.to_owned(), test, id: id_of(test)?.to_owned(), agent: running.place.agent.clone() })
+            Some(Held {
+                run: run.to_owned(),
+                test,
+                id: id_of(test)?.to_owned(),
+                agent: running.place.agent.clone(),
+            })
         })
     }
 }

@@ -97,7 +97,13 @@ pub struct AgentInfo {
 
 impl Instance {
     pub fn of(parts: &[&[u8]]) -> Self {
-        Self(Digest::of(&parts.concat()).0.iter().take(8).fold(0, |number, &byte| number << 8 | u64::from(byte)))
+        Self(
+            Digest::of(&parts.concat())
+                .0
+                .iter()
+                .take(8)
+                .fold(0, |number, &byte| number << 8 | u64::from(byte)),
+        )
     }
 }
 
@@ -111,10 +117,16 @@ impl AgentInfo {
     pub fn validate(&self) -> Result<(), String> {
         let plain = |c: char| c.is_alphanumeric() || "._-@:+ ".contains(c);
         if self.name.is_empty() || self.name.len() > 100 || !self.name.chars().all(plain) {
-            return Err(format!("the agent name {:?} is not 1 to 100 letters, digits, blanks and `._-@:+`", self.name));
+            return Err(format!(
+                "the agent name {:?} is not 1 to 100 letters, digits, blanks and `._-@:+`",
+                self.name
+            ));
         }
         if !(1..=MAX_SLOTS).contains(&self.slots) {
-            return Err(format!("an agent has from 1 to {MAX_SLOTS} slots, not {}", self.slots));
+            return Err(format!(
+                "an agent has from 1 to {MAX_SLOTS} slots, not {}",
+                self.slots
+            ));
         }
         Ok(())
     }
@@ -216,10 +228,18 @@ pub enum Errand {
     Download { run: RunKey },
     /// A message, followed by the bundle's bytes. Answered with a [`Receipt`] once both are stored. For a bundle that
     /// [is large](Bundle::is_large), the coordinator first says from which offset it wants the bytes.
-    Deliver { run: RunKey, message: FromAgent, bundle: Bundle },
+    Deliver {
+        run: RunKey,
+        message: FromAgent,
+        bundle: Bundle,
+    },
     /// Asks for the log folder of a test that has ended. Answered with an `Answer<Option<Bundle>>` and its bytes: `None`
     /// if the agent `has_one`, and it was this agent's attempt that counted.
-    Input { run: RunKey, test: TestIndex, has_one: bool },
+    Input {
+        run: RunKey,
+        test: TestIndex,
+        has_one: bool,
+    },
 }
 
 /// Whether something was taken, or why not.

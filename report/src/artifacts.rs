@@ -8,7 +8,10 @@ use relux_protocol::log;
 
 /// Moves what an agent has sent at the end of a run into the run directory. Anything else in `from` stays there.
 pub fn join_agent_files(from: &Path, run_dir: &Path, agent: &str) -> io::Result<()> {
-    for name in [log::ARTIFACTS, log::WARM].into_iter().filter(|name| is_folder(&from.join(name))) {
+    for name in [log::ARTIFACTS, log::WARM]
+        .into_iter()
+        .filter(|name| is_folder(&from.join(name)))
+    {
         fs::create_dir_all(run_dir.join(name))?;
         join_artifacts(&from.join(name), &run_dir.join(name), agent)?;
     }
@@ -43,8 +46,14 @@ fn free_name(wanted: &Path, origin: &str) -> PathBuf {
         number += 1;
         let mut marked = OsString::from(wanted.file_stem().unwrap_or_default());
         marked.push(format!(".{}", origin.replace('/', "-")));
-        marked.push(if number > 1 { format!(".{number}") } else { String::new() });
-        name = wanted.with_file_name(marked).with_added_extension(wanted.extension().unwrap_or_default());
+        marked.push(if number > 1 {
+            format!(".{number}")
+        } else {
+            String::new()
+        });
+        name = wanted
+            .with_file_name(marked)
+            .with_added_extension(wanted.extension().unwrap_or_default());
     }
     name
 }
@@ -67,7 +76,13 @@ mod tests {
         }
         let read = |path: &str| fs::read_to_string(run.path().join(path)).unwrap();
         assert_eq!(
-            ["cov/data.txt", "cov/data.b.txt", "cov/data.b.2.txt", "door.a/data.txt"].map(read),
+            [
+                "cov/data.txt",
+                "cov/data.b.txt",
+                "cov/data.b.2.txt",
+                "door.a/data.txt"
+            ]
+            .map(read),
             ["a", "b", "b", "a"]
         );
         assert_eq!(fs::read_dir(outside.path()).unwrap().count(), 0);

@@ -13,7 +13,11 @@ pub(crate) struct Costs(BTreeMap<String, (EffectEntry, BTreeSet<Digest>)>);
 
 impl Costs {
     pub fn new(effects: &[PlannedEffect]) -> Self {
-        let entry = |PlannedEffect { name, starts, reuse }: &PlannedEffect| {
+        let entry = |PlannedEffect {
+                         name,
+                         starts,
+                         reuse,
+                     }: &PlannedEffect| {
             let entry = EffectEntry {
                 name: name.clone(),
                 starts: starts.iter().cloned().collect(),
@@ -27,10 +31,14 @@ impl Costs {
 
     pub fn add(&mut self, uses: &[EffectUse]) {
         for EffectUse { name, setup, warm } in uses {
-            let Some((entry, overlays)) = self.0.get_mut(name) else { continue };
+            let Some((entry, overlays)) = self.0.get_mut(name) else {
+                continue;
+            };
             entry.uses += 1;
             entry.setups += u64::from(setup.is_some());
-            entry.setup_ms = entry.setup_ms.saturating_add(setup.unwrap_or_default().as_millis() as u64);
+            entry.setup_ms = entry
+                .setup_ms
+                .saturating_add(setup.unwrap_or_default().as_millis() as u64);
             overlays.extend(warm.as_ref().map(|warm| warm.overlay));
         }
     }

@@ -45,9 +45,16 @@ struct Formats {
 }
 
 /// Writes the summary and all that is drawn from it, as far as it can. `root` is the suite's.
-fn write_reports(folder: &Path, summary: &Summary, root: &Path, formats: Formats) -> io::Result<()> {
+fn write_reports(
+    folder: &Path,
+    summary: &Summary,
+    root: &Path,
+    formats: Formats,
+) -> io::Result<()> {
     let save = |wanted: bool, name: &str, render: fn(&Summary, &Path) -> String| match wanted {
-        true => fs::write(folder.join(name), render(summary, root)).map_err(at_path(&folder.join(name))),
+        true => {
+            fs::write(folder.join(name), render(summary, root)).map_err(at_path(&folder.join(name)))
+        }
         false => Ok(()),
     };
     let written = [
@@ -61,7 +68,12 @@ fn write_reports(folder: &Path, summary: &Summary, root: &Path, formats: Formats
 
 /// A path as it stands in a link.
 pub fn href(path: impl AsRef<Path>) -> String {
-    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
+        .remove(b'/')
+        .remove(b'-')
+        .remove(b'_')
+        .remove(b'.')
+        .remove(b'~');
     percent_encode(path.as_ref().as_os_str().as_bytes(), ESCAPED).to_string()
 }
 

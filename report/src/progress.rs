@@ -19,7 +19,10 @@ impl Progress {
     pub fn begin(run_dir: &Path, summary: &Summary) -> io::Result<Self> {
         let path = run_dir.join(FILE_NAME);
         let mut progress = Self(File::create(&path).map_err(at_path(&path))?);
-        progress.append(summary).map_err(at_path(&path)).map(|()| progress)
+        progress
+            .append(summary)
+            .map_err(at_path(&path))
+            .map(|()| progress)
     }
 
     pub fn note(&mut self, index: usize, test: &TestEntry) -> io::Result<()> {
@@ -27,7 +30,8 @@ impl Progress {
     }
 
     fn append(&mut self, record: &impl serde::Serialize) -> io::Result<()> {
-        self.0.write_all((serde_json::to_string(record)? + "\n").as_bytes())
+        self.0
+            .write_all((serde_json::to_string(record)? + "\n").as_bytes())
     }
 
     pub fn remove(self, run_dir: &Path) -> io::Result<()> {
@@ -39,14 +43,20 @@ impl Summary {
     /// As [`Self::read`], or else what a run that was killed had found, or what Lux has logged.
     pub fn recover(run_dir: &Path) -> io::Result<Self> {
         let path = run_dir.join(FILE_NAME);
-        match (run_dir.join(crate::summary::FILE_NAME).exists(), path.exists()) {
+        match (
+            run_dir.join(crate::summary::FILE_NAME).exists(),
+            path.exists(),
+        ) {
             (false, true) => {}
-            (false, false) if run_dir.join(lux::SUMMARY_LOG).exists() => return lux::read_foreign(run_dir),
+            (false, false) if run_dir.join(lux::SUMMARY_LOG).exists() => {
+                return lux::read_foreign(run_dir);
+            }
             _ => return Self::read(run_dir),
         }
         let read = || {
             let mut lines = BufReader::new(File::open(&path)?).split(b'\n');
-            let mut summary: Self = serde_json::from_slice(&lines.next().unwrap_or(Ok(Vec::new()))?)?;
+            let mut summary: Self =
+                serde_json::from_slice(&lines.next().unwrap_or(Ok(Vec::new()))?)?;
             if summary.run.format_version != FORMAT_VERSION {
                 return Err(io::Error::other("a later version of relux wrote it"));
             }
@@ -62,11 +72,24 @@ impl Summary {
         };
         let mut summary = read().map_err(at_path(&path))?;
         let why = format!("{} was killed before this test ended", summary.run.title());
-        for test in summary.tests.iter_mut().filter(|test| test.outcome == Outcome::Incomplete) {
+        for test in summary
+            .tests
+            .iter_mut()
+            .filter(|test| test.outcome == Outcome::Incomplete)
+        {
             test.detail.get_or_insert_with(|| why.clone());
         }
-        summary.run.duration_ms = summary.tests.iter().map(|test| test.duration_ms).fold(0, u64::saturating_add);
-        summary.run.wall_ms = summary.tests.iter().flat_map(|test| &test.timeline).map(|stint| stint.end_ms).max();
+        summary.run.duration_ms = summary
+            .tests
+            .iter()
+            .map(|test| test.duration_ms)
+            .fold(0, u64::saturating_add);
+        summary.run.wall_ms = summary
+            .tests
+            .iter()
+            .flat_map(|test| &test.timeline)
+            .map(|stint| stint.end_ms)
+            .max();
         Ok(summary)
     }
 }

@@ -47,11 +47,19 @@ pub struct RunOptions {
 impl RunOptions {
     /// For a run that ends now, as far as the options tell.
     pub fn run_info(&self, run_id: &str) -> RunInfo {
-        let from_env = || ["HOSTNAME", "HOST"].into_iter().find_map(|variable| std::env::var(variable).ok());
+        let from_env = || {
+            ["HOSTNAME", "HOST"]
+                .into_iter()
+                .find_map(|variable| std::env::var(variable).ok())
+        };
         RunInfo {
             run_id: run_id.to_owned(),
             timestamp: Utc::now().to_rfc3339(),
-            hostname: self.hostname.clone().or_else(from_env).unwrap_or_else(|| "unknown".to_owned()),
+            hostname: self
+                .hostname
+                .clone()
+                .or_else(from_env)
+                .unwrap_or_else(|| "unknown".to_owned()),
             format_version: summary::FORMAT_VERSION,
             suite: Some(self.suite.clone()),
             is_whole: Some(false),
@@ -84,9 +92,21 @@ impl<'a> Recorder<'a> {
             std::fs::write(&path, serde_json::to_vec(roster)?).map_err(at_path(&path))?;
         }
         let tally = Tally::new(plan, &options);
-        let blank = Summary { effects: Vec::new(), ..tally.summary(plan, &options, &dir.id, Duration::ZERO) };
+        let blank = Summary {
+            effects: Vec::new(),
+            ..tally.summary(plan, &options, &dir.id, Duration::ZERO)
+        };
         let progress = Progress::begin(&dir.path, &blank)?;
-        Ok(Self { plan, tally, dir, options, began: Instant::now(), progress, submitted: None, fault: None })
+        Ok(Self {
+            plan,
+            tally,
+            dir,
+            options,
+            began: Instant::now(),
+            progress,
+            submitted: None,
+            fault: None,
+        })
     }
 
     /// As [`Tally::record`].
@@ -94,13 +114,20 @@ impl<'a> Recorder<'a> {
         if !self.tally.record(self.plan, event) {
             return false;
         }
-        let bound = self.options.started.map(|started| started.elapsed().saturating_sub(event.at));
+        let bound = self
+            .options
+            .started
+            .map(|started| started.elapsed().saturating_sub(event.at));
         self.submitted = bound.into_iter().chain(self.submitted).min();
         if let EventKind::TestFinished { test, .. } = event.kind {
             let (entry, log_dir) = (self.tally.entry(test), &self.plan.tests[test].log_dir);
-            let pages =
-                entry.log_dir.as_ref().map_or(Ok(()), |_| pages::write_event_pages(&self.dir.path, log_dir, entry));
-            self.fault = self.fault.take().or(pages.and(self.progress.note(test, entry)).err());
+            let pages = entry.log_dir.as_ref().map_or(Ok(()), |_| {
+                pages::write_event_pages(&self.dir.path, log_dir, entry)
+            });
+            self.fault = self
+                .fault
+                .take()
+                .or(pages.and(self.progress.note(test, entry)).err());
         }
         true
     }
@@ -113,28 +140,50 @@ impl<'a> Recorder<'a> {
     /// Writes the summary and the reports. The summary is returned even if some file could not be written.
     pub fn finish(self, last_event: Duration) -> (Summary, Duration, io::Result<()>) {
         pages::write_warm_pages(&self.dir.path);
-        let (wall, folder, options) = (self.began.elapsed().max(last_event), &self.dir.path, &self.options);
-        let mut summary = self.tally.summary(self.plan, options, &self.dir.id, last_event);
+        let (wall, folder, options) = (
+            self.began.elapsed().max(last_event),
+            &self.dir.path,
+            &self.options,
+        );
+        let mut summary = self
+            .tally
+            .summary(self.plan, options, &self.dir.id, last_event);
         summary.run = RunInfo {
-            is_whole: summary.run.is_whole.map(|is_whole| is_whole && self.fault.is_none()),
+            is_whole: summary
+                .run
+                .is_whole
+                .map(|is_whole| is_whole && self.fault.is_none()),
             submitted_ms: self.submitted.map(|it| it.as_millis() as u64),
             finished_ms: Some(last_event.as_millis() as u64),
             ..summary.run
         };
-        let (earlier, offset) = (&options.earlier, options.earlier.run.finished_ms.unwrap_or(0));
+        let (earlier, offset) = (
+            &options.earlier,
+            options.earlier.run.finished_ms.unwrap_or(0),
+        );
         for stint in summary.tests.iter_mut().flat_map(|test| &mut test.timeline) {
             (stint.start_ms, stint.end_ms) = (stint.start_ms + offset, stint.end_ms + offset);
         }
         summary.tests.splice(0..0, earlier.tests.iter().cloned());
-        summary.run.notices.splice(0..0, earlier.run.notices.iter().cloned());
+        summary
+            .run
+            .notices
+            .splice(0..0, earlier.run.notices.iter().cloned());
         summary.run.duration_ms += earlier.run.duration_ms;
         summary.run.finished_ms = summary.run.finished_ms.map(|it| it + offset);
         let wall = wall + Duration::from_millis(earlier.run.wall_ms.unwrap_or(0));
         summary.run.wall_ms = Some(wall.as_millis() as u64);
-        let written =
-            write_reports(folder, &summary, &options.root, Formats { tap: options.tap, junit: options.junit })
-                .and_then(|()| self.progress.remove(folder))
-                .and(self.fault.map_or(Ok(()), Err));
+        let written = write_reports(
+            folder,
+            &summary,
+            &options.root,
+            Formats {
+                tap: options.tap,
+                junit: options.junit,
+            },
+        )
+        .and_then(|()| self.progress.remove(folder))
+        .and(self.fault.map_or(Ok(()), Err));
         (summary, wall, written)
     }
 }

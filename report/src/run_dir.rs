@@ -30,7 +30,9 @@ pub struct RunDir {
 impl RunDir {
     /// A name for a new run, and the id in it.
     pub fn new_name() -> (String, String) {
-        let id: String = std::iter::repeat_with(fastrand::lowercase).take(8).collect();
+        let id: String = std::iter::repeat_with(fastrand::lowercase)
+            .take(8)
+            .collect();
         (Self::name_for(&id), id)
     }
 
@@ -42,11 +44,18 @@ impl RunDir {
     pub fn adopt(out: &Path, folder: &Path, id: &str) -> io::Result<()> {
         fs::create_dir_all(out).map_err(at_path(out))?;
         let (out, folder) = (out.canonicalize()?, folder.canonicalize()?);
-        let own_name = folder.strip_prefix(&out).ok().and_then(Path::to_str).filter(|it| Self::id_in(it).is_some());
+        let own_name = folder
+            .strip_prefix(&out)
+            .ok()
+            .and_then(Path::to_str)
+            .filter(|it| Self::id_in(it).is_some());
         if let Some(name) = own_name {
             return point_link(&out, LATEST, name);
         }
-        for stale in StoredRun::names(&out)?.into_iter().filter(|name| Self::id_in(name) == Some(id)) {
+        for stale in StoredRun::names(&out)?
+            .into_iter()
+            .filter(|name| Self::id_in(name) == Some(id))
+        {
             // Only a link can be removed like this.
             let _ = fs::remove_file(out.join(stale));
         }
@@ -59,13 +68,17 @@ impl RunDir {
 
     /// `None` unless this is a run's name, and no more.
     pub fn id_in(name: &str) -> Option<&str> {
-        name.rsplit('-').next().filter(|_| StoredRun::is_run_name(name) && !name.contains('/'))
+        name.rsplit('-')
+            .next()
+            .filter(|_| StoredRun::is_run_name(name) && !name.contains('/'))
     }
 
     /// As [`Self::create`], in place of what an earlier client left of the same run.
     pub fn replace(path: &Path) -> io::Result<Self> {
         if is_locked(path) {
-            return Err(io::Error::other("another relux is writing this run there; --out names another folder"));
+            return Err(io::Error::other(
+                "another relux is writing this run there; --out names another folder",
+            ));
         }
         remove_folder(path).and_then(|()| Self::create(path))
     }
@@ -73,8 +86,14 @@ impl RunDir {
     /// Makes the directory, and points the `latest` beside it at it.
     pub fn create(path: &Path) -> io::Result<Self> {
         let (out, path) = (path.parent().unwrap_or(path), path.to_owned());
-        let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
-        let id = Self::id_in(&name).ok_or_else(|| io::Error::other("that is not a run's name"))?.to_owned();
+        let name = path
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned();
+        let id = Self::id_in(&name)
+            .ok_or_else(|| io::Error::other("that is not a run's name"))?
+            .to_owned();
         fs::create_dir_all(out)?;
         fs::create_dir(&path)?;
         let dir = Self::occupy(&path, id)?;
@@ -87,25 +106,36 @@ impl RunDir {
         let lock = File::open(path)?;
         // Some network file systems have no locks. A run must not fail for that.
         let _ = lock.try_lock();
-        Ok(Self { path: path.to_owned(), id, _lock: lock })
+        Ok(Self {
+            path: path.to_owned(),
+            id,
+            _lock: lock,
+        })
     }
 }
 
 /// The way from the folder `from` to `to`. Both are absolute, and without links.
 pub(crate) fn relative(from: &Path, to: &Path) -> PathBuf {
     let shared = from.iter().zip(to).take_while(|(a, b)| a == b).count();
-    from.iter().skip(shared).map(|_| "..".as_ref()).chain(to.iter().skip(shared)).collect()
+    from.iter()
+        .skip(shared)
+        .map(|_| "..".as_ref())
+        .chain(to.iter().skip(shared))
+        .collect()
 }
 
 pub(crate) fn is_locked(folder: &Path) -> bool {
-    File::open(folder).is_ok_and(|folder| matches!(folder.try_lock_shared(), Err(fs::TryLockError::WouldBlock)))
+    File::open(folder)
+        .is_ok_and(|folder| matches!(folder.try_lock_shared(), Err(fs::TryLockError::WouldBlock)))
 }
 
 /// The link is relative, so that it survives a move, and is swapped in one step, since runs may start together.
 pub(crate) fn point_link(out: &Path, link: &str, name: &str) -> io::Result<()> {
     let (new, latest) = (out.join(format!(".{link}-{name}")), out.join(link));
     symlink(name, &new)?;
-    fs::rename(&new, &latest).inspect_err(|_| drop(fs::remove_file(&new))).map_err(at_path(&latest))
+    fs::rename(&new, &latest)
+        .inspect_err(|_| drop(fs::remove_file(&new)))
+        .map_err(at_path(&latest))
 }
 
 /// A run directory on disk, of this tool or the original.
@@ -124,12 +154,21 @@ impl StoredRun {
 
     fn open(out: &Path, name: String) -> Self {
         let path = out.join(&name);
-        Self { summary: Summary::read(&path).ok(), path, name }
+        Self {
+            summary: Summary::read(&path).ok(),
+            path,
+            name,
+        }
     }
 
     fn names(out: &Path) -> io::Result<Vec<String>> {
-        let entries = fs::read_dir(out).map_err(at_path(out))?.flatten().filter(|entry| entry.path().is_dir());
-        let mut names: Vec<String> = entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
+        let entries = fs::read_dir(out)
+            .map_err(at_path(out))?
+            .flatten()
+            .filter(|entry| entry.path().is_dir());
+        let mut names: Vec<String> = entries
+            .filter_map(|entry| entry.file_name().into_string().ok())
+            .collect();
         names.retain(|name| Self::is_run_name(name));
         names.sort();
         Ok(names)
@@ -149,8 +188,14 @@ impl StoredRun {
     pub fn list(out: &Path, last: usize) -> io::Result<Vec<Self>> {
         let names = Self::names(out)?;
         // Names of one second sort by their random id, so all of the oldest second are read and put in order.
-        let oldest = names.get(names.len().saturating_sub(last)).map(|name| stamp(name).to_owned());
-        let wanted = names.into_iter().filter(|name| oldest.as_deref().is_some_and(|oldest| stamp(name) >= oldest));
+        let oldest = names
+            .get(names.len().saturating_sub(last))
+            .map(|name| stamp(name).to_owned());
+        let wanted = names.into_iter().filter(|name| {
+            oldest
+                .as_deref()
+                .is_some_and(|oldest| stamp(name) >= oldest)
+        });
         let mut runs: Vec<Self> = wanted.map(|name| Self::open(out, name)).collect();
         runs.sort_by_cached_key(|run| (stamp(&run.name).to_owned(), run.ended()));
         Ok(runs.split_off(runs.len().saturating_sub(last)))
@@ -159,20 +204,35 @@ impl StoredRun {
     /// The run that `latest` points at if it has a summary, or else the newest that has one.
     pub fn latest_finished(out: &Path) -> Option<Self> {
         let target = fs::read_link(out.join(LATEST)).ok();
-        let named = target.and_then(|target| Some(Self::open(out, target.file_name()?.to_str()?.to_owned())));
+        let named = target
+            .and_then(|target| Some(Self::open(out, target.file_name()?.to_str()?.to_owned())));
         // A run that was downloaded or merged may lie there itself, or the link may lead out of the folder.
-        let named = named.filter(|run| run.path.exists()).or_else(|| Some(Self::open(out, LATEST.to_owned())));
-        let newest = || Self::list(out, usize::MAX).ok()?.into_iter().rfind(|run| run.summary.is_some());
+        let named = named
+            .filter(|run| run.path.exists())
+            .or_else(|| Some(Self::open(out, LATEST.to_owned())));
+        let newest = || {
+            Self::list(out, usize::MAX)
+                .ok()?
+                .into_iter()
+                .rfind(|run| run.summary.is_some())
+        };
         named.filter(|run| run.summary.is_some()).or_else(newest)
     }
 
     /// Gives each test its duration in the newest of the last few runs that measured it.
     pub fn recall_durations(out: &Path, tests: &mut [PlannedTest]) {
-        for name in Self::names(out).unwrap_or_default().iter().rev().take(RUNS_TO_RECALL) {
+        for name in Self::names(out)
+            .unwrap_or_default()
+            .iter()
+            .rev()
+            .take(RUNS_TO_RECALL)
+        {
             if tests.iter().all(|test| test.recorded.is_some()) {
                 break;
             }
-            Summary::read(&out.join(name)).unwrap_or_default().lend_durations(tests);
+            Summary::read(&out.join(name))
+                .unwrap_or_default()
+                .lend_durations(tests);
         }
     }
 
@@ -181,11 +241,15 @@ impl StoredRun {
     }
 
     pub fn started(&self) -> Option<DateTime<Utc>> {
-        NaiveDateTime::parse_from_str(stamp(&self.name), STAMP).ok().map(|time| time.and_utc())
+        NaiveDateTime::parse_from_str(stamp(&self.name), STAMP)
+            .ok()
+            .map(|time| time.and_utc())
     }
 
     pub fn ended(&self) -> Option<DateTime<Utc>> {
-        DateTime::parse_from_rfc3339(&self.summary.as_ref()?.run.timestamp).ok().map(|time| time.to_utc())
+        DateTime::parse_from_rfc3339(&self.summary.as_ref()?.run.timestamp)
+            .ok()
+            .map(|time| time.to_utc())
     }
 
     pub fn is_under_way(&self) -> bool {
@@ -193,8 +257,12 @@ impl StoredRun {
     }
 
     pub fn remove(&self) -> io::Result<()> {
-        if self.path.is_symlink() { fs::remove_file(&self.path) } else { remove_folder(&self.path) }
-            .map_err(at_path(&self.path))
+        if self.path.is_symlink() {
+            fs::remove_file(&self.path)
+        } else {
+            remove_folder(&self.path)
+        }
+        .map_err(at_path(&self.path))
     }
 
     /// Points `latest` at the newest run, or removes it, if what it pointed at is gone.

@@ -26,11 +26,15 @@ impl FromStr for Shard {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let numbers = text.split_once('/').and_then(|(k, n)| k.trim().parse().ok().zip(n.trim().parse().ok()));
+        let numbers = text
+            .split_once('/')
+            .and_then(|(k, n)| k.trim().parse().ok().zip(n.trim().parse().ok()));
         let shard = numbers.map(|(number, of)| Self { number, of });
         shard
             .filter(|it| (1..=it.of).contains(&it.number) && it.of <= MAX_SHARDS)
-            .ok_or_else(|| format!("expected K/N, such as 2/4, with K from 1 to N, and N at most {MAX_SHARDS}"))
+            .ok_or_else(|| {
+                format!("expected K/N, such as 2/4, with K from 1 to N, and N at most {MAX_SHARDS}")
+            })
     }
 }
 
@@ -70,12 +74,20 @@ impl Durations {
             path: String,
             mean_ms: f64,
         }
-        let file: File = toml::from_str(text).map_err(|error| error.to_string().trim_end().to_owned())?;
-        Ok(Self(file.tests.into_iter().map(|row| (row.path, u64::from(row.mean_ms as u32).max(1))).collect()))
+        let file: File =
+            toml::from_str(text).map_err(|error| error.to_string().trim_end().to_owned())?;
+        Ok(Self(
+            file.tests
+                .into_iter()
+                .map(|row| (row.path, u64::from(row.mean_ms as u32).max(1)))
+                .collect(),
+        ))
     }
 
     pub fn of(&self, test: &PlannedTest) -> Option<u64> {
-        self.0.get(&format!("{}/{}", test.path, slug(&test.name))).copied()
+        self.0
+            .get(&format!("{}/{}", test.path, slug(&test.name)))
+            .copied()
     }
 }
 
@@ -102,14 +114,20 @@ impl Roster {
 
     /// The heaviest group of tests goes first, each to the shard that is lightest so far.
     pub fn cut(plan: &Plan, shards: usize, durations: &Durations) -> Self {
-        let (weights, name) = (weights(&plan.tests, durations), |test: &TestIndex| identity(&plan.tests[*test]));
+        let (weights, name) = (weights(&plan.tests, durations), |test: &TestIndex| {
+            identity(&plan.tests[*test])
+        });
         let weight = |group: &[TestIndex]| group.iter().map(|&test| weights[test]).sum::<u64>();
         let mut groups = tied_together(plan);
         groups.sort_by_cached_key(|group| (Reverse(weight(group)), group.iter().map(name).min()));
-        let mut loads: BinaryHeap<_> = (1..=shards.min(groups.len())).map(|shard| Reverse((0, shard))).collect();
+        let mut loads: BinaryHeap<_> = (1..=shards.min(groups.len()))
+            .map(|shard| Reverse((0, shard)))
+            .collect();
         let mut homes = vec![1; plan.tests.len()];
         for group in groups {
-            let Some(Reverse((load, shard))) = loads.pop() else { break };
+            let Some(Reverse((load, shard))) = loads.pop() else {
+                break;
+            };
             group.iter().for_each(|&test| homes[test] = shard);
             loads.push(Reverse((load + weight(&group), shard)));
         }
@@ -119,11 +137,17 @@ impl Roster {
             position: test.position,
             shard,
         };
-        Self { format_version: Self::FORMAT_VERSION, shards, tests: plan.tests.iter().zip(homes).map(listed).collect() }
+        Self {
+            format_version: Self::FORMAT_VERSION,
+            shards,
+            tests: plan.tests.iter().zip(homes).map(listed).collect(),
+        }
     }
 
     pub fn tests_of(&self, shard: Shard) -> impl Iterator<Item = &Listed> {
-        self.tests.iter().filter(move |test| test.shard == shard.number)
+        self.tests
+            .iter()
+            .filter(move |test| test.shard == shard.number)
     }
 }
 
@@ -135,16 +159,25 @@ fn identity(test: &PlannedTest) -> (&str, &str) {
 /// counts 1, and 1 more for each effect that it has to set up.
 fn weights(tests: &[PlannedTest], durations: &Durations) -> Vec<u64> {
     let mut sums: HashMap<Option<&BTreeSet<String>>, (u64, u64)> = HashMap::new();
-    for (test, ms) in tests.iter().filter_map(|test| Some((test, durations.of(test)?))) {
+    for (test, ms) in tests
+        .iter()
+        .filter_map(|test| Some((test, durations.of(test)?)))
+    {
         for kind in [Some(&test.needs.effects), None] {
             let (sum, count) = sums.entry(kind).or_default();
             (*sum, *count) = (*sum + ms, *count + 1);
         }
     }
     let mean = |kind| sums.get(&kind).map(|(sum, count)| sum / count);
-    let by_effects = |test: &PlannedTest| 1 + test.needs.effects.difference(&test.needs.warm).count() as u64;
-    let weight =
-        |test| durations.of(test).or(mean(Some(&test.needs.effects))).or(mean(None)).unwrap_or(by_effects(test));
+    let by_effects =
+        |test: &PlannedTest| 1 + test.needs.effects.difference(&test.needs.warm).count() as u64;
+    let weight = |test| {
+        durations
+            .of(test)
+            .or(mean(Some(&test.needs.effects)))
+            .or(mean(None))
+            .unwrap_or(by_effects(test))
+    };
     tests.iter().map(weight).collect()
 }
 
@@ -166,18 +199,44 @@ fn tied_together(plan: &Plan) -> Vec<Vec<TestIndex>> {
     }
     let (mut ties, mut awaited) = (Vec::new(), BTreeSet::new());
     for (index, test) in plan.tests.iter().enumerate() {
-        let gates = test.after.iter().copied().filter(|&gate| !plan.gates[gate].is_empty());
+        let gates = test
+            .after
+            .iter()
+            .copied()
+            .filter(|&gate| !plan.gates[gate].is_empty());
         awaited.extend(gates.clone());
-        let warm = test.needs.effects.intersection(&test.needs.warm).map(|effect| Tie::Warm(effect));
-        ties.extend(gates.map(Tie::Gate).chain(warm).chain([Tie::Name(identity(test))]).map(|tie| (index, tie)));
+        let warm = test
+            .needs
+            .effects
+            .intersection(&test.needs.warm)
+            .map(|effect| Tie::Warm(effect));
+        ties.extend(
+            gates
+                .map(Tie::Gate)
+                .chain(warm)
+                .chain([Tie::Name(identity(test))])
+                .map(|tie| (index, tie)),
+        );
     }
-    ties.extend(awaited.into_iter().flat_map(|gate| plan.gates[gate].iter().map(move |&test| (test, Tie::Gate(gate)))));
+    ties.extend(awaited.into_iter().flat_map(|gate| {
+        plan.gates[gate]
+            .iter()
+            .map(move |&test| (test, Tie::Gate(gate)))
+    }));
     let (mut leaders, mut first_with) = (Vec::from_iter(0..plan.tests.len()), HashMap::new());
     for (test, tie) in ties {
-        let (own, other) = (leader(&mut leaders, test), leader(&mut leaders, *first_with.entry(tie).or_insert(test)));
+        let (own, other) = (
+            leader(&mut leaders, test),
+            leader(&mut leaders, *first_with.entry(tie).or_insert(test)),
+        );
         leaders[own] = other;
     }
     let mut groups: BTreeMap<TestIndex, Vec<TestIndex>> = BTreeMap::new();
-    (0..plan.tests.len()).for_each(|test| groups.entry(leader(&mut leaders, test)).or_default().push(test));
+    (0..plan.tests.len()).for_each(|test| {
+        groups
+            .entry(leader(&mut leaders, test))
+            .or_default()
+            .push(test)
+    });
     groups.into_values().collect()
 }

@@ -63,10 +63,18 @@ pub(crate) struct Shell {
 
 /// `None` for a log that is missing, cut short, or the original tool's.
 pub(crate) fn read_steps(folder: &Path, mut take: impl FnMut(Record)) -> Option<Trailer> {
-    let (mut reader, mut line) = (BufReader::new(open_plain(&folder.join(log::FILE_NAME)).ok()?), String::new());
+    let (mut reader, mut line) = (
+        BufReader::new(open_plain(&folder.join(log::FILE_NAME)).ok()?),
+        String::new(),
+    );
     loop {
         line.clear();
-        reader.by_ref().take(MAX_EVENT_LINE).read_line(&mut line).ok().filter(|&length| length > 0)?;
+        reader
+            .by_ref()
+            .take(MAX_EVENT_LINE)
+            .read_line(&mut line)
+            .ok()
+            .filter(|&length| length > 0)?;
         if let Some(rest) = line.strip_prefix("],") {
             return serde_json::from_str(&format!("{{{rest}")).ok();
         } else if let Ok(record) = serde_json::from_str(line.trim_end().trim_end_matches(',')) {

@@ -87,15 +87,28 @@ pub struct Origin {
 impl RunInfo {
     /// For the original tool, which records only the end, it is an estimate.
     pub fn start_time(&self) -> DateTime<Utc> {
-        let read = |text: &str| DateTime::parse_from_rfc3339(text).ok().map(|time| time.to_utc());
-        let took = TimeDelta::try_milliseconds(self.duration_ms.try_into().unwrap_or(0)).unwrap_or_default();
+        let read = |text: &str| {
+            DateTime::parse_from_rfc3339(text)
+                .ok()
+                .map(|time| time.to_utc())
+        };
+        let took = TimeDelta::try_milliseconds(self.duration_ms.try_into().unwrap_or(0))
+            .unwrap_or_default();
         let estimate = || read(&self.timestamp)?.checked_sub_signed(took);
-        self.origin.started.as_deref().and_then(read).or_else(estimate).unwrap_or_default()
+        self.origin
+            .started
+            .as_deref()
+            .and_then(read)
+            .or_else(estimate)
+            .unwrap_or_default()
     }
 
     /// What to call it among the other parts of a merge.
     pub fn title(&self) -> String {
-        self.origin.shard.map_or_else(|| format!("run {}", self.run_id), |shard| format!("shard {shard}"))
+        self.origin.shard.map_or_else(
+            || format!("run {}", self.run_id),
+            |shard| format!("shard {shard}"),
+        )
     }
 }
 
@@ -113,8 +126,14 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    pub const ALL: [Self; 6] =
-        [Self::Fail, Self::Incomplete, Self::Cancelled, Self::Invalid, Self::Skipped, Self::Pass];
+    pub const ALL: [Self; 6] = [
+        Self::Fail,
+        Self::Incomplete,
+        Self::Cancelled,
+        Self::Invalid,
+        Self::Skipped,
+        Self::Pass,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -234,7 +253,10 @@ impl TestEntry {
 
     /// Its page, as it stands in a link from the run directory.
     pub(crate) fn link(&self) -> Option<String> {
-        self.page.clone().or_else(|| Some(format!("{}/{}", self.log_dir.as_ref()?, crate::EVENT_PAGE))).map(crate::href)
+        self.page
+            .clone()
+            .or_else(|| Some(format!("{}/{}", self.log_dir.as_ref()?, crate::EVENT_PAGE)))
+            .map(crate::href)
     }
 
     /// Its file without the extension, as JUnit's class name.
@@ -245,8 +267,12 @@ impl TestEntry {
     /// Why it did not pass, in one line.
     pub fn explanation(&self) -> Option<String> {
         let cancelled = || Some(format!("cancelled: {}", self.cancellation_reason.as_ref()?));
-        let why =
-            self.failure_summary.clone().or_else(cancelled).or(self.detail.clone()).or(self.skip_reason.clone())?;
+        let why = self
+            .failure_summary
+            .clone()
+            .or_else(cancelled)
+            .or(self.detail.clone())
+            .or(self.skip_reason.clone())?;
         let waiver = self.warnings.first().filter(|_| self.is_waived());
         Some(waiver.map_or_else(|| why.clone(), |waiver| format!("{waiver}; {why}")))
     }
@@ -254,14 +280,21 @@ impl TestEntry {
     /// What to expect of it next time, as [`relux_protocol::verdict::Outcome::typical_duration`].
     pub fn typical_duration(&self) -> Option<Duration> {
         let overran = self.cancellation_reason.as_deref() == Some("test-timeout");
-        (overran || matches!(self.outcome, Outcome::Pass | Outcome::Fail))
-            .then(|| Duration::from_millis(self.duration_ms.saturating_sub(self.warm_setup_ms.unwrap_or(0))))
+        (overran || matches!(self.outcome, Outcome::Pass | Outcome::Fail)).then(|| {
+            Duration::from_millis(
+                self.duration_ms
+                    .saturating_sub(self.warm_setup_ms.unwrap_or(0)),
+            )
+        })
     }
 
     /// Whether the run was stopped before this test's turn, or a prerequisite did not pass.
     pub fn was_not_started(&self) -> bool {
         self.outcome == Outcome::Skipped
-            && self.skip_reason.as_ref().is_some_and(|reason| reason != "skipped" && reason != WAIVED)
+            && self
+                .skip_reason
+                .as_ref()
+                .is_some_and(|reason| reason != "skipped" && reason != WAIVED)
     }
 
     pub fn is_waived(&self) -> bool {
@@ -270,26 +303,53 @@ impl TestEntry {
 
     /// How many of its results in other runs were failures, if it has passed since.
     pub fn failures_overcome(&self) -> u32 {
-        let has_failed =
-            |it: &&Self| it.outcome == Outcome::Fail || it.cancellation_reason.as_deref() == Some("test-timeout");
-        if self.outcome == Outcome::Pass { self.earlier.iter().filter(has_failed).count() as u32 } else { 0 }
+        let has_failed = |it: &&Self| {
+            it.outcome == Outcome::Fail || it.cancellation_reason.as_deref() == Some("test-timeout")
+        };
+        if self.outcome == Outcome::Pass {
+            self.earlier.iter().filter(has_failed).count() as u32
+        } else {
+            0
+        }
     }
 
     /// Undoes what a merge has added to its counts.
     pub fn in_its_own_run(&self) -> Self {
-        let attempts = self.earlier.iter().fold(self.attempts, |left, it| left.saturating_sub(it.attempts));
+        let attempts = self
+            .earlier
+            .iter()
+            .fold(self.attempts, |left, it| left.saturating_sub(it.attempts));
         let flaky_retries = self.flaky_retries.saturating_sub(self.failures_overcome());
-        Self { attempts, flaky_retries, earlier: Vec::new(), ..self.clone() }
+        Self {
+            attempts,
+            flaky_retries,
+            earlier: Vec::new(),
+            ..self.clone()
+        }
     }
 
     /// Brings an entry of Relux 0.4 up to date: it has no `cancelled` and no `log_dir`.
     fn modernise(&mut self) {
-        let overran = self.failure_summary.as_ref().is_some_and(|it| it.starts_with("runtime error: test timeout ("));
-        if self.outcome == Outcome::Fail && (overran || self.failure_type.as_deref() == Some("Cancelled")) {
+        let overran = self
+            .failure_summary
+            .as_ref()
+            .is_some_and(|it| it.starts_with("runtime error: test timeout ("));
+        if self.outcome == Outcome::Fail
+            && (overran || self.failure_type.as_deref() == Some("Cancelled"))
+        {
             self.outcome = Outcome::Cancelled;
         }
-        if self.log_dir.is_none() && matches!(self.outcome, Outcome::Pass | Outcome::Fail | Outcome::Cancelled) {
-            self.log_dir = Some(format!("logs/relux/tests/{}/{}", self.module(), slug(&self.name)));
+        if self.log_dir.is_none()
+            && matches!(
+                self.outcome,
+                Outcome::Pass | Outcome::Fail | Outcome::Cancelled
+            )
+        {
+            self.log_dir = Some(format!(
+                "logs/relux/tests/{}/{}",
+                self.module(),
+                slug(&self.name)
+            ));
         }
     }
 }
@@ -298,51 +358,81 @@ impl Summary {
     pub fn read(run_dir: &Path) -> io::Result<Self> {
         let path = run_dir.join(FILE_NAME);
         let parse = |text: String| toml::from_str::<Self>(&text).map_err(io::Error::other);
-        let mut summary = fs::read_to_string(&path).and_then(parse).map_err(at_path(&path))?;
+        let mut summary = fs::read_to_string(&path)
+            .and_then(parse)
+            .map_err(at_path(&path))?;
         match summary.run.format_version {
             0 => summary.tests.iter_mut().for_each(TestEntry::modernise),
             FORMAT_VERSION => {}
-            _ => return Err(at_path(&path)(io::Error::other("a later version of relux wrote it"))),
+            _ => {
+                return Err(at_path(&path)(io::Error::other(
+                    "a later version of relux wrote it",
+                )));
+            }
         }
         Ok(summary)
     }
 
     /// A reader finds the whole file or none.
     pub fn write(&self, run_dir: &Path) -> io::Result<()> {
-        let (path, partial) = (run_dir.join(FILE_NAME), run_dir.join(format!("{FILE_NAME}.partial")));
+        let (path, partial) = (
+            run_dir.join(FILE_NAME),
+            run_dir.join(format!("{FILE_NAME}.partial")),
+        );
         let text = toml::to_string(self).map_err(io::Error::other)?;
-        fs::write(&partial, text).and_then(|()| fs::rename(&partial, &path)).map_err(at_path(&path))
+        fs::write(&partial, text)
+            .and_then(|()| fs::rename(&partial, &path))
+            .map_err(at_path(&path))
     }
 
     /// Gives each of `tests` that has no duration yet the one that it had in this run.
     pub fn lend_durations(&self, tests: &mut [PlannedTest]) {
-        let known: HashMap<_, _> =
-            self.tests.iter().filter_map(|it| Some(((&it.path, &it.name), it.typical_duration()?))).collect();
+        let known: HashMap<_, _> = self
+            .tests
+            .iter()
+            .filter_map(|it| Some(((&it.path, &it.name), it.typical_duration()?)))
+            .collect();
         for test in tests.iter_mut().filter(|test| test.recorded.is_none()) {
             test.recorded = known.get(&(&test.path, &test.name)).copied();
         }
     }
 
     pub fn count(&self, outcome: Outcome) -> usize {
-        self.tests.iter().filter(|test| test.outcome == outcome).count()
+        self.tests
+            .iter()
+            .filter(|test| test.outcome == outcome)
+            .count()
     }
 
     /// `Ok` only if every selected test passed, or was skipped by a condition of its own.
     pub fn status(&self) -> Status {
-        if self.count(Outcome::Incomplete) > 0 { Status::Incomplete } else { self.status_of_the_rest() }
+        if self.count(Outcome::Incomplete) > 0 {
+            Status::Incomplete
+        } else {
+            self.status_of_the_rest()
+        }
     }
 
     /// As if the tests without a verdict had not been selected.
     pub fn status_of_the_rest(&self) -> Status {
         let is_fine = |test: &TestEntry| {
-            matches!(test.outcome, Outcome::Pass | Outcome::Skipped | Outcome::Incomplete) && !test.was_not_started()
+            matches!(
+                test.outcome,
+                Outcome::Pass | Outcome::Skipped | Outcome::Incomplete
+            ) && !test.was_not_started()
         };
-        if self.rejected.is_empty() && self.tests.iter().all(is_fine) { Status::Ok } else { Status::Failed }
+        if self.rejected.is_empty() && self.tests.iter().all(is_fine) {
+            Status::Ok
+        } else {
+            Status::Failed
+        }
     }
 
     /// Every test's results, those that were superseded included.
     pub fn results(&self) -> impl Iterator<Item = &TestEntry> {
-        self.tests.iter().flat_map(|test| test.earlier.iter().chain([test]))
+        self.tests
+            .iter()
+            .flat_map(|test| test.earlier.iter().chain([test]))
     }
 }
 
@@ -356,15 +446,38 @@ mod tests {
             skip_reason: Some(why.into()),
             ..Default::default()
         };
-        let rejected = vec![RejectedFile { path: "a.relux".into(), message: "bad".into() }; rejected];
-        Summary { tests: tests.iter().map(entry).collect(), rejected, ..Summary::default() }.status()
+        let rejected = vec![
+            RejectedFile {
+                path: "a.relux".into(),
+                message: "bad".into()
+            };
+            rejected
+        ];
+        Summary {
+            tests: tests.iter().map(entry).collect(),
+            rejected,
+            ..Summary::default()
+        }
+        .status()
     }
 
     #[test]
     fn a_run_is_green_only_if_nothing_was_left_out() {
-        assert_eq!(status(&[(Outcome::Pass, ""), (Outcome::Skipped, "skipped")], 0), Status::Ok);
-        assert_eq!(status(&[(Outcome::Pass, ""), (Outcome::Skipped, "suite timeout")], 0), Status::Failed);
+        assert_eq!(
+            status(&[(Outcome::Pass, ""), (Outcome::Skipped, "skipped")], 0),
+            Status::Ok
+        );
+        assert_eq!(
+            status(
+                &[(Outcome::Pass, ""), (Outcome::Skipped, "suite timeout")],
+                0
+            ),
+            Status::Failed
+        );
         assert_eq!(status(&[(Outcome::Pass, "")], 1), Status::Failed);
-        assert_eq!(status(&[(Outcome::Fail, ""), (Outcome::Incomplete, "")], 0), Status::Incomplete);
+        assert_eq!(
+            status(&[(Outcome::Fail, ""), (Outcome::Incomplete, "")], 0),
+            Status::Incomplete
+        );
     }
 }

@@ -51,19 +51,35 @@ impl Tally {
 
     /// Returns false, and does nothing, for an event about a test that is unknown or already has its verdict.
     pub fn record(&mut self, plan: &Plan, Event { at, kind }: &Event) -> bool {
-        if kind.test().is_some_and(|test| self.has_verdict.get(test) != Some(&false)) {
+        if kind
+            .test()
+            .is_some_and(|test| self.has_verdict.get(test) != Some(&false))
+        {
             return false;
         }
         let now = at.as_millis() as u64;
         match kind {
-            EventKind::Notice(text) if self.notices.len() < MAX_NOTICES => self.notices.push(text.clone()),
-            EventKind::TestStarted { test, place, lease, .. } => {
+            EventKind::Notice(text) if self.notices.len() < MAX_NOTICES => {
+                self.notices.push(text.clone())
+            }
+            EventKind::TestStarted {
+                test, place, lease, ..
+            } => {
                 // A slot goes on to its next test while the logs of the last are still on their way.
-                if let Some(earlier) = self.in_slot.insert(place.clone(), *test).filter(|&it| !self.has_verdict[it]) {
+                if let Some(earlier) = self
+                    .in_slot
+                    .insert(place.clone(), *test)
+                    .filter(|&it| !self.has_verdict[it])
+                {
                     let here = |stint: &&mut Stint| {
-                        stint.end_ms == RUNNING && (&stint.agent, stint.slot) == (&place.agent, place.slot)
+                        stint.end_ms == RUNNING
+                            && (&stint.agent, stint.slot) == (&place.agent, place.slot)
                     };
-                    self.tests[earlier].timeline.iter_mut().filter(here).for_each(|stint| stint.end_ms = now);
+                    self.tests[earlier]
+                        .timeline
+                        .iter_mut()
+                        .filter(here)
+                        .for_each(|stint| stint.end_ms = now);
                 }
                 let stint = Stint {
                     agent: place.agent.clone(),
@@ -83,7 +99,10 @@ impl Tally {
                 let entry = &mut self.tests[*test];
                 describe(entry, result);
                 let has_logs = result.agent.is_some()
-                    && !matches!(result.outcome.verdict, Verdict::Invalid(_) | Verdict::NotStarted(_));
+                    && !matches!(
+                        result.outcome.verdict,
+                        Verdict::Invalid(_) | Verdict::NotStarted(_)
+                    );
                 entry.log_dir = has_logs.then(|| plan.tests[*test].log_dir.to_string());
             }
             EventKind::RunFinished { stopped } => {
@@ -105,67 +124,139 @@ impl Tally {
 
     /// The tests that have no verdict yet, each with whether it is running.
     pub fn unsettled(&self) -> Vec<(TestIndex, bool)> {
-        let is_running = |test: TestIndex| self.tests[test].timeline.last().is_some_and(|stint| stint.lost.is_none());
-        (0..self.tests.len()).filter(|&test| !self.has_verdict[test]).map(|test| (test, is_running(test))).collect()
+        let is_running = |test: TestIndex| {
+            self.tests[test]
+                .timeline
+                .last()
+                .is_some_and(|stint| stint.lost.is_none())
+        };
+        (0..self.tests.len())
+            .filter(|&test| !self.has_verdict[test])
+            .map(|test| (test, is_running(test)))
+            .collect()
     }
 
     fn end_stint(&mut self, test: TestIndex, now: u64, lost: Option<&String>) {
-        if let Some(stint) = self.tests[test].timeline.last_mut().filter(|stint| stint.lost.is_none()) {
+        if let Some(stint) = self.tests[test]
+            .timeline
+            .last_mut()
+            .filter(|stint| stint.lost.is_none())
+        {
             (stint.end_ms, stint.lost) = (now.min(stint.end_ms).max(stint.start_ms), lost.cloned());
         }
     }
 
     /// The run as it stands at `now`, in the time of its events.
-    pub fn summary(&self, plan: &Plan, options: &RunOptions, run_id: &str, now: Duration) -> Summary {
+    pub fn summary(
+        &self,
+        plan: &Plan,
+        options: &RunOptions,
+        run_id: &str,
+        now: Duration,
+    ) -> Summary {
         let (mut tests, now) = (self.tests.clone(), now.as_millis() as u64);
-        let open = tests.iter_mut().flat_map(|test| &mut test.timeline).filter(|stint| stint.end_ms == RUNNING);
+        let open = tests
+            .iter_mut()
+            .flat_map(|test| &mut test.timeline)
+            .filter(|stint| stint.end_ms == RUNNING);
         open.for_each(|stint| stint.end_ms = now.max(stint.start_ms));
 
         let end = |test: &TestIndex| self.tests[*test].timeline.last().map(|stint| stint.end_ms);
-        let last_of_gate: Vec<_> = plan.gates.iter().map(|gate| gate.iter().copied().max_by_key(end)).collect();
+        let last_of_gate: Vec<_> = plan
+            .gates
+            .iter()
+            .map(|gate| gate.iter().copied().max_by_key(end))
+            .collect();
         for (entry, planned) in tests.iter_mut().zip(&plan.tests) {
-            let last = planned.after.iter().filter_map(|&gate| last_of_gate[gate]).max_by_key(end);
+            let last = planned
+                .after
+                .iter()
+                .filter_map(|&gate| last_of_gate[gate])
+                .max_by_key(end);
             entry.waited_for = last.map(|it| self.tests[it].id());
         }
         let run = RunInfo {
-            duration_ms: tests.iter().map(|test| test.duration_ms).fold(0, u64::saturating_add),
+            duration_ms: tests
+                .iter()
+                .map(|test| test.duration_ms)
+                .fold(0, u64::saturating_add),
             stopped: self.stopped.clone(),
             is_whole: Some(self.is_whole),
             notices: self.notices.clone(),
             ..options.run_info(run_id)
         };
-        Summary { run, tests, rejected: options.rejected.clone(), effects: self.costs.entries(), parts: Vec::new() }
+        Summary {
+            run,
+            tests,
+            rejected: options.rejected.clone(),
+            effects: self.costs.entries(),
+            parts: Vec::new(),
+        }
     }
 }
 
-fn describe(entry: &mut TestEntry, TestResult { outcome, agent, attempts, waiver, .. }: &TestResult) {
+fn describe(
+    entry: &mut TestEntry,
+    TestResult {
+        outcome,
+        agent,
+        attempts,
+        waiver,
+        ..
+    }: &TestResult,
+) {
     entry.duration_ms = outcome.duration.as_millis() as u64;
     entry.flaky_retries = outcome.flaky_retries;
     entry.agent = agent.clone();
     entry.facts = outcome.facts.clone();
     entry.attempts = (*attempts).max(entry.timeline.len() as u32);
-    entry.warnings = outcome.warnings.iter().map(|warning| warning.message.clone()).collect();
-    let warm = || outcome.effects.iter().filter_map(|effect| Some((effect.warm.as_ref()?, effect.setup)));
-    entry.warm_logs = Vec::from_iter(BTreeSet::from_iter(warm().map(|(warm, _)| warm.log_dir.to_string())));
-    entry.warm_setup_ms = warm().filter_map(|(_, setup)| Some(setup?.as_millis() as u64)).reduce(u64::saturating_add);
+    entry.warnings = outcome
+        .warnings
+        .iter()
+        .map(|warning| warning.message.clone())
+        .collect();
+    let warm = || {
+        outcome
+            .effects
+            .iter()
+            .filter_map(|effect| Some((effect.warm.as_ref()?, effect.setup)))
+    };
+    entry.warm_logs = Vec::from_iter(BTreeSet::from_iter(
+        warm().map(|(warm, _)| warm.log_dir.to_string()),
+    ));
+    entry.warm_setup_ms = warm()
+        .filter_map(|(_, setup)| Some(setup?.as_millis() as u64))
+        .reduce(u64::saturating_add);
     let location: Option<&Location>;
     (entry.outcome, location) = match &outcome.verdict {
         Verdict::Pass => (Outcome::Pass, None),
         Verdict::Fail(failure) => {
             entry.failure_type = Some(format!("{:?}", failure.kind));
             entry.failure_summary = Some(failure.summary.clone());
-            (entry.shell, entry.pattern, entry.matched) =
-                (failure.shell.clone(), failure.pattern.clone(), failure.matched.clone());
+            (entry.shell, entry.pattern, entry.matched) = (
+                failure.shell.clone(),
+                failure.pattern.clone(),
+                failure.matched.clone(),
+            );
             (Outcome::Fail, failure.location.as_ref())
         }
         Verdict::Cancelled { cause, at } => {
-            (entry.cancellation_reason, entry.cancellation_detail) = (Some(cause.reason().to_owned()), cause.detail());
+            (entry.cancellation_reason, entry.cancellation_detail) =
+                (Some(cause.reason().to_owned()), cause.detail());
             (Outcome::Cancelled, at.as_ref())
         }
         Verdict::Skipped(why) => {
             entry.skip_reason = Some("skipped".to_owned());
-            entry.detail = why.labels.first().map_or(&why.message, |marker| &marker.text).clone().into();
-            (Outcome::Skipped, why.labels.first().map(|marker| &marker.location))
+            entry.detail = why
+                .labels
+                .first()
+                .map_or(&why.message, |marker| &marker.text)
+                .clone()
+                .into();
+            (
+                Outcome::Skipped,
+                why.labels.first().map(|marker| &marker.location),
+            )
         }
         Verdict::NotStarted(cause) => {
             entry.skip_reason = Some(cause.skip_reason());
@@ -176,8 +267,12 @@ fn describe(entry: &mut TestEntry, TestResult { outcome, agent, attempts, waiver
             (Outcome::Skipped, None)
         }
         Verdict::Invalid(error) => {
-            (entry.skip_reason, entry.detail) = (Some("invalid".to_owned()), Some(error.message.clone()));
-            (Outcome::Invalid, error.labels.first().map(|culprit| &culprit.location))
+            (entry.skip_reason, entry.detail) =
+                (Some("invalid".to_owned()), Some(error.message.clone()));
+            (
+                Outcome::Invalid,
+                error.labels.first().map(|culprit| &culprit.location),
+            )
         }
         Verdict::Incomplete { reason } => {
             entry.detail = Some(reason.clone());

@@ -17,19 +17,35 @@ use relux_report::summary::{Origin, Outcome, Status, TestEntry};
 use relux_report::{Recorder, RunDir, RunOptions, Summary};
 
 fn config(cases: u32) -> Config {
-    Config { cases, rng_seed: RngSeed::Fixed(6), failure_persistence: None, ..Config::default() }
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(6),
+        failure_persistence: None,
+        ..Config::default()
+    }
 }
 
 /// Tests in four files, some with one name, some with effects (of which `warm` is), and some after earlier ones.
 fn plans(most: usize) -> impl Strategy<Value = Plan> {
-    let effects = prop::collection::btree_set(prop::sample::select(&["a", "b", "c", "d", "e", "warm"][..]), 0..2);
-    let test = (0..4usize, 0..30usize, effects, prop::option::weighted(0.15, any::<prop::sample::Index>()));
+    let effects = prop::collection::btree_set(
+        prop::sample::select(&["a", "b", "c", "d", "e", "warm"][..]),
+        0..2,
+    );
+    let test = (
+        0..4usize,
+        0..30usize,
+        effects,
+        prop::option::weighted(0.15, any::<prop::sample::Index>()),
+    );
     prop::collection::vec(test, 0..most).prop_map(|mut tests| {
         tests.sort_by_key(|test| test.0);
         let mut plan = Plan::default();
         for (index, (file, name, effects, after)) in tests.into_iter().enumerate() {
-            let gate = after.filter(|_| index > 0).map(|pick| plan.gates.push(vec![pick.index(index)]));
-            let effects: std::collections::BTreeSet<String> = effects.into_iter().map(str::to_owned).collect();
+            let gate = after
+                .filter(|_| index > 0)
+                .map(|pick| plan.gates.push(vec![pick.index(index)]));
+            let effects: std::collections::BTreeSet<String> =
+                effects.into_iter().map(str::to_owned).collect();
             let warm = effects.iter().filter(|it| *it == "warm").cloned().collect();
             let path = format!("f{file}.relux");
             plan.tests.push(PlannedTest {
@@ -38,7 +54,11 @@ fn plans(most: usize) -> impl Strategy<Value = Plan> {
                 position: plan.tests.iter().filter(|it| it.path == path).count(),
                 path,
                 log_dir: RelPath::new(format!("logs/f{file}/{index}")).unwrap(),
-                needs: Needs { effects, warm, ..Needs::default() },
+                needs: Needs {
+                    effects,
+                    warm,
+                    ..Needs::default()
+                },
                 after: gate.map(|()| plan.gates.len() - 1).into_iter().collect(),
                 priority: 0,
                 recorded: None,
@@ -54,7 +74,9 @@ fn verdict(kind: u8) -> Verdict {
     match kind % 6 {
         0 => Verdict::Fail(Box::default()),
         1 => Verdict::NotStarted(StopCause::Abandoned),
-        2 => Verdict::Incomplete { reason: "lost".into() },
+        2 => Verdict::Incomplete {
+            reason: "lost".into(),
+        },
         _ => Verdict::Pass,
     }
 }
@@ -70,31 +92,69 @@ impl Bench<'_> {
     fn run(&mut self, shard: Option<Shard>, kinds: &[u8], end: bool) -> PathBuf {
         self.runs += 1;
         let roster = shard.map(|shard| Roster::cut(self.plan, shard.of, &Durations::default()));
-        let is_own =
-            |index: usize| roster.as_ref().zip(shard).is_none_or(|(it, shard)| it.tests[index].shard == shard.number);
+        let is_own = |index: usize| {
+            roster
+                .as_ref()
+                .zip(shard)
+                .is_none_or(|(it, shard)| it.tests[index].shard == shard.number)
+        };
         let own = Vec::from_iter((0..self.plan.tests.len()).filter(|&index| is_own(index)));
-        let tests = own.iter().map(|&index| PlannedTest { after: Vec::new(), ..self.plan.tests[index].clone() });
-        let plan = Plan { tests: tests.collect(), ..Plan::default() };
-        let dir = RunDir::create(&self.out.join(RunDir::name_for(&format!("r{}", self.runs)))).unwrap();
+        let tests = own.iter().map(|&index| PlannedTest {
+            after: Vec::new(),
+            ..self.plan.tests[index].clone()
+        });
+        let plan = Plan {
+            tests: tests.collect(),
+            ..Plan::default()
+        };
+        let dir =
+            RunDir::create(&self.out.join(RunDir::name_for(&format!("r{}", self.runs)))).unwrap();
         let origin = Origin {
             started: Some(format!("2026-01-01T00:{:02}:00Z", 59 - self.runs % 60)),
             shard,
             ..Origin::default()
         };
-        let options = RunOptions { origin, roster, ..RunOptions::default() };
+        let options = RunOptions {
+            origin,
+            roster,
+            ..RunOptions::default()
+        };
         let mut recorder = Recorder::new(&dir, &plan, options).unwrap();
-        for (test, index) in own.into_iter().enumerate().filter(|(test, _)| end || test % 2 == 0) {
+        for (test, index) in own
+            .into_iter()
+            .enumerate()
+            .filter(|(test, _)| end || test % 2 == 0)
+        {
             let mut result = TestResult::from(verdict(kinds[index % kinds.len()]));
-            let mut record = |kind| assert!(recorder.record(&Event { at: Default::default(), kind }));
+            let mut record = |kind| {
+                assert!(recorder.record(&Event {
+                    at: Default::default(),
+                    kind
+                }))
+            };
             if matches!(result.outcome.verdict, Verdict::Pass | Verdict::Fail(_)) {
-                let (folder, place) = (dir.path.join(&plan.tests[test].log_dir), Place { agent: "a".into(), slot: 0 });
+                let (folder, place) = (
+                    dir.path.join(&plan.tests[test].log_dir),
+                    Place {
+                        agent: "a".into(),
+                        slot: 0,
+                    },
+                );
                 fs::create_dir_all(&folder).unwrap();
                 fs::write(folder.join("events.json"), r#"{"events":[],"shells":[]}"#).unwrap();
                 fs::write(folder.join("by"), format!("{} {index}", dir.id)).unwrap();
-                record(EventKind::TestStarted { test, place, lease: Lease(1), holder: Instance(1) });
+                record(EventKind::TestStarted {
+                    test,
+                    place,
+                    lease: Lease(1),
+                    holder: Instance(1),
+                });
                 result.agent = Some("a".into());
             }
-            record(EventKind::TestFinished { test, result: Box::new(result) });
+            record(EventKind::TestFinished {
+                test,
+                result: Box::new(result),
+            });
         }
         if end {
             recorder.finish(Default::default()).2.unwrap();
@@ -105,11 +165,28 @@ impl Bench<'_> {
     fn merge(&mut self, sources: &[PathBuf], link: bool) -> (PathBuf, Summary) {
         self.runs += 1;
         let target = self.out.join(format!("merged-{}", self.runs));
-        let merged = merge(&target, sources, &Options { link, ..Options::default() }).unwrap();
-        assert_eq!((&Summary::read(&target).unwrap(), merged.warnings), (&merged.summary, Vec::new()));
+        let merged = merge(
+            &target,
+            sources,
+            &Options {
+                link,
+                ..Options::default()
+            },
+        )
+        .unwrap();
+        assert_eq!(
+            (&Summary::read(&target).unwrap(), merged.warnings),
+            (&merged.summary, Vec::new())
+        );
         for test in merged.summary.results() {
-            let by = test.log_dir.as_ref().map(|it| fs::read_to_string(target.join(it).join("by")).unwrap());
-            assert!(by.is_none_or(|by| by.split(' ').next() == test.run.as_deref()), "{test:?} has another's logs");
+            let by = test
+                .log_dir
+                .as_ref()
+                .map(|it| fs::read_to_string(target.join(it).join("by")).unwrap());
+            assert!(
+                by.is_none_or(|by| by.split(' ').next() == test.run.as_deref()),
+                "{test:?} has another's logs"
+            );
         }
         (target, merged.summary)
     }

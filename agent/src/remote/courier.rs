@@ -27,16 +27,35 @@ const SPOOL_AFTER: Duration = Duration::from_millis(200);
 
 impl Agent {
     /// Spools a test's result, and sends it until it is acknowledged or its lease is void.
-    pub(super) async fn deliver_result(self: Arc<Self>, order: Order, mut message: FromAgent, packing: Packing) {
+    pub(super) async fn deliver_result(
+        self: Arc<Self>,
+        order: Order,
+        mut message: FromAgent,
+        packing: Packing,
+    ) {
         let agent = self.clone();
         let pack = spawn_blocking(move || {
             let mut packer = agent.spool.packer(order.lease);
             let (bundle, missing) = agent.pack(&packing, &mut packer)?;
-            if let FromAgent::Ended { end: AttemptEnd::Finished(outcome), .. } = &mut message {
-                let warning = |what| Warning { message: format!("of its artifacts, {what}"), location: None };
+            if let FromAgent::Ended {
+                end: AttemptEnd::Finished(outcome),
+                ..
+            } = &mut message
+            {
+                let warning = |what| Warning {
+                    message: format!("of its artifacts, {what}"),
+                    location: None,
+                };
                 outcome.warnings.extend(missing.into_iter().map(warning));
             }
-            io::Result::Ok((Spooled { order, message, bundle }, packer.into_small()))
+            io::Result::Ok((
+                Spooled {
+                    order,
+                    message,
+                    bundle,
+                },
+                packer.into_small(),
+            ))
         });
         let deliver = async {
             let (spooled, small) = timeout(PACKING_TIMEOUT, pack).await???;
@@ -55,16 +74,36 @@ impl Agent {
 
     /// For a result that an earlier process left in the spool.
     pub(super) async fn deliver_spooled(self: Arc<Self>, spooled: Spooled) {
-        self.see_through(spooled.order, self.send_until_acknowledged(&spooled, None)).await;
+        self.see_through(spooled.order, self.send_until_acknowledged(&spooled, None))
+            .await;
     }
 
-    async fn send_until_acknowledged(&self, spooled: &Spooled, small: Option<Arc<[u8]>>) -> Result<()> {
-        let (Spooled { order: Order { run, lease, .. }, message, bundle }, mut links) =
-            (spooled, self.link.subscribe());
+    async fn send_until_acknowledged(
+        &self,
+        spooled: &Spooled,
+        small: Option<Arc<[u8]>>,
+    ) -> Result<()> {
+        let (
+            Spooled {
+                order: Order { run, lease, .. },
+                message,
+                bundle,
+            },
+            mut links,
+        ) = (spooled, self.link.subscribe());
         loop {
-            let link = links.wait_for(|link| link.as_ref().is_some_and(|it| !it.is_closed())).await?.clone();
-            let Some(link) = link.filter(|_| self.ledger().held(*lease).is_some()) else { return Ok(()) };
-            let errand = Errand::Deliver { run: *run, message: message.clone(), bundle: *bundle };
+            let link = links
+                .wait_for(|link| link.as_ref().is_some_and(|it| !it.is_closed()))
+                .await?
+                .clone();
+            let Some(link) = link.filter(|_| self.ledger().held(*lease).is_some()) else {
+                return Ok(());
+            };
+            let errand = Errand::Deliver {
+                run: *run,
+                message: message.clone(),
+                bundle: *bundle,
+            };
             let sent = match &small {
                 Some(bytes) => send_small(&link, errand, bytes).await,
                 None => send(&link, errand, *bundle, self.spool.open_bundle(*lease)?).await,
@@ -75,19 +114,38 @@ impl Agent {
         }
     }
 
-    async fn see_through(&self, Order { run, lease, .. }: Order, send: impl Future<Output = Result<()>>) {
-        let sent: Result<()> =
-            with_pulse(&self.outbox, FromAgent::Alive { slot: None, lease: Some(lease) }, send).await;
+    async fn see_through(
+        &self,
+        Order { run, lease, .. }: Order,
+        send: impl Future<Output = Result<()>>,
+    ) {
+        let sent: Result<()> = with_pulse(
+            &self.outbox,
+            FromAgent::Alive {
+                slot: None,
+                lease: Some(lease),
+            },
+            send,
+        )
+        .await;
         self.spool.remove(lease);
-        match sent.map_err(|error| AttemptEnd::HostFault(format!("cannot send its files: {error:#}"))) {
+        match sent
+            .map_err(|error| AttemptEnd::HostFault(format!("cannot send its files: {error:#}")))
+        {
             Ok(()) => self.ledger().settle(lease),
-            Err(end) => drop(self.outbox.send(FromAgent::Ended { run, lease, end }.into()).await),
+            Err(end) => drop(
+                self.outbox
+                    .send(FromAgent::Ended { run, lease, end }.into())
+                    .await,
+            ),
         }
     }
 
     /// Sends a run's shared files. If the link is lost, the coordinator asks for them again.
     pub(super) async fn deliver_share(self: Arc<Self>, run: RunKey, packing: Packing) {
-        let (Some(link), agent) = (self.link.borrow().clone(), self.clone()) else { return };
+        let (Some(link), agent) = (self.link.borrow().clone(), self.clone()) else {
+            return;
+        };
         let pack = spawn_blocking(move || {
             let mut file = tempfile::tempfile_in(&agent.spool.0)?;
             let packed = agent.pack(&packing, &mut file)?;
@@ -96,12 +154,24 @@ impl Agent {
         let sent = async {
             let ((bundle, missing), file) = pack.await??;
             let fault = (!missing.is_empty()).then(|| missing.join("; "));
-            send(&link, Errand::Deliver { run, message: FromAgent::Collected { run, fault }, bundle }, bundle, file)
-                .await
+            send(
+                &link,
+                Errand::Deliver {
+                    run,
+                    message: FromAgent::Collected { run, fault },
+                    bundle,
+                },
+                bundle,
+                file,
+            )
+            .await
         };
         if let Some(error) = sent.await.err().filter(|_| !link.is_closed()) {
             let fault = Some(format!("cannot send its files: {error:#}"));
-            let _ = self.outbox.send(FromAgent::Collected { run, fault }.into()).await;
+            let _ = self
+                .outbox
+                .send(FromAgent::Collected { run, fault }.into())
+                .await;
         }
     }
 
@@ -116,7 +186,10 @@ fn refused(why: String) -> anyhow::Error {
 
 async fn send_small(link: &Link, errand: Errand, packed: &[u8]) -> Result<()> {
     let mut stream = link.open().await?;
-    stream.sender.send_bytes(&[&frame::encode(&errand)?, packed].concat()).await?;
+    stream
+        .sender
+        .send_bytes(&[&frame::encode(&errand)?, packed].concat())
+        .await?;
     stream.receiver.expect::<Receipt>().await?.map_err(refused)
 }
 

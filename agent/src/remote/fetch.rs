@@ -18,7 +18,9 @@ impl Agent {
     pub(super) async fn prepare(self: Arc<Self>, run: RunKey) -> Result<Stage> {
         let link = self.link.borrow().clone().context("the link is lost")?;
         let (job, workspace) = match self.download(&link, run).await {
-            Err(error) if error.kind() == io::ErrorKind::InvalidData => self.download(&link, run).await,
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                self.download(&link, run).await
+            }
             downloaded => downloaded,
         }
         .context("cannot fetch the suite")?;
@@ -27,9 +29,21 @@ impl Agent {
     }
 
     fn load(&self, run: RunKey, job: Job, workspace: Workspace) -> Result<Stage> {
-        let cwd = job.cwd.as_ref().map_or(Ok(workspace.root().to_owned()), |cwd| workspace.make_folder(cwd))?;
-        let own = self.config.account.variables().into_iter().chain([("PWD", cwd.clone().into())]);
-        let env = Env::new("the agent", std::env::vars_os()).with("the agent", own).with("the caller", job.env);
+        let cwd = job
+            .cwd
+            .as_ref()
+            .map_or(Ok(workspace.root().to_owned()), |cwd| {
+                workspace.make_folder(cwd)
+            })?;
+        let own = self
+            .config
+            .account
+            .variables()
+            .into_iter()
+            .chain([("PWD", cwd.clone().into())]);
+        let env = Env::new("the agent", std::env::vars_os())
+            .with("the agent", own)
+            .with("the caller", job.env);
         let suite = (self.config.loader)(workspace.root(), &cwd, &job.request, env)?;
         let setting = Setting {
             run_id: job.run_id,
@@ -44,18 +58,31 @@ impl Agent {
         };
         let stage = Stage::new(suite, setting)?;
         let inputs = Inputs::new(run, self.link.subscribe(), stage.turns.len());
-        Ok(Stage { workspace: Some(workspace), inputs: Some(inputs), ..stage })
+        Ok(Stage {
+            workspace: Some(workspace),
+            inputs: Some(inputs),
+            ..stage
+        })
     }
 
     async fn download(self: &Arc<Self>, link: &Link, run: RunKey) -> io::Result<(Job, Workspace)> {
         let mut stream = link.open().await?;
         stream.sender.send(&Errand::Download { run }).await?;
-        let job = stream.receiver.expect::<Option<Job>>().await?.ok_or_else(|| io::Error::other("the run is over"))?;
+        let job = stream
+            .receiver
+            .expect::<Option<Job>>()
+            .await?
+            .ok_or_else(|| io::Error::other("the run is over"))?;
         let agent = self.clone();
         let fetch = move |from: &mut _, to: &mut _| {
-            let (_hold, may_grow) = (agent.cache.hold(job.tree), !agent.cache.is_known_whole(&job.tree));
+            let (_hold, may_grow) = (
+                agent.cache.hold(job.tree),
+                !agent.cache.is_known_whole(&job.tree),
+            );
             let tree = files::fetch(&agent.cache, &job.tree, u64::MAX, from, to)?;
-            let workspace = agent.workspaces.create(tree, &agent.cache, &job.caller_root)?;
+            let workspace = agent
+                .workspaces
+                .create(tree, &agent.cache, &job.caller_root)?;
             if may_grow {
                 agent.cache.prune(agent.config.max_cache)?;
             }

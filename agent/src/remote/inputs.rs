@@ -20,14 +20,22 @@ pub(crate) struct Inputs {
 
 impl Inputs {
     pub(super) fn new(run: RunKey, link: watch::Receiver<Option<Link>>, tests: usize) -> Self {
-        Self { run, link, fetched: vec![OnceCell::new(); tests] }
+        Self {
+            run,
+            link,
+            fetched: vec![OnceCell::new(); tests],
+        }
     }
 
     pub async fn fetch(&self, stage: &Stage, test: TestIndex) -> io::Result<()> {
         for input in stage.suite.inputs(test) {
             let id = &stage.suite.tests()[input].id;
-            let fetched = self.fetched[input].get_or_try_init(|| self.fetch_one(stage, input)).await;
-            fetched.map_err(|error| io::Error::other(format!("cannot fetch the files of {id}: {error}")))?;
+            let fetched = self.fetched[input]
+                .get_or_try_init(|| self.fetch_one(stage, input))
+                .await;
+            fetched.map_err(|error| {
+                io::Error::other(format!("cannot fetch the files of {id}: {error}"))
+            })?;
         }
         Ok(())
     }
@@ -35,11 +43,27 @@ impl Inputs {
     async fn fetch_one(&self, stage: &Stage, test: TestIndex) -> io::Result<()> {
         // An attempt at it whose lease is void may still be writing there.
         let _turn = stage.turns[test].lock().await;
-        let link = self.link.borrow().clone().ok_or_else(|| io::Error::other("the link is lost"))?;
-        let (mut stream, folder) = (link.open().await?, stage.site.run_dir.join(&stage.suite.tests()[test].log_dir));
-        stream.sender.send(&Errand::Input { run: self.run, test, has_one: folder.is_dir() }).await?;
+        let link = self
+            .link
+            .borrow()
+            .clone()
+            .ok_or_else(|| io::Error::other("the link is lost"))?;
+        let (mut stream, folder) = (
+            link.open().await?,
+            stage.site.run_dir.join(&stage.suite.tests()[test].log_dir),
+        );
+        stream
+            .sender
+            .send(&Errand::Input {
+                run: self.run,
+                test,
+                has_one: folder.is_dir(),
+            })
+            .await?;
         let unpack = move |from: &mut _, _: &mut _| {
-            let Some(bundle) = frame::read::<Answer<Option<Bundle>>>(from)?.map_err(io::Error::other)? else {
+            let Some(bundle) =
+                frame::read::<Answer<Option<Bundle>>>(from)?.map_err(io::Error::other)?
+            else {
                 return Ok(());
             };
             remove_folder(&folder).and_then(|()| std::fs::create_dir_all(&folder))?;

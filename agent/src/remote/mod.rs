@@ -98,8 +98,18 @@ pub async fn work(
         outbox,
     );
     let serve = tokio::spawn(serve);
-    let ending = Relay::new(agent.clone(), order_sender, shutdown).run(outgoing, on_link).await;
-    let _ = tokio::time::timeout(if ending.is_ok() { Duration::MAX } else { LAST_CLEANUPS }, serve).await;
+    let ending = Relay::new(agent.clone(), order_sender, shutdown)
+        .run(outgoing, on_link)
+        .await;
+    let _ = tokio::time::timeout(
+        if ending.is_ok() {
+            Duration::MAX
+        } else {
+            LAST_CLEANUPS
+        },
+        serve,
+    )
+    .await;
     ending
 }
 
@@ -112,15 +122,25 @@ impl Agent {
         let [blobs, spool, runs] = ["blobs", "spool", "runs"].map(|name| state.join(name));
         remove_folder(&runs).map_err(at_path(&runs))?;
         // Another user may pass through to its workspaces and remove those, and no more.
-        let for_tests =
-            if config.account.is_own() { vec![(&runs, 0o700)] } else { vec![(&runs, 0o1733), (&state, 0o711)] };
-        for (folder, mode) in [(&blobs, 0o700), (&spool, 0o700)].into_iter().chain(for_tests) {
+        let for_tests = if config.account.is_own() {
+            vec![(&runs, 0o700)]
+        } else {
+            vec![(&runs, 0o1733), (&state, 0o711)]
+        };
+        for (folder, mode) in [(&blobs, 0o700), (&spool, 0o700)]
+            .into_iter()
+            .chain(for_tests)
+        {
             fs::create_dir_all(folder)
                 .and_then(|()| fs::set_permissions(folder, Permissions::from_mode(mode)))
                 .map_err(at_path(folder))?;
         }
         let advice = "give --state a folder whose parents that user may enter";
-        ensure!(config.account.run(|| runs.is_dir())?, "the --run-as user cannot reach {}; {advice}", state.display());
+        ensure!(
+            config.account.run(|| runs.is_dir())?,
+            "the --run-as user cannot reach {}; {advice}",
+            state.display()
+        );
         config.info.instance = instance(&state)?;
         Ok(Self {
             workspaces: Workspaces::new(runs, config.account.clone(), config.max_cache),
@@ -147,5 +167,9 @@ fn instance(state: &Path) -> Result<Instance> {
         write_private(&file, format!("{:032x}\n", fastrand::u128(..)).as_bytes())?;
     }
     let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-    Ok(Instance::of(&[&fs::read(&file).map_err(at_path(&file))?, &boot, state.as_os_str().as_encoded_bytes()]))
+    Ok(Instance::of(&[
+        &fs::read(&file).map_err(at_path(&file))?,
+        &boot,
+        state.as_os_str().as_encoded_bytes(),
+    ]))
 }

@@ -32,19 +32,35 @@ async fn receive_visitors(link: Link, doors: Doors) {
         let doors = doors.clone();
         tokio::spawn(async move {
             let entered = doors.enter(stream.receiver.expect().await?);
-            stream.sender.send(&entered.as_ref().map(drop).map_err(String::clone)).await?;
+            stream
+                .sender
+                .send(&entered.as_ref().map(drop).map_err(String::clone))
+                .await?;
             splice(stream.into_pipe(), entered.map_err(io::Error::other)?).await
         });
     }
 }
 
 impl Relay {
-    pub fn new(agent: Arc<Agent>, orders: mpsc::Sender<ToAgent>, shutdown: watch::Receiver<Shutdown>) -> Self {
-        Self { agent, orders, control: Mutex::new(None), shutdown }
+    pub fn new(
+        agent: Arc<Agent>,
+        orders: mpsc::Sender<ToAgent>,
+        shutdown: watch::Receiver<Shutdown>,
+    ) -> Self {
+        Self {
+            agent,
+            orders,
+            control: Mutex::new(None),
+            shutdown,
+        }
     }
 
     /// When it returns, the slots' orders end, and so they stop their tests.
-    pub async fn run(self, outgoing: mpsc::Receiver<Outgoing>, on_link: impl Fn(bool)) -> Result<()> {
+    pub async fn run(
+        self,
+        outgoing: mpsc::Receiver<Outgoing>,
+        on_link: impl Fn(bool),
+    ) -> Result<()> {
         let ending = tokio::select! {
             ending = self.stay_linked(on_link) => ending,
             () = self.speak(outgoing) => Ok(()),
@@ -58,7 +74,11 @@ impl Relay {
     }
 
     async fn asked_to(&self, level: Shutdown) {
-        let _ = self.shutdown.clone().wait_for(|asked| *asked >= level).await;
+        let _ = self
+            .shutdown
+            .clone()
+            .wait_for(|asked| *asked >= level)
+            .await;
     }
 
     async fn stay_linked(&self, on_link: impl Fn(bool)) -> Result<()> {
@@ -70,7 +90,9 @@ impl Relay {
                 () = self.drained_alone() => return Ok(()),
             };
             if link.is_tunnelled() {
-                tracing::warn!("UDP does not get through to the coordinator, so this agent uses TCP");
+                tracing::warn!(
+                    "UDP does not get through to the coordinator, so this agent uses TCP"
+                );
             }
             self.agent.link.send_replace(Some(link.clone()));
             on_link(true);
@@ -90,7 +112,10 @@ impl Relay {
             };
             tracing::warn!(%error, "lost the coordinator; the running tests go on while it is dialled again");
             on_link(false);
-            ensure!(!self.agent.config.dials_by_stdio, "lost the coordinator: {error}");
+            ensure!(
+                !self.agent.config.dials_by_stdio,
+                "lost the coordinator: {error}"
+            );
             loss = Some((Instant::now(), welcome.fence_after));
             self.agent.link.send_replace(None);
             link.close("").await;
@@ -119,16 +144,29 @@ impl Relay {
                 }
                 Err(error) => return Err(error.into()),
                 Ok((link, control)) => match self.enlist(control).await {
-                    Err(error) if may_retry() => tracing::info!(%error, "lost the coordinator again"),
-                    enlisted => return Ok(enlisted.map(|(receiver, welcome)| (link, receiver, welcome))?),
+                    Err(error) if may_retry() => {
+                        tracing::info!(%error, "lost the coordinator again")
+                    }
+                    enlisted => {
+                        return Ok(enlisted.map(|(receiver, welcome)| (link, receiver, welcome))?);
+                    }
                 },
             }
         }
     }
 
-    async fn enlist(&self, Stream { mut sender, mut receiver }: Stream) -> io::Result<(Receiver, Welcome)> {
+    async fn enlist(
+        &self,
+        Stream {
+            mut sender,
+            mut receiver,
+        }: Stream,
+    ) -> io::Result<(Receiver, Welcome)> {
         let mut control = self.control.lock().await;
-        let enlist = Enlist { info: self.agent.config.info.clone(), holdings: self.agent.ledger().holdings() };
+        let enlist = Enlist {
+            info: self.agent.config.info.clone(),
+            holdings: self.agent.ledger().holdings(),
+        };
         sender.send(&enlist).await?;
         let welcome = receiver.expect().await?;
         *control = Some(sender);
@@ -180,14 +218,22 @@ impl Relay {
             if !agent.ledger().report(&message) {
                 continue;
             }
-            let ended = if let FromAgent::Ended { lease, .. } = message { agent.ledger().held(lease) } else { None };
+            let ended = if let FromAgent::Ended { lease, .. } = message {
+                agent.ledger().held(lease)
+            } else {
+                None
+            };
             match (files, ended, &message) {
-                (Some(files), Some(order), _) => drop(tokio::spawn(agent.deliver_result(order, message, files))),
+                (Some(files), Some(order), _) => {
+                    drop(tokio::spawn(agent.deliver_result(order, message, files)))
+                }
                 (Some(files), None, FromAgent::Collected { run, .. }) => {
                     drop(tokio::spawn(agent.deliver_share(*run, files)))
                 }
                 _ => {
-                    ended.into_iter().for_each(|order| agent.ledger().settle(order.lease));
+                    ended
+                        .into_iter()
+                        .for_each(|order| agent.ledger().settle(order.lease));
                     if let Some(sender) = &mut *control
                         && let Err(error) = sender.send(&message).await
                         && let Some(link) = agent.link.send_replace(None)

@@ -35,7 +35,9 @@ impl Packer {
 impl Write for Packer {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.file.is_none() && self.bytes.len() + bytes.len() > SMALL {
-            self.file.insert(File::create(&self.path)?).write_all(&self.bytes)?;
+            self.file
+                .insert(File::create(&self.path)?)
+                .write_all(&self.bytes)?;
         }
         match &mut self.file {
             Some(file) => file.write(bytes),
@@ -54,13 +56,30 @@ impl Spool {
     }
 
     pub fn packer(&self, lease: Lease) -> Packer {
-        Packer { path: self.path(lease, "bundle"), bytes: Vec::new(), file: None }
+        Packer {
+            path: self.path(lease, "bundle"),
+            bytes: Vec::new(),
+            file: None,
+        }
     }
 
     /// `bytes` are the bundle's, unless it is in the spool already.
-    pub fn save(&self, Spooled { order, message, bundle }: &Spooled, bytes: Option<&[u8]>) -> io::Result<()> {
-        bytes.map_or(Ok(()), |bytes| fs::write(self.path(order.lease, "bundle"), bytes))?;
-        fs::write(self.path(order.lease, "result"), frame::encode(&(wire::VERSION, order, message, bundle))?)
+    pub fn save(
+        &self,
+        Spooled {
+            order,
+            message,
+            bundle,
+        }: &Spooled,
+        bytes: Option<&[u8]>,
+    ) -> io::Result<()> {
+        bytes.map_or(Ok(()), |bytes| {
+            fs::write(self.path(order.lease, "bundle"), bytes)
+        })?;
+        fs::write(
+            self.path(order.lease, "result"),
+            frame::encode(&(wire::VERSION, order, message, bundle))?,
+        )
     }
 
     pub fn open_bundle(&self, lease: Lease) -> io::Result<File> {
@@ -68,22 +87,39 @@ impl Spool {
     }
 
     pub fn remove(&self, lease: Lease) {
-        ["result", "bundle"].into_iter().for_each(|extension| drop(fs::remove_file(self.path(lease, extension))));
+        ["result", "bundle"]
+            .into_iter()
+            .for_each(|extension| drop(fs::remove_file(self.path(lease, extension))));
     }
 
     /// What an earlier process left whole. The rest is removed, and those tests run again.
     pub fn recover(&self) -> io::Result<Vec<Spooled>> {
-        let paths: Vec<PathBuf> =
-            fs::read_dir(&self.0).map_err(at_path(&self.0))?.flatten().map(|it| it.path()).collect();
+        let paths: Vec<PathBuf> = fs::read_dir(&self.0)
+            .map_err(at_path(&self.0))?
+            .flatten()
+            .map(|it| it.path())
+            .collect();
         let read = |path: &PathBuf| match frame::read(&mut File::open(path).ok()?).ok()? {
-            (wire::VERSION, order, message, bundle) => Some(Spooled { order, message, bundle }),
+            (wire::VERSION, order, message, bundle) => Some(Spooled {
+                order,
+                message,
+                bundle,
+            }),
             _ => None,
         };
-        let kept: Vec<Spooled> =
-            paths.iter().filter(|path| path.extension() == Some("result".as_ref())).filter_map(read).collect();
-        let is_kept =
-            |path: &PathBuf| kept.iter().any(|it| self.path(it.order.lease, "result") == path.with_extension("result"));
-        paths.iter().filter(|path| !is_kept(path)).try_for_each(|path| fs::remove_file(path).map_err(at_path(path)))?;
+        let kept: Vec<Spooled> = paths
+            .iter()
+            .filter(|path| path.extension() == Some("result".as_ref()))
+            .filter_map(read)
+            .collect();
+        let is_kept = |path: &PathBuf| {
+            kept.iter()
+                .any(|it| self.path(it.order.lease, "result") == path.with_extension("result"))
+        };
+        paths
+            .iter()
+            .filter(|path| !is_kept(path))
+            .try_for_each(|path| fs::remove_file(path).map_err(at_path(path)))?;
         Ok(kept)
     }
 }

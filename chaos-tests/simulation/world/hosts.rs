@@ -19,7 +19,9 @@ impl World {
     pub(super) fn obey(&mut self, number: usize, order: ToAgent) {
         match order {
             ToAgent::Prepare { run, mut probes } => {
-                probes.retain(|&test| self.hosts[&number].would_skip(&self.plans[&run].tests[test].needs));
+                probes.retain(|&test| {
+                    self.hosts[&number].would_skip(&self.plans[&run].tests[test].needs)
+                });
                 self.reply(number, FromAgent::Prepared { run, skips: probes });
             }
             ToAgent::Start(order) => self.begin_test(number, order),
@@ -29,7 +31,11 @@ impl World {
                 self.go_on(number, order.slot);
             }
             ToAgent::Recall { lease, slot } => {
-                if self.host(number).slots[slot].offer.take_if(|offer| offer.lease == lease).is_some() {
+                if self.host(number).slots[slot]
+                    .offer
+                    .take_if(|offer| offer.lease == lease)
+                    .is_some()
+                {
                     self.reply(number, FromAgent::Declined { lease });
                 }
             }
@@ -40,7 +46,10 @@ impl World {
                 self.go_on(number, slot);
             }
             ToAgent::Revoke { lease } => {
-                self.host(number).slots.iter_mut().for_each(|slot| _ = slot.offer.take_if(|it| it.lease == lease));
+                self.host(number)
+                    .slots
+                    .iter_mut()
+                    .for_each(|slot| _ = slot.offer.take_if(|it| it.lease == lease));
                 self.interrupt(number, StopCause::Abandoned, |order| order.lease == lease);
             }
             ToAgent::Stop { run, cause } if !self.hosts[&number].ignores_stop => {
@@ -48,18 +57,28 @@ impl World {
                 self.interrupt(number, cause, |order| order.run == run);
             }
             ToAgent::Collect { run } => {
-                self.require(self.hosts[&number].slots_of(run) == 0, "files were collected from a run that is alive");
+                self.require(
+                    self.hosts[&number].slots_of(run) == 0,
+                    "files were collected from a run that is alive",
+                );
                 self.reply(number, FromAgent::Collected { run, fault: None });
             }
             ToAgent::Release { run } => {
                 let is_alive = self.hosts[&number].slots_of(run) > 0;
-                self.require(!is_alive || self.has_link_faults, "a run was closed with something of it alive");
+                self.require(
+                    !is_alive || self.has_link_faults,
+                    "a run was closed with something of it alive",
+                );
                 self.interrupt(number, StopCause::Abandoned, |order| order.run == run);
             }
             ToAgent::Dismiss { fault } => {
                 let host = self.hosts.remove(&number).unwrap();
                 self.require(
-                    fault.is_some() || host.slots.iter().all(|it| it.running.or(it.warm).or(it.offer).is_none()),
+                    fault.is_some()
+                        || host
+                            .slots
+                            .iter()
+                            .all(|it| it.running.or(it.warm).or(it.offer).is_none()),
                     "a busy agent was dismissed",
                 );
             }
@@ -68,8 +87,17 @@ impl World {
     }
 
     fn interrupt(&mut self, number: usize, cause: StopCause, picks: impl Fn(&Order) -> bool) {
-        for order in self.hosts[&number].slots.clone().iter().filter_map(|slot| slot.running).filter(picks) {
-            self.at(self.now, Happening::TestEnds(number, order, Some(cause.clone())));
+        for order in self.hosts[&number]
+            .slots
+            .clone()
+            .iter()
+            .filter_map(|slot| slot.running)
+            .filter(picks)
+        {
+            self.at(
+                self.now,
+                Happening::TestEnds(number, order, Some(cause.clone())),
+            );
         }
     }
 
@@ -79,9 +107,17 @@ impl World {
         let is_free = host.slots[slot].running.is_none();
         if is_free && std::mem::take(&mut host.slots[slot].must_cool) {
             host.slots[slot].warm = None;
-            return self.reply(number, FromAgent::Cooled { slot, warnings: Vec::new() });
+            return self.reply(
+                number,
+                FromAgent::Cooled {
+                    slot,
+                    warnings: Vec::new(),
+                },
+            );
         }
-        let Some(order) = host.slots[slot].offer.take_if(|_| is_free) else { return };
+        let Some(order) = host.slots[slot].offer.take_if(|_| is_free) else {
+            return;
+        };
         if host.stopped.contains_key(&order.run) {
             return self.reply(number, FromAgent::Declined { lease: order.lease });
         }
@@ -95,35 +131,74 @@ impl World {
             before.running.is_none() && before.warm.is_none_or(|it| it.run == order.run),
             "a test went to a taken slot",
         );
-        let (plan, host, needs) = (&self.plans[&order.run], &self.hosts[&number], self.needs(order));
-        self.require(host.is_suitable(plan, needs), "a test went where it cannot run");
+        let (plan, host, needs) = (
+            &self.plans[&order.run],
+            &self.hosts[&number],
+            self.needs(order),
+        );
         self.require(
-            self.is_ready(order.run, order.test) || !self.links.values().any(|host| *host == number),
+            host.is_suitable(plan, needs),
+            "a test went where it cannot run",
+        );
+        self.require(
+            self.is_ready(order.run, order.test)
+                || !self.links.values().any(|host| *host == number),
             "a test began before its prerequisites, or after its verdict",
         );
-        self.require(self.has_room(host, order.run), "an agent got more of a run than its jobs allow");
+        self.require(
+            self.has_room(host, order.run),
+            "an agent got more of a run than its jobs allow",
+        );
         self.require(self.limits_allow(&needs.draws), "a limit was exceeded");
-        let is_warm = before.warm.is_some_and(|earlier| self.needs(earlier).warm.is_subset(&needs.warm));
-        let length = if host.would_skip(needs) { ms(0) } else { ms(plan.tests[order.test].path.parse().unwrap()) };
+        let is_warm = before
+            .warm
+            .is_some_and(|earlier| self.needs(earlier).warm.is_subset(&needs.warm));
+        let length = if host.would_skip(needs) {
+            ms(0)
+        } else {
+            ms(plan.tests[order.test].path.parse().unwrap())
+        };
         self.setups += usize::from(!needs.warm.is_empty() && !is_warm);
         self.host(number).slots[order.slot].running = Some(order);
-        self.starts.push(Start { at: self.now, run: order.run.0, test: order.test, host: number });
+        self.starts.push(Start {
+            at: self.now,
+            run: order.run.0,
+            test: order.test,
+            host: number,
+        });
         self.at(self.now + length, Happening::TestEnds(number, order, None));
     }
 
     pub(super) fn end_test(&mut self, number: usize, order: Order, cause: Option<StopCause>) {
-        if self.host(number).slots[order.slot].running.take_if(|running| *running == order).is_none() {
+        if self.host(number).slots[order.slot]
+            .running
+            .take_if(|running| *running == order)
+            .is_none()
+        {
             return;
         }
         let verdict = match cause {
             Some(cause) => Verdict::Cancelled { cause, at: None },
             None if self.hosts[&number].would_skip(self.needs(order)) => skipped(),
-            None if self.plans[&order.run].tests[order.test].name.ends_with("fails") => failed(),
+            None if self.plans[&order.run].tests[order.test]
+                .name
+                .ends_with("fails") =>
+            {
+                failed()
+            }
             None => Verdict::Pass,
         };
-        self.host(number).slots[order.slot].warm = Some(order).filter(|&order| !self.needs(order).warm.is_empty());
+        self.host(number).slots[order.slot].warm =
+            Some(order).filter(|&order| !self.needs(order).warm.is_empty());
         let end = AttemptEnd::Finished(Box::new(verdict.into()));
-        self.reply(number, FromAgent::Ended { run: order.run, lease: order.lease, end });
+        self.reply(
+            number,
+            FromAgent::Ended {
+                run: order.run,
+                lease: order.lease,
+                end,
+            },
+        );
         self.go_on(number, order.slot);
     }
 }

@@ -48,7 +48,13 @@ pub fn planned(id: &str, length: u64) -> PlannedTest {
 }
 
 pub fn plan(tests: Vec<PlannedTest>) -> Plan {
-    Plan { tests, jobs: 100, suite_timeout: Duration::MAX, agent_wait: ms(60_000), ..Plan::default() }
+    Plan {
+        tests,
+        jobs: 100,
+        suite_timeout: Duration::MAX,
+        agent_wait: ms(60_000),
+        ..Plan::default()
+    }
 }
 
 #[derive(Clone, Default)]
@@ -84,20 +90,37 @@ pub struct Slot {
 
 impl Host {
     pub fn new(slots: usize, latency: Duration) -> Self {
-        Self { slots: vec![Slot::default(); slots], latency, ..Self::default() }
+        Self {
+            slots: vec![Slot::default(); slots],
+            latency,
+            ..Self::default()
+        }
     }
 
     fn would_skip(&self, needs: &Needs) -> bool {
-        needs.conditions.iter().any(|condition| !self.tools.contains(condition.as_str()))
+        needs
+            .conditions
+            .iter()
+            .any(|condition| !self.tools.contains(condition.as_str()))
     }
 
     fn is_suitable(&self, plan: &Plan, needs: &Needs) -> bool {
-        needs.labels.iter().all(|(key, _)| self.labels.contains(key.as_str()))
+        needs
+            .labels
+            .iter()
+            .all(|(key, _)| self.labels.contains(key.as_str()))
             && (self.can_isolate || plan.isolation == Isolation::Process)
     }
 
     fn slots_of(&self, run: RunKey) -> usize {
-        self.slots.iter().filter(|slot| slot.running.or(slot.warm).is_some_and(|order| order.run == run)).count()
+        self.slots
+            .iter()
+            .filter(|slot| {
+                slot.running
+                    .or(slot.warm)
+                    .is_some_and(|order| order.run == run)
+            })
+            .count()
     }
 }
 
@@ -154,8 +177,17 @@ pub struct World {
 impl World {
     /// With seed 0 there is no jitter, and tests may be of any length.
     pub fn new(seed: u64) -> Self {
-        let settings = Settings { grace: GRACE, stall: (seed > 0).then_some(ms(60_000)), ..Settings::default() };
-        Self { seed, settings, scheduler: Scheduler::new(settings), ..Self::default() }
+        let settings = Settings {
+            grace: GRACE,
+            stall: (seed > 0).then_some(ms(60_000)),
+            ..Settings::default()
+        };
+        Self {
+            seed,
+            settings,
+            scheduler: Scheduler::new(settings),
+            ..Self::default()
+        }
     }
 
     pub fn at(&mut self, time: Duration, happening: Happening) {
@@ -169,23 +201,42 @@ impl World {
 
     #[track_caller]
     fn require(&self, holds: bool, promise: &str) {
-        assert!(holds, "{promise}, at {:?}; replay it with RELUX_SEED={}", self.now, self.seed);
+        assert!(
+            holds,
+            "{promise}, at {:?}; replay it with RELUX_SEED={}",
+            self.now, self.seed
+        );
     }
 
     pub fn run(mut self) -> Self {
         for _ in 0..MAX_STEPS {
             let (next, deadline) = (
                 self.agenda.keys().next().map(|key| key.0),
-                self.scheduler.next_deadline().map(|it| it.saturating_add(self.born)),
+                self.scheduler
+                    .next_deadline()
+                    .map(|it| it.saturating_add(self.born)),
             );
-            let Some(time) = next.into_iter().chain(deadline.filter(|&it| it < Duration::MAX)).min() else {
+            let Some(time) = next
+                .into_iter()
+                .chain(deadline.filter(|&it| it < Duration::MAX))
+                .min()
+            else {
                 self.require(self.finished.len() == self.plans.len(), "a run never ended");
                 let mut slots = self.hosts.values().flat_map(|host| &host.slots);
-                self.require(slots.all(|slot| slot.warm.is_none()), "an effect was left warm");
-                self.require(self.hosts.values().all(|host| !host.is_draining), "a draining agent was never dismissed");
+                self.require(
+                    slots.all(|slot| slot.warm.is_none()),
+                    "an effect was left warm",
+                );
+                self.require(
+                    self.hosts.values().all(|host| !host.is_draining),
+                    "a draining agent was never dismissed",
+                );
                 return self;
             };
-            if time > self.now && !self.has_link_faults && self.hosts.values().all(|host| host.latency.is_zero()) {
+            if time > self.now
+                && !self.has_link_faults
+                && self.hosts.values().all(|host| host.latency.is_zero())
+            {
                 self.check_no_slot_idles();
             }
             self.now = self.now.max(time);
@@ -201,7 +252,10 @@ impl World {
     }
 
     fn happen(&mut self, happening: Happening) {
-        self.has_link_faults |= matches!(happening, Happening::Cut(..) | Happening::Outage(_) | Happening::Wedge(_));
+        self.has_link_faults |= matches!(
+            happening,
+            Happening::Cut(..) | Happening::Outage(_) | Happening::Wedge(_)
+        );
         match happening {
             Happening::Join(number, host) => {
                 self.hosts.insert(number, host);
@@ -210,22 +264,46 @@ impl World {
             Happening::Crash(number) => {
                 self.last_crash = Some(self.now);
                 let link = self.hosts.remove(&number).and_then(|host| host.link);
-                link.into_iter().for_each(|agent| self.tell(Input::AgentLost { agent, reason: "crashed".into() }));
+                link.into_iter().for_each(|agent| {
+                    self.tell(Input::AgentLost {
+                        agent,
+                        reason: "crashed".into(),
+                    })
+                });
             }
             Happening::Drain(number) => {
-                self.hosts.entry(number).and_modify(|host| host.is_draining = true);
+                self.hosts
+                    .entry(number)
+                    .and_modify(|host| host.is_draining = true);
                 self.reply(number, FromAgent::Draining);
             }
-            Happening::Wedge(number) => _ = self.hosts.entry(number).and_modify(|host| host.is_wedged = true),
+            Happening::Wedge(number) => {
+                _ = self
+                    .hosts
+                    .entry(number)
+                    .and_modify(|host| host.is_wedged = true)
+            }
             // A client tries again.
-            again @ (Happening::Submit(..) | Happening::Stop(..)) if self.is_down => self.at(self.now + ms(100), again),
+            again @ (Happening::Submit(..) | Happening::Stop(..)) if self.is_down => {
+                self.at(self.now + ms(100), again)
+            }
             Happening::Submit(run, plan) => {
                 self.plans.insert(RunKey(run as u64), plan.clone());
-                self.tell(Input::Submitted { run: RunKey(run as u64), plan });
+                self.tell(Input::Submitted {
+                    run: RunKey(run as u64),
+                    plan,
+                });
             }
-            Happening::Stop(run, cause) => self.tell(Input::Stop { run: RunKey(run as u64), cause }),
+            Happening::Stop(run, cause) => self.tell(Input::Stop {
+                run: RunKey(run as u64),
+                cause,
+            }),
             Happening::TestEnds(number, order, cause) => {
-                if self.hosts.get(&number).is_some_and(|host| !host.is_wedged || cause.is_some()) {
+                if self
+                    .hosts
+                    .get(&number)
+                    .is_some_and(|host| !host.is_wedged || cause.is_some())
+                {
                     self.end_test(number, order, cause);
                 }
             }

@@ -32,13 +32,19 @@ impl World {
     }
 
     pub(super) fn send(&mut self, link: AgentId, step: Net) {
-        if let Some(host) = self.links.get(&link).and_then(|number| self.hosts.get(number)) {
+        if let Some(host) = self
+            .links
+            .get(&link)
+            .and_then(|number| self.hosts.get(number))
+        {
             self.after(host.latency, step);
         }
     }
 
     pub(super) fn reply(&mut self, number: usize, message: FromAgent) {
-        let Some(host) = self.hosts.get_mut(&number) else { return };
+        let Some(host) = self.hosts.get_mut(&number) else {
+            return;
+        };
         if host.ledger.report(&message) {
             if let FromAgent::Ended { lease, .. } = message {
                 host.spool.insert(lease, message.clone());
@@ -50,15 +56,22 @@ impl World {
     /// A result goes on a stream of its own, so it may overtake other messages or fall behind them. Each message is
     /// delivered twice, which must do no harm.
     fn transmit(&mut self, number: usize, message: FromAgent) {
-        let (Some(link), latency) = (self.hosts[&number].link, self.hosts[&number].latency) else { return };
-        let pace =
-            if matches!(message, FromAgent::Ended { .. }) && self.seed > 0 { self.scheduled as u32 % 4 } else { 1 };
+        let (Some(link), latency) = (self.hosts[&number].link, self.hosts[&number].latency) else {
+            return;
+        };
+        let pace = if matches!(message, FromAgent::Ended { .. }) && self.seed > 0 {
+            self.scheduled as u32 % 4
+        } else {
+            1
+        };
         self.after(latency * pace, Net::AtScheduler(link, message.clone()));
         self.after(latency * pace, Net::AtScheduler(link, message));
     }
 
     pub(super) fn dial(&mut self, number: usize) {
-        let Some(host) = self.hosts.get_mut(&number) else { return };
+        let Some(host) = self.hosts.get_mut(&number) else {
+            return;
+        };
         if self.is_down || self.now < host.unreachable_until {
             return self.after(ms(1) + self.jitter(ms(500)), Net::Dial(number));
         }
@@ -69,22 +82,39 @@ impl World {
             name: "host".into(),
             instance: Instance(number as u64),
             slots: host.slots.len(),
-            labels: host.labels.iter().map(|key| (key.to_string(), "yes".into())).collect(),
+            labels: host
+                .labels
+                .iter()
+                .map(|key| (key.to_string(), "yes".into()))
+                .collect(),
             isolation_fault: (!host.can_isolate).then(|| "no namespaces".into()),
             takes_offers: true,
             crew: None,
         };
-        host.spool.retain(|lease, _| host.ledger.held(*lease).is_some());
-        let again: Vec<_> =
-            host.spool.values().cloned().chain(host.is_draining.then_some(FromAgent::Draining)).collect();
+        host.spool
+            .retain(|lease, _| host.ledger.held(*lease).is_some());
+        let again: Vec<_> = host
+            .spool
+            .values()
+            .cloned()
+            .chain(host.is_draining.then_some(FromAgent::Draining))
+            .collect();
         let holdings = host.ledger.holdings();
         self.links.insert(agent, number);
-        self.tell(Input::AgentJoined { agent, info, holdings });
-        again.into_iter().for_each(|message| self.transmit(number, message));
+        self.tell(Input::AgentJoined {
+            agent,
+            info,
+            holdings,
+        });
+        again
+            .into_iter()
+            .for_each(|message| self.transmit(number, message));
     }
 
     pub(super) fn cut(&mut self, number: usize, length: Duration) {
-        let Some(host) = self.hosts.get_mut(&number) else { return };
+        let Some(host) = self.hosts.get_mut(&number) else {
+            return;
+        };
         host.unreachable_until = self.now + length;
         if let Some(link) = host.link.filter(|link| self.links.remove(link).is_some()) {
             self.after(self.jitter(TIMEOUT), Net::SchedulerNotices(link));
@@ -104,10 +134,19 @@ impl World {
     }
 
     fn restart(&mut self) {
-        let settings = Settings { first_lease: self.scheduled << 32, is_restart: true, ..self.settings };
+        let settings = Settings {
+            first_lease: self.scheduled << 32,
+            is_restart: true,
+            ..self.settings
+        };
         (self.scheduler, self.born, self.is_down) = (Scheduler::new(settings), self.now, false);
         for (run, plan) in self.plans.clone() {
-            let history = self.journal.iter().filter(|(key, _)| *key == run).map(|(_, event)| event.clone()).collect();
+            let history = self
+                .journal
+                .iter()
+                .filter(|(key, _)| *key == run)
+                .map(|(_, event)| event.clone())
+                .collect();
             if !self.finished.contains(&run) {
                 self.tell(Input::Resumed { run, plan, history });
             }
@@ -115,12 +154,27 @@ impl World {
     }
 
     pub(super) fn step(&mut self, step: Net) {
-        let host_of = |link| self.links.get(&link).copied().filter(|number| self.hosts.contains_key(number));
+        let host_of = |link| {
+            self.links
+                .get(&link)
+                .copied()
+                .filter(|number| self.hosts.contains_key(number))
+        };
         match step {
             Net::AtScheduler(agent, message) if self.links.contains_key(&agent) => {
-                let ended = if let FromAgent::Ended { lease, .. } = message { Some(lease) } else { None };
-                self.tell(Input::FromAgent { agent, message, bundle: None });
-                ended.into_iter().for_each(|lease| self.send(agent, Net::Receipt(agent, lease)));
+                let ended = if let FromAgent::Ended { lease, .. } = message {
+                    Some(lease)
+                } else {
+                    None
+                };
+                self.tell(Input::FromAgent {
+                    agent,
+                    message,
+                    bundle: None,
+                });
+                ended
+                    .into_iter()
+                    .for_each(|lease| self.send(agent, Net::Receipt(agent, lease)));
             }
             Net::AtHost(link, order) if let Some(number) = host_of(link) => {
                 let is_news = self.host(number).ledger.order(&order);
@@ -128,18 +182,39 @@ impl World {
                     self.obey(number, order);
                 }
             }
-            Net::Receipt(link, lease) if let Some(number) = host_of(link) => self.host(number).ledger.settle(lease),
-            Net::SchedulerNotices(agent) => self.tell(Input::AgentLost { agent, reason: "it has gone silent".into() }),
-            Net::HostNotices(number, link) if self.hosts.get(&number).is_some_and(|host| host.link == Some(link)) => {
+            Net::Receipt(link, lease) if let Some(number) = host_of(link) => {
+                self.host(number).ledger.settle(lease)
+            }
+            Net::SchedulerNotices(agent) => self.tell(Input::AgentLost {
+                agent,
+                reason: "it has gone silent".into(),
+            }),
+            Net::HostNotices(number, link)
+                if self
+                    .hosts
+                    .get(&number)
+                    .is_some_and(|host| host.link == Some(link)) =>
+            {
                 (self.host(number).link, self.host(number).alone_since) = (None, Some(self.now));
-                self.host(number).ledger.link_lost().into_iter().for_each(|order| self.obey(number, order));
+                self.host(number)
+                    .ledger
+                    .link_lost()
+                    .into_iter()
+                    .for_each(|order| self.obey(number, order));
                 self.after(TIMEOUT, Net::Fence(number, self.now));
                 self.after(ms(1), Net::Dial(number));
             }
             Net::Fence(number, since)
-                if self.hosts.get(&number).is_some_and(|host| host.alone_since == Some(since)) =>
+                if self
+                    .hosts
+                    .get(&number)
+                    .is_some_and(|host| host.alone_since == Some(since)) =>
             {
-                self.host(number).ledger.fence().into_iter().for_each(|order| self.obey(number, order));
+                self.host(number)
+                    .ledger
+                    .fence()
+                    .into_iter()
+                    .for_each(|order| self.obey(number, order));
             }
             Net::Dial(number) => self.dial(number),
             Net::Restart => self.restart(),

@@ -9,17 +9,27 @@ use super::{GRACE, Host, Slot, World};
 
 impl World {
     pub(super) fn witness(&mut self, run: RunKey, event: EventKind) {
-        self.require(!self.finished.contains(&run), "an event came after the last");
+        self.require(
+            !self.finished.contains(&run),
+            "an event came after the last",
+        );
         match event {
             EventKind::Notice(text) => self.notices.push(text),
             EventKind::TestFinished { test, result } => {
-                let is_void = matches!(result.outcome.verdict, Verdict::Cancelled { cause: StopCause::Abandoned, .. });
+                let is_void = matches!(
+                    result.outcome.verdict,
+                    Verdict::Cancelled {
+                        cause: StopCause::Abandoned,
+                        ..
+                    }
+                );
                 self.require(!is_void, "an attempt counted although its lease was void");
                 let earlier = self.verdicts.insert((run, test), result.outcome.verdict);
                 self.require(earlier.is_none(), "a test got two verdicts");
             }
             EventKind::RunFinished { .. } => {
-                let is_whole = (0..self.plans[&run].tests.len()).all(|test| self.verdicts.contains_key(&(run, test)));
+                let is_whole = (0..self.plans[&run].tests.len())
+                    .all(|test| self.verdicts.contains_key(&(run, test)));
                 self.require(is_whole, "a run ended with a test that has no verdict");
                 self.finished.insert(run);
                 self.last_finish = self.now;
@@ -30,12 +40,28 @@ impl World {
 
     pub(super) fn is_ready(&self, run: RunKey, test: usize) -> bool {
         let plan = &self.plans[&run];
-        let has_passed =
-            |it: &usize| matches!(self.verdicts.get(&(run, *it)), Some(Verdict::Pass | Verdict::Skipped(_)));
-        let is_running = |slot: &Slot| slot.running.is_some_and(|it| (it.run, it.test) == (run, test));
+        let has_passed = |it: &usize| {
+            matches!(
+                self.verdicts.get(&(run, *it)),
+                Some(Verdict::Pass | Verdict::Skipped(_))
+            )
+        };
+        let is_running = |slot: &Slot| {
+            slot.running
+                .is_some_and(|it| (it.run, it.test) == (run, test))
+        };
         !self.verdicts.contains_key(&(run, test))
-            && plan.tests[test].after.iter().flat_map(|&gate| &plan.gates[gate]).all(has_passed)
-            && (self.has_link_faults || !self.hosts.values().flat_map(|host| &host.slots).any(is_running))
+            && plan.tests[test]
+                .after
+                .iter()
+                .flat_map(|&gate| &plan.gates[gate])
+                .all(has_passed)
+            && (self.has_link_faults
+                || !self
+                    .hosts
+                    .values()
+                    .flat_map(|host| &host.slots)
+                    .any(is_running))
     }
 
     pub(super) fn has_room(&self, host: &Host, run: RunKey) -> bool {
@@ -45,20 +71,34 @@ impl World {
     pub(super) fn limits_allow(&self, wanted: &[Draw]) -> bool {
         let alive = |name: &str| -> u32 {
             let slots = self.hosts.values().flat_map(|host| &host.slots);
-            let draws = slots.filter_map(|slot| Some((slot.running.or(slot.warm)?, slot.running.is_some())));
+            let draws = slots
+                .filter_map(|slot| Some((slot.running.or(slot.warm)?, slot.running.is_some())));
             let draws = draws.flat_map(|(order, is_running)| {
-                self.needs(order).draws.iter().filter(move |it| is_running || it.stays)
+                self.needs(order)
+                    .draws
+                    .iter()
+                    .filter(move |it| is_running || it.stays)
             });
-            draws.filter(|draw| draw.name == name).map(|draw| draw.amount).sum()
+            draws
+                .filter(|draw| draw.name == name)
+                .map(|draw| draw.amount)
+                .sum()
         };
-        wanted.iter().all(|draw| alive(&draw.name) + draw.amount <= draw.limit)
+        wanted
+            .iter()
+            .all(|draw| alive(&draw.name) + draw.amount <= draw.limit)
     }
 
     pub(super) fn check_no_slot_idles(&self) {
         for host in self.hosts.values().filter(|host| !host.is_draining) {
             for slot in host.slots.iter().filter(|slot| slot.running.is_none()) {
-                for (&run, plan) in self.plans.iter().filter(|(run, _)| !self.finished.contains(run)) {
-                    let has_room = self.has_room(host, run) || slot.warm.is_some_and(|it| it.run == run);
+                for (&run, plan) in self
+                    .plans
+                    .iter()
+                    .filter(|(run, _)| !self.finished.contains(run))
+                {
+                    let has_room =
+                        self.has_room(host, run) || slot.warm.is_some_and(|it| it.run == run);
                     let could_take = |(test, it): (usize, &PlannedTest)| {
                         host.is_suitable(plan, &it.needs)
                             && !host.would_skip(&it.needs)

@@ -103,10 +103,21 @@ pub struct Health {
 #[derive(Args)]
 pub struct Doctor {
     /// The coordinator to try [default: RELUX_COORDINATOR, else as for `relux run --remote`, else none]
-    #[arg(long, visible_alias = "coordinator", value_name = "HOST:PORT", env = "RELUX_COORDINATOR", hide_env = true)]
+    #[arg(
+        long,
+        visible_alias = "coordinator",
+        value_name = "HOST:PORT",
+        env = "RELUX_COORDINATOR",
+        hide_env = true
+    )]
     pub remote: Option<String>,
     /// The file that holds a token to try [default: RELUX_TOKEN, else the one from `relux login`]
-    #[arg(long, value_name = "FILE", env = "RELUX_TOKEN_FILE", hide_env_values = true)]
+    #[arg(
+        long,
+        value_name = "FILE",
+        env = "RELUX_TOKEN_FILE",
+        hide_env_values = true
+    )]
     pub token_file: Option<PathBuf>,
     /// The folder whose disk to check [default: the suite's, else the current one]
     #[arg(long, value_name = "DIR", env = "RELUX_STATE", hide_env_values = true)]
@@ -238,5 +249,6 @@ pub enum Role {
 fn seconds<const LEAST: u64, const MOST: u64>(text: &str) -> Result<HumanDuration, String> {
     let duration: HumanDuration = text.parse()?;
     let fits = (LEAST..=MOST).contains(&duration.0.as_secs());
-    fits.then_some(duration).ok_or_else(|| format!("it must be from {LEAST}s to {MOST}s"))
+    fits.then_some(duration)
+        .ok_or_else(|| format!("it must be from {LEAST}s to {MOST}s"))
 }

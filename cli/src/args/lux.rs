@@ -9,8 +9,17 @@ use relux_lux::settings::Layer;
 
 use super::{Fleet, Hold, Isolation, Otlp, Sharding};
 
-const ERLANG_ONLY: [&str; 9] =
-    ["reltool", "xref", "install", "make", "markdown", "root_dir", "internal_debug", "suite_trace", "event_trace"];
+const ERLANG_ONLY: [&str; 9] = [
+    "reltool",
+    "xref",
+    "install",
+    "make",
+    "markdown",
+    "root_dir",
+    "internal_debug",
+    "suite_trace",
+    "event_trace",
+];
 
 const USAGE: &str = "lux [FLAG]... FILE_OR_FOLDER...
        lux --rerun=RESULT [LOG_FOLDER]...
@@ -78,19 +87,36 @@ pub struct Invocation {
 
 impl Invocation {
     pub fn parse(arguments: Vec<OsString>) -> Result<Self> {
-        let inherited = ["LUX_FLAGS", "LUX_SYSTEM_FLAGS"].map(|name| std::env::var(name).unwrap_or_default());
-        let given =
-            arguments.into_iter().map(|it| it.into_string().map_err(|it| anyhow!("{} is not UTF-8", it.display())));
-        let inherited = inherited.iter().flat_map(|it| it.split_whitespace()).map(|word| Ok(word.to_owned()));
-        let mut words = inherited.chain(given).collect::<Result<Vec<_>>>()?.into_iter().peekable();
-        let (mut task, mut flags, mut ours, command) =
-            (Task::Scripts, Layer::default(), Vec::new(), Extensions::command());
+        let inherited =
+            ["LUX_FLAGS", "LUX_SYSTEM_FLAGS"].map(|name| std::env::var(name).unwrap_or_default());
+        let given = arguments.into_iter().map(|it| {
+            it.into_string()
+                .map_err(|it| anyhow!("{} is not UTF-8", it.display()))
+        });
+        let inherited = inherited
+            .iter()
+            .flat_map(|it| it.split_whitespace())
+            .map(|word| Ok(word.to_owned()));
+        let mut words = inherited
+            .chain(given)
+            .collect::<Result<Vec<_>>>()?
+            .into_iter()
+            .peekable();
+        let (mut task, mut flags, mut ours, command) = (
+            Task::Scripts,
+            Layer::default(),
+            Vec::new(),
+            Extensions::command(),
+        );
         while let Some(flag) = words.next_if(|word| word.starts_with('-')) {
-            let (name, value) = flag.split_once('=').map_or((&*flag, None), |(name, value)| (name, Some(value)));
+            let (name, value) = flag
+                .split_once('=')
+                .map_or((&*flag, None), |(name, value)| (name, Some(value)));
             let name = name.trim_start_matches('-');
             let mut path = || {
                 let word = value.map(str::to_owned).or_else(|| words.next());
-                word.map(PathBuf::from).ok_or_else(|| anyhow!("Bad argument: {name} needs a value"))
+                word.map(PathBuf::from)
+                    .ok_or_else(|| anyhow!("Bad argument: {name} needs a value"))
             };
             match name {
                 "" => break,
@@ -99,33 +125,62 @@ impl Invocation {
                 "merge" => task = Task::Merge(path()?),
                 "history" => task = Task::History(path()?),
                 "annotate" => task = Task::Annotate(path()?),
-                "d" | "debug" => ours.extend((value != Some("false")).then(|| "--debug".to_owned())),
+                "d" | "debug" => {
+                    ours.extend((value != Some("false")).then(|| "--debug".to_owned()))
+                }
                 "hold" => ours.push(flag),
                 "detach" => bail!("--detach works only with `relux run`"),
                 _ if ERLANG_ONLY.contains(&name) => {
                     bail!("--{name} concerns only Lux's Erlang system, and this is not one")
                 }
-                _ if flag.starts_with("-j") || command.get_arguments().any(|it| it.get_long() == Some(name)) => {
+                _ if flag.starts_with("-j")
+                    || command
+                        .get_arguments()
+                        .any(|it| it.get_long() == Some(name)) =>
+                {
                     // A bare `--remote` may stand right before the files.
-                    let is_value =
-                        |word: &String| name != "remote" || !word.starts_with('-') && !Path::new(word).exists();
+                    let is_value = |word: &String| {
+                        name != "remote" || !word.starts_with('-') && !Path::new(word).exists()
+                    };
                     let has_value = value.is_some() || flag.starts_with("-j") && name != "j";
-                    let next = if has_value { None } else { words.next_if(is_value) };
+                    let next = if has_value {
+                        None
+                    } else {
+                        words.next_if(is_value)
+                    };
                     ours.extend([flag].into_iter().chain(next));
                 }
-                _ => {
-                    flags.take_flag(&flag, &mut words).map_err(|why| anyhow!("{why}\n`lux --help` lists the flags"))?
-                }
+                _ => flags
+                    .take_flag(&flag, &mut words)
+                    .map_err(|why| anyhow!("{why}\n`lux --help` lists the flags"))?,
             }
         }
         let first_line = |error: clap::Error| {
-            anyhow!("{}", error.to_string().trim_start_matches("error: ").split("\n\n").next().unwrap_or_default())
+            anyhow!(
+                "{}",
+                error
+                    .to_string()
+                    .trim_start_matches("error: ")
+                    .split("\n\n")
+                    .next()
+                    .unwrap_or_default()
+            )
         };
-        let (extensions, files) =
-            (Extensions::try_parse_from(ours).map_err(first_line)?, Vec::from_iter(words.map(PathBuf::from)));
-        if let Some(late) = files.iter().find(|file| file.to_string_lossy().starts_with('-') && !file.exists()) {
+        let (extensions, files) = (
+            Extensions::try_parse_from(ours).map_err(first_line)?,
+            Vec::from_iter(words.map(PathBuf::from)),
+        );
+        if let Some(late) = files
+            .iter()
+            .find(|file| file.to_string_lossy().starts_with('-') && !file.exists())
+        {
             bail!("{} is no file; flags come before the files", late.display());
         }
-        Ok(Self { task, flags, extensions, files })
+        Ok(Self {
+            task,
+            flags,
+            extensions,
+            files,
+        })
     }
 }

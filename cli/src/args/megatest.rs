@@ -47,9 +47,17 @@ pub struct Flags {
 
 impl Flags {
     pub fn parse(words: Vec<OsString>) -> Result<Self> {
-        let words = words.into_iter().map(|it| it.into_string().map_err(|it| anyhow!("{} is not UTF-8", it.display())));
+        let words = words.into_iter().map(|it| {
+            it.into_string()
+                .map_err(|it| anyhow!("{} is not UTF-8", it.display()))
+        });
         let mut words = words.collect::<Result<Vec<_>>>()?.into_iter().peekable();
-        let (mut given, mut rest, mut ours, command) = (BTreeMap::new(), Vec::new(), Vec::new(), Extensions::command());
+        let (mut given, mut rest, mut ours, command) = (
+            BTreeMap::new(),
+            Vec::new(),
+            Vec::new(),
+            Extensions::command(),
+        );
         let is_in = |list: &str, flag: &str| list.split(' ').any(|known| known == flag);
         while let Some(word) = words.next() {
             let flag = if let ":runname" | ":state" | ":status" | "--help" = &*word {
@@ -57,11 +65,14 @@ impl Flags {
             } else {
                 word
             };
-            let own = command
-                .get_arguments()
-                .find(|it| it.get_long().is_some_and(|long| flag.split('=').next() == Some(&format!("--{long}"))));
+            let own = command.get_arguments().find(|it| {
+                it.get_long()
+                    .is_some_and(|long| flag.split('=').next() == Some(&format!("--{long}")))
+            });
             if is_in(WITH_A_VALUE, &flag) || flag.starts_with(':') {
-                let value = words.next().with_context(|| format!("{flag} needs a value"))?;
+                let value = words
+                    .next()
+                    .with_context(|| format!("{flag} needs a value"))?;
                 given.insert(flag, value);
             } else if is_in(SWITCHES, &flag) && rest.is_empty() {
                 given.insert(flag, String::new());
@@ -69,7 +80,9 @@ impl Flags {
                 rest.push(flag);
             } else if let Some(own) = own.filter(|_| flag != "--detach") {
                 let value = words.next_if(|next| {
-                    own.get_action().takes_values() && !flag.contains('=') && !next.starts_with(['-', ':'])
+                    own.get_action().takes_values()
+                        && !flag.contains('=')
+                        && !next.starts_with(['-', ':'])
                 });
                 ours.extend([flag].into_iter().chain(value));
             } else {
@@ -77,9 +90,21 @@ impl Flags {
             }
         }
         let first_line = |error: clap::Error| {
-            anyhow!("{}", error.to_string().trim_start_matches("error: ").split("\n\n").next().unwrap_or_default())
+            anyhow!(
+                "{}",
+                error
+                    .to_string()
+                    .trim_start_matches("error: ")
+                    .split("\n\n")
+                    .next()
+                    .unwrap_or_default()
+            )
         };
-        Ok(Self { given, rest, extensions: Extensions::try_parse_from(ours).map_err(first_line)? })
+        Ok(Self {
+            given,
+            rest,
+            extensions: Extensions::try_parse_from(ours).map_err(first_line)?,
+        })
     }
 
     pub fn get(&self, flag: &str) -> Option<&str> {

@@ -37,12 +37,20 @@ pub enum Command {
     Run(Box<Run>),
     /// Run Lux scripts, with Lux's own flags; `relux lux --help` lists them
     Lux {
-        #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "FLAG_OR_FILE")]
+        #[arg(
+            trailing_var_arg = true,
+            allow_hyphen_values = true,
+            value_name = "FLAG_OR_FILE"
+        )]
         words: Vec<OsString>,
     },
     /// Run a Megatest area, with Megatest's own flags; `relux megatest -h` lists them
     Megatest {
-        #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "FLAG")]
+        #[arg(
+            trailing_var_arg = true,
+            allow_hyphen_values = true,
+            value_name = "FLAG"
+        )]
         words: Vec<OsString>,
     },
     /// Open a shell in a test that --hold has kept alive
@@ -179,7 +187,10 @@ pub struct Hold {
 
 impl Hold {
     pub fn scrutiny(&self, debug: bool) -> Scrutiny {
-        Scrutiny { hold: self.hold.map(|time| time.0), debug }
+        Scrutiny {
+            hold: self.hold.map(|time| time.0),
+            debug,
+        }
     }
 }
 
@@ -226,7 +237,12 @@ pub struct Fleet {
     #[arg(long, value_name = "FILE", requires = "remote")]
     pub token_file: Option<PathBuf>,
     /// A run with a higher one gets every slot that it can use
-    #[arg(long, value_name = "N", default_value_t = 0, allow_negative_numbers = true)]
+    #[arg(
+        long,
+        value_name = "N",
+        default_value_t = 0,
+        allow_negative_numbers = true
+    )]
     pub priority: i32,
     /// Give this machine, or the launched agents, a label; may be repeated
     #[arg(long = "label", value_name = "KEY=VALUE", value_parser = label, value_delimiter = ',')]
@@ -380,13 +396,17 @@ fn or_from_variable(flag: clap::Arg) -> clap::Arg {
 }
 
 fn above<const FLOOR: u8>(text: &str) -> Result<f64, String> {
-    let number = text.parse().ok().filter(|number: &f64| number.is_finite() && *number > f64::from(FLOOR));
+    let number = text
+        .parse()
+        .ok()
+        .filter(|number: &f64| number.is_finite() && *number > f64::from(FLOOR));
     number.ok_or_else(|| format!("it must be a number greater than {FLOOR}.0"))
 }
 
 fn label(text: &str) -> Result<(String, String), &'static str> {
     let pair = text.split_once('=').filter(|(key, _)| !key.is_empty());
-    pair.map(|(key, value)| (key.to_owned(), value.to_owned())).ok_or("expected KEY=VALUE")
+    pair.map(|(key, value)| (key.to_owned(), value.to_owned()))
+        .ok_or("expected KEY=VALUE")
 }
 
 #[cfg(test)]

@@ -118,7 +118,13 @@ pub struct Trace {
     /// A run directory, or the id of a run in relux/out [default: the latest]
     pub run: Option<PathBuf>,
     /// Write this file, which https://ui.perfetto.dev opens, instead of sending anything
-    #[arg(short, long, visible_alias = "perfetto", value_name = "FILE", conflicts_with = "endpoint")]
+    #[arg(
+        short,
+        long,
+        visible_alias = "perfetto",
+        value_name = "FILE",
+        conflicts_with = "endpoint"
+    )]
     pub output: Option<PathBuf>,
     #[command(flatten)]
     pub otlp: Otlp,

@@ -35,9 +35,17 @@ pub enum Entrance {
 impl Entrance {
     pub async fn enter(&self, run: &str, test: TestIndex, lease: Lease) -> Result<Pipe> {
         match self {
-            Self::Local(doors) => doors.enter(Knock { lease, may_act: true }).map_err(|why| anyhow!(why)),
+            Self::Local(doors) => doors
+                .enter(Knock {
+                    lease,
+                    may_act: true,
+                })
+                .map_err(|why| anyhow!(why)),
             Self::Remote { address, token } => {
-                Connection::open(address.clone(), token.clone()).await?.visit(run, test).await
+                Connection::open(address.clone(), token.clone())
+                    .await?
+                    .visit(run, test)
+                    .await
             }
         }
     }
@@ -45,7 +53,14 @@ impl Entrance {
 
 impl Connection {
     pub async fn visit(&self, run: &str, test: TestIndex) -> Result<Pipe> {
-        Ok(self.begin::<()>(&Request::Visit { run: run.to_owned(), test }).await?.1.into_pipe())
+        Ok(self
+            .begin::<()>(&Request::Visit {
+                run: run.to_owned(),
+                test,
+            })
+            .await?
+            .1
+            .into_pipe())
     }
 }
 
@@ -64,12 +79,22 @@ pub struct Visit {
 
 impl Visit {
     pub fn new(pipe: Pipe) -> Self {
-        let ((mut reader, to), (heard, from), mut task) = (tokio::io::split(pipe), mpsc::channel(1), JoinSet::new());
+        let ((mut reader, to), (heard, from), mut task) =
+            (tokio::io::split(pipe), mpsc::channel(1), JoinSet::new());
         task.spawn(async move {
-            while heard.send(frame::receive(&mut reader, MAX_MESSAGE).await?).await.is_ok() {}
+            while heard
+                .send(frame::receive(&mut reader, MAX_MESSAGE).await?)
+                .await
+                .is_ok()
+            {}
             Ok(())
         });
-        Self { to, from, unasked: VecDeque::new(), _reader: task }
+        Self {
+            to,
+            from,
+            unasked: VecDeque::new(),
+            _reader: task,
+        }
     }
 
     pub async fn tell(&mut self, ask: &Ask) -> Result<()> {
@@ -88,10 +113,16 @@ impl Visit {
     pub async fn ask(&mut self, ask: &Ask) -> Result<Tell> {
         self.tell(ask).await?;
         loop {
-            match timeout(PATIENCE, self.from.recv()).await.context("the test does not answer")?.ok_or(Gone)? {
+            match timeout(PATIENCE, self.from.recv())
+                .await
+                .context("the test does not answer")?
+                .ok_or(Gone)?
+            {
                 Tell::Refused(why) => bail!(why),
                 // One of each can be outstanding.
-                tell @ (Tell::Paused(_) | Tell::Output(_)) if self.unasked.len() < 8 => self.unasked.push_back(tell),
+                tell @ (Tell::Paused(_) | Tell::Output(_)) if self.unasked.len() < 8 => {
+                    self.unasked.push_back(tell)
+                }
                 tell => return Ok(tell),
             }
         }
@@ -110,9 +141,16 @@ impl Visit {
 pub fn find_shell(shells: Vec<ShellInfo>, name: &str) -> Result<ShellInfo> {
     let names = Vec::from_iter(shells.iter().map(|shell| shell.name.as_str())).join(", ");
     let last = |name: &str| name.rsplit('.').next().map(str::to_owned);
-    let (exact, rest): (Vec<_>, Vec<_>) = shells.into_iter().partition(|shell| shell.name.eq_ignore_ascii_case(name));
-    let found =
-        if exact.is_empty() { rest.into_iter().filter(|it| last(&it.name) == last(name)).collect() } else { exact };
+    let (exact, rest): (Vec<_>, Vec<_>) = shells
+        .into_iter()
+        .partition(|shell| shell.name.eq_ignore_ascii_case(name));
+    let found = if exact.is_empty() {
+        rest.into_iter()
+            .filter(|it| last(&it.name) == last(name))
+            .collect()
+    } else {
+        exact
+    };
     match <[ShellInfo; 1]>::try_from(found) {
         Ok([shell]) => Ok(shell),
         Err(_) if names.is_empty() => bail!("the test has no shell open"),

@@ -29,20 +29,28 @@ const OF_THE_HOST: [&str; 17] = [
 ];
 
 pub fn is_of_the_host(name: &OsStr) -> bool {
-    name.to_str().is_some_and(|name| OF_THE_HOST.contains(&name) || name.starts_with("LC_") || name.starts_with("XDG_"))
+    name.to_str().is_some_and(|name| {
+        OF_THE_HOST.contains(&name) || name.starts_with("LC_") || name.starts_with("XDG_")
+    })
 }
 
 /// The values of `--env NAME[=VALUE]`. A bare name that the caller has not set gives nothing.
 pub fn given_variables(arguments: &[OsString]) -> Result<Vec<(OsString, OsString)>> {
     let mut given = Vec::new();
     for argument in arguments {
-        let mut parts = argument.as_bytes().splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
+        let mut parts = argument
+            .as_bytes()
+            .splitn(2, |&byte| byte == b'=')
+            .map(OsStr::from_bytes);
         let (name, value) = (parts.next().unwrap_or_default(), parts.next());
         if name.is_empty() {
             bail!("--env takes NAME or NAME=VALUE, and the name is missing");
         }
         given.extend(
-            value.map(OsStr::to_owned).or_else(|| std::env::var_os(name)).map(|value| (name.to_owned(), value)),
+            value
+                .map(OsStr::to_owned)
+                .or_else(|| std::env::var_os(name))
+                .map(|value| (name.to_owned(), value)),
         );
     }
     Ok(given)
@@ -55,22 +63,37 @@ pub(super) fn to_forward(
     given: Vec<(OsString, OsString)>,
 ) -> Vec<(OsString, OsString)> {
     let is_wanted = |name: &OsStr| {
-        name.to_str()
-            .is_some_and(|it| listed.iter().any(|listed| listed == it) || named.contains(it) && !is_of_the_host(name))
+        name.to_str().is_some_and(|it| {
+            listed.iter().any(|listed| listed == it) || named.contains(it) && !is_of_the_host(name)
+        })
     };
-    let all: BTreeMap<_, _> = std::env::vars_os().filter(|(name, _)| is_wanted(name)).chain(given).collect();
-    all.into_iter().filter(|(name, _)| name != "RELUX_TOKEN").collect()
+    let all: BTreeMap<_, _> = std::env::vars_os()
+        .filter(|(name, _)| is_wanted(name))
+        .chain(given)
+        .collect();
+    all.into_iter()
+        .filter(|(name, _)| name != "RELUX_TOKEN")
+        .collect()
 }
 
 /// Those of `names` that the caller has set and that are not being sent.
-pub(super) fn left_behind<'a>(names: BTreeSet<&'a str>, sent: &[(OsString, OsString)]) -> Vec<&'a str> {
+pub(super) fn left_behind<'a>(
+    names: BTreeSet<&'a str>,
+    sent: &[(OsString, OsString)],
+) -> Vec<&'a str> {
     let is_the_shells_own = |name: &str| {
         matches!(name, "PS1" | "PS2" | "SHLVL" | TRACEPARENT | TRACESTATE)
             || name.starts_with("__RELUX")
             || name == "RELUX_TOKEN"
     };
     let stays = |name: &&str| {
-        !is_of_the_host(name.as_ref()) && !is_the_shells_own(name) && sent.iter().all(|(it, _)| it != name)
+        !is_of_the_host(name.as_ref())
+            && !is_the_shells_own(name)
+            && sent.iter().all(|(it, _)| it != name)
     };
-    names.into_iter().filter(|name| std::env::var_os(name).is_some()).filter(stays).collect()
+    names
+        .into_iter()
+        .filter(|name| std::env::var_os(name).is_some())
+        .filter(stays)
+        .collect()
 }

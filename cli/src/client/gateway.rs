@@ -22,7 +22,12 @@ fn is_ours(peer: &UnixStream) -> bool {
 }
 
 /// Returns only if it cannot listen.
-pub async fn serve(run: &str, ids: &[&str], entrance: &Entrance, under_way: watch::Receiver<UnderWay>) -> Result<()> {
+pub async fn serve(
+    run: &str,
+    ids: &[&str],
+    entrance: &Entrance,
+    under_way: watch::Receiver<UnderWay>,
+) -> Result<()> {
     let listener = UnixListener::bind(address(run))?;
     loop {
         let (mut peer, _) = listener.accept().await?;
@@ -32,8 +37,18 @@ pub async fn serve(run: &str, ids: &[&str], entrance: &Entrance, under_way: watc
             ensure!(is_ours(&peer));
             frame::send(&mut peer, &held).await?;
             let test: TestIndex = frame::receive(&mut peer, MAX_MESSAGE).await?;
-            let entered = entrance.enter(&run, test, now.0.get(&test).context("it is not running")?.lease).await;
-            frame::send::<Answer<()>>(&mut peer, &entered.as_ref().map(drop).map_err(ToString::to_string)).await?;
+            let entered = entrance
+                .enter(
+                    &run,
+                    test,
+                    now.0.get(&test).context("it is not running")?.lease,
+                )
+                .await;
+            frame::send::<Answer<()>>(
+                &mut peer,
+                &entered.as_ref().map(drop).map_err(ToString::to_string),
+            )
+            .await?;
             Ok(splice(peer, entered?).await?)
         });
     }
@@ -44,16 +59,23 @@ pub struct Gateway(UnixStream);
 impl Gateway {
     /// With the run's held tests. `None` if no process of this user has that run.
     pub async fn open(run: &str) -> Option<(Self, Vec<Held>)> {
-        let mut stream = UnixStream::connect(address(run)).await.ok().filter(is_ours)?;
-        let listed =
-            tokio::time::timeout(relux_protocol::net::CONNECT_TIMEOUT, frame::receive(&mut stream, MAX_MESSAGE));
+        let mut stream = UnixStream::connect(address(run))
+            .await
+            .ok()
+            .filter(is_ours)?;
+        let listed = tokio::time::timeout(
+            relux_protocol::net::CONNECT_TIMEOUT,
+            frame::receive(&mut stream, MAX_MESSAGE),
+        );
         let held = listed.await.ok()?.ok()?;
         Some((Self(stream), held))
     }
 
     pub async fn visit(mut self, test: TestIndex) -> Result<Pipe> {
         frame::send(&mut self.0, &test).await?;
-        frame::receive::<Answer<()>>(&mut self.0, MAX_MESSAGE).await?.map_err(|why| anyhow!(why))?;
+        frame::receive::<Answer<()>>(&mut self.0, MAX_MESSAGE)
+            .await?
+            .map_err(|why| anyhow!(why))?;
         Ok(Box::new(self.0))
     }
 }

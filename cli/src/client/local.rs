@@ -34,17 +34,30 @@ impl Local {
         updates: &mpsc::Sender<Update>,
         mut stopped: Stopped,
     ) -> Result<()> {
-        let Submission { dossier, run_id, run_dir, trace, scrutiny, .. } = submission;
+        let Submission {
+            dossier,
+            run_id,
+            run_dir,
+            trace,
+            scrutiny,
+            ..
+        } = submission;
         let (mut plan, suite) = (dossier.plan, self.suite);
         // There is no other host on which a marker could decide otherwise, so a skipped test needs no label.
-        for (_, test) in
-            plan.tests.iter_mut().enumerate().filter(|(test, _)| matches!(suite.admission(*test), Admission::Skip(_)))
+        for (_, test) in plan
+            .tests
+            .iter_mut()
+            .enumerate()
+            .filter(|(test, _)| matches!(suite.admission(*test), Admission::Skip(_)))
         {
             test.needs.labels.clear();
         }
         let (journal, mut events) = passing_journal(&plan);
         let (hub, _) = Hub::start(Scheduler::default(), journal);
-        let (slots, name) = (plan.jobs.min(plan.tests.len()).max(1), AGENT_NAME.to_owned());
+        let (slots, name) = (
+            plan.jobs.min(plan.tests.len()).max(1),
+            AGENT_NAME.to_owned(),
+        );
         let setting = Setting {
             run_id,
             root: self.root,
@@ -58,11 +71,30 @@ impl Local {
         };
         // With more slots, an offer could tie a test to one that turns out slow, for the sake of microseconds.
         let (labels, takes_offers) = (host_labels(&self.labels), slots == 1);
-        let info = AgentInfo { name, slots, labels, takes_offers, ..AgentInfo::default() };
-        let (agent, orders) = hub.join(Enlist { info, holdings: Default::default() }).await;
+        let info = AgentInfo {
+            name,
+            slots,
+            labels,
+            takes_offers,
+            ..AgentInfo::default()
+        };
+        let (agent, orders) = hub
+            .join(Enlist {
+                info,
+                holdings: Default::default(),
+            })
+            .await;
         let (outbox, mut outgoing) = mpsc::channel(slots * MESSAGES_PER_SLOT);
-        let prepare = move |_| std::future::ready(Stage::new(suite.clone(), setting.clone()).map_err(Into::into));
-        let serving = tokio::spawn(relux_agent::serve(prepare, Account::default(), self.doors, orders, outbox));
+        let prepare = move |_| {
+            std::future::ready(Stage::new(suite.clone(), setting.clone()).map_err(Into::into))
+        };
+        let serving = tokio::spawn(relux_agent::serve(
+            prepare,
+            Account::default(),
+            self.doors,
+            orders,
+            outbox,
+        ));
 
         let run = RunKey(0);
         hub.input(Input::Submitted { run, plan }).await;
@@ -79,11 +111,20 @@ impl Local {
         let pass_results_on = async {
             // The folders are in the run directory already.
             while let Some(Outgoing { message, .. }) = outgoing.recv().await {
-                hub.input(Input::FromAgent { agent, message, bundle: None }).await;
+                hub.input(Input::FromAgent {
+                    agent,
+                    message,
+                    bundle: None,
+                })
+                .await;
             }
         };
         let pass_stop_on = async {
-            hub.input(Input::Stop { run, cause: stop_requested(&mut stopped).await }).await;
+            hub.input(Input::Stop {
+                run,
+                cause: stop_requested(&mut stopped).await,
+            })
+            .await;
             std::future::pending().await
         };
         let ending = tokio::select! {

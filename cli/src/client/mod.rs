@@ -104,7 +104,9 @@ impl Backend {
         match self {
             Self::Local(_) => None,
             Self::Remote(_, Some(_), _) => Some(relux_agent::host_name()),
-            Self::Remote(remote, None, _) | Self::Onlooker(remote) => Some(remote.host().to_owned()),
+            Self::Remote(remote, None, _) | Self::Onlooker(remote) => {
+                Some(remote.host().to_owned())
+            }
         }
     }
 
@@ -136,12 +138,24 @@ impl Backend {
         let parcel = Parcel::new(workplace, manifest, suite, given)?;
         let (nearby, advertised, token, embedded) = match &args.remote {
             Some(address) => {
-                let (address, token) = credentials::find(address.as_deref(), args.token_file.as_deref(), manifest)?;
-                (address.clone(), args.advertise.as_deref().map_or(address, with_default_port), token, None)
+                let (address, token) =
+                    credentials::find(address.as_deref(), args.token_file.as_deref(), manifest)?;
+                (
+                    address.clone(),
+                    args.advertise.as_deref().map_or(address, with_default_port),
+                    token,
+                    None,
+                )
             }
             None => {
-                let own = Embedded::start(args.advertise.as_deref(), launchers.dial_from_afar()).await?;
-                (own.nearby.clone(), own.advertised.clone(), own.token.clone(), Some(Box::new(own)))
+                let own =
+                    Embedded::start(args.advertise.as_deref(), launchers.dial_from_afar()).await?;
+                (
+                    own.nearby.clone(),
+                    own.advertised.clone(),
+                    own.token.clone(),
+                    Some(Box::new(own)),
+                )
             }
         };
         let connection = Connection::open(nearby.clone(), token).await?;
@@ -151,7 +165,11 @@ impl Backend {
                 run_id: run_id.to_owned(),
                 nearby,
                 advertised,
-                token: connection.ask(&Request::CrewToken { run: run_id.to_owned() }).await?,
+                token: connection
+                    .ask(&Request::CrewToken {
+                        run: run_id.to_owned(),
+                    })
+                    .await?,
                 slots: plan.jobs.min(plan.tests.len()).max(1),
                 labels: args.labels.clone(),
                 suite_timeout: plan.suite_timeout,
@@ -159,11 +177,20 @@ impl Backend {
             };
             launched = Some(launchers.start(brief).await?);
         }
-        Ok(Self::Remote(Box::new(Remote::new(connection, Some(parcel), args.reconnect_for.0)), embedded, launched))
+        Ok(Self::Remote(
+            Box::new(Remote::new(connection, Some(parcel), args.reconnect_for.0)),
+            embedded,
+            launched,
+        ))
     }
 
     /// Sends updates until the run is over. An error, or a stop before the run was submitted, leaves tests unreported.
-    pub async fn execute(self, submission: Submission, updates: mpsc::Sender<Update>, stopped: Stopped) -> Result<()> {
+    pub async fn execute(
+        self,
+        submission: Submission,
+        updates: mpsc::Sender<Update>,
+        stopped: Stopped,
+    ) -> Result<()> {
         match self {
             Self::Local(local) => local.execute(submission, &updates, stopped).await,
             Self::Onlooker(remote) | Self::Remote(remote, _, None) => {
@@ -172,10 +199,15 @@ impl Backend {
             Self::Remote(mut remote, embedded, Some(launched)) => {
                 remote.ended_launchers = launched.ended.clone();
                 let tell = async |trouble| {
-                    let notice = Event { at: Duration::ZERO, kind: EventKind::Notice(trouble) };
+                    let notice = Event {
+                        at: Duration::ZERO,
+                        kind: EventKind::Notice(trouble),
+                    };
                     let _ = updates.send(Update::Event(notice)).await;
                 };
-                let ending = launched.accompany(remote.execute(submission, &updates, stopped), tell).await;
+                let ending = launched
+                    .accompany(remote.execute(submission, &updates, stopped), tell)
+                    .await;
                 if let Some(embedded) = embedded {
                     embedded.stop().await;
                 }
@@ -187,7 +219,12 @@ impl Backend {
 
 /// Resolves with the reason to stop, and never if there is none.
 async fn stop_requested(stopped: &mut Stopped) -> StopCause {
-    match stopped.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone()) {
+    match stopped
+        .wait_for(Option::is_some)
+        .await
+        .ok()
+        .and_then(|cause| cause.clone())
+    {
         Some(cause) => cause,
         None => std::future::pending().await,
     }

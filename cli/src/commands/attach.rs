@@ -28,9 +28,18 @@ pub async fn attach(args: Attach) -> Result<()> {
     let mut visit = Visit::new(pipe);
     let shells = visit.shells(&Ask::Shells).await?;
     if args.release {
-        match visit.ask(&Ask::Go { motion: Motion::Continue, breakpoints: Vec::new() }).await {
+        match visit
+            .ask(&Ask::Go {
+                motion: Motion::Continue,
+                breakpoints: Vec::new(),
+            })
+            .await
+        {
             Err(error) if !error.is::<Gone>() => return Err(error),
-            _ => console::line(&format!("{} is released, and its cleanup runs", visible(&held.id))),
+            _ => console::line(&format!(
+                "{} is released, and its cleanup runs",
+                visible(&held.id)
+            )),
         }
         return Ok(());
     }
@@ -39,20 +48,48 @@ pub async fn attach(args: Attach) -> Result<()> {
         Some(name) => find_shell(shells, name)?,
         None => {
             let term = std::env::var("TERM").unwrap_or("dumb".to_owned());
-            visit.shells(&Ask::Open { size: tty::size(), term }).await?.pop().context("no shell was opened")?
+            visit
+                .shells(&Ask::Open {
+                    size: tty::size(),
+                    term,
+                })
+                .await?
+                .pop()
+                .context("no shell was opened")?
         }
     };
-    let mut lines = vec![format!("{} on {}", held.id, held.agent), format!("  shells: {names}")];
+    let mut lines = vec![
+        format!("{} on {}", held.id, held.agent),
+        format!("  shells: {names}"),
+    ];
     if let Tell::Paused(place) = visit.next().await? {
-        let at = place.location.map(|at| format!("{}:{}", at.file, at.line)).unwrap_or_default();
-        lines.insert(1, format!("  failed at {at}: {}", place.failure.unwrap_or_default()));
-        lines.extend(place.variables.iter().map(|(name, value)| format!("  {name} = {value}")));
+        let at = place
+            .location
+            .map(|at| format!("{}:{}", at.file, at.line))
+            .unwrap_or_default();
+        lines.insert(
+            1,
+            format!("  failed at {at}: {}", place.failure.unwrap_or_default()),
+        );
+        lines.extend(
+            place
+                .variables
+                .iter()
+                .map(|(name, value)| format!("  {name} = {value}")),
+        );
     }
-    lines.push(format!("Attached to {}. Ctrl-] detaches.", args.shell.as_ref().map_or("a new shell", |_| &shell.name)));
+    lines.push(format!(
+        "Attached to {}. Ctrl-] detaches.",
+        args.shell.as_ref().map_or("a new shell", |_| &shell.name)
+    ));
     lines.iter().for_each(|line| console::line(&visible(line)));
     match converse(&mut visit, &shell, args.shell.is_none()).await {
-        Ok(()) => console::line("\nDetached. The test is still held; `relux attach --release` lets it go."),
-        Err(error) if error.is::<Gone>() => console::line("\nThe test has been released, or the link to it is lost."),
+        Ok(()) => console::line(
+            "\nDetached. The test is still held; `relux attach --release` lets it go.",
+        ),
+        Err(error) if error.is::<Gone>() => {
+            console::line("\nThe test has been released, or the link to it is lost.")
+        }
         Err(error) => return Err(error),
     }
     Ok(())
@@ -62,25 +99,48 @@ pub async fn attach(args: Attach) -> Result<()> {
 async fn enter(args: &Attach) -> Result<(Held, Pipe)> {
     let project = project_if_any(None)?;
     let mut runs = Vec::from_iter(args.run.clone());
-    runs.extend(project.iter().flat_map(|project| StoredRun::ids_under_way(&project.out())));
+    runs.extend(
+        project
+            .iter()
+            .flat_map(|project| StoredRun::ids_under_way(&project.out())),
+    );
     let mut held_here = Vec::new();
-    for run in std::collections::BTreeSet::from_iter(runs).iter().filter(|_| args.access.remote.is_none()) {
-        held_here.extend(Gateway::open(run).await.into_iter().flat_map(|(_, held)| held));
+    for run in std::collections::BTreeSet::from_iter(runs)
+        .iter()
+        .filter(|_| args.access.remote.is_none())
+    {
+        held_here.extend(
+            Gateway::open(run)
+                .await
+                .into_iter()
+                .flat_map(|(_, held)| held),
+        );
     }
     if let Some(held) = choose(held_here, args)? {
-        let (gateway, _) = Gateway::open(&held.run).await.context("the run has just ended")?;
+        let (gateway, _) = Gateway::open(&held.run)
+            .await
+            .context("the run has just ended")?;
         return Ok((held.clone(), gateway.visit(held.test).await?));
     }
     let none = "no such test is held; `relux run --hold` keeps one that fails";
-    let (manifest, access) = (project.map(|project| project.manifest).unwrap_or_default(), &args.access);
+    let (manifest, access) = (
+        project.map(|project| project.manifest).unwrap_or_default(),
+        &args.access,
+    );
     ensure!(
         credentials::address(access.remote.as_deref(), &manifest).is_ok(),
         "{none}. For a fleet, give --remote HOST:PORT"
     );
-    let (address, token) = credentials::find(access.remote.as_deref(), access.token_file.as_deref(), &manifest)?;
+    let (address, token) = credentials::find(
+        access.remote.as_deref(),
+        access.token_file.as_deref(),
+        &manifest,
+    )?;
     let connection = Connection::open(address, token).await?;
     let held = choose(connection.ask(&Request::Held).await?, args)?;
-    let held = held.with_context(|| format!("{none}. Only the token that began a run, or an admin's, may attach"))?;
+    let held = held.with_context(|| {
+        format!("{none}. Only the token that began a run, or an admin's, may attach")
+    })?;
     Ok((held.clone(), connection.visit(&held.run, held.test).await?))
 }
 
@@ -90,13 +150,21 @@ fn choose(mut held: Vec<Held>, args: &Attach) -> Result<Option<Held>> {
         (Some(word), None) if held.iter().all(|it| it.run != *word) => (&None, &args.run),
         given => given,
     };
-    let is_in = |it: &Held, part: &String| it.id.contains(part) || it.id.contains(&relux_protocol::plan::slug(part));
-    held.retain(|it| run.as_ref().is_none_or(|run| it.run == *run) && test.as_ref().is_none_or(|part| is_in(it, part)));
+    let is_in = |it: &Held, part: &String| {
+        it.id.contains(part) || it.id.contains(&relux_protocol::plan::slug(part))
+    };
+    held.retain(|it| {
+        run.as_ref().is_none_or(|run| it.run == *run)
+            && test.as_ref().is_none_or(|part| is_in(it, part))
+    });
     if held.iter().any(|it| Some(&it.id) == test.as_ref()) {
         held.retain(|it| Some(&it.id) == test.as_ref());
     }
     if held.len() > 1 {
-        let lines: String = held.iter().map(|it| format!("\nrelux attach {} {}", it.run, it.id)).collect();
+        let lines: String = held
+            .iter()
+            .map(|it| format!("\nrelux attach {} {}", it.run, it.id))
+            .collect();
         bail!("several tests are held; say which:{lines}");
     }
     Ok(held.pop())
@@ -106,13 +174,30 @@ fn choose(mut held: Vec<Held>, args: &Attach) -> Result<Option<Held>> {
 async fn converse(visit: &mut Visit, info: &ShellInfo, is_own: bool) -> Result<()> {
     let make_raw = |modes: &mut Termios| {
         modes.make_raw();
-        modes.output_modes.set(OutputModes::OPOST | OutputModes::ONLCR, info.has_bare_line_feeds);
+        modes.output_modes.set(
+            OutputModes::OPOST | OutputModes::ONLCR,
+            info.has_bare_line_feeds,
+        );
     };
-    let raw = io::stdin().is_terminal().then(|| tty::Modes::change(make_raw)).transpose()?;
+    let raw = io::stdin()
+        .is_terminal()
+        .then(|| tty::Modes::change(make_raw))
+        .transpose()?;
     let (mut signals, mut resized) = (Signals::catch()?, signal(SignalKind::window_change())?);
     let (shell, mut stdin, mut keys) = (info.key, tokio::io::stdin(), [0; 4096]);
-    visit.tell(&Ask::Resize { shell, size: tty::size() }).await?;
-    visit.tell(&Ask::Read { shell, from: Offset::Recent, is_patient: true }).await?;
+    visit
+        .tell(&Ask::Resize {
+            shell,
+            size: tty::size(),
+        })
+        .await?;
+    visit
+        .tell(&Ask::Read {
+            shell,
+            from: Offset::Recent,
+            is_patient: true,
+        })
+        .await?;
     // Nothing more is typed until the last has been taken, so neither side's buffer can fill.
     let (mut unanswered, mut has_input) = (1, true);
     loop {

@@ -8,7 +8,12 @@ use crate::selection::{Workplace, caller_env};
 pub fn check(args: &Check) -> Result<Status> {
     let workplace = Workplace::open(args.project.manifest.as_deref())?;
     let selection = workplace.select(&args.paths, &[])?;
-    let suite = workplace.load(&selection, workplace.project.manifest.clone(), 1.0, caller_env())?;
+    let suite = workplace.load(
+        &selection,
+        workplace.project.manifest.clone(),
+        1.0,
+        caller_env(),
+    )?;
     let mut diagnostics = Diagnostics::new(&suite);
     diagnostics.show_skips();
     diagnostics.show_findings();
@@ -17,7 +22,10 @@ pub fn check(args: &Check) -> Result<Status> {
     drop(diagnostics);
     std::mem::forget(suite);
     if errors > 0 {
-        console::line(&format!("check failed with {}", console::counted(errors, "error")));
+        console::line(&format!(
+            "check failed with {}",
+            console::counted(errors, "error")
+        ));
         return Ok(Status::Failed);
     }
     console::line("check passed");

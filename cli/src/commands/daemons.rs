@@ -24,7 +24,10 @@ pub fn cores() -> usize {
 }
 
 fn resolve(address: &str) -> Result<SocketAddr> {
-    let found = address.to_socket_addrs().ok().and_then(|mut found| found.next());
+    let found = address
+        .to_socket_addrs()
+        .ok()
+        .and_then(|mut found| found.next());
     found.with_context(|| format!("cannot listen on `{address}`: expected HOST:PORT"))
 }
 
@@ -32,9 +35,16 @@ pub async fn coordinator(args: Coordinator) -> Result<()> {
     log_to_stderr(Level::INFO)?;
     let mut signals = Signals::catch()?;
     let address = resolve(&with_default_port(&args.listen))?;
-    let on_loopback =
-        |given: &str| given.trim_start_matches(':').parse().map(|port: u16| ([127, 0, 0, 1], port).into());
-    let http = args.http.map(|given| on_loopback(&given).or_else(|_| resolve(&given))).transpose()?;
+    let on_loopback = |given: &str| {
+        given
+            .trim_start_matches(':')
+            .parse()
+            .map(|port: u16| ([127, 0, 0, 1], port).into())
+    };
+    let http = args
+        .http
+        .map(|given| on_loopback(&given).or_else(|_| resolve(&given)))
+        .transpose()?;
     let state = State::open(&args.state, Durability::Lasting)?;
     let [agents, clients] = [Role::Agent, Role::Client].map(|role| state.token_file(role));
     let config = relux_coordinator::Config {
@@ -47,16 +57,25 @@ pub async fn coordinator(args: Coordinator) -> Result<()> {
     let server = Server::bind(address, state, config).await?;
     let mut ready = format!("listening on {}\n", server.address()?);
     if let Some(address) = http {
-        let certificate = args.http_cert.zip(args.http_key).map(|(chain, key)| Certificate { chain, key });
+        let certificate = args
+            .http_cert
+            .zip(args.http_key)
+            .map(|(chain, key)| Certificate { chain, key });
         if certificate.is_none() && !address.ip().is_loopback() {
-            tracing::warn!("tokens will reach the dashboard unencrypted; give --http-cert, or put a proxy before it");
+            tracing::warn!(
+                "tokens will reach the dashboard unencrypted; give --http-cert, or put a proxy before it"
+            );
         }
         let dashboard = Dashboard::bind(address, certificate, &server).await?;
         ready += &format!("dashboard on {}\n", dashboard.url()?);
         tokio::spawn(dashboard.serve());
     }
     console::print(&ready);
-    tracing::info!("agents need the token in {}, and clients the one in {}", agents.display(), clients.display());
+    tracing::info!(
+        "agents need the token in {}, and clients the one in {}",
+        agents.display(),
+        clients.display()
+    );
     let ending = tokio::select! {
         ending = server.serve() => ending,
         never = health::answer(&args.state, watch::channel(true).1) => never,
@@ -67,21 +86,41 @@ pub async fn coordinator(args: Coordinator) -> Result<()> {
 }
 
 pub async fn agent(mut args: Agent) -> Result<()> {
-    log_to_stderr(if args.launched.is_some() { Level::ERROR } else { Level::INFO })?;
+    log_to_stderr(if args.launched.is_some() {
+        Level::ERROR
+    } else {
+        Level::INFO
+    })?;
     let mut signals = Signals::catch()?;
-    let lodging = args.launched.map(|tether| Lodging::take(tether, &mut args)).transpose()?;
+    let lodging = args
+        .launched
+        .map(|tether| Lodging::take(tether, &mut args))
+        .transpose()?;
     let state = args.state.context("--state is missing")?;
-    let token = credentials::given_token(args.token_file.as_deref())?
-        .context("no token: give --token-file with the coordinator's agent.token, or set RELUX_TOKEN")?;
+    let token = credentials::given_token(args.token_file.as_deref())?.context(
+        "no token: give --token-file with the coordinator's agent.token, or set RELUX_TOKEN",
+    )?;
     let name = args.name.unwrap_or_else(relux_agent::host_name);
     let slots = args.slots.unwrap_or_else(cores);
-    let account = args.run_as.as_deref().map_or_else(|| Ok(Account::default()), Account::find)?;
+    let account = args
+        .run_as
+        .as_deref()
+        .map_or_else(|| Ok(Account::default()), Account::find)?;
     if let Some(file) = args.token_file.as_ref().filter(|_| !account.is_own()) {
         let is_open = account.run(|| std::fs::File::open(file).is_ok())?;
-        ensure!(!is_open, "the --run-as user can read {}; make it root's, with mode 600", file.display());
+        ensure!(
+            !is_open,
+            "the --run-as user can read {}; make it root's, with mode 600",
+            file.display()
+        );
     }
-    let isolation_fault = probe_isolation(account.clone()).await.err().map(|fault| fault.to_string());
-    isolation_fault.iter().for_each(|fault| tracing::info!("{fault}"));
+    let isolation_fault = probe_isolation(account.clone())
+        .await
+        .err()
+        .map(|fault| fault.to_string());
+    isolation_fault
+        .iter()
+        .for_each(|fault| tracing::info!("{fault}"));
     let config = Config {
         coordinator: with_default_port(&args.coordinator),
         dials_by_stdio: args.launched == Some(Tether::Session),
@@ -100,10 +139,15 @@ pub async fn agent(mut args: Agent) -> Result<()> {
         max_cache: args.max_cache.0,
         reconnect_for: args.reconnect_for.0,
     };
-    let ((shutdown, asked), is_linked) = (watch::channel(Shutdown::None), watch::Sender::new(false));
+    let ((shutdown, asked), is_linked) =
+        (watch::channel(Shutdown::None), watch::Sender::new(false));
     let on_link = |is_up| {
         is_linked.send_replace(is_up);
-        let say = if args.launched == Some(Tether::Session) { console::write } else { console::print };
+        let say = if args.launched == Some(Tether::Session) {
+            console::write
+        } else {
+            console::print
+        };
         is_up.then(|| say(&format!("agent {name} ready\n")));
     };
     let escalate = async {
@@ -111,8 +155,14 @@ pub async fn agent(mut args: Agent) -> Result<()> {
             return launched::give_way(tether, &mut signals, &shutdown).await;
         }
         let steps = [
-            (Shutdown::Drain, "draining: the running tests will finish; signal again to hand them to other agents"),
-            (Shutdown::Abandon, "stopping the running tests; signal again to skip their cleanups"),
+            (
+                Shutdown::Drain,
+                "draining: the running tests will finish; signal again to hand them to other agents",
+            ),
+            (
+                Shutdown::Abandon,
+                "stopping the running tests; signal again to skip their cleanups",
+            ),
         ];
         for (step, news) in steps {
             signals.next().await;
@@ -133,8 +183,12 @@ pub async fn agent(mut args: Agent) -> Result<()> {
 
 async fn probe_isolation(account: Account) -> std::io::Result<()> {
     let probe = || {
-        let (runtime, stand_in) =
-            (tokio::runtime::Builder::new_current_thread().enable_all().build()?, tempfile::tempdir()?);
+        let (runtime, stand_in) = (
+            tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()?,
+            tempfile::tempdir()?,
+        );
         runtime.block_on(Sandbox::probe(stand_in.path().to_owned()))
     };
     tokio::task::spawn_blocking(move || account.run(probe)).await??

@@ -19,7 +19,12 @@ pub fn dump(what: Dump) -> Result<Status> {
         Dump::Tokens { file } => {
             let source = read(&file)?;
             for token in syntax::tokens(&source.text) {
-                writeln!(out, "{:>5}  {:?}", source.line_of(token.start), source.slice(token))?;
+                writeln!(
+                    out,
+                    "{:>5}  {:?}",
+                    source.line_of(token.start),
+                    source.slice(token)
+                )?;
             }
         }
         Dump::Ast { file } => {
@@ -29,7 +34,12 @@ pub fn dump(what: Dump) -> Result<Status> {
                 parsed = syntax::parse(&source.text, Equals::Asserts);
             }
             if let Some(error) = parsed.errors.first() {
-                bail!("parse error in {}:{}: {}", source.file, source.line_of(error.span.start), error.message);
+                bail!(
+                    "parse error in {}:{}: {}",
+                    source.file,
+                    source.line_of(error.span.start),
+                    error.message
+                );
             }
             writeln!(out, "{:#?}\n{:#?}", parsed.imports, parsed.definitions)?;
         }
@@ -48,9 +58,14 @@ fn resolved(files: &[PathBuf]) -> Result<Status> {
     let selection = workplace.select(files, &[])?;
     let Workplace { project, cwd } = &workplace;
     let suite = workplace.load(&selection, project.manifest.clone(), 1.0, caller_env())?;
-    let (mut out, mut request) = (String::new(), Workplace::request(&selection, project.manifest.clone(), 1.0));
+    let (mut out, mut request) = (
+        String::new(),
+        Workplace::request(&selection, project.manifest.clone(), 1.0),
+    );
     request.files.retain(|file| !crate::languages::is_lux(file));
-    for (file, dialect) in relux_lang::ReluxSuite::load(&project.root, cwd, request, caller_env())?.dialects() {
+    for (file, dialect) in
+        relux_lang::ReluxSuite::load(&project.root, cwd, request, caller_env())?.dialects()
+    {
         writeln!(out, "module {file}: dialect {dialect}")?;
     }
     for (index, test) in suite.tests().iter().enumerate() {
@@ -60,10 +75,20 @@ fn resolved(files: &[PathBuf]) -> Result<Status> {
             Admission::Invalid(error) => format!("invalid: {}", error.message),
         };
         writeln!(out, "\ntest {:?} ({})\n  {admission}", test.name, test.id)?;
-        test.needs.effects.iter().try_for_each(|effect| writeln!(out, "  effect {effect}"))?;
-        test.needs.conditions.iter().try_for_each(|condition| writeln!(out, "  condition {condition}"))?;
+        test.needs
+            .effects
+            .iter()
+            .try_for_each(|effect| writeln!(out, "  effect {effect}"))?;
+        test.needs
+            .conditions
+            .iter()
+            .try_for_each(|condition| writeln!(out, "  condition {condition}"))?;
     }
     console::print(&out);
     Diagnostics::new(&suite).show_findings();
-    Ok(if selection.errors(&suite) == 0 { Status::Ok } else { Status::Failed })
+    Ok(if selection.errors(&suite) == 0 {
+        Status::Ok
+    } else {
+        Status::Failed
+    })
 }

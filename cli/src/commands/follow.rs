@@ -31,31 +31,60 @@ pub(super) struct Consumers<'a, V> {
 }
 
 impl<'a, V: View> Consumers<'a, V> {
-    pub fn new(recorder: Recorder<'a>, console: V, collector: Option<Collector>, hooks: Hooks) -> Self {
-        Self { recorder, console, collector, hooks, last_event: Duration::ZERO }
+    pub fn new(
+        recorder: Recorder<'a>,
+        console: V,
+        collector: Option<Collector>,
+        hooks: Hooks,
+    ) -> Self {
+        Self {
+            recorder,
+            console,
+            collector,
+            hooks,
+            last_event: Duration::ZERO,
+        }
     }
 
     fn take(&mut self, event: &Event) {
         self.last_event = self.last_event.max(event.at);
         if self.recorder.record(event) {
-            self.console.show(event, event.kind.test().map(|test| self.recorder.tally.entry(test)));
+            self.console.show(
+                event,
+                event
+                    .kind
+                    .test()
+                    .map(|test| self.recorder.tally.entry(test)),
+            );
             if let EventKind::TestFinished { test, result } = &event.kind
                 && result.outcome.verdict.is_failure()
                 && !result.is_ok()
             {
                 let dir = self.recorder.dir;
-                self.hooks.test_failed(&dir.id, &dir.path, self.recorder.tally.entry(*test));
+                self.hooks
+                    .test_failed(&dir.id, &dir.path, self.recorder.tally.entry(*test));
             }
         }
     }
 
     fn announce_hold(&mut self, run: &str, event: &Event) {
-        if let EventKind::TestPaused { test, pause: Some(Pause::Held { time, failure }) } = &event.kind
+        if let EventKind::TestPaused {
+            test,
+            pause: Some(Pause::Held { time, failure }),
+        } = &event.kind
             && let Some(PlannedTest { id, .. }) = self.recorder.plan.tests.get(*test)
         {
-            let command = format!("relux attach {run} {}", shlex::try_quote(id).unwrap_or_default());
-            self.console.note(&format!("{id} is held for {}: {failure}", HumanDuration(*time)));
-            self.console.note(&format!("`{command}` opens a shell there; with --release it lets the test go"));
+            let command = format!(
+                "relux attach {run} {}",
+                shlex::try_quote(id).unwrap_or_default()
+            );
+            self.console.note(&format!(
+                "{id} is held for {}: {failure}",
+                HumanDuration(*time)
+            ));
+            self.console.note(&format!(
+                "`{command}` opens a shell there; with --release it lets the test go"
+            ));
         }
     }
 
@@ -67,19 +96,31 @@ impl<'a, V: View> Consumers<'a, V> {
         debugger: Option<Debugger<'_>>,
         signals: &mut Signals,
     ) -> Result<Status> {
-        let ((sender, mut updates), (stop, stopped)) = (mpsc::channel(UPDATE_QUEUE), watch::channel(None));
-        let (is_onlooker, is_standing, id) = (backend.is_onlooker(), backend.is_standing(), submission.run_id.clone());
+        let ((sender, mut updates), (stop, stopped)) =
+            (mpsc::channel(UPDATE_QUEUE), watch::channel(None));
+        let (is_onlooker, is_standing, id) = (
+            backend.is_onlooker(),
+            backend.is_standing(),
+            submission.run_id.clone(),
+        );
         let run_dir = submission.run_dir.clone();
-        let (plan, entrance, under_way) =
-            (self.recorder.plan, backend.entrance(), watch::Sender::new(UnderWay::default()));
+        let (plan, entrance, under_way) = (
+            self.recorder.plan,
+            backend.entrance(),
+            watch::Sender::new(UnderWay::default()),
+        );
         let needs_gateway = submission.scrutiny.hold.is_some() && !is_standing;
         let mut visits = std::pin::pin!(async {
             if let Some(debugger) = debugger {
-                debugger.serve(&id, plan, &entrance, under_way.subscribe(), &stop).await;
+                debugger
+                    .serve(&id, plan, &entrance, under_way.subscribe(), &stop)
+                    .await;
             } else if needs_gateway {
                 let ids = Vec::from_iter(plan.tests.iter().map(|test| test.id.as_str()));
                 let served = gateway::serve(&id, &ids, &entrance, under_way.subscribe()).await;
-                served.unwrap_or_else(|error| console::warning(&format!("`relux attach` will not work: {error}")));
+                served.unwrap_or_else(|error| {
+                    console::warning(&format!("`relux attach` will not work: {error}"))
+                });
             }
             std::future::pending().await
         });
@@ -117,13 +158,18 @@ impl<'a, V: View> Consumers<'a, V> {
         let (summary, wall, written) = self.recorder.finish(self.last_event);
         let is_last = self.console.is_last_round(&summary);
         let status = self.console.finish(&summary, wall);
-        let status = written.and(status).context("the run directory is not complete");
+        let status = written
+            .and(status)
+            .context("the run directory is not complete");
         tokio::select! {
             () = self.hooks.finish(&run_dir, &summary, is_last.then(|| *status.as_ref().unwrap_or(&Status::Failed))) => {}
             _ = signals.next() => {}
         }
         let status = status?;
-        if let Some(collector) = self.collector.filter(|_| is_last && trace::context(&summary).sampled) {
+        if let Some(collector) = self
+            .collector
+            .filter(|_| is_last && trace::context(&summary).sampled)
+        {
             tokio::select! {
                 sent = collector.export(&run_dir, summary) => if let Err(error) = sent {
                     console::warning(&format!("{error:#}; `relux trace {id}` tries again"));
@@ -136,16 +182,26 @@ impl<'a, V: View> Consumers<'a, V> {
 
     fn settle_the_rest(&mut self, reason: Option<String>, stopped: Option<StopCause>) {
         for notice in self.recorder.advice().into_iter().chain(reason.clone()) {
-            self.take(&Event { at: self.last_event, kind: EventKind::Notice(notice) });
+            self.take(&Event {
+                at: self.last_event,
+                kind: EventKind::Notice(notice),
+            });
         }
         for (test, is_running) in self.recorder.tally.unsettled() {
             let verdict = match stopped.clone() {
                 Some(cause) if is_running => Verdict::Cancelled { cause, at: None },
                 Some(cause) => Verdict::NotStarted(cause),
-                None => Verdict::Incomplete { reason: reason.clone().unwrap_or("the run ended without it".to_owned()) },
+                None => Verdict::Incomplete {
+                    reason: reason
+                        .clone()
+                        .unwrap_or("the run ended without it".to_owned()),
+                },
             };
             let result = Box::new(verdict.into());
-            self.take(&Event { at: self.last_event, kind: EventKind::TestFinished { test, result } });
+            self.take(&Event {
+                at: self.last_event,
+                kind: EventKind::TestFinished { test, result },
+            });
         }
     }
 }

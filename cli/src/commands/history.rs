@@ -11,11 +11,17 @@ use crate::selection::Workplace;
 pub fn history(args: &args::History) -> Result<()> {
     let Workplace { project, cwd } = Workplace::open(args.project.manifest.as_deref())?;
     // By the recorded paths, not by what is on disk: a test's file may be long gone.
-    let wanted: Vec<String> =
-        args.tests.iter().map(|path| relux_lang::file_of(&project.root, cwd.join(path))).collect();
+    let wanted: Vec<String> = args
+        .tests
+        .iter()
+        .map(|path| relux_lang::file_of(&project.root, cwd.join(path)))
+        .collect();
     let keeps = |path: &str| {
         let file = PathBuf::from(relux_lang::file_of(&project.root, path));
-        wanted.is_empty() || wanted.iter().any(|it| file.starts_with(it) || file.with_extension("") == Path::new(it))
+        wanted.is_empty()
+            || wanted
+                .iter()
+                .any(|it| file.starts_with(it) || file.with_extension("") == Path::new(it))
     };
     let history = History::load(&project.out(), args.last, keeps)?;
     if args.html {
@@ -30,8 +36,13 @@ pub fn history(args: &args::History) -> Result<()> {
         (args.first_fail, Analysis::FirstFail),
         (args.durations, Analysis::Durations),
     ];
-    let analysis = flags.into_iter().find_map(|(is_set, analysis)| is_set.then_some(analysis));
-    let report = history.analyse(analysis.unwrap_or(Analysis::Runs), args.top.unwrap_or(usize::MAX));
+    let analysis = flags
+        .into_iter()
+        .find_map(|(is_set, analysis)| is_set.then_some(analysis));
+    let report = history.analyse(
+        analysis.unwrap_or(Analysis::Runs),
+        args.top.unwrap_or(usize::MAX),
+    );
     console::print(&match args.format {
         Format::Human => report.to_string(),
         Format::Toml => report.to_toml()?,

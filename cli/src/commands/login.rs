@@ -30,18 +30,34 @@ pub async fn login(args: Login) -> Result<()> {
         _ = signals.next() => bail!("interrupted; nothing was saved"),
     };
     let file = logins.save(&address, &token)?;
-    console::line(&format!("Logged in to {address}; the token is in {}", file.display()));
+    console::line(&format!(
+        "Logged in to {address}; the token is in {}",
+        file.display()
+    ));
     Ok(())
 }
 
 async fn read_token(address: &str) -> Result<String> {
-    let hide =
-        |it: &mut Termios| it.local_modes = it.local_modes.difference(LocalModes::ECHO).union(LocalModes::ECHONL);
-    let hidden = io::stdin().is_terminal().then(|| Modes::change(hide)).transpose()?;
-    hidden.iter().for_each(|_| console::write(&format!("Paste the client token for {address}: ")));
+    let hide = |it: &mut Termios| {
+        it.local_modes = it
+            .local_modes
+            .difference(LocalModes::ECHO)
+            .union(LocalModes::ECHONL)
+    };
+    let hidden = io::stdin()
+        .is_terminal()
+        .then(|| Modes::change(hide))
+        .transpose()?;
+    hidden
+        .iter()
+        .for_each(|_| console::write(&format!("Paste the client token for {address}: ")));
     let read = tokio::task::spawn_blocking(|| {
         let mut line = String::new();
-        io::stdin().lock().take(MAX_TOKEN).read_line(&mut line).map(|_| line)
+        io::stdin()
+            .lock()
+            .take(MAX_TOKEN)
+            .read_line(&mut line)
+            .map(|_| line)
     });
     read.await?.context("cannot read the token")
 }

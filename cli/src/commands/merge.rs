@@ -12,17 +12,37 @@ use crate::selection::project_if_any;
 pub fn merge(args: Merge) -> Result<Status> {
     let project = project_if_any(args.project.manifest.as_deref())?;
     let (out, root) = project.map(|project| (project.out(), project.root)).unzip();
-    let options = Options { link: args.link, force: args.force, root: root.unwrap_or_default() };
+    let options = Options {
+        link: args.link,
+        force: args.force,
+        root: root.unwrap_or_default(),
+    };
     // In a folder of runs, such as `relux/out` itself, the result gets a name like theirs.
-    let is_out = out.as_ref().is_some_and(|out| std::path::absolute(&args.target).is_ok_and(|it| it == *out));
+    let is_out = out
+        .as_ref()
+        .is_some_and(|out| std::path::absolute(&args.target).is_ok_and(|it| it == *out));
     let among_runs = is_out || StoredRun::list(&args.target, 1).is_ok_and(|runs| !runs.is_empty());
-    let target = if among_runs { args.target.join(RunDir::name_for("merged")) } else { args.target };
-    let Merged { summary, mut warnings } =
-        relux_report::merge::merge(&target, &args.sources, &options).context("cannot merge")?;
+    let target = if among_runs {
+        args.target.join(RunDir::name_for("merged"))
+    } else {
+        args.target
+    };
+    let Merged {
+        summary,
+        mut warnings,
+    } = relux_report::merge::merge(&target, &args.sources, &options).context("cannot merge")?;
     if let Some(Err(error)) = out.map(|out| RunDir::adopt(&out, &target, &summary.run.run_id)) {
-        warnings.push(format!("--rerun and `relux history` will not find the result: {error}"));
+        warnings.push(format!(
+            "--rerun and `relux history` will not find the result: {error}"
+        ));
     }
-    warnings.iter().for_each(|warning| console::warning(warning));
+    warnings
+        .iter()
+        .for_each(|warning| console::warning(warning));
     console::show_merge(&summary, &std::path::absolute(target)?, args.allow_partial);
-    Ok(if args.allow_partial { summary.status_of_the_rest() } else { summary.status() })
+    Ok(if args.allow_partial {
+        summary.status_of_the_rest()
+    } else {
+        summary.status()
+    })
 }

@@ -54,7 +54,10 @@ pub fn dispatch(command: Command) -> Result<Status> {
 
 /// `work` runs on this thread, where it may block on the console or the disk. The workers keep the links alive.
 fn block_on<T>(work: impl Future<Output = T>) -> Result<T> {
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_all()
+        .build();
     let runtime = runtime.context("cannot start the runtime")?;
     let result = runtime.block_on(work);
     // After a second interrupt, threads may be stuck in transfers that nobody is waiting for.

@@ -59,10 +59,14 @@ struct Test<'a> {
 
 pub fn plan(args: &args::Plan) -> Result<Status> {
     let workplace = Workplace::open(args.project.manifest.as_deref())?;
-    let (selection, manifest) = (workplace.select(&args.files, &[])?, &workplace.project.manifest);
+    let (selection, manifest) = (
+        workplace.select(&args.files, &[])?,
+        &workplace.project.manifest,
+    );
     let sharding = Sharding::new(&args.sharding)?;
-    let (suite, _) =
-        sharding.load(&workplace, &selection, |it| workplace.load(it, manifest.clone(), 1.0, caller_env()))?;
+    let (suite, _) = sharding.load(&workplace, &selection, |it| {
+        workplace.load(it, manifest.clone(), 1.0, caller_env())
+    })?;
     Diagnostics::new(&suite).show_findings();
     let mut plan = workplace.plan(&suite, manifest);
     sharding.apply_durations(&mut plan);
@@ -75,7 +79,11 @@ pub fn plan(args: &args::Plan) -> Result<Status> {
         PlanFormat::Json => serde_json::to_string_pretty(&report)? + "\n",
         PlanFormat::Dot => dot(&report)?,
     });
-    Ok(if selection.errors(&suite) == 0 { Status::Ok } else { Status::Failed })
+    Ok(if selection.errors(&suite) == 0 {
+        Status::Ok
+    } else {
+        Status::Failed
+    })
 }
 
 fn report<'a>(plan: &'a Plan, effects: &'a [PlannedEffect], slots: usize) -> Report<'a> {
@@ -83,8 +91,12 @@ fn report<'a>(plan: &'a Plan, effects: &'a [PlannedEffect], slots: usize) -> Rep
     let estimate = |test: TestIndex| estimates.as_ref().map(|all| all[test].as_millis() as u64);
     let test = |index: TestIndex| {
         let test = &plan.tests[index];
-        let after =
-            test.after.iter().flat_map(|&gate| &plan.gates[gate]).map(|&it| plan.tests[it].id.as_str()).collect();
+        let after = test
+            .after
+            .iter()
+            .flat_map(|&gate| &plan.gates[gate])
+            .map(|&it| plan.tests[it].id.as_str())
+            .collect();
         let (recorded, invalid) = (test.recorded.is_some(), test.invalid.is_some());
         Test {
             id: &test.id,
@@ -102,7 +114,11 @@ fn report<'a>(plan: &'a Plan, effects: &'a [PlannedEffect], slots: usize) -> Rep
             effects: &needs.effects,
             warm: needs.effects.intersection(&needs.warm).collect(),
             conditions: &needs.conditions,
-            labels: needs.labels.iter().map(|(key, value)| (key.as_str(), value.as_str())).collect(),
+            labels: needs
+                .labels
+                .iter()
+                .map(|(key, value)| (key.as_str(), value.as_str()))
+                .collect(),
             limits: &needs.draws,
             estimate_ms: members.iter().copied().map(estimate).sum(),
             tests: members.into_iter().map(test).collect(),
@@ -125,7 +141,11 @@ fn time(milliseconds: u64) -> String {
 
 impl fmt::Display for Report<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let tests = self.partitions.iter().map(|partition| partition.tests.len()).sum();
+        let tests = self
+            .partitions
+            .iter()
+            .map(|partition| partition.tests.len())
+            .sum();
         writeln!(
             f,
             "{}: {} in {}",
@@ -134,8 +154,14 @@ impl fmt::Display for Report<'_> {
             counted(self.partitions.len(), "partition")
         )?;
         for (partition, number) in self.partitions.iter().zip(1..) {
-            let estimate = partition.estimate_ms.map_or(String::new(), |it| format!(", about {}", time(it)));
-            write!(f, "\npartition {number}: {}{estimate}\n{partition}", counted(partition.tests.len(), "test"))?;
+            let estimate = partition
+                .estimate_ms
+                .map_or(String::new(), |it| format!(", about {}", time(it)));
+            write!(
+                f,
+                "\npartition {number}: {}{estimate}\n{partition}",
+                counted(partition.tests.len(), "test")
+            )?;
         }
         match self.wall_ms.zip(self.total_ms) {
             Some((wall, total)) => writeln!(
@@ -144,36 +170,78 @@ impl fmt::Display for Report<'_> {
                 counted(self.slots, "slot"),
                 time(wall),
                 time(total),
-                if self.partitions.iter().all(|it| it.warm.is_empty()) { "" } else { ", plus each warm set-up" }
+                if self.partitions.iter().all(|it| it.warm.is_empty()) {
+                    ""
+                } else {
+                    ", plus each warm set-up"
+                }
             ),
-            None => writeln!(f, "\nno durations are recorded in relux/out yet, so tests would start in source order"),
+            None => writeln!(
+                f,
+                "\nno durations are recorded in relux/out yet, so tests would start in source order"
+            ),
         }
     }
 }
 
 impl fmt::Display for Partition<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let effect = |name: &String| if self.warm.contains(&name) { format!("{name} (warm)") } else { name.clone() };
+        let effect = |name: &String| {
+            if self.warm.contains(&name) {
+                format!("{name} (warm)")
+            } else {
+                name.clone()
+            }
+        };
         let facts: [(&str, Vec<String>); 4] = [
             ("effects", self.effects.iter().map(effect).collect()),
             ("conditions", self.conditions.iter().cloned().collect()),
-            ("labels", self.labels.iter().map(|(key, value)| format!("{key}={value}")).collect()),
-            ("limits", self.limits.iter().map(|it| format!("{} of {} for {}", it.amount, it.limit, it.name)).collect()),
+            (
+                "labels",
+                self.labels
+                    .iter()
+                    .map(|(key, value)| format!("{key}={value}"))
+                    .collect(),
+            ),
+            (
+                "limits",
+                self.limits
+                    .iter()
+                    .map(|it| format!("{} of {} for {}", it.amount, it.limit, it.name))
+                    .collect(),
+            ),
         ];
         for (title, items) in facts.iter().filter(|(_, items)| !items.is_empty()) {
-            writeln!(f, "  {:<12}{}", format!("{title}:"), visible(&items.join(", ")))?;
+            writeln!(
+                f,
+                "  {:<12}{}",
+                format!("{title}:"),
+                visible(&items.join(", "))
+            )?;
         }
         for test in self.tests.iter().take(TESTS_SHOWN) {
             let notes = [
-                test.estimate_ms.map(|it| format!("{}{}", if test.recorded { "" } else { "guessed " }, time(it))),
-                (test.priority != 0).then(|| format!("priority {}", test.priority)),
-                test.after.split_first().map(|(first, rest)| match rest.len() {
-                    0 => format!("after {first}"),
-                    more => format!("after {first} and {more} more"),
+                test.estimate_ms.map(|it| {
+                    format!(
+                        "{}{}",
+                        if test.recorded { "" } else { "guessed " },
+                        time(it)
+                    )
                 }),
+                (test.priority != 0).then(|| format!("priority {}", test.priority)),
+                test.after
+                    .split_first()
+                    .map(|(first, rest)| match rest.len() {
+                        0 => format!("after {first}"),
+                        more => format!("after {first} and {more} more"),
+                    }),
                 test.invalid.then(|| "invalid".to_owned()),
             ];
-            let notes: String = notes.into_iter().flatten().map(|note| format!("  [{note}]")).collect();
+            let notes: String = notes
+                .into_iter()
+                .flatten()
+                .map(|note| format!("  [{note}]"))
+                .collect();
             writeln!(f, "    {}", visible(&format!("{}{notes}", test.id)))?;
         }
         match self.tests.len().saturating_sub(TESTS_SHOWN) {
@@ -186,11 +254,27 @@ impl fmt::Display for Partition<'_> {
 fn dot(report: &Report<'_>) -> Result<String, fmt::Error> {
     let escape = |text: &str| visible(text).replace('\\', "\\\\").replace('"', "\\\"");
     let mut dot = "digraph effects {\n  rankdir=LR;\n  node [shape=box];\n".to_owned();
-    for PlannedEffect { name, starts, reuse } in report.effects {
-        let users = report.partitions.iter().filter(|it| it.effects.contains(name)).map(|it| it.tests.len()).sum();
+    for PlannedEffect {
+        name,
+        starts,
+        reuse,
+    } in report.effects
+    {
+        let users = report
+            .partitions
+            .iter()
+            .filter(|it| it.effects.contains(name))
+            .map(|it| it.tests.len())
+            .sum();
         let (name, warm) = (escape(name), if *reuse { ", warm" } else { "" });
-        writeln!(dot, "  \"{name}\" [label=\"{name}\\n{}{warm}\"];", counted(users, "test"))?;
-        starts.iter().try_for_each(|needed| writeln!(dot, "  \"{name}\" -> \"{}\";", escape(needed)))?;
+        writeln!(
+            dot,
+            "  \"{name}\" [label=\"{name}\\n{}{warm}\"];",
+            counted(users, "test")
+        )?;
+        starts
+            .iter()
+            .try_for_each(|needed| writeln!(dot, "  \"{name}\" -> \"{}\";", escape(needed)))?;
     }
     Ok(dot + "}\n")
 }

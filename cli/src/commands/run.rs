@@ -24,17 +24,30 @@ pub async fn run(args: Run) -> Result<Status> {
     let workplace = Workplace::open(args.project.manifest.as_deref())?;
     let (project, sharding) = (&workplace.project, Sharding::new(&args.sharding)?);
     let (selection, plan_digest) = match args.rerun.then(|| run_to_repeat(&workplace)) {
-        None => (workplace.select(&args.files, &args.tests)?, workplace.plan_digest()),
+        None => (
+            workplace.select(&args.files, &args.tests)?,
+            workplace.plan_digest(),
+        ),
         // It is a part of that run's plan, even if a test has been mended since.
-        Some(Some(earlier)) => (workplace.select_unpassed(&earlier), earlier.run.origin.plan_digest),
+        Some(Some(earlier)) => (
+            workplace.select_unpassed(&earlier),
+            earlier.run.origin.plan_digest,
+        ),
         Some(None) => return Ok(Status::Ok),
     };
     let manifest = with_options(&project.manifest, &args);
     let env = caller_env().with("--env", client::given_variables(&args.env)?);
-    let load =
-        |selection: &Selection| workplace.load(selection, manifest.clone(), args.timeout_multiplier, env.clone());
-    let (suite, roster) =
-        sharding.load(&workplace, &selection, load).map(|(suite, roster)| (Arc::new(suite), roster))?;
+    let load = |selection: &Selection| {
+        workplace.load(
+            selection,
+            manifest.clone(),
+            args.timeout_multiplier,
+            env.clone(),
+        )
+    };
+    let (suite, roster) = sharding
+        .load(&workplace, &selection, load)
+        .map(|(suite, roster)| (Arc::new(suite), roster))?;
 
     let on_fleet = args.fleet.is_used();
     let mut diagnostics = Diagnostics::new(&suite);
@@ -51,13 +64,35 @@ pub async fn run(args: Run) -> Result<Status> {
         ..workplace.plan(&suite, &manifest)
     };
     sharding.apply_durations(&mut plan);
-    let debugger = args.debug.then(|| Debugger::new(&suite, &mut plan, Manner::Relux, None)).transpose()?;
+    let debugger = args
+        .debug
+        .then(|| Debugger::new(&suite, &mut plan, Manner::Relux, None))
+        .transpose()?;
     if plan.tests.len() > 1 && !plan.keep_order && (on_fleet || plan.jobs > 1) {
         StoredRun::recall_durations(&project.out(), &mut plan.tests);
     }
-    let Started { backend, mut signals, collector, hooks, mut options, run_id } =
-        start.open(&workplace, &manifest, &suite, &mut plan, &args.fleet, &args.env, &args.reports.otlp).await?;
-    let rejected = suite.rejected().into_iter().map(|it| RejectedFile { path: it.path, message: it.message });
+    let Started {
+        backend,
+        mut signals,
+        collector,
+        hooks,
+        mut options,
+        run_id,
+    } = start
+        .open(
+            &workplace,
+            &manifest,
+            &suite,
+            &mut plan,
+            &args.fleet,
+            &args.env,
+            &args.reports.otlp,
+        )
+        .await?;
+    let rejected = suite.rejected().into_iter().map(|it| RejectedFile {
+        path: it.path,
+        message: it.message,
+    });
     (options.origin.plan_digest, options.origin.shard) = (plan_digest, sharding.shard);
     let options = RunOptions {
         name: args.reports.run_name,
@@ -71,7 +106,13 @@ pub async fn run(args: Run) -> Result<Status> {
     let out = project.out();
     let submission = Submission {
         is_detached: args.fleet.detach,
-        ..submission(&options, &plan, run_id, out.join(&options.folder), args.hold.scrutiny(args.debug))?
+        ..submission(
+            &options,
+            &plan,
+            run_id,
+            out.join(&options.folder),
+            args.hold.scrutiny(args.debug),
+        )?
     };
     if submission.is_detached {
         return tokio::select! {
@@ -79,13 +120,23 @@ pub async fn run(args: Run) -> Result<Status> {
             _ = signals.next() => anyhow::bail!("interrupted; `relux fleet runs` shows whether the run was submitted"),
         };
     }
-    let unwritable =
-        || format!("cannot write the run directory in {}; check its permissions and free space", out.display());
+    let unwritable = || {
+        format!(
+            "cannot write the run directory in {}; check its permissions and free space",
+            out.display()
+        )
+    };
     let dir = RunDir::create(&submission.run_dir).with_context(unwritable)?;
     let recorder = Recorder::new(&dir, &plan, options).with_context(unwritable)?;
-    let progress = if args.debug { Progress::Plain } else { args.reports.progress };
+    let progress = if args.debug {
+        Progress::Plain
+    } else {
+        args.reports.progress
+    };
     let console = Console::new(diagnostics, &plan, &dir.path, on_fleet, Some(progress));
-    Consumers::new(recorder, console, collector, hooks).follow(backend, submission, debugger, &mut signals).await
+    Consumers::new(recorder, console, collector, hooks)
+        .follow(backend, submission, debugger, &mut signals)
+        .await
 }
 
 /// The id alone goes to standard output, for a script to keep.
@@ -98,19 +149,30 @@ async fn detach(backend: Backend, submission: Submission) -> Result<Status> {
             }
         }
     };
-    tokio::join!(backend.execute(submission, sender, watch::channel(None).1), show_notes).0?;
+    tokio::join!(
+        backend.execute(submission, sender, watch::channel(None).1),
+        show_notes
+    )
+    .0?;
     console::print(&format!("{id}\n"));
-    console::line(&format!("submitted, with no verdict yet; `relux fleet watch {id}` follows it"));
+    console::line(&format!(
+        "submitted, with no verdict yet; `relux fleet watch {id}` follows it"
+    ));
     Ok(Status::Ok)
 }
 
 fn run_to_repeat(workplace: &Workplace) -> Option<Summary> {
-    let Some(earlier) = StoredRun::latest_finished(&workplace.project.out()).and_then(|run| run.summary) else {
+    let Some(earlier) =
+        StoredRun::latest_finished(&workplace.project.out()).and_then(|run| run.summary)
+    else {
         console::line("no previous runs found");
         return None;
     };
     if earlier.rejected.is_empty() && earlier.count(Outcome::Pass) == earlier.tests.len() {
-        console::line(&format!("nothing to rerun: every test passed in run {}", earlier.run.run_id));
+        console::line(&format!(
+            "nothing to rerun: every test passed in run {}",
+            earlier.run.run_id
+        ));
         return None;
     }
     Some(earlier)
@@ -120,10 +182,15 @@ fn with_options(manifest: &Manifest, args: &Run) -> Manifest {
     let mut manifest = manifest.clone();
     manifest.run.jobs = args.jobs.unwrap_or(manifest.run.jobs);
     manifest.isolation.mode = args.isolation.map_or(manifest.isolation.mode, Into::into);
-    manifest.lux.flags.extend(args.test_timeout.map(|limit| format!("--case_timeout={}", limit.0.as_millis())));
+    manifest.lux.flags.extend(
+        args.test_timeout
+            .map(|limit| format!("--case_timeout={}", limit.0.as_millis())),
+    );
     manifest.timeout.test = args.test_timeout.unwrap_or(manifest.timeout.test);
     manifest.timeout.suite = args.suite_timeout.unwrap_or(manifest.timeout.suite);
     manifest.flaky.max_retries = args.flaky_retries.unwrap_or(manifest.flaky.max_retries);
-    manifest.flaky.timeout_multiplier = args.flaky_multiplier.unwrap_or(manifest.flaky.timeout_multiplier);
+    manifest.flaky.timeout_multiplier = args
+        .flaky_multiplier
+        .unwrap_or(manifest.flaky.timeout_multiplier);
     manifest
 }

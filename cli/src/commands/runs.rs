@@ -16,9 +16,21 @@ use crate::selection::Workplace;
 pub fn runs(args: Runs) -> Result<()> {
     let out = Workplace::open(args.manifest.as_deref())?.project.out();
     match args.action {
-        RunsAction::List => console::print(&newest_first(&out)?.iter().map(describe).collect::<String>()),
-        RunsAction::Prune { keep, older_than, dry_run } => {
-            prune(&out, &newest_first(&out)?, keep.unwrap_or(0), older_than.map(|age| age.0), dry_run)?;
+        RunsAction::List => {
+            console::print(&newest_first(&out)?.iter().map(describe).collect::<String>())
+        }
+        RunsAction::Prune {
+            keep,
+            older_than,
+            dry_run,
+        } => {
+            prune(
+                &out,
+                &newest_first(&out)?,
+                keep.unwrap_or(0),
+                older_than.map(|age| age.0),
+                dry_run,
+            )?;
         }
         RunsAction::Archive { run, output } => {
             let run = find(&out, run.as_deref())?;
@@ -37,24 +49,54 @@ pub fn runs(args: Runs) -> Result<()> {
 }
 
 fn newest_first(out: &Path) -> Result<Vec<StoredRun>> {
-    Ok(if out.exists() { StoredRun::list(out, usize::MAX)?.into_iter().rev().collect() } else { Vec::new() })
+    Ok(if out.exists() {
+        StoredRun::list(out, usize::MAX)?
+            .into_iter()
+            .rev()
+            .collect()
+    } else {
+        Vec::new()
+    })
 }
 
 fn describe(run: &StoredRun) -> String {
-    let started = run.started().map(|time| time.with_timezone(&Local).format("%F %T").to_string());
+    let started = run
+        .started()
+        .map(|time| time.with_timezone(&Local).format("%F %T").to_string());
     let (status, details) = match &run.summary {
-        None => (if run.is_under_way() { "running" } else { "unfinished" }, String::new()),
+        None => (
+            if run.is_under_way() {
+                "running"
+            } else {
+                "unfinished"
+            },
+            String::new(),
+        ),
         Some(summary) => {
-            let labels = summary.run.name.iter().chain(&summary.run.revision).map(|it| format!("  [{}]", visible(it)));
+            let labels = summary
+                .run
+                .name
+                .iter()
+                .chain(&summary.run.revision)
+                .map(|it| format!("  [{}]", visible(it)));
             let status = match summary.status() {
                 Status::Ok => "ok",
                 Status::Failed => "FAILED",
                 Status::Incomplete => "INCOMPLETE",
             };
-            (status, console::tally(summary) + &labels.collect::<String>())
+            (
+                status,
+                console::tally(summary) + &labels.collect::<String>(),
+            )
         }
     };
-    format!("{:<10}  {}  {status:<10}  {details}", visible(run.id()), started.unwrap_or_default()).trim_end().to_owned()
+    format!(
+        "{:<10}  {}  {status:<10}  {details}",
+        visible(run.id()),
+        started.unwrap_or_default()
+    )
+    .trim_end()
+    .to_owned()
         + "\n"
 }
 
@@ -70,30 +112,55 @@ fn prune(
             older_than.is_none_or(|limit| (Utc::now() - time).to_std().is_ok_and(|age| age > limit))
         })
     };
-    let doomed: Vec<&StoredRun> =
-        newest_first.iter().skip(keep).filter(|run| is_old(run) && !run.is_under_way()).collect();
+    let doomed: Vec<&StoredRun> = newest_first
+        .iter()
+        .skip(keep)
+        .filter(|run| is_old(run) && !run.is_under_way())
+        .collect();
     for run in &doomed {
         if !dry_run {
             run.remove()?;
         }
-        console::line(&format!("{} {}", if dry_run { "Would remove" } else { "Removed" }, visible(&run.name)));
+        console::line(&format!(
+            "{} {}",
+            if dry_run { "Would remove" } else { "Removed" },
+            visible(&run.name)
+        ));
     }
     if !dry_run && !doomed.is_empty() {
         StoredRun::mend_latest(out)?;
     }
-    console::line(&format!("{} kept", console::counted(newest_first.len() - doomed.len(), "run")));
+    console::line(&format!(
+        "{} kept",
+        console::counted(newest_first.len() - doomed.len(), "run")
+    ));
     Ok(())
 }
 
 pub(super) fn find(out: &Path, wanted: Option<&str>) -> Result<StoredRun> {
-    let name = wanted.map(|wanted| wanted.trim_end_matches('/').rsplit('/').next().unwrap_or(wanted));
+    let name = wanted.map(|wanted| {
+        wanted
+            .trim_end_matches('/')
+            .rsplit('/')
+            .next()
+            .unwrap_or(wanted)
+    });
     let found = match name {
         None | Some("latest") => StoredRun::latest_finished(out),
-        Some(name) => newest_first(out)?.into_iter().find(|run| run.name == name || run.id() == name),
+        Some(name) => newest_first(out)?
+            .into_iter()
+            .find(|run| run.name == name || run.id() == name),
     };
     match found {
         Some(run) if run.summary.is_some() => Ok(run),
-        Some(run) => bail!("{} has no summary: it is still running, or was killed", run.name),
-        None => bail!("no run `{}` in {}; `relux runs list` shows them", name.unwrap_or("latest"), out.display()),
+        Some(run) => bail!(
+            "{} has no summary: it is still running, or was killed",
+            run.name
+        ),
+        None => bail!(
+            "no run `{}` in {}; `relux runs list` shows them",
+            name.unwrap_or("latest"),
+            out.display()
+        ),
     }
 }

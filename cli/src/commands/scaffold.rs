@@ -74,16 +74,24 @@ pub fn init() -> Result<()> {
 
 pub fn new(args: New) -> Result<()> {
     let (folder, given, template) = match args {
-        New { test: Some(path), .. } => ("tests", path, TEST),
-        New { effect: Some(path), .. } => ("lib", path, EFFECT),
-        New { lib: Some(path), .. } => ("lib", path, LIBRARY),
+        New {
+            test: Some(path), ..
+        } => ("tests", path, TEST),
+        New {
+            effect: Some(path), ..
+        } => ("lib", path, EFFECT),
+        New {
+            lib: Some(path), ..
+        } => ("lib", path, LIBRARY),
         _ => return init(),
     };
     let root = Workplace::open(None)?.project.root;
     let path = given.strip_suffix(".relux").unwrap_or(&given);
     let is_segment = |segment: &str| {
         segment.starts_with(|c: char| !c.is_ascii_digit())
-            && segment.chars().all(|c| matches!(c, 'a'..='z' | '0'..='9' | '_'))
+            && segment
+                .chars()
+                .all(|c| matches!(c, 'a'..='z' | '0'..='9' | '_'))
     };
     if !path.split('/').all(is_segment) {
         bail!(
@@ -96,21 +104,37 @@ pub fn new(args: New) -> Result<()> {
         EFFECT => effect_name(stem),
         _ => stem.to_owned(),
     };
-    create(&root, &format!("relux/{folder}/{path}.relux"), &template.replace("NAME", &name))
+    create(
+        &root,
+        &format!("relux/{folder}/{path}.relux"),
+        &template.replace("NAME", &name),
+    )
 }
 
 fn effect_name(stem: &str) -> String {
     let words = stem.split('_').filter(|word| !word.is_empty());
-    let name: String = words.map(|word| word[..1].to_uppercase() + &word[1..]).collect();
-    if name.starts_with(char::is_alphabetic) { name } else { format!("Service{name}") }
+    let name: String = words
+        .map(|word| word[..1].to_uppercase() + &word[1..])
+        .collect();
+    if name.starts_with(char::is_alphabetic) {
+        name
+    } else {
+        format!("Service{name}")
+    }
 }
 
 fn create(root: &Path, name: &str, text: &str) -> Result<()> {
     let path = root.join(name);
-    path.parent().map_or(Ok(()), fs::create_dir_all).map_err(at_path(&path))?;
+    path.parent()
+        .map_or(Ok(()), fs::create_dir_all)
+        .map_err(at_path(&path))?;
     match File::create_new(&path) {
-        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => bail!("{name} already exists"),
-        file => file.and_then(|mut file| file.write_all(text.as_bytes())).map_err(at_path(&path))?,
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            bail!("{name} already exists")
+        }
+        file => file
+            .and_then(|mut file| file.write_all(text.as_bytes()))
+            .map_err(at_path(&path))?,
     }
     console::line(&format!("Created {name}"));
     Ok(())

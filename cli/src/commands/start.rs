@@ -42,7 +42,10 @@ impl Start {
     }
 
     /// Completes the plan with the fleet's options, and reaches the fleet if there is one.
-    #[allow(clippy::too_many_arguments, reason = "the commands keep these in different places")]
+    #[allow(
+        clippy::too_many_arguments,
+        reason = "the commands keep these in different places"
+    )]
     pub async fn open(
         self,
         workplace: &Workplace,
@@ -60,7 +63,11 @@ impl Start {
         plan.priority = fleet.priority;
         // Only a standing fleet can get more agents than it has now.
         let agent_wait = fleet.agent_wait.unwrap_or(manifest.fleet.agent_wait).0;
-        plan.agent_wait = if fleet.remote.is_some() { agent_wait } else { Duration::ZERO };
+        plan.agent_wait = if fleet.remote.is_some() {
+            agent_wait
+        } else {
+            Duration::ZERO
+        };
         let (plan_ms, mut signals) = (self.0.elapsed().as_millis() as u64, Signals::catch()?);
         let ((folder, run_id), given) = (RunDir::new_name(), client::given_variables(env)?);
         let backend = tokio::select! {
@@ -86,7 +93,14 @@ impl Start {
             ..RunOptions::default()
         };
         let hooks = Hooks::start(manifest.hooks.clone(), workplace.project.root.clone());
-        Ok(Started { backend, signals, collector, hooks, run_id, options })
+        Ok(Started {
+            backend,
+            signals,
+            collector,
+            hooks,
+            run_id,
+            options,
+        })
     }
 }
 
@@ -97,6 +111,16 @@ pub(super) fn submission(
     run_dir: PathBuf,
     scrutiny: Scrutiny,
 ) -> Result<Submission> {
-    let dossier = Dossier { plan: plan.clone(), reports: serde_json::to_string(options)? };
-    Ok(Submission { dossier, run_id, run_dir, is_detached: false, trace: options.origin.trace.clone(), scrutiny })
+    let dossier = Dossier {
+        plan: plan.clone(),
+        reports: serde_json::to_string(options)?,
+    };
+    Ok(Submission {
+        dossier,
+        run_id,
+        run_dir,
+        is_detached: false,
+        trace: options.origin.trace.clone(),
+        scrutiny,
+    })
 }

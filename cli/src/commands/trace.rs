@@ -15,15 +15,28 @@ pub async fn trace(args: Trace) -> Result<()> {
     let folder = match args.run {
         Some(folder) if folder.is_dir() => folder,
         wanted => {
-            let out = Workplace::open(args.project.manifest.as_deref())?.project.out();
-            super::runs::find(&out, wanted.as_ref().map(|it| it.to_string_lossy()).as_deref())?.path
+            let out = Workplace::open(args.project.manifest.as_deref())?
+                .project
+                .out();
+            super::runs::find(
+                &out,
+                wanted.as_ref().map(|it| it.to_string_lossy()).as_deref(),
+            )?
+            .path
         }
     };
     let summary = Summary::recover(&folder).context("that is not a run directory")?;
     if let Some(file) = args.output {
-        let written = File::create(&file).and_then(|to| trace::write_perfetto(&folder, &summary, BufWriter::new(to)));
-        let spans = counted(written.with_context(|| format!("cannot write {}", file.display()))?, "span");
-        console::line(&format!("wrote {spans} to {}; https://ui.perfetto.dev opens it", file.display()));
+        let written = File::create(&file)
+            .and_then(|to| trace::write_perfetto(&folder, &summary, BufWriter::new(to)));
+        let spans = counted(
+            written.with_context(|| format!("cannot write {}", file.display()))?,
+            "span",
+        );
+        console::line(&format!(
+            "wrote {spans} to {}; https://ui.perfetto.dev opens it",
+            file.display()
+        ));
         return Ok(());
     }
     let collector = Collector::configured(args.otlp.endpoint.as_deref()).context(

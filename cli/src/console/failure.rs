@@ -21,37 +21,75 @@ pub(super) fn failure(diagnostics: &Diagnostics<'_>, failure: &Failure) -> Strin
     );
     let mut section = |title: &str, lines: Vec<String>| {
         if !lines.is_empty() {
-            let _ = writeln!(text, "  {STRONG}{title}:{STRONG:#}\n    {}", lines.join("\n    "));
+            let _ = writeln!(
+                text,
+                "  {STRONG}{title}:{STRONG:#}\n    {}",
+                lines.join("\n    ")
+            );
         }
     };
-    section("Nearest line", failure.near_miss.iter().flat_map(near_miss).collect());
-    let frames =
-        failure.stack.iter().map(|it| format!("{}  {FAINT}{}{FAINT:#}", visible(&it.what), place(&it.location)));
+    section(
+        "Nearest line",
+        failure.near_miss.iter().flat_map(near_miss).collect(),
+    );
+    let frames = failure.stack.iter().map(|it| {
+        format!(
+            "{}  {FAINT}{}{FAINT:#}",
+            visible(&it.what),
+            place(&it.location)
+        )
+    });
     section("Call stack", frames.collect());
-    let output: Vec<&str> = failure.last_output.trim_start_matches(['\r', '\n']).lines().collect();
+    let output: Vec<&str> = failure
+        .last_output
+        .trim_start_matches(['\r', '\n'])
+        .lines()
+        .collect();
     let last_lines = output[output.len().saturating_sub(OUTPUT_LINES)..].iter();
     // The bar keeps output from passing for a result line, even with a script that ignores indentation.
     section(
         "Last output",
-        last_lines.map(|line| format!("{FAINT}|{FAINT:#} {}", visible(line.trim_end_matches('\r')))).collect(),
+        last_lines
+            .map(|line| format!("{FAINT}|{FAINT:#} {}", visible(line.trim_end_matches('\r'))))
+            .collect(),
     );
-    let variables = failure.variables.iter().map(|(name, value)| format!("{} = \"{}\"", visible(name), visible(value)));
+    let variables = failure
+        .variables
+        .iter()
+        .map(|(name, value)| format!("{} = \"{}\"", visible(name), visible(value)));
     section("Vars in scope", variables.collect());
     text
 }
 
 /// For a test that overran: where it was at the time.
-pub(super) fn overrun(diagnostics: &Diagnostics<'_>, message: &str, at: &Option<Location>) -> String {
-    diagnostics.excerpt(Level::ERROR.with_name("Error"), message, &label(at, "the test was here"), [].into_iter())
+pub(super) fn overrun(
+    diagnostics: &Diagnostics<'_>,
+    message: &str,
+    at: &Option<Location>,
+) -> String {
+    diagnostics.excerpt(
+        Level::ERROR.with_name("Error"),
+        message,
+        &label(at, "the test was here"),
+        [].into_iter(),
+    )
 }
 
 pub(super) fn warning(Warning { message, location }: &Warning) -> String {
-    let at = location.as_ref().map_or(String::new(), |at| format!("  {FAINT}{}{FAINT:#}", place(at)));
+    let at = location.as_ref().map_or(String::new(), |at| {
+        format!("  {FAINT}{}{FAINT:#}", place(at))
+    });
     format!("  {ODD}warning:{ODD:#} {}{at}\n", visible(message))
 }
 
 fn label(location: &Option<Location>, text: &str) -> Vec<Label> {
-    location.iter().map(|location| Label { location: location.clone(), text: text.to_owned() }).collect()
+    location
+        .iter()
+        .map(|location| Label {
+            location: location.clone(),
+            text: text.to_owned(),
+        })
+        .collect()
 }
 
 fn place(location: &Location) -> String {
@@ -59,10 +97,16 @@ fn place(location: &Location) -> String {
 }
 
 fn near_miss(miss: &NearMiss) -> [String; 2] {
-    let [before, differs, after] = [&miss.before, &miss.differs, &miss.after].map(|part| visible(part));
-    let [indent, marks] = [&before, &differs].map(|part| unicode_width::UnicodeWidthStr::width(&**part));
+    let [before, differs, after] =
+        [&miss.before, &miss.differs, &miss.after].map(|part| visible(part));
+    let [indent, marks] =
+        [&before, &differs].map(|part| unicode_width::UnicodeWidthStr::width(&**part));
     [
         format!("{before}{BAD}{differs}{BAD:#}{after}"),
-        format!("{}{BAD}{}{BAD:#}", " ".repeat(indent), "^".repeat(marks.max(1))),
+        format!(
+            "{}{BAD}{}{BAD:#}",
+            " ".repeat(indent),
+            "^".repeat(marks.max(1))
+        ),
     ]
 }

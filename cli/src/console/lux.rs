@@ -65,7 +65,10 @@ impl<'a> LuxConsole<'a> {
             earlier,
             fault: Ok(()),
         };
-        console.print(&tagged("summary log", folder.path.join(SUMMARY_LOG).display()));
+        console.print(&tagged(
+            "summary log",
+            folder.path.join(SUMMARY_LOG).display(),
+        ));
         scripts
             .diagnostics()
             .iter()
@@ -83,12 +86,17 @@ impl<'a> LuxConsole<'a> {
 
     /// `lux.tap` has it all, whatever becomes of these.
     fn tap(&mut self, text: &str) {
-        self.taps.iter_mut().for_each(|to| drop(to.write_all(text.as_bytes()).and_then(|()| to.flush())));
+        self.taps
+            .iter_mut()
+            .for_each(|to| drop(to.write_all(text.as_bytes()).and_then(|()| to.flush())));
     }
 
     fn name(&mut self, test: TestIndex) {
         if self.named.replace(test) != Some(test) {
-            self.print(&format!("\n{}", tagged("test case", visible(&self.scripts.tests()[test].path))));
+            self.print(&format!(
+                "\n{}",
+                tagged("test case", visible(&self.scripts.tests()[test].path))
+            ));
         }
     }
 
@@ -99,7 +107,9 @@ impl<'a> LuxConsole<'a> {
         match (progress, account.as_ref().ok().and_then(Option::as_ref)) {
             ("brief", Some(account)) => self.print(&tagged("progress", &account.progress)),
             ("doc", Some(account)) => {
-                let doc = |(level, text): (usize, String)| format!("{}{}\n", "\t".repeat(level), visible(&text));
+                let doc = |(level, text): (usize, String)| {
+                    format!("{}{}\n", "\t".repeat(level), visible(&text))
+                };
                 self.print(
                     &self
                         .scripts
@@ -111,7 +121,8 @@ impl<'a> LuxConsole<'a> {
                 );
             }
             ("compact" | "verbose", Some(account)) => {
-                let _ = File::open(&account.event_log).and_then(|mut log| io::copy(&mut log, &mut io::stdout()));
+                let _ = File::open(&account.event_log)
+                    .and_then(|mut log| io::copy(&mut log, &mut io::stdout()));
             }
             _ => {}
         }
@@ -151,8 +162,19 @@ impl View for LuxConsole<'_> {
             Some(earlier) => lux::join(folder, vec![earlier, own])?,
             None => own,
         };
-        let written = lux::write_logs(folder, &all, self.settings.text("case_prefix"), self.settings.is_on("junit"));
-        let trace = summary.run.origin.trace.iter().filter(|it| it.sampled).map(|it| tagged("trace", &it.id));
+        let written = lux::write_logs(
+            folder,
+            &all,
+            self.settings.text("case_prefix"),
+            self.settings.is_on("junit"),
+        );
+        let trace = summary
+            .run
+            .origin
+            .trace
+            .iter()
+            .filter(|it| it.sampled)
+            .map(|it| tagged("trace", &it.id));
         self.print(&format!(
             "\n{}{}\n{}\n",
             lux::closing_block(&all),

@@ -14,34 +14,57 @@ const MAX_LISTED: usize = 100;
 
 /// Its id, and its name too where the slug has lost some of that.
 fn name(test: &TestEntry) -> String {
-    if test.id().ends_with(&test.name) { test.id() } else { format!("{} ({})", test.id(), test.name) }
+    if test.id().ends_with(&test.name) {
+        test.id()
+    } else {
+        format!("{} ({})", test.id(), test.name)
+    }
 }
 
 pub fn show_merge(summary: &Summary, folder: &Path, allow_partial: bool) {
     line(&format!("merged {}", counted(summary.parts.len(), "run")));
-    summary.run.notices.iter().for_each(|notice| line(&labelled(ODD, "note", notice)));
+    summary
+        .run
+        .notices
+        .iter()
+        .for_each(|notice| line(&labelled(ODD, "note", notice)));
     let list = |status: String, picks: &dyn Fn(&TestEntry) -> bool| {
         let mut tests = summary.tests.iter().filter(|test| picks(test));
         for test in tests.by_ref().take(MAX_LISTED) {
-            let why = test.explanation().map_or(String::new(), |why| format!(" [{}]", visible(&why)));
+            let why = test
+                .explanation()
+                .map_or(String::new(), |why| format!(" [{}]", visible(&why)));
             line(&format!("test {}: {status}{why}", visible(&name(test))));
         }
         if let more @ 1.. = tests.count() {
             line(&format!("and {more} more"));
         }
     };
-    list(format!("{ODD}flaky{ODD:#}: it has passed since it failed"), &|test| test.failures_overcome() > 0);
+    list(
+        format!("{ODD}flaky{ODD:#}: it has passed since it failed"),
+        &|test| test.failures_overcome() > 0,
+    );
     for (outcome, word) in [
         (Outcome::Fail, "FAILED"),
         (Outcome::Cancelled, "cancelled"),
         (Outcome::Invalid, "INVALID"),
         (Outcome::Incomplete, "MISSING"),
     ] {
-        list(format!("{BAD}{word}{BAD:#}"), &|test| test.outcome == outcome);
+        list(format!("{BAD}{word}{BAD:#}"), &|test| {
+            test.outcome == outcome
+        });
     }
-    let mut text = format!("\ntest result: {}. {}\n{}", verdict(summary.status()), tally(summary), left_out(summary));
+    let mut text = format!(
+        "\ntest result: {}. {}\n{}",
+        verdict(summary.status()),
+        tally(summary),
+        left_out(summary)
+    );
     if summary.count(Outcome::Incomplete) > 0 && !allow_partial {
         text += "  Run what is missing and merge again, or accept the gap with --allow-partial\n";
     }
-    line(&format!("{text}  Test logs: {}", file_url(&folder.join(INDEX_PAGE))));
+    line(&format!(
+        "{text}  Test logs: {}",
+        file_url(&folder.join(INDEX_PAGE))
+    ));
 }

@@ -84,7 +84,14 @@ pub fn warning(message: &str) {
 }
 
 fn labelled(style: Style, label: &str, message: &str) -> String {
-    format!("{style}{label}:{style:#} {}", message.lines().map(visible).collect::<Vec<_>>().join("\n  "))
+    format!(
+        "{style}{label}:{style:#} {}",
+        message
+            .lines()
+            .map(visible)
+            .collect::<Vec<_>>()
+            .join("\n  ")
+    )
 }
 
 /// What a check has found. After a line break, the text says how to mend it.
@@ -103,13 +110,18 @@ pub fn show_finding(what: &str, finding: &Finding) {
         Finding::Broken(text) => (BAD, "FAIL", text),
     };
     let text = Vec::from_iter(text.lines().map(visible)).join(&format!("\n{:19}", ""));
-    let _ = writeln!(anstream::stdout(), "{style}{word:<6}{style:#}{what:<13}{text}");
+    let _ = writeln!(
+        anstream::stdout(),
+        "{style}{word:<6}{style:#}{what:<13}{text}"
+    );
 }
 
 /// Writes to standard output.
 pub fn print(text: &str) {
     let mut stdout = std::io::stdout();
-    let _ = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush());
+    let _ = stdout
+        .write_all(text.as_bytes())
+        .and_then(|()| stdout.flush());
 }
 
 pub fn counted(count: usize, noun: &str) -> String {

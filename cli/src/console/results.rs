@@ -39,13 +39,20 @@ impl<'a> Console<'a> {
         progress: Option<Progress>,
     ) -> Self {
         let (tests, jobs) = (&plan.tests[..], plan.jobs);
-        let workers = if jobs > 1 { format!(" ({jobs} workers)") } else { String::new() };
+        let workers = if jobs > 1 {
+            format!(" ({jobs} workers)")
+        } else {
+            String::new()
+        };
         if progress.is_some() {
             super::line(&format!("running {} tests{workers}", tests.len()));
         }
-        let can_redraw =
-            || std::io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|term| term != "dumb");
-        let is_live = progress == Some(Progress::Tui) || progress == Some(Progress::Auto) && can_redraw();
+        let can_redraw = || {
+            std::io::stderr().is_terminal()
+                && std::env::var_os("TERM").is_none_or(|term| term != "dumb")
+        };
+        let is_live =
+            progress == Some(Progress::Tui) || progress == Some(Progress::Auto) && can_redraw();
         let live = is_live.then(|| Live::new(tests, on_fleet));
         Self {
             diagnostics,
@@ -66,8 +73,21 @@ impl<'a> Console<'a> {
         }
     }
 
-    fn describe(&mut self, test: &PlannedTest, TestResult { outcome, agent, waiver, .. }: &TestResult) -> String {
-        let (took, mut before, mut after) = (format_duration(outcome.duration), String::new(), String::new());
+    fn describe(
+        &mut self,
+        test: &PlannedTest,
+        TestResult {
+            outcome,
+            agent,
+            waiver,
+            ..
+        }: &TestResult,
+    ) -> String {
+        let (took, mut before, mut after) = (
+            format_duration(outcome.duration),
+            String::new(),
+            String::new(),
+        );
         let status = match &outcome.verdict {
             Verdict::Pass => format!("{GOOD}ok{GOOD:#} ({took})"),
             Verdict::Fail(failure) => {
@@ -76,7 +96,10 @@ impl<'a> Console<'a> {
             }
             Verdict::Cancelled { cause, at } => {
                 if let StopCause::TestTimeout(limit) = cause {
-                    let message = format!("runtime error: test timeout ({}) exceeded", HumanDuration(*limit));
+                    let message = format!(
+                        "runtime error: test timeout ({}) exceeded",
+                        HumanDuration(*limit)
+                    );
                     after = failure::overrun(&self.diagnostics, &message, at);
                 }
                 format!("{ODD}cancelled{ODD:#} ({}) ({took})", cause.reason())
@@ -87,13 +110,18 @@ impl<'a> Console<'a> {
             }
             Verdict::NotStarted(_) => format!("{ODD}skipped{ODD:#}"),
             Verdict::Blocked { prerequisite } => {
-                format!("{ODD}skipped{ODD:#} [prerequisite {} did not pass]", visible(prerequisite))
+                format!(
+                    "{ODD}skipped{ODD:#} [prerequisite {} did not pass]",
+                    visible(prerequisite)
+                )
             }
             Verdict::Invalid(error) => {
                 before = self.diagnostics.render_if_new(error);
                 format!("{BAD}INVALID{BAD:#} [invalid: {}]", visible(&error.cause))
             }
-            Verdict::Incomplete { reason } => format!("{BAD}INCOMPLETE{BAD:#} [{}]", visible(reason)),
+            Verdict::Incomplete { reason } => {
+                format!("{BAD}INCOMPLETE{BAD:#} [{}]", visible(reason))
+            }
         };
         let status = match (waiver, &test.waiver) {
             (Some(reason), _) => format!("{ODD}waived{ODD:#} [{}] ({took})", visible(reason)),
@@ -104,11 +132,17 @@ impl<'a> Console<'a> {
         };
         let has_details = !after.is_empty();
         after.extend(outcome.warnings.iter().map(failure::warning));
-        if let Some(agent) = agent.as_ref().filter(|_| self.on_fleet && !after.is_empty()) {
+        if let Some(agent) = agent
+            .as_ref()
+            .filter(|_| self.on_fleet && !after.is_empty())
+        {
             after += &format!("  Agent: {}\n", visible(agent));
         }
         if has_details {
-            after += &format!("  Event log: {}\n\n", file_url(&self.run_dir.join(&test.log_dir).join(EVENT_PAGE)));
+            after += &format!(
+                "  Event log: {}\n\n",
+                file_url(&self.run_dir.join(&test.log_dir).join(EVENT_PAGE))
+            );
         }
         format!("{before}test {}: {status}\n{after}", visible(&test.id))
     }
@@ -135,14 +169,24 @@ impl View for Console<'_> {
             live.shipping = Some(shipping.clone()).filter(|shipping| !shipping.is_done);
         }
         if shipping.is_done {
-            let Shipping { files_in_suite, files_wanted, bytes_sent, examples, .. } = shipping;
+            let Shipping {
+                files_in_suite,
+                files_wanted,
+                bytes_sent,
+                examples,
+                ..
+            } = shipping;
             let all = counted(*files_in_suite, "file");
             let names = if (1..=examples.len()).contains(files_wanted) {
                 format!(": {}", examples.join(", "))
             } else {
                 String::new()
             };
-            self.write(&format!("sent {files_wanted} of {all} ({}){}\n", size(*bytes_sent), visible(&names)));
+            self.write(&format!(
+                "sent {files_wanted} of {all} ({}){}\n",
+                size(*bytes_sent),
+                visible(&names)
+            ));
         }
     }
 
@@ -156,9 +200,10 @@ impl View for Console<'_> {
         }
         match &event.kind {
             EventKind::Notice(text) => self.note(text),
-            EventKind::AttemptLost { test, reason } => {
-                self.note(&format!("an attempt at {} ended: {reason}", self.tests[*test].id))
-            }
+            EventKind::AttemptLost { test, reason } => self.note(&format!(
+                "an attempt at {} ended: {reason}",
+                self.tests[*test].id
+            )),
             EventKind::TestFinished { test, result } => {
                 self.cumulative = self.cumulative.saturating_add(result.outcome.duration);
                 if !self.is_quiet {
@@ -173,8 +218,11 @@ impl View for Console<'_> {
     fn finish(mut self, summary: &Summary, wall: Duration) -> std::io::Result<Status> {
         self.live = None;
         let verdict = verdict(summary.status());
-        let cumulative =
-            if self.jobs > 1 { format!(" ({} cumulative)", format_duration(self.cumulative)) } else { String::new() };
+        let cumulative = if self.jobs > 1 {
+            format!(" ({} cumulative)", format_duration(self.cumulative))
+        } else {
+            String::new()
+        };
         let mut text = format!(
             "\ntest result: {verdict}. {}; finished in {}{cumulative}\n",
             tally(summary),
@@ -194,10 +242,19 @@ impl View for Console<'_> {
                 .collect();
             text += &format!("  Agents: {}\n", shares.join(", "));
         }
-        if let Some(trace) = summary.run.origin.trace.as_ref().filter(|trace| trace.sampled) {
+        if let Some(trace) = summary
+            .run
+            .origin
+            .trace
+            .as_ref()
+            .filter(|trace| trace.sampled)
+        {
             text += &format!("  Trace: {}\n", visible(&trace.id));
         }
-        super::line(&format!("{text}  Test logs: {}", file_url(&self.run_dir.join(INDEX_PAGE))));
+        super::line(&format!(
+            "{text}  Test logs: {}",
+            file_url(&self.run_dir.join(INDEX_PAGE))
+        ));
         Ok(summary.status())
     }
 }
@@ -211,18 +268,45 @@ pub(super) fn verdict(status: Status) -> String {
 }
 
 pub(super) fn left_out(summary: &Summary) -> String {
-    summary.rejected.iter().map(|it| format!("  Not run: {}: {}\n", visible(&it.path), visible(&it.message))).collect()
+    summary
+        .rejected
+        .iter()
+        .map(|it| {
+            format!(
+                "  Not run: {}: {}\n",
+                visible(&it.path),
+                visible(&it.message)
+            )
+        })
+        .collect()
 }
 
 /// `1 passed; 0 failed`, and the other counts that are not zero.
 pub fn tally(summary: &Summary) -> String {
-    let outcomes =
-        [Outcome::Pass, Outcome::Fail, Outcome::Cancelled, Outcome::Invalid, Outcome::Skipped, Outcome::Incomplete];
+    let outcomes = [
+        Outcome::Pass,
+        Outcome::Fail,
+        Outcome::Cancelled,
+        Outcome::Invalid,
+        Outcome::Skipped,
+        Outcome::Incomplete,
+    ];
     let waived = summary.tests.iter().filter(|test| test.is_waived()).count() as u64;
-    let counts = outcomes
-        .map(|it| (summary.count(it) as u64 - if it == Outcome::Skipped { waived } else { 0 }, it.participle()));
-    let retries = summary.tests.iter().map(|test| u64::from(test.flaky_retries)).sum();
-    let all = counts.into_iter().chain([(waived, "waived"), (retries, "flaky retries")]).enumerate();
+    let counts = outcomes.map(|it| {
+        (
+            summary.count(it) as u64 - if it == Outcome::Skipped { waived } else { 0 },
+            it.participle(),
+        )
+    });
+    let retries = summary
+        .tests
+        .iter()
+        .map(|test| u64::from(test.flaky_retries))
+        .sum();
+    let all = counts
+        .into_iter()
+        .chain([(waived, "waived"), (retries, "flaky retries")])
+        .enumerate();
     all.filter(|(at, (count, _))| *at < 2 || *count > 0)
         .map(|(_, (count, what))| format!("{count} {what}"))
         .collect::<Vec<_>>()

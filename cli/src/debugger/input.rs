@@ -23,8 +23,13 @@ pub(super) struct Input {
 }
 
 pub(super) fn read_commands(file: &Path) -> Result<Vec<String>> {
-    let text = relux_engine::text::read(file).with_context(|| format!("cannot read {}", file.display()))?;
-    Ok(text.lines().filter(|line| !line.trim().is_empty() && !line.starts_with('#')).map(str::to_owned).collect())
+    let text = relux_engine::text::read(file)
+        .with_context(|| format!("cannot read {}", file.display()))?;
+    Ok(text
+        .lines()
+        .filter(|line| !line.trim().is_empty() && !line.starts_with('#'))
+        .map(str::to_owned)
+        .collect())
 }
 
 impl Input {
@@ -32,24 +37,41 @@ impl Input {
         let (sender, typed) = mpsc::channel(1);
         std::thread::Builder::new().spawn(move || {
             let mut line = Vec::new();
-            while io::stdin().lock().take(MAX_LINE).read_until(b'\n', &mut line).is_ok_and(|length| length > 0) {
-                let text =
-                    String::from_utf8_lossy(&std::mem::take(&mut line)).trim_end_matches(['\r', '\n']).to_owned();
+            while io::stdin()
+                .lock()
+                .take(MAX_LINE)
+                .read_until(b'\n', &mut line)
+                .is_ok_and(|length| length > 0)
+            {
+                let text = String::from_utf8_lossy(&std::mem::take(&mut line))
+                    .trim_end_matches(['\r', '\n'])
+                    .to_owned();
                 if sender.blocking_send(text).is_err() {
                     break;
                 }
             }
         })?;
-        Ok(Self { queued: VecDeque::new(), loads: 0, typed, is_terminal: io::stdin().is_terminal() })
+        Ok(Self {
+            queued: VecDeque::new(),
+            loads: 0,
+            typed,
+            is_terminal: io::stdin().is_terminal(),
+        })
     }
 
     pub fn put_first(&mut self, lines: &[String]) {
-        lines.iter().rev().for_each(|line| self.queued.push_front(line.clone()));
+        lines
+            .iter()
+            .rev()
+            .for_each(|line| self.queued.push_front(line.clone()));
     }
 
     pub fn load(&mut self, file: &Path) -> Result<()> {
         self.loads += 1;
-        ensure!(self.loads <= MAX_LOADS, "files load each other more than {MAX_LOADS} times");
+        ensure!(
+            self.loads <= MAX_LOADS,
+            "files load each other more than {MAX_LOADS} times"
+        );
         read_commands(file).map(|lines| self.put_first(&lines))
     }
 

@@ -15,7 +15,9 @@ use relux_engine::Mixed;
 use relux_protocol::output::visible;
 use relux_protocol::plan::{Draw, Plan};
 use relux_protocol::verdict::StopCause;
-use relux_protocol::visit::{Ask, Breakpoint, Motion, Offset, Output, Pause, ShellInfo, Standstill, Tell, UnderWay};
+use relux_protocol::visit::{
+    Ask, Breakpoint, Motion, Offset, Output, Pause, ShellInfo, Standstill, Tell, UnderWay,
+};
 use tokio::sync::watch;
 
 use crate::client::Entrance;
@@ -63,24 +65,43 @@ struct Connected {
 
 /// A test's text is never replayed as it is.
 fn say(text: &str) {
-    console::print(&text.lines().map(|line| format!("{}\n", visible(&line.replace('\t', "    ")))).collect::<String>());
+    console::print(
+        &text
+            .lines()
+            .map(|line| format!("{}\n", visible(&line.replace('\t', "    "))))
+            .collect::<String>(),
+    );
 }
 
 impl<'a> Debugger<'a> {
     /// Also has the plan's tests take turns, on however many agents.
-    pub fn new(suite: &'a Mixed, plan: &mut Plan, manner: Manner, file: Option<&Path>) -> Result<Self> {
+    pub fn new(
+        suite: &'a Mixed,
+        plan: &mut Plan,
+        manner: Manner,
+        file: Option<&Path>,
+    ) -> Result<Self> {
         let turn = Draw {
             name: format!("the debugger {}", relux_report::RunDir::new_name().1),
             amount: 1,
             limit: 1,
             stays: false,
         };
-        plan.tests.iter_mut().for_each(|test| test.needs.draws.push(turn.clone()));
+        plan.tests
+            .iter_mut()
+            .for_each(|test| test.needs.draws.push(turn.clone()));
         plan.keep_order = true;
         Ok(Self {
             manner,
-            sources: Sources { all: suite.listings(), main: String::new(), present: String::new() },
-            opening: file.map(input::read_commands).transpose()?.unwrap_or_default(),
+            sources: Sources {
+                all: suite.listings(),
+                main: String::new(),
+                present: String::new(),
+            },
+            opening: file
+                .map(input::read_commands)
+                .transpose()?
+                .unwrap_or_default(),
             input: Input::new()?,
             breakpoints: Vec::new(),
             last_command: "help".to_owned(),
@@ -107,13 +128,20 @@ impl<'a> Debugger<'a> {
         say("Debugger. Try help or continue.");
         let mut last_lease = None;
         let paused = |all: &UnderWay| {
-            all.0.iter().find(|(_, it)| it.pause == Some(Pause::Debugger)).map(|(test, it)| (*test, it.lease))
+            all.0
+                .iter()
+                .find(|(_, it)| it.pause == Some(Pause::Debugger))
+                .map(|(test, it)| (*test, it.lease))
         };
-        while let Some((test, lease)) =
-            under_way.wait_for(|all| paused(all).is_some()).await.ok().and_then(|all| paused(&all))
+        while let Some((test, lease)) = under_way
+            .wait_for(|all| paused(all).is_some())
+            .await
+            .ok()
+            .and_then(|all| paused(&all))
         {
             if let Ok(pipe) = entrance.enter(run, test, lease).await {
-                (self.place, self.connected, self.is_new) = (None, None, last_lease.replace(lease) != Some(lease));
+                (self.place, self.connected, self.is_new) =
+                    (None, None, last_lease.replace(lease) != Some(lease));
                 let title = plan.tests.get(test).map_or("", |test| &test.id);
                 let Err(error) = self.attend(&mut Visit::new(pipe), title, stop).await;
                 if !error.is::<Gone>() {
@@ -121,8 +149,11 @@ impl<'a> Debugger<'a> {
                 }
             }
             // The news that it has gone on, or has ended, may still be on its way.
-            let _ =
-                tokio::time::timeout(RETRY_PAUSE, under_way.wait_for(|all| paused(all) != Some((test, lease)))).await;
+            let _ = tokio::time::timeout(
+                RETRY_PAUSE,
+                under_way.wait_for(|all| paused(all) != Some((test, lease))),
+            )
+            .await;
         }
     }
 
@@ -135,7 +166,11 @@ impl<'a> Debugger<'a> {
         loop {
             let is_paused = self.place.is_some();
             let line = async {
-                if is_paused { Some(self.input.next().await) } else { self.input.interruption().await.map(Some) }
+                if is_paused {
+                    Some(self.input.next().await)
+                } else {
+                    self.input.interruption().await.map(Some)
+                }
             };
             let done = tokio::select! {
                 biased;
@@ -154,7 +189,12 @@ impl<'a> Debugger<'a> {
             };
             if self.wants_to_quit {
                 stop.send_if_modified(|it| {
-                    it.is_none() && it.replace(StopCause::Cancel { by: "the debugger".to_owned() }).is_none()
+                    it.is_none()
+                        && it
+                            .replace(StopCause::Cancel {
+                                by: "the debugger".to_owned(),
+                            })
+                            .is_none()
                 });
             }
             match done {
@@ -163,20 +203,35 @@ impl<'a> Debugger<'a> {
                 Ok(()) => {}
             }
             let is_foreground = self.connected.as_ref().is_some_and(|it| it.is_foreground);
-            if self.place.is_some() && self.input.is_terminal && !self.input.has_queued() && !is_foreground {
+            if self.place.is_some()
+                && self.input.is_terminal
+                && !self.input.has_queued()
+                && !is_foreground
+            {
                 console::print("(debug) ");
             }
         }
     }
 
     async fn paused(&mut self, visit: &mut Visit, place: Standstill, title: &str) -> Result<()> {
-        let (file, line) = place.location.as_ref().map_or((String::new(), 0), |at| (at.file.clone(), at.line));
+        let (file, line) = place
+            .location
+            .as_ref()
+            .map_or((String::new(), 0), |at| (at.file.clone(), at.line));
         let is_new = std::mem::take(&mut self.is_new);
         if is_new {
-            self.sources.main = place.stack.last().map_or(&file, |frame| &frame.location.file).clone();
+            self.sources.main = place
+                .stack
+                .last()
+                .map_or(&file, |frame| &frame.location.file)
+                .clone();
             self.input.put_first(&self.opening);
         }
-        let hit = self.breakpoints.iter().position(|(it, _)| it.spot.is_at(&place)).filter(|_| place.failure.is_none());
+        let hit = self
+            .breakpoints
+            .iter()
+            .position(|(it, _)| it.spot.is_at(&place))
+            .filter(|_| place.failure.is_none());
         if let Some(hit) = hit.filter(|&hit| self.breakpoints[hit].1) {
             self.breakpoints.remove(hit);
         }
@@ -185,34 +240,64 @@ impl<'a> Debugger<'a> {
             return self.go(visit, Motion::Quit).await;
         } else if goes_on && hit.is_none() && place.failure.is_none() {
             if self.traces {
-                say(&format!("{file}:{}", self.sources.list(&file, line, 1, None)?.trim_start()));
+                say(&format!(
+                    "{file}:{}",
+                    self.sources.list(&file, line, 1, None)?.trim_start()
+                ));
             }
             return self.go(visit, Motion::Continue).await;
         }
         let is_news = is_new || goes_on || file != self.sources.present;
         match &place.failure {
-            Some(failure) => {
-                say(&format!("Failed at \"{file}:{line}\": {failure}\nIts cleanup runs once you continue."))
+            Some(failure) => say(&format!(
+                "Failed at \"{file}:{line}\": {failure}\nIts cleanup runs once you continue."
+            )),
+            None if is_new && self.manner == Manner::Relux => {
+                say(&format!("Test {title}\nBreak at \"{file}:{line}\""))
             }
-            None if is_new && self.manner == Manner::Relux => say(&format!("Test {title}\nBreak at \"{file}:{line}\"")),
             None if is_news || hit.is_some() => say(&format!("Break at \"{file}:{line}\"")),
             None => {}
         }
-        let (before, count) = if is_news || place.failure.is_some() { (2, 7) } else { (0, 1) };
+        let (before, count) = if is_news || place.failure.is_some() {
+            (2, 7)
+        } else {
+            (0, 1)
+        };
         (self.place, self.listed, self.sources.present) = (Some(place), None, file);
-        say(&self.sources.list(&self.sources.present, line.saturating_sub(before), count, Some(line))?);
+        say(&self.sources.list(
+            &self.sources.present,
+            line.saturating_sub(before),
+            count,
+            Some(line),
+        )?);
         Ok(())
     }
 
     async fn go(&mut self, visit: &mut Visit, motion: Motion) -> Result<()> {
         (self.place, self.motion) = (None, motion.clone());
-        let motion = if motion == Motion::Continue && self.traces { Motion::Next } else { motion };
-        let breakpoints = self.breakpoints.iter().map(|(breakpoint, _)| breakpoint.clone()).collect();
-        visit.ask(&Ask::Go { motion, breakpoints }).await.map(drop)
+        let motion = if motion == Motion::Continue && self.traces {
+            Motion::Next
+        } else {
+            motion
+        };
+        let breakpoints = self
+            .breakpoints
+            .iter()
+            .map(|(breakpoint, _)| breakpoint.clone())
+            .collect();
+        visit
+            .ask(&Ask::Go {
+                motion,
+                breakpoints,
+            })
+            .await
+            .map(drop)
     }
 
     async fn show_output(&mut self, visit: &mut Visit, output: &Output) -> Result<()> {
-        let Some(Connected { shell, .. }) = &self.connected else { return Ok(()) };
+        let Some(Connected { shell, .. }) = &self.connected else {
+            return Ok(());
+        };
         let text = String::from_utf8_lossy(&output.bytes);
         console::print(if self.input.is_terminal { "\r" } else { "" });
         say(&text
@@ -224,6 +309,12 @@ impl<'a> Debugger<'a> {
             self.connected = None;
             return Ok(());
         }
-        visit.tell(&Ask::Read { shell: shell.key, from: Offset::At(output.end()), is_patient: true }).await
+        visit
+            .tell(&Ask::Read {
+                shell: shell.key,
+                from: Offset::At(output.end()),
+                is_patient: true,
+            })
+            .await
     }
 }

@@ -37,7 +37,11 @@ pub(super) struct Batch {
 }
 
 impl Batch {
-    pub async fn launch(&self, mission: &Mission, submit: impl Future<Output = Result<()>>) -> Result<()> {
+    pub async fn launch(
+        &self,
+        mission: &Mission,
+        submit: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
         let leash = Leash::new(&self.cancel)?;
         // Even a failure may have left something, and it is not cut short for the same reason.
         if let Err(error) = submit.await {
@@ -48,7 +52,10 @@ impl Batch {
             () = self.watch(mission) => {}
             () = mission.over() => {}
         }
-        leash.release().await.with_context(|| format!("jobs called {} may be left", mission.job_name()))?;
+        leash
+            .release()
+            .await
+            .with_context(|| format!("jobs called {} may be left", mission.job_name()))?;
         let clearing = async {
             while self.jobs().await.iter().any(is_active) {
                 sleep(FIRST_PAUSE).await;
@@ -60,7 +67,10 @@ impl Batch {
 
     /// A look that fails shows nothing: the server may be busy, and the jobs well.
     async fn jobs(&self) -> Vec<JobState> {
-        ask(&self.look, "").await.map(|listing| (self.read)(&listing)).unwrap_or_default()
+        ask(&self.look, "")
+            .await
+            .map(|listing| (self.read)(&listing))
+            .unwrap_or_default()
     }
 
     /// Returns when every job has ended.
@@ -70,7 +80,8 @@ impl Batch {
             sleep(pause).await;
             pause = LONGEST_PAUSE.min(pause * 3 / 2);
             let jobs = self.jobs().await;
-            let is_held_up = began.elapsed() >= WORTH_MENTIONING && !jobs.contains(&JobState::Running);
+            let is_held_up =
+                began.elapsed() >= WORTH_MENTIONING && !jobs.contains(&JobState::Running);
             let news = jobs.iter().filter_map(|job| match job {
                 JobState::Queued(reason) if is_held_up && !reason.is_empty() => {
                     Some(format!("its agents are waiting: {reason}"))

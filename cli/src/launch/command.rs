@@ -24,39 +24,87 @@ pub(super) fn template(settings: &Command) -> Result<&str> {
 
 pub(super) async fn launch(mission: &Mission, count: usize) -> Result<()> {
     let (settings, name) = (&mission.brief.settings.command, mission.job_name());
-    let folder = tempfile::Builder::new().prefix("relux-launch-").permissions(private()).tempdir()?.keep();
+    let folder = tempfile::Builder::new()
+        .prefix("relux-launch-")
+        .permissions(private())
+        .tempdir()?
+        .keep();
     let scripts = Leash::new(&words(["/bin/rm", "-rf", "--", &folder.to_string_lossy()]))?;
-    let for_the_run =
-        [("name", quote(&name).into_owned()), ("coordinator", quote(&mission.brief.advertised).into_owned())];
-    let stop =
-        settings.stop.as_ref().map(|stop| Leash::new(&words(["sh", "-c", &fill(stop, &for_the_run)]))).transpose()?;
+    let for_the_run = [
+        ("name", quote(&name).into_owned()),
+        ("coordinator", quote(&mission.brief.advertised).into_owned()),
+    ];
+    let stop = settings
+        .stop
+        .as_ref()
+        .map(|stop| Leash::new(&words(["sh", "-c", &fill(stop, &for_the_run)])))
+        .transpose()?;
 
     let start = async |index: usize| {
-        let args =
-            quote_all(&[mission.agent_args("command", "link"), vec![format!("--name=command-{index}")]].concat());
-        let script = format!("{}exec \"$relux\" {args}\n", mission.script_head(settings.relux.as_deref()));
+        let args = quote_all(
+            &[
+                mission.agent_args("command", "link"),
+                vec![format!("--name=command-{index}")],
+            ]
+            .concat(),
+        );
+        let script = format!(
+            "{}exec \"$relux\" {args}\n",
+            mission.script_head(settings.relux.as_deref())
+        );
         let file = folder.join(format!("agent-{index}.sh"));
         write_private(&file, script.as_bytes())?;
         std::fs::set_permissions(&file, private())?;
         let for_the_agent = [
             ("index", index.to_string()),
             ("script", quote(&file.to_string_lossy()).into_owned()),
-            ("agent", format!("{} {args}", quote(&settings.relux.clone().unwrap_or_else(own_path)))),
+            (
+                "agent",
+                format!(
+                    "{} {args}",
+                    quote(&settings.relux.clone().unwrap_or_else(own_path))
+                ),
+            ),
         ];
-        let mut command = tool(&["sh", "-c", &fill(template(settings)?, &[&for_the_run[..], &for_the_agent].concat())]);
-        let running = Running::start(command.env("RELUX_TOKEN", &mission.brief.token).stdout(Stdio::null()))?;
+        let mut command = tool(&[
+            "sh",
+            "-c",
+            &fill(
+                template(settings)?,
+                &[&for_the_run[..], &for_the_agent].concat(),
+            ),
+        ]);
+        let running = Running::start(
+            command
+                .env("RELUX_TOKEN", &mission.brief.token)
+                .stdout(Stdio::null()),
+        )?;
         attend(mission, running.called("`[launch.command] start`"), &script).await
     };
-    let report =
-        async |index| start(index).await.map_err(|error| mission.report(format!("--launch command: {error:#}")));
-    let have_all_failed = join_all((1..=count).map(report)).await.iter().all(Result::is_err);
+    let report = async |index| {
+        start(index)
+            .await
+            .map_err(|error| mission.report(format!("--launch command: {error:#}")))
+    };
+    let have_all_failed = join_all((1..=count).map(report))
+        .await
+        .iter()
+        .all(Result::is_err);
     // A command that has succeeded may only have queued its agent.
     if !have_all_failed {
         mission.over().await;
     }
-    let stopped = if let Some(stop) = stop { stop.release().await } else { Ok(()) };
+    let stopped = if let Some(stop) = stop {
+        stop.release().await
+    } else {
+        Ok(())
+    };
     scripts.release().await?;
-    if have_all_failed { Ok(()) } else { stopped.context("`[launch.command] stop`") }
+    if have_all_failed {
+        Ok(())
+    } else {
+        stopped.context("`[launch.command] stop`")
+    }
 }
 
 async fn attend(mission: &Mission, mut running: Running, script: &str) -> Result<()> {
@@ -71,7 +119,11 @@ async fn attend(mission: &Mission, mut running: Running, script: &str) -> Result
     for signal in [Signal::TERM, Signal::KILL] {
         // It has an id only until it has been waited for, so that id cannot be another's yet.
         let _ = timeout(PATIENCE, running.child.wait()).await;
-        running.child.id().and_then(|id| Pid::from_raw(id as i32)).map(|group| kill_process_group(group, signal));
+        running
+            .child
+            .id()
+            .and_then(|id| Pid::from_raw(id as i32))
+            .map(|group| kill_process_group(group, signal));
     }
     Ok(())
 }
@@ -81,9 +133,12 @@ fn fill(mut template: &str, values: &[(&str, String)]) -> String {
     let mut filled = String::new();
     while let Some((before, rest)) = template.split_once('{') {
         filled += before;
-        let found = values.iter().find_map(|(key, value)| Some((value, rest.strip_prefix(key)?.strip_prefix('}')?)));
-        let (text, after) =
-            found.filter(|_| !before.ends_with('$')).map_or(("{", rest), |(value, after)| (value, after));
+        let found = values
+            .iter()
+            .find_map(|(key, value)| Some((value, rest.strip_prefix(key)?.strip_prefix('}')?)));
+        let (text, after) = found
+            .filter(|_| !before.ends_with('$'))
+            .map_or(("{", rest), |(value, after)| (value, after));
         filled += text;
         template = after;
     }
@@ -93,5 +148,8 @@ fn fill(mut template: &str, values: &[(&str, String)]) -> String {
 #[test]
 fn a_template_is_filled_once_and_keeps_the_shells_braces() {
     let values = [("a", "{b}".to_owned()), ("b", "2".to_owned())];
-    assert_eq!(fill("{a} ${a} {c} { {b}; }", &values), "{b} ${a} {c} { 2; }");
+    assert_eq!(
+        fill("{a} ${a} {c} { {b}; }", &values),
+        "{b} ${a} {c} { 2; }"
+    );
 }

@@ -35,9 +35,8 @@ impl Embedded {
     /// It listens beyond loopback only if it `is_public`, and `advertise` does not name loopback.
     pub async fn start(advertise: Option<&str>, is_public: bool) -> Result<Self> {
         let (host, port) = match advertise {
-            Some(given) => {
-                split(given).with_context(|| format!("--advertise takes HOST or HOST:PORT, not `{given}`"))?
-            }
+            Some(given) => split(given)
+                .with_context(|| format!("--advertise takes HOST or HOST:PORT, not `{given}`"))?,
             None if is_public => (outward_address().unwrap_or_else(relux_agent::host_name), 0),
             None => (Ipv4Addr::LOCALHOST.to_string(), 0),
         };
@@ -47,16 +46,35 @@ impl Embedded {
             _ if host == "localhost" => (Ipv4Addr::LOCALHOST.into(), Ipv4Addr::LOCALHOST.into()),
             _ => (Ipv4Addr::UNSPECIFIED.into(), Ipv4Addr::LOCALHOST.into()),
         };
-        let made = tempfile::Builder::new().prefix("relux-fleet-").permissions(super::launched::private()).tempdir();
-        let path = made.context("cannot make a folder for the coordinator; set TMPDIR")?.keep();
+        let made = tempfile::Builder::new()
+            .prefix("relux-fleet-")
+            .permissions(super::launched::private())
+            .tempdir();
+        let path = made
+            .context("cannot make a folder for the coordinator; set TMPDIR")?
+            .keep();
         let folder = Leash::new(&words(["/bin/rm", "-rf", "--", &path.to_string_lossy()]))?;
         let state = State::open(&path, Durability::ThrowAway)?;
         let token = std::fs::read_to_string(state.token_file(Role::Client))?.parse()?;
-        let server = Arc::new(Server::bind((listen, port).into(), state, CONFIG).await.context("--advertise")?);
+        let server = Arc::new(
+            Server::bind((listen, port).into(), state, CONFIG)
+                .await
+                .context("--advertise")?,
+        );
         let (port, serving) = (server.address()?.port(), server.clone());
         tokio::spawn(async move { serving.serve().await });
-        let advertised = if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
-        Ok(Self { nearby: SocketAddr::new(nearby, port).to_string(), advertised, token, server, folder })
+        let advertised = if host.contains(':') {
+            format!("[{host}]:{port}")
+        } else {
+            format!("{host}:{port}")
+        };
+        Ok(Self {
+            nearby: SocketAddr::new(nearby, port).to_string(),
+            advertised,
+            token,
+            server,
+            folder,
+        })
     }
 
     pub async fn stop(self) {
@@ -68,7 +86,9 @@ impl Embedded {
 /// With port 0 if none is given.
 fn split(address: &str) -> Option<(String, u16)> {
     let (host, port) = match address.rsplit_once(':') {
-        Some((host, port)) if address.trim_matches(['[', ']']).parse::<IpAddr>().is_err() => (host, port.parse().ok()?),
+        Some((host, port)) if address.trim_matches(['[', ']']).parse::<IpAddr>().is_err() => {
+            (host, port.parse().ok()?)
+        }
         _ => (address, 0),
     };
     (!host.is_empty()).then(|| (host.trim_matches(['[', ']']).to_owned(), port))
@@ -77,12 +97,20 @@ fn split(address: &str) -> Option<(String, u16)> {
 /// A host's name often means nothing to a pod, so this comes first.
 fn outward_address() -> Option<String> {
     let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).ok()?;
-    socket.connect(FAR_AWAY).and_then(|()| socket.local_addr()).ok().map(|address| address.ip().to_string())
+    socket
+        .connect(FAR_AWAY)
+        .and_then(|()| socket.local_addr())
+        .ok()
+        .map(|address| address.ip().to_string())
 }
 
 #[test]
 fn an_advertised_address_may_have_a_port() {
     let forms = ["ci", "ci:80", "::1", "[::1]", "[::1]:80", "ci:http", ":80"];
-    let found = forms.map(|form| split(form).map(|(host, port)| format!("{host} {port}")).unwrap_or_default());
+    let found = forms.map(|form| {
+        split(form)
+            .map(|(host, port)| format!("{host} {port}"))
+            .unwrap_or_default()
+    });
     assert_eq!(found, ["ci 0", "ci 80", "::1 0", "::1 0", "::1 80", "", ""]);
 }

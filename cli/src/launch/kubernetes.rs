@@ -16,15 +16,19 @@ const RUN_LABEL: &str = "relux/run";
 const MARGIN: Duration = Duration::from_secs(3600);
 
 pub(super) fn image(settings: &Kubernetes) -> Result<&str> {
-    let advice =
-        "--launch kubernetes needs `[launch.kubernetes] image` in Relux.toml: one with relux and your tests' tools";
+    let advice = "--launch kubernetes needs `[launch.kubernetes] image` in Relux.toml: one with relux and your tests' tools";
     settings.image.as_deref().context(advice)
 }
 
 pub(super) async fn launch(mission: &Mission, count: usize) -> Result<()> {
     let name = mission.job_name();
     let kubectl = |rest: &[&str]| {
-        [words(["kubectl"]), mission.brief.settings.kubernetes.args.clone(), words(rest.iter().copied())].concat()
+        [
+            words(["kubectl"]),
+            mission.brief.settings.kubernetes.args.clone(),
+            words(rest.iter().copied()),
+        ]
+        .concat()
     };
     let selector = format!("--selector={RUN_LABEL}={name}");
     let batch = Batch {
@@ -32,9 +36,18 @@ pub(super) async fn launch(mission: &Mission, count: usize) -> Result<()> {
         look: kubectl(&["get", "jobs,pods", &selector, "--output=json"]),
         read,
         // By name, which needs no right to list secrets.
-        cancel: kubectl(&["delete", &format!("job/{name}"), &format!("secret/{name}"), "--ignore-not-found"]),
+        cancel: kubectl(&[
+            "delete",
+            &format!("job/{name}"),
+            &format!("secret/{name}"),
+            "--ignore-not-found",
+        ]),
     };
-    let create = kubectl(&["create", "--filename=-", "--output=jsonpath={.metadata.uid}"]);
+    let create = kubectl(&[
+        "create",
+        "--filename=-",
+        "--output=jsonpath={.metadata.uid}",
+    ]);
     let submit = async {
         // The pods wait for the Secret. It comes second, so that it is never without its owner.
         let uid = ask(&create, &job(mission, count)?.to_string()).await?;
@@ -57,7 +70,12 @@ fn job(mission: &Mission, count: usize) -> Result<Value> {
     let (name, launch) = (mission.job_name(), &mission.brief.settings);
     let settings = &launch.kubernetes;
     // Kubernetes would read `$(NAME)` in an argument.
-    let args = Vec::from_iter(mission.agent_args("kubernetes", "link").iter().map(|arg| arg.replace('$', "$$")));
+    let args = Vec::from_iter(
+        mission
+            .agent_args("kubernetes", "link")
+            .iter()
+            .map(|arg| arg.replace('$', "$$")),
+    );
     let mut container = json!({
         "name": "agent",
         "image": image(settings)?,
@@ -71,7 +89,11 @@ fn job(mission: &Mission, count: usize) -> Result<Value> {
         "restartPolicy": "Never", "automountServiceAccountToken": false, "enableServiceLinks": false, "containers": [container],
     });
     merge(&mut pod, serde_json::to_value(&settings.pod)?);
-    let deadline = launch.wait.0.saturating_add(mission.brief.suite_timeout).saturating_add(MARGIN);
+    let deadline = launch
+        .wait
+        .0
+        .saturating_add(mission.brief.suite_timeout)
+        .saturating_add(MARGIN);
     Ok(json!({
         "apiVersion": "batch/v1",
         "kind": "Job",
@@ -90,9 +112,9 @@ fn job(mission: &Mission, count: usize) -> Result<Value> {
 /// Tables are joined key by key, and lists end to end.
 fn merge(base: &mut Value, more: Value) {
     match (base, more) {
-        (Value::Object(base), Value::Object(more)) => {
-            more.into_iter().for_each(|(key, value)| merge(base.entry(key).or_insert(Value::Null), value))
-        }
+        (Value::Object(base), Value::Object(more)) => more
+            .into_iter()
+            .for_each(|(key, value)| merge(base.entry(key).or_insert(Value::Null), value)),
         (Value::Array(base), Value::Array(more)) => base.extend(more),
         (base, more) => *base = more,
     }
@@ -103,28 +125,47 @@ fn read(listing: &str) -> Vec<JobState> {
     let read_item = |item: &Value| {
         let status = &item["status"];
         let conditions = || status["conditions"].as_array().into_iter().flatten();
-        let holds = |kind: &str, value: &str| conditions().find(|it| it["type"] == kind && it["status"] == value);
+        let holds = |kind: &str, value: &str| {
+            conditions().find(|it| it["type"] == kind && it["status"] == value)
+        };
         let container = &status["containerStatuses"][0]["state"];
         match (item["kind"].as_str(), status["phase"].as_str()) {
             (Some("Job"), _) => match holds("Failed", "True") {
                 Some(failure) => JobState::Failed(explain(&[failure])),
                 None if holds("Complete", "True").is_some() => JobState::Done,
-                None if status["active"].as_u64().is_some_and(|pods| pods > 0) => JobState::Queued(String::new()),
-                None => JobState::Queued("the Job has no pods; `kubectl describe job` says why".to_owned()),
+                None if status["active"].as_u64().is_some_and(|pods| pods > 0) => {
+                    JobState::Queued(String::new())
+                }
+                None => JobState::Queued(
+                    "the Job has no pods; `kubectl describe job` says why".to_owned(),
+                ),
             },
             (_, Some("Succeeded")) => JobState::Done,
             (_, Some("Failed")) => JobState::Failed(explain(&[status, &container["terminated"]])),
             (_, Some("Running")) => JobState::Running,
-            _ => JobState::Queued(explain(&[&container["waiting"], holds("PodScheduled", "False").unwrap_or(status)])),
+            _ => JobState::Queued(explain(&[
+                &container["waiting"],
+                holds("PodScheduled", "False").unwrap_or(status),
+            ])),
         }
     };
-    listing["items"].as_array().into_iter().flatten().map(read_item).collect()
+    listing["items"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .map(read_item)
+        .collect()
 }
 
 /// The reason and message of the first that has some.
 fn explain(sources: &[&Value]) -> String {
     let texts = |source: &&Value| {
-        Vec::from_iter(["reason", "message"].iter().filter_map(|key| source[key].as_str())).join(": ")
+        Vec::from_iter(
+            ["reason", "message"]
+                .iter()
+                .filter_map(|key| source[key].as_str()),
+        )
+        .join(": ")
     };
     sources
         .iter()

@@ -48,8 +48,15 @@ impl Lodging {
             args.state = Some(folder);
             return Ok(Self::Cache { _lock: lock });
         }
-        let folder = tempfile::Builder::new().prefix("relux-agent-").permissions(private()).tempdir();
-        Ok(Self::Temporary(args.state.insert(folder.context("cannot make a folder; set TMPDIR")?.keep()).clone()))
+        let folder = tempfile::Builder::new()
+            .prefix("relux-agent-")
+            .permissions(private())
+            .tempdir();
+        Ok(Self::Temporary(
+            args.state
+                .insert(folder.context("cannot make a folder; set TMPDIR")?.keep())
+                .clone(),
+        ))
     }
 }
 
@@ -66,14 +73,20 @@ pub(super) fn private() -> fs::Permissions {
 }
 
 fn free_cache() -> Option<(PathBuf, File)> {
-    let configured = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let folder = configured.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("relux/agents");
+    let configured = std::env::var_os("XDG_CACHE_HOME")
+        .map(PathBuf::from)
+        .filter(|path| path.is_absolute());
+    let folder = configured
+        .or_else(|| Some(std::env::home_dir()?.join(".cache")))?
+        .join("relux/agents");
     fs::create_dir_all(&folder).ok()?;
     // Hosts may share a home folder.
-    (1..=MAX_CACHES).map(|number| folder.join(format!("{}-{number}", relux_agent::host_name()))).find_map(|state| {
-        let lock = File::create(state.with_added_extension("lock")).ok()?;
-        lock.try_lock().ok().map(|()| (state, lock))
-    })
+    (1..=MAX_CACHES)
+        .map(|number| folder.join(format!("{}-{number}", relux_agent::host_name())))
+        .find_map(|state| {
+            let lock = File::create(state.with_added_extension("lock")).ok()?;
+            lock.try_lock().ok().map(|()| (state, lock))
+        })
 }
 
 /// Returns when the agent must exit. It never drains: a batch system signals the tests too, and what they do after

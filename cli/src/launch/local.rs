@@ -18,16 +18,31 @@ const PATIENCE: Duration = Duration::from_secs(60);
 pub(super) async fn start(mission: &Mission, count: usize) -> Result<Vec<Running>> {
     let start = |number| {
         let mut command = tool(&[std::env::current_exe()?]);
-        command.args(mission.agent_args("local", "pipe")).arg(format!("--name=local-{number}"));
+        command
+            .args(mission.agent_args("local", "pipe"))
+            .arg(format!("--name=local-{number}"));
         // As on a real fleet, the rest of the caller's environment stays at home.
-        command.env_clear().envs(std::env::vars_os().filter(|(name, _)| is_of_the_host(name)));
-        Ok(Running::start(command.env("RELUX_TOKEN", &mission.brief.token))?.called(&format!("agent local-{number}")))
+        command
+            .env_clear()
+            .envs(std::env::vars_os().filter(|(name, _)| is_of_the_host(name)));
+        Ok(
+            Running::start(command.env("RELUX_TOKEN", &mission.brief.token))?
+                .called(&format!("agent local-{number}")),
+        )
     };
     let mut agents = (1..=count).map(start).collect::<Result<Vec<_>>>()?;
     for agent in &mut agents {
-        let mut stdout = agent.child.stdout.take().context("the agent has no output")?;
+        let mut stdout = agent
+            .child
+            .stdout
+            .take()
+            .context("the agent has no output")?;
         // All that it prints there is that it is ready.
-        if timeout(PATIENCE, stdout.read_u8()).await.context("the launched agents did not all join in time")?.is_err() {
+        if timeout(PATIENCE, stdout.read_u8())
+            .await
+            .context("the launched agents did not all join in time")?
+            .is_err()
+        {
             agent.finish().await?;
             bail!("an agent ended before it had joined");
         }

@@ -10,7 +10,9 @@ use tokio::sync::{mpsc, watch};
 use crate::client::is_of_the_host;
 
 /// A batch system sets these for a job, so they stay even if the caller has them too.
-const OF_THE_JOB: [&str; 10] = ["SLURM", "LSB_", "LSF_", "PBS_", "SGE_", "NOMAD_", "CUDA_", "ROCR_", "GPU_", "KRB5"];
+const OF_THE_JOB: [&str; 10] = [
+    "SLURM", "LSB_", "LSF_", "PBS_", "SGE_", "NOMAD_", "CUDA_", "ROCR_", "GPU_", "KRB5",
+];
 
 pub struct Brief {
     pub run_id: String,
@@ -46,9 +48,18 @@ impl Mission {
 
     /// All but the agent's name. `tether` is a value of `--launched`.
     pub fn agent_args(&self, launcher: &str, tether: &str) -> Vec<String> {
-        let Brief { nearby, advertised, slots, labels, .. } = &self.brief;
+        let Brief {
+            nearby,
+            advertised,
+            slots,
+            labels,
+            ..
+        } = &self.brief;
         let own = (LAUNCHER_LABEL.to_owned(), launcher.to_owned());
-        let labels = labels.iter().filter(|(key, _)| key != LAUNCHER_LABEL).chain([&own]);
+        let labels = labels
+            .iter()
+            .filter(|(key, _)| key != LAUNCHER_LABEL)
+            .chain([&own]);
         let coordinator = if tether == "link" { advertised } else { nearby };
         [
             "agent".to_owned(),
@@ -63,14 +74,22 @@ impl Mission {
 
     /// The start of a job's script. It leaves the binary's name in `$relux`.
     pub fn script_head(&self, relux: Option<&str>) -> String {
-        let is_name = |name: &str| name.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'_');
-        let stays = |name: &str| is_of_the_host(name.as_ref()) || OF_THE_JOB.iter().any(|it| name.starts_with(it));
+        let is_name = |name: &str| {
+            name.bytes()
+                .all(|it| it.is_ascii_alphanumeric() || it == b'_')
+        };
+        let stays = |name: &str| {
+            is_of_the_host(name.as_ref()) || OF_THE_JOB.iter().any(|it| name.starts_with(it))
+        };
         let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
         // Batch systems copy the caller's environment, and a test must see only what the run forwards.
         let callers = Vec::from_iter(names.filter(|name| is_name(name) && !stays(name))).join(" ");
         let find = match relux {
             Some(given) => format!("relux={}", quote(given)),
-            None => format!("relux={}; [ -x \"$relux\" ] || relux=relux", quote(&own_path())),
+            None => format!(
+                "relux={}; [ -x \"$relux\" ] || relux=relux",
+                quote(&own_path())
+            ),
         };
         format!(
             "#!/bin/sh\ncommand unset {callers} 2>/dev/null\nexport RELUX_TOKEN={}\n{find}\n",
@@ -80,12 +99,18 @@ impl Mission {
 }
 
 pub(super) fn own_path() -> String {
-    std::env::current_exe().ok().and_then(|path| path.into_os_string().into_string().ok()).unwrap_or("relux".to_owned())
+    std::env::current_exe()
+        .ok()
+        .and_then(|path| path.into_os_string().into_string().ok())
+        .unwrap_or("relux".to_owned())
 }
 
 /// One word for a shell. No argument can hold a NUL.
 pub(super) fn quote(word: &str) -> Cow<'_, str> {
-    shlex::Quoter::new().allow_nul(true).quote(word).unwrap_or_default()
+    shlex::Quoter::new()
+        .allow_nul(true)
+        .quote(word)
+        .unwrap_or_default()
 }
 
 pub(super) fn quote_all(words: &[String]) -> String {

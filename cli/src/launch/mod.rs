@@ -66,9 +66,15 @@ impl FromStr for Launcher {
         let (how, rest) = text.split_once(':').unwrap_or((text, ""));
         if how == "ssh" {
             let hosts = Vec::from_iter(rest.split(',').map(|host| host.trim().to_owned()));
-            let is_sound = hosts.len() <= MAX_NEARBY && hosts.iter().all(|it| !it.is_empty() && !it.starts_with('-'));
-            let expected =
-                || format!("expected `ssh:HOST,...` with 1 to {MAX_NEARBY} hosts; options go in `[launch.ssh] args`");
+            let is_sound = hosts.len() <= MAX_NEARBY
+                && hosts
+                    .iter()
+                    .all(|it| !it.is_empty() && !it.starts_with('-'));
+            let expected = || {
+                format!(
+                    "expected `ssh:HOST,...` with 1 to {MAX_NEARBY} hosts; options go in `[launch.ssh] args`"
+                )
+            };
             return is_sound.then_some(Self::Ssh(hosts)).ok_or_else(expected);
         }
         let (name, kind, most) = KINDS
@@ -96,16 +102,29 @@ impl Launchers {
         for launcher in given {
             match launcher {
                 Launcher::Counted(name, kind, count) => {
-                    if let Start::Counted(_, sum) = all.entry((*name).to_owned()).or_insert(Start::Counted(*kind, 0)) {
+                    if let Start::Counted(_, sum) = all
+                        .entry((*name).to_owned())
+                        .or_insert(Start::Counted(*kind, 0))
+                    {
                         *sum += count;
                     }
                 }
                 Launcher::Ssh(hosts) => {
                     for host in hosts {
                         let plain = ssh::agent_name(host);
-                        let mut names = [plain.clone()].into_iter().chain((2..).map(|it| format!("{plain}-{it}")));
-                        let name = names.find(|name| !all.contains_key(&format!("ssh:{name}"))).unwrap_or_default();
-                        all.insert(format!("ssh:{name}"), Start::Ssh { host: host.clone(), name });
+                        let mut names = [plain.clone()]
+                            .into_iter()
+                            .chain((2..).map(|it| format!("{plain}-{it}")));
+                        let name = names
+                            .find(|name| !all.contains_key(&format!("ssh:{name}")))
+                            .unwrap_or_default();
+                        all.insert(
+                            format!("ssh:{name}"),
+                            Start::Ssh {
+                                host: host.clone(),
+                                name,
+                            },
+                        );
                     }
                 }
             }
@@ -114,12 +133,16 @@ impl Launchers {
     }
 
     pub fn are_all_local(&self) -> bool {
-        self.0.values().all(|start| matches!(start, Start::Counted(Kind::Local, _)))
+        self.0
+            .values()
+            .all(|start| matches!(start, Start::Counted(Kind::Local, _)))
     }
 
     /// Whether some agents have to find the coordinator over the network.
     pub fn dial_from_afar(&self) -> bool {
-        self.0.values().any(|start| matches!(start, Start::Counted(kind, _) if *kind != Kind::Local))
+        self.0
+            .values()
+            .any(|start| matches!(start, Start::Counted(kind, _) if *kind != Kind::Local))
     }
 
     /// `None` if there are none.
@@ -130,15 +153,35 @@ impl Launchers {
         if self.0.contains_key("command") {
             command::template(&settings.command)?;
         }
-        let size = self.0.values().map(|start| if let Start::Counted(_, count) = start { *count } else { 1 }).sum();
+        let size = self
+            .0
+            .values()
+            .map(|start| {
+                if let Start::Counted(_, count) = start {
+                    *count
+                } else {
+                    1
+                }
+            })
+            .sum();
         let launchers = self.0.keys().cloned().collect();
-        Ok((size > 0).then(|| Crew { name: String::new(), launchers, patience: settings.wait.0, size }))
+        Ok((size > 0).then(|| Crew {
+            name: String::new(),
+            launchers,
+            patience: settings.wait.0,
+            size,
+        }))
     }
 
     /// Waits only for local agents, which take a moment and should all get their share.
     pub async fn start(self, brief: Brief) -> Result<Launched> {
-        let ((trouble, troubles), (finish, is_over)) = (mpsc::channel(TROUBLE_QUEUE), watch::channel(false));
-        let mission = Arc::new(Mission { brief, trouble, is_over });
+        let ((trouble, troubles), (finish, is_over)) =
+            (mpsc::channel(TROUBLE_QUEUE), watch::channel(false));
+        let mission = Arc::new(Mission {
+            brief,
+            trouble,
+            is_over,
+        });
         let mut local = match self.0.get("local") {
             Some(Start::Counted(_, count)) => Some(local::start(&mission, *count).await?),
             _ => None,
@@ -149,10 +192,16 @@ impl Launchers {
             let local = local.take_if(|_| matches!(start, Start::Counted(Kind::Local, _)));
             tasks.spawn(async move {
                 let work = match &start {
-                    Start::Counted(Kind::Local, _) => local::tend(&mission, local.unwrap_or_default()).boxed(),
+                    Start::Counted(Kind::Local, _) => {
+                        local::tend(&mission, local.unwrap_or_default()).boxed()
+                    }
                     Start::Counted(Kind::Slurm, count) => slurm::launch(&mission, *count).boxed(),
-                    Start::Counted(Kind::Kubernetes, count) => kubernetes::launch(&mission, *count).boxed(),
-                    Start::Counted(Kind::Command, count) => command::launch(&mission, *count).boxed(),
+                    Start::Counted(Kind::Kubernetes, count) => {
+                        kubernetes::launch(&mission, *count).boxed()
+                    }
+                    Start::Counted(Kind::Command, count) => {
+                        command::launch(&mission, *count).boxed()
+                    }
                     Start::Ssh { host, name } => ssh::launch(&mission, host, name, &label).boxed(),
                 };
                 if let Err(error) = work.await {
@@ -161,7 +210,12 @@ impl Launchers {
                 ended.send_modify(|ended| _ = ended.insert(label));
             });
         }
-        Ok(Launched { troubles, ended: ended.subscribe(), finish, tasks })
+        Ok(Launched {
+            troubles,
+            ended: ended.subscribe(),
+            finish,
+            tasks,
+        })
     }
 }
 

@@ -10,7 +10,13 @@ pub(super) async fn launch(mission: &Mission, count: usize) -> Result<()> {
     let (name, settings) = (mission.job_name(), &mission.brief.settings.slurm);
     let batch = Batch {
         label: "slurm",
-        look: words(["squeue", "--noheader", "--states=all", &format!("--name={name}"), "--format=%T|%r|%k"]),
+        look: words([
+            "squeue",
+            "--noheader",
+            "--states=all",
+            &format!("--name={name}"),
+            "--format=%T|%r|%k",
+        ]),
         read,
         cancel: words(["scancel", "--quiet", &format!("--name={name}")]),
     };
@@ -30,7 +36,9 @@ exit 1
     let (name, array) = (format!("--job-name={name}"), format!("--array=1-{count}"));
     let defaults = words(["sbatch", "--parsable", "--output=/dev/null", "--chdir=/"]);
     let submit = [defaults, settings.args.clone(), vec![name, array]].concat();
-    batch.launch(mission, async { ask(&submit, &script).await.map(drop) }).await
+    batch
+        .launch(mission, async { ask(&submit, &script).await.map(drop) })
+        .await
 }
 
 fn read(listing: &str) -> Vec<JobState> {
@@ -39,9 +47,11 @@ fn read(listing: &str) -> Vec<JobState> {
         Some(match state {
             "PENDING" => JobState::Queued(reason.to_owned()),
             "COMPLETED" => JobState::Done,
-            "FAILED" if !matches!(comment, "" | "(null)") => JobState::Failed(comment.trim().to_owned()),
-            "BOOT_FAIL" | "CANCELLED" | "DEADLINE" | "FAILED" | "NODE_FAIL" | "OUT_OF_MEMORY" | "PREEMPTED"
-            | "TIMEOUT" => JobState::Failed(format!("Slurm says {state} ({reason})")),
+            "FAILED" if !matches!(comment, "" | "(null)") => {
+                JobState::Failed(comment.trim().to_owned())
+            }
+            "BOOT_FAIL" | "CANCELLED" | "DEADLINE" | "FAILED" | "NODE_FAIL" | "OUT_OF_MEMORY"
+            | "PREEMPTED" | "TIMEOUT" => JobState::Failed(format!("Slurm says {state} ({reason})")),
             _ => JobState::Running,
         })
     };

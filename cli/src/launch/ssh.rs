@@ -20,7 +20,13 @@ use super::mission::{Mission, quote, quote_all};
 use super::tools::{Running, tool, words};
 
 /// The user's own arguments come first, and so win. A prompt would be lost in the live display.
-const OPTIONS: [&str; 5] = ["-T", "-x", "-oBatchMode=yes", "-oClearAllForwardings=yes", "-oRemoteCommand=none"];
+const OPTIONS: [&str; 5] = [
+    "-T",
+    "-x",
+    "-oBatchMode=yes",
+    "-oClearAllForwardings=yes",
+    "-oRemoteCommand=none",
+];
 
 /// Begins each answer, to tell it from what a login script prints.
 const MARK: &str = "relux-answer:";
@@ -34,20 +40,50 @@ const RESTART_PAUSE: Duration = Duration::from_secs(5);
 const LAST_CLEANUPS: Duration = Duration::from_secs(40);
 
 pub(super) fn agent_name(host: &str) -> String {
-    let host = host.trim_start_matches("ssh://").rsplit('@').next().unwrap_or(host);
-    host.chars().take(80).map(|c| if c.is_alphanumeric() || "._:".contains(c) { c } else { '-' }).collect()
+    let host = host
+        .trim_start_matches("ssh://")
+        .rsplit('@')
+        .next()
+        .unwrap_or(host);
+    host.chars()
+        .take(80)
+        .map(|c| {
+            if c.is_alphanumeric() || "._:".contains(c) {
+                c
+            } else {
+                '-'
+            }
+        })
+        .collect()
 }
 
 pub(super) async fn launch(mission: &Mission, host: &str, name: &str, label: &str) -> Result<()> {
     let settings = &mission.brief.settings;
-    let command = [words(["ssh"]), settings.ssh.args.clone(), words(OPTIONS), words(["--", host, "sh"])].concat();
-    let agent = quote_all(&[mission.agent_args(label, "session"), vec![format!("--name={name}")]].concat());
+    let command = [
+        words(["ssh"]),
+        settings.ssh.args.clone(),
+        words(OPTIONS),
+        words(["--", host, "sh"]),
+    ]
+    .concat();
+    let agent = quote_all(
+        &[
+            mission.agent_args(label, "session"),
+            vec![format!("--name={name}")],
+        ]
+        .concat(),
+    );
     let (ready, mut restarts) = (format!("agent {name} ready"), 0);
     loop {
         let mut ssh = Running::start(tool(&command).kill_on_drop(true))?;
-        let Err(error) = attend(mission, &mut ssh, &agent).await else { return Ok(()) };
+        let Err(error) = attend(mission, &mut ssh, &agent).await else {
+            return Ok(());
+        };
         let error = format!("{error:#}").replace(&format!("{ready}\n"), "");
-        ensure!(restarts < RESTARTS && (restarts > 0 || ssh.said().contains(&ready)), error);
+        ensure!(
+            restarts < RESTARTS && (restarts > 0 || ssh.said().contains(&ready)),
+            error
+        );
         restarts += 1;
         tokio::select! {
             () = sleep(RESTART_PAUSE) => mission.report(format!("--launch {label}: {error}\nstarting it again")),
@@ -58,8 +94,16 @@ pub(super) async fn launch(mission: &Mission, host: &str, name: &str, label: &st
 
 /// Returns `Ok` if the run is over, or the agent was dismissed.
 async fn attend(mission: &Mission, ssh: &mut Running, agent: &str) -> Result<()> {
-    let (to, from) = ssh.child.stdin.take().zip(ssh.child.stdout.take()).context("ssh has no input")?;
-    let mut session = Session { to, from: BufReader::new(from) };
+    let (to, from) = ssh
+        .child
+        .stdin
+        .take()
+        .zip(ssh.child.stdout.take())
+        .context("ssh has no input")?;
+    let mut session = Session {
+        to,
+        from: BufReader::new(from),
+    };
     let began = tokio::select! {
         began = timeout(mission.brief.settings.wait.0, session.begin(mission, agent)) => {
             began.context("the host has not answered in the time that `[launch] wait` allows")?
@@ -77,8 +121,14 @@ async fn attend(mission: &Mission, ssh: &mut Running, agent: &str) -> Result<()>
     let Session { to, mut from } = session;
     drop(to);
     tokio::spawn(async move { tokio::io::copy(&mut from, &mut tokio::io::sink()).await });
-    let ended = timeout(LAST_CLEANUPS, ssh.finish()).await.context("the session does not end")?;
-    if *mission.is_over.borrow() { Ok(()) } else { ended.and(carried) }
+    let ended = timeout(LAST_CLEANUPS, ssh.finish())
+        .await
+        .context("the session does not end")?;
+    if *mission.is_over.borrow() {
+        Ok(())
+    } else {
+        ended.and(carried)
+    }
 }
 
 struct Session {
@@ -90,32 +140,53 @@ impl Session {
     /// Starts the agent, and returns the connection that its link is to be carried to.
     async fn begin(&mut self, mission: &Mission, agent: &str) -> Result<TcpStream> {
         match &mission.brief.settings.ssh.relux {
-            Some(given) => drop(self.ask(&format!("relux={}; echo {MARK}", quote(given))).await?),
+            Some(given) => drop(
+                self.ask(&format!("relux={}; echo {MARK}", quote(given)))
+                    .await?,
+            ),
             None => self.provide_binary().await?,
         }
         let (address, token) = (&mission.brief.nearby, quote(&mission.brief.token));
-        let connected = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await.map_err(Into::into).flatten();
-        let coordinator = connected.with_context(|| format!("cannot reach the coordinator at {address} by TCP"))?;
+        let connected = timeout(CONNECT_TIMEOUT, TcpStream::connect(address))
+            .await
+            .map_err(Into::into)
+            .flatten();
+        let coordinator = connected
+            .with_context(|| format!("cannot reach the coordinator at {address} by TCP"))?;
         coordinator.set_nodelay(true)?;
-        self.ask(&format!("export RELUX_TOKEN={token}; echo {MARK}; exec \"$relux\" {agent}")).await?;
+        self.ask(&format!(
+            "export RELUX_TOKEN={token}; echo {MARK}; exec \"$relux\" {agent}"
+        ))
+        .await?;
         Ok(coordinator)
     }
 
     /// Leaves the name of a binary that runs there in `$relux`.
     async fn provide_binary(&mut self) -> Result<()> {
         let own = rustix::system::uname();
-        let ours = format!("{} {}", own.sysname().to_string_lossy(), own.machine().to_string_lossy());
+        let ours = format!(
+            "{} {}",
+            own.sysname().to_string_lossy(),
+            own.machine().to_string_lossy()
+        );
         let theirs = self.ask(&format!("echo {MARK} $(uname -sm)")).await?;
         let obstacle = if theirs == ours {
             self.copy_binary().await?;
-            match self.ask(&format!("said=$(\"$relux\" --version 2>&1) && said=ok; echo {MARK} $said")).await? {
+            match self
+                .ask(&format!(
+                    "said=$(\"$relux\" --version 2>&1) && said=ok; echo {MARK} $said"
+                ))
+                .await?
+            {
                 said if said == "ok" => return Ok(()),
                 said => format!("this binary does not run there ({said})"),
             }
         } else {
             format!("the host is {theirs}, and this binary is for {ours}")
         };
-        let installed = self.ask(&format!("relux=relux; echo {MARK} $(command -v relux)")).await?;
+        let installed = self
+            .ask(&format!("relux=relux; echo {MARK} $(command -v relux)"))
+            .await?;
         ensure!(
             !installed.is_empty(),
             "{obstacle}. Install relux there, on the PATH or where `[launch.ssh] relux` says"
@@ -126,8 +197,11 @@ impl Session {
     async fn copy_binary(&mut self) -> Result<()> {
         static OWN: OnceCell<(Digest, u64)> = OnceCell::const_new();
         let open = || File::open(relux_terminal::own_binary()?);
-        let (digest, size) =
-            OWN.get_or_try_init(async || spawn_blocking(move || Digest::copy(open()?, std::io::sink())).await?).await?;
+        let (digest, size) = OWN
+            .get_or_try_init(async || {
+                spawn_blocking(move || Digest::copy(open()?, std::io::sink())).await?
+            })
+            .await?;
         let look = format!(
             r#"all="${{XDG_CACHE_HOME:-$HOME/.cache}}/relux/bin"; relux="$all/{digest}/relux"; \
                if [ -x "$relux" ]; then touch "$all/{digest}"; echo {MARK} cached; else echo {MARK}; fi"#
@@ -154,14 +228,18 @@ impl Session {
     }
 
     async fn ask(&mut self, commands: &str) -> Result<String> {
-        self.to.write_all(format!("{commands}\n").as_bytes()).await?;
+        self.to
+            .write_all(format!("{commands}\n").as_bytes())
+            .await?;
         self.answer().await
     }
 
     async fn answer(&mut self) -> Result<String> {
         let (mut from, mut line) = ((&mut self.from).take(MAX_CHATTER), Vec::new());
         while from.read_until(b'\n', &mut line).await? > 0 {
-            if let Some((_, answer)) = String::from_utf8_lossy(&std::mem::take(&mut line)).split_once(MARK) {
+            if let Some((_, answer)) =
+                String::from_utf8_lossy(&std::mem::take(&mut line)).split_once(MARK)
+            {
                 return Ok(answer.trim().to_owned());
             }
         }

@@ -23,8 +23,14 @@ const MAX_ANSWER: u64 = 64 << 20;
 /// The client's own token goes to no tool. Ctrl-C is for the client, which stops the run in good order.
 pub(super) fn tool(words: &[impl AsRef<OsStr>]) -> Command {
     let mut command = Command::new(&words[0]);
-    command.args(&words[1..]).env_remove("RELUX_TOKEN").process_group(0);
-    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+        .args(&words[1..])
+        .env_remove("RELUX_TOKEN")
+        .process_group(0);
+    command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
     command
 }
 
@@ -37,22 +43,34 @@ pub(super) struct Running {
 
 impl Running {
     pub fn start(command: &mut Command) -> Result<Self> {
-        let name = command.as_std().get_program().to_string_lossy().into_owned();
+        let name = command
+            .as_std()
+            .get_program()
+            .to_string_lossy()
+            .into_owned();
         let mut child = command.spawn().map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => anyhow!("`{name}` is not on the PATH"),
             _ => anyhow!("cannot run `{name}`: {error}"),
         })?;
         let (keep, said) = watch::channel(Vec::new());
-        child.stderr.take().map(|stderr| tokio::spawn(keep_the_end(stderr, keep)));
+        child
+            .stderr
+            .take()
+            .map(|stderr| tokio::spawn(keep_the_end(stderr, keep)));
         Ok(Self { child, name, said })
     }
 
     pub fn called(self, name: &str) -> Self {
-        Self { name: name.to_owned(), ..self }
+        Self {
+            name: name.to_owned(),
+            ..self
+        }
     }
 
     pub fn said(&self) -> String {
-        String::from_utf8_lossy(&self.said.borrow()).trim().to_owned()
+        String::from_utf8_lossy(&self.said.borrow())
+            .trim()
+            .to_owned()
     }
 
     /// Waits for its end. The error has its own words. Cancel-safe.
@@ -66,12 +84,19 @@ impl Running {
 
     fn judge(&self, status: ExitStatus) -> Result<()> {
         let said = self.said();
-        ensure!(status.success(), "{} failed ({status}){}{said}", self.name, if said.is_empty() { "" } else { ": " });
+        ensure!(
+            status.success(),
+            "{} failed ({status}){}{said}",
+            self.name,
+            if said.is_empty() { "" } else { ": " }
+        );
         Ok(())
     }
 
     async fn finish_in_time(&mut self) -> Result<()> {
-        timeout(PATIENCE, self.finish()).await.with_context(|| self.is_late())?
+        timeout(PATIENCE, self.finish())
+            .await
+            .with_context(|| self.is_late())?
     }
 
     fn is_late(&self) -> String {
@@ -99,8 +124,15 @@ async fn keep_the_end(mut from: impl AsyncRead + Unpin, keep: watch::Sender<Vec<
 /// Runs a tool to its end, and returns its output.
 pub(super) async fn ask(words: &[String], input: &str) -> Result<String> {
     let mut running = Running::start(tool(words).kill_on_drop(true))?;
-    let (mut stdout, mut answer) =
-        (running.child.stdout.take().context("it has no output")?.take(MAX_ANSWER), Vec::new());
+    let (mut stdout, mut answer) = (
+        running
+            .child
+            .stdout
+            .take()
+            .context("it has no output")?
+            .take(MAX_ANSWER),
+        Vec::new(),
+    );
     let run = async {
         running.feed(input).await;
         running.finish_in_time().await
@@ -120,7 +152,9 @@ impl Leash {
     pub fn new(words: &[String]) -> Result<Self> {
         // Once we are dead, nobody reads what it says.
         let mut waiting = tool(&["sh", "-c", "trap '' HUP PIPE; read -r _; exec \"$@\"", "sh"]);
-        Ok(Self(Running::start(waiting.args(words).stdout(Stdio::null()))?.called(&words[0])))
+        Ok(Self(
+            Running::start(waiting.args(words).stdout(Stdio::null()))?.called(&words[0]),
+        ))
     }
 
     pub async fn release(mut self) -> Result<()> {

@@ -10,7 +10,11 @@ pub fn log_to_stderr(default: Level) -> Result<()> {
     // Libraries are off unless named: they report as errors what is routine here, such as the end of a connection.
     let (mut filter, mut is_json) = (Targets::new().with_target("relux", default), false);
     let setting = super::variable("RELUX_LOG").unwrap_or_default();
-    for word in setting.split(',').map(str::trim).filter(|word| !word.is_empty()) {
+    for word in setting
+        .split(',')
+        .map(str::trim)
+        .filter(|word| !word.is_empty())
+    {
         if let "text" | "json" = word {
             is_json = word == "json";
             continue;
@@ -21,7 +25,16 @@ pub fn log_to_stderr(default: Level) -> Result<()> {
         })?;
         filter = filter.with_target(target, level);
     }
-    let lines = tracing_subscriber::fmt::layer().log_internal_errors(false).with_writer(std::io::stderr);
-    let lines = if is_json { lines.json().flatten_event(true).boxed() } else { lines.with_target(false).boxed() };
-    Ok(tracing_subscriber::registry().with(lines).with(filter).try_init()?)
+    let lines = tracing_subscriber::fmt::layer()
+        .log_internal_errors(false)
+        .with_writer(std::io::stderr);
+    let lines = if is_json {
+        lines.json().flatten_event(true).boxed()
+    } else {
+        lines.with_target(false).boxed()
+    };
+    Ok(tracing_subscriber::registry()
+        .with(lines)
+        .with(filter)
+        .try_init()?)
 }

@@ -9,11 +9,23 @@ fn run(file: &str, passed: usize) {
     let can_isolate = suite.run(&["--isolation", "full"]).code == Some(0);
     let copy = suite.root.join("copy");
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interactive");
-    assert!(Command::new("cp").args(["-r", source]).arg(&copy).status().unwrap().success());
+    assert!(
+        Command::new("cp")
+            .args(["-r", source])
+            .arg(&copy)
+            .status()
+            .unwrap()
+            .success()
+    );
     let mut run = suite.command(&["run", "-j", "2", "-f", file]);
-    run.current_dir(copy).env("SCRATCH", &suite.outside).env("DETACH_KEY", "\x1d");
+    run.current_dir(copy)
+        .env("SCRATCH", &suite.outside)
+        .env("DETACH_KEY", "\x1d");
     let passed = passed - usize::from(!can_isolate && file.ends_with("hold"));
-    run.envs(can_isolate.then_some(("CAN_ISOLATE", "1"))).finish().exits(0).says(&format!("{passed} passed"));
+    run.envs(can_isolate.then_some(("CAN_ISOLATE", "1")))
+        .finish()
+        .exits(0)
+        .says(&format!("{passed} passed"));
 }
 
 #[test]

@@ -6,8 +6,9 @@ use crate::support::{Finish, Suite, runs, test, until_note};
 
 #[test]
 fn bash_starts_under_a_terminal_type_that_puts_escapes_before_the_prompt() {
-    let suite =
-        Suite::new("test t {\nshell s {\n> true\nmatch_ok()\n}\ncleanup {\n> sleep 0.1; echo > ${MEET}/done\n}\n}\n");
+    let suite = Suite::new(
+        "test t {\nshell s {\n> true\nmatch_ok()\n}\ncleanup {\n> sleep 0.1; echo > ${MEET}/done\n}\n}\n",
+    );
     suite
         .manifest("[shell]\ncommand = \"bash\"")
         .command(&["run"])
@@ -21,38 +22,80 @@ fn bash_starts_under_a_terminal_type_that_puts_escapes_before_the_prompt() {
 #[test]
 fn a_prompt_may_hold_a_quote_or_be_inherited() {
     let suite = Suite::new(&test("t", &["> echo x", r"<? \Aecho x\r\nx\r\nit's> "]));
-    suite.manifest("[shell]\nprompt = \"it's> \"").command(&["run"]).env("PS1", "it's> ").finish().exits(0);
+    suite
+        .manifest("[shell]\nprompt = \"it's> \"")
+        .command(&["run"])
+        .env("PS1", "it's> ")
+        .finish()
+        .exits(0);
 }
 
 #[test]
 fn a_capture_number_too_large_to_count_is_empty() {
-    Suite::new(&test("t", &["\"<${99999999999999999999999}>\" = <>", "$99999999999999999999999 ="])).run(&[]).exits(0);
+    Suite::new(&test(
+        "t",
+        &[
+            "\"<${99999999999999999999999}>\" = <>",
+            "$99999999999999999999999 =",
+        ],
+    ))
+    .run(&[])
+    .exits(0);
 }
 
 #[test]
 fn no_result_leaks_from_one_test_into_another() {
     let effects = "effect Inner {\nexpect PORT\n}\neffect Outer {\nstart Inner\n}\n";
-    let starts =
-        |name: &str, overlay: &str| format!("test {name} {{\nstart Outer {overlay}\nshell s {{\n> true\n}}\n}}\n");
+    let starts = |name: &str, overlay: &str| {
+        format!("test {name} {{\nstart Outer {overlay}\nshell s {{\n> true\n}}\n}}\n")
+    };
     let twins = format!("# skip\n{0}{0}", runs("twin", "true"));
-    let suite = Suite::new(&format!("{effects}{}{}{twins}", starts("unmet", ""), starts("met", "{ PORT := 1 }")));
+    let suite = Suite::new(&format!(
+        "{effects}{}{}{twins}",
+        starts("unmet", ""),
+        starts("met", "{ PORT := 1 }")
+    ));
     suite.run(&[]).exits(1);
-    let outcomes: Vec<Outcome> = suite.summary().tests.iter().map(|test| test.outcome).collect();
-    assert_eq!(outcomes, [Outcome::Invalid, Outcome::Pass, Outcome::Skipped, Outcome::Pass]);
+    let outcomes: Vec<Outcome> = suite
+        .summary()
+        .tests
+        .iter()
+        .map(|test| test.outcome)
+        .collect();
+    assert_eq!(
+        outcomes,
+        [
+            Outcome::Invalid,
+            Outcome::Pass,
+            Outcome::Skipped,
+            Outcome::Pass
+        ]
+    );
 }
 
 #[test]
 fn every_purity_error_is_shown() {
-    let suite = Suite::new(&("pure fn f() {\n> a\nsleep(\"1s\")\n<= b\n}\n".to_owned() + &test("t", &["f()"])));
-    suite.command(&["check"]).finish().exits(1).says("check failed with 3 errors");
+    let suite = Suite::new(
+        &("pure fn f() {\n> a\nsleep(\"1s\")\n<= b\n}\n".to_owned() + &test("t", &["f()"])),
+    );
+    suite
+        .command(&["check"])
+        .finish()
+        .exits(1)
+        .says("check failed with 3 errors");
 }
 
 #[test]
 fn a_log_grows_with_the_matches_and_not_with_the_backlog() {
     let matches: Vec<String> = (1..=4000).map(|n| format!("<? ^{n}$")).collect();
-    let blocks =
-        format!("shell s {{\n> seq 8000; touch ${{MEET}}/all\n}}\nshell t {{\n> {}\nmatch_ok()\n}}", until_note("all"));
-    let suite = Suite::new(&format!("test t {{\n{blocks}\nshell s {{\n!? ^bad$\n{}\n}}\n}}\n", matches.join("\n")));
+    let blocks = format!(
+        "shell s {{\n> seq 8000; touch ${{MEET}}/all\n}}\nshell t {{\n> {}\nmatch_ok()\n}}",
+        until_note("all")
+    );
+    let suite = Suite::new(&format!(
+        "test t {{\n{blocks}\nshell s {{\n!? ^bad$\n{}\n}}\n}}\n",
+        matches.join("\n")
+    ));
     suite.run(&[]).exits(0);
     assert!(suite.read_latest("logs/relux/tests/a/t/events.json").len() < 4000 * 300);
 }
@@ -65,9 +108,13 @@ fn effects_that_start_together_take_turns_in_a_shared_shell() {
         )
     };
     let db = "effect Db {\nexpose shell s\nshell s {\n}\n}\n";
-    Suite::new(&format!("{db}{}{}test t {{\nstart A\nstart B\nshell s {{\n> true\n}}\n}}\n", user("A"), user("B")))
-        .run(&[])
-        .exits(0);
+    Suite::new(&format!(
+        "{db}{}{}test t {{\nstart A\nstart B\nshell s {{\n> true\n}}\n}}\n",
+        user("A"),
+        user("B")
+    ))
+    .run(&[])
+    .exits(0);
 }
 
 #[test]
@@ -76,14 +123,21 @@ fn a_siblings_variable_cannot_be_a_calls_argument() {
     let suite = Suite::new(&format!(
         "{effect}test t {{\nstart E as A\nstart E {{ K := trim(A.p) }}\nshell s {{\n> true\n}}\n}}\n"
     ));
-    suite.run(&[]).exits(1).says("shell operation in pure context").says("t: INVALID");
+    suite
+        .run(&[])
+        .exits(1)
+        .says("shell operation in pure context")
+        .says("t: INVALID");
 }
 
 #[test]
 fn tests_in_an_imported_library_run_and_can_be_rerun() {
     let suite = Suite::new("import kit\n");
     suite
-        .write("relux/lib/kit.relux", &runs("inside", "test -e ${MEET}/mended"))
+        .write(
+            "relux/lib/kit.relux",
+            &runs("inside", "test -e ${MEET}/mended"),
+        )
         .run(&[])
         .exits(1)
         .says("../lib/kit.relux/inside: FAILED");
@@ -94,21 +148,33 @@ fn tests_in_an_imported_library_run_and_can_be_rerun() {
 #[test]
 fn a_tests_logs_never_hold_another_files() {
     let suite = Suite::new(&runs("b", "true"));
-    suite.write("relux/tests/a/b.relux", &runs("artifacts", "true")).run(&["--launch", "local:1"]).exits(0);
+    suite
+        .write("relux/tests/a/b.relux", &runs("artifacts", "true"))
+        .run(&["--launch", "local:1"])
+        .exits(0);
     let folders = ["b", "artifacts"].map(|name| suite.entry(name).log_dir.unwrap());
-    assert_eq!(folders, ["logs/relux/tests/a/b.2", "logs/relux/tests/a/b/artifacts"]);
+    assert_eq!(
+        folders,
+        ["logs/relux/tests/a/b.2", "logs/relux/tests/a/b/artifacts"]
+    );
 }
 
 #[test]
 fn an_unseen_fail_pattern_is_noted_by_default_and_fails_the_test_on_request() {
     let server = "shell server {\n!= bad2\n> until test -e ${MEET}/go; do sleep 0.02; done; echo bad$((1+1)); touch ${MEET}/said\n}";
     let with_client = |wait: &str| {
-        format!("test t {{\n{server}\nshell client {{\n> touch ${{MEET}}/go; {wait}\nmatch_ok()\n}}\n}}\n")
+        format!(
+            "test t {{\n{server}\nshell client {{\n> touch ${{MEET}}/go; {wait}\nmatch_ok()\n}}\n}}\n"
+        )
     };
 
     let suite = Suite::new(&with_client(&until_note("said")));
     suite.run(&[]).exits(0).never_says("warning");
-    assert!(suite.read_latest("logs/relux/tests/a/t/events.json").contains("while no statement ran there"));
+    assert!(
+        suite
+            .read_latest("logs/relux/tests/a/t/events.json")
+            .contains("while no statement ran there")
+    );
 
     let suite = Suite::new(&with_client("sleep 600"));
     suite
@@ -121,9 +187,20 @@ fn an_unseen_fail_pattern_is_noted_by_default_and_fails_the_test_on_request() {
 #[test]
 fn a_line_that_the_terminal_cuts_gets_a_warning_and_a_raw_one_does_not() {
     let long = format!("=> {}", "x".repeat(3000));
-    Suite::new(&test("t", &[&long, &long])).run(&[]).exits(0).says("longer than the 4095 bytes");
-    let raw = ["> stty raw -echo; echo go-$((1+1)); cat > /dev/null", "<= go-2", &long, &long];
-    Suite::new(&test("t", &raw)).run(&[]).exits(0).never_says("warning");
+    Suite::new(&test("t", &[&long, &long]))
+        .run(&[])
+        .exits(0)
+        .says("longer than the 4095 bytes");
+    let raw = [
+        "> stty raw -echo; echo go-$((1+1)); cat > /dev/null",
+        "<= go-2",
+        &long,
+        &long,
+    ];
+    Suite::new(&test("t", &raw))
+        .run(&[])
+        .exits(0)
+        .never_says("warning");
 }
 
 #[test]
@@ -144,19 +221,36 @@ fn the_word_var_in_an_assertion_says_nothing_about_the_dialect() {
 #[test]
 fn a_cleanup_gets_through_its_commands_and_is_sent_nothing_else() {
     let cleans_up = |name: &str, lines: &str| {
-        format!("test {name} {{\nshell s {{\n> true\n}}\ncleanup {{\n> cd ${{MEET}}\n{lines}\n}}\n}}\n")
+        format!(
+            "test {name} {{\nshell s {{\n> true\n}}\ncleanup {{\n> cd ${{MEET}}\n{lines}\n}}\n}}\n"
+        )
     };
     let tests = [
-        cleans_up("ahead", "> true\n> x=$(sleep 0.3; echo done); echo $x > ahead"),
-        cleans_up("long", "> if true; then\n> sleep 0.3; echo done > long\n> fi"),
+        cleans_up(
+            "ahead",
+            "> true\n> x=$(sleep 0.3; echo done); echo $x > ahead",
+        ),
+        cleans_up(
+            "long",
+            "> if true; then\n> sleep 0.3; echo done > long\n> fi",
+        ),
         cleans_up("fed", "> cat > fed\n> done\nctrl_d()"),
     ];
     let suite = Suite::new(&tests.concat());
     suite.run(&[]).exits(0).never_says("warning");
-    assert_eq!(["ahead", "long", "fed"].map(|name| suite.await_note(name)), ["done"; 3]);
+    assert_eq!(
+        ["ahead", "long", "fed"].map(|name| suite.await_note(name)),
+        ["done"; 3]
+    );
 
-    let suite = Suite::new(&cleans_up("open", "> echo up-$((1+1)); cat > open\n<~100s= up-2\n> only"));
-    suite.run(&["-m", "0.03"]).exits(0).says("still running after one match timeout");
+    let suite = Suite::new(&cleans_up(
+        "open",
+        "> echo up-$((1+1)); cat > open\n<~100s= up-2\n> only",
+    ));
+    suite
+        .run(&["-m", "0.03"])
+        .exits(0)
+        .says("still running after one match timeout");
     assert_eq!(suite.await_note("open"), "only");
 }
 
@@ -169,7 +263,11 @@ fn a_file_wins_over_a_folder_of_its_name_as_in_the_original() {
         .exits(0)
         .says("1 passed")
         .says("write relux/tests/a/ for the folder");
-    suite.run(&["-f", "relux/tests/a/"]).exits(0).says("folder: ok").never_says("file: ok");
+    suite
+        .run(&["-f", "relux/tests/a/"])
+        .exits(0)
+        .says("folder: ok")
+        .never_says("file: ok");
 }
 
 #[test]
@@ -182,13 +280,21 @@ fn an_impure_function_leaves_the_built_in_of_its_name_for_pure_places() {
 fn a_shell_may_print_a_banner_long_before_its_first_prompt() {
     let suite = Suite::new(&runs("greeted", "true"));
     let typed_ahead = "python3 -c 'import select; select.select([0], [], [])'";
-    suite.write("late", &format!("#!/bin/sh\necho welcome; {typed_ahead}; exec /bin/sh\n"));
-    suite.manifest("[shell]\ncommand = \"./late\"").run(&[]).exits(0);
+    suite.write(
+        "late",
+        &format!("#!/bin/sh\necho welcome; {typed_ahead}; exec /bin/sh\n"),
+    );
+    suite
+        .manifest("[shell]\ncommand = \"./late\"")
+        .run(&[])
+        .exits(0);
 }
 
 #[test]
 fn a_cleanup_is_waited_for_when_the_caller_exports_our_own_prompt() {
-    let suite = Suite::new("test t {\nshell s {\n> true\n}\ncleanup {\n> sleep 0.3; echo > ${MEET}/cleaned\n}\n}\n");
+    let suite = Suite::new(
+        "test t {\nshell s {\n> true\n}\ncleanup {\n> sleep 0.3; echo > ${MEET}/cleaned\n}\n}\n",
+    );
     suite.run(&["--env", "PS1=relux> "]).exits(0);
     assert!(suite.outside.join("cleaned").exists());
 }

@@ -24,18 +24,33 @@ pub fn is_available() -> bool {
 /// Runs `command` where no more user namespaces can be made.
 fn without_namespaces(command: &Command) -> Command {
     let mut wrapped = Command::new("unshare");
-    wrapped.args(["-Ur", "sh", "-c", "echo 0 > /proc/sys/user/max_user_namespaces && exec \"$@\"", "sh"]);
+    wrapped.args([
+        "-Ur",
+        "sh",
+        "-c",
+        "echo 0 > /proc/sys/user/max_user_namespaces && exec \"$@\"",
+        "sh",
+    ]);
     wrapped
         .arg(command.get_program())
         .args(command.get_args())
-        .envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        .envs(
+            command
+                .get_envs()
+                .filter_map(|(name, value)| Some((name, value?))),
+        );
     wrapped.current_dir(command.get_current_dir().unwrap_or(Path::new("/")));
     wrapped
 }
 
 fn listing(root: &Path) -> Vec<u8> {
     let script = "find . -path ./relux/out -prune -o -type f -exec cksum {} + -o -print | sort";
-    Command::new("sh").args(["-c", script]).current_dir(root).output().unwrap().stdout
+    Command::new("sh")
+        .args(["-c", script])
+        .current_dir(root)
+        .output()
+        .unwrap()
+        .stdout
 }
 
 #[test]
@@ -43,12 +58,13 @@ fn sixteen_tests_share_port_9000_as_an_unprivileged_user_and_change_nothing() {
     if !is_available() {
         return;
     }
-    let effect = "effect Server {\nexpose shell s\nshell s {\n!= Error\n> ./serve\n<= listening\n}\n}\n";
+    let effect =
+        "effect Server {\nexpose shell s\nshell s {\n!= Error\n> ./serve\n<= listening\n}\n}\n";
     let serve = "#!/usr/bin/env python3\nimport socket\ns = socket.create_server(('127.0.0.1', 9000))\nprint('listening', flush=True)\ninput()\n";
     // Each waits for all the others, so they do hold the port at the same time.
-    let meet =
-        "cd ${__RELUX_RUN_ARTIFACTS}; touch ${__RELUX_TEST_ID}; until test $(ls | wc -l) = 16; do sleep 0.1; done";
-    let scribble = "mkdir made /tmp/made && rm -r data && echo changed >> Relux.toml; echo status-$?";
+    let meet = "cd ${__RELUX_RUN_ARTIFACTS}; touch ${__RELUX_TEST_ID}; until test $(ls | wc -l) = 16; do sleep 0.1; done";
+    let scribble =
+        "mkdir made /tmp/made && rm -r data && echo changed >> Relux.toml; echo status-$?";
     let one = |n| {
         format!(
             "test t{n} {{\nstart Server\nshell c {{\n> {scribble}\n<? ^status-(\\d)$\n$1 = 0\nmatch_prompt()\n> {meet}\nmatch_ok()\n}}\n}}\n"
@@ -60,9 +76,21 @@ fn sixteen_tests_share_port_9000_as_an_unprivileged_user_and_change_nothing() {
     let mut command = suite.command(&["run", "-j", "16"]);
     if rustix::process::geteuid().is_root() {
         let (home, binary) = (suite.root.parent().unwrap(), suite.outside.join("relux"));
-        assert!(Command::new("cp").arg(env!("CARGO_BIN_EXE_relux")).arg(&binary).status().unwrap().success());
         assert!(
-            Command::new("chown").args(["-R", &format!("{NOBODY}:{NOBODY}")]).arg(home).status().unwrap().success()
+            Command::new("cp")
+                .arg(env!("CARGO_BIN_EXE_relux"))
+                .arg(&binary)
+                .status()
+                .unwrap()
+                .success()
+        );
+        assert!(
+            Command::new("chown")
+                .args(["-R", &format!("{NOBODY}:{NOBODY}")])
+                .arg(home)
+                .status()
+                .unwrap()
+                .success()
         );
         command = Command::new(binary);
         command
@@ -83,8 +111,10 @@ fn a_test_sees_only_its_own_processes_network_and_tmp() {
     if !is_available() {
         return;
     }
-    let (listener, marker) =
-        (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), tempfile::NamedTempFile::new_in("/tmp").unwrap());
+    let (listener, marker) = (
+        std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
+        tempfile::NamedTempFile::new_in("/tmp").unwrap(),
+    );
     let tests = [
         runs("processes", "test $(ls -d /proc/[0-9]* | wc -l) -lt 12"),
         runs(
@@ -94,7 +124,10 @@ fn a_test_sees_only_its_own_processes_network_and_tmp() {
                 listener.local_addr().unwrap().port()
             ),
         ),
-        runs("tmp", &format!("test ! -e {} && mktemp", marker.path().display())),
+        runs(
+            "tmp",
+            &format!("test ! -e {} && mktemp", marker.path().display()),
+        ),
         runs(
             "itself",
             &format!(
@@ -113,7 +146,10 @@ fn a_test_sees_only_its_own_processes_network_and_tmp() {
             .finish()
             .exits(0)
             .says("4 passed");
-        assert_eq!(suite.read_latest("logs/relux/tests/a/itself/artifacts/file"), "kept\n");
+        assert_eq!(
+            suite.read_latest("logs/relux/tests/a/itself/artifacts/file"),
+            "kept\n"
+        );
         assert!(
             fs::read_dir(scratch)
                 .unwrap()
@@ -121,7 +157,11 @@ fn a_test_sees_only_its_own_processes_network_and_tmp() {
                 .all(|entry| !entry.file_name().to_string_lossy().contains("sandbox"))
         );
     }
-    suite.run(&["--isolation", "process"]).exits(1).says("tmp: FAILED").says("network: FAILED");
+    suite
+        .run(&["--isolation", "process"])
+        .exits(1)
+        .says("tmp: FAILED")
+        .says("network: FAILED");
 }
 
 #[test]
@@ -131,14 +171,26 @@ fn a_killed_relux_leaves_no_sandbox_behind() {
     }
     let suite = Suite::new(&test(
         "hangs",
-        &["> mkfifo $__RELUX_RUN_ARTIFACTS/pipe; setsid sleep 600 > $__RELUX_RUN_ARTIFACTS/pipe", "<= never"],
+        &[
+            "> mkfifo $__RELUX_RUN_ARTIFACTS/pipe; setsid sleep 600 > $__RELUX_RUN_ARTIFACTS/pipe",
+            "<= never",
+        ],
     ));
-    let run = Process::start(suite.command(&["run"]).args(FULL).env("TMPDIR", &suite.outside));
-    let mut pipe = wait_for("the daemon", || fs::File::open(suite.latest().join("artifacts/pipe")).ok());
+    let run = Process::start(
+        suite
+            .command(&["run"])
+            .args(FULL)
+            .env("TMPDIR", &suite.outside),
+    );
+    let mut pipe = wait_for("the daemon", || {
+        fs::File::open(suite.latest().join("artifacts/pipe")).ok()
+    });
     run.signal(Signal::KILL);
     // The pipe ends when the daemon does.
     assert_eq!(std::io::copy(&mut pipe, &mut std::io::sink()).unwrap(), 0);
-    wait_for("its folder to go", || (suite.outside.read_dir().unwrap().count() == 0).then_some(()));
+    wait_for("its folder to go", || {
+        (suite.outside.read_dir().unwrap().count() == 0).then_some(())
+    });
 }
 
 #[test]
@@ -146,8 +198,13 @@ fn where_it_cannot_be_had_the_error_gives_the_cure_and_the_fleet_routes_round() 
     if !is_available() {
         return;
     }
-    let (fleet, suite) = (Fleet::start(), Suite::new(&(runs("one", "true") + &runs("two", "true"))));
-    let refused = without_namespaces(suite.command(&["run"]).args(FULL)).finish().exits(1);
+    let (fleet, suite) = (
+        Fleet::start(),
+        Suite::new(&(runs("one", "true") + &runs("two", "true"))),
+    );
+    let refused = without_namespaces(suite.command(&["run"]).args(FULL))
+        .finish()
+        .exits(1);
     refused
         .says("full isolation is not available: cannot create user namespaces")
         .says("max_user_namespaces")
@@ -159,7 +216,13 @@ fn where_it_cannot_be_had_the_error_gives_the_cure_and_the_fleet_routes_round() 
         .exits(3)
         .says("unable: full isolation is not available");
     let _able = Fleet::ready(fleet.agent_command("able").args(["--slots", "2"]));
-    fleet.run(&suite, &FULL).exits(0).says("Agents: able (2 tests)");
+    fleet
+        .run(&suite, &FULL)
+        .exits(0)
+        .says("Agents: able (2 tests)");
     // Although jobs is 1.
-    assert_eq!(["one", "two"].map(|name| suite.entry(name).timeline[0].slot), [0, 1]);
+    assert_eq!(
+        ["one", "two"].map(|name| suite.entry(name).timeline[0].slot),
+        [0, 1]
+    );
 }

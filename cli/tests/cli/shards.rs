@@ -13,7 +13,9 @@ use crate::support::{Ending, Finish, Process, Suite, runs, until_note};
 /// Each leaves an artifact of its own and a shared one, and fails if `$BROKEN` names it.
 fn suite() -> Suite {
     let one = |name: &str| {
-        let notes = format!("echo {name} | tee ${{__RELUX_TEST_ARTIFACTS}}/own >> ${{__RELUX_RUN_ARTIFACTS}}/all.txt");
+        let notes = format!(
+            "echo {name} | tee ${{__RELUX_TEST_ARTIFACTS}}/own >> ${{__RELUX_RUN_ARTIFACTS}}/all.txt"
+        );
         runs(name, &format!("{notes}; test \"$BROKEN\" != {name}"))
     };
     Suite::new(&["z", "y", "x", "w"].map(one).concat())
@@ -28,40 +30,75 @@ fn download(suite: &Suite, name: &str) -> PathBuf {
 }
 
 fn shard(suite: &Suite, shard: &str, broken: &str) -> PathBuf {
-    suite.command(&["run", "--shard", shard]).env("BROKEN", broken).finish();
+    suite
+        .command(&["run", "--shard", shard])
+        .env("BROKEN", broken)
+        .finish();
     download(suite, &format!("shard-{}", &shard[..1]))
 }
 
 #[track_caller]
 fn merge(suite: &Suite, target: &str, sources: &[&Path], options: &[&str]) -> Ending {
-    suite.command(&["merge"]).arg(suite.outside.join(target)).args(sources).args(options).finish()
+    suite
+        .command(&["merge"])
+        .arg(suite.outside.join(target))
+        .args(sources)
+        .args(options)
+        .finish()
 }
 
 fn listing(folder: &Path) -> String {
-    Command::new("find").arg(folder).args(["-printf", "%p %s %T@\n"]).finish().exits(0).output
+    Command::new("find")
+        .arg(folder)
+        .args(["-printf", "%p %s %T@\n"])
+        .finish()
+        .exits(0)
+        .output
 }
 
 #[test]
 fn merged_shards_stand_alone_and_leave_their_sources_untouched() {
     let (suite, names) = (suite(), ["z", "y", "x", "w"]);
     let downloads = suite.outside.join("downloads");
-    ["1/3", "2/3"].iter().for_each(|it| _ = shard(&suite, it, ""));
-    suite.run(&["--shard", "3/3", "--launch", "local:1"]).exits(0);
-    suite.command(&["runs", "archive", "-o"]).arg(downloads.join("third.tgz")).finish().exits(0);
+    ["1/3", "2/3"]
+        .iter()
+        .for_each(|it| _ = shard(&suite, it, ""));
+    suite
+        .run(&["--shard", "3/3", "--launch", "local:1"])
+        .exits(0);
+    suite
+        .command(&["runs", "archive", "-o"])
+        .arg(downloads.join("third.tgz"))
+        .finish()
+        .exits(0);
     let before = listing(&downloads);
-    merge(&suite, "all", &[&downloads, &downloads.join("shard-1")], &[])
-        .exits(0)
-        .says("merged 3 runs")
-        .says("4 passed");
+    merge(
+        &suite,
+        "all",
+        &[&downloads, &downloads.join("shard-1")],
+        &[],
+    )
+    .exits(0)
+    .says("merged 3 runs")
+    .says("4 passed");
     assert_eq!(listing(&downloads), before);
-    merge(&suite, "all", &[&downloads], &[]).exits(1).says("exists already");
+    merge(&suite, "all", &[&downloads], &[])
+        .exits(1)
+        .says("exists already");
 
     let moved = suite.outside.join("moved");
-    fs::rename(suite.outside.join("all"), &moved).and_then(|()| fs::remove_dir_all(&downloads)).unwrap();
+    fs::rename(suite.outside.join("all"), &moved)
+        .and_then(|()| fs::remove_dir_all(&downloads))
+        .unwrap();
     let read = |file: &str| fs::read_to_string(moved.join(file)).unwrap();
     let tests = Summary::read(&moved).unwrap().tests;
     assert_eq!(Vec::from_iter(tests.iter().map(|test| &test.name)), names);
-    assert_eq!(names.map(|it| read(&format!("logs/relux/tests/a/{it}/artifacts/own"))).concat(), "z\ny\nx\nw\n");
+    assert_eq!(
+        names
+            .map(|it| read(&format!("logs/relux/tests/a/{it}/artifacts/own")))
+            .concat(),
+        "z\ny\nx\nw\n"
+    );
     assert_eq!(fs::read_dir(moved.join("artifacts")).unwrap().count(), 3);
     assert!(read("results.tap").contains("1..4") && read("junit.xml").contains(r#"tests="4""#));
     assert!(read("index.html").contains("shard 2/3 · local"));
@@ -71,32 +108,81 @@ fn merged_shards_stand_alone_and_leave_their_sources_untouched() {
 fn a_missing_shard_is_named_and_a_rerun_fills_the_gap() {
     let suite = suite();
     let first = shard(&suite, "1/2", "");
-    merge(&suite, "lenient", &[&first], &["--allow-partial"]).exits(0).says("shard 2/2 is missing");
-    merge(&suite, "strict", &[&first], &[]).exits(3).says("a.relux/z: MISSING [no source has it; it is in shard 2/2]");
+    merge(&suite, "lenient", &[&first], &["--allow-partial"])
+        .exits(0)
+        .says("shard 2/2 is missing");
+    merge(&suite, "strict", &[&first], &[])
+        .exits(3)
+        .says("a.relux/z: MISSING [no source has it; it is in shard 2/2]");
     suite.run(&["--rerun"]).exits(0).says("running 2 tests");
-    merge(&suite, "all", &[&suite.outside.join("strict"), &suite.latest()], &[]).exits(0).says("4 passed");
-    suite.command(&["history"]).finish().exits(0).says("(1 runs)");
+    merge(
+        &suite,
+        "all",
+        &[&suite.outside.join("strict"), &suite.latest()],
+        &[],
+    )
+    .exits(0)
+    .says("4 passed");
+    suite
+        .command(&["history"])
+        .finish()
+        .exits(0)
+        .says("(1 runs)");
     fs::remove_file(first.join("plan.json")).unwrap();
-    merge(&suite, "blind", &[&first], &[]).exits(1).says("cannot read the plan of shard 1/2");
+    merge(&suite, "blind", &[&first], &[])
+        .exits(1)
+        .says("cannot read the plan of shard 1/2");
 }
 
 #[test]
 fn a_pass_after_a_failure_is_flaky_and_a_skip_after_one_hides_nothing() {
-    let suite = Suite::new(&format!("# skip if ELSEWHERE\n{}", runs("moody", "test -z \"$BROKEN\"")));
+    let suite = Suite::new(&format!(
+        "# skip if ELSEWHERE\n{}",
+        runs("moody", "test -z \"$BROKEN\"")
+    ));
     let run = |variable: &str, name: &str| {
         suite.command(&["run"]).env(variable, "1").finish();
         download(&suite, name)
     };
     let (failed, skipped, passed) = (run("BROKEN", "c"), run("ELSEWHERE", "b"), run("FINE", "a"));
-    merge(&suite, "red", &[&skipped, &failed], &["--allow-partial"]).exits(1).says("moody: FAILED");
-    merge(&suite, "green", &[&passed, &failed], &["--link"]).exits(0).says("moody: flaky");
+    merge(&suite, "red", &[&skipped, &failed], &["--allow-partial"])
+        .exits(1)
+        .says("moody: FAILED");
+    merge(&suite, "green", &[&passed, &failed], &["--link"])
+        .exits(0)
+        .says("moody: flaky");
     let moody = suite.entry("moody");
-    assert_eq!((moody.flaky_retries, moody.attempts, moody.earlier[0].outcome), (1, 2, Outcome::Fail));
+    assert_eq!(
+        (
+            moody.flaky_retries,
+            moody.attempts,
+            moody.earlier[0].outcome
+        ),
+        (1, 2, Outcome::Fail)
+    );
     let log_dir = moody.earlier[0].log_dir.as_ref().unwrap();
-    assert!(suite.latest().join(log_dir).canonicalize().unwrap().starts_with(&failed));
-    assert!(suite.read_latest("index.html").contains(&format!("{log_dir}/event.html")));
-    suite.command(&["history", "--flaky"]).finish().exits(0).says("a.relux/moody");
-    suite.command(&["runs", "prune", "--keep", "0"]).finish().exits(0);
+    assert!(
+        suite
+            .latest()
+            .join(log_dir)
+            .canonicalize()
+            .unwrap()
+            .starts_with(&failed)
+    );
+    assert!(
+        suite
+            .read_latest("index.html")
+            .contains(&format!("{log_dir}/event.html"))
+    );
+    suite
+        .command(&["history", "--flaky"])
+        .finish()
+        .exits(0)
+        .says("a.relux/moody");
+    suite
+        .command(&["runs", "prune", "--keep", "0"])
+        .finish()
+        .exits(0);
     assert!(suite.outside.join("green/index.html").exists());
     merge(&suite, "worse", &[&passed, &run("BROKEN", "d")], &[]).exits(1);
 }
@@ -105,10 +191,19 @@ fn a_pass_after_a_failure_is_flaky_and_a_skip_after_one_hides_nothing() {
 fn shards_of_different_plans_are_refused_unless_forced() {
     let suite = suite();
     let first = shard(&suite, "1/2", "");
-    let second = shard(suite.write("relux/tests/b.relux", &runs("zz", "true")), "2/2", "");
-    merge(&suite, "all", &[&first, &second], &[]).exits(1).says("different plans").says("--force");
+    let second = shard(
+        suite.write("relux/tests/b.relux", &runs("zz", "true")),
+        "2/2",
+        "",
+    );
+    merge(&suite, "all", &[&first, &second], &[])
+        .exits(1)
+        .says("different plans")
+        .says("--force");
     assert!(!suite.outside.join("all").exists());
-    merge(&suite, "all", &[&first, &second], &["--force"]).exits(3).says("b.relux/zz: MISSING");
+    merge(&suite, "all", &[&first, &second], &["--force"])
+        .exits(3)
+        .says("b.relux/zz: MISSING");
 }
 
 #[test]
@@ -116,11 +211,20 @@ fn a_killed_run_gives_what_it_had_and_names_the_rest() {
     let suite = Suite::new(&(runs("done", "true") + &runs("held", &until_note("never"))));
     let mut run = Process::start(&mut suite.command(&["run"]));
     run.await_output("done: ok");
-    merge(&suite, "early", &[&suite.latest()], &[]).exits(1).says("still being written");
+    merge(&suite, "early", &[&suite.latest()], &[])
+        .exits(1)
+        .says("still being written");
     run.signal(Signal::KILL);
     run.finish();
-    merge(&suite, "all", &[&suite.root.join("relux/out")], &[]).exits(3).says("held: MISSING").says("1 passed");
-    assert!(suite.read_latest("logs/relux/tests/a/done/event.html").contains("status=0"));
+    merge(&suite, "all", &[&suite.root.join("relux/out")], &[])
+        .exits(3)
+        .says("held: MISSING")
+        .says("1 passed");
+    assert!(
+        suite
+            .read_latest("logs/relux/tests/a/done/event.html")
+            .contains("status=0")
+    );
 }
 
 #[test]
@@ -131,28 +235,79 @@ fn a_run_of_the_original_tool_merges_and_its_paths_lead_nowhere() {
         )
     });
     let head = "[run]\nrun_id = 'old'\ntimestamp = '2020-01-01T00:00:00+00:00'\nduration_ms = 5\n";
-    let tests = [entry("z", "logs/relux/tests/a/z"), entry("up", "../relux"), entry("door", "logs/door")];
+    let tests = [
+        entry("z", "logs/relux/tests/a/z"),
+        entry("up", "../relux"),
+        entry("door", "logs/door"),
+    ];
     suite.write("old/run_summary.toml", &(head.to_owned() + &tests.concat()));
     suite.write("old/logs/relux/tests/a/z/event.html", "theirs");
-    std::os::unix::fs::symlink(suite.root.join("relux/tests"), suite.root.join("old/logs/door")).unwrap();
+    std::os::unix::fs::symlink(
+        suite.root.join("relux/tests"),
+        suite.root.join("old/logs/door"),
+    )
+    .unwrap();
     suite.run(&[]).exits(0);
-    merge(&suite, "all", &[&suite.root.join("old"), &suite.latest()], &[]).exits(1).says("the logs of 2 tests are not");
-    assert_eq!(suite.read_latest("logs-old/relux/tests/a/z/event.html"), "theirs");
+    merge(
+        &suite,
+        "all",
+        &[&suite.root.join("old"), &suite.latest()],
+        &[],
+    )
+    .exits(1)
+    .says("the logs of 2 tests are not");
+    assert_eq!(
+        suite.read_latest("logs-old/relux/tests/a/z/event.html"),
+        "theirs"
+    );
     assert!(!listing(&suite.outside.join("all")).contains("a.relux"));
-    suite.command(&["trace", "-o", "trace.json"]).finish().exits(0);
+    suite
+        .command(&["trace", "-o", "trace.json"])
+        .finish()
+        .exits(0);
 }
 
 #[test]
 fn durations_from_history_balance_the_shards_and_an_empty_shard_passes() {
     let suite = suite();
-    suite.run(&["--shard", "5/5"]).exits(0).says("running 0 tests");
+    suite
+        .run(&["--shard", "5/5"])
+        .exits(0)
+        .says("running 0 tests");
     suite.run(&[]).exits(0);
-    let written = suite.command(&["history", "--durations", "--format", "toml"]).finish().exits(0).output;
-    let slow = written.replace("path = \"a.relux/x\"\nmean_ms = ", "path = \"a.relux/x\"\nmean_ms = 99999");
-    suite.write("durations.toml", &slow).run(&["--shard", "1/2", "--durations", "durations.toml"]).exits(0);
-    assert_eq!(Vec::from_iter(suite.summary().tests.into_iter().map(|test| test.name)), ["x"]);
-    suite.command(&["plan", "--shard", "2/2", "--durations", "durations.toml"]).finish().exits(0).says("3 tests in 1");
-    suite.run(&["--shard", "1/2", "--durations", "absent.toml"]).exits(1).says("relux history --durations");
-    suite.run(&["--shard", "0/2"]).exits(2).says("K from 1 to N");
-    suite.write("relux/tests/b.relux", "test {").run(&["--shard", "5/5"]).exits(1).says("Not run: b.relux");
+    let written = suite
+        .command(&["history", "--durations", "--format", "toml"])
+        .finish()
+        .exits(0)
+        .output;
+    let slow = written.replace(
+        "path = \"a.relux/x\"\nmean_ms = ",
+        "path = \"a.relux/x\"\nmean_ms = 99999",
+    );
+    suite
+        .write("durations.toml", &slow)
+        .run(&["--shard", "1/2", "--durations", "durations.toml"])
+        .exits(0);
+    assert_eq!(
+        Vec::from_iter(suite.summary().tests.into_iter().map(|test| test.name)),
+        ["x"]
+    );
+    suite
+        .command(&["plan", "--shard", "2/2", "--durations", "durations.toml"])
+        .finish()
+        .exits(0)
+        .says("3 tests in 1");
+    suite
+        .run(&["--shard", "1/2", "--durations", "absent.toml"])
+        .exits(1)
+        .says("relux history --durations");
+    suite
+        .run(&["--shard", "0/2"])
+        .exits(2)
+        .says("K from 1 to N");
+    suite
+        .write("relux/tests/b.relux", "test {")
+        .run(&["--shard", "5/5"])
+        .exits(1)
+        .says("Not run: b.relux");
 }

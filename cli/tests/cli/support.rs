@@ -26,26 +26,50 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 
 /// A test with one shell that runs these lines.
 pub fn test(name: &str, lines: &[&str]) -> String {
-    format!("test \"{name}\" {{\n    shell s {{\n        {}\n    }}\n}}\n", lines.join("\n        "))
+    format!(
+        "test \"{name}\" {{\n    shell s {{\n        {}\n    }}\n}}\n",
+        lines.join("\n        ")
+    )
 }
 
 /// A test that passes if `command` succeeds.
 pub fn runs(name: &str, command: &str) -> String {
-    test(name, &[&format!("> {command}"), "match_prompt()", "> echo status=$?", r"<? ^status=(\d+)$", "$1 = 0"])
+    test(
+        name,
+        &[
+            &format!("> {command}"),
+            "match_prompt()",
+            "> echo status=$?",
+            r"<? ^status=(\d+)$",
+            "$1 = 0",
+        ],
+    )
 }
 
 /// The binary, with none of this process's environment but `PATH`.
 pub fn relux(home: &Path) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_relux"));
-    command.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", home).stdin(Stdio::null());
+    command
+        .env_clear()
+        .env("PATH", std::env::var_os("PATH").unwrap())
+        .env("HOME", home)
+        .stdin(Stdio::null());
     command
 }
 
 /// The same command, run by way of another such as `unshare -m`.
 pub fn by_way_of(wrapper: &[&str], command: &Command) -> Command {
     let mut wrapped = Command::new(wrapper[0]);
-    wrapped.args(&wrapper[1..]).arg(command.get_program()).args(command.get_args()).stdin(Stdio::null());
-    wrapped.env_clear().envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    wrapped
+        .args(&wrapper[1..])
+        .arg(command.get_program())
+        .args(command.get_args())
+        .stdin(Stdio::null());
+    wrapped.env_clear().envs(
+        command
+            .get_envs()
+            .filter_map(|(name, value)| Some((name, value?))),
+    );
     wrapped.current_dir(command.get_current_dir().unwrap_or(Path::new("/")));
     wrapped
 }
@@ -60,7 +84,14 @@ impl Process {
     pub fn start(command: &mut Command) -> Self {
         let output = tempfile::NamedTempFile::new().unwrap();
         let sink = File::options().append(true).open(output.path()).unwrap();
-        Self { child: command.stdout(sink.try_clone().unwrap()).stderr(sink).spawn().unwrap(), output }
+        Self {
+            child: command
+                .stdout(sink.try_clone().unwrap())
+                .stderr(sink)
+                .spawn()
+                .unwrap(),
+            output,
+        }
     }
 
     pub fn output(&self) -> String {
@@ -73,8 +104,13 @@ impl Process {
         wait_for(text, || {
             let has_ended = self.child.try_wait().unwrap().is_some();
             let output = self.output();
-            let found = output.split_once(text).and_then(|(_, rest)| rest.split_once('\n'));
-            assert!(found.is_some() || !has_ended, "it ended without printing {text:?}:\n{output}");
+            let found = output
+                .split_once(text)
+                .and_then(|(_, rest)| rest.split_once('\n'));
+            assert!(
+                found.is_some() || !has_ended,
+                "it ended without printing {text:?}:\n{output}"
+            );
             found.map(|(rest, _)| rest.to_owned())
         })
     }
@@ -91,10 +127,17 @@ impl Process {
     pub fn finish(mut self) -> Ending {
         let deadline = Instant::now() + PATIENCE;
         let status = wait_for("a process to end", || {
-            assert!(Instant::now() < deadline, "it has not ended:\n{}", self.output());
+            assert!(
+                Instant::now() < deadline,
+                "it has not ended:\n{}",
+                self.output()
+            );
             self.child.try_wait().unwrap()
         });
-        let ending = Ending { code: status.code(), output: self.output() };
+        let ending = Ending {
+            code: status.code(),
+            output: self.output(),
+        };
         assert!(!ending.output.contains("panicked"), "{}", ending.output);
         ending
     }
@@ -124,13 +167,21 @@ impl Ending {
 
     #[track_caller]
     pub fn says(self, text: &str) -> Self {
-        assert!(self.output.contains(text), "the output lacks {text:?}:\n{}", self.output);
+        assert!(
+            self.output.contains(text),
+            "the output lacks {text:?}:\n{}",
+            self.output
+        );
         self
     }
 
     #[track_caller]
     pub fn never_says(self, text: &str) -> Self {
-        assert!(!self.output.contains(text), "the output has {text:?}:\n{}", self.output);
+        assert!(
+            !self.output.contains(text),
+            "the output has {text:?}:\n{}",
+            self.output
+        );
         self
     }
 }
@@ -158,14 +209,21 @@ impl Suite {
     pub fn new(tests: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let base = folder.path().canonicalize().unwrap();
-        let suite = Self { root: base.join("suite"), outside: base.join("outside"), _folder: folder };
+        let suite = Self {
+            root: base.join("suite"),
+            outside: base.join("outside"),
+            _folder: folder,
+        };
         fs::create_dir(&suite.outside).unwrap();
         suite.manifest("").write("relux/tests/a.relux", tests);
         suite
     }
 
     pub fn manifest(&self, text: &str) -> &Self {
-        self.write("Relux.toml", &format!("{text}\n[timeout]\nmatch = \"100s\"\n"))
+        self.write(
+            "Relux.toml",
+            &format!("{text}\n[timeout]\nmatch = \"100s\"\n"),
+        )
     }
 
     /// A file that starts with `#!` gets its run bits.
@@ -181,7 +239,10 @@ impl Suite {
 
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = relux(&self.outside);
-        command.current_dir(&self.root).env("MEET", &self.outside).args(args);
+        command
+            .current_dir(&self.root)
+            .env("MEET", &self.outside)
+            .args(args);
         command
     }
 
@@ -193,7 +254,12 @@ impl Suite {
     /// Waits for a test to write a line into `${MEET}/name`.
     #[track_caller]
     pub fn await_note(&self, name: &str) -> String {
-        wait_for(name, || fs::read_to_string(self.outside.join(name)).ok()?.strip_suffix('\n').map(str::to_owned))
+        wait_for(name, || {
+            fs::read_to_string(self.outside.join(name))
+                .ok()?
+                .strip_suffix('\n')
+                .map(str::to_owned)
+        })
     }
 
     pub fn leave_note(&self, name: &str) {
@@ -215,7 +281,11 @@ impl Suite {
 
     #[track_caller]
     pub fn entry(&self, name: &str) -> relux_report::summary::TestEntry {
-        self.summary().tests.into_iter().find(|test| test.name == name).unwrap()
+        self.summary()
+            .tests
+            .into_iter()
+            .find(|test| test.name == name)
+            .unwrap()
     }
 }
 
@@ -227,7 +297,9 @@ pub fn until_note(name: &str) -> String {
 /// A port below those that the system hands out, so that nothing takes it while a coordinator is being restarted.
 fn own_address() -> String {
     static CLAIMED: std::sync::Mutex<Vec<relux_terminal::Port>> = std::sync::Mutex::new(Vec::new());
-    let port = relux_terminal::Port::claim(relux_terminal::default_port_range()).unwrap().unwrap();
+    let port = relux_terminal::Port::claim(relux_terminal::default_port_range())
+        .unwrap()
+        .unwrap();
     let address = format!("127.0.0.1:{}", port.number());
     CLAIMED.lock().unwrap().push(port);
     address
@@ -257,13 +329,21 @@ impl Fleet {
     /// With the coordinator run [`by_way_of`] the wrapper.
     pub fn start_at(address: &str, wrapper: &[&str], folder: TempDir, options: &[&str]) -> Self {
         let (mut command, state) = (relux(folder.path()), folder.path().join("coordinator"));
-        command.args(["coordinator", "--listen", address, "--state"]).arg(state).args(options);
+        command
+            .args(["coordinator", "--listen", address, "--state"])
+            .arg(state)
+            .args(options);
         Self::launch(by_way_of(wrapper, &command), folder)
     }
 
     fn launch(mut command: Command, folder: TempDir) -> Self {
         let mut coordinator = Process::start(&mut command);
-        Self { address: coordinator.await_output("listening on "), coordinator, folder, command }
+        Self {
+            address: coordinator.await_output("listening on "),
+            coordinator,
+            folder,
+            command,
+        }
     }
 
     /// Stops the coordinator with `signal`, and starts another on the same state and port.
@@ -285,8 +365,19 @@ impl Fleet {
     /// Tests see the agent's name as `$AGENT`.
     pub fn agent_command(&self, name: &str) -> Command {
         let mut command = relux(&self.state(name));
-        command.args(["agent", "--coordinator", &self.address, "--name", name, "--state"]).arg(self.state(name));
-        command.env("RELUX_TOKEN", self.token("agent")).env("AGENT", name);
+        command
+            .args([
+                "agent",
+                "--coordinator",
+                &self.address,
+                "--name",
+                name,
+                "--state",
+            ])
+            .arg(self.state(name));
+        command
+            .env("RELUX_TOKEN", self.token("agent"))
+            .env("AGENT", name);
         command
     }
 

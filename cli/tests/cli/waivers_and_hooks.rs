@@ -11,7 +11,11 @@ fn fails(name: &str) -> String {
 #[test]
 fn a_waived_failure_is_reported_and_fails_nothing_until_its_day() {
     let suite = Suite::new(&(fails("known") + &runs("mended", "true")));
-    let rule = |more: &str| _ = suite.manifest(&format!("[[rule]]\ntests = \"a.relux\"\nwaive = \"bug 12\"\n{more}"));
+    let rule = |more: &str| {
+        _ = suite.manifest(&format!(
+            "[[rule]]\ntests = \"a.relux\"\nwaive = \"bug 12\"\n{more}"
+        ))
+    };
     rule("expires = 2999-01-01");
     for more in [&["--strategy", "fail-fast"][..], &["--launch", "local:1"]] {
         suite.run(more).exits(0).says("bug 12").says("1 waived");
@@ -37,10 +41,18 @@ fn a_waived_prerequisite_holds_nothing_back() {
 #[test]
 fn lux_scripts_can_be_waived() {
     let suite = Suite::new("");
-    suite.write("relux/tests/b.lux", "[shell s]\n-oops\n!echo oo''ps\n?never\n");
+    suite.write(
+        "relux/tests/b.lux",
+        "[shell s]\n-oops\n!echo oo''ps\n?never\n",
+    );
     suite.manifest("[[rule]]\ntests = \"relux/tests/b.lux\"\nwaive = \"bug 12\"");
     suite.run(&[]).exits(0).says("1 waived");
-    suite.command(&["lux", "relux/tests/b.lux"]).finish().exits(0).says("SKIP").says("bug 12");
+    suite
+        .command(&["lux", "relux/tests/b.lux"])
+        .finish()
+        .exits(0)
+        .says("SKIP")
+        .says("bug 12");
 }
 
 #[test]
@@ -51,11 +63,25 @@ fn hooks_get_the_facts_as_text_and_change_no_verdict() {
         test_failed = 'echo "$RELUX_TEST_NAME: $RELUX_TEST_OUTCOME" >>calls; test -f "$RELUX_TEST_LOGS/events.json"'
         run_ended = 'test -f "$RELUX_RUN_DIR/run_summary.toml" && echo $RELUX_STATUS $RELUX_PASSED/$RELUX_TESTS >>calls'"#,
     );
-    suite.run(&["--launch", "local:1"]).exits(1).never_says("the hook");
-    assert_eq!(fs::read_to_string(suite.root.join("calls")).unwrap(), "$(touch ran): fail\nfailed 1/2\n");
+    suite
+        .run(&["--launch", "local:1"])
+        .exits(1)
+        .never_says("the hook");
+    assert_eq!(
+        fs::read_to_string(suite.root.join("calls")).unwrap(),
+        "$(touch ran): fail\nfailed 1/2\n"
+    );
     assert!(!suite.root.join("ran").exists());
 
     let only_good = ["-f", "relux/tests/a.relux", "-t", "good"];
-    suite.manifest("[hooks]\nrun_ended = 'exit 7'").run(&only_good).exits(0).says("the hook `run_ended` failed");
-    suite.manifest("[hooks]\nrun_ended = 'sleep 1000'\ntimeout = '50ms'").run(&only_good).exits(0).says("took longer");
+    suite
+        .manifest("[hooks]\nrun_ended = 'exit 7'")
+        .run(&only_good)
+        .exits(0)
+        .says("the hook `run_ended` failed");
+    suite
+        .manifest("[hooks]\nrun_ended = 'sleep 1000'\ntimeout = '50ms'")
+        .run(&only_good)
+        .exits(0)
+        .says("took longer");
 }

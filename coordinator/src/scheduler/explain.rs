@@ -26,7 +26,11 @@ impl Scheduler {
     pub fn waiting(&self) -> Vec<Waiting> {
         let mut groups: BTreeMap<(RunKey, String), Vec<TestIndex>> = BTreeMap::new();
         for run in self.runs.values() {
-            for partition in run.queue.partitions().filter(|&it| run.queue.ready_in(it).next().is_some()) {
+            for partition in run
+                .queue
+                .partitions()
+                .filter(|&it| run.queue.ready_in(it).next().is_some())
+            {
                 groups
                     .entry((run.key, self.obstacle(run, partition)))
                     .or_default()
@@ -34,12 +38,18 @@ impl Scheduler {
             }
             for (prerequisite, tests) in run.queue.held_back(&run.plan) {
                 groups
-                    .entry((run.key, format!("it waits for {}", run.plan.tests[prerequisite].id)))
+                    .entry((
+                        run.key,
+                        format!("it waits for {}", run.plan.tests[prerequisite].id),
+                    ))
                     .or_default()
                     .extend(tests);
             }
         }
-        groups.into_iter().map(|((run, reason), tests)| Waiting { run, reason, tests }).collect()
+        groups
+            .into_iter()
+            .map(|((run, reason), tests)| Waiting { run, reason, tests })
+            .collect()
     }
 
     fn obstacle(&self, run: &Run, partition: PartitionId) -> String {
@@ -49,10 +59,26 @@ impl Scheduler {
         } else if let Some(draw) = run.queue.needs(partition).draws.iter().find(is_spent) {
             return format!("the limit of {} on {} is reached", draw.limit, draw.name);
         }
-        let suits = |agent| run.queue.ready_in(partition).next().is_some_and(|test| run.may_run(agent, test));
-        if self.with_idle_slot.iter().any(|&agent| suits(agent) && !run.has_room(agent)) {
-            format!("slots are free, but jobs = {} allows no more on each agent", run.plan.jobs)
-        } else if self.runs.values().any(|other| other.plan.priority > run.plan.priority && other.queue.has_ready()) {
+        let suits = |agent| {
+            run.queue
+                .ready_in(partition)
+                .next()
+                .is_some_and(|test| run.may_run(agent, test))
+        };
+        if self
+            .with_idle_slot
+            .iter()
+            .any(|&agent| suits(agent) && !run.has_room(agent))
+        {
+            format!(
+                "slots are free, but jobs = {} allows no more on each agent",
+                run.plan.jobs
+            )
+        } else if self
+            .runs
+            .values()
+            .any(|other| other.plan.priority > run.plan.priority && other.queue.has_ready())
+        {
             "a run with a higher priority gets the slots".to_owned()
         } else {
             "every slot that could run it is busy".to_owned()

@@ -13,30 +13,83 @@ use super::{Action, AgentId, Input, Scheduler, estimates};
 /// there is nothing to estimate from.
 pub fn forecast(plan: &Plan, slots: usize) -> Option<Duration> {
     let (estimates, agent) = (estimates(&plan.tests)?, AgentId(0));
-    let labels = plan.tests.iter().flat_map(|test| test.needs.labels.iter().cloned()).collect();
+    let labels = plan
+        .tests
+        .iter()
+        .flat_map(|test| test.needs.labels.iter().cloned())
+        .collect();
     let slots = slots.min(plan.tests.len());
-    let info = AgentInfo { slots, labels, ..AgentInfo::default() };
-    let plan = Plan { jobs: slots, suite_timeout: Duration::MAX, ..plan.clone() };
+    let info = AgentInfo {
+        slots,
+        labels,
+        ..AgentInfo::default()
+    };
+    let plan = Plan {
+        jobs: slots,
+        suite_timeout: Duration::MAX,
+        ..plan.clone()
+    };
 
     let (mut scheduler, mut now, mut sequence) = (Scheduler::default(), Duration::ZERO, 2..);
     let mut inputs = BTreeMap::from([
-        ((now, 0), Input::AgentJoined { agent, info, holdings: Default::default() }),
-        ((now, 1), Input::Submitted { run: RunKey(0), plan }),
+        (
+            (now, 0),
+            Input::AgentJoined {
+                agent,
+                info,
+                holdings: Default::default(),
+            },
+        ),
+        (
+            (now, 1),
+            Input::Submitted {
+                run: RunKey(0),
+                plan,
+            },
+        ),
     ]);
     while let Some(((time, _), input)) = inputs.pop_first() {
         now = time;
         for (action, number) in scheduler.handle(now, input).into_iter().zip(&mut sequence) {
-            let Action::Send(_, order) = action else { continue };
+            let Action::Send(_, order) = action else {
+                continue;
+            };
             let (delay, message) = match order {
-                ToAgent::Prepare { run, .. } => (Duration::ZERO, FromAgent::Prepared { run, skips: Vec::new() }),
-                ToAgent::Cool { slot } => (Duration::ZERO, FromAgent::Cooled { slot, warnings: Vec::new() }),
+                ToAgent::Prepare { run, .. } => (
+                    Duration::ZERO,
+                    FromAgent::Prepared {
+                        run,
+                        skips: Vec::new(),
+                    },
+                ),
+                ToAgent::Cool { slot } => (
+                    Duration::ZERO,
+                    FromAgent::Cooled {
+                        slot,
+                        warnings: Vec::new(),
+                    },
+                ),
                 ToAgent::Start(order) => {
                     let end = AttemptEnd::Finished(Box::new(Verdict::Pass.into()));
-                    (estimates[order.test], FromAgent::Ended { run: order.run, lease: order.lease, end })
+                    (
+                        estimates[order.test],
+                        FromAgent::Ended {
+                            run: order.run,
+                            lease: order.lease,
+                            end,
+                        },
+                    )
                 }
                 _ => continue,
             };
-            inputs.insert((now.saturating_add(delay), number), Input::FromAgent { agent, message, bundle: None });
+            inputs.insert(
+                (now.saturating_add(delay), number),
+                Input::FromAgent {
+                    agent,
+                    message,
+                    bundle: None,
+                },
+            );
         }
     }
     Some(now)

@@ -28,9 +28,18 @@ impl Limits {
             if self.frozen_until.is_some() {
                 return false;
             }
-            let Some(usage) = self.usage.get(&draw.name) else { return true };
-            let own = held.iter().find(|it| it.name == draw.name).map_or(0, |it| it.amount);
-            let limit = usage.limits.keys().next().map_or(draw.limit, |&lowest| lowest.min(draw.limit));
+            let Some(usage) = self.usage.get(&draw.name) else {
+                return true;
+            };
+            let own = held
+                .iter()
+                .find(|it| it.name == draw.name)
+                .map_or(0, |it| it.amount);
+            let limit = usage
+                .limits
+                .keys()
+                .next()
+                .map_or(draw.limit, |&lowest| lowest.min(draw.limit));
             usage.taken + u64::from(draw.amount.saturating_sub(own)) <= u64::from(limit)
         })
     }
@@ -38,21 +47,36 @@ impl Limits {
     /// What a slot holds already counts towards what it wants: it ends the one before it starts the other.
     pub fn take(&mut self, wanted: &[Draw], held: &mut Vec<Draw>) {
         for draw in wanted {
-            let own = held.iter().find(|it| it.name == draw.name).map_or(0, |it| it.amount);
+            let own = held
+                .iter()
+                .find(|it| it.name == draw.name)
+                .map_or(0, |it| it.amount);
             self.release(held, |it| it.name != draw.name);
-            let (usage, amount) = (self.usage.entry(draw.name.clone()).or_default(), draw.amount.max(own));
+            let (usage, amount) = (
+                self.usage.entry(draw.name.clone()).or_default(),
+                draw.amount.max(own),
+            );
             usage.taken += u64::from(amount);
             *usage.limits.entry(draw.limit).or_default() += 1;
-            held.push(Draw { amount, ..draw.clone() });
+            held.push(Draw {
+                amount,
+                ..draw.clone()
+            });
         }
     }
 
     pub fn quarantine(&mut self, held: Vec<Draw>, until: Duration) {
-        self.quarantine.extend((!held.is_empty()).then_some((until, held)));
+        self.quarantine
+            .extend((!held.is_empty()).then_some((until, held)));
     }
 
     pub fn next_deadline(&self) -> Option<Duration> {
-        self.quarantine.front().map(|(until, _)| *until).into_iter().chain(self.frozen_until).min()
+        self.quarantine
+            .front()
+            .map(|(until, _)| *until)
+            .into_iter()
+            .chain(self.frozen_until)
+            .min()
     }
 
     pub fn expire(&mut self, now: Duration) {
@@ -65,9 +89,14 @@ impl Limits {
     /// Gives back all of `held` but what `keeps` picks.
     pub fn release(&mut self, held: &mut Vec<Draw>, keeps: impl Fn(&Draw) -> bool) {
         for draw in held.extract_if(.., |draw| !keeps(draw)) {
-            let Some(usage) = self.usage.get_mut(&draw.name) else { continue };
+            let Some(usage) = self.usage.get_mut(&draw.name) else {
+                continue;
+            };
             usage.taken -= u64::from(draw.amount);
-            usage.limits.entry(draw.limit).and_modify(|holders| *holders -= 1);
+            usage
+                .limits
+                .entry(draw.limit)
+                .and_modify(|holders| *holders -= 1);
             usage.limits.retain(|_, holders| *holders > 0);
             if usage.limits.is_empty() {
                 self.usage.remove(&draw.name);

@@ -141,7 +141,11 @@ pub struct Scheduler {
 impl Scheduler {
     /// Its time starts at zero.
     pub fn new(settings: Settings) -> Self {
-        let mut scheduler = Self { settings, leases_given: settings.first_lease, ..Self::default() };
+        let mut scheduler = Self {
+            settings,
+            leases_given: settings.first_lease,
+            ..Self::default()
+        };
         scheduler.limits.frozen_until = settings.is_restart.then_some(settings.grace);
         scheduler
     }
@@ -155,35 +159,64 @@ impl Scheduler {
             full_isolation: info.isolation_fault.is_none(),
             draining: self.draining.contains(id),
         };
-        self.agents.iter().map(|(id, agent)| (*id, describe(id, agent))).collect()
+        self.agents
+            .iter()
+            .map(|(id, agent)| (*id, describe(id, agent)))
+            .collect()
     }
 
     pub fn handle(&mut self, now: Duration, input: Input) -> Vec<Action> {
-        let mut out = Out { now, actions: Vec::new() };
+        let mut out = Out {
+            now,
+            actions: Vec::new(),
+        };
         self.apply(input, &mut out);
         self.expire(&mut out);
         self.place(&mut out);
         self.dismiss_drained(&mut out);
         let finished = Vec::from_iter(self.runs.extract_if(.., |_, run| run.advance(&mut out)));
-        finished.iter().filter_map(|(_, run)| run.crew()).for_each(|crew| self.dismiss_crew(crew, &mut out));
+        finished
+            .iter()
+            .filter_map(|(_, run)| run.crew())
+            .for_each(|crew| self.dismiss_crew(crew, &mut out));
         out.actions
     }
 
     pub fn next_deadline(&self) -> Option<Duration> {
-        let stall_check = (self.settings.stall.is_some() && !self.runs.is_empty()).then_some(self.next_stall_check);
-        let own = [self.timers.first().map(|timer| timer.0), self.limits.next_deadline(), stall_check];
-        self.runs.values().map(Run::next_deadline).chain(own).flatten().min()
+        let stall_check = (self.settings.stall.is_some() && !self.runs.is_empty())
+            .then_some(self.next_stall_check);
+        let own = [
+            self.timers.first().map(|timer| timer.0),
+            self.limits.next_deadline(),
+            stall_check,
+        ];
+        self.runs
+            .values()
+            .map(Run::next_deadline)
+            .chain(own)
+            .flatten()
+            .min()
     }
 
     fn apply(&mut self, input: Input, out: &mut Out) {
         match input {
-            Input::AgentJoined { agent, info, holdings } => self.join(agent, info, &holdings, out),
+            Input::AgentJoined {
+                agent,
+                info,
+                holdings,
+            } => self.join(agent, info, &holdings, out),
             Input::AgentLost { agent, reason } => self.lose(agent, &reason, out),
-            Input::FromAgent { agent, message, bundle } => self.hear(agent, message, bundle, out),
+            Input::FromAgent {
+                agent,
+                message,
+                bundle,
+            } => self.hear(agent, message, bundle, out),
             Input::Submitted { run: key, plan } => {
                 let crew = plan.crew.as_ref().map(|crew| crew.name.clone());
                 let present = || {
-                    self.agents.iter().filter(|(id, it)| !self.draining.contains(id) && it.info.serves(crew.as_deref()))
+                    self.agents.iter().filter(|(id, it)| {
+                        !self.draining.contains(id) && it.info.serves(crew.as_deref())
+                    })
                 };
                 let mut run = Run::new(key, plan, present().map(|(_, agent)| &agent.info), out);
                 present().for_each(|(&id, agent)| run.invite(id, &agent.info, false, out));
@@ -199,7 +232,9 @@ impl Scheduler {
                 }
             }
             Input::LauncherEnded { run, launcher } => {
-                self.runs.entry(run).and_modify(|run| run.launcher_ended(&launcher, out));
+                self.runs
+                    .entry(run)
+                    .and_modify(|run| run.launcher_ended(&launcher, out));
             }
             Input::Tick => {}
         }
@@ -207,10 +242,20 @@ impl Scheduler {
 
     fn admit(&mut self, mut run: Run, out: &mut Out) {
         run.call_the_roll(out);
-        let has_limits = || run.plan.tests.iter().any(|test| !test.needs.draws.is_empty());
+        let has_limits = || {
+            run.plan
+                .tests
+                .iter()
+                .any(|test| !test.needs.draws.is_empty())
+        };
         if let Some(until) = self.limits.frozen_until.filter(|_| has_limits()) {
             let seconds = until.saturating_sub(out.now).as_secs();
-            run.notice(format!("tests with a limit wait {seconds} s, for agents to account for what they hold"), out);
+            run.notice(
+                format!(
+                    "tests with a limit wait {seconds} s, for agents to account for what they hold"
+                ),
+                out,
+            );
         }
         self.runs.insert(run.key, run);
     }
@@ -238,25 +283,46 @@ impl Scheduler {
                 }
             }
             FromAgent::Waiting { lease, step } => {
-                if let Some(order) = self.attempts.get(&lease).filter(|it| it.agent == agent).map(|it| it.order)
+                if let Some(order) = self
+                    .attempts
+                    .get(&lease)
+                    .filter(|it| it.agent == agent)
+                    .map(|it| it.order)
                     && let Some(run) = self.runs.get(&order.run)
                 {
-                    run.emit(EventKind::TestWaiting { test: order.test, step }, out);
+                    run.emit(
+                        EventKind::TestWaiting {
+                            test: order.test,
+                            step,
+                        },
+                        out,
+                    );
                 }
             }
             FromAgent::Paused { lease, pause } => {
-                if let Some(order) = self.attempts.get(&lease).filter(|it| it.agent == agent).map(|it| it.order) {
-                    self.runs.entry(order.run).and_modify(|run| run.pause(order.test, pause, out));
+                if let Some(order) = self
+                    .attempts
+                    .get(&lease)
+                    .filter(|it| it.agent == agent)
+                    .map(|it| it.order)
+                {
+                    self.runs
+                        .entry(order.run)
+                        .and_modify(|run| run.pause(order.test, pause, out));
                 }
             }
             FromAgent::Alive { slot, lease } => self.note_pulse(agent, slot, lease, out.now),
             FromAgent::Started { lease } => self.offer_started(agent, lease, out),
             FromAgent::Declined { lease } => self.offer_declined(agent, lease, out),
-            FromAgent::Ended { run, lease, end } => self.attempt_ended(agent, (run, lease), end, bundle, out),
+            FromAgent::Ended { run, lease, end } => {
+                self.attempt_ended(agent, (run, lease), end, bundle, out)
+            }
             FromAgent::Cooled { slot, warnings } => self.cooled(agent, slot, warnings, out),
             FromAgent::Draining => {
                 self.draining.insert(agent);
-                self.runs.values_mut().for_each(|run| run.set_aside(agent, "it is shutting down", out));
+                self.runs
+                    .values_mut()
+                    .for_each(|run| run.set_aside(agent, "it is shutting down", out));
                 self.recall_offers_to(agent, out);
             }
         }
@@ -264,10 +330,18 @@ impl Scheduler {
 
     fn expire(&mut self, out: &mut Out) {
         self.limits.expire(out.now);
-        let mut stuck: BTreeSet<AgentId> = self.runs.values_mut().flat_map(|run| run.expire(out)).collect();
+        let mut stuck: BTreeSet<AgentId> = self
+            .runs
+            .values_mut()
+            .flat_map(|run| run.expire(out))
+            .collect();
         stuck.extend(self.stalled(out.now));
         for agent in stuck {
-            self.dismiss(agent, Some("it is connected, but has long made no progress"), out);
+            self.dismiss(
+                agent,
+                Some("it is connected, but has long made no progress"),
+                out,
+            );
         }
     }
 }

@@ -22,7 +22,11 @@ pub fn partitions(tests: &[PlannedTest]) -> Vec<Vec<TestIndex>> {
 pub fn estimates(tests: &[PlannedTest]) -> Option<Vec<Duration>> {
     let mean = |members: &mut dyn Iterator<Item = &PlannedTest>| {
         let recorded: Vec<Duration> = members.filter_map(|test| test.recorded).collect();
-        recorded.iter().copied().fold(Duration::ZERO, Duration::saturating_add).checked_div(recorded.len() as u32)
+        recorded
+            .iter()
+            .copied()
+            .fold(Duration::ZERO, Duration::saturating_add)
+            .checked_div(recorded.len() as u32)
     };
     let mut estimates = vec![mean(&mut tests.iter())?; tests.len()];
     for partition in partitions(tests) {
@@ -47,15 +51,28 @@ pub(super) fn starting_order(plan: &Plan, estimates: Option<&[Duration]>) -> Vec
     let mut behind_gate = vec![(i32::MIN, Duration::ZERO); plan.gates.len()];
     let mut urgency = vec![(0, Duration::ZERO); plan.tests.len()];
     let higher = |a: (i32, Duration), b: (i32, Duration)| (a.0.max(b.0), a.1.max(b.1));
-    for test in prerequisites_first(&plan.tests, &plan.gates).unwrap_or_default().into_iter().rev() {
+    for test in prerequisites_first(&plan.tests, &plan.gates)
+        .unwrap_or_default()
+        .into_iter()
+        .rev()
+    {
         let own = (plan.tests[test].priority, Duration::ZERO);
-        let (priority, chain) = gates_of[test].iter().map(|&gate| behind_gate[gate]).fold(own, higher);
-        urgency[test] = (priority, chain.saturating_add(estimates.map_or(Duration::ZERO, |all| all[test])));
+        let (priority, chain) = gates_of[test]
+            .iter()
+            .map(|&gate| behind_gate[gate])
+            .fold(own, higher);
+        urgency[test] = (
+            priority,
+            chain.saturating_add(estimates.map_or(Duration::ZERO, |all| all[test])),
+        );
         for &gate in &plan.tests[test].after {
             behind_gate[gate] = higher(behind_gate[gate], urgency[test]);
         }
     }
     let mut order: Vec<TestIndex> = (0..plan.tests.len()).collect();
     order.sort_by_key(|&test| Reverse(urgency[test]));
-    order.into_iter().map(|test| (test, urgency[test].0)).collect()
+    order
+        .into_iter()
+        .map(|test| (test, urgency[test].0))
+        .collect()
 }

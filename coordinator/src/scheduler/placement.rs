@@ -30,28 +30,51 @@ impl Scheduler {
     }
 
     fn slots_of(&self, id: AgentId) -> impl Iterator<Item = (AgentId, usize, &Slot)> {
-        self.agents[&id].slots.iter().enumerate().map(move |(index, slot)| (id, index, slot))
+        self.agents[&id]
+            .slots
+            .iter()
+            .enumerate()
+            .map(move |(index, slot)| (id, index, slot))
     }
 
     fn idle_slots(&self) -> impl Iterator<Item = (AgentId, usize, &Slot)> {
-        self.with_idle_slot.iter().flat_map(|&id| self.slots_of(id)).filter(|(.., slot)| slot.is_idle())
+        self.with_idle_slot
+            .iter()
+            .flat_map(|&id| self.slots_of(id))
+            .filter(|(.., slot)| slot.is_idle())
     }
 
     fn warm_slots(&self) -> impl Iterator<Item = (AgentId, usize, &Slot)> {
-        self.with_warm_slot.iter().flat_map(|&id| self.slots_of(id)).filter(|(.., slot)| slot.is_warm())
+        self.with_warm_slot
+            .iter()
+            .flat_map(|&id| self.slots_of(id))
+            .filter(|(.., slot)| slot.is_warm())
     }
 
     /// One for each agent where the run has room, since an agent's free slots are all alike.
     fn free_slots<'a>(&'a self, run: &'a Run) -> impl Iterator<Item = (AgentId, usize, &'a Slot)> {
-        let first_free = |id| self.slots_of(id).find(|(.., slot)| slot.is_idle() && !slot.is_warm());
-        run.with_room().intersection(&self.with_idle_slot).copied().filter_map(first_free)
+        let first_free = |id| {
+            self.slots_of(id)
+                .find(|(.., slot)| slot.is_idle() && !slot.is_warm())
+        };
+        run.with_room()
+            .intersection(&self.with_idle_slot)
+            .copied()
+            .filter_map(first_free)
     }
 
     /// The run with the strongest claim chooses first.
     fn next_placement(&self) -> Option<(RunKey, TestIndex, AgentId, usize)> {
-        let mut runs: Vec<&Run> = self.runs.values().filter(|run| run.queue.has_ready()).collect();
+        let mut runs: Vec<&Run> = self
+            .runs
+            .values()
+            .filter(|run| run.queue.has_ready())
+            .collect();
         runs.sort_by_key(|run| run.claim);
-        runs.into_iter().find_map(|run| self.slot_for(run).map(|(test, agent, slot)| (run.key, test, agent, slot)))
+        runs.into_iter().find_map(|run| {
+            self.slot_for(run)
+                .map(|(test, agent, slot)| (run.key, test, agent, slot))
+        })
     }
 
     /// A slot that is warm for the test; else a free one, on an agent that has its prerequisites' files or where the run has
@@ -60,19 +83,41 @@ impl Scheduler {
         let candidate = |(agent, index, slot): (AgentId, usize, &Slot)| {
             let last = match slot.tenant {
                 None => None,
-                Some((key, last)) if key == run.key && !self.is_contested(run, agent, slot) => Some(last),
+                Some((key, last)) if key == run.key && !self.is_contested(run, agent, slot) => {
+                    Some(last)
+                }
                 _ => return None,
             };
-            let test = run.pick(agent, last, |needs| self.limits.admit(&needs.draws, &slot.draws))?;
+            let test = run.pick(agent, last, |needs| {
+                self.limits.admit(&needs.draws, &slot.draws)
+            })?;
             // Otherwise the slot is cooled first, so that it does not hold a limit that its test has no use for.
-            let goes_on_using =
-                |held: &Draw| run.needs(test).draws.iter().any(|it| it.name == held.name && it.amount >= held.amount);
+            let goes_on_using = |held: &Draw| {
+                run.needs(test)
+                    .draws
+                    .iter()
+                    .any(|it| it.name == held.name && it.amount >= held.amount)
+            };
             if !slot.draws.iter().all(goes_on_using) {
                 return None;
             }
-            let warmth =
-                last.map_or(1, |last| if run.needs(last).warm.is_subset(&run.needs(test).warm) { 0 } else { 2 });
-            Some(((warmth, run.lacks(agent, test), run.leases_on(agent), agent, index), (test, agent, index)))
+            let warmth = last.map_or(1, |last| {
+                if run.needs(last).warm.is_subset(&run.needs(test).warm) {
+                    0
+                } else {
+                    2
+                }
+            });
+            Some((
+                (
+                    warmth,
+                    run.lacks(agent, test),
+                    run.leases_on(agent),
+                    agent,
+                    index,
+                ),
+                (test, agent, index),
+            ))
         };
         self.warm_slots()
             .chain(self.free_slots(run))
@@ -83,41 +128,75 @@ impl Scheduler {
 
     /// Whether another run has a better right to this slot of `run`, or to the limits that it holds.
     fn is_contested(&self, run: &Run, agent: AgentId, slot: &Slot) -> bool {
-        let own = Claim { running: run.claim.running - usize::from(slot.running.is_some()), ..run.claim };
+        let own = Claim {
+            running: run.claim.running - usize::from(slot.running.is_some()),
+            ..run.claim
+        };
         // Between equals a slot stays where it is, unless that leaves one of them with none at all.
         let outranks = |other: Claim| {
-            other < own && (other.priority < own.priority || other.running < own.running || other.running == 0)
+            other < own
+                && (other.priority < own.priority
+                    || other.running < own.running
+                    || other.running == 0)
         };
-        let shares_a_limit =
-            |needs: &Needs| needs.draws.iter().any(|draw| slot.draws.iter().any(|held| held.name == draw.name));
-        self.runs.values().filter(|other| other.key != run.key && outranks(other.claim)).any(|other| {
-            other.has_room(agent)
-                && other.pick(agent, None, |needs| self.limits.admit(&needs.draws, &slot.draws)).is_some()
-                || other.queue.heads().any(|(test, ..)| {
-                    let needs = other.needs(test);
-                    shares_a_limit(needs)
-                        && self.limits.admit(&needs.draws, &slot.draws)
-                        && self.idle_slots().any(|(it, ..)| other.has_room(it) && other.may_run(it, test))
-                })
-        })
+        let shares_a_limit = |needs: &Needs| {
+            needs
+                .draws
+                .iter()
+                .any(|draw| slot.draws.iter().any(|held| held.name == draw.name))
+        };
+        self.runs
+            .values()
+            .filter(|other| other.key != run.key && outranks(other.claim))
+            .any(|other| {
+                other.has_room(agent)
+                    && other
+                        .pick(agent, None, |needs| {
+                            self.limits.admit(&needs.draws, &slot.draws)
+                        })
+                        .is_some()
+                    || other.queue.heads().any(|(test, ..)| {
+                        let needs = other.needs(test);
+                        shares_a_limit(needs)
+                            && self.limits.admit(&needs.draws, &slot.draws)
+                            && self
+                                .idle_slots()
+                                .any(|(it, ..)| other.has_room(it) && other.may_run(it, test))
+                    })
+            })
     }
 
     /// A warm slot that got no test stays warm only if that can keep nobody waiting and may yet be of use.
     fn cool_unwanted(&mut self, out: &mut Out) {
         let is_unwanted = |(agent, _, slot): &(AgentId, usize, &Slot)| {
-            slot.tenant.and_then(|(key, _)| self.runs.get(&key)).is_some_and(|run| {
-                let is_wanted_by_other =
-                    self.runs.values().any(|other| other.key != run.key && other.queue.has_ready());
-                run.queue.is_empty() || !slot.draws.is_empty() || is_wanted_by_other || self.draining.contains(agent)
-            })
+            slot.tenant
+                .and_then(|(key, _)| self.runs.get(&key))
+                .is_some_and(|run| {
+                    let is_wanted_by_other = self
+                        .runs
+                        .values()
+                        .any(|other| other.key != run.key && other.queue.has_ready());
+                    run.queue.is_empty()
+                        || !slot.draws.is_empty()
+                        || is_wanted_by_other
+                        || self.draining.contains(agent)
+                })
         };
-        let unwanted: Vec<_> = self.warm_slots().filter(is_unwanted).map(|(agent, slot, _)| (agent, slot)).collect();
-        unwanted.into_iter().for_each(|(agent, slot)| self.cool(agent, slot, out));
+        let unwanted: Vec<_> = self
+            .warm_slots()
+            .filter(is_unwanted)
+            .map(|(agent, slot, _)| (agent, slot))
+            .collect();
+        unwanted
+            .into_iter()
+            .for_each(|(agent, slot)| self.cool(agent, slot, out));
     }
 
     fn act_on_timers(&mut self, out: &mut Out) {
-        while let Some(&(due, lease)) =
-            self.timers.first().filter(|(due, it)| *due <= out.now || !self.attempts.contains_key(it))
+        while let Some(&(due, lease)) = self
+            .timers
+            .first()
+            .filter(|(due, it)| *due <= out.now || !self.attempts.contains_key(it))
         {
             self.timers.remove(&(due, lease));
             if self.offers.contains(&lease) {
@@ -130,14 +209,22 @@ impl Scheduler {
 
     /// The test to offer behind a running one. Limits are only ever handed out to a test that starts at once.
     fn next_behind(&self, lease: Lease) -> Option<(RunKey, TestIndex, AgentId, usize)> {
-        let (id, order) = self.attempts.get(&lease).map(|attempt| (attempt.agent, attempt.order))?;
+        let (id, order) = self
+            .attempts
+            .get(&lease)
+            .map(|attempt| (attempt.agent, attempt.order))?;
         let (run, agent) = (self.runs.get(&order.run)?, &self.agents[&id]);
         let slot = &agent.slots[order.slot];
         let has_room = slot.running == Some(lease) && slot.offer.is_none() && slot.draws.is_empty();
-        if !has_room || run.leases_on(id) >= agent.slots.len() * LEASES_PER_SLOT || self.is_contested(run, id, slot) {
+        if !has_room
+            || run.leases_on(id) >= agent.slots.len() * LEASES_PER_SLOT
+            || self.is_contested(run, id, slot)
+        {
             return None;
         }
-        let test = run.pick(id, Some(order.test), |_| true).filter(|&test| run.needs(test).draws.is_empty())?;
+        let test = run
+            .pick(id, Some(order.test), |_| true)
+            .filter(|&test| run.needs(test).draws.is_empty())?;
         // A test that the running one holds back might belong before it.
         (!run.queue.is_prerequisite(order.test)).then_some((order.run, test, id, order.slot))
     }
@@ -149,16 +236,23 @@ impl Scheduler {
         }
         let mut recalled = Vec::new();
         for (agent, _, slot) in self.idle_slots() {
-            let may_use = |run: &Run| slot.tenant.map_or(run.has_room(agent), |(key, _)| key == run.key);
+            let may_use = |run: &Run| {
+                slot.tenant
+                    .map_or(run.has_room(agent), |(key, _)| key == run.key)
+            };
             let could_start = |lease: &&Lease| {
                 let order = self.attempts[*lease].order;
-                self.runs.get(&order.run).is_some_and(|run| may_use(run) && run.may_run(agent, order.test))
+                self.runs
+                    .get(&order.run)
+                    .is_some_and(|run| may_use(run) && run.may_run(agent, order.test))
                     && !recalled.contains(*lease)
             };
             if self.runs.values().any(may_use) {
                 recalled.extend(self.offers.iter().find(could_start));
             }
         }
-        recalled.into_iter().for_each(|lease| self.recall(lease, out));
+        recalled
+            .into_iter()
+            .for_each(|lease| self.recall(lease, out));
     }
 }

@@ -47,27 +47,56 @@ pub(super) struct Queue {
 impl Queue {
     /// Holds every test of the plan.
     pub fn new(plan: &Plan, order: Vec<(TestIndex, i32)>) -> Self {
-        let blank = || Test { partition: 0, rank: 0, member_of: Vec::new(), closed_gates: 0 };
+        let blank = || Test {
+            partition: 0,
+            rank: 0,
+            member_of: Vec::new(),
+            closed_gates: 0,
+        };
         let mut tests: Vec<Test> = plan.tests.iter().map(|_| blank()).collect();
-        order.iter().enumerate().for_each(|(rank, &(test, _))| tests[test].rank = rank);
+        order
+            .iter()
+            .enumerate()
+            .for_each(|(rank, &(test, _))| tests[test].rank = rank);
         let mut gates = Vec::new();
         for (gate, members) in plan.gates.iter().enumerate() {
-            members.iter().for_each(|&test| tests[test].member_of.push(gate));
+            members
+                .iter()
+                .for_each(|&test| tests[test].member_of.push(gate));
             gates.push(Gate {
                 outstanding: members.len(),
                 is_lenient: plan.lenient_gates.contains(&gate),
                 behind: Vec::new(),
             });
         }
-        let mut queue = Self { partitions: Vec::new(), tests, gates, order, heads: BTreeSet::new(), waiting: 0 };
+        let mut queue = Self {
+            partitions: Vec::new(),
+            tests,
+            gates,
+            order,
+            heads: BTreeSet::new(),
+            waiting: 0,
+        };
         for (id, members) in partitions(&plan.tests).into_iter().enumerate() {
             let needs = plan.tests[members[0]].needs.clone();
-            let valid = members.iter().copied().find(|&test| plan.tests[test].invalid.is_none());
+            let valid = members
+                .iter()
+                .copied()
+                .find(|&test| plan.tests[test].invalid.is_none());
             let probe = valid.filter(|_| !needs.conditions.is_empty());
-            queue.partitions.push(Partition { needs, probe, ready: BTreeSet::new(), gated: BTreeSet::new() });
+            queue.partitions.push(Partition {
+                needs,
+                probe,
+                ready: BTreeSet::new(),
+                gated: BTreeSet::new(),
+            });
             for test in members {
                 queue.tests[test].partition = id;
-                for &gate in plan.tests[test].after.iter().filter(|&&gate| !plan.gates[gate].is_empty()) {
+                for &gate in plan.tests[test]
+                    .after
+                    .iter()
+                    .filter(|&&gate| !plan.gates[gate].is_empty())
+                {
                     queue.gates[gate].behind.push(test);
                     queue.tests[test].closed_gates += 1;
                 }
@@ -90,7 +119,10 @@ impl Queue {
     }
 
     pub fn probes(&self) -> Vec<TestIndex> {
-        self.partitions.iter().filter_map(|partition| partition.probe).collect()
+        self.partitions
+            .iter()
+            .filter_map(|partition| partition.probe)
+            .collect()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -103,24 +135,43 @@ impl Queue {
 
     /// The partition's tests that are here, ready or not.
     pub fn waiting_in(&self, partition: PartitionId) -> impl Iterator<Item = TestIndex> + '_ {
-        self.ready_in(partition).chain(self.partitions[partition].gated.iter().copied())
+        self.ready_in(partition)
+            .chain(self.partitions[partition].gated.iter().copied())
     }
 
     pub fn ready_in(&self, partition: PartitionId) -> impl Iterator<Item = TestIndex> + '_ {
-        self.partitions[partition].ready.iter().map(|&rank| self.order[rank].0)
+        self.partitions[partition]
+            .ready
+            .iter()
+            .map(|&rank| self.order[rank].0)
     }
 
     pub fn ready_count(&self) -> usize {
-        self.partitions.iter().map(|partition| partition.ready.len()).sum()
+        self.partitions
+            .iter()
+            .map(|partition| partition.ready.len())
+            .sum()
     }
 
     /// The tests that are not ready, each under one of the prerequisites that it waits for.
     pub fn held_back(&self, plan: &Plan) -> BTreeMap<TestIndex, Vec<TestIndex>> {
         let is_outstanding = |test: &TestIndex| self.is_prerequisite(*test);
-        let first_of = Vec::from_iter(plan.gates.iter().map(|members| members.iter().copied().find(is_outstanding)));
+        let first_of = Vec::from_iter(
+            plan.gates
+                .iter()
+                .map(|members| members.iter().copied().find(is_outstanding)),
+        );
         let mut held_back: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for &test in self.partitions.iter().flat_map(|partition| &partition.gated) {
-            if let Some(prerequisite) = plan.tests[test].after.iter().find_map(|&gate| first_of[gate]) {
+        for &test in self
+            .partitions
+            .iter()
+            .flat_map(|partition| &partition.gated)
+        {
+            if let Some(prerequisite) = plan.tests[test]
+                .after
+                .iter()
+                .find_map(|&gate| first_of[gate])
+            {
                 held_back.entry(prerequisite).or_default().push(test);
             }
         }
@@ -128,7 +179,12 @@ impl Queue {
     }
 
     pub fn push(&mut self, test: TestIndex) {
-        let Test { partition, rank, closed_gates, .. } = self.tests[test];
+        let Test {
+            partition,
+            rank,
+            closed_gates,
+            ..
+        } = self.tests[test];
         let is_new = match closed_gates {
             0 => self.change_ready(partition, |ready| ready.insert(rank)),
             _ => self.partitions[partition].gated.insert(test),
@@ -138,14 +194,20 @@ impl Queue {
 
     /// Returns whether it was here.
     pub fn remove(&mut self, test: TestIndex) -> bool {
-        let Test { partition, rank, .. } = self.tests[test];
-        let was_here =
-            self.partitions[partition].gated.remove(&test) || self.change_ready(partition, |it| it.remove(&rank));
+        let Test {
+            partition, rank, ..
+        } = self.tests[test];
+        let was_here = self.partitions[partition].gated.remove(&test)
+            || self.change_ready(partition, |it| it.remove(&rank));
         self.waiting -= usize::from(was_here);
         was_here
     }
 
-    fn change_ready(&mut self, partition: PartitionId, change: impl FnOnce(&mut BTreeSet<Rank>) -> bool) -> bool {
+    fn change_ready(
+        &mut self,
+        partition: PartitionId,
+        change: impl FnOnce(&mut BTreeSet<Rank>) -> bool,
+    ) -> bool {
         let ready = &mut self.partitions[partition].ready;
         if let Some(head) = ready.first() {
             self.heads.remove(head);
@@ -182,8 +244,11 @@ impl Queue {
     }
 
     fn open(&mut self, prerequisite: TestIndex, picks: fn(&Gate) -> bool) {
-        for gate in Vec::from_iter(self.tests[prerequisite].member_of.extract_if(.., |gate| picks(&self.gates[*gate])))
-        {
+        for gate in Vec::from_iter(
+            self.tests[prerequisite]
+                .member_of
+                .extract_if(.., |gate| picks(&self.gates[*gate])),
+        ) {
             self.gates[gate].outstanding -= 1;
             if self.gates[gate].outstanding > 0 {
                 continue;
@@ -201,8 +266,10 @@ impl Queue {
     /// A prerequisite will never pass. Takes out and returns the tests that were waiting for it.
     pub fn fail(&mut self, prerequisite: TestIndex) -> Vec<TestIndex> {
         let gates = std::mem::take(&mut self.tests[prerequisite].member_of);
-        let mut behind: Vec<_> =
-            gates.into_iter().flat_map(|gate| std::mem::take(&mut self.gates[gate].behind)).collect();
+        let mut behind: Vec<_> = gates
+            .into_iter()
+            .flat_map(|gate| std::mem::take(&mut self.gates[gate].behind))
+            .collect();
         behind.retain(|&test| self.remove(test));
         behind.sort_unstable();
         behind

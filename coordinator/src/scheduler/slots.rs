@@ -26,7 +26,12 @@ pub(super) struct Agent {
 
 impl Agent {
     pub fn new(info: AgentInfo) -> Self {
-        Self { slots: std::iter::repeat_with(Slot::default).take(info.slots).collect(), info }
+        Self {
+            slots: std::iter::repeat_with(Slot::default)
+                .take(info.slots)
+                .collect(),
+            info,
+        }
     }
 }
 
@@ -64,26 +69,46 @@ pub(super) struct Attempt {
 
 impl Scheduler {
     /// Changes a slot, and keeps all that is derived from slots in step.
-    pub(super) fn change_slot(&mut self, id: AgentId, index: usize, change: impl FnOnce(&mut Slot)) {
-        let Some(agent) = self.agents.get_mut(&id) else { return };
-        let Some(slot) = agent.slots.get_mut(index) else { return };
+    pub(super) fn change_slot(
+        &mut self,
+        id: AgentId,
+        index: usize,
+        change: impl FnOnce(&mut Slot),
+    ) {
+        let Some(agent) = self.agents.get_mut(&id) else {
+            return;
+        };
+        let Some(slot) = agent.slots.get_mut(index) else {
+            return;
+        };
         let (tenant_before, was_running) = (slot.tenant, slot.running.is_some());
         change(slot);
         if let Some((key, last)) = slot.tenant.or(tenant_before)
             && let Some(run) = self.runs.get_mut(&key)
         {
-            run.claim.running = run.claim.running + usize::from(slot.running.is_some()) - usize::from(was_running);
+            run.claim.running =
+                run.claim.running + usize::from(slot.running.is_some()) - usize::from(was_running);
             let needs = run.needs(last);
             if slot.is_idle() {
                 slot.tenant.take_if(|_| needs.warm.is_empty());
-                let stays = |draw: &Draw| needs.draws.iter().any(|own| own.stays && own.name == draw.name);
-                self.limits.release(&mut slot.draws, |draw| slot.tenant.is_some() && stays(draw));
+                let stays = |draw: &Draw| {
+                    needs
+                        .draws
+                        .iter()
+                        .any(|own| own.stays && own.name == draw.name)
+                };
+                self.limits
+                    .release(&mut slot.draws, |draw| slot.tenant.is_some() && stays(draw));
             }
             if slot.tenant.is_some() != tenant_before.is_some() {
                 run.count_slot(id, slot.tenant.is_some());
             }
         }
-        let note = |list: &mut BTreeSet<AgentId>, has: fn(&Slot) -> bool| match agent.slots.iter().any(has) {
+        let note = |list: &mut BTreeSet<AgentId>, has: fn(&Slot) -> bool| match agent
+            .slots
+            .iter()
+            .any(has)
+        {
             true => list.insert(id),
             false => list.remove(&id),
         };
@@ -91,11 +116,35 @@ impl Scheduler {
         note(&mut self.with_warm_slot, Slot::is_warm);
     }
 
-    fn lease(&mut self, key: RunKey, test: TestIndex, agent: AgentId, slot: usize, now: Duration) -> Order {
+    fn lease(
+        &mut self,
+        key: RunKey,
+        test: TestIndex,
+        agent: AgentId,
+        slot: usize,
+        now: Duration,
+    ) -> Order {
         self.leases_given += 1;
-        let is_limited = self.runs.get(&key).is_some_and(|run| !run.needs(test).draws.is_empty());
-        let order = Order { run: key, lease: Lease(self.leases_given), test, slot, is_limited };
-        self.attempts.insert(order.lease, Attempt { agent, order, has_started: false, heard: now });
+        let is_limited = self
+            .runs
+            .get(&key)
+            .is_some_and(|run| !run.needs(test).draws.is_empty());
+        let order = Order {
+            run: key,
+            lease: Lease(self.leases_given),
+            test,
+            slot,
+            is_limited,
+        };
+        self.attempts.insert(
+            order.lease,
+            Attempt {
+                agent,
+                order,
+                has_started: false,
+                heard: now,
+            },
+        );
         if let Some(run) = self.runs.get_mut(&key) {
             run.claim.last_served = self.leases_given;
             run.leased(test, agent);
@@ -104,9 +153,17 @@ impl Scheduler {
     }
 
     /// Starts a test in an idle slot.
-    pub(super) fn start(&mut self, key: RunKey, test: TestIndex, id: AgentId, slot: usize, out: &mut Out) {
+    pub(super) fn start(
+        &mut self,
+        key: RunKey,
+        test: TestIndex,
+        id: AgentId,
+        slot: usize,
+        out: &mut Out,
+    ) {
         if let (Some(run), Some(agent)) = (self.runs.get(&key), self.agents.get_mut(&id)) {
-            self.limits.take(&run.needs(test).draws, &mut agent.slots[slot].draws);
+            self.limits
+                .take(&run.needs(test).draws, &mut agent.slots[slot].draws);
         }
         let order = self.lease(key, test, id, slot, out.now);
         out.send(id, ToAgent::Start(order));
@@ -114,7 +171,14 @@ impl Scheduler {
     }
 
     /// Sends a running slot its next test.
-    pub(super) fn offer(&mut self, key: RunKey, test: TestIndex, id: AgentId, slot: usize, out: &mut Out) {
+    pub(super) fn offer(
+        &mut self,
+        key: RunKey,
+        test: TestIndex,
+        id: AgentId,
+        slot: usize,
+        out: &mut Out,
+    ) {
         let order = self.lease(key, test, id, slot, out.now);
         out.send(id, ToAgent::Offer(order));
         self.change_slot(id, slot, |slot| slot.offer = Some(order.lease));
@@ -124,43 +188,93 @@ impl Scheduler {
 
     pub(super) fn recall(&mut self, lease: Lease, out: &mut Out) {
         if let (true, Some(attempt)) = (self.offers.remove(&lease), self.attempts.get(&lease)) {
-            out.send(attempt.agent, ToAgent::Recall { lease, slot: attempt.order.slot });
+            out.send(
+                attempt.agent,
+                ToAgent::Recall {
+                    lease,
+                    slot: attempt.order.slot,
+                },
+            );
         }
     }
 
     pub(super) fn recall_offers_to(&mut self, agent: AgentId, out: &mut Out) {
-        let offers: Vec<Lease> = self.agents[&agent].slots.iter().filter_map(|slot| slot.offer).collect();
+        let offers: Vec<Lease> = self.agents[&agent]
+            .slots
+            .iter()
+            .filter_map(|slot| slot.offer)
+            .collect();
         offers.into_iter().for_each(|lease| self.recall(lease, out));
     }
 
     pub(super) fn cool(&mut self, agent: AgentId, slot: usize, out: &mut Out) {
-        self.change_slot(agent, slot, |slot| (slot.is_cooling, slot.heard) = (true, out.now));
+        self.change_slot(agent, slot, |slot| {
+            (slot.is_cooling, slot.heard) = (true, out.now)
+        });
         out.send(agent, ToAgent::Cool { slot });
     }
 
-    pub(super) fn cooled(&mut self, id: AgentId, index: usize, warnings: Vec<String>, out: &mut Out) {
-        let Some(slot) = self.agents[&id].slots.get(index).filter(|slot| slot.is_cooling) else { return };
+    pub(super) fn cooled(
+        &mut self,
+        id: AgentId,
+        index: usize,
+        warnings: Vec<String>,
+        out: &mut Out,
+    ) {
+        let Some(slot) = self.agents[&id]
+            .slots
+            .get(index)
+            .filter(|slot| slot.is_cooling)
+        else {
+            return;
+        };
         if let Some(run) = slot.tenant.and_then(|(key, _)| self.runs.get(&key)) {
-            warnings.into_iter().for_each(|warning| run.notice(warning, out));
+            warnings
+                .into_iter()
+                .for_each(|warning| run.notice(warning, out));
         }
-        self.change_slot(id, index, |slot| (slot.tenant, slot.is_cooling) = (None, false));
+        self.change_slot(id, index, |slot| {
+            (slot.tenant, slot.is_cooling) = (None, false)
+        });
     }
 
-    fn begin(&mut self, agent: AgentId, order @ Order { run: key, lease, test, slot, .. }: Order, out: &mut Out) {
-        self.attempts.entry(lease).and_modify(|attempt| attempt.has_started = true);
+    fn begin(
+        &mut self,
+        agent: AgentId,
+        order @ Order {
+            run: key,
+            lease,
+            test,
+            slot,
+            ..
+        }: Order,
+        out: &mut Out,
+    ) {
+        self.attempts
+            .entry(lease)
+            .and_modify(|attempt| attempt.has_started = true);
         self.offers.remove(&lease);
         self.change_slot(agent, slot, |slot| {
             (slot.tenant, slot.running, slot.offer) = (Some((key, test)), Some(lease), None)
         });
-        let Some(run) = self.runs.get_mut(&key) else { return };
+        let Some(run) = self.runs.get_mut(&key) else {
+            return;
+        };
         run.started(order, agent, out);
         if run.allows_offers() && self.agents[&agent].info.takes_offers {
-            self.timers.insert((out.now.saturating_add(run.estimate(test).saturating_sub(LEAD_TIME)), lease));
+            self.timers.insert((
+                out.now
+                    .saturating_add(run.estimate(test).saturating_sub(LEAD_TIME)),
+                lease,
+            ));
         }
     }
 
     fn open_offer(&self, agent: AgentId, lease: Lease) -> Option<Order> {
-        self.attempts.get(&lease).filter(|it| it.agent == agent && !it.has_started).map(|it| it.order)
+        self.attempts
+            .get(&lease)
+            .filter(|it| it.agent == agent && !it.has_started)
+            .map(|it| it.order)
     }
 
     pub(super) fn offer_started(&mut self, agent: AgentId, lease: Lease, out: &mut Out) {
@@ -170,7 +284,9 @@ impl Scheduler {
     }
 
     pub(super) fn offer_declined(&mut self, agent: AgentId, lease: Lease, out: &mut Out) {
-        let Some(order) = self.open_offer(agent, lease) else { return };
+        let Some(order) = self.open_offer(agent, lease) else {
+            return;
+        };
         self.attempts.remove(&lease);
         self.offers.remove(&lease);
         self.change_slot(agent, order.slot, |slot| slot.offer = None);
@@ -187,23 +303,40 @@ impl Scheduler {
         logs: Option<Bundle>,
         out: &mut Out,
     ) {
-        let Some(order) =
-            self.attempts.get(&lease).filter(|it| (it.agent, it.order.run) == (id, key)).map(|it| it.order)
+        let Some(order) = self
+            .attempts
+            .get(&lease)
+            .filter(|it| (it.agent, it.order.run) == (id, key))
+            .map(|it| it.order)
         else {
             return;
         };
         self.offer_started(id, lease, out);
         self.attempts.remove(&lease);
-        self.change_slot(id, order.slot, |slot| slot.running = slot.running.filter(|running| *running != lease));
-        let (Some(run), name) = (self.runs.get_mut(&key), &self.agents[&id].info.name) else { return };
+        self.change_slot(id, order.slot, |slot| {
+            slot.running = slot.running.filter(|running| *running != lease)
+        });
+        let (Some(run), name) = (self.runs.get_mut(&key), &self.agents[&id].info.name) else {
+            return;
+        };
         match end {
             AttemptEnd::Finished(outcome) => {
-                let result =
-                    TestResult { outcome: *outcome, agent: Some(name.clone()), attempts: 0, logs, waiver: None };
+                let result = TestResult {
+                    outcome: *outcome,
+                    agent: Some(name.clone()),
+                    attempts: 0,
+                    logs,
+                    waiver: None,
+                };
                 run.finished(order.test, id, result, out);
             }
             AttemptEnd::HostFault(fault) => {
-                run.lost(order.test, id, format!("agent {name} could not run it: {fault}"), out);
+                run.lost(
+                    order.test,
+                    id,
+                    format!("agent {name} could not run it: {fault}"),
+                    out,
+                );
                 run.set_aside(id, &fault, out);
                 self.recall_offers_to(id, out);
             }

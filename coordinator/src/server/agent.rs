@@ -7,7 +7,9 @@ use relux_protocol::files::{self, Bundle, MAX_BUNDLE_BYTES};
 use relux_protocol::frame;
 use relux_protocol::net::{BlockingReceiver, BlockingSender, Link, Stream};
 use relux_protocol::request::{Answer, Grant};
-use relux_protocol::wire::{AgentInfo, Enlist, Errand, FromAgent, Instance, Receipt, ToAgent, Welcome};
+use relux_protocol::wire::{
+    AgentInfo, Enlist, Errand, FromAgent, Instance, Receipt, ToAgent, Welcome,
+};
 
 use super::Shared;
 use super::live::LiveRun;
@@ -15,24 +17,41 @@ use super::metrics::Flow;
 use crate::scheduler::{AgentId, Input};
 use crate::state::crew_of;
 
-pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream, grant: &Grant) -> io::Result<()> {
-    let Stream { mut sender, mut receiver } = control;
-    let (mut enlist, crew): (Enlist, _) = (receiver.expect().await?, crew_of(grant).map(str::to_owned));
+pub(super) async fn serve(
+    shared: &Arc<Shared>,
+    link: &Link,
+    control: Stream,
+    grant: &Grant,
+) -> io::Result<()> {
+    let Stream {
+        mut sender,
+        mut receiver,
+    } = control;
+    let (mut enlist, crew): (Enlist, _) =
+        (receiver.expect().await?, crew_of(grant).map(str::to_owned));
     if let Some(crew) = &crew {
         // So that it cannot pass for an agent that serves other runs.
-        enlist.info.instance = Instance::of(&[crew.as_bytes(), &enlist.info.instance.0.to_le_bytes()]);
+        enlist.info.instance =
+            Instance::of(&[crew.as_bytes(), &enlist.info.instance.0.to_le_bytes()]);
     }
     enlist.info.crew = crew;
     let info = Arc::new(enlist.info.clone());
     enlist.info.validate().map_err(io::Error::other)?;
-    let (name, over) = (enlist.info.name.clone(), if link.is_tunnelled() { "TCP" } else { "UDP" });
+    let (name, over) = (
+        enlist.info.name.clone(),
+        if link.is_tunnelled() { "TCP" } else { "UDP" },
+    );
     tracing::info!(agent = name, slots = enlist.info.slots, peer = %link.peer(), over, "agent joined");
     let (agent, mut orders) = shared.hub.join(enlist).await;
     shared.roll.add(agent, link, info.instance);
     let mut has_drained = false;
 
     let pass_orders_on = async {
-        sender.send(&Welcome { fence_after: shared.config.agent_timeout }).await?;
+        sender
+            .send(&Welcome {
+                fence_after: shared.config.agent_timeout,
+            })
+            .await?;
         while let Some(order) = orders.recv().await {
             has_drained |= order == ToAgent::Dismiss { fault: None };
             sender.send(&order).await?;
@@ -42,7 +61,14 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream, gr
     let listen = async {
         loop {
             let message = receiver.receive().await?;
-            shared.hub.input(Input::FromAgent { agent, message, bundle: None }).await;
+            shared
+                .hub
+                .input(Input::FromAgent {
+                    agent,
+                    message,
+                    bundle: None,
+                })
+                .await;
         }
     };
     let take_errands = async {
@@ -58,7 +84,11 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream, gr
         ending = take_errands => ending,
     };
 
-    let reason = ending.as_ref().err().map(ToString::to_string).unwrap_or_default();
+    let reason = ending
+        .as_ref()
+        .err()
+        .map(ToString::to_string)
+        .unwrap_or_default();
     tracing::info!(agent = name, reason, "agent left");
     shared.roll.remove(agent);
     if !has_drained {
@@ -69,17 +99,32 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, control: Stream, gr
     ending
 }
 
-async fn errand(shared: &Shared, agent: AgentId, info: &AgentInfo, mut stream: Stream) -> io::Result<()> {
-    let own = |run| shared.live.get(run).filter(|run| info.serves(run.crew.as_deref()));
+async fn errand(
+    shared: &Shared,
+    agent: AgentId,
+    info: &AgentInfo,
+    mut stream: Stream,
+) -> io::Result<()> {
+    let own = |run| {
+        shared
+            .live
+            .get(run)
+            .filter(|run| info.serves(run.crew.as_deref()))
+    };
     match stream.receiver.expect().await? {
         Errand::Download { run } => {
             let job = own(run).and_then(|run| run.job.clone());
             stream.sender.send(&job).await?;
-            let Some(mut blobs) = job.map(|_| shared.state.blobs.clone()) else { return Ok(()) };
-            let send_files =
-                move |from: &mut _, to: &mut BlockingSender| files::serve(from, to, &mut blobs).map(|()| to.bytes);
-            let sent =
-                stream.blocking(send_files).await.inspect_err(|error| tracing::warn!(%error, "a download failed"));
+            let Some(mut blobs) = job.map(|_| shared.state.blobs.clone()) else {
+                return Ok(());
+            };
+            let send_files = move |from: &mut _, to: &mut BlockingSender| {
+                files::serve(from, to, &mut blobs).map(|()| to.bytes)
+            };
+            let sent = stream
+                .blocking(send_files)
+                .await
+                .inspect_err(|error| tracing::warn!(%error, "a download failed"));
             sent.map(|bytes| shared.metrics.count_bytes(Flow::SuitesOut, bytes))
         }
         Errand::Input { run, test, has_one } => {
@@ -87,15 +132,27 @@ async fn errand(shared: &Shared, agent: AgentId, info: &AgentInfo, mut stream: S
             let Some(((holder, bundle), results)) = found else {
                 return stream
                     .sender
-                    .send::<Answer<Option<Bundle>>>(&Err("the coordinator does not have them".to_owned()))
+                    .send::<Answer<Option<Bundle>>>(&Err(
+                        "the coordinator does not have them".to_owned()
+                    ))
                     .await;
             };
             let wanted = (!has_one || holder != info.instance).then_some(bundle);
             stream.sender.send::<Answer<_>>(&Ok(wanted)).await?;
-            shared.metrics.count_bytes(Flow::ResultsOut, wanted.map_or(0, |bundle| bundle.size));
-            stream.blocking(move |_, to| wanted.map_or(Ok(()), |bundle| results.copy_to(&bundle.digest, to))).await
+            shared
+                .metrics
+                .count_bytes(Flow::ResultsOut, wanted.map_or(0, |bundle| bundle.size));
+            stream
+                .blocking(move |_, to| {
+                    wanted.map_or(Ok(()), |bundle| results.copy_to(&bundle.digest, to))
+                })
+                .await
         }
-        Errand::Deliver { run, message, bundle } => deliver(shared, agent, own(run), message, bundle, stream).await,
+        Errand::Deliver {
+            run,
+            message,
+            bundle,
+        } => deliver(shared, agent, own(run), message, bundle, stream).await,
     }
 }
 
@@ -109,19 +166,33 @@ async fn deliver(
     bundle: Bundle,
     stream: Stream,
 ) -> io::Result<()> {
-    let Stream { mut sender, receiver } = stream;
+    let Stream {
+        mut sender,
+        receiver,
+    } = stream;
     let limit = shared.config.max_store.min(MAX_BUNDLE_BYTES);
-    let refusal = (bundle.size > limit).then(|| format!("they are over its limit of {limit} bytes (--max-store)"));
+    let refusal = (bundle.size > limit)
+        .then(|| format!("they are over its limit of {limit} bytes (--max-store)"));
     // The files of a run that is over, or that are refused, are not wanted.
-    let results = run.map(|run| run.results.clone()).filter(|_| refusal.is_none());
-    let offset = results.as_ref().map_or(bundle.size, |results| results.begun(&bundle.digest));
-    let offset = if bundle.is_large() { offset.min(bundle.size) } else { 0 };
+    let results = run
+        .map(|run| run.results.clone())
+        .filter(|_| refusal.is_none());
+    let offset = results
+        .as_ref()
+        .map_or(bundle.size, |results| results.begun(&bundle.digest));
+    let offset = if bundle.is_large() {
+        offset.min(bundle.size)
+    } else {
+        0
+    };
     if bundle.is_large() {
         sender.send_bytes(&frame::encode(&offset)?).await?;
     }
     let store = move |from: BlockingReceiver| {
         let mut bytes = from.take(bundle.size - offset);
-        let stored = results.map_or(Ok(()), |results| results.insert(&bundle.digest, bundle.size, offset, &mut bytes));
+        let stored = results.map_or(Ok(()), |results| {
+            results.insert(&bundle.digest, bundle.size, offset, &mut bytes)
+        });
         io::copy(&mut bytes, &mut io::sink()).map(|_| stored.map_err(|error| error.to_string()))
     };
     let from = receiver.into_blocking();
@@ -129,8 +200,18 @@ async fn deliver(
     let receipt: Receipt = refusal.map_or(stored, Err);
     if receipt.is_ok() {
         shared.note_stored(bundle.size);
-        shared.metrics.count_bytes(Flow::ResultsIn, bundle.size - offset);
-        if !shared.hub.input_recorded(Input::FromAgent { agent, message, bundle: Some(bundle) }).await {
+        shared
+            .metrics
+            .count_bytes(Flow::ResultsIn, bundle.size - offset);
+        if !shared
+            .hub
+            .input_recorded(Input::FromAgent {
+                agent,
+                message,
+                bundle: Some(bundle),
+            })
+            .await
+        {
             return Ok(());
         }
     }

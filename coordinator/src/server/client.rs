@@ -30,7 +30,11 @@ struct Session {
 }
 
 pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, grant: &Grant) -> io::Result<()> {
-    let session = Arc::new(Session { shared: shared.clone(), grant: grant.clone(), attachments: Mutex::default() });
+    let session = Arc::new(Session {
+        shared: shared.clone(),
+        grant: grant.clone(),
+        attachments: Mutex::default(),
+    });
     while let Ok(stream) = link.accept().await {
         tokio::spawn(session.clone().take_request(stream));
     }
@@ -39,78 +43,152 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, grant: &Grant) -> i
 }
 
 pub(super) async fn answer<T: Serialize>(to: &mut Sender, result: Result<T>) -> io::Result<()> {
-    to.send_bytes(&relux_protocol::frame::encode::<Answer<T>>(&result.map_err(|error| format!("{error:#}")))?).await
+    to.send_bytes(&relux_protocol::frame::encode::<Answer<T>>(
+        &result.map_err(|error| format!("{error:#}")),
+    )?)
+    .await
 }
 
 fn check_run_id(id: &str) -> Result<()> {
-    ensure!((1..=64).contains(&id.len()) && id.bytes().all(|it| it.is_ascii_alphanumeric()), "that is no run's id");
+    ensure!(
+        (1..=64).contains(&id.len()) && id.bytes().all(|it| it.is_ascii_alphanumeric()),
+        "that is no run's id"
+    );
     Ok(())
 }
 
 impl Session {
     async fn take_request(self: Arc<Self>, mut stream: Stream) -> io::Result<()> {
         let (shared, to) = (&self.shared, &mut stream.sender);
-        let request = match stream.receiver.expect().await.map_err(Into::into).and_then(|it| self.authorise(it)) {
+        let request = match stream
+            .receiver
+            .expect()
+            .await
+            .map_err(Into::into)
+            .and_then(|it| self.authorise(it))
+        {
             Ok(request) => request,
             Err(refusal) => return answer::<()>(to, Err(refusal)).await,
         };
         match request {
-            Request::Submit { dossier, job, is_detached } => {
+            Request::Submit {
+                dossier,
+                job,
+                is_detached,
+            } => {
                 let owner = self.grant.name.clone();
-                self.submit(NewRun { dossier: *dossier, job: *job, owner, is_detached }, stream).await
+                self.submit(
+                    NewRun {
+                        dossier: *dossier,
+                        job: *job,
+                        owner,
+                        is_detached,
+                    },
+                    stream,
+                )
+                .await
             }
-            Request::Watch { run, from, offset } => match shared.run_for(&self.grant, Right::Look, run).await {
-                Ok(StoredRun { key, .. }) => {
-                    // A viewer does not keep a run alive, nor does a run count as fetched for having been shown to one.
-                    let counts = self.grant.role != Role::Viewer;
-                    lock(&self.attachments)
-                        .extend(shared.live.get(key).filter(|_| counts).map(|run| (key, run.attach())));
-                    answer(to, Ok(())).await?;
-                    watch::send_events(shared, key, (from, offset), counts, stream).await.map_err(io::Error::other)
+            Request::Watch { run, from, offset } => {
+                match shared.run_for(&self.grant, Right::Look, run).await {
+                    Ok(StoredRun { key, .. }) => {
+                        // A viewer does not keep a run alive, nor does a run count as fetched for having been shown to one.
+                        let counts = self.grant.role != Role::Viewer;
+                        lock(&self.attachments).extend(
+                            shared
+                                .live
+                                .get(key)
+                                .filter(|_| counts)
+                                .map(|run| (key, run.attach())),
+                        );
+                        answer(to, Ok(())).await?;
+                        watch::send_events(shared, key, (from, offset), counts, stream)
+                            .await
+                            .map_err(io::Error::other)
+                    }
+                    Err(refusal) => answer::<()>(to, Err(refusal)).await,
                 }
-                Err(refusal) => answer::<()>(to, Err(refusal)).await,
-            },
+            }
             Request::Describe { run } => {
                 let describe = async {
-                    let StoredRun { key, status, .. } = shared.run_for(&self.grant, Right::Look, run).await?;
-                    Ok((shared.with_state(move |state| state.dossier(key)).await?, status.finished.is_some()))
+                    let StoredRun { key, status, .. } =
+                        shared.run_for(&self.grant, Right::Look, run).await?;
+                    Ok((
+                        shared.with_state(move |state| state.dossier(key)).await?,
+                        status.finished.is_some(),
+                    ))
                 };
                 answer(to, describe.await).await
             }
-            Request::Stop { run, cause } => answer(to, shared.stop(&self.grant, run, cause).await).await,
+            Request::Stop { run, cause } => {
+                answer(to, shared.stop(&self.grant, run, cause).await).await
+            }
             Request::Agents => {
-                answer(to, Ok(Vec::from_iter(shared.hub.look(Scheduler::agents).await.into_iter().map(|it| it.1))))
-                    .await
+                answer(
+                    to,
+                    Ok(Vec::from_iter(
+                        shared
+                            .hub
+                            .look(Scheduler::agents)
+                            .await
+                            .into_iter()
+                            .map(|it| it.1),
+                    )),
+                )
+                .await
             }
             Request::Runs => answer(to, shared.with_state(|state| state.list_runs()).await).await,
             Request::Drain { agent } => answer(to, shared.drain(&self.grant, &agent).await).await,
             Request::Tokens => answer(to, shared.with_state(|state| state.grants()).await).await,
-            Request::CreateToken { name, role, lifetime } => {
-                let token = shared.with_state(move |state| state.create_token(&name, role, lifetime)).await;
+            Request::CreateToken {
+                name,
+                role,
+                lifetime,
+            } => {
+                let token = shared
+                    .with_state(move |state| state.create_token(&name, role, lifetime))
+                    .await;
                 answer(to, token.map(|token| token.to_string())).await
             }
             Request::Held => answer(to, Ok(shared.held(&self.grant))).await,
-            Request::Visit { run, test } => match shared.visit(&self.grant, Right::Act, run, test).await {
-                Ok(pipe) => {
-                    answer(to, Ok(())).await?;
-                    splice(stream.into_pipe(), pipe).await
+            Request::Visit { run, test } => {
+                match shared.visit(&self.grant, Right::Act, run, test).await {
+                    Ok(pipe) => {
+                        answer(to, Ok(())).await?;
+                        splice(stream.into_pipe(), pipe).await
+                    }
+                    Err(refusal) => answer::<()>(to, Err(refusal)).await,
                 }
-                Err(refusal) => answer::<()>(to, Err(refusal)).await,
-            },
+            }
             Request::CrewToken { run } => answer(to, self.crew_token(run).await).await,
             Request::LauncherEnded { run, launcher } => {
                 let pass_on = async {
-                    shared.hub.input(Input::LauncherEnded { run: self.own_run(run).await?.key, launcher }).await;
+                    shared
+                        .hub
+                        .input(Input::LauncherEnded {
+                            run: self.own_run(run).await?.key,
+                            launcher,
+                        })
+                        .await;
                     Ok(())
                 };
                 answer(to, pass_on.await).await
             }
             Request::RevokeToken { name } => {
                 let is_own = name == self.grant.name;
-                let answered = answer(to, shared.with_state(move |state| state.revoke_token(&name)).await).await;
+                let answered = answer(
+                    to,
+                    shared
+                        .with_state(move |state| state.revoke_token(&name))
+                        .await,
+                )
+                .await;
                 // Its own link is about to be closed, which could discard the answer.
                 if is_own {
-                    let _ = tokio::time::timeout(shared.config.agent_timeout, stream.receiver.receive::<()>()).await;
+                    let _ = tokio::time::timeout(
+                        shared.config.agent_timeout,
+                        stream.receiver.receive::<()>(),
+                    )
+                    .await;
                 }
                 shared.token_revoked.send_replace(());
                 answered
@@ -122,8 +200,13 @@ impl Session {
     fn authorise(&self, request: Request) -> Result<Request> {
         match request {
             Request::Agents | Request::Runs | Request::Describe { .. } | Request::Watch { .. } => {}
-            Request::Tokens | Request::CreateToken { .. } | Request::RevokeToken { .. } => require_admin(&self.grant)?,
-            _ => ensure!(self.grant.role != Role::Viewer, "a viewer's token can only look; use a client's"),
+            Request::Tokens | Request::CreateToken { .. } | Request::RevokeToken { .. } => {
+                require_admin(&self.grant)?
+            }
+            _ => ensure!(
+                self.grant.role != Role::Viewer,
+                "a viewer's token can only look; use a client's"
+            ),
         }
         Ok(request)
     }
@@ -135,7 +218,11 @@ impl Session {
     async fn crew_token(&self, run: String) -> Result<String> {
         check_run_id(&run)?;
         let owner = self.grant.name.clone();
-        Ok(self.shared.with_state(move |state| state.create_crew_token(&owner, &run)).await?.to_string())
+        Ok(self
+            .shared
+            .with_state(move |state| state.create_crew_token(&owner, &run))
+            .await?
+            .to_string())
     }
 
     async fn submit(&self, new: NewRun, mut stream: Stream) -> io::Result<()> {
@@ -145,13 +232,28 @@ impl Session {
         if !goes_on {
             return Ok(());
         }
-        let (blobs, tree, cap) = (self.shared.state.blobs.clone(), new.job.tree, self.shared.config.max_store);
+        let (blobs, tree, cap) = (
+            self.shared.state.blobs.clone(),
+            new.job.tree,
+            self.shared.config.max_store,
+        );
         let _hold = blobs.hold(tree);
-        let (mut from, mut to) = (stream.receiver.into_blocking(), stream.sender.into_blocking());
-        let fetch = move || (files::fetch(&blobs, &tree, cap, &mut from, &mut to), from.bytes, to.into_async());
+        let (mut from, mut to) = (
+            stream.receiver.into_blocking(),
+            stream.sender.into_blocking(),
+        );
+        let fetch = move || {
+            (
+                files::fetch(&blobs, &tree, cap, &mut from, &mut to),
+                from.bytes,
+                to.into_async(),
+            )
+        };
         let (fetched, received, mut sender) = tokio::task::spawn_blocking(fetch).await?;
         self.shared.metrics.count_bytes(Flow::SuitesIn, received);
-        let bytes = fetched.inspect_err(|error| tracing::warn!(%error, "an upload failed"))?.bytes();
+        let bytes = fetched
+            .inspect_err(|error| tracing::warn!(%error, "an upload failed"))?
+            .bytes();
         self.shared.note_stored(bytes);
         answer(&mut sender, self.start(new).await).await
     }
@@ -160,10 +262,18 @@ impl Session {
         let id = job.run_id.clone();
         check_run_id(&id)?;
         dossier.plan.validate().map_err(anyhow::Error::msg)?;
-        if self.shared.with_state(move |state| state.find_run(&id)).await?.is_some() {
+        if self
+            .shared
+            .with_state(move |state| state.find_run(&id))
+            .await?
+            .is_some()
+        {
             return self.own_run(job.run_id.clone()).await.map(|_| false);
         }
-        ensure!(self.shared.live.count() < MAX_LIVE_RUNS, "it has {MAX_LIVE_RUNS} runs under way already; try later");
+        ensure!(
+            self.shared.live.count() < MAX_LIVE_RUNS,
+            "it has {MAX_LIVE_RUNS} runs under way already; try later"
+        );
         Ok(true)
     }
 
@@ -176,14 +286,25 @@ impl Session {
             "run submitted"
         );
         let store = move |state: &crate::State| {
-            new.dossier.plan.crew.iter_mut().for_each(|crew| crew.name = crew_name(&new.owner, &new.job.run_id));
+            new.dossier
+                .plan
+                .crew
+                .iter_mut()
+                .for_each(|crew| crew.name = crew_name(&new.owner, &new.job.run_id));
             state.recall_durations(&mut new.dossier.plan)?;
             let run = state.add_run(&new)?;
             let stored = state.find_run(&new.job.run_id)?.context("it is gone")?;
             live.add(state, &stored, &new.dossier.plan, Some(new.job))?;
-            Ok(Input::Submitted { run, plan: new.dossier.plan })
+            Ok(Input::Submitted {
+                run,
+                plan: new.dossier.plan,
+            })
         };
-        let submitted = self.shared.with_state(store).await.context("the coordinator cannot store the run")?;
+        let submitted = self
+            .shared
+            .with_state(store)
+            .await
+            .context("the coordinator cannot store the run")?;
         self.shared.hub.input(submitted).await;
         Ok(())
     }

@@ -50,9 +50,16 @@ impl LiveRun {
 
     pub fn follow(&self, event: &Event) {
         let (under_way, at, came) = &mut *lock(&self.under_way);
-        if let (EventKind::TestFinished { test, result }, Some(outputs)) = (&event.kind, &self.outputs) {
-            lock(outputs)
-                .extend(under_way.0.get(test).zip(result.logs).map(|(running, logs)| (*test, (running.holder, logs))));
+        if let (EventKind::TestFinished { test, result }, Some(outputs)) =
+            (&event.kind, &self.outputs)
+        {
+            lock(outputs).extend(
+                under_way
+                    .0
+                    .get(test)
+                    .zip(result.logs)
+                    .map(|(running, logs)| (*test, (running.holder, logs))),
+            );
         }
         under_way.apply(event);
         (*at, *came) = (event.at, Instant::now());
@@ -77,13 +84,21 @@ impl LiveRun {
         let test = event.test().and_then(|test| self.test_ids.get(test));
         match event {
             EventKind::Notice(text) => tracing::info!(run_id, text, "notice"),
-            EventKind::TestStarted { place, .. } => tracing::debug!(run_id, test, agent = place.agent, "test started"),
-            EventKind::AttemptLost { reason, .. } => tracing::warn!(run_id, test, reason, "attempt lost"),
+            EventKind::TestStarted { place, .. } => {
+                tracing::debug!(run_id, test, agent = place.agent, "test started")
+            }
+            EventKind::AttemptLost { reason, .. } => {
+                tracing::warn!(run_id, test, reason, "attempt lost")
+            }
             EventKind::TestFinished { result, .. } => {
                 tracing::debug!(run_id, test, agent = result.agent, "test finished")
             }
             EventKind::RunFinished { stopped } => {
-                tracing::info!(run_id, stopped = stopped.as_ref().map(|it| it.reason()), "run finished")
+                tracing::info!(
+                    run_id,
+                    stopped = stopped.as_ref().map(|it| it.reason()),
+                    "run finished"
+                )
             }
             _ => {}
         }
@@ -110,8 +125,16 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub(super) struct LiveRuns(Mutex<HashMap<RunKey, Arc<LiveRun>>>);
 
 impl LiveRuns {
-    pub fn add(&self, state: &State, stored: &StoredRun, plan: &Plan, job: Option<Job>) -> Result<Arc<LiveRun>> {
-        let &StoredRun { key, ref status, .. } = stored;
+    pub fn add(
+        &self,
+        state: &State,
+        stored: &StoredRun,
+        plan: &Plan,
+        job: Option<Job>,
+    ) -> Result<Arc<LiveRun>> {
+        let &StoredRun {
+            key, ref status, ..
+        } = stored;
         let run = Arc::new(LiveRun {
             key,
             id: status.id.clone(),
@@ -144,10 +167,15 @@ impl LiveRuns {
     }
 
     pub fn without_client_for(&self, patience: Duration) -> Vec<RunKey> {
-        let is_abandoned = |(count, since): (usize, Instant)| count == 0 && since.elapsed() >= patience;
+        let is_abandoned =
+            |(count, since): (usize, Instant)| count == 0 && since.elapsed() >= patience;
         let runs = lock(&self.0);
         runs.iter()
-            .filter(|(_, run)| run.clients.as_ref().is_some_and(|it| is_abandoned(*lock(it))))
+            .filter(|(_, run)| {
+                run.clients
+                    .as_ref()
+                    .is_some_and(|it| is_abandoned(*lock(it)))
+            })
             .map(|it| *it.0)
             .collect()
     }
@@ -169,13 +197,23 @@ impl Journal for Recorder {
 
     fn record(&mut self, events: Vec<(RunKey, Event)>) -> Result<()> {
         let keys: BTreeSet<RunKey> = events.iter().map(|(key, _)| *key).collect();
-        let runs: HashMap<_, _> = keys.into_iter().filter_map(|key| Some((key, self.live.get(key)?))).collect();
-        let (fleeting, lasting): (Vec<_>, Vec<_>) = events.into_iter().partition(|(_, event)| event.kind.is_fleeting());
+        let runs: HashMap<_, _> = keys
+            .into_iter()
+            .filter_map(|key| Some((key, self.live.get(key)?)))
+            .collect();
+        let (fleeting, lasting): (Vec<_>, Vec<_>) = events
+            .into_iter()
+            .partition(|(_, event)| event.kind.is_fleeting());
         if !lasting.is_empty() {
             let test_id = |key, test: usize| Some(runs.get(&key)?.test_ids.get(test)?.as_str());
-            let with_files = lasting.iter().filter(|(_, event)| event.kind.bundle().is_some()).map(|(key, _)| key);
+            let with_files = lasting
+                .iter()
+                .filter(|(_, event)| event.kind.bundle().is_some())
+                .map(|(key, _)| key);
             tokio::task::block_in_place(|| {
-                let mut with_files = BTreeSet::from_iter(with_files).into_iter().filter_map(|key| runs.get(key));
+                let mut with_files = BTreeSet::from_iter(with_files)
+                    .into_iter()
+                    .filter_map(|key| runs.get(key));
                 with_files.try_for_each(|run| run.results.commit())?;
                 self.state.append_events(&lasting, test_id)
             })?;
@@ -188,7 +226,10 @@ impl Journal for Recorder {
         for (key, event) in fleeting {
             runs.get(&key).map(|run| run.progress.send(event).ok());
         }
-        for (key, _) in lasting.iter().filter(|(_, event)| matches!(event.kind, EventKind::RunFinished { .. })) {
+        for (key, _) in lasting
+            .iter()
+            .filter(|(_, event)| matches!(event.kind, EventKind::RunFinished { .. }))
+        {
             lock(&self.live.0).remove(key);
         }
         Ok(())

@@ -79,27 +79,43 @@ struct Shared {
 impl Server {
     /// Takes up the runs that the state has left unfinished.
     pub async fn bind(address: SocketAddr, state: State, config: Config) -> Result<Self> {
-        let gate = Gate { silence: config.agent_timeout, ..Gate::default() };
+        let gate = Gate {
+            silence: config.agent_timeout,
+            ..Gate::default()
+        };
         let listener = Listener::bind(address, &state.identity, gate)
             .await
-            .with_context(|| format!("cannot listen on {address} (UDP and TCP); --listen names another address"))?;
+            .with_context(|| {
+                format!("cannot listen on {address} (UDP and TCP); --listen names another address")
+            })?;
         let settings = Settings {
             grace: config.agent_timeout.saturating_mul(TIMEOUTS_OF_GRACE),
             stall: Some(config.stall_timeout),
             first_lease: wall_clock().as_micros() as u64,
             is_restart: state.has_had_runs()?,
         };
-        let (state, live, metrics) = (Arc::new(state), Arc::<LiveRuns>::default(), Arc::<Metrics>::default());
+        let (state, live, metrics) = (
+            Arc::new(state),
+            Arc::<LiveRuns>::default(),
+            Arc::<Metrics>::default(),
+        );
         let (hub, hub_task) = Hub::start(
             Scheduler::new(settings),
-            Recorder { state: state.clone(), live: live.clone(), metrics: metrics.clone() },
+            Recorder {
+                state: state.clone(),
+                live: live.clone(),
+                metrics: metrics.clone(),
+            },
         );
         for stored in state.unfinished_runs()? {
             let (run, id) = (stored.key, &stored.status.id);
             let read = || anyhow::Ok((state.dossier(run)?.plan, state.events(run, 0, u32::MAX)?));
-            let (plan, history) = read().with_context(|| format!("cannot read run {id} from the state folder"))?;
+            let (plan, history) =
+                read().with_context(|| format!("cannot read run {id} from the state folder"))?;
             // Without its job the run can get no new agent, and so ends as incomplete.
-            let job = state.job(run).inspect_err(|error| tracing::warn!(run_id = id, "cannot read its job: {error:#}"));
+            let job = state
+                .job(run)
+                .inspect_err(|error| tracing::warn!(run_id = id, "cannot read its job: {error:#}"));
             let resumed = live.add(&state, &stored, &plan, job.ok())?;
             history.iter().for_each(|event| resumed.follow(event));
             hub.input(Input::Resumed { run, plan, history }).await;
@@ -116,7 +132,11 @@ impl Server {
             stored_bytes: AtomicU64::new(0),
             over_cap: Notify::new(),
         };
-        Ok(Self { listener, shared: Arc::new(shared), hub_task: Mutex::new(hub_task) })
+        Ok(Self {
+            listener,
+            shared: Arc::new(shared),
+            hub_task: Mutex::new(hub_task),
+        })
     }
 
     pub fn address(&self) -> Result<SocketAddr> {
@@ -141,7 +161,9 @@ impl Server {
     }
 
     pub async fn close(&self) {
-        self.listener.close("the coordinator is shutting down").await;
+        self.listener
+            .close("the coordinator is shutting down")
+            .await;
     }
 }
 
@@ -159,22 +181,40 @@ impl Shared {
         loop {
             sleep(CLIENT_CHECK).await;
             for run in self.live.without_client_for(self.config.client_timeout) {
-                self.hub.input(Input::Stop { run, cause: StopCause::Abandoned }).await;
+                self.hub
+                    .input(Input::Stop {
+                        run,
+                        cause: StopCause::Abandoned,
+                    })
+                    .await;
             }
         }
     }
 
     fn note_stored(&self, bytes: u64) {
-        if self.stored_bytes.fetch_add(bytes, Ordering::Relaxed).saturating_add(bytes) > self.config.max_store {
+        if self
+            .stored_bytes
+            .fetch_add(bytes, Ordering::Relaxed)
+            .saturating_add(bytes)
+            > self.config.max_store
+        {
             self.over_cap.notify_one();
         }
     }
 
     async fn keep_pruned(&self) -> ! {
-        let Config { retention, max_store, .. } = self.config;
+        let Config {
+            retention,
+            max_store,
+            ..
+        } = self.config;
         loop {
-            let left = self.with_state(move |state| state.prune(retention, max_store)).await;
-            let left = left.inspect_err(|error| tracing::warn!("cannot prune the store: {error:#}")).unwrap_or(0);
+            let left = self
+                .with_state(move |state| state.prune(retention, max_store))
+                .await;
+            let left = left
+                .inspect_err(|error| tracing::warn!("cannot prune the store: {error:#}"))
+                .unwrap_or(0);
             self.stored_bytes.store(left, Ordering::Relaxed);
             sleep(PRUNE_PAUSE).await;
             if left <= max_store {
@@ -191,8 +231,14 @@ impl Shared {
                 Ok(grant) => grant,
                 Err(why) => return io::Error::other(format!("the token no longer holds: {why}")),
             };
-            let left = grant.expires.map_or(Duration::MAX, |at| Duration::from_secs(at).saturating_sub(wall_clock()));
-            let _ = timeout(crew_of(&grant).map_or(left, |_| CREW_CHECK), revocations.changed()).await;
+            let left = grant.expires.map_or(Duration::MAX, |at| {
+                Duration::from_secs(at).saturating_sub(wall_clock())
+            });
+            let _ = timeout(
+                crew_of(&grant).map_or(left, |_| CREW_CHECK),
+                revocations.changed(),
+            )
+            .await;
         }
     }
 }
@@ -201,7 +247,9 @@ async fn welcome(caller: Caller, shared: Arc<Shared>) {
     let peer = caller.address;
     let admit = |secret: &Secret, role| {
         let grant = block_in_place(|| shared.state.admit(&secret.hash(), role));
-        grant.map(|grant| (secret.hash(), grant)).map_err(|why| why.to_string())
+        grant
+            .map(|grant| (secret.hash(), grant))
+            .map_err(|why| why.to_string())
     };
     let ((hash, grant), role, link, control) = match caller.authenticate(admit).await {
         Ok(admitted) => admitted,
@@ -214,16 +262,25 @@ async fn welcome(caller: Caller, shared: Arc<Shared>) {
     let serve = async {
         match role {
             Role::Agent => agent::serve(&shared, &link, control, &grant).await,
-            Role::Client | Role::Admin | Role::Viewer => client::serve(&shared, &link, &grant).await,
+            Role::Client | Role::Admin | Role::Viewer => {
+                client::serve(&shared, &link, &grant).await
+            }
         }
     };
     let enforce = async {
-        link.close(&shared.lapse(hash, role).await.to_string()).await;
+        link.close(&shared.lapse(hash, role).await.to_string())
+            .await;
         std::future::pending().await
     };
     let ending = tokio::select! {
         ending = serve => ending,
         never = enforce => never,
     };
-    link.close(&ending.err().map(|error| error.to_string()).unwrap_or_default()).await;
+    link.close(
+        &ending
+            .err()
+            .map(|error| error.to_string())
+            .unwrap_or_default(),
+    )
+    .await;
 }

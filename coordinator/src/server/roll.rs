@@ -35,7 +35,14 @@ pub(super) struct Roll {
 
 impl Roll {
     pub fn add(&self, agent: AgentId, link: &Link, instance: Instance) {
-        lock(&self.present).insert(agent, Present { link: link.clone(), instance, since: wall_clock().as_secs() });
+        lock(&self.present).insert(
+            agent,
+            Present {
+                link: link.clone(),
+                instance,
+                since: wall_clock().as_secs(),
+            },
+        );
     }
 
     pub fn remove(&self, agent: AgentId) {
@@ -45,7 +52,11 @@ impl Roll {
     pub fn note_lost(&self, name: String, reason: String) {
         let mut lost = lock(&self.lost);
         lost.truncate(REMEMBERED - 1);
-        lost.push_front(Lost { name, reason, at: wall_clock().as_secs() });
+        lost.push_front(Lost {
+            name,
+            reason,
+            at: wall_clock().as_secs(),
+        });
     }
 
     pub fn get(&self, agent: AgentId) -> Option<Present> {
@@ -53,7 +64,10 @@ impl Roll {
     }
 
     pub fn link_to(&self, instance: Instance) -> Option<Link> {
-        lock(&self.present).values().rfind(|it| it.instance == instance).map(|it| it.link.clone())
+        lock(&self.present)
+            .values()
+            .rfind(|it| it.instance == instance)
+            .map(|it| it.link.clone())
     }
 
     /// Newest first.

@@ -23,13 +23,22 @@ pub(super) async fn send_events(
     is_delivery: bool,
     stream: Stream,
 ) -> Result<()> {
-    let Stream { mut sender, mut receiver } = stream;
+    let Stream {
+        mut sender,
+        mut receiver,
+    } = stream;
     let live = shared.live.get(run);
-    let results = live.as_ref().map_or_else(|| shared.state.results(run), |live| live.results.clone());
+    let results = live
+        .as_ref()
+        .map_or_else(|| shared.state.results(run), |live| live.results.clone());
     let mut news = live.map(|live| (live.stored.subscribe(), live.progress.subscribe()));
     loop {
-        let events = shared.with_state(move |state| state.events(run, next, EVENTS_AT_ONCE)).await?;
-        let is_last = events.last().is_some_and(|event| matches!(event.kind, EventKind::RunFinished { .. }));
+        let events = shared
+            .with_state(move |state| state.events(run, next, EVENTS_AT_ONCE))
+            .await?;
+        let is_last = events
+            .last()
+            .is_some_and(|event| matches!(event.kind, EventKind::RunFinished { .. }));
         if events.is_empty() {
             let (stored, progress) = news.as_mut().context("the run is no longer kept")?;
             tokio::select! {
@@ -41,13 +50,26 @@ pub(super) async fn send_events(
             continue;
         }
         next += events.len() as u64;
-        let (mut to, results, offset) = (sender.into_blocking(), results.clone(), std::mem::take(&mut offset));
-        let to = spawn_blocking(move || write(&events, offset, &results, &mut to).map(|()| to)).await??;
+        let (mut to, results, offset) = (
+            sender.into_blocking(),
+            results.clone(),
+            std::mem::take(&mut offset),
+        );
+        let to = spawn_blocking(move || write(&events, offset, &results, &mut to).map(|()| to))
+            .await??;
         shared.metrics.count_bytes(Flow::ResultsOut, to.bytes);
         sender = to.into_async();
         if is_last {
             receiver.expect::<()>().await?;
-            return shared.with_state(move |state| if is_delivery { state.note_delivered(run) } else { Ok(()) }).await;
+            return shared
+                .with_state(move |state| {
+                    if is_delivery {
+                        state.note_delivered(run)
+                    } else {
+                        Ok(())
+                    }
+                })
+                .await;
         }
     }
 }
@@ -61,7 +83,10 @@ fn write(events: &[Event], mut offset: u64, results: &BlobStore, to: impl Write)
                 frame::write::<Answer<()>>(&mut to, &Ok(()))?;
                 results.copy_to(&bundle.digest, Skipping::new(offset, &mut to))?;
             }
-            Some(_) => frame::write::<Answer<()>>(&mut to, &Err("they were damaged on the coordinator's disk".into()))?,
+            Some(_) => frame::write::<Answer<()>>(
+                &mut to,
+                &Err("they were damaged on the coordinator's disk".into()),
+            )?,
             None => {}
         }
         offset = 0;

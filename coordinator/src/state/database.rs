@@ -41,9 +41,21 @@ const MIGRATIONS: &[&str] = &[
 
 pub(super) fn open(path: &Path, durability: Durability) -> Result<Connection> {
     // SQLite gives its other files the mode of this one.
-    File::options().append(true).create(true).mode(0o600).open(path)?;
+    File::options()
+        .append(true)
+        .create(true)
+        .mode(0o600)
+        .open(path)?;
     let mut database = Connection::open(path)?;
-    database.pragma_update(None, "synchronous", if durability == Durability::Lasting { "FULL" } else { "OFF" })?;
+    database.pragma_update(
+        None,
+        "synchronous",
+        if durability == Durability::Lasting {
+            "FULL"
+        } else {
+            "OFF"
+        },
+    )?;
     database.pragma_update(None, "journal_mode", "WAL")?;
     database.pragma_update(None, "foreign_keys", true)?;
     migrate(&mut database, MIGRATIONS)?;
@@ -54,9 +66,14 @@ fn migrate(database: &mut Connection, migrations: &[&str]) -> Result<()> {
     let change = database.transaction()?;
     let version: usize = change.pragma_query_value(None, "user_version", |row| row.get(0))?;
     let Some(pending) = migrations.get(version..) else {
-        bail!("its schema has version {version}, and this relux knows up to {}; upgrade relux", migrations.len());
+        bail!(
+            "its schema has version {version}, and this relux knows up to {}; upgrade relux",
+            migrations.len()
+        );
     };
-    pending.iter().try_for_each(|migration| change.execute_batch(migration))?;
+    pending
+        .iter()
+        .try_for_each(|migration| change.execute_batch(migration))?;
     change.pragma_update(None, "user_version", migrations.len())?;
     Ok(change.commit()?)
 }
@@ -68,11 +85,22 @@ mod tests {
     #[test]
     fn migrations_apply_once_and_all_or_not_at_all_and_never_backwards() {
         let mut database = Connection::open_in_memory().unwrap();
-        let (first, second) = ("CREATE TABLE t (a); INSERT INTO t VALUES (1)", "UPDATE t SET a = a + 1");
+        let (first, second) = (
+            "CREATE TABLE t (a); INSERT INTO t VALUES (1)",
+            "UPDATE t SET a = a + 1",
+        );
         migrate(&mut database, &[first]).unwrap();
         assert!(migrate(&mut database, &[first, second, "nonsense"]).is_err());
         (0..2).for_each(|_| migrate(&mut database, &[first, second]).unwrap());
-        assert_eq!(database.query_one("SELECT a FROM t", [], |row| row.get(0)), Ok(2));
-        assert!(migrate(&mut database, &[first]).unwrap_err().to_string().ends_with("upgrade relux"));
+        assert_eq!(
+            database.query_one("SELECT a FROM t", [], |row| row.get(0)),
+            Ok(2)
+        );
+        assert!(
+            migrate(&mut database, &[first])
+                .unwrap_err()
+                .to_string()
+                .ends_with("upgrade relux")
+        );
     }
 }

@@ -47,38 +47,62 @@ pub(crate) struct Host {
 impl State {
     /// On a connection of its own, so that storing results never waits for it.
     pub(crate) fn insights(&self, owner: Option<&str>) -> Result<Insights> {
-        let database = Connection::open_with_flags(self.folder.join(DATABASE_FILE), OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-        let slowest = "SELECT suite, test, count(*), sum(ms) / count(*) AS mean, max(ms) FROM recent
+        let database = Connection::open_with_flags(
+            self.folder.join(DATABASE_FILE),
+            OpenFlags::SQLITE_OPEN_READ_ONLY,
+        )?;
+        let slowest =
+            "SELECT suite, test, count(*), sum(ms) / count(*) AS mean, max(ms) FROM recent
             GROUP BY suite, test ORDER BY mean DESC LIMIT 20";
         let flakiest = "SELECT suite, test, count(*), sum(flip) AS flips, sum(retries > 0 AND NOT failed) AS retried FROM (
                 SELECT *, failed != lag(failed, 1, failed) OVER (PARTITION BY suite, test ORDER BY number) AS flip FROM recent
             ) GROUP BY suite, test HAVING flips + retried > 0 ORDER BY flips + retried DESC, test LIMIT 20";
-        let hosts =
-            "SELECT agent, count(*), sum(failed) FROM recent GROUP BY agent ORDER BY avg(failed) DESC, agent LIMIT 200";
+        let hosts = "SELECT agent, count(*), sum(failed) FROM recent GROUP BY agent ORDER BY avg(failed) DESC, agent LIMIT 200";
         Ok(Insights {
-            slowest: select(&database, slowest, owner, |(suite, test, results, mean_ms, max_ms)| Slow {
-                suite,
-                test,
+            slowest: select(
+                &database,
+                slowest,
+                owner,
+                |(suite, test, results, mean_ms, max_ms)| Slow {
+                    suite,
+                    test,
+                    results,
+                    mean_ms,
+                    max_ms,
+                },
+            )?,
+            flakiest: select(
+                &database,
+                flakiest,
+                owner,
+                |(suite, test, results, flips, retried)| Flaky {
+                    suite,
+                    test,
+                    results,
+                    flips,
+                    retried,
+                },
+            )?,
+            hosts: select(&database, hosts, owner, |(agent, results, failed)| Host {
+                agent,
                 results,
-                mean_ms,
-                max_ms,
+                failed,
             })?,
-            flakiest: select(&database, flakiest, owner, |(suite, test, results, flips, retried)| Flaky {
-                suite,
-                test,
-                results,
-                flips,
-                retried,
-            })?,
-            hosts: select(&database, hosts, owner, |(agent, results, failed)| Host { agent, results, failed })?,
         })
     }
 }
 
-fn select<R, T>(database: &Connection, query: &str, owner: Option<&str>, make: fn(R) -> T) -> Result<Vec<T>>
+fn select<R, T>(
+    database: &Connection,
+    query: &str,
+    owner: Option<&str>,
+    make: fn(R) -> T,
+) -> Result<Vec<T>>
 where
     R: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
 {
     let mut query = database.prepare(&format!("{RECENT} {query}"))?;
-    Ok(query.query_map([owner], |row| row.try_into().map(make))?.collect::<Result<_, _>>()?)
+    Ok(query
+        .query_map([owner], |row| row.try_into().map(make))?
+        .collect::<Result<_, _>>()?)
 }

@@ -50,14 +50,22 @@ impl State {
         if !key.exists() && !database.exists() {
             write_private(&key, Identity::generate()?.key())?;
         }
-        let damaged =
-            |file: &Path| format!("cannot use {}; restore it, or start with a new state folder", file.display());
+        let damaged = |file: &Path| {
+            format!(
+                "cannot use {}; restore it, or start with a new state folder",
+                file.display()
+            )
+        };
         let state = Self {
             folder: folder.to_owned(),
             durability,
-            identity: fs::read(&key).and_then(Identity::from_key).with_context(|| damaged(&key))?,
+            identity: fs::read(&key)
+                .and_then(Identity::from_key)
+                .with_context(|| damaged(&key))?,
             blobs: BlobStore::open(&folder.join("blobs"))?,
-            database: Mutex::new(database::open(&database, durability).with_context(|| damaged(&database))?),
+            database: Mutex::new(
+                database::open(&database, durability).with_context(|| damaged(&database))?,
+            ),
             _lock: lock,
         };
         state.create_missing_tokens()?;
@@ -68,7 +76,9 @@ impl State {
     /// An empty folder, for files that need not outlast this process.
     pub(crate) fn clear_scratch(&self) -> Result<PathBuf> {
         let folder = self.folder.join("scratch");
-        remove_folder(&folder).and_then(|()| fs::create_dir(&folder)).map_err(at_path(&folder))?;
+        remove_folder(&folder)
+            .and_then(|()| fs::create_dir(&folder))
+            .map_err(at_path(&folder))?;
         Ok(folder)
     }
 

@@ -43,7 +43,16 @@ impl Site {
 
     /// The head of a log that was written here.
     pub fn info<'a>(&'a self, id: &'a str, name: &'a str, path: &'a str, attempt: u32) -> Info<'a> {
-        Info { name, path, duration_ms: 0, id, agent: &self.agent, host: &self.host, attempt, lead_us: 0 }
+        Info {
+            name,
+            path,
+            duration_ms: 0,
+            id,
+            agent: &self.agent,
+            host: &self.host,
+            attempt,
+            lead_us: 0,
+        }
     }
 }
 
@@ -68,7 +77,11 @@ pub struct Attempt {
 
 impl Attempt {
     /// `name` is what visitors know it by.
-    pub async fn open_terminal(&self, name: &str, program: Program<'_>) -> Result<Rc<Terminal>, SpawnError> {
+    pub async fn open_terminal(
+        &self,
+        name: &str,
+        program: Program<'_>,
+    ) -> Result<Rc<Terminal>, SpawnError> {
         let terminal = Rc::new(Terminal::spawn(&self.supervisor, program).await?);
         self.inspector.shells.add(name, &terminal);
         Ok(terminal)
@@ -83,12 +96,17 @@ impl Attempt {
 
     /// One for effects that outlive this test: with its own processes, ports and log folder, in the same sandbox.
     pub fn for_warm_effects(&self, name: &str) -> io::Result<(Self, RelPath)> {
-        let unique: String = std::iter::repeat_with(fastrand::lowercase).take(8).collect();
+        let unique: String = std::iter::repeat_with(fastrand::lowercase)
+            .take(8)
+            .collect();
         let log_dir = RelPath::new(format!("{}/{:.64}-{unique}", log::WARM, slug(name)))?;
         let attempt = Self {
             site: self.site.clone(),
             log: TestLog::create(self.site.run_dir.join(&log_dir), &self.site)?,
-            supervisor: self.sandbox.as_ref().map_or_else(Supervisor::start, |sandbox| sandbox.supervisor())?,
+            supervisor: self
+                .sandbox
+                .as_ref()
+                .map_or_else(Supervisor::start, |sandbox| sandbox.supervisor())?,
             sandbox: self.sandbox.clone(),
             stop: self.stop.clone(),
             stretch: self.stretch,
@@ -104,7 +122,10 @@ impl Attempt {
     pub async fn sweep(&self) {
         match self.supervisor.sweep().await {
             Ok(survivors) if survivors.is_empty() => {}
-            Ok(survivors) => self.log.warn(0, None, format!("could not end {}", survivors.join(", "))),
+            Ok(survivors) => {
+                self.log
+                    .warn(0, None, format!("could not end {}", survivors.join(", ")))
+            }
             Err(error) => self.log.warn(0, None, error.to_string()),
         }
     }
@@ -112,6 +133,12 @@ impl Attempt {
     /// Completes the log, and returns its warnings. [`Self::sweep`] comes first.
     pub fn conclude(self, info: Info<'_>, verdict: &Verdict) -> io::Result<Vec<Warning>> {
         let duration_ms = self.log.elapsed().as_millis() as u64;
-        self.log.finish(Info { duration_ms, ..info }, verdict)
+        self.log.finish(
+            Info {
+                duration_ms,
+                ..info
+            },
+            verdict,
+        )
     }
 }

@@ -47,7 +47,11 @@ impl Stopped {
 
 impl Drop for Stopped {
     fn drop(&mut self) {
-        let Clock { lag, stopped_at, restarted } = &*self.0;
+        let Clock {
+            lag,
+            stopped_at,
+            restarted,
+        } = &*self.0;
         lag.update(|lag| lag + stopped_at.take().map_or(Duration::ZERO, |at| at.elapsed()));
         restarted.notify_waiters();
     }

@@ -26,26 +26,46 @@ impl Env {
         K: Into<OsString>,
         V: Into<OsString>,
     {
-        Self::layer(origin, variables.into_iter().map(|(name, value)| (name.into(), value.into())), Some(self.clone()))
+        Self::layer(
+            origin,
+            variables
+                .into_iter()
+                .map(|(name, value)| (name.into(), value.into())),
+            Some(self.clone()),
+        )
     }
 
-    fn layer(origin: &str, variables: impl IntoIterator<Item = (OsString, OsString)>, below: Option<Self>) -> Self {
+    fn layer(
+        origin: &str,
+        variables: impl IntoIterator<Item = (OsString, OsString)>,
+        below: Option<Self>,
+    ) -> Self {
         let variables = variables
             .into_iter()
             .filter(|(name, _)| name != "RELUX_TOKEN")
             .map(|(name, it)| (name, Some(it)))
             .collect();
-        Self(Arc::new(Layer { origin: origin.to_owned(), variables, below }))
+        Self(Arc::new(Layer {
+            origin: origin.to_owned(),
+            variables,
+            below,
+        }))
     }
 
     pub fn without(&self, names: impl IntoIterator<Item = OsString>) -> Self {
         let variables = names.into_iter().map(|name| (name, None)).collect();
-        Self(Arc::new(Layer { origin: String::new(), variables, below: Some(self.clone()) }))
+        Self(Arc::new(Layer {
+            origin: String::new(),
+            variables,
+            below: Some(self.clone()),
+        }))
     }
 
     /// From the top down.
     fn layers(&self) -> impl Iterator<Item = &Layer> {
-        std::iter::successors(Some(&*self.0), |layer| layer.below.as_ref().map(|env| &*env.0))
+        std::iter::successors(Some(&*self.0), |layer| {
+            layer.below.as_ref().map(|env| &*env.0)
+        })
     }
 
     pub fn get(&self, name: &str) -> Option<&OsStr> {
@@ -53,7 +73,9 @@ impl Env {
     }
 
     pub fn get_with_origin(&self, name: &str) -> Option<(&OsStr, &str)> {
-        let (value, layer) = self.layers().find_map(|layer| Some((layer.variables.get(OsStr::new(name))?, layer)))?;
+        let (value, layer) = self
+            .layers()
+            .find_map(|layer| Some((layer.variables.get(OsStr::new(name))?, layer)))?;
         Some((value.as_deref()?, &layer.origin))
     }
 
@@ -63,6 +85,8 @@ impl Env {
         for (name, value) in self.layers().flat_map(|layer| &layer.variables) {
             all.entry(name.as_os_str()).or_insert(value.as_deref());
         }
-        all.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
+        all.into_iter()
+            .filter_map(|(name, value)| Some((name, value?)))
+            .collect()
     }
 }

@@ -46,7 +46,13 @@ pub fn normalise(path: &std::path::Path) -> std::path::PathBuf {
 
 /// The candidate that `word` is most likely a misspelling of.
 pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
-    let distance = |candidate: &str| strsim::osa_distance(&word.to_lowercase(), &candidate.to_lowercase());
-    let scored = candidates.into_iter().map(|candidate| (distance(candidate), candidate));
-    scored.filter(|(distance, _)| *distance <= (word.chars().count() / 3).max(1)).min().map(|(_, candidate)| candidate)
+    let distance =
+        |candidate: &str| strsim::osa_distance(&word.to_lowercase(), &candidate.to_lowercase());
+    let scored = candidates
+        .into_iter()
+        .map(|candidate| (distance(candidate), candidate));
+    scored
+        .filter(|(distance, _)| *distance <= (word.chars().count() / 3).max(1))
+        .min()
+        .map(|(_, candidate)| candidate)
 }

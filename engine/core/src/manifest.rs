@@ -43,18 +43,37 @@ const KEYS: &[(&str, &[&str])] = &[
     ("run", &["jobs", "fail_patterns"]),
     ("flaky", &["max_retries", "timeout_multiplier"]),
     ("available_ports", &["range_start", "range_end"]),
-    ("fleet", &["remote", "include", "exclude", "env", "secrets", "agent_wait"]),
+    (
+        "fleet",
+        &[
+            "remote",
+            "include",
+            "exclude",
+            "env",
+            "secrets",
+            "agent_wait",
+        ],
+    ),
     ("limits", &["output", "artifacts"]),
     ("hooks", &["test_failed", "run_ended", "timeout"]),
     ("isolation", &["mode"]),
     ("launch", &["wait", "ssh", "slurm", "kubernetes", "command"]),
     ("launch.ssh", &["args", "relux"]),
     ("launch.slurm", &["args", "relux"]),
-    ("launch.kubernetes", &["args", "relux", "image", "pod", "container"]),
+    (
+        "launch.kubernetes",
+        &["args", "relux", "image", "pod", "container"],
+    ),
     ("launch.command", &["start", "stop", "relux"]),
     ("lux", &["flags"]),
     ("effects", &["labels", "limit", "reuse", "reset"]),
-    ("rule", &["tests", "labels", "after", "group", "limit", "priority", "retries", "matrix", "waive", "expires"]),
+    (
+        "rule",
+        &[
+            "tests", "labels", "after", "group", "limit", "priority", "retries", "matrix", "waive",
+            "expires",
+        ],
+    ),
 ];
 
 #[derive(Debug, thiserror::Error)]
@@ -82,21 +101,44 @@ impl Project {
         let path = match explicit {
             Some(path) => {
                 let resolved = cwd.join(path).canonicalize();
-                resolved.map_err(|cause| ManifestError::Unresolvable { path: path.to_owned(), cause })?
+                resolved.map_err(|cause| ManifestError::Unresolvable {
+                    path: path.to_owned(),
+                    cause,
+                })?
             }
             None => {
                 let mut candidates = cwd.ancestors().map(|folder| folder.join(FILE_NAME));
-                candidates.find(|path| path.is_file()).ok_or_else(|| ManifestError::NotFound(cwd.to_owned()))?
+                candidates
+                    .find(|path| path.is_file())
+                    .ok_or_else(|| ManifestError::NotFound(cwd.to_owned()))?
             }
         };
-        let parsed = text::read(&path).map_err(|error| error.to_string()).and_then(|text| Manifest::parse(&text));
-        let (manifest, warnings) = parsed.map_err(|problem| ManifestError::Invalid { path: path.clone(), problem })?;
-        let warnings = warnings.into_iter().map(|warning| format!("{}: {warning}", path.display())).collect();
-        Ok(Self { root: path.parent().unwrap_or(&path).to_owned(), manifest, warnings })
+        let parsed = text::read(&path)
+            .map_err(|error| error.to_string())
+            .and_then(|text| Manifest::parse(&text));
+        let (manifest, warnings) = parsed.map_err(|problem| ManifestError::Invalid {
+            path: path.clone(),
+            problem,
+        })?;
+        let warnings = warnings
+            .into_iter()
+            .map(|warning| format!("{}: {warning}", path.display()))
+            .collect();
+        Ok(Self {
+            root: path.parent().unwrap_or(&path).to_owned(),
+            manifest,
+            warnings,
+        })
     }
 
     pub fn name(&self) -> String {
-        let folder = || self.root.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let folder = || {
+            self.root
+                .file_name()
+                .unwrap_or_default()
+                .to_string_lossy()
+                .into_owned()
+        };
         self.manifest.name.clone().unwrap_or_else(folder)
     }
 
@@ -169,7 +211,10 @@ fn exactly<S: Serializer>(size: &ByteSize, serializer: S) -> Result<S::Ok, S::Er
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { output: ByteSize::gib(1), artifacts: ByteSize::gib(4) }
+        Self {
+            output: ByteSize::gib(1),
+            artifacts: ByteSize::gib(4),
+        }
     }
 }
 
@@ -193,7 +238,10 @@ pub struct Shell {
 
 impl Default for Shell {
     fn default() -> Self {
-        Self { command: "/bin/sh".to_owned(), prompt: "relux> ".to_owned() }
+        Self {
+            command: "/bin/sh".to_owned(),
+            prompt: "relux> ".to_owned(),
+        }
     }
 }
 
@@ -209,7 +257,11 @@ pub struct Timeouts {
 impl Default for Timeouts {
     fn default() -> Self {
         let seconds = |seconds| HumanDuration(Duration::from_secs(seconds));
-        Self { per_match: seconds(5), test: seconds(5 * 60), suite: seconds(10 * 60) }
+        Self {
+            per_match: seconds(5),
+            test: seconds(5 * 60),
+            suite: seconds(10 * 60),
+        }
     }
 }
 
@@ -240,7 +292,10 @@ pub struct Flaky {
 
 impl Default for Flaky {
     fn default() -> Self {
-        Self { max_retries: 0, timeout_multiplier: 1.5 }
+        Self {
+            max_retries: 0,
+            timeout_multiplier: 1.5,
+        }
     }
 }
 
@@ -256,7 +311,11 @@ impl Ports {
     pub fn range(&self) -> RangeInclusive<u16> {
         let default = relux_terminal::default_port_range();
         let start = self.range_start.unwrap_or(*default.start());
-        start..=self.range_end.unwrap_or(if start <= *default.end() { *default.end() } else { u16::MAX })
+        start..=self.range_end.unwrap_or(if start <= *default.end() {
+            *default.end()
+        } else {
+            u16::MAX
+        })
     }
 }
 
@@ -296,7 +355,9 @@ impl std::str::FromStr for HumanDuration {
     fn from_str(text: &str) -> Result<Self, String> {
         humantime::parse_duration(text.trim())
             .map(Self)
-            .map_err(|error| format!("`{text}` is not a duration such as `500ms`, `5s` or `1m30s`: {error}"))
+            .map_err(|error| {
+                format!("`{text}` is not a duration such as `500ms`, `5s` or `1m30s`: {error}")
+            })
     }
 }
 
@@ -316,7 +377,9 @@ impl Serialize for HumanDuration {
 
 impl<'de> Deserialize<'de> for HumanDuration {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        String::deserialize(deserializer)?
+            .parse()
+            .map_err(serde::de::Error::custom)
     }
 }
 
@@ -334,7 +397,11 @@ impl Manifest {
         let multiplier = self.flaky.timeout_multiplier;
         if start < 1024 {
             Err("[available_ports] range_start must be at least 1024")
-        } else if self.available_ports.range_end.is_some_and(|end| start > end) {
+        } else if self
+            .available_ports
+            .range_end
+            .is_some_and(|end| start > end)
+        {
             Err("[available_ports] range_start must not exceed range_end")
         } else if !(multiplier.is_finite() && multiplier > 0.0) {
             Err("[flaky] timeout_multiplier must be a number above 0")
@@ -349,26 +416,46 @@ impl Manifest {
 fn misspelt_keys(top: &toml::Table) -> Vec<String> {
     let mut warnings = Vec::new();
     for &(name, known) in KEYS {
-        let value = name.split_once('.').map_or_else(|| top.get(name), |(outer, inner)| top.get(outer)?.get(inner));
+        let value = name.split_once('.').map_or_else(
+            || top.get(name),
+            |(outer, inner)| top.get(outer)?.get(inner),
+        );
         let tables: Vec<&toml::Table> = match (name, value) {
             ("", _) => vec![top],
             ("effects", Some(toml::Value::Table(effects))) => {
                 effects.values().filter_map(toml::Value::as_table).collect()
             }
-            (_, Some(toml::Value::Array(rules))) => rules.iter().filter_map(toml::Value::as_table).collect(),
+            (_, Some(toml::Value::Array(rules))) => {
+                rules.iter().filter_map(toml::Value::as_table).collect()
+            }
             _ => value.and_then(toml::Value::as_table).into_iter().collect(),
         };
-        let prefix = if name.is_empty() { String::new() } else { format!("{name}.") };
-        for key in tables.into_iter().flat_map(toml::Table::keys).filter(|key| !known.contains(&key.as_str())) {
+        let prefix = if name.is_empty() {
+            String::new()
+        } else {
+            format!("{name}.")
+        };
+        for key in tables
+            .into_iter()
+            .flat_map(toml::Table::keys)
+            .filter(|key| !known.contains(&key.as_str()))
+        {
             let nearby = nearest(key, known.iter().copied()).map(|real| format!("{prefix}{real}"));
             let misplaced = || {
-                let mut plain_tables =
-                    KEYS.iter().filter(|(table, _)| !["effects", "rule"].contains(table) && !table.contains('.'));
+                let mut plain_tables = KEYS.iter().filter(|(table, _)| {
+                    !["effects", "rule"].contains(table) && !table.contains('.')
+                });
                 let (home, _) = plain_tables.find(|(_, keys)| keys.contains(&key.as_str()))?;
-                Some(if home.is_empty() { format!("{key}` above the first `[table]") } else { format!("{home}.{key}") })
+                Some(if home.is_empty() {
+                    format!("{key}` above the first `[table]")
+                } else {
+                    format!("{home}.{key}")
+                })
             };
             if let Some(meant) = nearby.or_else(misplaced) {
-                warnings.push(format!("unknown key `{prefix}{key}` is ignored; did you mean `{meant}`?"));
+                warnings.push(format!(
+                    "unknown key `{prefix}{key}` is ignored; did you mean `{meant}`?"
+                ));
             }
         }
     }
@@ -381,9 +468,14 @@ mod tests {
 
     #[test]
     fn near_misses_get_a_warning_and_other_tools_keys_do_not() {
-        let (_, warnings) = Manifest::parse("team = 1\njobs = 2\n[timeuot]\n[run]\njbos = 1\nmood = 2\n").unwrap();
-        let wanted = [("jobs", "run.jobs"), ("timeuot", "timeout"), ("run.jbos", "run.jobs")]
-            .map(|(key, meant)| format!("unknown key `{key}` is ignored; did you mean `{meant}`?"));
+        let (_, warnings) =
+            Manifest::parse("team = 1\njobs = 2\n[timeuot]\n[run]\njbos = 1\nmood = 2\n").unwrap();
+        let wanted = [
+            ("jobs", "run.jobs"),
+            ("timeuot", "timeout"),
+            ("run.jbos", "run.jobs"),
+        ]
+        .map(|(key, meant)| format!("unknown key `{key}` is ignored; did you mean `{meant}`?"));
         assert_eq!(warnings, wanted);
     }
 
@@ -394,7 +486,11 @@ mod tests {
             assert!(KEYS[0].1.contains(&name.as_str()), "{name}");
             let (_, known) = KEYS.iter().find(|(table, _)| table == name).unwrap();
             assert!(
-                value.as_table().into_iter().flat_map(toml::Table::keys).all(|key| known.contains(&key.as_str())),
+                value
+                    .as_table()
+                    .into_iter()
+                    .flat_map(toml::Table::keys)
+                    .all(|key| known.contains(&key.as_str())),
                 "{name}"
             );
         }
@@ -403,6 +499,9 @@ mod tests {
     #[test]
     fn a_bad_value_is_shown_with_its_line() {
         let problem = Manifest::parse("\n[timeout]\ntest = \"5\"\n").unwrap_err();
-        assert!(problem.contains("line 3") && problem.contains("not a duration"), "{problem}");
+        assert!(
+            problem.contains("line 3") && problem.contains("not a duration"),
+            "{problem}"
+        );
     }
 }

@@ -11,7 +11,9 @@ use relux_protocol::verdict::Facts;
 
 use crate::manifest::{Limits, Manifest};
 use crate::rules::Rules;
-use crate::{Admission, Attempt, Listing, Loaded, Ran, Rejected, Runner, Source, Stop, Suite, remark};
+use crate::{
+    Admission, Attempt, Listing, Loaded, Ran, Rejected, Runner, Source, Stop, Suite, remark,
+};
 
 /// Each language's tests, by its name.
 pub type Members = Vec<(&'static str, Arc<dyn Loaded>)>;
@@ -28,24 +30,41 @@ pub struct Mixed {
 impl Mixed {
     /// With no rules applied: they concern only the scheduler, so an agent needs none.
     pub fn new(members: Members) -> Self {
-        let of_member = |member: usize| (0..members[member].1.tests().len()).map(move |test| (member, test));
+        let of_member =
+            |member: usize| (0..members[member].1.tests().len()).map(move |test| (member, test));
         let planned = |&(member, test): &(usize, TestIndex)| &members[member].1.tests()[test];
         let mut homes = Vec::from_iter((0..members.len()).flat_map(of_member));
         if members.len() > 1 {
             homes.sort_by_key(|home| &planned(home).path);
         }
         let tests = homes.iter().map(planned).cloned().collect();
-        let mut diagnostics = Vec::from_iter(members.iter().flat_map(|(_, it)| it.diagnostics()).cloned());
+        let mut diagnostics =
+            Vec::from_iter(members.iter().flat_map(|(_, it)| it.diagnostics()).cloned());
         diagnostics.sort_by_key(|it| it.severity == Severity::Error);
-        Self { members, tests, homes, gates: Vec::new(), diagnostics }
+        Self {
+            members,
+            tests,
+            homes,
+            gates: Vec::new(),
+            diagnostics,
+        }
     }
 
     /// `is_whole_suite` says that every test is selected, so that a rule which matches none is a mistake.
-    pub fn under_rules(mut self, manifest: &Manifest, is_whole_suite: bool) -> Result<Self, String> {
-        let subjects =
-            Vec::from_iter(self.homes.iter().map(|&(member, test)| &self.members[member].1.subjects()[test]));
-        let (gates, warnings) = Rules::new(&manifest.rule)?.apply(&mut self.tests, &subjects, is_whole_suite)?;
-        self.diagnostics.splice(0..0, BTreeSet::from_iter(warnings).into_iter().map(remark));
+    pub fn under_rules(
+        mut self,
+        manifest: &Manifest,
+        is_whole_suite: bool,
+    ) -> Result<Self, String> {
+        let subjects = Vec::from_iter(
+            self.homes
+                .iter()
+                .map(|&(member, test)| &self.members[member].1.subjects()[test]),
+        );
+        let (gates, warnings) =
+            Rules::new(&manifest.rule)?.apply(&mut self.tests, &subjects, is_whole_suite)?;
+        self.diagnostics
+            .splice(0..0, BTreeSet::from_iter(warnings).into_iter().map(remark));
         Ok(Self { gates, ..self })
     }
 
@@ -81,7 +100,10 @@ impl Mixed {
     }
 
     pub fn effects(&self) -> Vec<PlannedEffect> {
-        self.all().flat_map(|member| member.effects()).cloned().collect()
+        self.all()
+            .flat_map(|member| member.effects())
+            .cloned()
+            .collect()
     }
 
     pub fn env_names(&self) -> BTreeSet<&str> {
@@ -93,12 +115,18 @@ impl Mixed {
     }
 
     pub fn files_read(&self) -> BTreeSet<String> {
-        self.all().flat_map(|member| member.files_read()).cloned().collect()
+        self.all()
+            .flat_map(|member| member.files_read())
+            .cloned()
+            .collect()
     }
 
     /// A JSON object with each member's under its name.
     pub fn shipment(&self) -> serde_json::Result<String> {
-        let each = self.members.iter().map(|(name, member)| Ok((name, member.shipment()?)));
+        let each = self
+            .members
+            .iter()
+            .map(|(name, member)| Ok((name, member.shipment()?)));
         serde_json::to_string(&each.collect::<serde_json::Result<BTreeMap<_, _>>>()?)
     }
 }
@@ -129,11 +157,17 @@ impl Suite for Mixed {
     }
 
     fn limits(&self) -> Limits {
-        self.all().next().map(|member| member.limits()).unwrap_or_default()
+        self.all()
+            .next()
+            .map(|member| member.limits())
+            .unwrap_or_default()
     }
 
     fn runner(self: Arc<Self>) -> Box<dyn Runner> {
-        Box::new(Runners { runners: self.all().map(|member| member.clone().runner()).collect(), suite: self })
+        Box::new(Runners {
+            runners: self.all().map(|member| member.clone().runner()).collect(),
+            suite: self,
+        })
     }
 }
 
@@ -146,14 +180,23 @@ impl Runner for Runners {
     fn make_way<'a>(&'a self, test: TestIndex, stop: &'a Stop) -> LocalBoxFuture<'a, bool> {
         let (member, test) = self.suite.homes[test];
         Box::pin(async move {
-            for (_, other) in self.runners.iter().enumerate().filter(|(at, _)| *at != member) {
+            for (_, other) in self
+                .runners
+                .iter()
+                .enumerate()
+                .filter(|(at, _)| *at != member)
+            {
                 other.cool().await;
             }
             self.runners[member].make_way(test, stop).await
         })
     }
 
-    fn run<'a>(&'a self, test: TestIndex, attempt: &'a Attempt) -> LocalBoxFuture<'a, io::Result<Ran>> {
+    fn run<'a>(
+        &'a self,
+        test: TestIndex,
+        attempt: &'a Attempt,
+    ) -> LocalBoxFuture<'a, io::Result<Ran>> {
         let (member, test) = self.suite.homes[test];
         self.runners[member].run(test, attempt)
     }
@@ -167,6 +210,9 @@ impl Runner for Runners {
     }
 
     fn take_warnings(&self) -> Vec<String> {
-        self.runners.iter().flat_map(|runner| runner.take_warnings()).collect()
+        self.runners
+            .iter()
+            .flat_map(|runner| runner.take_warnings())
+            .collect()
     }
 }

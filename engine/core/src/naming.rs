@@ -17,8 +17,18 @@ const NOUNS: &str = "anchor atoll barge bay beacon berth boom bow buoy cabin can
 /// `adjective-noun-NNNN`, always the same for one `text`.
 pub fn mnemonic(text: &str) -> String {
     let Digest([first, second, a, b, c, ..]) = Digest::of(text.as_bytes());
-    let pick = |words: &'static str, byte: u8| words.split(' ').nth(usize::from(byte % 64)).unwrap_or_default();
-    format!("{}-{}-{:04}", pick(ADJECTIVES, first), pick(NOUNS, second), u32::from_le_bytes([a, b, c, 0]) % 10_000)
+    let pick = |words: &'static str, byte: u8| {
+        words
+            .split(' ')
+            .nth(usize::from(byte % 64))
+            .unwrap_or_default()
+    };
+    format!(
+        "{}-{}-{:04}",
+        pick(ADJECTIVES, first),
+        pick(NOUNS, second),
+        u32::from_le_bytes([a, b, c, 0]) % 10_000
+    )
 }
 
 /// File systems allow 255 bytes in a name, and a suffix may be added.
@@ -57,7 +67,10 @@ mod tests {
 
     #[test]
     fn each_byte_picks_a_word() {
-        assert_eq!([ADJECTIVES, NOUNS].map(|words| words.split(' ').collect::<HashSet<_>>().len()), [64, 64]);
+        assert_eq!(
+            [ADJECTIVES, NOUNS].map(|words| words.split(' ').collect::<HashSet<_>>().len()),
+            [64, 64]
+        );
     }
 
     /// Suites keep these in database names and paths.

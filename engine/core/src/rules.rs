@@ -50,14 +50,22 @@ impl Day {
 
 impl<'de> Deserialize<'de> for Day {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let day = toml::Value::deserialize(deserializer)?.to_string().trim_matches('"').to_owned();
+        let day = toml::Value::deserialize(deserializer)?
+            .to_string()
+            .trim_matches('"')
+            .to_owned();
         let is_sound = humantime::parse_rfc3339(&format!("{day}T00:00:00Z")).is_ok();
-        is_sound.then_some(Self(day)).ok_or_else(|| de::Error::custom("expected a day, such as 2027-01-31"))
+        is_sound
+            .then_some(Self(day))
+            .ok_or_else(|| de::Error::custom("expected a day, such as 2027-01-31"))
     }
 }
 
 pub fn labels(table: &BTreeMap<String, Scalar>) -> Labels {
-    table.iter().map(|(key, value)| (key.clone(), value.0.clone())).collect()
+    table
+        .iter()
+        .map(|(key, value)| (key.clone(), value.0.clone()))
+        .collect()
 }
 
 /// A string. In TOML it may also be written as an integer or a boolean.
@@ -68,9 +76,13 @@ impl<'de> Deserialize<'de> for Scalar {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         match toml::Value::deserialize(deserializer)? {
             toml::Value::String(text) => Ok(Self(text)),
-            value @ (toml::Value::Integer(_) | toml::Value::Boolean(_)) => Ok(Self(value.to_string())),
+            value @ (toml::Value::Integer(_) | toml::Value::Boolean(_)) => {
+                Ok(Self(value.to_string()))
+            }
             // As a number, the version 3.10 is 3.1.
-            _ => Err(de::Error::custom("expected a string; put the value in quotes")),
+            _ => Err(de::Error::custom(
+                "expected a string; put the value in quotes",
+            )),
         }
     }
 }
@@ -83,7 +95,10 @@ impl<'de> Deserialize<'de> for Globs {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         match toml::Value::deserialize(deserializer)? {
             toml::Value::String(one) => Ok(Self(vec![one])),
-            list => list.try_into().map(Self).map_err(|_| de::Error::custom("expected a glob, or a list of globs")),
+            list => list
+                .try_into()
+                .map(Self)
+                .map_err(|_| de::Error::custom("expected a glob, or a list of globs")),
         }
     }
 }
@@ -92,8 +107,9 @@ impl<'de> Deserialize<'de> for Globs {
 pub fn glob_set(patterns: &[String]) -> Result<GlobSet, String> {
     let mut set = GlobSet::builder();
     for pattern in patterns {
-        let glob =
-            GlobBuilder::new(pattern.trim_start_matches("./").trim_end_matches('/')).literal_separator(true).build();
+        let glob = GlobBuilder::new(pattern.trim_start_matches("./").trim_end_matches('/'))
+            .literal_separator(true)
+            .build();
         set.add(glob.map_err(|error| error.to_string())?);
     }
     set.build().map_err(|error| error.to_string())
@@ -104,8 +120,15 @@ pub type Combination = Vec<(String, String)>;
 
 /// `name [DB=pg15, TLS=on]`
 pub fn variant_name(name: &str, combination: &Combination) -> String {
-    let values: Vec<String> = combination.iter().map(|(key, value)| format!("{key}={value}")).collect();
-    if values.is_empty() { name.to_owned() } else { format!("{name} [{}]", values.join(", ")) }
+    let values: Vec<String> = combination
+        .iter()
+        .map(|(key, value)| format!("{key}={value}"))
+        .collect();
+    if values.is_empty() {
+        name.to_owned()
+    } else {
+        format!("{name} [{}]", values.join(", "))
+    }
 }
 
 /// All that a glob may call one test by.
@@ -133,34 +156,57 @@ impl<'a> Rules<'a> {
             if rule.tests.0.is_empty() {
                 return Err("it has no `tests`; `tests = \"**\"` means all".to_owned());
             }
-            if let Some((key, _)) = rule
-                .matrix
-                .iter()
-                .find(|(key, values)| values.is_empty() || key.is_empty() || key.contains(['=', '\0']))
-            {
-                return Err(format!("`{key}` in its matrix must be a variable's name, with at least one value"));
+            if let Some((key, _)) = rule.matrix.iter().find(|(key, values)| {
+                values.is_empty() || key.is_empty() || key.contains(['=', '\0'])
+            }) {
+                return Err(format!(
+                    "`{key}` in its matrix must be a variable's name, with at least one value"
+                ));
             }
-            if rule.waive.as_ref().map_or(rule.expires.is_some(), |reason| reason.trim().is_empty()) {
+            if rule
+                .waive
+                .as_ref()
+                .map_or(rule.expires.is_some(), |reason| reason.trim().is_empty())
+            {
                 return Err("a waiver needs its reason, as `waive = \"…\"`".to_owned());
             }
-            let of_group = rules
-                .iter()
-                .filter(|other| std::ptr::eq(*other, rule) || rule.group.is_some() && other.group == rule.group);
+            let of_group = rules.iter().filter(|other| {
+                std::ptr::eq(*other, rule) || rule.group.is_some() && other.group == rule.group
+            });
             let draw = match (&rule.group, of_group.filter_map(|other| other.limit).min()) {
-                (Some(group), None) => return Err(format!("no rule gives the group `{group}` a `limit`")),
+                (Some(group), None) => {
+                    return Err(format!("no rule gives the group `{group}` a `limit`"));
+                }
                 (_, None) => None,
                 (group, Some(limit)) => {
-                    let name = group
-                        .as_ref()
-                        .map_or_else(|| format!("tests {}", rule.tests.0.join(" ")), |it| format!("group {it}"));
-                    Some(Draw { name, amount: 1, limit: limit.get(), stays: false })
+                    let name = group.as_ref().map_or_else(
+                        || format!("tests {}", rule.tests.0.join(" ")),
+                        |it| format!("group {it}"),
+                    );
+                    Some(Draw {
+                        name,
+                        amount: 1,
+                        limit: limit.get(),
+                        stays: false,
+                    })
                 }
             };
-            Ok(Compiled { rule, tests: glob_set(&rule.tests.0)?, after: glob_set(&rule.after.0)?, draw })
+            Ok(Compiled {
+                rule,
+                tests: glob_set(&rule.tests.0)?,
+                after: glob_set(&rule.after.0)?,
+                draw,
+            })
         };
-        let numbered =
-            |(rule, number)| compile(rule).map_err(|problem: String| format!("[[rule]] number {number}: {problem}"));
-        rules.iter().zip(1..).map(numbered).collect::<Result<_, _>>().map(Self)
+        let numbered = |(rule, number)| {
+            compile(rule).map_err(|problem: String| format!("[[rule]] number {number}: {problem}"))
+        };
+        rules
+            .iter()
+            .zip(1..)
+            .map(numbered)
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 
     /// A test goes by its file, from the root or as reports show it; by any folder above that; and by its file, a `/`,
@@ -169,35 +215,55 @@ impl<'a> Rules<'a> {
         let mut all = Vec::new();
         for file in files.into_iter().filter(|_| !self.0.is_empty()) {
             all.extend(
-                Path::new(file).ancestors().filter_map(Path::to_str).filter(|it| !it.is_empty()).map(str::to_owned),
+                Path::new(file)
+                    .ancestors()
+                    .filter_map(Path::to_str)
+                    .filter(|it| !it.is_empty())
+                    .map(str::to_owned),
             );
-            all.extend(names.iter().flat_map(|name| [format!("{file}/{name}"), format!("{file}/{}", slug(name))]));
+            all.extend(
+                names
+                    .iter()
+                    .flat_map(|name| [format!("{file}/{name}"), format!("{file}/{}", slug(name))]),
+            );
         }
         Subject(all)
     }
 
     fn matching<'s>(&'s self, subject: &'s Subject) -> impl Iterator<Item = &'s Compiled<'a>> {
-        self.0.iter().filter(|compiled| subject.is_in(&compiled.tests))
+        self.0
+            .iter()
+            .filter(|compiled| subject.is_in(&compiled.tests))
     }
 
     /// One, with no values, for a test that is in no matrix.
     pub fn combinations(&self, subject: &Subject) -> Result<Vec<Combination>, String> {
-        let axes: BTreeMap<&String, &Vec<Scalar>> = self.matching(subject).flat_map(|it| &it.rule.matrix).collect();
+        let axes: BTreeMap<&String, &Vec<Scalar>> = self
+            .matching(subject)
+            .flat_map(|it| &it.rule.matrix)
+            .collect();
         let mut combinations = vec![Combination::new()];
         for (key, values) in axes {
             if combinations.len() * values.len() > MAX_COMBINATIONS {
-                return Err(format!("a matrix has more than {MAX_COMBINATIONS} combinations"));
+                return Err(format!(
+                    "a matrix has more than {MAX_COMBINATIONS} combinations"
+                ));
             }
-            let extend =
-                |so_far: &Combination, value: &Scalar| [so_far.clone(), vec![(key.clone(), value.0.clone())]].concat();
-            combinations =
-                combinations.iter().flat_map(|so_far| values.iter().map(|value| extend(so_far, value))).collect();
+            let extend = |so_far: &Combination, value: &Scalar| {
+                [so_far.clone(), vec![(key.clone(), value.0.clone())]].concat()
+            };
+            combinations = combinations
+                .iter()
+                .flat_map(|so_far| values.iter().map(|value| extend(so_far, value)))
+                .collect();
         }
         Ok(combinations)
     }
 
     pub fn retries(&self, subject: &Subject) -> Option<u32> {
-        self.matching(subject).filter_map(|compiled| compiled.rule.retries).last()
+        self.matching(subject)
+            .filter_map(|compiled| compiled.rule.retries)
+            .last()
     }
 
     /// Gives the tests their labels, groups, priorities and prerequisites. Returns the plan's gates, and warnings.
@@ -209,28 +275,49 @@ impl<'a> Rules<'a> {
         is_whole_suite: bool,
     ) -> Result<(Vec<Vec<TestIndex>>, Vec<String>), String> {
         let (mut gates, mut warnings) = (Vec::new(), Vec::new());
-        let matches = |globs: &GlobSet| Vec::from_iter((0..subjects.len()).filter(|&test| subjects[test].is_in(globs)));
-        for Compiled { rule, tests: globs, after, draw } in &self.0 {
+        let matches = |globs: &GlobSet| {
+            Vec::from_iter((0..subjects.len()).filter(|&test| subjects[test].is_in(globs)))
+        };
+        for Compiled {
+            rule,
+            tests: globs,
+            after,
+            draw,
+        } in &self.0
+        {
             let (mut members, prerequisites) = (matches(globs), matches(after));
             if members.is_empty() && is_whole_suite {
-                warnings.push(format!("the rule for `{}` matches no test", rule.tests.0.join("`, `")));
+                warnings.push(format!(
+                    "the rule for `{}` matches no test",
+                    rule.tests.0.join("`, `")
+                ));
             }
             let expiry = rule.expires.as_ref().filter(|day| day.has_come());
-            if let (Some(reason), Some(Day(day)), false) = (&rule.waive, expiry, members.is_empty()) {
-                warnings.push(format!("the waiver \"{reason}\" expired on {day}, so those failures count again"));
+            if let (Some(reason), Some(Day(day)), false) = (&rule.waive, expiry, members.is_empty())
+            {
+                warnings.push(format!(
+                    "the waiver \"{reason}\" expired on {day}, so those failures count again"
+                ));
             }
             for &member in &members {
                 let test = &mut tests[member];
                 test.needs.labels.extend(labels(&rule.labels));
-                test.needs
-                    .draws
-                    .extend(draw.clone().filter(|draw| test.needs.draws.iter().all(|it| it.name != draw.name)));
-                test.waiver = rule.waive.clone().filter(|_| expiry.is_none()).or(test.waiver.take());
+                test.needs.draws.extend(
+                    draw.clone()
+                        .filter(|draw| test.needs.draws.iter().all(|it| it.name != draw.name)),
+                );
+                test.waiver = rule
+                    .waive
+                    .clone()
+                    .filter(|_| expiry.is_none())
+                    .or(test.waiver.take());
                 test.priority = rule.priority.unwrap_or(test.priority);
             }
             for pattern in rule.after.0.iter().filter(|_| !members.is_empty()) {
                 if matches(&glob_set(std::slice::from_ref(pattern))?).is_empty() {
-                    warnings.push(format!("`after = \"{pattern}\"` matches no selected test, so nothing waits for it"));
+                    warnings.push(format!(
+                        "`after = \"{pattern}\"` matches no selected test, so nothing waits for it"
+                    ));
                 }
             }
             // "Everything after the set-up" does not mean that the set-up waits for itself, unless it is all there is.
@@ -239,7 +326,9 @@ impl<'a> Rules<'a> {
                 members.retain(|test| !is_prerequisite(test));
             }
             if !prerequisites.is_empty() {
-                members.iter().for_each(|&member| tests[member].after.push(gates.len()));
+                members
+                    .iter()
+                    .for_each(|&member| tests[member].after.push(gates.len()));
                 gates.push(prerequisites);
             }
         }

@@ -24,8 +24,15 @@ pub struct Source {
 
 impl Source {
     pub fn new(file: String, text: String) -> Self {
-        let line_starts = [0].into_iter().chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect();
-        Self { file, text, line_starts }
+        let line_starts = [0]
+            .into_iter()
+            .chain(text.match_indices('\n').map(|(at, _)| at + 1))
+            .collect();
+        Self {
+            file,
+            text,
+            line_starts,
+        }
     }
 
     /// Counted from 1.
@@ -34,7 +41,10 @@ impl Source {
     }
 
     pub fn line_text(&self, line: usize) -> &str {
-        self.text[self.line_starts[line - 1]..].lines().next().unwrap_or("")
+        self.text[self.line_starts[line - 1]..]
+            .lines()
+            .next()
+            .unwrap_or("")
     }
 
     pub fn slice(&self, span: Span) -> &str {
@@ -42,10 +52,18 @@ impl Source {
     }
 
     pub fn location(&self, span: Span) -> Location {
-        Location { file: self.file.clone(), line: self.line_of(span.start), start: span.start, end: span.end }
+        Location {
+            file: self.file.clone(),
+            line: self.line_of(span.start),
+            start: span.start,
+            end: span.end,
+        }
     }
 
     pub fn label(&self, span: Span, text: impl Into<String>) -> Label {
-        Label { location: self.location(span), text: text.into() }
+        Label {
+            location: self.location(span),
+            text: text.into(),
+        }
     }
 }

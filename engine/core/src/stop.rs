@@ -14,7 +14,9 @@ const LONGEST: Duration = Duration::from_secs(30 * 365 * 24 * 3600);
 pub fn scale(limit: Duration, factor: f64) -> Duration {
     match factor == 1.0 {
         true => limit.min(LONGEST),
-        false => Duration::try_from_secs_f64(limit.as_secs_f64() * factor).unwrap_or(LONGEST).min(LONGEST),
+        false => Duration::try_from_secs_f64(limit.as_secs_f64() * factor)
+            .unwrap_or(LONGEST)
+            .min(LONGEST),
     }
 }
 
@@ -29,29 +31,56 @@ pub struct Stop {
 impl Stop {
     /// Fires when the run is stopped.
     pub fn for_run(run: watch::Receiver<Option<StopCause>>) -> Self {
-        Self { run: Some(run), limit: None }
+        Self {
+            run: Some(run),
+            limit: None,
+        }
     }
 
     /// Also fires `limit` from now.
     pub fn with_limit(&self, limit: Duration) -> Self {
-        Self { run: self.run.clone(), limit: Some((clock::now() + scale(limit, 1.0), limit)) }
+        Self {
+            run: self.run.clone(),
+            limit: Some((clock::now() + scale(limit, 1.0), limit)),
+        }
     }
 
     pub fn cause(&self) -> Option<StopCause> {
-        let overrun =
-            || self.limit.filter(|(end, _)| clock::now() >= *end).map(|(_, limit)| StopCause::TestTimeout(limit));
-        let abandoned = || self.run.as_ref()?.has_changed().is_err().then_some(StopCause::Abandoned);
-        self.run.as_ref().and_then(|run| run.borrow().clone()).or_else(abandoned).or_else(overrun)
+        let overrun = || {
+            self.limit
+                .filter(|(end, _)| clock::now() >= *end)
+                .map(|(_, limit)| StopCause::TestTimeout(limit))
+        };
+        let abandoned = || {
+            self.run
+                .as_ref()?
+                .has_changed()
+                .is_err()
+                .then_some(StopCause::Abandoned)
+        };
+        self.run
+            .as_ref()
+            .and_then(|run| run.borrow().clone())
+            .or_else(abandoned)
+            .or_else(overrun)
     }
 
     /// Cancel-safe.
     pub async fn fired(&self) -> StopCause {
         let run_stopped = async {
-            let Some(mut run) = self.run.clone() else { return pending().await };
-            run.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone()).unwrap_or(StopCause::Abandoned)
+            let Some(mut run) = self.run.clone() else {
+                return pending().await;
+            };
+            run.wait_for(Option::is_some)
+                .await
+                .ok()
+                .and_then(|cause| cause.clone())
+                .unwrap_or(StopCause::Abandoned)
         };
         let overrun = async {
-            let Some((end, limit)) = self.limit else { return pending().await };
+            let Some((end, limit)) = self.limit else {
+                return pending().await;
+            };
             clock::sleep_until(end).await;
             StopCause::TestTimeout(limit)
         };

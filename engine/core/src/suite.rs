@@ -92,7 +92,11 @@ pub trait Runner {
     }
 
     /// Runs an admitted test once, through to its last cleanup. An error is the host's fault, not the test's.
-    fn run<'a>(&'a self, test: TestIndex, attempt: &'a Attempt) -> LocalBoxFuture<'a, io::Result<Ran>>;
+    fn run<'a>(
+        &'a self,
+        test: TestIndex,
+        attempt: &'a Attempt,
+    ) -> LocalBoxFuture<'a, io::Result<Ran>>;
 
     /// Ends whatever is warm, with its cleanups.
     fn cool(&self) -> LocalBoxFuture<'_, ()> {

@@ -9,7 +9,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use relux_protocol::files::at_path;
-use relux_protocol::log::{self, Conclusion, Info, Record, ShellId, SpanId, SpanKind, Step, Text, Trailer, Variable};
+use relux_protocol::log::{
+    self, Conclusion, Info, Record, ShellId, SpanId, SpanKind, Step, Text, Trailer, Variable,
+};
 use relux_protocol::plan::slug;
 use relux_protocol::verdict::{Verdict, Warning};
 use relux_terminal::{LogRules, Mask, Output};
@@ -55,8 +57,14 @@ impl TestLog {
     pub fn create(folder: PathBuf, site: &Site) -> io::Result<Self> {
         let create = || {
             fs::create_dir_all(folder.join(log::ARTIFACTS))?;
-            let mut file = BufWriter::with_capacity(32 << 10, File::create(folder.join(log::FILE_NAME))?);
-            write!(file, r#"{{"schema":"{}","schema_version":{},"events":["#, log::SCHEMA, log::SCHEMA_VERSION)?;
+            let mut file =
+                BufWriter::with_capacity(32 << 10, File::create(folder.join(log::FILE_NAME))?);
+            write!(
+                file,
+                r#"{{"schema":"{}","schema_version":{},"events":["#,
+                log::SCHEMA,
+                log::SCHEMA_VERSION
+            )?;
             Ok(file)
         };
         let state = State {
@@ -99,9 +107,9 @@ impl TestLog {
         state.records += 1;
         let is_ending = matches!(step, Step::Failure { .. } | Step::Cancelled { .. });
         let step = match state.records.cmp(&MAX_RECORDS) {
-            Ordering::Equal if !is_ending => {
-                Step::Warning { text: Text("there are too many steps to record any more") }
-            }
+            Ordering::Equal if !is_ending => Step::Warning {
+                text: Text("there are too many steps to record any more"),
+            },
             Ordering::Greater if !is_ending => return,
             _ => step,
         };
@@ -111,10 +119,18 @@ impl TestLog {
             (known != length.get()).then(|| (*shell, length.get()))
         };
         let seen = state.lengths.iter().filter_map(grown).collect();
-        let record = Record { t_us: self.elapsed().as_micros() as u64, span, at, seen, step };
+        let record = Record {
+            t_us: self.elapsed().as_micros() as u64,
+            span,
+            at,
+            seen,
+            step,
+        };
         let separator = if state.records > 1 { ",\n" } else { "\n" };
         let written = state.file.write_all(separator.as_bytes());
-        if let Err(error) = written.and_then(|()| write_masked(&mut state.file, &record, &self.rules.mask)) {
+        if let Err(error) =
+            written.and_then(|()| write_masked(&mut state.file, &record, &self.rules.mask))
+        {
             state.fault.get_or_insert(error);
         }
     }
@@ -133,21 +149,50 @@ impl TestLog {
             state.last_span += 1;
             state.last_span
         };
-        self.record(parent, Some(at), Step::Enter { id, what, name, args });
+        self.record(
+            parent,
+            Some(at),
+            Step::Enter {
+                id,
+                what,
+                name,
+                args,
+            },
+        );
         id
     }
 
     /// Registers a shell, and returns the file for its raw output.
     pub fn add_shell(&self, name: &str, owner: &str) -> (ShellId, PathBuf) {
-        let log = format!("shell-{}-{:.64}.log", self.state.borrow().shells.len() + 1, slug(name));
+        let log = format!(
+            "shell-{}-{:.64}.log",
+            self.state.borrow().shells.len() + 1,
+            slug(name)
+        );
         self.add_shell_as(name, owner, log, Output::Text)
     }
 
     /// With the name of that file given.
-    pub fn add_shell_as(&self, name: &str, owner: &str, log: String, output: Output) -> (ShellId, PathBuf) {
-        let (shells, path, raw) =
-            (&mut self.state.borrow_mut().shells, self.folder.join(&log), output == Output::Bytes);
-        shells.push(log::Shell { name: name.to_owned(), owner: owner.to_owned(), log, start: 0, bytes: 0, raw });
+    pub fn add_shell_as(
+        &self,
+        name: &str,
+        owner: &str,
+        log: String,
+        output: Output,
+    ) -> (ShellId, PathBuf) {
+        let (shells, path, raw) = (
+            &mut self.state.borrow_mut().shells,
+            self.folder.join(&log),
+            output == Output::Bytes,
+        );
+        shells.push(log::Shell {
+            name: name.to_owned(),
+            owner: owner.to_owned(),
+            log,
+            start: 0,
+            bytes: 0,
+            raw,
+        });
         (shells.len() - 1, path)
     }
 
@@ -164,10 +209,17 @@ impl TestLog {
 
     /// Records a warning, and keeps it for the console unless that place has had one.
     pub fn warn(&self, span: SpanId, at: Option<(&Source, Span)>, message: String) {
-        self.record(span, at, Step::Warning { text: Text(&message) });
+        self.record(
+            span,
+            at,
+            Step::Warning {
+                text: Text(&message),
+            },
+        );
         let location = at.map(|(source, span)| source.location(span));
         let warnings = &mut self.state.borrow_mut().warnings;
-        let repeated = location.is_some() && warnings.iter().any(|earlier| earlier.location == location);
+        let repeated =
+            location.is_some() && warnings.iter().any(|earlier| earlier.location == location);
         if !repeated && warnings.len() < MAX_WARNINGS {
             warnings.push(Warning { message, location });
         }
@@ -177,17 +229,38 @@ impl TestLog {
     pub fn finish(self, info: Info<'_>, verdict: &Verdict) -> io::Result<Vec<Warning>> {
         let artifacts = list_files(&self.artifacts());
         if self.rules.was_cut() {
-            self.warn(0, None, "its shells' logs were cut at `[limits] output`; the matches saw it all".to_owned());
+            self.warn(
+                0,
+                None,
+                "its shells' logs were cut at `[limits] output`; the matches saw it all".to_owned(),
+            );
         }
         let mut state = self.state.into_inner();
         for (shell, length) in &state.lengths {
             state.shells[*shell].bytes = length.get();
         }
-        let State { mut file, fault, shells, sources, env, warnings, .. } = state;
+        let State {
+            mut file,
+            fault,
+            shells,
+            sources,
+            env,
+            warnings,
+            ..
+        } = state;
         let complete = || {
             fault.map_or(Ok(()), Err)?;
-            let outcome = Conclusion::of(verdict).ok_or_else(|| io::Error::other("the test did not run"))?;
-            let trailer = Trailer { info, outcome, warnings: &warnings, env, shells, sources, artifacts };
+            let outcome =
+                Conclusion::of(verdict).ok_or_else(|| io::Error::other("the test did not run"))?;
+            let trailer = Trailer {
+                info,
+                outcome,
+                warnings: &warnings,
+                env,
+                shells,
+                sources,
+                artifacts,
+            };
             // The trailer's keys continue the object that `create` opened.
             let mut json = Vec::new();
             write_masked(&mut json, &trailer, &self.rules.mask)?;
@@ -203,12 +276,22 @@ impl TestLog {
 
 impl State {
     fn cite(&mut self, source: &Source, span: Span) -> (usize, usize) {
-        let index = self.sources.iter().position(|known| known.file == source.file).unwrap_or_else(|| {
-            self.sources.push(log::Source { file: source.file.clone(), lines: Default::default() });
-            self.sources.len() - 1
-        });
+        let index = self
+            .sources
+            .iter()
+            .position(|known| known.file == source.file)
+            .unwrap_or_else(|| {
+                self.sources.push(log::Source {
+                    file: source.file.clone(),
+                    lines: Default::default(),
+                });
+                self.sources.len() - 1
+            });
         let line = source.line_of(span.start);
-        self.sources[index].lines.entry(line).or_insert_with(|| log::clip(source.line_text(line), 1024).into_owned());
+        self.sources[index]
+            .lines
+            .entry(line)
+            .or_insert_with(|| log::clip(source.line_text(line), 1024).into_owned());
         (index, line)
     }
 }
@@ -216,11 +299,16 @@ impl State {
 fn write_masked(to: impl Write, value: &impl Serialize, mask: &Mask) -> io::Result<()> {
     /// All but the strings that give the file its structure.
     fn texts(value: &mut Value) -> Vec<&mut String> {
-        let is_free_text = |(key, _): &(&String, _)| !matches!(key.as_str(), "kind" | "what" | "log" | "log_dir");
+        let is_free_text =
+            |(key, _): &(&String, _)| !matches!(key.as_str(), "kind" | "what" | "log" | "log_dir");
         match value {
             Value::String(text) => vec![text],
             Value::Array(items) => items.iter_mut().flat_map(texts).collect(),
-            Value::Object(fields) => fields.iter_mut().filter(is_free_text).flat_map(|(_, it)| texts(it)).collect(),
+            Value::Object(fields) => fields
+                .iter_mut()
+                .filter(is_free_text)
+                .flat_map(|(_, it)| texts(it))
+                .collect(),
             _ => Vec::new(),
         }
     }
@@ -235,7 +323,12 @@ fn write_masked(to: impl Write, value: &impl Serialize, mask: &Mask) -> io::Resu
 pub(crate) fn list_files(root: &Path) -> Vec<String> {
     let (mut files, mut folders) = (Vec::new(), vec![root.to_owned()]);
     while let Some(folder) = folders.pop() {
-        for entry in fs::read_dir(folder).into_iter().flatten().flatten().take(MAX_LISTED_ARTIFACTS - files.len()) {
+        for entry in fs::read_dir(folder)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .take(MAX_LISTED_ARTIFACTS - files.len())
+        {
             match (entry.file_type(), entry.path().strip_prefix(root)) {
                 (Ok(kind), _) if kind.is_dir() => folders.push(entry.path()),
                 (_, Ok(path)) => files.push(path.to_string_lossy().into_owned()),

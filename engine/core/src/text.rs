@@ -13,11 +13,15 @@ pub enum TextError {
     Io(#[from] io::Error),
     #[error("it is larger than the limit of {} MiB", MAX_SIZE >> 20)]
     TooLarge,
-    #[error("line {line} has the byte {byte:#04x}, which is not UTF-8; save the file in the UTF-8 encoding")]
+    #[error(
+        "line {line} has the byte {byte:#04x}, which is not UTF-8; save the file in the UTF-8 encoding"
+    )]
     NotUtf8 { line: usize, byte: u8 },
     #[error("it is marked as UTF-16 but is not valid in that encoding; save the file as UTF-8")]
     BadUtf16,
-    #[error("it looks like UTF-32, or UTF-16 without a byte order mark; save the file in the UTF-8 encoding")]
+    #[error(
+        "it looks like UTF-32, or UTF-16 without a byte order mark; save the file in the UTF-8 encoding"
+    )]
     Wide,
 }
 
@@ -27,7 +31,11 @@ pub fn read(path: &Path) -> Result<String, TextError> {
 
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>, TextError> {
     let mut bytes = Vec::new();
-    if File::open(path)?.take(MAX_SIZE + 1).read_to_end(&mut bytes)? as u64 > MAX_SIZE {
+    if File::open(path)?
+        .take(MAX_SIZE + 1)
+        .read_to_end(&mut bytes)? as u64
+        > MAX_SIZE
+    {
         return Err(TextError::TooLarge);
     }
     Ok(bytes)
@@ -52,13 +60,20 @@ pub fn decode(bytes: &[u8]) -> Result<String, TextError> {
 fn utf8(bytes: &[u8]) -> Result<&str, TextError> {
     std::str::from_utf8(bytes).map_err(|error| {
         let (before, rest) = bytes.split_at(error.valid_up_to());
-        TextError::NotUtf8 { line: 1 + before.iter().filter(|&&byte| byte == b'\n').count(), byte: rest[0] }
+        TextError::NotUtf8 {
+            line: 1 + before.iter().filter(|&&byte| byte == b'\n').count(),
+            byte: rest[0],
+        }
     })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, TextError> {
-    let (pairs, []) = bytes.as_chunks() else { return Err(TextError::BadUtf16) };
-    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().map_err(|_| TextError::BadUtf16)
+    let (pairs, []) = bytes.as_chunks() else {
+        return Err(TextError::BadUtf16);
+    };
+    char::decode_utf16(pairs.iter().copied().map(unit))
+        .collect::<Result<_, _>>()
+        .map_err(|_| TextError::BadUtf16)
 }
 
 #[cfg(test)]
@@ -67,16 +82,31 @@ mod tests {
 
     #[test]
     fn every_way_of_saving_gives_the_same_text() {
-        let wide = |unit: fn(u16) -> [u8; 2]| "\u{feff}é\r\n🙂".encode_utf16().flat_map(unit).collect::<Vec<u8>>();
-        let narrow = ["é\n🙂", "é\r\n🙂", "é\r🙂", "\u{feff}é\r\n🙂"].map(|text| text.as_bytes().to_vec());
-        for bytes in narrow.into_iter().chain([wide(u16::to_le_bytes), wide(u16::to_be_bytes)]) {
+        let wide = |unit: fn(u16) -> [u8; 2]| {
+            "\u{feff}é\r\n🙂"
+                .encode_utf16()
+                .flat_map(unit)
+                .collect::<Vec<u8>>()
+        };
+        let narrow =
+            ["é\n🙂", "é\r\n🙂", "é\r🙂", "\u{feff}é\r\n🙂"].map(|text| text.as_bytes().to_vec());
+        for bytes in narrow
+            .into_iter()
+            .chain([wide(u16::to_le_bytes), wide(u16::to_be_bytes)])
+        {
             assert_eq!(decode(&bytes).unwrap(), "é\n🙂");
         }
     }
 
     #[test]
     fn other_encodings_are_refused_with_the_line() {
-        assert!(matches!(decode(b"ok\ncaf\xe9"), Err(TextError::NotUtf8 { line: 2, byte: 0xe9 })));
+        assert!(matches!(
+            decode(b"ok\ncaf\xe9"),
+            Err(TextError::NotUtf8 {
+                line: 2,
+                byte: 0xe9
+            })
+        ));
         assert!(matches!(decode(b"/\0/\0"), Err(TextError::Wide)));
         assert!(matches!(decode(b"\xff\xfea"), Err(TextError::BadUtf16)));
     }

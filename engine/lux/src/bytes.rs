@@ -8,7 +8,10 @@ fn stand_in(byte: u8) -> char {
 }
 
 fn stood_for(character: char) -> Option<u8> {
-    u32::from(character).checked_sub(BASE).filter(|&byte| byte >= 0x80).map(|byte| byte as u8)
+    u32::from(character)
+        .checked_sub(BASE)
+        .filter(|&byte| byte >= 0x80)
+        .map(|byte| byte as u8)
 }
 
 pub fn to_text(bytes: &[u8]) -> String {

@@ -28,12 +28,17 @@ pub struct Files {
 /// From `folder` if it lies there, and else absolute.
 pub fn shown(path: &Path, folder: &Path) -> String {
     let normal = normalise(path);
-    normal.strip_prefix(folder).unwrap_or(&normal).to_string_lossy().into_owned()
+    normal
+        .strip_prefix(folder)
+        .unwrap_or(&normal)
+        .to_string_lossy()
+        .into_owned()
 }
 
 impl Files {
     pub fn on_this_host(&self, path: &Path) -> PathBuf {
-        path.strip_prefix(&self.caller_root).map_or_else(|_| path.to_owned(), |inside| self.root.join(inside))
+        path.strip_prefix(&self.caller_root)
+            .map_or_else(|_| path.to_owned(), |inside| self.root.join(inside))
     }
 
     pub fn exists(&self, path: &Path) -> bool {
@@ -49,10 +54,13 @@ impl Files {
             Some(text) => text.clone(),
             None => {
                 let here = self.on_this_host(path);
-                let text = read(&here).map_err(|why| format!("{}: {why}", shown(path, &self.caller_cwd)))?;
+                let text = read(&here)
+                    .map_err(|why| format!("{}: {why}", shown(path, &self.caller_cwd)))?;
                 // The way to a file behind a link may lead through something that is not shipped.
-                let is_plain =
-                    Path::new(&name).is_relative() && here.canonicalize().is_ok_and(|it| it == self.root.join(&name));
+                let is_plain = Path::new(&name).is_relative()
+                    && here
+                        .canonicalize()
+                        .is_ok_and(|it| it == self.root.join(&name));
                 if is_plain && path.starts_with(&self.caller_root) {
                     self.inside.insert(name.clone());
                 } else {

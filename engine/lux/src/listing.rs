@@ -11,9 +11,13 @@ use crate::script::Script;
 use crate::syntax::{Directive, File};
 
 /// Absolute paths, each once. Arguments keep their order, and a folder gives its scripts sorted.
-pub fn find_scripts(cwd: &Path, arguments: &[PathBuf], file_pattern: &str) -> io::Result<Vec<PathBuf>> {
-    let pattern =
-        Pattern::regex(file_pattern).map_err(|why| io::Error::other(format!("Bad argument: file_pattern; {why}")))?;
+pub fn find_scripts(
+    cwd: &Path,
+    arguments: &[PathBuf],
+    file_pattern: &str,
+) -> io::Result<Vec<PathBuf>> {
+    let pattern = Pattern::regex(file_pattern)
+        .map_err(|why| io::Error::other(format!("Bad argument: file_pattern; {why}")))?;
     let (mut scripts, mut seen) = (Vec::new(), std::collections::HashSet::new());
     for argument in arguments {
         let (path, mut found) = (normalise(&cwd.join(argument)), Vec::new());
@@ -24,13 +28,22 @@ pub fn find_scripts(cwd: &Path, arguments: &[PathBuf], file_pattern: &str) -> io
             found.push(path)
         }
         found.sort_by(|a, b| a.as_os_str().cmp(b.as_os_str()));
-        scripts.extend(found.into_iter().filter(|script| seen.insert(script.clone())));
+        scripts.extend(
+            found
+                .into_iter()
+                .filter(|script| seen.insert(script.clone())),
+        );
     }
     Ok(scripts)
 }
 
 /// Links are followed, but not back into one of the folders `above`.
-fn search(folder: &Path, pattern: &Pattern, above: &mut Vec<PathBuf>, found: &mut Vec<PathBuf>) -> io::Result<()> {
+fn search(
+    folder: &Path,
+    pattern: &Pattern,
+    above: &mut Vec<PathBuf>,
+    found: &mut Vec<PathBuf>,
+) -> io::Result<()> {
     let real = folder.canonicalize().map_err(at_path(folder))?;
     // A run directory has a folder named after each script.
     if above.contains(&real) || !above.is_empty() && folder.join("lux_config.log").exists() {
@@ -50,8 +63,13 @@ fn search(folder: &Path, pattern: &Pattern, above: &mut Vec<PathBuf>, found: &mu
 }
 
 pub(crate) fn expand(script: &Script, file: &File, text: &mut String) {
-    let includes = file.directives.iter().filter(|(_, directive)| matches!(directive, Directive::Include { .. }));
-    let mut includes = includes.filter_map(|(at, _)| Some((at.line, script.included(file, *at)?))).peekable();
+    let includes = file
+        .directives
+        .iter()
+        .filter(|(_, directive)| matches!(directive, Directive::Include { .. }));
+    let mut includes = includes
+        .filter_map(|(at, _)| Some((at.line, script.included(file, *at)?)))
+        .peekable();
     for (line, number) in file.source.text.lines().zip(1..) {
         match includes.next_if(|(at, _)| *at == number) {
             Some((_, (name, included))) => {

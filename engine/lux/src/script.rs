@@ -36,7 +36,12 @@ impl Trail {
     /// The place itself comes first.
     pub fn labels(&self, text: &str) -> Vec<Label> {
         let texts = [text].into_iter().chain(std::iter::repeat("included here"));
-        self.0.iter().rev().zip(texts).map(|((file, at), text)| file.source.label(at.span, text)).collect()
+        self.0
+            .iter()
+            .rev()
+            .zip(texts)
+            .map(|((file, at), text)| file.source.label(at.span, text))
+            .collect()
     }
 }
 
@@ -95,14 +100,26 @@ pub struct Linker<'a> {
 
 impl<'a> Linker<'a> {
     pub fn new(files: &'a mut Files, env: &'a Env, settings: Settings) -> Self {
-        let script = Script { settings, ..Script::default() };
-        Self { files, env, script, trail: Trail::default(), open: Vec::new(), includes_read: 0, has_cleanup: false }
+        let script = Script {
+            settings,
+            ..Script::default()
+        };
+        Self {
+            files,
+            env,
+            script,
+            trail: Trail::default(),
+            open: Vec::new(),
+            includes_read: 0,
+            has_cleanup: false,
+        }
     }
 
     /// Of a `.luxcfg` file only the settings count, and its conditions are for the scripts.
     pub fn configuration(mut self, path: &Path) -> Result<crate::settings::Layer, String> {
         let name = shown(path, &self.files.caller_cwd);
-        self.file(path, false).map_err(|why| format!("{name}:{}: {why}", self.trail.lines()))?;
+        self.file(path, false)
+            .map_err(|why| format!("{name}:{}: {why}", self.trail.lines()))?;
         Ok(self.script.settings.script)
     }
 
@@ -111,8 +128,14 @@ impl<'a> Linker<'a> {
         let at_error = std::mem::take(&mut self.trail);
         self.judge(path);
         if let Err(text) = linked {
-            self.script.conditions.insert(format!("{} parses", shown(path, &self.files.caller_cwd)));
-            self.script.refusal.get_or_insert(Refusal { kind: Kind::Error, trail: at_error, text });
+            self.script
+                .conditions
+                .insert(format!("{} parses", shown(path, &self.files.caller_cwd)));
+            self.script.refusal.get_or_insert(Refusal {
+                kind: Kind::Error,
+                trail: at_error,
+                text,
+            });
         }
         self.script.is_newshell |= self.script.settings.is_on("newshell");
         self.script
@@ -120,11 +143,19 @@ impl<'a> Linker<'a> {
 
     fn script_and_post_cases(&mut self, path: &Path) -> Result<(), String> {
         self.script.main = Some(self.file(path, false)?);
-        let outside = Settings { script: Default::default(), ..self.script.settings.clone() };
+        let outside = Settings {
+            script: Default::default(),
+            ..self.script.settings.clone()
+        };
         for name in outside.all("post_case").filter(|name| !name.is_empty()) {
-            let (path, own_macros) = (self.files.caller_cwd.join(name), std::mem::take(&mut self.script.macros));
+            let (path, own_macros) = (
+                self.files.caller_cwd.join(name),
+                std::mem::take(&mut self.script.macros),
+            );
             self.has_cleanup = false;
-            let file = self.file(&path, false).map_err(|why| format!("post_case {name}: {why}"))?;
+            let file = self
+                .file(&path, false)
+                .map_err(|why| format!("post_case {name}: {why}"))?;
             // It may well include a library that the script has included too.
             self.script.macros.extend(own_macros);
             self.script.post_cases.push(file);
@@ -139,24 +170,42 @@ impl<'a> Linker<'a> {
         if self.open.contains(&normal) {
             return Err(format!("{} includes itself", name()));
         } else if self.open.len() > MAX_INCLUDE_DEPTH || self.includes_read > MAX_INCLUDES {
-            return Err(format!("includes are more than {MAX_INCLUDE_DEPTH} deep, or more than {MAX_INCLUDES} in all"));
+            return Err(format!(
+                "includes are more than {MAX_INCLUDE_DEPTH} deep, or more than {MAX_INCLUDES} in all"
+            ));
         }
-        let prefix = if self.open.is_empty() { String::new() } else { name() + ": " };
+        let prefix = if self.open.is_empty() {
+            String::new()
+        } else {
+            name() + ": "
+        };
         let file = self.files.get(path)?;
         self.open.push(normal);
         for (at, directive) in &file.directives {
             self.trail.0.push((file.clone(), *at));
             match directive {
-                Directive::Include { name, is_nested: here } => {
+                Directive::Include {
+                    name,
+                    is_nested: here,
+                } => {
                     let name = self.expand(name).map_err(|why| prefix.clone() + &why)?;
-                    let target = path.with_file_name("").join(OsString::from_vec(bytes::from_text(&name)));
-                    self.script.conditions.insert(format!("include {}", shown(&target, &self.files.caller_cwd)));
+                    let target = path
+                        .with_file_name("")
+                        .join(OsString::from_vec(bytes::from_text(&name)));
+                    self.script.conditions.insert(format!(
+                        "include {}",
+                        shown(&target, &self.files.caller_cwd)
+                    ));
                     let included = self.file(&target, is_nested || *here)?;
-                    self.script.includes.insert((Arc::as_ptr(&file).addr(), *at), (name, included));
+                    self.script
+                        .includes
+                        .insert((Arc::as_ptr(&file).addr(), *at), (name, included));
                 }
                 // The clash is between files, and its message names them.
                 Directive::Macro(_) => self.take(&file, directive, is_nested)?,
-                other => self.take(&file, other, is_nested).map_err(|why| prefix.clone() + &why)?,
+                other => self
+                    .take(&file, other, is_nested)
+                    .map_err(|why| prefix.clone() + &why)?,
             }
             self.trail.0.pop();
         }
@@ -164,24 +213,38 @@ impl<'a> Linker<'a> {
         Ok(file)
     }
 
-    fn take(&mut self, file: &Arc<File>, directive: &Directive, is_nested: bool) -> Result<(), String> {
+    fn take(
+        &mut self,
+        file: &Arc<File>,
+        directive: &Directive,
+        is_nested: bool,
+    ) -> Result<(), String> {
         let line = self.trail.0.last().map_or(0, |it| it.1.line);
         match directive {
             Directive::Include { .. } => {}
             Directive::Error(message) => return Err(message.clone()),
-            Directive::Warning(text) => self.script.warnings.push((self.trail.clone(), text.clone())),
+            Directive::Warning(text) => self
+                .script
+                .warnings
+                .push((self.trail.clone(), text.clone())),
             Directive::Doc { level, text } => self.script.docs.push((*level, text.clone())),
             Directive::NewShell => self.script.is_newshell = true,
             Directive::Cleanup if is_nested => {
-                return Err(format!("Syntax error at line {line}: [cleanup] cannot be in a macro or a loop"));
+                return Err(format!(
+                    "Syntax error at line {line}: [cleanup] cannot be in a macro or a loop"
+                ));
             }
             Directive::Cleanup if std::mem::replace(&mut self.has_cleanup, true) => {
-                return Err(format!("Syntax error at line {line}: only one cleanup allowed"));
+                return Err(format!(
+                    "Syntax error at line {line}: only one cleanup allowed"
+                ));
             }
             Directive::Cleanup => {}
             Directive::Macro(defined) => {
-                if let Some((other, _)) =
-                    self.script.macros.insert(defined.name.clone(), (file.clone(), defined.clone()))
+                if let Some((other, _)) = self
+                    .script
+                    .macros
+                    .insert(defined.name.clone(), (file.clone(), defined.clone()))
                 {
                     let name = &defined.name;
                     return Err(format!(
@@ -191,7 +254,10 @@ impl<'a> Linker<'a> {
                 }
             }
             Directive::Config { name, value } => {
-                let value = value.as_deref().map(|value| self.expand(value)).transpose()?;
+                let value = value
+                    .as_deref()
+                    .map(|value| self.expand(value))
+                    .transpose()?;
                 self.script.settings.script.set(name, value.as_deref())?;
                 self.test_condition(name, &value.unwrap_or_default());
             }
@@ -200,7 +266,11 @@ impl<'a> Linker<'a> {
     }
 
     fn value_of(&self, name: &str) -> Option<String> {
-        self.script.settings.latest_variable(name).map(str::to_owned).or_else(|| variables::outermost(name, self.env))
+        self.script
+            .settings
+            .latest_variable(name)
+            .map(str::to_owned)
+            .or_else(|| variables::outermost(name, self.env))
     }
 
     fn expand(&self, text: &str) -> Result<String, String> {
@@ -209,30 +279,61 @@ impl<'a> Linker<'a> {
 
     /// Whether `NAME` is set, or `NAME=VALUE` holds; and that in words.
     fn holds(&mut self, setting: &str, condition: &str) -> (bool, String) {
-        let (name, wanted) = condition.split_once('=').map_or((condition, None), |(name, it)| (name, Some(it)));
-        let own = self.script.settings.script.all("var").filter(|var| var.split('=').next() == Some(name));
+        let (name, wanted) = condition
+            .split_once('=')
+            .map_or((condition, None), |(name, it)| (name, Some(it)));
+        let own = self
+            .script
+            .settings
+            .script
+            .all("var")
+            .filter(|var| var.split('=').next() == Some(name));
         let own: String = own.map(|var| format!(" with {var}")).collect();
-        self.script.conditions.insert(format!("{setting} {condition}{own}"));
-        let holds = self.value_of(name).is_some_and(|value| wanted.is_none_or(|wanted| wanted == value));
+        self.script
+            .conditions
+            .insert(format!("{setting} {condition}{own}"));
+        let holds = self
+            .value_of(name)
+            .is_some_and(|value| wanted.is_none_or(|wanted| wanted == value));
         let value = wanted.map_or(String::new(), |wanted| format!(" to \"{wanted}\""));
-        (holds, format!("variable {name} is {}set{value}", if holds { "" } else { "not " }))
+        (
+            holds,
+            format!(
+                "variable {name} is {}set{value}",
+                if holds { "" } else { "not " }
+            ),
+        )
     }
 
     fn refuse(&mut self, kind: Kind, text: String) {
-        self.script.refusal.get_or_insert_with(|| Refusal { kind, trail: self.trail.clone(), text });
+        self.script.refusal.get_or_insert_with(|| Refusal {
+            kind,
+            trail: self.trail.clone(),
+            text,
+        });
     }
 
     fn test_condition(&mut self, setting: &str, condition: &str) {
         let settings = &self.script.settings;
-        let (may_skip, is_executing) = (!settings.is_on("skip_skip"), settings.text("mode") == "execute");
+        let (may_skip, is_executing) = (
+            !settings.is_on("skip_skip"),
+            settings.text("mode") == "execute",
+        );
         let skips_unstable = may_skip && settings.is_on("skip_unstable");
-        if !matches!(setting, "skip" | "skip_unless" | "unstable" | "unstable_unless" | "require") {
+        if !matches!(
+            setting,
+            "skip" | "skip_unless" | "unstable" | "unstable_unless" | "require"
+        ) {
             return;
         }
         let (holds, why) = self.holds(setting, condition);
         match (setting, holds) {
-            ("skip", true) | ("skip_unless", false) if may_skip => self.refuse(Kind::Skip, format!("SKIP as {why}")),
-            ("require", false) if is_executing => self.refuse(Kind::Fail, format!("FAIL as required {why}")),
+            ("skip", true) | ("skip_unless", false) if may_skip => {
+                self.refuse(Kind::Skip, format!("SKIP as {why}"))
+            }
+            ("require", false) if is_executing => {
+                self.refuse(Kind::Fail, format!("FAIL as required {why}"))
+            }
             ("unstable", true) | ("unstable_unless", false) if skips_unstable => {
                 self.refuse(Kind::Skip, format!("SKIP UNSTABLE as {why}"))
             }
@@ -243,12 +344,27 @@ impl<'a> Linker<'a> {
     /// What can be decided only with all the script's variables known.
     fn judge(&mut self, path: &Path) {
         let settings = self.script.settings.clone();
-        for setting in ["skip", "skip_unless", "require", "unstable", "unstable_unless"] {
+        for setting in [
+            "skip",
+            "skip_unless",
+            "require",
+            "unstable",
+            "unstable_unless",
+        ] {
             let is_left = |layer: &&crate::settings::Layer| {
                 setting.starts_with("unstable") || !std::ptr::eq(*layer, &settings.script)
             };
-            let layers = [&settings.flags, &settings.script, &settings.host, &settings.common];
-            for condition in layers.into_iter().filter(is_left).flat_map(|layer| layer.all(setting)) {
+            let layers = [
+                &settings.flags,
+                &settings.script,
+                &settings.host,
+                &settings.common,
+            ];
+            for condition in layers
+                .into_iter()
+                .filter(is_left)
+                .flat_map(|layer| layer.all(setting))
+            {
                 self.test_condition(setting, condition);
                 if let ("unstable", (true, why)) | ("unstable_unless", (false, why)) =
                     (setting, self.holds(setting, condition))
@@ -257,12 +373,22 @@ impl<'a> Linker<'a> {
                 }
             }
         }
-        let (subsets, name) = (Vec::from_iter(settings.all("case_subset")), normalise(path).display().to_string());
+        let (subsets, name) = (
+            Vec::from_iter(settings.all("case_subset")),
+            normalise(path).display().to_string(),
+        );
         let relative = shown(path, &self.files.caller_cwd);
-        let picks = |regex: &&str| Pattern::regex(regex).is_ok_and(|it| it.is_in(&relative) || it.is_in(&name));
+        let picks = |regex: &&str| {
+            Pattern::regex(regex).is_ok_and(|it| it.is_in(&relative) || it.is_in(&name))
+        };
         if !subsets.is_empty() && !subsets.iter().any(picks) {
-            self.script.conditions.insert("outside the case_subset".to_owned());
-            self.refuse(Kind::Skip, "SKIP as the script matches no case_subset".to_owned());
+            self.script
+                .conditions
+                .insert("outside the case_subset".to_owned());
+            self.refuse(
+                Kind::Skip,
+                "SKIP as the script matches no case_subset".to_owned(),
+            );
         }
     }
 }

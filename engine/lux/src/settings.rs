@@ -19,7 +19,9 @@ enum Kind {
 
 use Kind::{Choice, Fraction, Number, Switch, Text, Time};
 
-const RESULTS: &[&str] = &["validate", "enable", "success", "skip", "warning", "fail", "error", "disable"];
+const RESULTS: &[&str] = &[
+    "validate", "enable", "success", "skip", "warning", "fail", "error", "disable",
+];
 
 /// Each with its default.
 const PARAMETERS: &[(&str, Kind, &str)] = &[
@@ -40,13 +42,23 @@ const PARAMETERS: &[(&str, Kind, &str)] = &[
     ("junit", Switch, "false"),
     ("line_term", Text, "\n"),
     ("log_dir", Text, ""),
-    ("mode", Choice(&["execute", "validate", "dump", "expand", "list", "list_dir", "doc"]), "execute"),
+    (
+        "mode",
+        Choice(&[
+            "execute", "validate", "dump", "expand", "list", "list_dir", "doc",
+        ]),
+        "execute",
+    ),
     ("multiplier", Number, "1000"),
     ("newshell", Switch, "false"),
     ("pattern_mode", Choice(&["all", "skip"]), "all"),
     ("poll_timeout", Number, "0"),
     ("post_case", Text, ""),
-    ("progress", Choice(&["silent", "summary", "brief", "doc", "compact", "verbose"]), "brief"),
+    (
+        "progress",
+        Choice(&["silent", "summary", "brief", "doc", "compact", "verbose"]),
+        "brief",
+    ),
     ("require", Text, ""),
     ("rerun", Choice(RESULTS), "disable"),
     ("revision", Text, ""),
@@ -57,7 +69,11 @@ const PARAMETERS: &[(&str, Kind, &str)] = &[
     ("shell_prompt_cmd", Text, "export PS1=SH-PROMPT:"),
     ("shell_prompt_regexp", Text, "^SH-PROMPT:"),
     ("shell_wrapper", Text, ""),
-    ("shell_wrapper_mode", Choice(&["silent", "debug", "trace"]), "silent"),
+    (
+        "shell_wrapper_mode",
+        Choice(&["silent", "debug", "trace"]),
+        "silent",
+    ),
     ("skip", Text, ""),
     ("skip_skip", Switch, "false"),
     ("skip_unless", Text, ""),
@@ -73,7 +89,10 @@ const PARAMETERS: &[(&str, Kind, &str)] = &[
 ];
 
 fn parameter(name: &str) -> Option<(Kind, &'static str)> {
-    PARAMETERS.iter().find(|(known, ..)| *known == name).map(|&(_, kind, default)| (kind, default))
+    PARAMETERS
+        .iter()
+        .find(|(known, ..)| *known == name)
+        .map(|&(_, kind, default)| (kind, default))
 }
 
 /// The parameters that one source sets, in order.
@@ -91,12 +110,24 @@ impl Layer {
         };
         let value = value.unwrap_or(if kind == Switch { "true" } else { "" });
         let (fits, wanted) = match kind {
-            Switch => (matches!(value, "true" | "false"), "true or false".to_owned()),
+            Switch => (
+                matches!(value, "true" | "false"),
+                "true or false".to_owned(),
+            ),
             Number => (value.parse::<u64>().is_ok(), "a whole number".to_owned()),
-            Time => (value.parse::<u64>().is_ok() || value == "infinity", "a whole number or infinity".to_owned()),
-            Fraction => (value.parse::<f64>().is_ok_and(f64::is_finite), "a number such as 0.85".to_owned()),
+            Time => (
+                value.parse::<u64>().is_ok() || value == "infinity",
+                "a whole number or infinity".to_owned(),
+            ),
+            Fraction => (
+                value.parse::<f64>().is_ok_and(f64::is_finite),
+                "a number such as 0.85".to_owned(),
+            ),
             Text => (true, String::new()),
-            Choice(choices) => (choices.contains(&value), format!("one of {}", choices.join(", "))),
+            Choice(choices) => (
+                choices.contains(&value),
+                format!("one of {}", choices.join(", ")),
+            ),
         };
         if !fits {
             return Err(format!("Bad argument: {name}; '{value}' is not {wanted}"));
@@ -106,21 +137,40 @@ impl Layer {
     }
 
     /// Takes `--name`, `--name=value` or `--name value`, or one of Lux's short flags.
-    pub fn take_flag(&mut self, flag: &str, following: &mut dyn Iterator<Item = String>) -> Result<(), String> {
+    pub fn take_flag(
+        &mut self,
+        flag: &str,
+        following: &mut dyn Iterator<Item = String>,
+    ) -> Result<(), String> {
         let (name, value) = match flag {
             "-r" => ("rerun", Some("fail")),
             "-c" => ("progress", Some("compact")),
             "-v" => ("progress", Some("verbose")),
-            "-t" => self.set("tap", Some("stdout")).map(|()| ("progress", Some("silent")))?,
+            "-t" => self
+                .set("tap", Some("stdout"))
+                .map(|()| ("progress", Some("silent")))?,
             _ => {
-                let long = flag.strip_prefix("--").ok_or_else(|| format!("Bad argument: {flag}"))?;
-                long.split_once('=').map_or((long, None), |(name, value)| (name, Some(value)))
+                let long = flag
+                    .strip_prefix("--")
+                    .ok_or_else(|| format!("Bad argument: {flag}"))?;
+                long.split_once('=')
+                    .map_or((long, None), |(name, value)| (name, Some(value)))
             }
         };
-        let needs_next = value.is_none() && name != "shell_wrapper" && parameter(name).is_some_and(|it| it.0 != Switch);
-        let next = needs_next.then(|| following.next().ok_or_else(|| format!("Bad argument: {name} needs a value")));
+        let needs_next = value.is_none()
+            && name != "shell_wrapper"
+            && parameter(name).is_some_and(|it| it.0 != Switch);
+        let next = needs_next.then(|| {
+            following
+                .next()
+                .ok_or_else(|| format!("Bad argument: {name} needs a value"))
+        });
         self.set(name, value.or(next.transpose()?.as_deref()))?;
-        if name == "doc" { self.set("mode", Some("doc")) } else { Ok(()) }
+        if name == "doc" {
+            self.set("mode", Some("doc"))
+        } else {
+            Ok(())
+        }
     }
 
     pub fn from_flags(words: &[String]) -> Result<Self, String> {
@@ -132,7 +182,10 @@ impl Layer {
     }
 
     pub fn all<'a>(&'a self, name: &str) -> impl DoubleEndedIterator<Item = &'a str> {
-        self.0.iter().filter(move |(known, _)| known == name).map(|(_, value)| value.as_str())
+        self.0
+            .iter()
+            .filter(move |(known, _)| known == name)
+            .map(|(_, value)| value.as_str())
     }
 
     pub fn last(&self, name: &str) -> Option<&str> {
@@ -165,7 +218,9 @@ impl Settings {
     }
 
     pub fn text(&self, name: &str) -> &str {
-        self.given(name).or(parameter(name).map(|(_, default)| default)).unwrap_or_default()
+        self.given(name)
+            .or(parameter(name).map(|(_, default)| default))
+            .unwrap_or_default()
     }
 
     pub fn is_on(&self, name: &str) -> bool {
@@ -180,30 +235,44 @@ impl Settings {
     /// Milliseconds times the multiplier. `None` is as good as for ever.
     pub fn scaled(&self, ms: Option<u64>, stretch: f64) -> Duration {
         let factor = self.number("multiplier").unwrap_or(1000) as f64 / 1000.0 * stretch;
-        ms.map_or(Duration::MAX, |ms| relux_engine::scale(Duration::from_millis(ms), factor))
+        ms.map_or(Duration::MAX, |ms| {
+            relux_engine::scale(Duration::from_millis(ms), factor)
+        })
     }
 
     /// For a parameter whose values add up.
     pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
-        self.layers().into_iter().flat_map(move |layer| layer.all(name))
+        self.layers()
+            .into_iter()
+            .flat_map(move |layer| layer.all(name))
     }
 
     /// They add up within the highest layer that has any.
     pub(crate) fn shell_args(&self) -> Vec<&str> {
-        let given = self.layers().into_iter().find(|layer| layer.last("shell_args").is_some());
+        let given = self
+            .layers()
+            .into_iter()
+            .find(|layer| layer.last("shell_args").is_some());
         given.map_or(vec![self.text("shell_args")], |layer| {
-            layer.all("shell_args").filter(|it| !it.is_empty()).collect()
+            layer
+                .all("shell_args")
+                .filter(|it| !it.is_empty())
+                .collect()
         })
     }
 
     /// What a `var` is while a script is being read.
     pub(crate) fn latest_variable(&self, name: &str) -> Option<&str> {
-        self.layers().into_iter().find_map(|layer| layer.variables().rfind(|it| it.0 == name)).map(|it| it.1)
+        self.layers()
+            .into_iter()
+            .find_map(|layer| layer.variables().rfind(|it| it.0 == name))
+            .map(|it| it.1)
     }
 
     /// In rising order, each layer's values. Of a script's own, statements see the first.
     fn variables_by_layer(&self) -> [BTreeMap<&str, &str>; 4] {
-        let [common, host, flags] = [&self.common, &self.host, &self.flags].map(|layer| layer.variables().collect());
+        let [common, host, flags] =
+            [&self.common, &self.host, &self.flags].map(|layer| layer.variables().collect());
         [common, host, self.script.variables().rev().collect(), flags]
     }
 
@@ -213,16 +282,34 @@ impl Settings {
 
     /// The variables to which Lux 3.0, whose order for them is upside down, would give another value.
     pub(crate) fn disputed_variables(&self) -> Vec<&str> {
-        let in_lux: BTreeMap<_, _> = self.variables_by_layer().into_iter().rev().flatten().collect();
-        self.variables().into_iter().filter(|(name, value)| in_lux[name] != *value).map(|it| it.0).collect()
+        let in_lux: BTreeMap<_, _> = self
+            .variables_by_layer()
+            .into_iter()
+            .rev()
+            .flatten()
+            .collect();
+        self.variables()
+            .into_iter()
+            .filter(|(name, value)| in_lux[name] != *value)
+            .map(|it| it.0)
+            .collect()
     }
 
     /// The values that are not the default. Variables may be secrets, so they come without theirs.
     pub fn describe(&self) -> String {
         let line = |(name, value): &(String, String)| {
-            let shown = if name == "var" { value.split('=').next().unwrap_or_default() } else { value };
+            let shown = if name == "var" {
+                value.split('=').next().unwrap_or_default()
+            } else {
+                value
+            };
             relux_protocol::lux::tagged(name, relux_protocol::output::visible(shown))
         };
-        self.layers().into_iter().rev().flat_map(|layer| &layer.0).map(line).collect()
+        self.layers()
+            .into_iter()
+            .rev()
+            .flat_map(|layer| &layer.0)
+            .map(line)
+            .collect()
     }
 }

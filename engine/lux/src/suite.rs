@@ -8,7 +8,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 use futures_util::future::LocalBoxFuture;
 use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::rules::{self, Combination, Rules};
-use relux_engine::{Admission, Attempt, Env, Listing, Loaded, Ran, Retry, Runner, Site, Source, Suite};
+use relux_engine::{
+    Admission, Attempt, Env, Listing, Loaded, Ran, Retry, Runner, Site, Source, Suite,
+};
 use relux_protocol::diagnostic::Diagnostic;
 use relux_protocol::files::RelPath;
 use relux_protocol::lux::{LINE, REASON, RESULT};
@@ -40,9 +42,23 @@ impl Request {
     /// For the script `name` in `folder`, with no settings.
     pub fn for_one(folder: &Path, name: &str) -> Self {
         let [path, name, log_dir] = [name; 3].map(str::to_owned);
-        let case = Case { script: folder.join(&path), path, name, position: 0, log_dir, combination: Vec::new() };
+        let case = Case {
+            script: folder.join(&path),
+            path,
+            name,
+            position: 0,
+            log_dir,
+            combination: Vec::new(),
+        };
         let (root, cwd, manifest) = (folder.to_owned(), folder.to_owned(), Manifest::default());
-        Self { cases: vec![case], flags: Layer::default(), root, cwd, manifest, multiplier: 1.0 }
+        Self {
+            cases: vec![case],
+            flags: Layer::default(),
+            root,
+            cwd,
+            manifest,
+            multiplier: 1.0,
+        }
     }
 }
 
@@ -85,12 +101,27 @@ pub struct LuxSuite {
 
 impl LuxSuite {
     pub fn load(request: Request, env: Env) -> Result<Self, String> {
-        Self::build(&request.root.clone(), Shipment { request, outside: BTreeMap::new() }, env)
+        Self::build(
+            &request.root.clone(),
+            Shipment {
+                request,
+                outside: BTreeMap::new(),
+            },
+            env,
+        )
     }
 
     /// Loads, from a copy of the root, what [`Loaded::shipment`] describes.
-    pub fn load_shipped(root: &Path, shipment: serde_json::Value, env: Env) -> Result<Self, String> {
-        Self::build(root, serde_json::from_value(shipment).map_err(|error| error.to_string())?, env)
+    pub fn load_shipped(
+        root: &Path,
+        shipment: serde_json::Value,
+        env: Env,
+    ) -> Result<Self, String> {
+        Self::build(
+            root,
+            serde_json::from_value(shipment).map_err(|error| error.to_string())?,
+            env,
+        )
     }
 
     /// What holds before any script is read.
@@ -98,36 +129,74 @@ impl LuxSuite {
         configure(flags, &mut no_files(cwd, cwd, cwd), env)
     }
 
-    fn build(root: &Path, Shipment { request, outside }: Shipment, env: Env) -> Result<Self, String> {
-        let mut files = Files { outside, ..no_files(&request.root, &request.cwd, root) };
+    fn build(
+        root: &Path,
+        Shipment { request, outside }: Shipment,
+        env: Env,
+    ) -> Result<Self, String> {
+        let mut files = Files {
+            outside,
+            ..no_files(&request.root, &request.cwd, root)
+        };
         let settings = configure(request.flags.clone(), &mut files, &env)?;
-        let rules = Rules::new(&request.manifest.rule).map_err(|why| format!("invalid Relux.toml: {why}"))?;
+        let rules = Rules::new(&request.manifest.rule)
+            .map_err(|why| format!("invalid Relux.toml: {why}"))?;
         let (mut planned, mut admissions, mut subjects) = (Vec::new(), Vec::new(), Vec::new());
         let (mut diagnostics, mut disputed) = (BTreeMap::new(), BTreeSet::new());
         for case in &request.cases {
             let script = link(case, &mut files, &env, &settings);
-            let subject = rules.subject([&shown(&case.script, &request.root), &case.path], &[&case.name]);
+            let subject = rules.subject(
+                [&shown(&case.script, &request.root), &case.path],
+                &[&case.name],
+            );
             let retry = Retry {
                 times: rules.retries(&subject).unwrap_or(0),
                 multiplier: request.manifest.flaky.timeout_multiplier,
             };
             let admission = admit(case, script.refusal.as_ref(), retry);
-            let warnings =
-                script.warnings.iter().map(|(trail, text)| relux_engine::warning(text.clone(), trail.labels(""), None));
-            let error = if let Admission::Invalid(error) = &admission.0 { Some(error.clone()) } else { None };
+            let warnings = script
+                .warnings
+                .iter()
+                .map(|(trail, text)| relux_engine::warning(text.clone(), trail.labels(""), None));
+            let error = if let Admission::Invalid(error) = &admission.0 {
+                Some(error.clone())
+            } else {
+                None
+            };
             diagnostics.extend(warnings.chain(error).map(|it| {
-                ((it.labels.first().map(|it| (it.location.file.clone(), it.location.start)), it.cause.clone()), it)
+                (
+                    (
+                        it.labels
+                            .first()
+                            .map(|it| (it.location.file.clone(), it.location.start)),
+                        it.cause.clone(),
+                    ),
+                    it,
+                )
             }));
-            disputed.extend(script.settings.disputed_variables().into_iter().map(str::to_owned));
+            disputed.extend(
+                script
+                    .settings
+                    .disputed_variables()
+                    .into_iter()
+                    .map(str::to_owned),
+            );
             let mut conditions = script.conditions;
-            conditions.extend(case.combination.iter().map(|(name, value)| format!("with {name}={value}")));
+            conditions.extend(
+                case.combination
+                    .iter()
+                    .map(|(name, value)| format!("with {name}={value}")),
+            );
             planned.push(PlannedTest {
                 id: format!("{}/{}", case.path, slug(&case.name)),
                 name: case.name.clone(),
                 path: case.path.clone(),
                 position: case.position,
                 log_dir: RelPath::new(&case.log_dir).map_err(|error| error.to_string())?,
-                needs: Needs { conditions, ..Needs::default() },
+                needs: Needs {
+                    conditions,
+                    ..Needs::default()
+                },
                 after: Vec::new(),
                 priority: 0,
                 recorded: None,
@@ -143,8 +212,16 @@ impl LuxSuite {
                 "Lux 3.0 would give the variable {name} another value: here a flag beats a script, and a script beats a configuration file"
             ))
         };
-        let diagnostics = disputed.into_iter().map(dispute).chain(diagnostics.into_values()).collect();
-        let parsed = files.parsed.values().map(|file| (file.source.file.clone(), file.clone())).collect();
+        let diagnostics = disputed
+            .into_iter()
+            .map(dispute)
+            .chain(diagnostics.into_values())
+            .collect();
+        let parsed = files
+            .parsed
+            .values()
+            .map(|file| (file.source.file.clone(), file.clone()))
+            .collect();
         let (inside, files) = (files.inside.clone(), Mutex::new(files));
         Ok(Self {
             request,
@@ -175,8 +252,14 @@ impl LuxSuite {
     }
 
     fn script(&self, test: TestIndex) -> (Script, PathBuf) {
-        let (case, mut files) = (&self.request.cases[test], self.files.lock().unwrap_or_else(PoisonError::into_inner));
-        (link(case, &mut files, &self.env, &self.settings), files.on_this_host(&case.script).with_file_name(""))
+        let (case, mut files) = (
+            &self.request.cases[test],
+            self.files.lock().unwrap_or_else(PoisonError::into_inner),
+        );
+        (
+            link(case, &mut files, &self.env, &self.settings),
+            files.on_this_host(&case.script).with_file_name(""),
+        )
     }
 
     /// Each with its level.
@@ -187,32 +270,55 @@ impl LuxSuite {
     /// The script's bytes, with its includes in place.
     pub fn expanded(&self, test: TestIndex) -> Vec<u8> {
         let ((script, _), mut text) = (self.script(test), String::new());
-        script.main.iter().for_each(|main| listing::expand(&script, main, &mut text));
+        script
+            .main
+            .iter()
+            .for_each(|main| listing::expand(&script, main, &mut text));
         crate::bytes::from_text(&text)
     }
 
     /// The names in the scripts' texts: those for Lux to expand, and those for the shell.
     fn names(&self) -> impl Iterator<Item = (Vec<&str>, Vec<&str>)> {
-        self.parsed.values().map(|file| variables::names_in(&file.source.text))
+        self.parsed
+            .values()
+            .map(|file| variables::names_in(&file.source.text))
     }
 }
 
 fn no_files(caller_root: &Path, caller_cwd: &Path, root: &Path) -> Files {
     let [caller_root, caller_cwd, root] = [caller_root, caller_cwd, root].map(Path::to_owned);
-    Files { caller_root, caller_cwd, root, inside: BTreeSet::new(), outside: BTreeMap::new(), parsed: HashMap::new() }
+    Files {
+        caller_root,
+        caller_cwd,
+        root,
+        inside: BTreeSet::new(),
+        outside: BTreeMap::new(),
+        parsed: HashMap::new(),
+    }
 }
 
 fn link(case: &Case, files: &mut Files, env: &Env, settings: &Settings) -> Script {
-    Linker::new(files, &env.with("the matrix", case.combination.clone()), settings.clone()).link(&case.script)
+    Linker::new(
+        files,
+        &env.with("the matrix", case.combination.clone()),
+        settings.clone(),
+    )
+    .link(&case.script)
 }
 
 /// Adds the configuration files that are for this host. All the others are read too, so that they are shipped.
 fn configure(flags: Layer, files: &mut Files, env: &Env) -> Result<Settings, String> {
-    let mut settings = Settings { flags, ..Settings::default() };
+    let mut settings = Settings {
+        flags,
+        ..Settings::default()
+    };
     for regex in settings.flags.all("case_subset") {
         Pattern::regex(regex).map_err(|why| format!("Bad argument: case_subset; {why}"))?;
     }
-    let Some(folder) = settings.given("config_dir").map(|folder| files.caller_cwd.join(folder)) else {
+    let Some(folder) = settings
+        .given("config_dir")
+        .map(|folder| files.caller_cwd.join(folder))
+    else {
         return Ok(settings);
     };
     let listed = files
@@ -221,22 +327,33 @@ fn configure(flags: Layer, files: &mut Files, env: &Env) -> Result<Settings, Str
         .map(|entries| Vec::from_iter(entries.flatten().map(|it| it.file_name())));
     // An agent has only the files that came with the run.
     if let (Err(error), true) = (&listed, files.root == files.caller_root) {
-        return Err(format!("Bad argument: config_dir; {}: {error}", folder.display()));
+        return Err(format!(
+            "Bad argument: config_dir; {}: {error}",
+            folder.display()
+        ));
     }
     let common = folder.join("luxcfg");
     if files.exists(&common) {
         settings.common = Linker::new(files, env, settings.clone()).configuration(&common)?;
     }
-    for name in listed.unwrap_or_default().iter().filter(|name| name.as_encoded_bytes().ends_with(b".luxcfg")) {
+    for name in listed
+        .unwrap_or_default()
+        .iter()
+        .filter(|name| name.as_encoded_bytes().ends_with(b".luxcfg"))
+    {
         let _ = Linker::new(files, env, settings.clone()).configuration(&folder.join(name));
     }
     let system = rustix::system::uname();
     let [host, kernel, machine] =
         [system.nodename(), system.sysname(), system.machine()].map(|it| it.to_string_lossy());
     let host = settings.given("hostname").unwrap_or(&host);
-    let names =
-        [settings.given("config_name"), Some(host), host.split('.').next(), Some(&format!("{kernel}-{machine}"))]
-            .map(|it| it.map(|name| folder.join(format!("{name}.luxcfg"))));
+    let names = [
+        settings.given("config_name"),
+        Some(host),
+        host.split('.').next(),
+        Some(&format!("{kernel}-{machine}")),
+    ]
+    .map(|it| it.map(|name| folder.join(format!("{name}.luxcfg"))));
     if let Some(own) = names.into_iter().flatten().find(|path| files.exists(path)) {
         settings.host = Linker::new(files, env, settings.clone()).configuration(&own)?;
     }
@@ -249,7 +366,11 @@ fn admit(case: &Case, refusal: Option<&Refusal>, retry: Retry) -> (Admission, Fa
     };
     let (admission, result, reason) = match kind {
         Kind::Skip => {
-            let why = relux_engine::warning(format!("script `{}` skipped", case.path), trail.labels(text), None);
+            let why = relux_engine::warning(
+                format!("script `{}` skipped", case.path),
+                trail.labels(text),
+                None,
+            );
             (Admission::Skip(why), text.clone(), "skip")
         }
         _ => (
@@ -258,8 +379,15 @@ fn admit(case: &Case, refusal: Option<&Refusal>, retry: Retry) -> (Admission, Fa
             &**text,
         ),
     };
-    let facts = [(RESULT, result), (LINE, trail.lines()), (REASON, reason.to_owned())];
-    (admission, facts.map(|(key, value)| (key.to_owned(), value)).into())
+    let facts = [
+        (RESULT, result),
+        (LINE, trail.lines()),
+        (REASON, reason.to_owned()),
+    ];
+    (
+        admission,
+        facts.map(|(key, value)| (key.to_owned(), value)).into(),
+    )
 }
 
 impl Suite for LuxSuite {
@@ -277,9 +405,19 @@ impl Suite for LuxSuite {
 
     fn secrets(&self) -> BTreeSet<String> {
         let values = |name: &String| {
-            [variables::outermost(name, &self.env), self.settings.latest_variable(name).map(str::to_owned)]
+            [
+                variables::outermost(name, &self.env),
+                self.settings.latest_variable(name).map(str::to_owned),
+            ]
         };
-        self.request.manifest.fleet.secrets.iter().flat_map(values).flatten().collect()
+        self.request
+            .manifest
+            .fleet
+            .secrets
+            .iter()
+            .flat_map(values)
+            .flatten()
+            .collect()
     }
 
     fn limits(&self) -> Limits {
@@ -305,22 +443,46 @@ impl Loaded for LuxSuite {
     }
 
     fn listings(&self) -> Vec<Listing<'_>> {
-        self.parsed.values().map(|file| (&file.source, file.statement_lines())).collect()
+        self.parsed
+            .values()
+            .map(|file| (&file.source, file.statement_lines()))
+            .collect()
     }
 
     fn env_names(&self) -> BTreeSet<&str> {
-        const CONDITIONS: [&str; 5] = ["skip", "skip_unless", "require", "unstable", "unstable_unless"];
-        let in_files =
-            self.parsed.values().flat_map(|file| &file.directives).filter_map(|(_, directive)| match directive {
-                Directive::Config { name, value } if CONDITIONS.contains(&name.as_str()) => value.as_deref(),
+        const CONDITIONS: [&str; 5] = [
+            "skip",
+            "skip_unless",
+            "require",
+            "unstable",
+            "unstable_unless",
+        ];
+        let in_files = self
+            .parsed
+            .values()
+            .flat_map(|file| &file.directives)
+            .filter_map(|(_, directive)| match directive {
+                Directive::Config { name, value } if CONDITIONS.contains(&name.as_str()) => {
+                    value.as_deref()
+                }
                 _ => None,
             });
-        let tested = in_files.chain(CONDITIONS.into_iter().flat_map(|name| self.settings.all(name)));
-        tested.filter_map(|condition| condition.split('=').next()).chain(self.names().flat_map(|it| it.0)).collect()
+        let tested = in_files.chain(
+            CONDITIONS
+                .into_iter()
+                .flat_map(|name| self.settings.all(name)),
+        );
+        tested
+            .filter_map(|condition| condition.split('=').next())
+            .chain(self.names().flat_map(|it| it.0))
+            .collect()
     }
 
     fn shell_names(&self) -> BTreeSet<&str> {
-        self.names().flat_map(|it| it.1).filter(|name| !name.starts_with("LUX_")).collect()
+        self.names()
+            .flat_map(|it| it.1)
+            .filter(|name| !name.starts_with("LUX_"))
+            .collect()
     }
 
     fn files_read(&self) -> &BTreeSet<String> {
@@ -328,20 +490,43 @@ impl Loaded for LuxSuite {
     }
 
     fn shipment(&self) -> serde_json::Result<serde_json::Value> {
-        let outside = self.files.lock().unwrap_or_else(PoisonError::into_inner).outside.clone();
-        serde_json::to_value(Shipment { request: self.request.clone(), outside })
+        let outside = self
+            .files
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .outside
+            .clone();
+        serde_json::to_value(Shipment {
+            request: self.request.clone(),
+            outside,
+        })
     }
 }
 
 struct LuxRunner(Arc<LuxSuite>);
 
 impl Runner for LuxRunner {
-    fn run<'a>(&'a self, test: TestIndex, attempt: &'a Attempt) -> LocalBoxFuture<'a, io::Result<Ran>> {
+    fn run<'a>(
+        &'a self,
+        test: TestIndex,
+        attempt: &'a Attempt,
+    ) -> LocalBoxFuture<'a, io::Result<Ran>> {
         Box::pin(async move {
             let (request, (script, folder)) = (&self.0.request, self.0.script(test));
-            let env = self.0.env.with("the matrix", request.cases[test].combination.clone());
+            let env = self
+                .0
+                .env
+                .with("the matrix", request.cases[test].combination.clone());
             let bin = self.0.bin(&attempt.site)?;
-            run::run(&script, &env, &folder.components().collect::<PathBuf>(), bin, request.multiplier, attempt).await
+            run::run(
+                &script,
+                &env,
+                &folder.components().collect::<PathBuf>(),
+                bin,
+                request.multiplier,
+                attempt,
+            )
+            .await
         })
     }
 }

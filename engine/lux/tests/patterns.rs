@@ -137,6 +137,9 @@ fn pcre2_takes_what_pcre_8_took() {
         assert!(Pattern::regex(regex).unwrap().is_in(text), "{regex}");
     }
     for bad in ["a(b", "a)", "[a", "*a", "a\\", "[b-a]", "[:alpha:]"] {
-        assert!(Pattern::regex(bad).is_err_and(|why| why.starts_with("Bad regexp: ")), "{bad}");
+        assert!(
+            Pattern::regex(bad).is_err_and(|why| why.starts_with("Bad regexp: ")),
+            "{bad}"
+        );
     }
 }

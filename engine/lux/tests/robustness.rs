@@ -66,8 +66,14 @@ const PIECES: &[&str] = &[
 
 fn load(files: &[(String, Vec<u8>)]) -> LuxSuite {
     let folder = tempfile::tempdir().unwrap();
-    files.iter().for_each(|(name, bytes)| std::fs::write(folder.path().join(name), bytes).unwrap());
-    LuxSuite::load(Request::for_one(folder.path(), "a.lux"), Env::new("none", [])).unwrap()
+    files
+        .iter()
+        .for_each(|(name, bytes)| std::fs::write(folder.path().join(name), bytes).unwrap());
+    LuxSuite::load(
+        Request::for_one(folder.path(), "a.lux"),
+        Env::new("none", []),
+    )
+    .unwrap()
 }
 
 fn script() -> impl Strategy<Value = Vec<u8>> {
@@ -91,8 +97,16 @@ proptest! {
 
 #[test]
 fn what_would_never_end_is_an_error() {
-    let doubling = (0..40).map(|n| (format!("{n}.inc"), format!("[include {}.inc]\n", n + 1).repeat(2).into_bytes()));
-    let bomb = doubling.chain([("40.inc".into(), Vec::new()), ("a.lux".into(), b"[include 0.inc]".to_vec())]);
+    let doubling = (0..40).map(|n| {
+        (
+            format!("{n}.inc"),
+            format!("[include {}.inc]\n", n + 1).repeat(2).into_bytes(),
+        )
+    });
+    let bomb = doubling.chain([
+        ("40.inc".into(), Vec::new()),
+        ("a.lux".into(), b"[include 0.inc]".to_vec()),
+    ]);
     let one = |text: String| vec![("a.lux".to_owned(), text.into_bytes())];
     for (files, why) in [
         (bomb.collect(), "more than 10000 in all"),
@@ -100,6 +114,9 @@ fn what_would_never_end_is_an_error() {
         (one("[include /dev/zero]".into()), "not a regular file"),
         (one("[loop]\n".repeat(100_000)), "nested more than 64 deep"),
     ] {
-        assert!(matches!(load(&files).admission(0), Admission::Invalid(error) if error.message.contains(why)), "{why}");
+        assert!(
+            matches!(load(&files).admission(0), Admission::Invalid(error) if error.message.contains(why)),
+            "{why}"
+        );
     }
 }

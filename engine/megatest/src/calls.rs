@@ -13,7 +13,11 @@ pub const HANDLE: &str = "MT_CMDINFO";
 
 /// In hex, so that a script can pass it on without quotes.
 pub(crate) fn handle(area: &Path, key: &Key) -> String {
-    serde_json::to_vec(&(area, key)).unwrap_or_default().iter().map(|byte| format!("{byte:02x}")).collect()
+    serde_json::to_vec(&(area, key))
+        .unwrap_or_default()
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect()
 }
 
 /// The command that a step runs. It is plain text joining, as in Megatest.
@@ -37,9 +41,14 @@ impl Job {
             .step_by(2)
             .map(|at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok())
             .collect::<Option<Vec<u8>>>();
-        let (area, key): (PathBuf, Key) =
-            bytes.and_then(|it| serde_json::from_slice(&it).ok()).with_context(|| format!("{HANDLE} is not ours"))?;
-        Ok(Self { records: Records::open(&area)?, area, key })
+        let (area, key): (PathBuf, Key) = bytes
+            .and_then(|it| serde_json::from_slice(&it).ok())
+            .with_context(|| format!("{HANDLE} is not ours"))?;
+        Ok(Self {
+            records: Records::open(&area)?,
+            area,
+            key,
+        })
     }
 
     fn update(&self, change: impl FnOnce(&mut Record)) -> Result<()> {
@@ -68,15 +77,18 @@ impl Job {
 
     /// Returns its exit code or verdict.
     pub fn run_step(&self, name: &str, rules: Option<&Path>, command: &str) -> Result<i32> {
-        let rules = rules.map(|file| Rules::load(file, &self.area)).transpose()?;
+        let rules = rules
+            .map(|file| Rules::load(file, &self.area))
+            .transpose()?;
         self.step(name, "start", "-")?;
         let status = std::process::Command::new("bash")
             .arg("-c")
             .arg(logged(command, name))
             .status()
             .context("cannot run bash")?;
-        let code = rules
-            .map_or(Ok(status.code().unwrap_or(1)), |rules| rules.judge(Path::new("."), name).map(|it| it.code))?;
+        let code = rules.map_or(Ok(status.code().unwrap_or(1)), |rules| {
+            rules.judge(Path::new("."), name).map(|it| it.code)
+        })?;
         self.step(name, "end", &code.to_string()).map(|()| code)
     }
 
@@ -84,9 +96,12 @@ impl Job {
     pub fn add_data(&self, rows: Vec<Vec<String>>) -> Result<()> {
         self.update(|record| {
             let name = |row: &DataRow| row.fields.iter().take(2).cloned().collect::<Vec<_>>();
-            let all = std::mem::take(&mut record.data).into_iter().chain(rows.into_iter().map(judge));
-            record.data =
-                std::collections::BTreeMap::from_iter(all.map(|row| (name(&row), row))).into_values().collect();
+            let all = std::mem::take(&mut record.data)
+                .into_iter()
+                .chain(rows.into_iter().map(judge));
+            record.data = std::collections::BTreeMap::from_iter(all.map(|row| (name(&row), row)))
+                .into_values()
+                .collect();
             record.set(&record.state.clone(), &by_data(record));
         })
     }
@@ -96,17 +111,29 @@ fn judge(mut fields: Vec<String>) -> DataRow {
     fields.resize(8, String::new());
     let [value, expected, tolerance] = [2, 3, 4].map(|at| fields[at].parse::<f64>().ok());
     let has_passed = match fields.pop().unwrap_or_default().to_lowercase().as_str() {
-        "" | "n/a" => value.zip(expected).and_then(|(value, expected)| match tolerance {
-            Some(tolerance) => Some(expected - tolerance <= value && value <= expected + tolerance),
-            None => logpro::compare(value, &fields[4], expected),
-        }),
-        given => [("pass", true), ("fail", false)].into_iter().find(|it| it.0 == given).map(|it| it.1),
+        "" | "n/a" => value
+            .zip(expected)
+            .and_then(|(value, expected)| match tolerance {
+                Some(tolerance) => {
+                    Some(expected - tolerance <= value && value <= expected + tolerance)
+                }
+                None => logpro::compare(value, &fields[4], expected),
+            }),
+        given => [("pass", true), ("fail", false)]
+            .into_iter()
+            .find(|it| it.0 == given)
+            .map(|it| it.1),
     };
     DataRow { fields, has_passed }
 }
 
 fn by_data(record: &Record) -> String {
-    let any = |has_passed| record.data.iter().any(|row| row.has_passed == Some(has_passed));
+    let any = |has_passed| {
+        record
+            .data
+            .iter()
+            .any(|row| row.has_passed == Some(has_passed))
+    };
     match record.status.as_str() {
         _ if any(false) => "FAIL",
         status if any(true) && !matches!(status, "WARN" | "FAIL") => "PASS",
@@ -128,7 +155,15 @@ pub fn read_csv(text: &str) -> Vec<Vec<String>> {
                 _ => field.push(c),
             }
         }
-        fields.iter().chain([&field]).map(|field| field.trim().to_owned()).collect()
+        fields
+            .iter()
+            .chain([&field])
+            .map(|field| field.trim().to_owned())
+            .collect()
     };
-    text.trim_start_matches('\u{feff}').lines().filter(|line| !line.trim().is_empty()).map(row).collect()
+    text.trim_start_matches('\u{feff}')
+        .lines()
+        .filter(|line| !line.trim().is_empty())
+        .map(row)
+        .collect()
 }

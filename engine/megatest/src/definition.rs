@@ -32,9 +32,13 @@ pub(crate) struct Definition {
 
 fn is_used(section: &str, key: &str) -> bool {
     match section {
-        "ezsteps" | "logpro" | "items" | "itemstable" | "itemmap" | "scripts" | "skip" | "triggers" | "disks" => true,
+        "ezsteps" | "logpro" | "items" | "itemstable" | "itemmap" | "scripts" | "skip"
+        | "triggers" | "disks" => true,
         "pre-launch-env-vars" | "pre-launch-env-overrides" | "waivers" | "waiver_rules" => true,
-        "requirements" => matches!(key, "waiton" | "waitor" | "mode" | "priority" | "runtimelim" | "itemmap"),
+        "requirements" => matches!(
+            key,
+            "waiton" | "waitor" | "mode" | "priority" | "runtimelim" | "itemmap"
+        ),
         "test_meta" => matches!(key, "jobgroup" | "tags"),
         "setup" => key == "runscript",
         _ => false,
@@ -44,10 +48,18 @@ fn is_used(section: &str, key: &str) -> bool {
 impl Area {
     /// The folder of each, by name.
     pub(crate) fn tests(&self) -> BTreeMap<String, PathBuf> {
-        let parents = self.config.entries("tests-paths").into_iter().map(|it| it.value.as_str()).chain(["tests"]);
+        let parents = self
+            .config
+            .entries("tests-paths")
+            .into_iter()
+            .map(|it| it.value.as_str())
+            .chain(["tests"]);
         // The first of a name wins.
-        let folders =
-            parents.rev().flat_map(|parent| std::fs::read_dir(normalise(&self.root.join(parent)))).flatten().flatten();
+        let folders = parents
+            .rev()
+            .flat_map(|parent| std::fs::read_dir(normalise(&self.root.join(parent))))
+            .flatten()
+            .flatten();
         folders
             .filter(|it| it.path().join(FILE).is_file())
             .filter_map(|it| Some((it.file_name().into_string().ok()?, it.path())))
@@ -55,7 +67,9 @@ impl Area {
     }
 
     pub(crate) fn define(&self, name: &str, folder: &Path, item: &Item) -> Result<Definition> {
-        let env = self.env(&[]).with("megatest", self.variables_of(name, item));
+        let env = self
+            .env(&[])
+            .with("megatest", self.variables_of(name, item));
         Ok(Definition {
             name: name.to_owned(),
             folder: folder.to_owned(),
@@ -70,16 +84,31 @@ impl Area {
             ("MT_TEST_NAME", test.to_owned()),
             ("MT_ITEMPATH", path),
             ("MT_ITEM_INFO", item.info()),
-            ("MT_TEST_RUN_DIR", self.link_of(&key).to_string_lossy().into_owned()),
+            (
+                "MT_TEST_RUN_DIR",
+                self.link_of(&key).to_string_lossy().into_owned(),
+            ),
             (crate::calls::HANDLE, crate::calls::handle(&self.root, &key)),
         ];
-        own.into_iter().map(|(name, value)| (name.to_owned(), value)).chain(item.0.clone()).collect()
+        own.into_iter()
+            .map(|(name, value)| (name.to_owned(), value))
+            .chain(item.0.clone())
+            .collect()
     }
 
     /// What the job's commands get.
-    pub(crate) fn job_env(&self, Definition { name, config, .. }: &Definition, item: &Item) -> Result<Env> {
-        let env = self.env(&config.entries("pre-launch-env-overrides")).with("megatest", self.variables_of(name, item));
-        Ok(env.with(FILE, evaluate(&config.entries("pre-launch-env-vars"), &self.root, &env)?))
+    pub(crate) fn job_env(
+        &self,
+        Definition { name, config, .. }: &Definition,
+        item: &Item,
+    ) -> Result<Env> {
+        let env = self
+            .env(&config.entries("pre-launch-env-overrides"))
+            .with("megatest", self.variables_of(name, item));
+        Ok(env.with(
+            FILE,
+            evaluate(&config.entries("pre-launch-env-vars"), &self.root, &env)?,
+        ))
     }
 }
 
@@ -88,7 +117,11 @@ impl Definition {
     pub fn check(&self, root: &Path) -> Result<()> {
         self.config.check(is_used)?;
         self.mode()?;
-        let judged = [self.config.entries("ezsteps"), self.config.entries("waivers")].concat();
+        let judged = [
+            self.config.entries("ezsteps"),
+            self.config.entries("waivers"),
+        ]
+        .concat();
         for step in &judged {
             if step.key.contains('/') {
                 bail!("{}: `{}` cannot name a log file", step.place, step.key);
@@ -106,12 +139,16 @@ impl Definition {
         let file = folder.join(format!("{step}.logpro"));
         match self.config.entry("logpro", step) {
             _ if file.exists() => Rules::load(&file, root).map(Some),
-            entry => entry.map(|it| Rules::parse(&it.value, &it.place, folder, root)).transpose(),
+            entry => entry
+                .map(|it| Rules::parse(&it.value, &it.place, folder, root))
+                .transpose(),
         }
     }
 
     pub fn mode(&self) -> Result<Mode> {
-        let Some(entry) = self.config.entry("requirements", "mode") else { return Ok(Mode::Normal) };
+        let Some(entry) = self.config.entry("requirements", "mode") else {
+            return Ok(Mode::Normal);
+        };
         let mut mode = Mode::Normal;
         for word in entry.value.split_whitespace() {
             mode = match word {
@@ -125,12 +162,23 @@ impl Definition {
     }
 
     pub fn words(&self, key: &str) -> impl Iterator<Item = &str> {
-        self.config.get("requirements", key).unwrap_or_default().split_whitespace()
+        self.config
+            .get("requirements", key)
+            .unwrap_or_default()
+            .split_whitespace()
     }
 
     pub fn item_map(&self, waiton: &str) -> Result<ItemMap> {
-        let own = || self.config.entries("itemmap").into_iter().find(|it| Wildcard(it.key.clone()).matches(waiton));
-        self.config.entry("requirements", "itemmap").or_else(own).map_or(Ok(ItemMap::default()), ItemMap::new)
+        let own = || {
+            self.config
+                .entries("itemmap")
+                .into_iter()
+                .find(|it| Wildcard(it.key.clone()).matches(waiton))
+        };
+        self.config
+            .entry("requirements", "itemmap")
+            .or_else(own)
+            .map_or(Ok(ItemMap::default()), ItemMap::new)
     }
 
     pub fn has_tag(&self, expression: &str) -> bool {
@@ -141,6 +189,10 @@ impl Definition {
             .split(',')
             .map(str::trim)
             .filter(|it| !it.is_empty());
-        tags.any(|tag| expression.split(',').any(|wanted| Wildcard(wanted.trim().to_owned()).matches(tag)))
+        tags.any(|tag| {
+            expression
+                .split(',')
+                .any(|wanted| Wildcard(wanted.trim().to_owned()).matches(tag))
+        })
     }
 }

@@ -21,12 +21,23 @@ impl Item {
     }
 
     pub fn info(&self) -> String {
-        format!("({})", Vec::from_iter(self.0.iter().map(|(name, value)| format!("({name} {value})"))).join(" "))
+        format!(
+            "({})",
+            Vec::from_iter(
+                self.0
+                    .iter()
+                    .map(|(name, value)| format!("({name} {value})"))
+            )
+            .join(" ")
+        )
     }
 }
 
 pub(crate) fn are_deferred(config: &Config) -> bool {
-    config.entries_of(|name| name == "items" || name == "itemstable").iter().any(|entry| entry.is_deferred)
+    config
+        .entries_of(|name| name == "items" || name == "itemstable")
+        .iter()
+        .any(|entry| entry.is_deferred)
 }
 
 /// `run` gives the output of a `[system]`.
@@ -39,7 +50,9 @@ pub(crate) fn list(config: &Config, run: impl Fn(&str) -> Result<String>) -> Res
                 entry.value.clone()
             };
             let words = Vec::from_iter(text.split_whitespace().map(str::to_owned));
-            let stray = words.iter().find(|word| RelPath::new(word.trim_matches('/')).is_err());
+            let stray = words
+                .iter()
+                .find(|word| RelPath::new(word.trim_matches('/')).is_err());
             ensure!(
                 stray.is_none(),
                 "{}: the item `{}` cannot be a folder's name",
@@ -48,13 +61,26 @@ pub(crate) fn list(config: &Config, run: impl Fn(&str) -> Result<String>) -> Res
             );
             Ok(words)
         };
-        config.entries(section).into_iter().map(|entry| Ok((entry, row(entry)?))).collect()
+        config
+            .entries(section)
+            .into_iter()
+            .map(|entry| Ok((entry, row(entry)?)))
+            .collect()
     };
     let (axes, table) = (rows("items")?, rows("itemstable")?);
-    let Some((first, _)) = axes.first().or(table.first()) else { return Ok(vec![Item::default()]) };
-    let combinations =
-        axes.iter().fold(usize::from(!axes.is_empty()), |count, (_, words)| count.saturating_mul(words.len()));
-    let columns = table.iter().map(|(_, words)| words.len()).max().unwrap_or(0);
+    let Some((first, _)) = axes.first().or(table.first()) else {
+        return Ok(vec![Item::default()]);
+    };
+    let combinations = axes
+        .iter()
+        .fold(usize::from(!axes.is_empty()), |count, (_, words)| {
+            count.saturating_mul(words.len())
+        });
+    let columns = table
+        .iter()
+        .map(|(_, words)| words.len())
+        .max()
+        .unwrap_or(0);
     let is_within = combinations.saturating_add(columns) <= MAX_ITEMS;
     ensure!(
         is_within,
@@ -76,7 +102,12 @@ pub(crate) fn list(config: &Config, run: impl Fn(&str) -> Result<String>) -> Res
         Item(
             table
                 .iter()
-                .map(|(it, words)| (it.key.clone(), words.get(at).cloned().unwrap_or("-".to_owned())))
+                .map(|(it, words)| {
+                    (
+                        it.key.clone(),
+                        words.get(at).cloned().unwrap_or("-".to_owned()),
+                    )
+                })
                 .collect(),
         )
     };

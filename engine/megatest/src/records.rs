@@ -39,7 +39,11 @@ pub struct Key {
 
 impl Key {
     pub fn name(&self) -> String {
-        if self.item.is_empty() { self.test.clone() } else { format!("{}({})", self.test, self.item) }
+        if self.item.is_empty() {
+            self.test.clone()
+        } else {
+            format!("{}({})", self.test, self.item)
+        }
     }
 }
 
@@ -82,12 +86,20 @@ pub struct DataRow {
 }
 
 pub(crate) fn now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .unwrap_or_default()
+        .as_secs()
 }
 
 impl Record {
     pub fn new(key: Key, state: &str, status: &str) -> Self {
-        Self { key, state: state.to_owned(), status: status.to_owned(), ..Self::default() }
+        Self {
+            key,
+            state: state.to_owned(),
+            status: status.to_owned(),
+            ..Self::default()
+        }
     }
 
     pub fn set(&mut self, state: &str, status: &str) {
@@ -122,7 +134,10 @@ impl Record {
     pub fn roll_up(items: &[&Self]) -> Self {
         let rank = |item: &&Self| match item.state.as_str() {
             NOT_STARTED => 4,
-            _ => STATUSES.iter().position(|it| *it == item.status && item.state == COMPLETED).unwrap_or(5),
+            _ => STATUSES
+                .iter()
+                .position(|it| *it == item.status && item.state == COMPLETED)
+                .unwrap_or(5),
         };
         let any = |picks: fn(&Self) -> bool| items.iter().any(|item| picks(item));
         let (state, status) = match () {
@@ -130,13 +145,25 @@ impl Record {
             () if any(Self::is_running) => (RUNNING, NO_STATUS),
             () if any(|it| it.state == KILLED) => (KILLED, KILLED),
             () if any(|it| it.state == INCOMPLETE || it.is_waiting()) => (INCOMPLETE, NO_STATUS),
-            () => (COMPLETED, STATUSES[items.iter().map(rank).max().unwrap_or(0)]),
+            () => (
+                COMPLETED,
+                STATUSES[items.iter().map(rank).max().unwrap_or(0)],
+            ),
         };
         let begun = || items.iter().filter(|item| item.started > 0);
-        let (started, ended) =
-            (begun().map(|it| it.started).min().unwrap_or(0), begun().map(|it| it.started + it.runtime).max());
-        let key = Key { item: String::new(), ..items.first().map(|it| it.key.clone()).unwrap_or_default() };
-        Self { started, runtime: ended.unwrap_or(0) - started, ..Self::new(key, state, status) }
+        let (started, ended) = (
+            begun().map(|it| it.started).min().unwrap_or(0),
+            begun().map(|it| it.started + it.runtime).max(),
+        );
+        let key = Key {
+            item: String::new(),
+            ..items.first().map(|it| it.key.clone()).unwrap_or_default()
+        };
+        Self {
+            started,
+            runtime: ended.unwrap_or(0) - started,
+            ..Self::new(key, state, status)
+        }
     }
 }
 
@@ -163,21 +190,28 @@ impl Records {
         let folder = area.join(OWN_FOLDER);
         let open = || {
             if !folder.join(".gitignore").exists() {
-                fs::create_dir_all(&folder).and_then(|()| fs::write(folder.join(".gitignore"), "*\n"))?;
+                fs::create_dir_all(&folder)
+                    .and_then(|()| fs::write(folder.join(".gitignore"), "*\n"))?;
             }
             let database = Connection::open(folder.join("records.sqlite"))?;
             database.busy_timeout(PATIENCE)?;
             // Areas often lie on NFS, where a write-ahead log does not work and each sync is slow.
             database.pragma_update(None, "synchronous", "OFF")?;
-            let version: u32 = database.pragma_query_value(None, "user_version", |row| row.get(0))?;
-            ensure!(version <= FORMAT_VERSION, "a later version of relux wrote them");
+            let version: u32 =
+                database.pragma_query_value(None, "user_version", |row| row.get(0))?;
+            ensure!(
+                version <= FORMAT_VERSION,
+                "a later version of relux wrote them"
+            );
             if version == 0 {
-                database.execute_batch(&format!("{SCHEMA}; PRAGMA user_version = {FORMAT_VERSION}"))?;
+                database
+                    .execute_batch(&format!("{SCHEMA}; PRAGMA user_version = {FORMAT_VERSION}"))?;
             }
             Ok(database)
         };
         Ok(Self {
-            database: open().with_context(|| format!("cannot use the records in {}", folder.display()))?,
+            database: open()
+                .with_context(|| format!("cannot use the records in {}", folder.display()))?,
             folder,
         })
     }
@@ -187,7 +221,11 @@ impl Records {
         let lock = File::create(self.folder.join(&name))?;
         // Some network file systems have no locks. Its jobs then count as incomplete while they run.
         let _ = lock.try_lock();
-        Ok(Claim { file: self.folder.join(&name), name, _lock: lock })
+        Ok(Claim {
+            file: self.folder.join(&name),
+            name,
+            _lock: lock,
+        })
     }
 
     fn is_claimed(&self, owner: &str) -> bool {
@@ -197,33 +235,77 @@ impl Records {
 
     /// Oldest first. A job whose process has died is incomplete.
     fn select(&self, condition: &str, values: impl rusqlite::Params) -> Result<Vec<Record>> {
-        let mut query =
-            self.database.prepare_cached(&format!("SELECT id, json FROM jobs WHERE {condition} ORDER BY id"))?;
+        let mut query = self.database.prepare_cached(&format!(
+            "SELECT id, json FROM jobs WHERE {condition} ORDER BY id"
+        ))?;
         let read = |row: &rusqlite::Row<'_>| {
-            let record = Record { id: row.get(0)?, ..serde_json::from_str(row.get_ref(1)?.as_str()?)? };
-            let has_died = record.is_running() && !record.owner.is_empty() && !self.is_claimed(&record.owner);
-            Ok(if has_died { Record { state: INCOMPLETE.to_owned(), ..record } } else { record })
+            let record = Record {
+                id: row.get(0)?,
+                ..serde_json::from_str(row.get_ref(1)?.as_str()?)?
+            };
+            let has_died =
+                record.is_running() && !record.owner.is_empty() && !self.is_claimed(&record.owner);
+            Ok(if has_died {
+                Record {
+                    state: INCOMPLETE.to_owned(),
+                    ..record
+                }
+            } else {
+                record
+            })
         };
         query.query_and_then(values, read)?.collect()
     }
 
     /// Each run's target and name, oldest first.
     pub fn runs(&self) -> Result<Vec<(String, String)>> {
-        let mut query = self.database.prepare("SELECT target, run FROM jobs GROUP BY target, run ORDER BY min(id)")?;
-        Ok(query.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?)
+        let mut query = self
+            .database
+            .prepare("SELECT target, run FROM jobs GROUP BY target, run ORDER BY min(id)")?;
+        Ok(query
+            .query_map([], |row| row.try_into())?
+            .collect::<Result<_, _>>()?)
     }
 
     pub fn of_run(&self, target: &str, run: &str) -> Result<BTreeMap<Key, Record>> {
-        Ok(self.select("target = ? AND run = ?", [target, run])?.into_iter().map(|it| (it.key.clone(), it)).collect())
+        Ok(self
+            .select("target = ? AND run = ?", [target, run])?
+            .into_iter()
+            .map(|it| (it.key.clone(), it))
+            .collect())
     }
 
-    pub(crate) fn get(&self, Key { target, run, test, item }: &Key) -> Result<Option<Record>> {
-        Ok(self.select("test = ? AND item = ? AND target = ? AND run = ?", [test, item, target, run])?.pop())
+    pub(crate) fn get(
+        &self,
+        Key {
+            target,
+            run,
+            test,
+            item,
+        }: &Key,
+    ) -> Result<Option<Record>> {
+        Ok(self
+            .select(
+                "test = ? AND item = ? AND target = ? AND run = ?",
+                [test, item, target, run],
+            )?
+            .pop())
     }
 
     /// The same job in other runs, oldest first.
-    pub(crate) fn elsewhere(&self, Key { target, run, test, item }: &Key) -> Result<Vec<Record>> {
-        self.select("test = ? AND item = ? AND NOT (target = ? AND run = ?)", [test, item, target, run])
+    pub(crate) fn elsewhere(
+        &self,
+        Key {
+            target,
+            run,
+            test,
+            item,
+        }: &Key,
+    ) -> Result<Vec<Record>> {
+        self.select(
+            "test = ? AND item = ? AND NOT (target = ? AND run = ?)",
+            [test, item, target, run],
+        )
     }
 
     /// All of it or none.
@@ -232,10 +314,19 @@ impl Records {
         put: impl IntoIterator<Item = &'a Record>,
         remove: impl IntoIterator<Item = &'a Key>,
     ) -> Result<()> {
-        let change = rusqlite::Transaction::new_unchecked(&self.database, TransactionBehavior::Immediate)?;
-        for Key { target, run, test, item } in remove {
+        let change =
+            rusqlite::Transaction::new_unchecked(&self.database, TransactionBehavior::Immediate)?;
+        for Key {
+            target,
+            run,
+            test,
+            item,
+        } in remove
+        {
             change
-                .prepare_cached("DELETE FROM jobs WHERE test = ? AND item = ? AND target = ? AND run = ?")?
+                .prepare_cached(
+                    "DELETE FROM jobs WHERE test = ? AND item = ? AND target = ? AND run = ?",
+                )?
                 .execute([test, item, target, run])?;
         }
         put.into_iter().try_for_each(|record| self.put(record))?;
@@ -243,7 +334,12 @@ impl Records {
     }
 
     pub(crate) fn put(&self, record: &Record) -> Result<()> {
-        let Key { target, run, test, item } = &record.key;
+        let Key {
+            target,
+            run,
+            test,
+            item,
+        } = &record.key;
         let upsert = "INSERT INTO jobs (target, run, test, item, json) VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET json = excluded.json";
         self.database.prepare_cached(upsert)?.execute(params![
             target,
@@ -257,8 +353,11 @@ impl Records {
 
     /// Returns the record as it then is.
     pub(crate) fn update(&self, key: &Key, change: impl FnOnce(&mut Record)) -> Result<Record> {
-        let transaction = rusqlite::Transaction::new_unchecked(&self.database, TransactionBehavior::Immediate)?;
-        let mut record = self.get(key)?.with_context(|| format!("the record of {} has been removed", key.name()))?;
+        let transaction =
+            rusqlite::Transaction::new_unchecked(&self.database, TransactionBehavior::Immediate)?;
+        let mut record = self
+            .get(key)?
+            .with_context(|| format!("the record of {} has been removed", key.name()))?;
         change(&mut record);
         self.put(&record)?;
         transaction.commit()?;

@@ -45,7 +45,8 @@ const KNOWN: [&str; 15] = [
 
 /// The error names the construct.
 pub fn evaluate(text: &str, reader: &mut Reader<'_>) -> Result<String, String> {
-    let [(_, form)] = <[_; 1]>::try_from(sexp::read_all(text)).map_err(|_| "Scheme that is not one expression")?;
+    let [(_, form)] = <[_; 1]>::try_from(sexp::read_all(text))
+        .map_err(|_| "Scheme that is not one expression")?;
     let form = form.map_err(|why| format!("Scheme in which {why}"))?;
     // All of it, so that another host does not meet what this one has passed over.
     first_unknown(&form).map_or(Ok(()), |unknown| Err(format!("the Scheme `{unknown}`")))?;
@@ -70,11 +71,19 @@ fn constant(form: &Sexp) -> Option<Value> {
 
 fn value(form: &Sexp, reader: &mut Reader<'_>) -> Result<Value, String> {
     let misuse = || format!("the Scheme `{form}` with these arguments");
-    let Some((name, args)) = form.as_call() else { return constant(form).ok_or_else(misuse) };
+    let Some((name, args)) = form.as_call() else {
+        return constant(form).ok_or_else(misuse);
+    };
     match (name, args) {
         ("if", [test, then, rest @ ..]) if rest.len() < 2 => {
-            let branch = if value(test, reader)? == FALSE { rest.first() } else { Some(then) };
-            return branch.map_or(Ok(Value::Text(String::new())), |branch| value(branch, reader));
+            let branch = if value(test, reader)? == FALSE {
+                rest.first()
+            } else {
+                Some(then)
+            };
+            return branch.map_or(Ok(Value::Text(String::new())), |branch| {
+                value(branch, reader)
+            });
         }
         ("and" | "or", _) => {
             let mut last = Value::Truth(name == "and");
@@ -88,12 +97,23 @@ fn value(form: &Sexp, reader: &mut Reader<'_>) -> Result<Value, String> {
         }
         _ => {}
     }
-    let args = args.iter().map(|arg| value(arg, reader)).collect::<Result<Vec<_>, _>>()?;
-    let numbers = args.iter().map(|arg| if let Value::Number(number) = arg { Some(*number) } else { None });
+    let args = args
+        .iter()
+        .map(|arg| value(arg, reader))
+        .collect::<Result<Vec<_>, _>>()?;
+    let numbers = args.iter().map(|arg| {
+        if let Value::Number(number) = arg {
+            Some(*number)
+        } else {
+            None
+        }
+    });
     let fold = |start: Option<i64>, step: fn(i64, i64) -> Option<i64>| {
         let mut numbers = start.map(Some).into_iter().chain(numbers.clone());
         let first = numbers.next()??;
-        numbers.try_fold(first, |sum, number| step(sum, number?)).map(Value::Number)
+        numbers
+            .try_fold(first, |sum, number| step(sum, number?))
+            .map(Value::Number)
     };
     let found = |text: Option<String>| Some(text.map_or(FALSE, Value::Text));
     let path = |path: &Path| Some(Value::Text(path.to_string_lossy().into_owned()));
@@ -104,12 +124,16 @@ fn value(form: &Sexp, reader: &mut Reader<'_>) -> Result<Value, String> {
         ("max", _) => fold(None, |a, b| Some(a.max(b))),
         ("min", _) => fold(None, |a, b| Some(a.min(b))),
         ("conc", _) => Some(Value::Text(args.iter().map(Value::to_string).collect())),
-        ("getenv" | "get-environment-variable", [Value::Text(name)]) => found(reader.variable(name)),
-        ("args:get-arg", [Value::Text(flag)]) => found(reader.setting.flags.get(flag).cloned()),
-        ("common:get-num-cpus", [] | [_]) => {
-            Some(Value::Number(std::thread::available_parallelism().map_or(1, |it| it.get() as i64)))
+        ("getenv" | "get-environment-variable", [Value::Text(name)]) => {
+            found(reader.variable(name))
         }
-        ("nice-path", [Value::Text(given)]) => path(&relux_engine::normalise(&reader.setting.area.join(given))),
+        ("args:get-arg", [Value::Text(flag)]) => found(reader.setting.flags.get(flag).cloned()),
+        ("common:get-num-cpus", [] | [_]) => Some(Value::Number(
+            std::thread::available_parallelism().map_or(1, |it| it.get() as i64),
+        )),
+        ("nice-path", [Value::Text(given)]) => {
+            path(&relux_engine::normalise(&reader.setting.area.join(given)))
+        }
         ("create-directory", [Value::Text(given)] | [Value::Text(given), _]) => {
             if reader.setting.may_act {
                 std::fs::create_dir_all(reader.setting.area.join(given))

@@ -23,7 +23,9 @@ struct Pick {
 
 impl Pick {
     fn takes(&self, item: &Item) -> bool {
-        self.items.as_ref().is_none_or(|it| item.0.is_empty() && self.is_for_another || it.matches(&item.path()))
+        self.items
+            .as_ref()
+            .is_none_or(|it| item.0.is_empty() && self.is_for_another || it.matches(&item.path()))
     }
 }
 
@@ -39,7 +41,12 @@ impl Selected {
     fn new(area: &Area, test: Definition) -> Result<Self> {
         test.check(&area.root)?;
         let is_late = items::are_deferred(&test.config) && test.words("waiton").next().is_some();
-        let mut selected = Self { test, waitons: Vec::new(), all_items: None, picks: BTreeSet::new() };
+        let mut selected = Self {
+            test,
+            waitons: Vec::new(),
+            all_items: None,
+            picks: BTreeSet::new(),
+        };
         if !is_late {
             selected.list_items(area)?;
         }
@@ -60,12 +67,17 @@ impl Selected {
     }
 
     pub fn items(&self) -> impl Iterator<Item = &Item> {
-        self.all_items.iter().flatten().filter(|item| self.picks.iter().any(|pick| pick.takes(item)))
+        self.all_items
+            .iter()
+            .flatten()
+            .filter(|item| self.picks.iter().any(|pick| pick.takes(item)))
     }
 
     /// One whose list is empty stays, so that it can fail.
     fn is_left_out_by(&self, pick: &Pick) -> bool {
-        self.all_items.as_ref().is_some_and(|all| !all.is_empty() && !all.iter().any(|item| pick.takes(item)))
+        self.all_items
+            .as_ref()
+            .is_some_and(|all| !all.is_empty() && !all.iter().any(|item| pick.takes(item)))
     }
 }
 
@@ -79,39 +91,81 @@ pub(crate) fn select(
     let (mut selected, mut pending) = (BTreeMap::<String, Selected>::new(), Vec::new());
     for (name, folder) in &folders {
         let parts = Vec::from_iter(pattern.0.iter().filter(|(tests, _)| tests.matches(name)));
-        let has_tag = |tags| area.define(name, folder, &Item::default()).map(|test| test.has_tag(tags));
+        let has_tag = |tags| {
+            area.define(name, folder, &Item::default())
+                .map(|test| test.has_tag(tags))
+        };
         if !parts.is_empty() && tags.map_or(Ok(true), has_tag)? {
-            pending.extend(
-                parts.iter().map(|(_, items)| (name.clone(), Pick { items: items.clone(), is_for_another: false })),
-            );
+            pending.extend(parts.iter().map(|(_, items)| {
+                (
+                    name.clone(),
+                    Pick {
+                        items: items.clone(),
+                        is_for_another: false,
+                    },
+                )
+            }));
         }
     }
     for _ in 0..MAX_PICKS {
-        let Some((name, pick)) = pending.pop() else { break };
+        let Some((name, pick)) = pending.pop() else {
+            break;
+        };
         let chosen = match selected.entry(name.clone()) {
             std::collections::btree_map::Entry::Occupied(known) => known.into_mut(),
-            vacant => vacant.or_insert(Selected::new(area, area.define(&name, &folders[&name], &Item::default())?)?),
+            vacant => vacant.or_insert(Selected::new(
+                area,
+                area.define(&name, &folders[&name], &Item::default())?,
+            )?),
         };
         if chosen.is_left_out_by(&pick) || !chosen.picks.insert(pick.clone()) {
             continue;
         }
         let test = &chosen.test;
-        let mut is_known = |other: &&str| {
-            let trouble =
-                if *other == name { Some("itself") } else { (!folders.contains_key(*other)).then_some("no test") };
-            warnings.extend(trouble.map(|it| format!("{name} waits for `{other}`, which is {it}; that is ignored")));
-            trouble.is_none()
-        };
-        chosen.waitons =
-            BTreeSet::from_iter(test.words("waiton").filter(&mut is_known).map(str::to_owned)).into_iter().collect();
-        for other in test.words("waiton").chain(test.words("waitor")).filter(is_known) {
+        let mut is_known =
+            |other: &&str| {
+                let trouble = if *other == name {
+                    Some("itself")
+                } else {
+                    (!folders.contains_key(*other)).then_some("no test")
+                };
+                warnings.extend(trouble.map(|it| {
+                    format!("{name} waits for `{other}`, which is {it}; that is ignored")
+                }));
+                trouble.is_none()
+            };
+        chosen.waitons = BTreeSet::from_iter(
+            test.words("waiton")
+                .filter(&mut is_known)
+                .map(str::to_owned),
+        )
+        .into_iter()
+        .collect();
+        for other in test
+            .words("waiton")
+            .chain(test.words("waitor"))
+            .filter(is_known)
+        {
             let map = test.item_map(other)?;
             let follows = test.mode()? == Mode::ByItem || !map.is_empty();
-            let items = pick.items.as_ref().filter(|_| follows).map(|items| Wildcard(map.apply(&items.0)));
-            pending.push((other.to_owned(), Pick { items, is_for_another: true }));
+            let items = pick
+                .items
+                .as_ref()
+                .filter(|_| follows)
+                .map(|items| Wildcard(map.apply(&items.0)));
+            pending.push((
+                other.to_owned(),
+                Pick {
+                    items,
+                    is_for_another: true,
+                },
+            ));
         }
     }
-    ensure!(pending.is_empty(), "the item maps of tests that name each other make more than {MAX_PICKS} patterns");
+    ensure!(
+        pending.is_empty(),
+        "the item maps of tests that name each other make more than {MAX_PICKS} patterns"
+    );
     selected.retain(|_, chosen| !chosen.picks.is_empty());
     ensure!(
         !selected.is_empty(),
@@ -127,9 +181,18 @@ fn in_order(mut left: BTreeMap<String, Selected>) -> Result<Vec<Selected>> {
         if on_path.insert(name.clone()) {
             path.push(name.clone());
         }
-        match left[&name].waitons.iter().find(|other| left.contains_key(*other)) {
+        match left[&name]
+            .waitons
+            .iter()
+            .find(|other| left.contains_key(*other))
+        {
             Some(other) if on_path.contains(other) => {
-                let ring = Vec::from_iter(path.iter().skip_while(|it| *it != other).chain([other]).map(String::as_str));
+                let ring = Vec::from_iter(
+                    path.iter()
+                        .skip_while(|it| *it != other)
+                        .chain([other])
+                        .map(String::as_str),
+                );
                 bail!("cycle of `waiton`: {}", ring.join(" waits for "));
             }
             Some(other) => {

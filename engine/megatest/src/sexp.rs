@@ -20,7 +20,11 @@ impl Sexp {
     /// A list that begins with a word.
     pub fn as_call(&self) -> Option<(&str, &[Self])> {
         let Self::List(items) = self else { return None };
-        if let [Self::Word(name), args @ ..] = &items[..] { Some((name, args)) } else { None }
+        if let [Self::Word(name), args @ ..] = &items[..] {
+            Some((name, args))
+        } else {
+            None
+        }
     }
 }
 
@@ -85,7 +89,10 @@ fn read(text: &mut &str, depth: usize) -> Result<Sexp, String> {
         *text = rest;
         let source = delimited(text, '/', |c| format!("\\{c}"))?;
         match word(text) {
-            flags @ ("" | "i") => Ok(Sexp::Regex { source, ignores_case: flags == "i" }),
+            flags @ ("" | "i") => Ok(Sexp::Regex {
+                source,
+                ignores_case: flags == "i",
+            }),
             flags => Err(format!("the regex flag `{flags}` is not supported")),
         }
     } else {
@@ -98,11 +105,18 @@ fn read(text: &mut &str, depth: usize) -> Result<Sexp, String> {
 
 fn word<'a>(text: &mut &'a str) -> &'a str {
     let word;
-    (word, *text) = text.split_at(text.find(|c: char| c.is_whitespace() || "()\";".contains(c)).unwrap_or(text.len()));
+    (word, *text) = text.split_at(
+        text.find(|c: char| c.is_whitespace() || "()\";".contains(c))
+            .unwrap_or(text.len()),
+    );
     word
 }
 
-fn delimited(text: &mut &str, end: char, unescape: impl Fn(char) -> String) -> Result<String, String> {
+fn delimited(
+    text: &mut &str,
+    end: char,
+    unescape: impl Fn(char) -> String,
+) -> Result<String, String> {
     let (mut chars, mut inside) = (text.chars(), String::new());
     while let Some(c) = chars.next() {
         match c {

@@ -29,7 +29,11 @@ pub fn run(command: &str, folder: &Path, env: &Env) -> Result<Said> {
     // A file, so that something which the command leaves running cannot keep us waiting.
     let mut output = tempfile::tempfile()?;
     let mut sh = Command::new("/bin/sh");
-    sh.args(["-c", command]).current_dir(folder).env_clear().envs(env.flatten()).process_group(0);
+    sh.args(["-c", command])
+        .current_dir(folder)
+        .env_clear()
+        .envs(env.flatten())
+        .process_group(0);
     let mut child = sh
         .stdin(Stdio::null())
         .stdout(output.try_clone()?)
@@ -39,12 +43,24 @@ pub fn run(command: &str, folder: &Path, env: &Env) -> Result<Said> {
     std::thread::Builder::new().spawn(move || ended.send(child.wait()))?;
     let Ok(status) = has_ended.recv_timeout(PATIENCE) else {
         let _ = kill_process_group(group, Signal::KILL);
-        bail!("`{command}` has not ended in {} minutes", PATIENCE.as_secs() / 60);
+        bail!(
+            "`{command}` has not ended in {} minutes",
+            PATIENCE.as_secs() / 60
+        );
     };
-    ensure!(output.metadata()?.len() <= MAX_OUTPUT, "`{command}` prints more than {} MiB", MAX_OUTPUT >> 20);
+    ensure!(
+        output.metadata()?.len() <= MAX_OUTPUT,
+        "`{command}` prints more than {} MiB",
+        MAX_OUTPUT >> 20
+    );
     let mut bytes = Vec::new();
-    output.rewind().and_then(|()| output.take(MAX_OUTPUT).read_to_end(&mut bytes))?;
-    Ok(Said { code: status?.code().unwrap_or(1), text: String::from_utf8_lossy(&bytes).replace('\0', "") })
+    output
+        .rewind()
+        .and_then(|()| output.take(MAX_OUTPUT).read_to_end(&mut bytes))?;
+    Ok(Said {
+        code: status?.code().unwrap_or(1),
+        text: String::from_utf8_lossy(&bytes).replace('\0', ""),
+    })
 }
 
 /// What `echo VALUE` prints.
@@ -53,9 +69,16 @@ pub fn echo(value: &str, folder: &Path, env: &Env) -> Result<String> {
     if value.chars().all(is_plain) && !value.trim_start().starts_with('-') {
         return Ok(Vec::from_iter(value.split_whitespace()).join(" "));
     }
-    Ok(run(&format!("echo {value}"), folder, env)?.text.trim_end_matches('\n').to_owned())
+    Ok(run(&format!("echo {value}"), folder, env)?
+        .text
+        .trim_end_matches('\n')
+        .to_owned())
 }
 
 pub fn quote(word: &str) -> String {
-    shlex::Quoter::new().allow_nul(true).quote(word).unwrap_or_default().into_owned()
+    shlex::Quoter::new()
+        .allow_nul(true)
+        .quote(word)
+        .unwrap_or_default()
+        .into_owned()
 }

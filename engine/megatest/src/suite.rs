@@ -8,7 +8,9 @@ use std::{fs, io};
 use anyhow::Result;
 use futures_util::future::LocalBoxFuture;
 use relux_engine::manifest::{Limits, Manifest};
-use relux_engine::{Admission, Attempt, Env, Listing, Loaded, Ran, Retry, Runner, Source, Suite, rules};
+use relux_engine::{
+    Admission, Attempt, Env, Listing, Loaded, Ran, Retry, Runner, Source, Suite, rules,
+};
 use relux_protocol::diagnostic::Diagnostic;
 use relux_protocol::plan::{PlannedTest, TestIndex};
 use serde::{Deserialize, Serialize};
@@ -56,15 +58,31 @@ pub struct MegatestSuite {
 impl MegatestSuite {
     pub fn load_shipped(root: &Path, shipment: serde_json::Value, env: Env) -> Result<Self> {
         let mut shipment: Shipment = serde_json::from_value(shipment)?;
-        let (area, records) = (Area::open(root, shipment.invocation.clone(), env)?, Records::open(root)?);
+        let (area, records) = (
+            Area::open(root, shipment.invocation.clone(), env)?,
+            Records::open(root)?,
+        );
         let claim = records.claim()?;
         area.check_run()?;
-        shipment.records.iter_mut().for_each(|record| record.owner.clone_from(&claim.name));
+        shipment
+            .records
+            .iter_mut()
+            .for_each(|record| record.owner.clone_from(&claim.name));
         records.change(&shipment.records, [])?;
-        shipment.folders.iter().try_for_each(|(key, folder)| area.adopt_folder(key, None, &root.join(folder)))?;
+        shipment
+            .folders
+            .iter()
+            .try_for_each(|(key, folder)| area.adopt_folder(key, None, &root.join(folder)))?;
         provide_command(root)?;
         let (names, files, in_place) = Default::default();
-        Ok(Self { area: Arc::new(area), shipment, claim: Arc::new(claim), names, files, in_place })
+        Ok(Self {
+            area: Arc::new(area),
+            shipment,
+            claim: Arc::new(claim),
+            names,
+            files,
+            in_place,
+        })
     }
 
     pub(crate) fn key(&self, job: TestIndex) -> Key {
@@ -77,13 +95,24 @@ impl MegatestSuite {
     }
 
     /// Moves the folders that the agent has fetched for this job into its link tree. It blocks.
-    pub(crate) fn take_in_inputs(&self, job: TestIndex, run_dir: &Path, records: &Records) -> Result<()> {
+    pub(crate) fn take_in_inputs(
+        &self,
+        job: TestIndex,
+        run_dir: &Path,
+        records: &Records,
+    ) -> Result<()> {
         let mut in_place = self.in_place.lock().unwrap_or_else(PoisonError::into_inner);
         for input in self.inputs(job) {
             if !in_place.contains(&input) {
-                let (logs, key) = (run_dir.join(&self.shipment.planned[input].log_dir), self.key(input));
+                let (logs, key) = (
+                    run_dir.join(&self.shipment.planned[input].log_dir),
+                    self.key(input),
+                );
                 let record = read_record(&logs, &key)?;
-                if records.get(&key)?.is_none_or(|here| here.attempt != record.attempt) {
+                if records
+                    .get(&key)?
+                    .is_none_or(|here| here.attempt != record.attempt)
+                {
                     receive(&self.area, &key, None, &logs)?;
                     records.put(&record)?;
                 }
@@ -103,9 +132,18 @@ pub(crate) fn read_record(logs: &Path, key: &Key) -> Result<Record> {
 }
 
 /// Takes the job's folder out of its log folder, if it came in that.
-pub(crate) fn receive(area: &Area, key: &Key, test: Option<&crate::config::Config>, logs: &Path) -> io::Result<()> {
+pub(crate) fn receive(
+    area: &Area,
+    key: &Key,
+    test: Option<&crate::config::Config>,
+    logs: &Path,
+) -> io::Result<()> {
     let folder = logs.join(JOB_FOLDER);
-    if folder.symlink_metadata().is_ok_and(|it| it.is_dir()) { area.adopt_folder(key, test, &folder) } else { Ok(()) }
+    if folder.symlink_metadata().is_ok_and(|it| it.is_dir()) {
+        area.adopt_folder(key, test, &folder)
+    } else {
+        Ok(())
+    }
 }
 
 /// Makes `MT_MEGATEST` lead to this binary.
@@ -124,14 +162,23 @@ impl Suite for MegatestSuite {
 
     /// `[skip]` is decided when a job is due.
     fn admission(&self, _: TestIndex) -> &Admission {
-        &Admission::Run(Retry { times: 0, multiplier: 1.0 })
+        &Admission::Run(Retry {
+            times: 0,
+            multiplier: 1.0,
+        })
     }
 
     fn inputs(&self, job: TestIndex) -> Vec<TestIndex> {
         let Shipment { planned, gates, .. } = &self.shipment;
         let (mut seen, mut found, mut next) = (HashSet::new(), vec![job], 0);
         while let Some(&job) = found.get(next).filter(|_| self.is_on_an_agent()) {
-            found.extend(planned[job].after.iter().filter(|&&gate| seen.insert(gate)).flat_map(|&gate| &gates[gate]));
+            found.extend(
+                planned[job]
+                    .after
+                    .iter()
+                    .filter(|&&gate| seen.insert(gate))
+                    .flat_map(|&gate| &gates[gate]),
+            );
             next += 1;
         }
         found.split_off(1)
@@ -194,9 +241,15 @@ impl Loaded for MegatestSuite {
 struct Jobs(Arc<MegatestSuite>);
 
 impl Runner for Jobs {
-    fn run<'a>(&'a self, job: TestIndex, attempt: &'a Attempt) -> LocalBoxFuture<'a, io::Result<Ran>> {
+    fn run<'a>(
+        &'a self,
+        job: TestIndex,
+        attempt: &'a Attempt,
+    ) -> LocalBoxFuture<'a, io::Result<Ran>> {
         Box::pin(async move {
-            job::run(&self.0, job, attempt).await.map_err(|error| io::Error::other(format!("{error:#}")))
+            job::run(&self.0, job, attempt)
+                .await
+                .map_err(|error| io::Error::other(format!("{error:#}")))
         })
     }
 }

@@ -36,15 +36,43 @@ pub(crate) const BUILTINS: &[(&str, usize, Builtin)] = &[
     ("trim", 1, Text(|args| Some(args[0].trim().to_owned()))),
     ("upper", 1, Text(|args| Some(args[0].to_uppercase()))),
     ("lower", 1, Text(|args| Some(args[0].to_lowercase()))),
-    ("replace", 3, Text(|args| replace(&args[0], &args[1], &args[2]))),
+    (
+        "replace",
+        3,
+        Text(|args| replace(&args[0], &args[1], &args[2])),
+    ),
     ("len", 1, Text(|args| Some(args[0].len().to_string()))),
-    ("split", 3, Text(|args| Some(args[0].split(&args[1]).nth(args[2].parse().unwrap_or(0)).unwrap_or("").to_owned()))),
-    ("default", 2, Text(|args| Some(args[usize::from(args[0].is_empty())].clone()))),
+    (
+        "split",
+        3,
+        Text(|args| {
+            Some(
+                args[0]
+                    .split(&args[1])
+                    .nth(args[2].parse().unwrap_or(0))
+                    .unwrap_or("")
+                    .to_owned(),
+            )
+        }),
+    ),
+    (
+        "default",
+        2,
+        Text(|args| Some(args[usize::from(args[0].is_empty())].clone())),
+    ),
     ("uuid", 0, Text(|_| Some(uuid::Uuid::new_v4().to_string()))),
     ("rand", 1, Text(|args| random(&args[0], ""))),
     ("rand", 2, Text(|args| random(&args[0], &args[1]))),
-    ("sha1", 1, Text(|args| Some(sha1_smol::Sha1::from(&args[0]).digest().to_string()))),
-    ("mnemonic", 1, Text(|args| Some(relux_engine::mnemonic(&args[0])))),
+    (
+        "sha1",
+        1,
+        Text(|args| Some(sha1_smol::Sha1::from(&args[0]).digest().to_string())),
+    ),
+    (
+        "mnemonic",
+        1,
+        Text(|args| Some(relux_engine::mnemonic(&args[0]))),
+    ),
     ("timestamp", 1, Text(|args| timestamp(&args[0], Utc::now()))),
     ("available_port", 0, AvailablePort),
     ("which", 1, Which),
@@ -65,12 +93,18 @@ pub(crate) const BUILTINS: &[(&str, usize, Builtin)] = &[
 
 impl Builtin {
     pub fn find(name: &str, arity: usize) -> Option<Self> {
-        BUILTINS.iter().find(|entry| (entry.0, entry.1) == (name, arity)).map(|entry| entry.2)
+        BUILTINS
+            .iter()
+            .find(|entry| (entry.0, entry.1) == (name, arity))
+            .map(|entry| entry.2)
     }
 }
 
 fn replace(text: &str, from: &str, to: &str) -> Option<String> {
-    let growth = text.matches(from).count().checked_mul(to.len().saturating_sub(from.len()))?;
+    let growth = text
+        .matches(from)
+        .count()
+        .checked_mul(to.len().saturating_sub(from.len()))?;
     (text.len().checked_add(growth)? <= MAX_VALUE).then(|| text.replace(from, to))
 }
 
@@ -87,7 +121,11 @@ fn random(length: &str, mode: &str) -> Option<String> {
     // Seeded by the system: two agents that start together must not draw the same names.
     let mut draw = fastrand::Rng::with_seed(uuid::Uuid::new_v4().as_u64_pair().1);
     let length: usize = length.parse().unwrap_or(0);
-    (length <= MAX_VALUE).then(|| (0..length).map(|_| char::from(alphabet[draw.usize(..alphabet.len())])).collect())
+    (length <= MAX_VALUE).then(|| {
+        (0..length)
+            .map(|_| char::from(alphabet[draw.usize(..alphabet.len())]))
+            .collect()
+    })
 }
 
 /// chrono fails a whole format for one unknown specifier, and knows only 3, 6 and 9 digits of a second. So each
@@ -96,14 +134,24 @@ fn timestamp(mut format: &str, now: DateTime<Utc>) -> Option<String> {
     let mut text = String::new();
     while let Some((plain, rest)) = format.split_once('%') {
         text += plain;
-        let (modifiers, after) = rest.split_at(rest.find(|c| !"-_#:.0123456789".contains(c)).unwrap_or(rest.len()));
+        let (modifiers, after) = rest.split_at(
+            rest.find(|c| !"-_#:.0123456789".contains(c))
+                .unwrap_or(rest.len()),
+        );
         let (letter, after) = after.split_at(after.ceil_char_boundary(1));
         let (dot, digits) = modifiers.split_at(usize::from(modifiers.starts_with('.')));
         let (specifier, mut formatted) = (format!("%{modifiers}{letter}"), String::new());
         match digits.parse::<u16>() {
             Ok(count) if letter == "f" => {
                 let nanoseconds = format!("{:09}", now.timestamp_subsec_nanos());
-                text.extend(dot.chars().chain(nanoseconds.chars().chain(std::iter::repeat('0')).take(count.into())));
+                text.extend(
+                    dot.chars().chain(
+                        nanoseconds
+                            .chars()
+                            .chain(std::iter::repeat('0'))
+                            .take(count.into()),
+                    ),
+                );
             }
             _ if write!(formatted, "{}", now.format(&specifier)).is_ok() => text += &formatted,
             _ => text += &specifier,

@@ -87,8 +87,14 @@ impl Questions {
         let before_08 = label(evidence.before_08, "this binds with `=`, as before 0.8");
         let after_04 = label(evidence.after_04, "this came after 0.4");
         Self {
-            is_08: Sides { yes: only_08.clone(), no: before_08.or(only_04.clone()) },
-            is_04: Sides { yes: only_04, no: after_04.or(only_08) },
+            is_08: Sides {
+                yes: only_08.clone(),
+                no: before_08.or(only_04.clone()),
+            },
+            is_04: Sides {
+                yes: only_04,
+                no: after_04.or(only_08),
+            },
         }
     }
 
@@ -106,18 +112,43 @@ pub(crate) struct Settled {
 }
 
 /// `suite` gives the evidence of the whole suite, and is called only if that is needed.
-pub(crate) fn settle(language: Option<Language>, own: Questions, mut suite: impl FnMut() -> Questions) -> Settled {
+pub(crate) fn settle(
+    language: Option<Language>,
+    own: Questions,
+    mut suite: impl FnMut() -> Questions,
+) -> Settled {
     if let Some(language) = language {
         return declared(language, own);
     }
-    let is_08 = if own.is_08.is_empty() { suite().is_08 } else { own.is_08 };
+    let is_08 = if own.is_08.is_empty() {
+        suite().is_08
+    } else {
+        own.is_08
+    };
     if is_08.answer() == Some(true) {
-        return Settled { dialect: Dialect::V08, undecided: None, warning: None };
+        return Settled {
+            dialect: Dialect::V08,
+            undecided: None,
+            warning: None,
+        };
     }
-    let is_04 = if own.is_04.is_empty() { suite().is_04 } else { own.is_04 };
-    let dialect = is_04.answer().map_or(Dialect::Open, |is_04| if is_04 { Dialect::V04 } else { Dialect::V07 });
-    let undecided = is_08.answer().is_none().then(|| is_08.yes.into_iter().chain(is_08.no).collect());
-    Settled { dialect, undecided, warning: None }
+    let is_04 = if own.is_04.is_empty() {
+        suite().is_04
+    } else {
+        own.is_04
+    };
+    let dialect = is_04.answer().map_or(Dialect::Open, |is_04| {
+        if is_04 { Dialect::V04 } else { Dialect::V07 }
+    });
+    let undecided = is_08
+        .answer()
+        .is_none()
+        .then(|| is_08.yes.into_iter().chain(is_08.no).collect());
+    Settled {
+        dialect,
+        undecided,
+        warning: None,
+    }
 }
 
 fn declared(language: Language, own: Questions) -> Settled {
@@ -133,5 +164,9 @@ fn declared(language: Language, own: Questions) -> Settled {
             format!("it is read as {name} all the same; without the `language` key, each file goes by its own syntax");
         crate::warning(message, vec![label], Some(help))
     });
-    Settled { dialect, undecided: None, warning }
+    Settled {
+        dialect,
+        undecided: None,
+        warning,
+    }
 }

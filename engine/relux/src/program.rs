@@ -7,7 +7,9 @@ use relux_protocol::diagnostic::Diagnostic;
 
 use crate::builtin::Builtin;
 use crate::dialect::Dialect;
-use crate::syntax::ast::{Definition, DefinitionKind, ExportKind, Function, Import, Name, Owner, Start};
+use crate::syntax::ast::{
+    Definition, DefinitionKind, ExportKind, Function, Import, Name, Owner, Start,
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct DefId {
@@ -83,10 +85,26 @@ impl Program {
     }
 
     /// A function hides a built-in, except that an impure one leaves a pure built-in usable in pure places.
-    pub fn callee(&self, module: &Module, name: &str, arity: usize, is_pure_place: bool) -> Option<Callee<'_>> {
-        let id = module.names.get(name).into_iter().flatten().find(|&&id| self.arity(id) == Some(arity));
-        match (id.and_then(|&id| Some((id, self.function(id)?))), Builtin::find(name, arity)) {
-            (Some((_, function)), Some(builtin)) if is_pure_place && !function.pure => Some(Callee::Builtin(builtin)),
+    pub fn callee(
+        &self,
+        module: &Module,
+        name: &str,
+        arity: usize,
+        is_pure_place: bool,
+    ) -> Option<Callee<'_>> {
+        let id = module
+            .names
+            .get(name)
+            .into_iter()
+            .flatten()
+            .find(|&&id| self.arity(id) == Some(arity));
+        match (
+            id.and_then(|&id| Some((id, self.function(id)?))),
+            Builtin::find(name, arity),
+        ) {
+            (Some((_, function)), Some(builtin)) if is_pure_place && !function.pure => {
+                Some(Callee::Builtin(builtin))
+            }
             (Some((id, function)), _) => Some(Callee::Defined(id, function)),
             (None, builtin) => builtin.map(Callee::Builtin),
         }
@@ -95,7 +113,11 @@ impl Program {
     /// What the manifest and reports call an effect: `service/db.Postgres`.
     pub fn qualified(&self, effect: DefId) -> String {
         let module = &self.module(effect).name;
-        format!("{}.{}", module.strip_prefix("lib/").unwrap_or(module), self.definition(effect).name.text)
+        format!(
+            "{}.{}",
+            module.strip_prefix("lib/").unwrap_or(module),
+            self.definition(effect).name.text
+        )
     }
 
     pub fn is_effect(&self, id: DefId) -> bool {
@@ -108,14 +130,30 @@ impl Program {
     }
 
     pub fn exports(&self, effect: DefId) -> Vec<Export<'_>> {
-        let Some(owner) = self.owner(effect) else { return Vec::new() };
+        let Some(owner) = self.owner(effect) else {
+            return Vec::new();
+        };
         if owner.exposes.is_empty() && self.module(effect).dialect.follows_04() {
-            let first = owner.shells.iter().find(|block| block.alias.is_none()).map(|block| &block.name);
-            return Vec::from_iter(first.map(|name| Export { kind: ExportKind::Shell, name, from: None, inner: name }));
+            let first = owner
+                .shells
+                .iter()
+                .find(|block| block.alias.is_none())
+                .map(|block| &block.name);
+            return Vec::from_iter(first.map(|name| Export {
+                kind: ExportKind::Shell,
+                name,
+                from: None,
+                inner: name,
+            }));
         }
         let exposes = owner.exposes.iter();
         exposes
-            .map(|it| Export { kind: it.kind, name: it.item.new_name(), from: it.from.as_ref(), inner: &it.item.name })
+            .map(|it| Export {
+                kind: it.kind,
+                name: it.item.new_name(),
+                from: it.from.as_ref(),
+                inner: &it.item.name,
+            })
             .collect()
     }
 }
@@ -123,6 +161,8 @@ impl Program {
 impl Owner {
     /// The position of the start that has this alias. Of two, the later counts.
     pub(crate) fn aliased(&self, alias: &str) -> Option<usize> {
-        self.starts.iter().rposition(|start| start.alias.as_ref().is_some_and(|name| name.text == alias))
+        self.starts
+            .iter()
+            .rposition(|start| start.alias.as_ref().is_some_and(|name| name.text == alias))
     }
 }

@@ -45,7 +45,8 @@ test "one" @5s {
 }
 "#;
 
-const KIT: &str = "fn helper() {\n}\neffect Db {\nlet x := 1\nexpose var x\nexpose shell s\nshell s {\n}\n}\n";
+const KIT: &str =
+    "fn helper() {\n}\neffect Db {\nlet x := 1\nexpose var x\nexpose shell s\nshell s {\n}\n}\n";
 
 const PIECES: &[&str] = &[
     "test",
@@ -125,18 +126,31 @@ fn damaged() -> impl Strategy<Value = String> {
 
 fn load(text: &str) -> ReluxSuite {
     let root = tempfile::tempdir().unwrap();
-    for (folder, name, text) in [("relux/tests", "a.relux", text), ("relux/lib", "kit.relux", KIT)] {
+    for (folder, name, text) in [
+        ("relux/tests", "a.relux", text),
+        ("relux/lib", "kit.relux", KIT),
+    ] {
         std::fs::create_dir_all(root.path().join(folder)).unwrap();
         std::fs::write(root.path().join(folder).join(name), text).unwrap();
     }
     let files = BTreeSet::from(["relux/tests/a.relux".to_owned()]);
-    let request =
-        Request { files, filter: Filter::All, is_whole_suite: true, manifest: Default::default(), multiplier: 1.0 };
+    let request = Request {
+        files,
+        filter: Filter::All,
+        is_whole_suite: true,
+        manifest: Default::default(),
+        multiplier: 1.0,
+    };
     ReluxSuite::load(root.path(), root.path(), request, Env::new("test", [])).unwrap()
 }
 
 fn config(cases: u32) -> ProptestConfig {
-    ProptestConfig { cases, rng_seed: RngSeed::Fixed(7440), failure_persistence: None, ..ProptestConfig::default() }
+    ProptestConfig {
+        cases,
+        rng_seed: RngSeed::Fixed(7440),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    }
 }
 
 #[test]
@@ -146,8 +160,16 @@ fn the_text_that_gets_damaged_is_sound() {
 
 #[test]
 fn deep_nesting_is_an_error_and_not_an_overflow() {
-    let text = format!("fn f() {{\n{}{}\n}}\n", "f(".repeat(100_000), ")".repeat(100_000));
-    assert!(syntax::parse(&text, Equals::Asserts).errors[0].message.contains("at most 64 calls"));
+    let text = format!(
+        "fn f() {{\n{}{}\n}}\n",
+        "f(".repeat(100_000),
+        ")".repeat(100_000)
+    );
+    assert!(
+        syntax::parse(&text, Equals::Asserts).errors[0]
+            .message
+            .contains("at most 64 calls")
+    );
 }
 
 proptest! {

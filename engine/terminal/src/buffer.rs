@@ -49,7 +49,10 @@ impl Buffer {
     }
 
     pub fn undecoded(self) -> Self {
-        Self { decoder: None, ..self }
+        Self {
+            decoder: None,
+            ..self
+        }
     }
 
     /// Where the unconsumed output begins.
@@ -77,7 +80,9 @@ impl Buffer {
 
     /// No more output will come.
     pub fn finish(&mut self) {
-        self.decoder.iter_mut().for_each(|decoder| decoder.finish(&mut self.recent));
+        self.decoder
+            .iter_mut()
+            .for_each(|decoder| decoder.finish(&mut self.recent));
     }
 
     /// Moves the cursor on to `offset`.
@@ -99,9 +104,14 @@ impl Buffer {
         if self.cursor < new_start {
             let spill = match &self.spill {
                 Some(spill) => spill,
-                None => self.spill.insert(tempfile::tempfile_in(&self.spill_folder)?),
+                None => self
+                    .spill
+                    .insert(tempfile::tempfile_in(&self.spill_folder)?),
             };
-            spill.write_all_at(&self.recent[..leaving], self.recent_start - self.spill_start)?;
+            spill.write_all_at(
+                &self.recent[..leaving],
+                self.recent_start - self.spill_start,
+            )?;
         }
         self.recent.drain(..leaving);
         self.recent_start = new_start;
@@ -126,12 +136,20 @@ impl Buffer {
     /// How far a search at `offset` should read in one go: all that is in memory, or a modest piece of the disk.
     pub(crate) fn window_end(&self, offset: u64) -> u64 {
         const DISK_WINDOW: u64 = 16 << 10;
-        if offset >= self.recent_start { self.end() } else { self.end().min(offset + DISK_WINDOW) }
+        if offset >= self.recent_start {
+            self.end()
+        } else {
+            self.end().min(offset + DISK_WINDOW)
+        }
     }
 
     /// The unconsumed text within `range`, less any character that its ends would cut.
     pub fn text(&self, range: Range<u64>) -> io::Result<String> {
-        Ok(self.read(range)?.utf8_chunks().map(|chunk| chunk.valid()).collect())
+        Ok(self
+            .read(range)?
+            .utf8_chunks()
+            .map(|chunk| chunk.valid())
+            .collect())
     }
 
     /// At most the last `length` bytes before the cursor, as far as they are still in memory.
@@ -182,6 +200,9 @@ mod tests {
             buffer.push(b"twenty bytes of text").unwrap();
             buffer.consume(buffer.end());
         }
-        assert_eq!((buffer.end(), buffer.tail(100).unwrap().as_str()), (2000, ""));
+        assert_eq!(
+            (buffer.end(), buffer.tail(100).unwrap().as_str()),
+            (2000, "")
+        );
     }
 }

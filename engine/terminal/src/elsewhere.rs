@@ -8,7 +8,10 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 fn unsupported<T>() -> io::Result<T> {
-    Err(io::Error::new(io::ErrorKind::Unsupported, "tests run only on Linux; use --remote, or --launch ssh:HOST"))
+    Err(io::Error::new(
+        io::ErrorKind::Unsupported,
+        "tests run only on Linux; use --remote, or --launch ssh:HOST",
+    ))
 }
 
 pub fn own_binary() -> io::Result<&'static str> {

@@ -41,5 +41,7 @@ pub use matching::{Pattern, PatternError, Search, Watch};
 pub use ports::{Port, default_port_range};
 pub use sandbox::{Layout, Nursery, Sandbox};
 pub use supervisor::{Exit, Supervisor};
-pub use terminal::{BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Program, SpawnError, Terminal};
+pub use terminal::{
+    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Program, SpawnError, Terminal,
+};
 pub use which::which;

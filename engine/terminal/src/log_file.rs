@@ -22,7 +22,11 @@ pub struct LogRules {
 
 impl LogRules {
     pub fn new(mask: Mask, limit: u64) -> Self {
-        Self { mask, room: Rc::new(Cell::new(limit)), was_cut: Rc::default() }
+        Self {
+            mask,
+            room: Rc::new(Cell::new(limit)),
+            was_cut: Rc::default(),
+        }
     }
 
     pub fn was_cut(&self) -> bool {
@@ -42,7 +46,13 @@ pub(crate) struct LogFile {
 impl LogFile {
     pub fn create(path: &Path, rules: &LogRules) -> io::Result<Self> {
         let file = BufWriter::with_capacity(32 << 10, File::create(path).map_err(at_path(path))?);
-        Ok(Self { file, rules: rules.clone(), is_cut: false, raw: Vec::new(), shown: Vec::new() })
+        Ok(Self {
+            file,
+            rules: rules.clone(),
+            is_cut: false,
+            raw: Vec::new(),
+            shown: Vec::new(),
+        })
     }
 
     pub fn append(&mut self, output: &[u8]) -> io::Result<()> {
@@ -87,13 +97,22 @@ mod tests {
     fn a_secret_is_hidden_however_the_reads_fall() {
         let mask = Mask::new(["pé55", "first-line-of-the-key\nsecond\n}"]).unwrap();
         let output = "a pé55 b first-line-of-the-key\r\nsecond\r\n} line-of-the-k, first-line; pé5";
-        let wanted = "a ***** b *********************\r\n******\r\n} *************, first-line; pé5";
+        let wanted =
+            "a ***** b *********************\r\n******\r\n} *************, first-line; pé5";
         for size in 1..output.len() {
             let file = tempfile::NamedTempFile::new().unwrap();
-            let mut log = LogFile::create(file.path(), &LogRules::new(mask.clone(), u64::MAX)).unwrap();
-            output.as_bytes().chunks(size).for_each(|read| log.append(read).unwrap());
+            let mut log =
+                LogFile::create(file.path(), &LogRules::new(mask.clone(), u64::MAX)).unwrap();
+            output
+                .as_bytes()
+                .chunks(size)
+                .for_each(|read| log.append(read).unwrap());
             log.finish().unwrap();
-            assert_eq!(std::fs::read_to_string(file.path()).unwrap(), wanted, "in reads of {size}");
+            assert_eq!(
+                std::fs::read_to_string(file.path()).unwrap(),
+                wanted,
+                "in reads of {size}"
+            );
         }
     }
 }

@@ -17,15 +17,27 @@ impl Mask {
         let mut pieces = std::collections::BTreeSet::new();
         for secret in secrets {
             let is_one_line = secret.trim().lines().count() == 1;
-            for line in
-                secret.lines().map(str::trim).filter(|it| it.len() >= if is_one_line { 1 } else { SHORTEST_LINE })
+            for line in secret
+                .lines()
+                .map(str::trim)
+                .filter(|it| it.len() >= if is_one_line { 1 } else { SHORTEST_LINE })
             {
-                let bounds: Vec<usize> = line.char_indices().map(|(at, _)| at).chain([line.len()]).collect();
+                let bounds: Vec<usize> = line
+                    .char_indices()
+                    .map(|(at, _)| at)
+                    .chain([line.len()])
+                    .collect();
                 let stretches = bounds.windows(bounds.len().min(TELLING + 1));
-                pieces.extend(stretches.map(|stretch| &line[stretch[0]..stretch[stretch.len() - 1]]));
+                pieces
+                    .extend(stretches.map(|stretch| &line[stretch[0]..stretch[stretch.len() - 1]]));
             }
         }
-        Ok(Self((!pieces.is_empty()).then(|| AhoCorasick::new(pieces)).transpose().map_err(std::io::Error::other)?))
+        Ok(Self(
+            (!pieces.is_empty())
+                .then(|| AhoCorasick::new(pieces))
+                .transpose()
+                .map_err(std::io::Error::other)?,
+        ))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -34,7 +46,9 @@ impl Mask {
 
     /// How many bytes at the end of a stream may yet turn out to be part of a secret.
     pub fn reach(&self) -> usize {
-        self.0.as_ref().map_or(0, |pieces| pieces.max_pattern_len() - 1)
+        self.0
+            .as_ref()
+            .map_or(0, |pieces| pieces.max_pattern_len() - 1)
     }
 
     /// Stars out, in `shown`, what is secret in `raw`, which is as long.
@@ -55,7 +69,10 @@ impl Mask {
         self.cover(&raw, &mut shown);
         for text in texts {
             let end = start + text.len();
-            (*text, start) = (String::from_utf8_lossy(&shown[start..end]).into_owned(), end);
+            (*text, start) = (
+                String::from_utf8_lossy(&shown[start..end]).into_owned(),
+                end,
+            );
         }
     }
 }

@@ -26,8 +26,15 @@ impl Port {
         let first = fastrand::u16(range.clone());
         for number in (first..=*range.end()).chain(*range.start()..first) {
             let claim = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-            if claim.bind(&SockAddr::unix(format!("\0relux-fleet/port/{number}"))?).is_ok() && is_free(number)? {
-                return Ok(Some(Self { number, _claim: claim }));
+            if claim
+                .bind(&SockAddr::unix(format!("\0relux-fleet/port/{number}"))?)
+                .is_ok()
+                && is_free(number)?
+            {
+                return Ok(Some(Self {
+                    number,
+                    _claim: claim,
+                }));
             }
         }
         Ok(None)
@@ -41,13 +48,19 @@ impl Port {
 /// Binds without `SO_REUSEADDR`, which std would set: the service under test may not set it either.
 fn is_free(number: u16) -> io::Result<bool> {
     let probe = Socket::new(Domain::IPV4, Type::STREAM, None)?;
-    Ok(probe.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, number)).into()).is_ok())
+    Ok(probe
+        .bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, number)).into())
+        .is_ok())
 }
 
 /// From 1024 to just below the ports that the system gives to outgoing connections.
 pub fn default_port_range() -> RangeInclusive<u16> {
-    let ephemeral = std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").unwrap_or_default();
-    let first = ephemeral.split_whitespace().next().and_then(|first| first.parse::<u16>().ok());
+    let ephemeral =
+        std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").unwrap_or_default();
+    let first = ephemeral
+        .split_whitespace()
+        .next()
+        .and_then(|first| first.parse::<u16>().ok());
     // Tuned hosts give all ports to outgoing connections. The usual range then beats having none.
     1024..=first.filter(|&first| first > 1024).unwrap_or(32768) - 1
 }
@@ -59,7 +72,11 @@ mod tests {
     #[test]
     fn a_claimed_port_is_not_handed_out_again() {
         let port = Port::claim(default_port_range()).unwrap().unwrap();
-        assert!(Port::claim(port.number()..=port.number()).unwrap().is_none());
+        assert!(
+            Port::claim(port.number()..=port.number())
+                .unwrap()
+                .is_none()
+        );
     }
 
     #[test]

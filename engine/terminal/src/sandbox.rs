@@ -50,12 +50,22 @@ fn branch_off(helper: &UnixStream) -> io::Result<UnixStream> {
 impl Nursery {
     pub fn start(layout: Layout) -> io::Result<Self> {
         let (socket, process) = start_helper(PROCESS_NAME)?;
-        Ok(Self { socket, process, layout, next: None })
+        Ok(Self {
+            socket,
+            process,
+            layout,
+            next: None,
+        })
     }
 
     async fn begin(&self) -> io::Result<Sandbox> {
         let mut socket = branch_off(&self.socket)?;
-        socket.write_all(&frame::encode(&(&self.layout, std::env::temp_dir().into_os_string()))?).await?;
+        socket
+            .write_all(&frame::encode(&(
+                &self.layout,
+                std::env::temp_dir().into_os_string(),
+            ))?)
+            .await?;
         Ok(Sandbox(socket))
     }
 
@@ -72,7 +82,11 @@ impl Nursery {
             Some((sandbox, supervisor)) => (sandbox, Ok(supervisor)),
             None => self.begin_with_supervisor().await?,
         };
-        self.next = self.begin_with_supervisor().await.ok().and_then(|(next, inside)| Some((next, inside.ok()?)));
+        self.next = self
+            .begin_with_supervisor()
+            .await
+            .ok()
+            .and_then(|(next, inside)| Some((next, inside.ok()?)));
         sandbox.await_ready().await?;
         Ok((sandbox, supervisor?))
     }
@@ -89,13 +103,21 @@ pub struct Sandbox(UnixStream);
 
 impl Sandbox {
     async fn await_ready(&mut self) -> io::Result<()> {
-        let made = timeout(REPLY_TIMEOUT, frame::receive::<Result<(), String>>(&mut self.0, frame::MAX_FRAME)).await?;
+        let made = timeout(
+            REPLY_TIMEOUT,
+            frame::receive::<Result<(), String>>(&mut self.0, frame::MAX_FRAME),
+        )
+        .await?;
         made?.map_err(|fault| io::Error::other(format!("full isolation is not available: {fault}")))
     }
 
     /// Tries the whole set-up: some systems allow the namespaces, and then deny everything in them.
     pub async fn probe(overlaid: PathBuf) -> io::Result<()> {
-        let nursery = Nursery::start(Layout { overlaid: overlaid.into(), shared: Vec::new(), expected: Vec::new() })?;
+        let nursery = Nursery::start(Layout {
+            overlaid: overlaid.into(),
+            shared: Vec::new(),
+            expected: Vec::new(),
+        })?;
         let tried = async { nursery.begin().await?.await_ready().await }.await;
         nursery.close().await;
         tried

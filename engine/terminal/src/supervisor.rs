@@ -111,8 +111,19 @@ struct State {
 pub(crate) fn start_helper(name: &str) -> io::Result<(UnixStream, tokio::process::Child)> {
     let (ours, theirs) = socket_pair()?;
     let mut command = tokio::process::Command::new(crate::own_binary()?);
-    command.arg0(name).env_clear().current_dir("/").process_group(0);
-    Ok((ours, command.stdin(theirs).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?))
+    command
+        .arg0(name)
+        .env_clear()
+        .current_dir("/")
+        .process_group(0);
+    Ok((
+        ours,
+        command
+            .stdin(theirs)
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()?,
+    ))
 }
 
 /// An end for this thread, and a blocking one for a helper.
@@ -142,7 +153,10 @@ impl Supervisor {
                 let _ = process.wait().await;
             }
         });
-        Self(Rc::new(Handle { requests: Mutex::new(requests), state }))
+        Self(Rc::new(Handle {
+            requests: Mutex::new(requests),
+            state,
+        }))
     }
 
     /// Whether it has died, or holds processes that it cannot end. The next test then needs a new one.
@@ -152,11 +166,17 @@ impl Supervisor {
 
     /// Ends every process below the supervisor. Returns the names of any that it could not end.
     pub async fn sweep(&self) -> io::Result<Vec<String>> {
-        let State { waiting, broken, may_have_children } = &*self.0.state;
+        let State {
+            waiting,
+            broken,
+            may_have_children,
+        } = &*self.0.state;
         if !may_have_children.get() && !broken.get() && waiting.borrow().is_empty() {
             return Ok(Vec::new());
         }
-        let Reply::Swept(survivors) = self.ask(&Request::Sweep).await? else { return Err(gone()) };
+        let Reply::Swept(survivors) = self.ask(&Request::Sweep).await? else {
+            return Err(gone());
+        };
         broken.update(|broken| broken || !survivors.is_empty());
         Ok(survivors)
     }
@@ -177,10 +197,15 @@ impl Supervisor {
     async fn ask(&self, request: &Request) -> io::Result<Reply> {
         let (reply, replied) = oneshot::channel();
         self.send(request, Some(reply)).await?;
-        self.in_time(async { replied.await.map_err(|_| gone()) }).await
+        self.in_time(async { replied.await.map_err(|_| gone()) })
+            .await
     }
 
-    async fn send(&self, request: &Request, reply: Option<oneshot::Sender<Reply>>) -> io::Result<()> {
+    async fn send(
+        &self,
+        request: &Request,
+        reply: Option<oneshot::Sender<Reply>>,
+    ) -> io::Result<()> {
         let frame = frame::encode(request)?;
         let mut requests = self.0.requests.lock().await;
         if self.is_broken() {
@@ -210,7 +235,11 @@ async fn route_reports(reports: OwnedReadHalf, state: &State) -> io::Result<()> 
     let mut running: HashMap<i32, watch::Sender<Option<Exit>>> = HashMap::new();
     loop {
         let reply = match frame::receive(&mut reports, frame::MAX_FRAME).await? {
-            Report::Exited { pid, exit, was_last } => {
+            Report::Exited {
+                pid,
+                exit,
+                was_last,
+            } => {
                 state.may_have_children.set(!was_last);
                 if let Some(watchers) = running.remove(&pid) {
                     watchers.send_replace(Some(exit));
@@ -223,7 +252,9 @@ async fn route_reports(reports: OwnedReadHalf, state: &State) -> io::Result<()> 
                 running.insert(pid, watchers);
                 Reply::Spawned(Ok(Child { pid, exit }))
             }
-            Report::Spawned(Err(number)) => Reply::Spawned(Err(io::Error::from_raw_os_error(number))),
+            Report::Spawned(Err(number)) => {
+                Reply::Spawned(Err(io::Error::from_raw_os_error(number)))
+            }
             Report::Swept { survivors } => {
                 running.clear();
                 Reply::Swept(survivors)

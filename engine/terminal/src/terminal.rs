@@ -13,7 +13,8 @@ use portable_pty::{PtySize, native_pty_system};
 use rustix::io::Errno;
 use rustix::process::{Pid, Signal, kill_process_group, test_kill_process_group};
 use rustix::termios::{
-    LocalModes, OptionalActions, OutputModes, Winsize, tcgetattr, tcgetpgrp, tcgetsid, tcsetattr, tcsetwinsize,
+    LocalModes, OptionalActions, OutputModes, Winsize, tcgetattr, tcgetpgrp, tcgetsid, tcsetattr,
+    tcsetwinsize,
 };
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -105,27 +106,51 @@ struct Shared {
 
 impl Terminal {
     pub async fn spawn(supervisor: &Supervisor, program: Program<'_>) -> Result<Self, SpawnError> {
-        let size = PtySize { rows: program.rows, cols: program.columns, ..PtySize::default() };
-        let no_terminal =
-            |error| SpawnError::Host(io::Error::other(format!("cannot open a pseudo-terminal: {error:#}")));
+        let size = PtySize {
+            rows: program.rows,
+            cols: program.columns,
+            ..PtySize::default()
+        };
+        let no_terminal = |error| {
+            SpawnError::Host(io::Error::other(format!(
+                "cannot open a pseudo-terminal: {error:#}"
+            )))
+        };
         let pair = native_pty_system().openpty(size).map_err(no_terminal)?;
-        let name =
-            pair.master.tty_name().ok_or_else(|| SpawnError::Host(io::Error::other("the terminal has no name")))?;
+        let name = pair
+            .master
+            .tty_name()
+            .ok_or_else(|| SpawnError::Host(io::Error::other("the terminal has no name")))?;
         let launch = launch(&program, &name).map_err(SpawnError::Program)?;
         let shared = Rc::new(Shared::new(&*pair.master, &program).map_err(SpawnError::Host)?);
-        let input_log = program.input_log.map(|path| LogFile::create(path, program.log_rules)).transpose();
+        let input_log = program
+            .input_log
+            .map(|path| LogFile::create(path, program.log_rules))
+            .transpose();
         let input_log = RefCell::new(input_log.map_err(SpawnError::Host)?);
-        let child =
-            supervisor.spawn(launch).await.map_err(SpawnError::Program)?.map_err(
-                |error| match Errno::from_io_error(&error) {
-                    Some(Errno::AGAIN | Errno::NOMEM | Errno::NFILE | Errno::MFILE) => SpawnError::Host(error),
-                    _ => SpawnError::Program(error),
-                },
-            )?;
+        let child = supervisor
+            .spawn(launch)
+            .await
+            .map_err(SpawnError::Program)?
+            .map_err(|error| match Errno::from_io_error(&error) {
+                Some(Errno::AGAIN | Errno::NOMEM | Errno::NFILE | Errno::MFILE) => {
+                    SpawnError::Host(error)
+                }
+                _ => SpawnError::Program(error),
+            })?;
         // Only now: with no slave side open the master reads as ended, and with ours open it never would.
         drop(pair);
-        let reader = Cell::new(Some(tokio::task::spawn_local(shared.clone().keep_reading())));
-        Ok(Self { shared, reader, supervisor: supervisor.clone(), child, line_length: Cell::new(0), input_log })
+        let reader = Cell::new(Some(tokio::task::spawn_local(
+            shared.clone().keep_reading(),
+        )));
+        Ok(Self {
+            shared,
+            reader,
+            supervisor: supervisor.clone(),
+            child,
+            line_length: Cell::new(0),
+            input_log,
+        })
     }
 
     /// Do not hold it across an `await`: the reading task needs it.
@@ -177,7 +202,9 @@ impl Terminal {
 
     /// Sends TERM to the program's process group, and gives that `grace` to end. Not for a program in a sandbox.
     pub async fn terminate_group(&self, grace: Duration) {
-        let Some(group) = Pid::from_raw(self.child.pid).filter(|_| self.exit().is_none()) else { return };
+        let Some(group) = Pid::from_raw(self.child.pid).filter(|_| self.exit().is_none()) else {
+            return;
+        };
         let _ = kill_process_group(group, Signal::TERM);
         let gone = async {
             while test_kill_process_group(group).is_ok() {
@@ -189,12 +216,24 @@ impl Terminal {
 
     /// For somebody who reads the logs while the program runs.
     pub fn flush_logs(&self) -> io::Result<()> {
-        self.shared.logs.borrow_mut().iter_mut().chain(&mut *self.input_log.borrow_mut()).try_for_each(LogFile::flush)
+        self.shared
+            .logs
+            .borrow_mut()
+            .iter_mut()
+            .chain(&mut *self.input_log.borrow_mut())
+            .try_for_each(LogFile::flush)
     }
 
     pub fn resize(&self, rows: u16, columns: u16) -> io::Result<()> {
-        let size = Winsize { ws_row: rows, ws_col: columns, ws_xpixel: 0, ws_ypixel: 0 };
-        self.shared.master().map_or(Ok(()), |master| Ok(tcsetwinsize(&*master, size)?))
+        let size = Winsize {
+            ws_row: rows,
+            ws_col: columns,
+            ws_xpixel: 0,
+            ws_ypixel: 0,
+        };
+        self.shared
+            .master()
+            .map_or(Ok(()), |master| Ok(tcsetwinsize(&*master, size)?))
     }
 
     /// The job that has the terminal, or `None` if the program itself has it.
@@ -225,7 +264,13 @@ impl Terminal {
 
     /// Waits for the program itself to end, whether or not its jobs have. `None` if that can no longer be known.
     pub async fn exited(&self) -> Option<Exit> {
-        *self.child.exit.clone().wait_for(Option::is_some).await.ok()?
+        *self
+            .child
+            .exit
+            .clone()
+            .wait_for(Option::is_some)
+            .await
+            .ok()?
     }
 
     /// Whether sending `input` now would make a line that the terminal cuts short.
@@ -234,7 +279,8 @@ impl Terminal {
         let first = lengths.next().unwrap_or(0) + self.line_length.get();
         lengths.fold(first, usize::max) > CANONICAL_LINE_LIMIT
             && self.shared.master().is_some_and(|master| {
-                tcgetattr(&*master).is_ok_and(|modes| modes.local_modes.contains(LocalModes::ICANON))
+                tcgetattr(&*master)
+                    .is_ok_and(|modes| modes.local_modes.contains(LocalModes::ICANON))
             })
     }
 
@@ -242,7 +288,9 @@ impl Terminal {
     /// Input to a terminal that has ended goes nowhere. Cancel-safe.
     pub async fn send_some(&self, input: &[u8]) -> io::Result<usize> {
         let written = loop {
-            let Some(master) = self.shared.master().filter(|_| !self.has_ended()) else { return Ok(input.len()) };
+            let Some(master) = self.shared.master().filter(|_| !self.has_ended()) else {
+                return Ok(input.len());
+            };
             match rustix::io::write(&*master, input) {
                 Ok(written) => break written,
                 Err(Errno::IO) => return Ok(input.len()),
@@ -259,7 +307,10 @@ impl Terminal {
                 Err(error) => return Err(error.into()),
             }
         };
-        self.input_log.borrow_mut().iter_mut().try_for_each(|log| log.append(&input[..written]))?;
+        self.input_log
+            .borrow_mut()
+            .iter_mut()
+            .try_for_each(|log| log.append(&input[..written]))?;
         match input[..written].iter().rev().position(ends_line) {
             Some(length) => self.line_length.set(length),
             None => self.line_length.update(|length| length + written),
@@ -300,7 +351,12 @@ impl Terminal {
             reader.abort();
             let _ = reader.await;
         }
-        self.shared.logs.take().into_iter().chain(self.input_log.take()).try_for_each(LogFile::finish)?;
+        self.shared
+            .logs
+            .take()
+            .into_iter()
+            .chain(self.input_log.take())
+            .try_for_each(LogFile::finish)?;
         self.take_fault().map_or(Ok(()), Err)
     }
 }
@@ -320,19 +376,34 @@ fn ends_line(byte: &u8) -> bool {
 
 fn launch(program: &Program<'_>, terminal: &Path) -> io::Result<Launch> {
     let text = |bytes: &[u8]| {
-        CString::new(bytes).map_err(|_| io::Error::other("its command or environment holds a NUL character"))
+        CString::new(bytes)
+            .map_err(|_| io::Error::other("its command or environment holds a NUL character"))
     };
     let path = |path: &Path| text(path.as_os_str().as_bytes());
-    let search_path = program.env.iter().find(|(name, _)| *name == "PATH").map(|(_, value)| *value);
+    let search_path = program
+        .env
+        .iter()
+        .find(|(name, _)| *name == "PATH")
+        .map(|(_, value)| *value);
     let file = match program.command.contains('/') {
         true => PathBuf::from(program.command),
-        false => which(program.command, search_path.unwrap_or(OsStr::new("/usr/bin:/bin")), program.cwd)
-            .ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, "it is not on the PATH"))?,
+        false => which(
+            program.command,
+            search_path.unwrap_or(OsStr::new("/usr/bin:/bin")),
+            program.cwd,
+        )
+        .ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, "it is not on the PATH"))?,
     };
-    let variable = |(name, value): &(&OsStr, &OsStr)| text(&[name.as_bytes(), b"=", value.as_bytes()].concat());
+    let variable = |(name, value): &(&OsStr, &OsStr)| {
+        text(&[name.as_bytes(), b"=", value.as_bytes()].concat())
+    };
     Ok(Launch {
         program: path(&file)?,
-        args: [program.command].iter().chain(program.args).map(|arg| text(arg.as_bytes())).collect::<Result<_, _>>()?,
+        args: [program.command]
+            .iter()
+            .chain(program.args)
+            .map(|arg| text(arg.as_bytes()))
+            .collect::<Result<_, _>>()?,
         env: program.env.iter().map(variable).collect::<Result<_, _>>()?,
         cwd: path(program.cwd)?,
         terminal: path(terminal)?,
@@ -377,7 +448,9 @@ impl Shared {
 
     /// Reads for one turn. Returns whether that left nothing to read.
     fn read_some(&self) -> bool {
-        let Some(master) = self.master().filter(|_| !self.ended.get()) else { return true };
+        let Some(master) = self.master().filter(|_| !self.ended.get()) else {
+            return true;
+        };
         let mut chunk = [0; READ_SIZE];
         for _ in 0..READS_PER_TURN {
             match rustix::io::read(&*master, &mut chunk) {
@@ -397,14 +470,20 @@ impl Shared {
     }
 
     fn store(&self, raw: &[u8]) -> io::Result<()> {
-        self.logs.borrow_mut().iter_mut().try_for_each(|log| log.append(raw))?;
+        self.logs
+            .borrow_mut()
+            .iter_mut()
+            .try_for_each(|log| log.append(raw))?;
         self.buffer.borrow_mut().push(raw)?;
         self.announce();
         Ok(())
     }
 
     fn fail(&self, error: io::Error) {
-        self.fault.replace(Some(io::Error::new(error.kind(), format!("cannot store a shell's output: {error}"))));
+        self.fault.replace(Some(io::Error::new(
+            error.kind(),
+            format!("cannot store a shell's output: {error}"),
+        )));
         self.end();
     }
 

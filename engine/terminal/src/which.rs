@@ -6,10 +6,14 @@ use std::path::{Path, PathBuf};
 /// looked up: it is checked, relative to `cwd`, and returned as it is.
 pub fn which(name: &str, path: &OsStr, cwd: &Path) -> Option<PathBuf> {
     let runnable = |file: &PathBuf| {
-        cwd.join(file).metadata().is_ok_and(|found| found.is_file() && found.permissions().mode() & 0o111 != 0)
+        cwd.join(file)
+            .metadata()
+            .is_ok_and(|found| found.is_file() && found.permissions().mode() & 0o111 != 0)
     };
     if name.contains('/') {
         return Some(PathBuf::from(name)).filter(runnable);
     }
-    std::env::split_paths(path).map(|folder| folder.join(name)).find(runnable)
+    std::env::split_paths(path)
+        .map(|folder| folder.join(name))
+        .find(runnable)
 }

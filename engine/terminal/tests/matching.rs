@@ -91,24 +91,40 @@ fn small_buffer() -> Buffer {
 }
 
 fn oracle(source: &str) -> regex::Regex {
-    regex::RegexBuilder::new(source).multi_line(true).crlf(true).build().unwrap()
+    regex::RegexBuilder::new(source)
+        .multi_line(true)
+        .crlf(true)
+        .build()
+        .unwrap()
 }
 
 fn expected(oracle: &regex::Regex, buffer: &Buffer) -> Option<(Range<u64>, Vec<String>)> {
     let text = buffer.tail(u64::MAX).unwrap();
     let groups = oracle.captures(&text)?;
     let whole = groups.get_match();
-    let texts = groups.iter().map(|group| group.map_or("", |group| group.as_str()).to_owned()).collect();
-    Some((buffer.cursor() + whole.start() as u64..buffer.cursor() + whole.end() as u64, texts))
+    let texts = groups
+        .iter()
+        .map(|group| group.map_or("", |group| group.as_str()).to_owned())
+        .collect();
+    Some((
+        buffer.cursor() + whole.start() as u64..buffer.cursor() + whole.end() as u64,
+        texts,
+    ))
 }
 
 fn found(search: &mut Search, buffer: &Buffer) -> Option<(Range<u64>, Vec<String>)> {
     let range = search.find(buffer).unwrap()?;
-    Some((range.clone(), search.pattern().captures(buffer, range).unwrap()))
+    Some((
+        range.clone(),
+        search.pattern().captures(buffer, range).unwrap(),
+    ))
 }
 
 /// Compares where the match is and its groups. A group that can never take part may be left out of ours.
-fn assert_same(mut ours: Option<(Range<u64>, Vec<String>)>, theirs: Option<(Range<u64>, Vec<String>)>) {
+fn assert_same(
+    mut ours: Option<(Range<u64>, Vec<String>)>,
+    theirs: Option<(Range<u64>, Vec<String>)>,
+) {
     if let (Some((_, ours)), Some((_, theirs))) = (&mut ours, &theirs) {
         ours.resize(theirs.len().max(ours.len()), String::new());
     }
@@ -203,5 +219,10 @@ fn a_bad_pattern_says_where_it_is_wrong() {
     let error = Pattern::validate("ab(?=c)").unwrap_err();
     assert!(error.message.contains("look-around"), "{error}");
     assert_eq!(error.span, Some(2..5));
-    assert!(Pattern::validate(r"(\w{1000}){1000}").unwrap_err().message.contains("too large"));
+    assert!(
+        Pattern::validate(r"(\w{1000}){1000}")
+            .unwrap_err()
+            .message
+            .contains("too large")
+    );
 }

@@ -38,7 +38,9 @@ pub struct Hold(BlobStore, Digest);
 impl Drop for Hold {
     fn drop(&mut self) {
         let held = &mut self.0.memory().held;
-        held.iter().position(|tree| *tree == self.1).map(|at| held.swap_remove(at));
+        held.iter()
+            .position(|tree| *tree == self.1)
+            .map(|at| held.swap_remove(at));
     }
 }
 
@@ -50,13 +52,20 @@ impl BlobStore {
     /// Opens the store in `folder`, which no other process may be using, and drops unfinished transfers.
     pub fn open(folder: &Path) -> io::Result<Self> {
         let store = Self::reading(folder);
-        remove_folder(&store.incoming).and_then(|()| fs::create_dir_all(&store.incoming)).map_err(at_path(folder))?;
+        remove_folder(&store.incoming)
+            .and_then(|()| fs::create_dir_all(&store.incoming))
+            .map_err(at_path(folder))?;
         Ok(store)
     }
 
     /// Only for reading, so it leaves the folder as it is.
     pub fn reading(folder: &Path) -> Self {
-        Self { folder: folder.to_owned(), incoming: folder.join("incoming"), is_durable: false, memory: Arc::default() }
+        Self {
+            folder: folder.to_owned(),
+            incoming: folder.join("incoming"),
+            is_durable: false,
+            memory: Arc::default(),
+        }
     }
 
     /// Whether blobs must be on the disk, and not only in the system's cache, after [`Self::commit`].
@@ -66,7 +75,11 @@ impl BlobStore {
 
     /// Once for many blobs.
     pub fn commit(&self) -> io::Result<()> {
-        if self.is_durable { File::open(&self.folder)?.sync_all() } else { Ok(()) }
+        if self.is_durable {
+            File::open(&self.folder)?.sync_all()
+        } else {
+            Ok(())
+        }
     }
 
     fn memory(&self) -> MutexGuard<'_, Memory> {
@@ -81,13 +94,21 @@ impl BlobStore {
     pub fn contains(&self, digest: &Digest) -> bool {
         // Locked first, so that a pruning which began before the caller's hold is over.
         let known = self.memory().sound.get(digest).copied();
-        let Ok(found) = stamp(&self.path(digest)) else { return false };
+        let Ok(found) = stamp(&self.path(digest)) else {
+            return false;
+        };
         known == Some(found)
-            || self.copy_to(digest, io::sink()).map(|()| self.memory().sound.insert(*digest, found)).is_ok()
+            || self
+                .copy_to(digest, io::sink())
+                .map(|()| self.memory().sound.insert(*digest, found))
+                .is_ok()
     }
 
     pub fn is_known_whole(&self, tree: &Digest) -> bool {
-        self.memory().whole.get(tree).is_some_and(|since| since.elapsed() < WHOLE_FOR)
+        self.memory()
+            .whole
+            .get(tree)
+            .is_some_and(|since| since.elapsed() < WHOLE_FOR)
     }
 
     pub(super) fn note_whole(&self, tree: Digest) {
@@ -98,7 +119,9 @@ impl BlobStore {
 
     pub(super) fn length(&self, digest: &Digest) -> io::Result<u64> {
         let path = self.path(digest);
-        Ok(fs::metadata(&path).map_err(|error| self.lost(&path, error))?.len())
+        Ok(fs::metadata(&path)
+            .map_err(|error| self.lost(&path, error))?
+            .len())
     }
 
     fn lost(&self, path: &Path, how: impl std::fmt::Display) -> io::Error {
@@ -113,20 +136,36 @@ impl BlobStore {
 
     /// Stores a blob of `size` bytes, if it has this digest. `rest` gives them from `offset` on, which is at most what
     /// [`Self::begun`] said. Wrong content is an `InvalidData` error.
-    pub fn insert(&self, digest: &Digest, size: u64, offset: u64, rest: impl Read) -> io::Result<()> {
-        let (part, mut file) =
-            (self.incoming.join(digest.to_string()), tempfile::NamedTempFile::new_in(&self.incoming)?);
-        let beginning: Box<dyn Read> =
-            if offset > 0 { Box::new(File::open(&part)?.take(offset)) } else { Box::new(io::empty()) };
+    pub fn insert(
+        &self,
+        digest: &Digest,
+        size: u64,
+        offset: u64,
+        rest: impl Read,
+    ) -> io::Result<()> {
+        let (part, mut file) = (
+            self.incoming.join(digest.to_string()),
+            tempfile::NamedTempFile::new_in(&self.incoming)?,
+        );
+        let beginning: Box<dyn Read> = if offset > 0 {
+            Box::new(File::open(&part)?.take(offset))
+        } else {
+            Box::new(io::empty())
+        };
         let copied = Digest::copy(beginning.chain(rest).take(size), &mut file);
-        let Ok((found, true)) = copied.as_ref().map(|&(found, length)| (found, length == size)) else {
-            let is_full = copied.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::StorageFull);
+        let Ok((found, true)) = copied
+            .as_ref()
+            .map(|&(found, length)| (found, length == size))
+        else {
+            let is_full = copied
+                .as_ref()
+                .is_err_and(|error| error.kind() == io::ErrorKind::StorageFull);
             if !is_full && stamp(file.path())?.0 > RESUMABLE.max(self.begun(digest)) {
                 file.persist(part)?;
             }
-            return Err(copied
-                .err()
-                .unwrap_or_else(|| io::Error::new(io::ErrorKind::UnexpectedEof, "a file was cut short")));
+            return Err(copied.err().unwrap_or_else(|| {
+                io::Error::new(io::ErrorKind::UnexpectedEof, "a file was cut short")
+            }));
         };
         if size > RESUMABLE {
             let _ = fs::remove_file(part);
@@ -181,9 +220,16 @@ impl BlobStore {
 
     /// Blobs, and the beginnings of blobs, oldest first.
     fn list(&self) -> Vec<(SystemTime, u64, Digest, PathBuf)> {
-        let entries = [&self.folder, &self.incoming].into_iter().flat_map(fs::read_dir).flatten().flatten();
+        let entries = [&self.folder, &self.incoming]
+            .into_iter()
+            .flat_map(fs::read_dir)
+            .flatten()
+            .flatten();
         let describe = |entry: fs::DirEntry| {
-            let (digest, (size, time)) = (entry.file_name().to_str()?.parse().ok()?, stamp(&entry.path()).ok()?);
+            let (digest, (size, time)) = (
+                entry.file_name().to_str()?.parse().ok()?,
+                stamp(&entry.path()).ok()?,
+            );
             Some((time, size, digest, entry.path()))
         };
         let mut all: Vec<_> = entries.filter_map(describe).collect();
@@ -206,7 +252,11 @@ impl BlobStore {
         let (mut memory, reader) = (self.memory(), Self::reading(&self.folder));
         memory.whole.clear();
         let mut spared: HashSet<Digest> = memory.held.iter().copied().collect();
-        for tree in spared.clone().iter().filter_map(|tree| reader.tree(tree).ok()) {
+        for tree in spared
+            .clone()
+            .iter()
+            .filter_map(|tree| reader.tree(tree).ok())
+        {
             spared.extend(tree.files().map(|(_, digest, _)| digest));
         }
         for (_, size, digest, path) in all {

@@ -51,16 +51,37 @@ impl Bundle {
                 continue;
             };
             let full = packing.root.join(&entry.path);
-            let Ok(file) = File::open(&full).map_err(|error| unreadable.push(at_path(&full)(error))) else { continue };
-            let kept = size.min(room).min(if is_artifact(&entry.path) { artifact_room } else { u64::MAX });
+            let Ok(file) =
+                File::open(&full).map_err(|error| unreadable.push(at_path(&full)(error)))
+            else {
+                continue;
+            };
+            let kept = size.min(room).min(if is_artifact(&entry.path) {
+                artifact_room
+            } else {
+                u64::MAX
+            });
             room -= kept;
             artifact_room -= if is_artifact(&entry.path) { kept } else { 0 };
             let mark = if kept < size { CUT_MARK } else { b"" };
             cut.extend((kept < size).then(|| entry.path.clone()));
-            let node = Node::File { mode, size: kept + mark.len() as u64, content: () };
-            frame::write(&mut archive, &Some(Entry { path: entry.path, node }))?;
+            let node = Node::File {
+                mode,
+                size: kept + mark.len() as u64,
+                content: (),
+            };
+            frame::write(
+                &mut archive,
+                &Some(Entry {
+                    path: entry.path,
+                    node,
+                }),
+            )?;
             if io::copy(&mut file.take(kept), &mut archive)? != kept {
-                return Err(invalid(format!("{} shrank while it was being packed", full.display())));
+                return Err(invalid(format!(
+                    "{} shrank while it was being packed",
+                    full.display()
+                )));
             }
             archive.write_all(mark)?;
         }
@@ -68,13 +89,20 @@ impl Bundle {
         let hasher = archive.finish()?.hasher;
         let (digest, size) = (Digest(hasher.finalize().into()), hasher.count());
         let missing = [
-            unreadable
-                .first()
-                .map(|first| format!("{} could not be read and were left out: {first}", unreadable.len())),
-            cut.first().map(|first| format!("{} were cut at `[limits] artifacts`: {first}", cut.len())),
+            unreadable.first().map(|first| {
+                format!(
+                    "{} could not be read and were left out: {first}",
+                    unreadable.len()
+                )
+            }),
+            cut.first()
+                .map(|first| format!("{} were cut at `[limits] artifacts`: {first}", cut.len())),
             (!is_whole).then(|| format!("those beyond the first {MAX_ENTRIES} were left out")),
         ];
-        Ok((Self { digest, size }, missing.into_iter().flatten().collect()))
+        Ok((
+            Self { digest, size },
+            missing.into_iter().flatten().collect(),
+        ))
     }
 
     /// Reads exactly this bundle from `from`, and creates its entries in `root`.
@@ -87,13 +115,19 @@ impl Bundle {
         let mut archive = zstd::Decoder::new(&mut packed)?;
         let (mut writer, mut entries, mut bytes) = (FolderWriter::new(root), 0, 0u64);
         while let Some(entry) = frame::read::<Option<Entry<()>>>(&mut archive)? {
-            (entries, bytes) = (entries + 1, bytes.saturating_add(size_of_file(&entry).unwrap_or(0)));
+            (entries, bytes) = (
+                entries + 1,
+                bytes.saturating_add(size_of_file(&entry).unwrap_or(0)),
+            );
             if entries > MAX_ENTRIES || bytes > limit {
                 let gibibytes = limit >> 30;
-                return Err(invalid(format!("they are over the limit of {MAX_ENTRIES} files or {gibibytes} GiB")));
+                return Err(invalid(format!(
+                    "they are over the limit of {MAX_ENTRIES} files or {gibibytes} GiB"
+                )));
             }
             if let (Some(mut file), Some(size)) = (writer.create(&entry)?, size_of_file(&entry)) {
-                io::copy(&mut archive.by_ref().take(size), &mut file).map_err(at_path(&root.join(&entry.path)))?;
+                io::copy(&mut archive.by_ref().take(size), &mut file)
+                    .map_err(at_path(&root.join(&entry.path)))?;
             }
         }
         drop(archive);
@@ -106,7 +140,11 @@ impl Bundle {
 }
 
 fn size_of_file(entry: &Entry<()>) -> Option<u64> {
-    if let Node::File { size, .. } = entry.node { Some(size) } else { None }
+    if let Node::File { size, .. } = entry.node {
+        Some(size)
+    } else {
+        None
+    }
 }
 
 fn is_artifact(path: &RelPath) -> bool {
@@ -114,7 +152,10 @@ fn is_artifact(path: &RelPath) -> bool {
 }
 
 /// Folders and links, then logs, then artifacts from the smallest up; and whether that is everything.
-fn survey(packing: &Packing, unreadable: &mut Vec<io::Error>) -> io::Result<(Vec<Entry<()>>, bool)> {
+fn survey(
+    packing: &Packing,
+    unreadable: &mut Vec<io::Error>,
+) -> io::Result<(Vec<Entry<()>>, bool)> {
     let (mut entries, mut paths) = (Vec::new(), list(&packing.root)?);
     paths.retain(|path| packing.except.is_none_or(|name| !path.ends_with(name)));
     // Breadth first, so that it is never the logs that are beyond the limit.
@@ -122,7 +163,9 @@ fn survey(packing: &Packing, unreadable: &mut Vec<io::Error>) -> io::Result<(Vec
     while let Some(full) = paths.get(next).filter(|_| next < MAX_ENTRIES).cloned() {
         next += 1;
         let inspected = Node::inspect(&full, |_| ()).and_then(|node| match node {
-            Some(Node::Folder) if paths.len() <= MAX_ENTRIES => list(&full).map(|it| paths.extend(it)).map(|()| node),
+            Some(Node::Folder) if paths.len() <= MAX_ENTRIES => {
+                list(&full).map(|it| paths.extend(it)).map(|()| node)
+            }
             _ => Ok(node),
         });
         let path = RelPath::new(full.strip_prefix(&packing.root).map_err(io::Error::other)?)?;
@@ -136,8 +179,15 @@ fn survey(packing: &Packing, unreadable: &mut Vec<io::Error>) -> io::Result<(Vec
 }
 
 fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {
-    let paths = |entries: fs::ReadDir| entries.take(MAX_ENTRIES + 1).map(|entry| Ok(entry?.path())).collect();
-    fs::read_dir(folder).and_then(paths).map_err(at_path(folder))
+    let paths = |entries: fs::ReadDir| {
+        entries
+            .take(MAX_ENTRIES + 1)
+            .map(|entry| Ok(entry?.path()))
+            .collect()
+    };
+    fs::read_dir(folder)
+        .and_then(paths)
+        .map_err(at_path(folder))
 }
 
 struct Hashed<T> {
@@ -147,13 +197,18 @@ struct Hashed<T> {
 
 impl<T> Hashed<T> {
     fn new(inner: T) -> Self {
-        Self { inner, hasher: blake3::Hasher::new() }
+        Self {
+            inner,
+            hasher: blake3::Hasher::new(),
+        }
     }
 }
 
 impl<W: Write> Write for Hashed<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.inner.write(bytes).inspect(|&length| _ = self.hasher.update(&bytes[..length]))
+        self.inner
+            .write(bytes)
+            .inspect(|&length| _ = self.hasher.update(&bytes[..length]))
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -180,8 +235,15 @@ mod tests {
         std::os::unix::fs::symlink("a/é b", source.path().join("link")).unwrap();
         let _socket = std::os::unix::net::UnixListener::bind(source.path().join("socket")).unwrap();
         let mut bytes = Vec::new();
-        let (bundle, unreadable) =
-            Bundle::pack(&Packing { root: source.path().into(), except: None, artifact_limit: 0 }, &mut bytes).unwrap();
+        let (bundle, unreadable) = Bundle::pack(
+            &Packing {
+                root: source.path().into(),
+                except: None,
+                artifact_limit: 0,
+            },
+            &mut bytes,
+        )
+        .unwrap();
         assert!(unreadable.is_empty());
         (bundle, bytes)
     }
@@ -193,7 +255,10 @@ mod tests {
         let (target, mut rest) = (tempfile::tempdir().unwrap(), &bytes[..]);
         bundle.unpack(&mut rest, target.path()).unwrap();
         assert_eq!(rest, b"next");
-        assert_eq!(fs::read_to_string(target.path().join("link")).unwrap(), "content");
+        assert_eq!(
+            fs::read_to_string(target.path().join("link")).unwrap(),
+            "content"
+        );
         assert!(target.path().join("link").is_symlink() && target.path().join("a/empty").is_dir());
     }
 
@@ -201,7 +266,12 @@ mod tests {
     fn a_bundle_that_was_cut_anywhere_is_an_error() {
         let (bundle, bytes) = packed();
         for length in 0..bytes.len() {
-            assert!(bundle.unpack(&bytes[..length], tempfile::tempdir().unwrap().path()).is_err(), "{length}");
+            assert!(
+                bundle
+                    .unpack(&bytes[..length], tempfile::tempdir().unwrap().path())
+                    .is_err(),
+                "{length}"
+            );
         }
     }
 }

@@ -29,12 +29,23 @@ pub(super) struct Stamp {
 
 impl Stamp {
     pub fn of(file: &Metadata) -> Self {
-        let (modified, changed) = ((file.mtime(), file.mtime_nsec()), (file.ctime(), file.ctime_nsec()));
-        Self { device: file.dev(), inode: file.ino(), size: file.len(), modified, changed }
+        let (modified, changed) = (
+            (file.mtime(), file.mtime_nsec()),
+            (file.ctime(), file.ctime_nsec()),
+        );
+        Self {
+            device: file.dev(),
+            inode: file.ino(),
+            size: file.len(),
+            modified,
+            changed,
+        }
     }
 
     fn is_settled(&self) -> bool {
-        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as i64);
+        let now = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .map_or(0, |since| since.as_secs() as i64);
         self.changed.0.max(self.modified.0) < now - COARSEST_TICK
     }
 }
@@ -51,12 +62,19 @@ impl Digests {
     pub fn load(file: &Path) -> Self {
         let read = || {
             let bytes = fs::read(file).ok()?;
-            let (mut list, _) = bytes.split_last_chunk().filter(|(list, check)| Digest::of(list) == Digest(**check))?;
-            frame::read::<(u32, Vec<(Stamp, Digest)>)>(&mut list).ok().filter(|(version, _)| *version == FORMAT_VERSION)
+            let (mut list, _) = bytes
+                .split_last_chunk()
+                .filter(|(list, check)| Digest::of(list) == Digest(**check))?;
+            frame::read::<(u32, Vec<(Stamp, Digest)>)>(&mut list)
+                .ok()
+                .filter(|(version, _)| *version == FORMAT_VERSION)
         };
         let list = read().map(|(_, list)| list).unwrap_or_default();
         Self {
-            known: list.into_iter().map(|(stamp, digest)| (stamp, (Some(digest), false))).collect(),
+            known: list
+                .into_iter()
+                .map(|(stamp, digest)| (stamp, (Some(digest), false)))
+                .collect(),
             has_news: false,
         }
     }
@@ -64,8 +82,9 @@ impl Digests {
     /// Only what has been asked for is kept. Returns whether there was anything new to write.
     pub fn save(&self, file: &Path) -> io::Result<bool> {
         if self.has_news {
-            let used =
-                self.known.iter().filter_map(|(stamp, &(digest, is_used))| Some((stamp, digest.filter(|_| is_used)?)));
+            let used = self.known.iter().filter_map(|(stamp, &(digest, is_used))| {
+                Some((stamp, digest.filter(|_| is_used)?))
+            });
             let list = frame::encode(&(FORMAT_VERSION, Vec::from_iter(used)))?;
             write_private(file, &[&list[..], &Digest::of(&list).0].concat())?;
         }
@@ -73,14 +92,19 @@ impl Digests {
     }
 
     /// The digest and length of the file at `path`, which had this stamp a moment ago.
-    pub(super) fn of(&mut self, stamp: Stamp, path: impl FnOnce() -> std::path::PathBuf) -> io::Result<(Digest, u64)> {
+    pub(super) fn of(
+        &mut self,
+        stamp: Stamp,
+        path: impl FnOnce() -> std::path::PathBuf,
+    ) -> io::Result<(Digest, u64)> {
         if let Some((Some(digest), is_used)) = self.known.get_mut(&stamp) {
             *is_used = true;
             return Ok((*digest, stamp.size));
         }
         let (is_settled, path) = (stamp.is_settled(), path());
-        let (digest, size) =
-            File::open(&path).and_then(|file| Digest::copy(file, io::sink())).map_err(at_path(&path))?;
+        let (digest, size) = File::open(&path)
+            .and_then(|file| Digest::copy(file, io::sink()))
+            .map_err(at_path(&path))?;
         let lasting = Some(digest).filter(|_| is_settled && size == stamp.size);
         self.has_news |= lasting.is_some();
         self.known.insert(stamp, (lasting, true));
@@ -110,15 +134,30 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let (file, list) = (folder.path().join("file"), folder.path().join("list"));
         fs::write(&file, "old").unwrap();
-        let fresh = Stamp { changed: (i64::MAX, 0), ..Stamp::of(&file.metadata().unwrap()) };
-        let settled = Stamp { modified: (0, 0), changed: (0, 0), ..fresh };
-        let ask = |digests: &mut Digests| [fresh, settled].map(|stamp| digests.of(stamp, || file.clone()).unwrap().0);
-        let (mut digests, [old, new]) = (Digests::default(), [b"old", b"new"].map(|it| Digest::of(it)));
+        let fresh = Stamp {
+            changed: (i64::MAX, 0),
+            ..Stamp::of(&file.metadata().unwrap())
+        };
+        let settled = Stamp {
+            modified: (0, 0),
+            changed: (0, 0),
+            ..fresh
+        };
+        let ask = |digests: &mut Digests| {
+            [fresh, settled].map(|stamp| digests.of(stamp, || file.clone()).unwrap().0)
+        };
+        let (mut digests, [old, new]) = (
+            Digests::default(),
+            [b"old", b"new"].map(|it| Digest::of(it)),
+        );
         assert_eq!(ask(&mut digests), [old, old]);
         digests.save(&list).unwrap();
 
         fs::write(&file, "new").unwrap();
-        assert_eq!((ask(&mut digests), ask(&mut Digests::load(&list))), ([new, old], [new, old]));
+        assert_eq!(
+            (ask(&mut digests), ask(&mut Digests::load(&list))),
+            ([new, old], [new, old])
+        );
         let mut bytes = fs::read(&list).unwrap();
         *bytes.iter_mut().nth_back(40).unwrap() ^= 1;
         fs::write(&list, bytes).unwrap();

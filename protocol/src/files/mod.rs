@@ -55,7 +55,9 @@ impl<W: io::Write> io::Write for Skipping<W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let skipped = self.left.min(bytes.len() as u64);
         self.left -= skipped;
-        self.to.write_all(&bytes[skipped as usize..]).map(|()| bytes.len())
+        self.to
+            .write_all(&bytes[skipped as usize..])
+            .map(|()| bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {

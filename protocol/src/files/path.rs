@@ -38,7 +38,10 @@ impl TryFrom<Vec<u8>> for RelPath {
     fn try_from(bytes: Vec<u8>) -> io::Result<Self> {
         let strays = |name: &[u8]| matches!(name, b"" | b"." | b"..") || name.contains(&0);
         if bytes.split(|&byte| byte == b'/').any(strays) {
-            return Err(invalid(format!("{:?} is not a plain relative path", String::from_utf8_lossy(&bytes))));
+            return Err(invalid(format!(
+                "{:?} is not a plain relative path",
+                String::from_utf8_lossy(&bytes)
+            )));
         }
         Ok(Self(bytes))
     }

@@ -25,8 +25,13 @@ fn rights(found: &Metadata) -> [u32; 3] {
 
 impl Replica {
     pub fn create(root: &Path) -> io::Result<Self> {
-        let made = fs::create_dir(root).and_then(|()| root.symlink_metadata()).map_err(at_path(root))?;
-        Ok(Self { digests: Digests::default(), new_folder: rights(&made) })
+        let made = fs::create_dir(root)
+            .and_then(|()| root.symlink_metadata())
+            .map_err(at_path(root))?;
+        Ok(Self {
+            digests: Digests::default(),
+            new_folder: rights(&made),
+        })
     }
 
     /// Makes `root` hold just `tree`. Fails with `InvalidData` if blobs were damaged; those have then been dropped from
@@ -36,14 +41,22 @@ impl Replica {
         for (entry, is_there) in tree.entries.iter().zip(self.strip(root, tree)?) {
             if is_there {
                 writer.adopt(entry);
-            } else if let (Some(file), Node::File { content, size, .. }) = (writer.create(entry)?, &entry.node) {
-                let copied = store.length(content).and_then(|length| match length > *size && store.contains(content) {
-                    true => Err(io::Error::other("it is larger than the list of files says")),
-                    false => store.copy_to(content, &file),
+            } else if let (Some(file), Node::File { content, size, .. }) =
+                (writer.create(entry)?, &entry.node)
+            {
+                let copied = store.length(content).and_then(|length| {
+                    match length > *size && store.contains(content) {
+                        true => Err(io::Error::other("it is larger than the list of files says")),
+                        false => store.copy_to(content, &file),
+                    }
                 });
                 match copied.and_then(|()| file.metadata()) {
-                    Err(error) if error.kind() == io::ErrorKind::InvalidData => damage = Some(error),
-                    written => self.digests.note(Stamp::of(&written.map_err(at_path(entry.path.as_path()))?)),
+                    Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                        damage = Some(error)
+                    }
+                    written => self
+                        .digests
+                        .note(Stamp::of(&written.map_err(at_path(entry.path.as_path()))?)),
                 }
             }
         }
@@ -54,18 +67,29 @@ impl Replica {
     /// Nothing else may be writing to the folder.
     pub fn strip(&mut self, root: &Path, tree: &Tree) -> io::Result<Vec<bool>> {
         if rights(&root.symlink_metadata()?) != self.new_folder {
-            return Err(io::Error::other(format!("{} has been tampered with", root.display())));
+            return Err(io::Error::other(format!(
+                "{} has been tampered with",
+                root.display()
+            )));
         }
-        let paths = tree.entries.iter().map(|entry| entry.path.as_path().as_os_str().as_bytes());
+        let paths = tree
+            .entries
+            .iter()
+            .map(|entry| entry.path.as_path().as_os_str().as_bytes());
         let positions: HashMap<&[u8], usize> = paths.zip(0..).collect();
-        let (mut is_left, mut folders) = (vec![false; tree.entries.len()], vec![(root.to_owned(), Vec::new())]);
+        let (mut is_left, mut folders) = (
+            vec![false; tree.entries.len()],
+            vec![(root.to_owned(), Vec::new())],
+        );
         while let Some((folder, mut path)) = folders.pop() {
             let stem = path.len();
             for found in fs::read_dir(&folder).map_err(at_path(&folder))? {
                 let found = found?;
                 path.truncate(stem);
                 path.extend(found.file_name().as_bytes());
-                let position = positions.get(&path[..]).filter(|&&at| self.is_intact(&found, &tree.entries[at].node));
+                let position = positions
+                    .get(&path[..])
+                    .filter(|&&at| self.is_intact(&found, &tree.entries[at].node));
                 position.into_iter().for_each(|&at| is_left[at] = true);
                 match (position, found.file_type()?.is_dir()) {
                     (Some(_), true) => folders.push((found.path(), [&path[..], b"/"].concat())),
@@ -82,12 +106,23 @@ impl Replica {
     fn is_intact(&mut self, found: &DirEntry, wanted: &Node<Digest>) -> bool {
         found.metadata().is_ok_and(|metadata| match wanted {
             Node::Folder => rights(&metadata) == self.new_folder,
-            Node::Link { target } => fs::read_link(found.path()).is_ok_and(|it| it.as_os_str() == target),
-            Node::File { mode, size, content } => {
+            Node::Link { target } => {
+                fs::read_link(found.path()).is_ok_and(|it| it.as_os_str() == target)
+            }
+            Node::File {
+                mode,
+                size,
+                content,
+            } => {
                 let stamp = Stamp::of(&metadata);
-                (metadata.is_file() && metadata.nlink() == 1 && metadata.mode() & 0o7777 == file_mode(*mode))
+                (metadata.is_file()
+                    && metadata.nlink() == 1
+                    && metadata.mode() & 0o7777 == file_mode(*mode))
                     && self.digests.knows(&stamp)
-                    && self.digests.of(stamp, || found.path()).is_ok_and(|held| held == (*content, *size))
+                    && self
+                        .digests
+                        .of(stamp, || found.path())
+                        .is_ok_and(|held| held == (*content, *size))
             }
         })
     }

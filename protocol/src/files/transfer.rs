@@ -29,8 +29,11 @@ pub fn fetch(
         return Err(refusal);
     }
     if !store.is_known_whole(root) {
-        let missing = tree.files().filter(|(_, digest, _)| !store.contains(digest));
-        let missing: BTreeMap<Digest, u64> = missing.map(|(_, digest, size)| (digest, size)).collect();
+        let missing = tree
+            .files()
+            .filter(|(_, digest, _)| !store.contains(digest));
+        let missing: BTreeMap<Digest, u64> =
+            missing.map(|(_, digest, size)| (digest, size)).collect();
         if !missing.is_empty() {
             request(store, missing, from, to)?;
         }
@@ -49,7 +52,16 @@ fn request(
     from: &mut impl BufRead,
     to: &mut impl Write,
 ) -> io::Result<()> {
-    let begun = |(digest, &size): (&Digest, &u64)| (*digest, if size > RESUMABLE { store.begun(digest) } else { 0 });
+    let begun = |(digest, &size): (&Digest, &u64)| {
+        (
+            *digest,
+            if size > RESUMABLE {
+                store.begun(digest)
+            } else {
+                0
+            },
+        )
+    };
     let offsets: Vec<(Digest, u64)> = wanted.iter().map(begun).collect();
     frame::write::<Wants>(to, &Ok(offsets.clone()))?;
     let mut blobs = zstd::Decoder::with_buffer(from)?.single_frame();
@@ -87,13 +99,20 @@ impl BlobSource for BlobStore {
 }
 
 /// Answers a [`fetch`].
-pub fn serve(from: &mut impl Read, to: &mut impl Write, source: &mut impl BlobSource) -> io::Result<()> {
+pub fn serve(
+    from: &mut impl Read,
+    to: &mut impl Write,
+    source: &mut impl BlobSource,
+) -> io::Result<()> {
     loop {
         let wanted = frame::read::<Wants>(from)?.map_err(io::Error::other)?;
         if wanted.is_empty() {
             return Ok(());
         }
-        let sizes = wanted.iter().map(|(digest, _)| source.size(digest)).collect::<io::Result<Vec<u64>>>()?;
+        let sizes = wanted
+            .iter()
+            .map(|(digest, _)| source.size(digest))
+            .collect::<io::Result<Vec<u64>>>()?;
         let mut blobs = zstd::Encoder::new(&mut *to, COMPRESSION)?;
         for ((digest, offset), size) in wanted.iter().zip(sizes) {
             blobs.write_all(&size.to_le_bytes())?;

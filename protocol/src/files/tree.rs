@@ -37,7 +37,9 @@ impl<C> Node<C> {
         Ok(if metadata.is_dir() {
             Some(Self::Folder)
         } else if metadata.is_symlink() {
-            Some(Self::Link { target: fs::read_link(path).map_err(at_path(path))?.into() })
+            Some(Self::Link {
+                target: fs::read_link(path).map_err(at_path(path))?.into(),
+            })
         } else if metadata.is_file() {
             Some(Self::File {
                 mode: metadata.permissions().mode() & 0o777,
@@ -62,7 +64,9 @@ impl Tree {
     pub fn capture(root: &Path, paths: Vec<RelPath>, digests: &mut Digests) -> io::Result<Self> {
         let (mut found, mut entries) = (Vec::new(), Vec::new());
         for path in paths {
-            found.extend(Node::inspect(&root.join(&path), Stamp::of)?.map(|node| Entry { path, node }));
+            found.extend(
+                Node::inspect(&root.join(&path), Stamp::of)?.map(|node| Entry { path, node }),
+            );
         }
         // Before the hashing, which would take minutes.
         check_size(&found, MAX_SNAPSHOT_BYTES)?;
@@ -70,9 +74,17 @@ impl Tree {
             let node = match node {
                 Node::Folder => Node::Folder,
                 Node::Link { target } => Node::Link { target },
-                Node::File { mode, content: stamp, .. } => {
+                Node::File {
+                    mode,
+                    content: stamp,
+                    ..
+                } => {
                     let (content, size) = digests.of(stamp, || root.join(&path))?;
-                    Node::File { mode, size, content }
+                    Node::File {
+                        mode,
+                        size,
+                        content,
+                    }
                 }
             };
             entries.push(Entry { path, node });
@@ -94,7 +106,9 @@ impl Tree {
     }
 
     pub fn bytes(&self) -> u64 {
-        self.files().map(|(.., size)| size).fold(0, u64::saturating_add)
+        self.files()
+            .map(|(.., size)| size)
+            .fold(0, u64::saturating_add)
     }
 
     /// Each file's path, digest and size.
@@ -107,16 +121,30 @@ impl Tree {
 }
 
 fn check_size<C>(entries: &[Entry<C>], max_bytes: u64) -> io::Result<()> {
-    let size = |entry: &Entry<C>| if let Node::File { size, .. } = entry.node { size } else { 0 };
+    let size = |entry: &Entry<C>| {
+        if let Node::File { size, .. } = entry.node {
+            size
+        } else {
+            0
+        }
+    };
     let bytes = entries.iter().map(size).fold(0, u64::saturating_add);
     let excess = match entries.iter().max_by_key(|entry| size(entry)) {
         _ if entries.len() > MAX_SNAPSHOT_ENTRIES => {
-            format!("{} files and folders, over the limit of {MAX_SNAPSHOT_ENTRIES}", entries.len())
+            format!(
+                "{} files and folders, over the limit of {MAX_SNAPSHOT_ENTRIES}",
+                entries.len()
+            )
         }
         Some(largest) if bytes > max_bytes => {
-            format!("{bytes} bytes, over the limit of {max_bytes}, and its largest file is {:?}", largest.path)
+            format!(
+                "{bytes} bytes, over the limit of {max_bytes}, and its largest file is {:?}",
+                largest.path
+            )
         }
         _ => return Ok(()),
     };
-    Err(invalid(format!("the suite's folder has {excess}; `[fleet] exclude` leaves files out")))
+    Err(invalid(format!(
+        "the suite's folder has {excess}; `[fleet] exclude` leaves files out"
+    )))
 }

@@ -18,18 +18,29 @@ pub struct FolderWriter<'a> {
 
 impl<'a> FolderWriter<'a> {
     pub fn new(root: &'a Path) -> Self {
-        Self { root, folders: HashSet::new() }
+        Self {
+            root,
+            folders: HashSet::new(),
+        }
     }
 
     /// For an entry that has been found in place.
     pub(super) fn adopt<C>(&mut self, entry: &Entry<C>) {
-        self.folders.extend(matches!(entry.node, Node::Folder).then(|| entry.path.clone()));
+        self.folders
+            .extend(matches!(entry.node, Node::Folder).then(|| entry.path.clone()));
     }
 
     /// Returns the new, empty file if the entry is one.
     pub fn create<C>(&mut self, entry: &Entry<C>) -> io::Result<Option<File>> {
-        if entry.path.parent().is_some_and(|parent| !self.folders.contains(&parent)) {
-            return Err(invalid(format!("{:?} is not inside a folder that was sent before it", entry.path)));
+        if entry
+            .path
+            .parent()
+            .is_some_and(|parent| !self.folders.contains(&parent))
+        {
+            return Err(invalid(format!(
+                "{:?} is not inside a folder that was sent before it",
+                entry.path
+            )));
         }
         let full = self.root.join(&entry.path);
         let created = match &entry.node {
@@ -53,7 +64,11 @@ pub(super) fn file_mode(sent: u32) -> u32 {
 }
 
 /// Links stay links. Sockets and pipes are left out. What is in the way is replaced, and never followed.
-pub fn copy_folder(from: &Path, to: &Path, copy_file: fn(&Path, &Path) -> io::Result<()>) -> io::Result<()> {
+pub fn copy_folder(
+    from: &Path,
+    to: &Path,
+    copy_file: fn(&Path, &Path) -> io::Result<()>,
+) -> io::Result<()> {
     let mut pending = vec![(from.to_owned(), to.to_owned())];
     while let Some((from, to)) = pending.pop() {
         fs::create_dir_all(&to).map_err(at_path(&to))?;
@@ -99,17 +114,38 @@ mod tests {
     use super::*;
 
     fn entry(path: &str, node: Node<()>) -> Entry<()> {
-        Entry { path: RelPath::new(path).unwrap(), node }
+        Entry {
+            path: RelPath::new(path).unwrap(),
+            node,
+        }
     }
 
-    const FILE: Node<()> = Node::File { mode: 0o4755, size: 0, content: () };
+    const FILE: Node<()> = Node::File {
+        mode: 0o4755,
+        size: 0,
+        content: (),
+    };
 
     #[test]
     fn nothing_is_written_through_a_link() {
         let (root, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
         let mut writer = FolderWriter::new(root.path());
-        writer.create(&entry("door", Node::Link { target: outside.path().into() })).unwrap();
-        writer.create(&entry("trap", Node::Link { target: outside.path().join("x").into() })).unwrap();
+        writer
+            .create(&entry(
+                "door",
+                Node::Link {
+                    target: outside.path().into(),
+                },
+            ))
+            .unwrap();
+        writer
+            .create(&entry(
+                "trap",
+                Node::Link {
+                    target: outside.path().join("x").into(),
+                },
+            ))
+            .unwrap();
 
         assert!(writer.create(&entry("door/x", FILE)).is_err());
         assert!(writer.create(&entry("door", Node::Folder)).is_err());
@@ -121,7 +157,13 @@ mod tests {
     #[test]
     fn run_bits_are_kept_and_setuid_is_not() {
         let root = tempfile::tempdir().unwrap();
-        let file = FolderWriter::new(root.path()).create(&entry("tool", FILE)).unwrap().unwrap();
-        assert_eq!(file.metadata().unwrap().permissions().mode() & 0o7777, 0o755);
+        let file = FolderWriter::new(root.path())
+            .create(&entry("tool", FILE))
+            .unwrap()
+            .unwrap();
+        assert_eq!(
+            file.metadata().unwrap().permissions().mode() & 0o7777,
+            0o755
+        );
     }
 }

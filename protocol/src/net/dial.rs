@@ -43,7 +43,11 @@ pub enum ConnectError {
         "the coordinator at {address} speaks protocol version {theirs}, and this relux speaks {ours}. Upgrade {}",
         if theirs > ours { "this relux" } else { "the coordinator" }
     )]
-    Version { address: String, theirs: u32, ours: u32 },
+    Version {
+        address: String,
+        theirs: u32,
+        ours: u32,
+    },
 }
 
 /// Completes `HOST` to `HOST:PORT`.
@@ -56,7 +60,11 @@ pub fn with_default_port(address: &str) -> String {
 }
 
 /// Connects to the coordinator that `token` names, and returns the link with its control stream.
-pub async fn connect(address: &str, token: &Token, role: Role) -> Result<(Link, Stream), ConnectError> {
+pub async fn connect(
+    address: &str,
+    token: &Token,
+    role: Role,
+) -> Result<(Link, Stream), ConnectError> {
     connect_as_version(address, token, role, wire::VERSION).await
 }
 
@@ -67,8 +75,19 @@ pub async fn connect_over(
     token: &Token,
     role: Role,
 ) -> Result<(Link, Stream), ConnectError> {
-    let (pin, nowhere) = (Pin::new(token.fingerprint), (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into());
-    introduce(through(stream, nowhere, &pin), &pin, address, token, role, wire::VERSION).await
+    let (pin, nowhere) = (
+        Pin::new(token.fingerprint),
+        (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into(),
+    );
+    introduce(
+        through(stream, nowhere, &pin),
+        &pin,
+        address,
+        token,
+        role,
+        wire::VERSION,
+    )
+    .await
 }
 
 pub(super) async fn connect_as_version(
@@ -93,12 +112,29 @@ async fn introduce(
         let link = dialling.await?;
         let mut control = link.open().await?;
         control.sender.send(&Version(ours)).await?;
-        control.sender.send(&Hello { role, secret: token.secret.clone() }).await?;
+        control
+            .sender
+            .send(&Hello {
+                role,
+                secret: token.secret.clone(),
+            })
+            .await?;
         let Version(theirs) = control.receiver.receive_within(MAX_HELLO).await?;
         let refusal = if theirs != ours {
-            ConnectError::Version { address: address.to_owned(), theirs, ours }
-        } else if let Err(reason) = control.receiver.receive_within::<Admission>(MAX_HELLO).await? {
-            ConnectError::Refused { address: address.to_owned(), reason }
+            ConnectError::Version {
+                address: address.to_owned(),
+                theirs,
+                ours,
+            }
+        } else if let Err(reason) = control
+            .receiver
+            .receive_within::<Admission>(MAX_HELLO)
+            .await?
+        {
+            ConnectError::Refused {
+                address: address.to_owned(),
+                reason,
+            }
         } else {
             return Ok(Ok((link, control)));
         };
@@ -107,8 +143,13 @@ async fn introduce(
     };
     match in_time(handshake).await {
         Ok(answer) => answer,
-        Err(_) if pin.saw_other_key() => Err(ConnectError::WrongKey { address: address.to_owned() }),
-        Err(cause) => Err(ConnectError::Unreachable { address: address.to_owned(), cause }),
+        Err(_) if pin.saw_other_key() => Err(ConnectError::WrongKey {
+            address: address.to_owned(),
+        }),
+        Err(cause) => Err(ConnectError::Unreachable {
+            address: address.to_owned(),
+            cause,
+        }),
     }
 }
 
@@ -121,10 +162,16 @@ async fn in_time<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> 
 pub async fn probe(address: &str) -> io::Result<[io::Result<Duration>; 2]> {
     let remotes = Vec::from_iter(tokio::net::lookup_host(address).await?);
     let time = async |is_udp: bool| {
-        let (pin, began, mut attempts) = (Pin::new(Digest([0; 32])), Instant::now(), JoinSet::new());
+        let (pin, began, mut attempts) =
+            (Pin::new(Digest([0; 32])), Instant::now(), JoinSet::new());
         for (&remote, pin) in remotes.iter().zip(std::iter::repeat(pin.clone())) {
-            attempts
-                .spawn(async move { if is_udp { over_udp(remote, pin).await } else { over_tcp(remote, &pin).await } });
+            attempts.spawn(async move {
+                if is_udp {
+                    over_udp(remote, pin).await
+                } else {
+                    over_tcp(remote, &pin).await
+                }
+            });
         }
         match in_time(first_of(attempts, &pin)).await {
             Err(error) if !pin.saw_other_key() => Err(error),
@@ -157,8 +204,18 @@ async fn first_of(mut attempts: JoinSet<io::Result<Link>>, pin: &Pin) -> io::Res
 }
 
 async fn over_udp(remote: SocketAddr, pin: Arc<Pin>) -> io::Result<Link> {
-    let any: IpAddr = if remote.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    shake_hands(super::endpoint(SocketAddr::new(any, 0), Default::default(), None)?, remote, &pin, false).await
+    let any: IpAddr = if remote.is_ipv4() {
+        Ipv4Addr::UNSPECIFIED.into()
+    } else {
+        Ipv6Addr::UNSPECIFIED.into()
+    };
+    shake_hands(
+        super::endpoint(SocketAddr::new(any, 0), Default::default(), None)?,
+        remote,
+        &pin,
+        false,
+    )
+    .await
 }
 
 pub(super) async fn over_tcp(remote: SocketAddr, pin: &Arc<Pin>) -> io::Result<Link> {
@@ -172,7 +229,13 @@ async fn through(
     remote: SocketAddr,
     pin: &Arc<Pin>,
 ) -> io::Result<Link> {
-    shake_hands(tunnel::open(stream, remote, pin.client_config()?).await?, remote, pin, true).await
+    shake_hands(
+        tunnel::open(stream, remote, pin.client_config()?).await?,
+        remote,
+        pin,
+        true,
+    )
+    .await
 }
 
 async fn fall_back(remote: SocketAddr, pin: Arc<Pin>) -> io::Result<Link> {
@@ -192,8 +255,14 @@ async fn shake_hands(
     let crypto = QuicClientConfig::try_from(pin.client_config()?).map_err(io::Error::other)?;
     let mut config = quinn::ClientConfig::new(Arc::new(crypto));
     config.transport_config(super::transport(super::LINK_WINDOW, None));
-    let connecting = endpoint.connect_with(config, remote, SERVER_NAME).map_err(io::Error::other)?;
-    Ok(Link { connection: connecting.await.map_err(lost)?, endpoint: Some(endpoint), is_tunnelled })
+    let connecting = endpoint
+        .connect_with(config, remote, SERVER_NAME)
+        .map_err(io::Error::other)?;
+    Ok(Link {
+        connection: connecting.await.map_err(lost)?,
+        endpoint: Some(endpoint),
+        is_tunnelled,
+    })
 }
 
 #[cfg(test)]

@@ -35,7 +35,9 @@ impl Link {
     }
 
     pub async fn accept(&self) -> io::Result<Stream> {
-        Ok(Stream::new(self.connection.accept_bi().await.map_err(lost)?))
+        Ok(Stream::new(
+            self.connection.accept_bi().await.map_err(lost)?,
+        ))
     }
 
     pub fn peer(&self) -> SocketAddr {
@@ -60,7 +62,9 @@ impl Link {
         let sent = || self.connection.stats().udp_tx.datagrams;
         let sent_before = sent();
         self.connection.close(0u8.into(), reason.as_bytes());
-        let Some(endpoint) = &self.endpoint else { return };
+        let Some(endpoint) = &self.endpoint else {
+            return;
+        };
         // quinn is idle only several round trips later, which would be much of a short run. A tunnel has a queue of its own.
         let has_left = async {
             sleep(LINGER / 50).await;
@@ -84,8 +88,12 @@ pub(super) fn lost(error: quinn::ConnectionError) -> io::Error {
         quinn::ConnectionError::TimedOut => "it has gone silent".to_owned(),
         quinn::ConnectionError::Reset => "it has been restarted".to_owned(),
         quinn::ConnectionError::LocallyClosed => "the link is closed".to_owned(),
-        quinn::ConnectionError::ApplicationClosed(close) if close.reason.is_empty() => "closed by the peer".to_owned(),
-        quinn::ConnectionError::ApplicationClosed(close) => String::from_utf8_lossy(&close.reason).into_owned(),
+        quinn::ConnectionError::ApplicationClosed(close) if close.reason.is_empty() => {
+            "closed by the peer".to_owned()
+        }
+        quinn::ConnectionError::ApplicationClosed(close) => {
+            String::from_utf8_lossy(&close.reason).into_owned()
+        }
         other => other.to_string(),
     };
     io::Error::new(io::ErrorKind::ConnectionAborted, reason)
@@ -98,12 +106,23 @@ pub struct Stream {
 
 impl Stream {
     fn new((send, receive): (quinn::SendStream, quinn::RecvStream)) -> Self {
-        Self { sender: Sender(send), receiver: Receiver { stream: receive, buffer: Vec::new(), taken: 0 } }
+        Self {
+            sender: Sender(send),
+            receiver: Receiver {
+                stream: receive,
+                buffer: Vec::new(),
+                taken: 0,
+            },
+        }
     }
 
     /// For bytes that have frames of their own.
     pub fn into_pipe(self) -> Pipe {
-        let Receiver { stream, mut buffer, taken } = self.receiver;
+        let Receiver {
+            stream,
+            mut buffer,
+            taken,
+        } = self.receiver;
         let rest = tokio::io::AsyncReadExt::chain(io::Cursor::new(buffer.split_off(taken)), stream);
         Box::new(tokio::io::join(rest, self.sender.0))
     }
@@ -113,7 +132,8 @@ impl Stream {
         self,
         work: impl FnOnce(&mut BlockingReceiver, &mut BlockingSender) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let (mut receiver, mut sender) = (self.receiver.into_blocking(), self.sender.into_blocking());
+        let (mut receiver, mut sender) =
+            (self.receiver.into_blocking(), self.sender.into_blocking());
         tokio::task::spawn_blocking(move || work(&mut receiver, &mut sender)).await?
     }
 }
@@ -141,7 +161,11 @@ impl Sender {
     }
 
     pub fn into_blocking(self) -> BlockingSender {
-        BlockingSender { sender: self, runtime: Handle::current(), bytes: 0 }
+        BlockingSender {
+            sender: self,
+            runtime: Handle::current(),
+            bytes: 0,
+        }
     }
 }
 
@@ -163,7 +187,10 @@ impl Receiver {
         unless_stalled(self.receive()).await
     }
 
-    pub(super) async fn receive_within<T: DeserializeOwned>(&mut self, limit: usize) -> io::Result<T> {
+    pub(super) async fn receive_within<T: DeserializeOwned>(
+        &mut self,
+        limit: usize,
+    ) -> io::Result<T> {
         loop {
             if let Some((header, rest)) = self.buffer[self.taken..].split_first_chunk::<HEADER>()
                 && let Some(body) = rest.get(..frame::length(*header, limit)?)
@@ -172,29 +199,45 @@ impl Receiver {
                 return frame::decode(body);
             }
             if !self.fill().await? {
-                return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the peer ended the stream"));
+                return Err(io::Error::new(
+                    io::ErrorKind::UnexpectedEof,
+                    "the peer ended the stream",
+                ));
             }
         }
     }
 
     /// Returns false at the end of the stream.
     async fn fill(&mut self) -> io::Result<bool> {
-        let chunk = self.stream.read_chunk(READ_CHUNK, true).await.map_err(|error| match error {
-            quinn::ReadError::ConnectionLost(error) => lost(error),
-            other => other.into(),
-        })?;
+        let chunk =
+            self.stream
+                .read_chunk(READ_CHUNK, true)
+                .await
+                .map_err(|error| match error {
+                    quinn::ReadError::ConnectionLost(error) => lost(error),
+                    other => other.into(),
+                })?;
         self.buffer.drain(..std::mem::take(&mut self.taken));
-        Ok(chunk.map(|chunk| self.buffer.extend_from_slice(&chunk.bytes)).is_some())
+        Ok(chunk
+            .map(|chunk| self.buffer.extend_from_slice(&chunk.bytes))
+            .is_some())
     }
 
     pub fn into_blocking(self) -> BlockingReceiver {
-        BlockingReceiver { receiver: self, runtime: Handle::current(), bytes: 0 }
+        BlockingReceiver {
+            receiver: self,
+            runtime: Handle::current(),
+            bytes: 0,
+        }
     }
 }
 
 async fn unless_stalled<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
     timeout(STALL_TIMEOUT, work).await.unwrap_or_else(|_| {
-        Err(io::Error::new(io::ErrorKind::TimedOut, format!("the peer has stalled for {} s", STALL_TIMEOUT.as_secs())))
+        Err(io::Error::new(
+            io::ErrorKind::TimedOut,
+            format!("the peer has stalled for {} s", STALL_TIMEOUT.as_secs()),
+        ))
     })
 }
 
@@ -215,7 +258,9 @@ impl BlockingSender {
 impl Write for BlockingSender {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.bytes += bytes.len() as u64;
-        self.runtime.block_on(self.sender.send_bytes(bytes)).map(|()| bytes.len())
+        self.runtime
+            .block_on(self.sender.send_bytes(bytes))
+            .map(|()| bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -241,7 +286,8 @@ impl BlockingReceiver {
 impl BufRead for BlockingReceiver {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.receiver.taken == self.receiver.buffer.len() {
-            self.runtime.block_on(unless_stalled(self.receiver.fill()))?;
+            self.runtime
+                .block_on(unless_stalled(self.receiver.fill()))?;
         }
         Ok(&self.receiver.buffer[self.receiver.taken..])
     }

@@ -35,7 +35,11 @@ pub struct Gate {
 
 impl Default for Gate {
     fn default() -> Self {
-        Self { silence: Duration::from_secs(10), strangers: 512, handshake: Duration::from_secs(10) }
+        Self {
+            silence: Duration::from_secs(10),
+            strangers: 512,
+            handshake: Duration::from_secs(10),
+        }
     }
 }
 
@@ -57,10 +61,16 @@ impl Listener {
         let mut quic = quinn::ServerConfig::with_crypto(Arc::new(crypto));
         quic.transport_config(super::transport(STRANGER_WINDOW, Some(gate.silence)));
         // quinn ignores those beyond this number, so it leaves room to refuse some.
-        quic.max_incoming(gate.strangers * 2).incoming_buffer_size(STRANGER_WINDOW.into());
-        let mut attempts = if address.port() == 0 { PORT_ATTEMPTS } else { 1 };
+        quic.max_incoming(gate.strangers * 2)
+            .incoming_buffer_size(STRANGER_WINDOW.into());
+        let mut attempts = if address.port() == 0 {
+            PORT_ATTEMPTS
+        } else {
+            1
+        };
         let (endpoint, tcp) = loop {
-            let endpoint = super::endpoint(address, identity.endpoint_config(), Some(quic.clone()))?;
+            let endpoint =
+                super::endpoint(address, identity.endpoint_config(), Some(quic.clone()))?;
             attempts -= 1;
             match TcpListener::bind(endpoint.local_addr()?).await {
                 Err(_) if attempts > 0 => {}
@@ -68,7 +78,15 @@ impl Listener {
             }
         };
         let places = || Arc::new(Semaphore::new(gate.strangers));
-        Ok(Self { endpoint, tcp, tls, quic, gate, udp_strangers: places(), tcp_strangers: places() })
+        Ok(Self {
+            endpoint,
+            tcp,
+            tls,
+            quic,
+            gate,
+            udp_strangers: places(),
+            tcp_strangers: places(),
+        })
     }
 
     pub fn address(&self) -> io::Result<SocketAddr> {
@@ -93,20 +111,32 @@ impl Listener {
 
     fn by_udp(&self, incoming: quinn::Incoming) -> Option<Caller> {
         // Packets with forged senders can take only half of the places.
-        if self.udp_strangers.available_permits() < self.gate.strangers / 2 && !incoming.remote_address_validated() {
+        if self.udp_strangers.available_permits() < self.gate.strangers / 2
+            && !incoming.remote_address_validated()
+        {
             let _ = incoming.retry();
             return None;
         }
         // Dropping it refuses the peer.
         let place = self.udp_strangers.clone().try_acquire_owned().ok()?;
         let address = incoming.remote_address();
-        Some(Caller { address, way: Way::Udp(incoming), patience: self.gate.handshake, _place: place })
+        Some(Caller {
+            address,
+            way: Way::Udp(incoming),
+            patience: self.gate.handshake,
+            _place: place,
+        })
     }
 
     fn by_tcp(&self, stream: TcpStream, address: SocketAddr) -> Option<Caller> {
         let place = self.tcp_strangers.clone().try_acquire_owned().ok()?;
         let way = Way::Tcp(stream, self.tls.clone(), self.quic.clone());
-        Some(Caller { address, way, patience: self.gate.handshake, _place: place })
+        Some(Caller {
+            address,
+            way,
+            patience: self.gate.handshake,
+            _place: place,
+        })
     }
 
     /// Ends every link over UDP, and tells the peers why. Those over TCP end with the process.
@@ -124,7 +154,10 @@ pub struct Caller {
     _place: OwnedSemaphorePermit,
 }
 
-#[allow(clippy::large_enum_variant, reason = "there are few, and they are short-lived")]
+#[allow(
+    clippy::large_enum_variant,
+    reason = "there are few, and they are short-lived"
+)]
 enum Way {
     Udp(quinn::Incoming),
     Tcp(TcpStream, Arc<rustls::ServerConfig>, quinn::ServerConfig),
@@ -136,12 +169,19 @@ impl Way {
             Self::Udp(incoming) => (incoming, false),
             Self::Tcp(stream, tls, quic) => {
                 let endpoint = tunnel::accept(stream, tls, quic).await?;
-                let incoming = endpoint.accept().await.ok_or_else(|| io::Error::other("it hung up"))?;
+                let incoming = endpoint
+                    .accept()
+                    .await
+                    .ok_or_else(|| io::Error::other("it hung up"))?;
                 endpoint.set_server_config(None);
                 (incoming, true)
             }
         };
-        Ok(Link { connection: incoming.await.map_err(lost)?, endpoint: None, is_tunnelled })
+        Ok(Link {
+            connection: incoming.await.map_err(lost)?,
+            endpoint: None,
+            is_tunnelled,
+        })
     }
 }
 
@@ -160,10 +200,14 @@ impl Caller {
             let refusal = if theirs == wire::VERSION {
                 let hello: Hello = control.receiver.receive_within(MAX_HELLO).await?;
                 let admitted = admit(&hello.secret, hello.role);
-                control.sender.send::<Admission>(&admitted.as_ref().map(drop).map_err(Clone::clone)).await?;
+                control
+                    .sender
+                    .send::<Admission>(&admitted.as_ref().map(drop).map_err(Clone::clone))
+                    .await?;
                 match admitted {
                     Ok(admitted) => {
-                        link.connection.set_receive_window(super::LINK_WINDOW.into());
+                        link.connection
+                            .set_receive_window(super::LINK_WINDOW.into());
                         return Ok((admitted, hello.role, link, control));
                     }
                     Err(reason) => reason,
@@ -175,6 +219,8 @@ impl Caller {
             link.closed().await;
             Err(io::Error::new(io::ErrorKind::PermissionDenied, refusal))
         };
-        timeout(self.patience, handshake).await.map_err(|_| io::Error::other("it showed no token in time"))?
+        timeout(self.patience, handshake)
+            .await
+            .map_err(|_| io::Error::other("it showed no token in time"))?
     }
 }

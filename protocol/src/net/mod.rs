@@ -20,7 +20,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use dial::{CONNECT_TIMEOUT, ConnectError, DEFAULT_PORT, connect, connect_over, probe, with_default_port};
+pub use dial::{
+    CONNECT_TIMEOUT, ConnectError, DEFAULT_PORT, connect, connect_over, probe, with_default_port,
+};
 pub use link::{BlockingReceiver, BlockingSender, Link, Receiver, Sender, Stream};
 pub use listen::{Caller, Gate, Listener};
 pub use tls::{Identity, provider as crypto_provider};
@@ -56,7 +58,10 @@ type Admission = Result<(), String>;
 
 /// The coordinator gives `silence`, the time within which a peer that has gone quiet is noticed. It holds both ways.
 fn transport(window: u32, silence: Option<Duration>) -> Arc<quinn::TransportConfig> {
-    let (mut config, mut congestion) = (quinn::TransportConfig::default(), quinn::congestion::CubicConfig::default());
+    let (mut config, mut congestion) = (
+        quinn::TransportConfig::default(),
+        quinn::congestion::CubicConfig::default(),
+    );
     congestion.initial_window(FIRST_FLIGHT);
     config
         .congestion_controller_factory(Arc::new(congestion))

@@ -9,30 +9,56 @@ use crate::wire;
 
 async fn listener(gate: Gate) -> (Listener, String, Token) {
     let identity = Identity::generate().unwrap();
-    let listener = Listener::bind("127.0.0.1:0".parse().unwrap(), &identity, gate).await.unwrap();
+    let listener = Listener::bind("127.0.0.1:0".parse().unwrap(), &identity, gate)
+        .await
+        .unwrap();
     let address = listener.address().unwrap().to_string();
-    (listener, address, Token { fingerprint: identity.fingerprint(), secret: Secret::generate().unwrap() })
+    (
+        listener,
+        address,
+        Token {
+            fingerprint: identity.fingerprint(),
+            secret: Secret::generate().unwrap(),
+        },
+    )
 }
 
 async fn admit_one(listener: &Listener) -> io::Result<((), Role, Link, Stream)> {
-    listener.accept().await.unwrap().authenticate(|_, _| Ok(())).await
+    listener
+        .accept()
+        .await
+        .unwrap()
+        .authenticate(|_, _| Ok(()))
+        .await
 }
 
 #[tokio::test]
 async fn a_secret_is_never_shown_to_a_server_with_another_key() {
-    let ((impostor, address, _), (_, _, token)) = (listener(Gate::default()).await, listener(Gate::default()).await);
-    let (served, dialled) = tokio::join!(admit_one(&impostor), connect(&address, &token, Role::Client));
+    let ((impostor, address, _), (_, _, token)) = (
+        listener(Gate::default()).await,
+        listener(Gate::default()).await,
+    );
+    let (served, dialled) = tokio::join!(
+        admit_one(&impostor),
+        connect(&address, &token, Role::Client)
+    );
     assert!(served.is_err() && matches!(dialled, Err(ConnectError::WrongKey { .. })));
 
     let pin = Pin::new(token.fingerprint);
-    let (served, dialled) = tokio::join!(admit_one(&impostor), dial::over_tcp(address.parse().unwrap(), &pin));
+    let (served, dialled) = tokio::join!(
+        admit_one(&impostor),
+        dial::over_tcp(address.parse().unwrap(), &pin)
+    );
     assert!(served.is_err() && dialled.is_err() && pin.saw_other_key());
 }
 
 #[tokio::test]
 async fn peers_of_different_versions_learn_which_to_upgrade() {
     let (listener, address, token) = listener(Gate::default()).await;
-    for (ours, advice) in [(wire::VERSION + 1, "Upgrade the coordinator"), (wire::VERSION - 1, "Upgrade this relux")] {
+    for (ours, advice) in [
+        (wire::VERSION + 1, "Upgrade the coordinator"),
+        (wire::VERSION - 1, "Upgrade this relux"),
+    ] {
         let dial = dial::connect_as_version(&address, &token, Role::Client, ours);
         let (served, dialled) = tokio::join!(admit_one(&listener), dial);
         assert!(served.is_err() && dialled.err().unwrap().to_string().ends_with(advice));
@@ -43,9 +69,15 @@ async fn peers_of_different_versions_learn_which_to_upgrade() {
 async fn a_stranger_cannot_make_us_buffer_a_large_frame() {
     let (listener, address, token) = listener(Gate::default()).await;
     let stranger = async {
-        let link = dial::dial(&address, &Pin::new(token.fingerprint)).await.unwrap();
+        let link = dial::dial(&address, &Pin::new(token.fingerprint))
+            .await
+            .unwrap();
         let mut stream = link.open().await.unwrap();
-        stream.sender.send_bytes(&(MAX_HELLO as u32 + 1).to_le_bytes()).await.unwrap();
+        stream
+            .sender
+            .send_bytes(&(MAX_HELLO as u32 + 1).to_le_bytes())
+            .await
+            .unwrap();
         link.closed().await;
     };
     let (served, ()) = tokio::join!(admit_one(&listener), stranger);
@@ -54,16 +86,34 @@ async fn a_stranger_cannot_make_us_buffer_a_large_frame() {
 
 #[tokio::test]
 async fn a_stranger_that_shows_no_token_is_dropped() {
-    let (listener, address, _) = listener(Gate { handshake: Duration::from_millis(50), ..Gate::default() }).await;
+    let (listener, address, _) = listener(Gate {
+        handshake: Duration::from_millis(50),
+        ..Gate::default()
+    })
+    .await;
     let mut stranger = TcpStream::connect(&address).await.unwrap();
-    assert!(admit_one(&listener).await.err().unwrap().to_string().contains("no token in time"));
+    assert!(
+        admit_one(&listener)
+            .await
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("no token in time")
+    );
     assert_eq!(stranger.read(&mut [0]).await.unwrap(), 0);
 }
 
 #[tokio::test]
 async fn strangers_beyond_the_limit_are_refused_at_once() {
-    let (listener, address, token) = listener(Gate { strangers: 1, ..Gate::default() }).await;
-    let (pin, _first) = (Pin::new(token.fingerprint), TcpStream::connect(&address).await.unwrap());
+    let (listener, address, token) = listener(Gate {
+        strangers: 1,
+        ..Gate::default()
+    })
+    .await;
+    let (pin, _first) = (
+        Pin::new(token.fingerprint),
+        TcpStream::connect(&address).await.unwrap(),
+    );
     let _by_tcp = listener.accept().await.unwrap();
     let _by_udp = tokio::select! {
         caller = listener.accept() => caller.unwrap(),
@@ -80,16 +130,27 @@ async fn a_tunnel_carries_much_data_and_its_end_is_noticed() {
     let (listener, address, token) = listener(Gate::default()).await;
     let cargo: Vec<u8> = (0..3_000_000u32).map(|n| (n % 251) as u8).collect();
     let send = async {
-        let link = dial::over_tcp(address.parse().unwrap(), &Pin::new(token.fingerprint)).await.unwrap();
+        let link = dial::over_tcp(address.parse().unwrap(), &Pin::new(token.fingerprint))
+            .await
+            .unwrap();
         let mut control = link.open().await.unwrap();
         control.sender.send(&Version(wire::VERSION)).await.unwrap();
-        control.sender.send(&Hello { role: Role::Client, secret: token.secret.clone() }).await.unwrap();
+        control
+            .sender
+            .send(&Hello {
+                role: Role::Client,
+                secret: token.secret.clone(),
+            })
+            .await
+            .unwrap();
         control.sender.send(&cargo).await.unwrap();
         link.closed().await;
     };
     let receive = async {
         let (_, _, link, mut control) = admit_one(&listener).await.unwrap();
-        assert!(link.is_tunnelled() && control.receiver.expect::<Vec<u8>>().await.unwrap() == cargo);
+        assert!(
+            link.is_tunnelled() && control.receiver.expect::<Vec<u8>>().await.unwrap() == cargo
+        );
         link.close("done").await;
     };
     tokio::join!(send, receive);

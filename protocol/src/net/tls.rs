@@ -16,7 +16,10 @@ use crate::files::Digest;
 pub(super) const SERVER_NAME: &str = "relux";
 const ALPN: &[u8] = b"relux-fleet";
 
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but is what quinn and rcgen build with")]
+#[allow(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but is what quinn and rcgen build with"
+)]
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
@@ -30,7 +33,11 @@ pub struct Identity {
 
 impl Identity {
     pub fn generate() -> io::Result<Self> {
-        Self::from_key(rcgen::KeyPair::generate().map_err(io::Error::other)?.serialize_der())
+        Self::from_key(
+            rcgen::KeyPair::generate()
+                .map_err(io::Error::other)?
+                .serialize_der(),
+        )
     }
 
     /// From a key in PKCS #8, as [`Self::key`] gives it.
@@ -42,7 +49,11 @@ impl Identity {
             .der()
             .clone();
         let fingerprint = fingerprint(&certificate).map_err(io::Error::other)?;
-        Ok(Self { key, certificate, fingerprint })
+        Ok(Self {
+            key,
+            certificate,
+            fingerprint,
+        })
     }
 
     pub fn key(&self) -> &[u8] {
@@ -57,7 +68,11 @@ impl Identity {
         let key = PrivatePkcs8KeyDer::from(self.key.clone()).into();
         let mut tls = rustls::ServerConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&rustls::version::TLS13])
-            .and_then(|builder| builder.with_no_client_auth().with_single_cert(vec![self.certificate.clone()], key))
+            .and_then(|builder| {
+                builder
+                    .with_no_client_auth()
+                    .with_single_cert(vec![self.certificate.clone()], key)
+            })
             .map_err(io::Error::other)?;
         tls.alpn_protocols = vec![ALPN.to_vec()];
         Ok(Arc::new(tls))
@@ -66,10 +81,13 @@ impl Identity {
     /// The same after each restart, so that the new process can tell the old one's peers at once that it is gone.
     pub(super) fn endpoint_config(&self) -> quinn::EndpointConfig {
         let reset_key = ResetKey(blake3::derive_key("relux-fleet stateless reset", &self.key));
-        let [a, b, c, d, e, f, g, h, ..] = blake3::derive_key("relux-fleet connection ids", &self.key);
+        let [a, b, c, d, e, f, g, h, ..] =
+            blake3::derive_key("relux-fleet connection ids", &self.key);
         let id_key = u64::from_le_bytes([a, b, c, d, e, f, g, h]);
         let mut config = quinn::EndpointConfig::new(Arc::new(reset_key));
-        config.cid_generator(move || Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(id_key)));
+        config.cid_generator(move || {
+            Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(id_key))
+        });
         // Every peer of a fleet needs its own answer, and each answer is smaller than what prompted it.
         config.min_reset_interval(std::time::Duration::ZERO);
         config
@@ -88,12 +106,18 @@ impl HmacKey for ResetKey {
     }
 
     fn verify(&self, data: &[u8], signature: &[u8]) -> Result<(), CryptoError> {
-        if blake3::keyed_hash(&self.0, data) == *signature { Ok(()) } else { Err(CryptoError) }
+        if blake3::keyed_hash(&self.0, data) == *signature {
+            Ok(())
+        } else {
+            Err(CryptoError)
+        }
     }
 }
 
 fn fingerprint(certificate: &CertificateDer<'_>) -> Result<Digest, rustls::Error> {
-    Ok(Digest::of(&ParsedCertificate::try_from(certificate)?.subject_public_key_info()))
+    Ok(Digest::of(
+        &ParsedCertificate::try_from(certificate)?.subject_public_key_info(),
+    ))
 }
 
 /// Accepts only the server whose key has this fingerprint.
@@ -107,7 +131,11 @@ pub(super) struct Pin {
 
 impl Pin {
     pub(super) fn new(fingerprint: Digest) -> Arc<Self> {
-        Arc::new(Self { fingerprint, provider: provider(), saw_other_key: false.into() })
+        Arc::new(Self {
+            fingerprint,
+            provider: provider(),
+            saw_other_key: false.into(),
+        })
     }
 
     pub(super) fn saw_other_key(&self) -> bool {
@@ -163,6 +191,8 @@ impl ServerCertVerifier for Pin {
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.provider.signature_verification_algorithms.supported_schemes()
+        self.provider
+            .signature_verification_algorithms
+            .supported_schemes()
     }
 }

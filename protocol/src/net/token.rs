@@ -47,7 +47,8 @@ pub struct Secret(Digest);
 impl Secret {
     pub fn generate() -> io::Result<Self> {
         let mut bytes = [0; 32];
-        getrandom::fill(&mut bytes).map_err(|error| io::Error::other(format!("no random numbers: {error}")))?;
+        getrandom::fill(&mut bytes)
+            .map_err(|error| io::Error::other(format!("no random numbers: {error}")))?;
         Ok(Self(Digest(bytes)))
     }
 
@@ -75,10 +76,19 @@ impl FromStr for Token {
     type Err = TokenError;
 
     fn from_str(text: &str) -> Result<Self, TokenError> {
-        let parts: Vec<&str> = text.trim_start_matches('\u{feff}').trim().split('.').collect();
-        let [PREFIX, fingerprint, secret] = parts[..] else { return Err(TokenError) };
+        let parts: Vec<&str> = text
+            .trim_start_matches('\u{feff}')
+            .trim()
+            .split('.')
+            .collect();
+        let [PREFIX, fingerprint, secret] = parts[..] else {
+            return Err(TokenError);
+        };
         let parse = |hex: &str| hex.parse().map_err(|_| TokenError);
-        Ok(Self { fingerprint: parse(fingerprint)?, secret: Secret(parse(secret)?) })
+        Ok(Self {
+            fingerprint: parse(fingerprint)?,
+            secret: Secret(parse(secret)?),
+        })
     }
 }
 

@@ -29,7 +29,11 @@ pub(super) async fn open(
     tls: Arc<rustls::ClientConfig>,
 ) -> io::Result<quinn::Endpoint> {
     let name = SERVER_NAME.try_into().map_err(io::Error::other)?;
-    endpoint(TlsConnector::from(tls).connect(name, stream).await?, remote, None)
+    endpoint(
+        TlsConnector::from(tls).connect(name, stream).await?,
+        remote,
+        None,
+    )
 }
 
 pub(super) async fn accept(
@@ -39,7 +43,11 @@ pub(super) async fn accept(
 ) -> io::Result<quinn::Endpoint> {
     stream.set_nodelay(true)?;
     let peer = stream.peer_addr()?;
-    endpoint(TlsAcceptor::from(tls).accept(stream).await?, peer, Some(server))
+    endpoint(
+        TlsAcceptor::from(tls).accept(stream).await?,
+        peer,
+        Some(server),
+    )
 }
 
 /// The stream is closed once the endpoint and its connection are gone.
@@ -50,8 +58,17 @@ fn endpoint(
 ) -> io::Result<quinn::Endpoint> {
     let ((outgoing, to_send), (received, incoming)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
     tokio::spawn(carry(stream, to_send, received));
-    let socket = Arc::new(Socket { peer, outgoing, incoming: Mutex::new(incoming) });
-    quinn::Endpoint::new_with_abstract_socket(Default::default(), server, socket, Arc::new(quinn::TokioRuntime))
+    let socket = Arc::new(Socket {
+        peer,
+        outgoing,
+        incoming: Mutex::new(incoming),
+    });
+    quinn::Endpoint::new_with_abstract_socket(
+        Default::default(),
+        server,
+        socket,
+        Arc::new(quinn::TokioRuntime),
+    )
 }
 
 async fn carry(
@@ -114,12 +131,23 @@ impl quinn::AsyncUdpSocket for Socket {
         buffers: &mut [IoSliceMut<'_>],
         meta: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
-        self.incoming.lock().unwrap_or_else(PoisonError::into_inner).poll_recv(context).map(|packet| {
-            let packet = packet.ok_or_else(|| io::Error::other("the TCP connection has ended"))?;
-            let len = io::Read::read(&mut &packet[..], &mut buffers[0])?;
-            meta[0] = RecvMeta { addr: self.peer, len, stride: len.max(1), ecn: None, dst_ip: None };
-            Ok(1)
-        })
+        self.incoming
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .poll_recv(context)
+            .map(|packet| {
+                let packet =
+                    packet.ok_or_else(|| io::Error::other("the TCP connection has ended"))?;
+                let len = io::Read::read(&mut &packet[..], &mut buffers[0])?;
+                meta[0] = RecvMeta {
+                    addr: self.peer,
+                    len,
+                    stride: len.max(1),
+                    ecn: None,
+                    dst_ip: None,
+                };
+                Ok(1)
+            })
     }
 
     /// quinn looks only at its family.

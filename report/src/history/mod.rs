@@ -50,7 +50,13 @@ impl Sample<'_> {
     }
 
     fn link(&self) -> Option<String> {
-        Some(file_url(&self.run.path.join(self.test.log_dir.as_ref()?).join(EVENT_PAGE)))
+        Some(file_url(
+            &self
+                .run
+                .path
+                .join(self.test.log_dir.as_ref()?)
+                .join(EVENT_PAGE),
+        ))
     }
 }
 
@@ -85,23 +91,46 @@ impl History {
                 out.display()
             )));
         }
-        let finished =
-            |StoredRun { path, name, summary }| Some(Run { path, name, index: INDEX_PAGE, summary: summary? });
-        let mut runs: Vec<Run> = StoredRun::list(out, last)?.into_iter().filter_map(finished).collect();
+        let finished = |StoredRun {
+                            path,
+                            name,
+                            summary,
+                        }| {
+            Some(Run {
+                path,
+                name,
+                index: INDEX_PAGE,
+                summary: summary?,
+            })
+        };
+        let mut runs: Vec<Run> = StoredRun::list(out, last)?
+            .into_iter()
+            .filter_map(finished)
+            .collect();
         if runs.is_empty() {
-            return Err(io::Error::other(format!("no run history found in {}", out.display())));
+            return Err(io::Error::other(format!(
+                "no run history found in {}",
+                out.display()
+            )));
         }
         // A merge stands for its parts, and for any earlier merge of some of them.
         let mut merged = BTreeSet::new();
         for at in (0..runs.len()).rev() {
-            let parts = Vec::from_iter(runs[at].summary.parts.iter().map(|part| part.run.run_id.clone()));
+            let parts = Vec::from_iter(
+                runs[at]
+                    .summary
+                    .parts
+                    .iter()
+                    .map(|part| part.run.run_id.clone()),
+            );
             if !parts.is_empty() && parts.iter().all(|id| merged.contains(id)) {
                 runs.remove(at);
             }
             merged.extend(parts);
         }
         runs.retain(|run| !merged.contains(&run.summary.run.run_id));
-        runs.iter_mut().for_each(|run| run.summary.tests.retain(|test| keeps(&test.path)));
+        runs.iter_mut()
+            .for_each(|run| run.summary.tests.retain(|test| keeps(&test.path)));
         Ok(Self { runs })
     }
 
@@ -110,7 +139,14 @@ impl History {
         let mut tests: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for (position, run) in self.runs.iter().enumerate() {
             for test in &run.summary.tests {
-                tests.entry((&test.path, &test.name)).or_default().push(Sample { position, run, test });
+                tests
+                    .entry((&test.path, &test.name))
+                    .or_default()
+                    .push(Sample {
+                        position,
+                        run,
+                        test,
+                    });
             }
         }
         tests.into_values().collect()
@@ -119,6 +155,12 @@ impl History {
     /// Keeps the first `top` rows.
     pub fn analyse(&self, analysis: Analysis, top: usize) -> Report {
         let (body, total) = analyses::analyse(self, analysis, top);
-        Report { meta: Meta { runs: self.runs.len() }, body, total }
+        Report {
+            meta: Meta {
+                runs: self.runs.len(),
+            },
+            body,
+            total,
+        }
     }
 }

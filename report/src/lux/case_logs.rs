@@ -45,7 +45,14 @@ fn twin(from: &Path, to: &Path) -> io::Result<()> {
 
 /// `None` for a script that did not run.
 pub fn add_case_logs(run_dir: &Path, case: Case<'_>, script: &Path) -> io::Result<Option<Account>> {
-    let Some(log_dir) = case.0.log_dir.as_ref().filter(|_| case.0.outcome != Outcome::Skipped) else { return Ok(None) };
+    let Some(log_dir) = case
+        .0
+        .log_dir
+        .as_ref()
+        .filter(|_| case.0.outcome != Outcome::Skipped)
+    else {
+        return Ok(None);
+    };
     let (folder, stem) = (run_dir.join(log_dir), run_dir.join(case.stem()));
     if !folder.join(format!("config{LOG_SUFFIX}")).exists() {
         return Ok(None);
@@ -54,13 +61,19 @@ pub fn add_case_logs(run_dir: &Path, case: Case<'_>, script: &Path) -> io::Resul
         fs::create_dir_all(stem.parent().unwrap_or(run_dir))?;
         for entry in fs::read_dir(&folder)? {
             let entry = entry?;
-            if entry.file_type()?.is_file() && entry.file_name().as_encoded_bytes().ends_with(LOG_SUFFIX.as_bytes()) {
+            if entry.file_type()?.is_file()
+                && entry
+                    .file_name()
+                    .as_encoded_bytes()
+                    .ends_with(LOG_SUFFIX.as_bytes())
+            {
                 twin(&entry.path(), &suffixed(&stem, entry.file_name()))?;
             }
         }
         let (artifacts, extra_logs) = (folder.join(log::ARTIFACTS), suffixed(&stem, EXTRA_LOGS));
         if is_folder(&artifacts) && is_folder(&artifacts.join(EXTRA_LOGS)) {
-            remove_folder(&extra_logs).and_then(|()| copy_folder(&artifacts.join(EXTRA_LOGS), &extra_logs, twin))?;
+            remove_folder(&extra_logs)
+                .and_then(|()| copy_folder(&artifacts.join(EXTRA_LOGS), &extra_logs, twin))?;
         }
         // The script may have removed itself.
         let _ = fs::read(script).and_then(|text| fs::write(suffixed(&stem, "orig"), text));
@@ -74,21 +87,49 @@ pub fn add_case_logs(run_dir: &Path, case: Case<'_>, script: &Path) -> io::Resul
         fs::write(suffixed(&stem, "event.log.html"), page)?;
         let event_log = event_log(run_dir, case);
         let progress = write_event_log(&folder, case, File::create(&event_log)?)?;
-        Ok(Some(Account { progress, event_log }))
+        Ok(Some(Account {
+            progress,
+            event_log,
+        }))
     };
     add().map_err(at_path(&stem))
 }
 
 /// Returns the progress line.
 fn write_event_log(folder: &Path, case: Case<'_>, to: File) -> io::Result<String> {
-    let (mut to, mut progress, mut marks, mut written) = (BufWriter::new(to), String::new(), 0, Ok(()));
-    write!(to, "{}\n{}\n\n", tagged("event log", "0.8"), visible(&case.0.path))?;
-    let shells = read_steps(folder, |_| ()).map(|trailer| trailer.shells).unwrap_or_default();
+    let (mut to, mut progress, mut marks, mut written) =
+        (BufWriter::new(to), String::new(), 0, Ok(()));
+    write!(
+        to,
+        "{}\n{}\n\n",
+        tagged("event log", "0.8"),
+        visible(&case.0.path)
+    )?;
+    let shells = read_steps(folder, |_| ())
+        .map(|trailer| trailer.shells)
+        .unwrap_or_default();
     read_steps(folder, |record| {
-        let Record { kind, t_us, at, shell, what, name, text, pattern, value, .. } = &record;
-        let shell = shell.and_then(|shell| shells.get(shell)).map_or("lux", |shell| &shell.name);
-        let texts = [name, text, pattern.as_ref().unwrap_or(value)].into_iter().filter(|it| !it.is_empty());
-        let texts: String = texts.map(|text| format!(" \"{}\"", visible(text))).collect();
+        let Record {
+            kind,
+            t_us,
+            at,
+            shell,
+            what,
+            name,
+            text,
+            pattern,
+            value,
+            ..
+        } = &record;
+        let shell = shell
+            .and_then(|shell| shells.get(shell))
+            .map_or("lux", |shell| &shell.name);
+        let texts = [name, text, pattern.as_ref().unwrap_or(value)]
+            .into_iter()
+            .filter(|it| !it.is_empty());
+        let texts: String = texts
+            .map(|text| format!(" \"{}\"", visible(text)))
+            .collect();
         let (line, seconds) = (at.map_or(0, |at| at.1), *t_us as f64 / 1e6);
         if written.is_ok() {
             written = writeln!(to, "{seconds:.6} {}({line}): {kind}{texts}", visible(shell));
@@ -96,7 +137,11 @@ fn write_event_log(folder: &Path, case: Case<'_>, to: File) -> io::Result<String
         let mark = match kind.as_str() {
             "log" if progress.len() < MAX_PROGRESS => {
                 let keeps = |it: char| {
-                    if matches!(it, '\n' | '\t') { it.into() } else { visible(&it.to_string()).into_owned() }
+                    if matches!(it, '\n' | '\t') {
+                        it.into()
+                    } else {
+                        visible(&it.to_string()).into_owned()
+                    }
                 };
                 return progress.extend(text.chars().map(keeps));
             }
@@ -112,7 +157,10 @@ fn write_event_log(folder: &Path, case: Case<'_>, to: File) -> io::Result<String
         marks += 1;
         progress += if marks <= MAX_MARKS { mark } else { "" };
     });
-    written.and_then(|()| write!(to, "\n{}", case.console())).and_then(|()| to.flush()).map(|()| progress)
+    written
+        .and_then(|()| write!(to, "\n{}", case.console()))
+        .and_then(|()| to.flush())
+        .map(|()| progress)
 }
 
 /// Makes the page for a summary log or an event log, and returns its path.
@@ -127,9 +175,14 @@ pub fn annotate(log: &Path) -> io::Result<PathBuf> {
     // A page of ours shows more than the text could.
     if !fs::read_to_string(&page).is_ok_and(|html| html.contains("<head><base ")) {
         let mut text = Vec::new();
-        File::open(&log).and_then(|it| it.take(MAX_ANNOTATED).read_to_end(&mut text)).map_err(at_path(&log))?;
+        File::open(&log)
+            .and_then(|it| it.take(MAX_ANNOTATED).read_to_end(&mut text))
+            .map_err(at_path(&log))?;
         if !text.starts_with(b"event log") {
-            return Err(io::Error::other(format!("{} is neither a {SUMMARY_LOG} nor an event log", log.display())));
+            return Err(io::Error::other(format!(
+                "{} is neither a {SUMMARY_LOG} nor an event log",
+                log.display()
+            )));
         }
         pages::write_text_page(
             &page,

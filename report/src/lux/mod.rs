@@ -10,7 +10,9 @@ mod suite_logs;
 
 use std::path::{Path, PathBuf};
 
-use relux_protocol::lux::{ACTUAL, DIFF, EXPECTED_REGEX, EXPECTED_TEXT, LINE, REASON, RESULT, WARNING, tagged};
+use relux_protocol::lux::{
+    ACTUAL, DIFF, EXPECTED_REGEX, EXPECTED_TEXT, LINE, REASON, RESULT, WARNING, tagged,
+};
 use relux_protocol::output::visible;
 
 pub use case_logs::{Account, add_case_logs, annotate};
@@ -40,7 +42,13 @@ pub enum Level {
 }
 
 impl Level {
-    const ALL: [Self; 5] = [Self::Success, Self::Skip, Self::Warning, Self::Fail, Self::Error];
+    const ALL: [Self; 5] = [
+        Self::Success,
+        Self::Skip,
+        Self::Warning,
+        Self::Fail,
+        Self::Error,
+    ];
 
     pub fn word(self) -> &'static str {
         ["SUCCESS", "SKIP", "WARNING", "FAIL", "ERROR"][self as usize]
@@ -48,14 +56,22 @@ impl Level {
 
     /// By the first word.
     pub fn of(result: &str) -> Option<Self> {
-        Self::ALL
-            .into_iter()
-            .find(|level| result.split(' ').next().is_some_and(|it| it.eq_ignore_ascii_case(level.word())))
+        Self::ALL.into_iter().find(|level| {
+            result
+                .split(' ')
+                .next()
+                .is_some_and(|it| it.eq_ignore_ascii_case(level.word()))
+        })
     }
 
     /// The worst. A run with no cases is a warning.
     pub fn of_run(summary: &Summary) -> Self {
-        summary.tests.iter().map(|test| Case(test).level()).max().unwrap_or(Self::Warning)
+        summary
+            .tests
+            .iter()
+            .map(|test| Case(test).level())
+            .max()
+            .unwrap_or(Self::Warning)
     }
 }
 
@@ -65,7 +81,11 @@ pub struct Case<'a>(pub &'a TestEntry);
 
 impl<'a> Case<'a> {
     fn all(self, key: &'static str) -> impl Iterator<Item = &'a str> {
-        self.0.facts.iter().filter(move |(known, _)| known == key).map(|(_, value)| value.as_str())
+        self.0
+            .facts
+            .iter()
+            .filter(move |(known, _)| known == key)
+            .map(|(_, value)| value.as_str())
     }
 
     fn fact(self, key: &'static str) -> Option<&'a str> {
@@ -76,13 +96,16 @@ impl<'a> Case<'a> {
     fn result(self) -> String {
         let why = self.0.explanation().unwrap_or_default();
         let own = self.fact(RESULT).filter(|_| !self.0.is_waived());
-        own.map(str::to_owned).unwrap_or_else(|| match self.0.outcome {
-            Outcome::Pass => "SUCCESS".to_owned(),
-            Outcome::Skipped if self.0.was_not_started() => format!("FAIL as it was not started: {why}"),
-            Outcome::Skipped => format!("SKIP as {why}"),
-            Outcome::Fail | Outcome::Cancelled => format!("FAIL as {why}"),
-            Outcome::Invalid | Outcome::Incomplete => format!("ERROR {why}"),
-        })
+        own.map(str::to_owned)
+            .unwrap_or_else(|| match self.0.outcome {
+                Outcome::Pass => "SUCCESS".to_owned(),
+                Outcome::Skipped if self.0.was_not_started() => {
+                    format!("FAIL as it was not started: {why}")
+                }
+                Outcome::Skipped => format!("SKIP as {why}"),
+                Outcome::Fail | Outcome::Cancelled => format!("FAIL as {why}"),
+                Outcome::Invalid | Outcome::Incomplete => format!("ERROR {why}"),
+            })
     }
 
     pub fn level(self) -> Level {
@@ -90,7 +113,10 @@ impl<'a> Case<'a> {
     }
 
     fn reason(self) -> String {
-        self.fact(REASON).map(str::to_owned).or_else(|| self.0.explanation()).unwrap_or_default()
+        self.fact(REASON)
+            .map(str::to_owned)
+            .or_else(|| self.0.explanation())
+            .unwrap_or_default()
     }
 
     /// Where the script was, for a run that has been [`read`].
@@ -100,30 +126,51 @@ impl<'a> Case<'a> {
 
     /// What its files' names begin with, from the log folder.
     fn stem(self) -> PathBuf {
-        Path::new(&self.0.path).components().filter(|it| matches!(it, std::path::Component::Normal(_))).collect()
+        Path::new(&self.0.path)
+            .components()
+            .filter(|it| matches!(it, std::path::Component::Normal(_)))
+            .collect()
     }
 
     fn expected(self) -> Option<(&'static str, &'a str)> {
-        [EXPECTED_REGEX, EXPECTED_TEXT].into_iter().find_map(|key| Some((key, self.fact(key)?)))
+        [EXPECTED_REGEX, EXPECTED_TEXT]
+            .into_iter()
+            .find_map(|key| Some((key, self.fact(key)?)))
     }
 
     fn verdict_lines(self) -> String {
-        let warnings = self.all(WARNING).map(|warning| tagged(WARNING, visible(warning)));
-        warnings.chain([tagged(RESULT, visible(&self.result()))]).collect()
+        let warnings = self
+            .all(WARNING)
+            .map(|warning| tagged(WARNING, visible(warning)));
+        warnings
+            .chain([tagged(RESULT, visible(&self.result()))])
+            .collect()
     }
 
     /// What was expected, and what came, if it failed at some line.
     fn details(self) -> String {
         let block = |title: &str, text: &str| {
-            let lines = text.split('\n').map(|line| format!("\t{}\n", visible(line.trim_end_matches('\r'))));
-            [format!("{title}\n")].into_iter().chain(lines.filter(|_| !text.is_empty())).collect::<String>()
+            let lines = text
+                .split('\n')
+                .map(|line| format!("\t{}\n", visible(line.trim_end_matches('\r'))));
+            [format!("{title}\n")]
+                .into_iter()
+                .chain(lines.filter(|_| !text.is_empty()))
+                .collect::<String>()
         };
         if !self.result().contains(" at line ") || self.level() == Level::Error {
             return String::new();
         }
         let expected = self.expected().map(|(key, text)| block(key, text));
-        let actual = block(&format!("{ACTUAL} {}", visible(&self.reason())), self.fact(ACTUAL).unwrap_or_default());
-        expected.into_iter().chain([actual]).chain(self.fact(DIFF).map(|diff| block(DIFF, diff))).collect()
+        let actual = block(
+            &format!("{ACTUAL} {}", visible(&self.reason())),
+            self.fact(ACTUAL).unwrap_or_default(),
+        );
+        expected
+            .into_iter()
+            .chain([actual])
+            .chain(self.fact(DIFF).map(|diff| block(DIFF, diff)))
+            .collect()
     }
 
     /// What follows its `progress` line on the console.
@@ -132,24 +179,50 @@ impl<'a> Case<'a> {
     }
 
     pub fn tap(self, number: usize, prefix: &str) -> String {
-        let (status, name) =
-            (if self.level() >= Level::Fail { "not ok" } else { "ok" }, format!("{prefix}{}", self.0.path));
-        let mut notes = Vec::from_iter((self.level() != Level::Success).then(|| visible(&self.result()).into_owned()));
-        notes.extend(self.all(WARNING).map(|warning| format!("WARNING at line {}", visible(warning))));
+        let (status, name) = (
+            if self.level() >= Level::Fail {
+                "not ok"
+            } else {
+                "ok"
+            },
+            format!("{prefix}{}", self.0.path),
+        );
+        let mut notes = Vec::from_iter(
+            (self.level() != Level::Success).then(|| visible(&self.result()).into_owned()),
+        );
+        notes.extend(
+            self.all(WARNING)
+                .map(|warning| format!("WARNING at line {}", visible(warning))),
+        );
         notes.extend(self.details().lines().map(str::to_owned));
         let notes: String = notes.iter().map(|note| format!("    # {note}\n")).collect();
-        format!("{status:<6} {number:>5} {}\n{notes}", crate::tap::description(&name))
+        format!(
+            "{status:<6} {number:>5} {}\n{notes}",
+            crate::tap::description(&name)
+        )
     }
 }
 
 /// The counts and lists that end a run.
 pub fn closing_block(summary: &Summary) -> String {
-    let at = |level| summary.tests.iter().map(Case).filter(move |case| case.level() == level);
-    let item = |case: Case<'_>, line: &str, text: &str| {
-        format!("\t{}\n", visible(&format!("{}:{line} - {text}", case.0.path)))
+    let at = |level| {
+        summary
+            .tests
+            .iter()
+            .map(Case)
+            .filter(move |case| case.level() == level)
     };
-    let listed =
-        |level| Vec::from_iter(at(level).map(|case| item(case, case.fact(LINE).unwrap_or("0"), &case.reason())));
+    let item = |case: Case<'_>, line: &str, text: &str| {
+        format!(
+            "\t{}\n",
+            visible(&format!("{}:{line} - {text}", case.0.path))
+        )
+    };
+    let listed = |level| {
+        Vec::from_iter(
+            at(level).map(|case| item(case, case.fact(LINE).unwrap_or("0"), &case.reason())),
+        )
+    };
     let warnings = summary.tests.iter().map(Case).flat_map(|case| {
         case.all(WARNING)
             .map(|it| it.split_once(": ").unwrap_or(("0", it)))

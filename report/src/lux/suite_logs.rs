@@ -37,7 +37,9 @@ impl LogFolder {
         let path = match given {
             Some(folder) => cwd.join(folder).components().collect(),
             None if extends && Self::latest(cwd).exists() => Self::latest(cwd).canonicalize()?,
-            None => cwd.join(DEFAULT_FOLDER).join(Utc::now().format("run_%Y_%m_%d_%H_%M_%S_%6f").to_string()),
+            None => cwd
+                .join(DEFAULT_FOLDER)
+                .join(Utc::now().format("run_%Y_%m_%d_%H_%M_%S_%6f").to_string()),
         };
         let summary = path.join(SUMMARY_LOG);
         if is_locked(&path) {
@@ -51,7 +53,10 @@ impl LogFolder {
                 summary.display()
             )));
         }
-        Ok(Self { path, is_default: given.is_none() })
+        Ok(Self {
+            path,
+            is_default: given.is_none(),
+        })
     }
 
     /// `settings` are lines for the configuration log.
@@ -59,8 +64,13 @@ impl LogFolder {
         let dir = RunDir::occupy(&self.path, run.run_id.clone()).map_err(at_path(&self.path))?;
         write(&self.path, CONFIG_LOG, &(config_log(run) + settings))?;
         write(&self.path, UNFINISHED, &tagged("summary log", "0.3"))?;
-        match (self.path.parent(), self.path.file_name().and_then(|it| it.to_str())) {
-            (Some(parent), Some(name)) if self.is_default => point_link(parent, LATEST, name).map(|()| dir),
+        match (
+            self.path.parent(),
+            self.path.file_name().and_then(|it| it.to_str()),
+        ) {
+            (Some(parent), Some(name)) if self.is_default => {
+                point_link(parent, LATEST, name).map(|()| dir)
+            }
             _ => Ok(dir),
         }
     }
@@ -69,7 +79,10 @@ impl LogFolder {
     pub fn note(&self, test: &TestEntry, cwd: &Path) -> io::Result<()> {
         let mut test = test.clone();
         locate(&mut test, cwd, &self.path);
-        File::options().append(true).open(self.path.join(UNFINISHED))?.write_all(summary_entry(Case(&test)).as_bytes())
+        File::options()
+            .append(true)
+            .open(self.path.join(UNFINISHED))?
+            .write_all(summary_entry(Case(&test)).as_bytes())
     }
 }
 
@@ -78,7 +91,11 @@ fn write(folder: &Path, name: &str, text: &str) -> io::Result<()> {
 }
 
 pub(super) fn config_log(run: &RunInfo) -> String {
-    let started = run.start_time().with_timezone(&Local).format("%F %T%.6f").to_string();
+    let started = run
+        .start_time()
+        .with_timezone(&Local)
+        .format("%F %T%.6f")
+        .to_string();
     let tags = [
         ("config log", Some("0.1")),
         ("start time", Some(&started)),
@@ -88,38 +105,87 @@ pub(super) fn config_log(run: &RunInfo) -> String {
         ("run", run.name.as_deref().or(Some(&run.run_id))),
         ("revision", run.revision.as_deref()),
     ];
-    tags.map(|(tag, value)| tagged(tag, visible(value.unwrap_or_default()))).concat()
+    tags.map(|(tag, value)| tagged(tag, visible(value.unwrap_or_default())))
+        .concat()
 }
 
 /// For a summary that has been [`super::read`], in a folder that has its index already.
-pub fn write_logs(folder: &Path, summary: &Summary, case_prefix: &str, with_junit: bool) -> io::Result<()> {
+pub fn write_logs(
+    folder: &Path,
+    summary: &Summary,
+    case_prefix: &str,
+    with_junit: bool,
+) -> io::Result<()> {
     let cases = || summary.tests.iter().map(Case);
-    let tap: String = cases().zip(1..).map(|(case, number)| case.tap(number, case_prefix)).collect();
-    write(folder, "lux.tap", &format!("1..{}\n{tap}", summary.tests.len()))?;
-    write(folder, "lux_result.log", &format!("{}\n{}", tagged("result log", "0.1"), closing_block(summary)))?;
+    let tap: String = cases()
+        .zip(1..)
+        .map(|(case, number)| case.tap(number, case_prefix))
+        .collect();
+    write(
+        folder,
+        "lux.tap",
+        &format!("1..{}\n{tap}", summary.tests.len()),
+    )?;
+    write(
+        folder,
+        "lux_result.log",
+        &format!(
+            "{}\n{}",
+            tagged("result log", "0.1"),
+            closing_block(summary)
+        ),
+    )?;
     if with_junit {
         write(folder, "lux_junit.xml", &junit(summary))?;
     }
     fs::copy(folder.join(INDEX_PAGE), folder.join(SUMMARY_PAGE)).map_err(at_path(folder))?;
-    write(folder, UNFINISHED, &(tagged("summary log", "0.3") + &cases().map(summary_entry).collect::<String>()))?;
+    write(
+        folder,
+        UNFINISHED,
+        &(tagged("summary log", "0.3") + &cases().map(summary_entry).collect::<String>()),
+    )?;
     fs::rename(folder.join(UNFINISHED), folder.join(SUMMARY_LOG)).map_err(at_path(folder))
 }
 
 fn summary_entry(case: Case<'_>) -> String {
     let script = visible(&case.script().to_string_lossy()).into_owned();
-    let ran = case.fact(EVENT_LOG).map(|log| tagged(SCRIPT, &script) + &tagged(EVENT_LOG, visible(log)));
-    let mut text = format!("\n{}{}{}", tagged("test case", &script), ran.unwrap_or_default(), case.verdict_lines());
+    let ran = case
+        .fact(EVENT_LOG)
+        .map(|log| tagged(SCRIPT, &script) + &tagged(EVENT_LOG, visible(log)));
+    let mut text = format!(
+        "\n{}{}{}",
+        tagged("test case", &script),
+        ran.unwrap_or_default(),
+        case.verdict_lines()
+    );
     if !case.details().is_empty() {
-        let quoted = |text: &str| format!("\"{}\"", visible(&text.replace('\\', r"\\").replace('"', "\\\"")));
-        let (key, expected) = case.expected().unwrap_or((relux_protocol::lux::EXPECTED_REGEX, ""));
+        let quoted = |text: &str| {
+            format!(
+                "\"{}\"",
+                visible(&text.replace('\\', r"\\").replace('"', "\\\""))
+            )
+        };
+        let (key, expected) = case
+            .expected()
+            .unwrap_or((relux_protocol::lux::EXPECTED_REGEX, ""));
         let actual = quoted(case.fact(ACTUAL).unwrap_or_default());
-        text += &format!("{key}\n{}\n{ACTUAL} {}\n{actual}\n", quoted(expected), visible(&case.reason()));
+        text += &format!(
+            "{key}\n{}\n{ACTUAL} {}\n{actual}\n",
+            quoted(expected),
+            visible(&case.reason())
+        );
     }
     text
 }
 
 fn junit(summary: &Summary) -> String {
-    let count = |level| summary.tests.iter().filter(|test| Case(test).level() == level).count();
+    let count = |level| {
+        summary
+            .tests
+            .iter()
+            .filter(|test| Case(test).level() == level)
+            .count()
+    };
     let mut xml = format!(
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites>\n  <testsuite name=\"{}\" tests=\"{}\" failures=\"{}\" \
          errors=\"{}\" skipped=\"{}\" time=\"{}\">\n",
@@ -132,15 +198,28 @@ fn junit(summary: &Summary) -> String {
     );
     for case in summary.tests.iter().map(Case) {
         let stem = case.stem();
-        let mut names = Vec::from_iter(["lux".into()].into_iter().chain(stem.iter().map(|it| it.to_string_lossy())));
-        let (name, time) = (escape(&names.pop().unwrap_or_default()), seconds(case.0.duration_ms));
+        let mut names = Vec::from_iter(
+            ["lux".into()]
+                .into_iter()
+                .chain(stem.iter().map(|it| it.to_string_lossy())),
+        );
+        let (name, time) = (
+            escape(&names.pop().unwrap_or_default()),
+            seconds(case.0.duration_ms),
+        );
         let message = escape(&case.result());
-        let lines: String = case.console().lines().map(|line| escape(&line.replace('\t', "    ")) + "\n").collect();
+        let lines: String = case
+            .console()
+            .lines()
+            .map(|line| escape(&line.replace('\t', "    ")) + "\n")
+            .collect();
         let verdict = match case.level() {
             Level::Success => String::new(),
             Level::Warning => format!("      <system-out>{lines}</system-out>\n"),
             Level::Skip => format!("      <skipped message=\"{message}\"/>\n"),
-            Level::Fail => format!("      <failure type=\"NoMatch\" message=\"{message}\">{lines}</failure>\n"),
+            Level::Fail => {
+                format!("      <failure type=\"NoMatch\" message=\"{message}\">{lines}</failure>\n")
+            }
             Level::Error => format!("      <error type=\"Error\" message=\"{message}\"/>\n"),
         };
         let class = escape(&names.join("."));

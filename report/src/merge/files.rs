@@ -23,24 +23,48 @@ pub(super) fn gather(
     target: &Path,
     link: bool,
 ) -> io::Result<Vec<String>> {
-    let by_run = homes.iter().map(|(run, home)| (run.as_str(), &sources[*home])).collect();
-    let mut logs = Logs { by_run, target, link, taken: BTreeSet::new(), lacking: Vec::new() };
-    summary.tests.iter_mut().try_for_each(|test| logs.bring(test, true))?;
-    summary.tests.iter_mut().flat_map(|test| &mut test.earlier).try_for_each(|test| logs.bring(test, false))?;
+    let by_run = homes
+        .iter()
+        .map(|(run, home)| (run.as_str(), &sources[*home]))
+        .collect();
+    let mut logs = Logs {
+        by_run,
+        target,
+        link,
+        taken: BTreeSet::new(),
+        lacking: Vec::new(),
+    };
+    summary
+        .tests
+        .iter_mut()
+        .try_for_each(|test| logs.bring(test, true))?;
+    summary
+        .tests
+        .iter_mut()
+        .flat_map(|test| &mut test.earlier)
+        .try_for_each(|test| logs.bring(test, false))?;
 
     fs::create_dir(target.join(log::ARTIFACTS))?;
     let mut joined = BTreeSet::new();
-    for (part, (_, home)) in summary.parts.iter().zip(homes).filter(|(_, (_, home))| joined.insert(home)) {
+    for (part, (_, home)) in summary
+        .parts
+        .iter()
+        .zip(homes)
+        .filter(|(_, (_, home))| joined.insert(home))
+    {
         let (from, copy) = (&sources[*home].folder, tempfile::tempdir_in(target)?);
-        for name in [log::ARTIFACTS, log::WARM].into_iter().filter(|name| is_folder(&from.join(name))) {
+        for name in [log::ARTIFACTS, log::WARM]
+            .into_iter()
+            .filter(|name| is_folder(&from.join(name)))
+        {
             copy_folder(&from.join(name), &copy.path().join(name), copy_file)?;
         }
         join_agent_files(copy.path(), target, &slug(&part.run.title()))?;
     }
     let count = logs.lacking.len();
-    Ok(Vec::from_iter(
-        logs.lacking.first().map(|first| format!("the logs of {count} tests are not in their source: {first}")),
-    ))
+    Ok(Vec::from_iter(logs.lacking.first().map(|first| {
+        format!("the logs of {count} tests are not in their source: {first}")
+    })))
 }
 
 struct Logs<'a> {
@@ -55,18 +79,29 @@ impl Logs<'_> {
     /// A result that counts keeps its usual folder, if that is free. Others go below `logs-RUN/`, at the same depth, so
     /// that their pages still find the assets.
     fn bring(&mut self, test: &mut TestEntry, counts: bool) -> io::Result<()> {
-        let (Some(log_dir), Some(run)) = (test.log_dir.take(), &test.run) else { return Ok(()) };
-        let source = self.by_run[run.as_str()];
-        let Some(from) = log_folder(&source.folder, &log_dir) else {
-            self.lacking.push(source.folder.join(log_dir).display().to_string());
+        let (Some(log_dir), Some(run)) = (test.log_dir.take(), &test.run) else {
             return Ok(());
         };
-        let (below, aside) =
-            (log_dir.split_once('/').map_or(&*log_dir, |it| it.1), format!("{}-{:.32}", log::LOGS, slug(run)));
-        let tops = counts.then(|| log::LOGS.to_owned()).into_iter().chain([aside.clone()]);
-        let mut places =
-            tops.chain((2..).map(|number| format!("{aside}.{number}"))).map(|top| format!("{top}/{below}"));
-        let place = places.find(|place| self.is_free(Path::new(place))).unwrap_or_default();
+        let source = self.by_run[run.as_str()];
+        let Some(from) = log_folder(&source.folder, &log_dir) else {
+            self.lacking
+                .push(source.folder.join(log_dir).display().to_string());
+            return Ok(());
+        };
+        let (below, aside) = (
+            log_dir.split_once('/').map_or(&*log_dir, |it| it.1),
+            format!("{}-{:.32}", log::LOGS, slug(run)),
+        );
+        let tops = counts
+            .then(|| log::LOGS.to_owned())
+            .into_iter()
+            .chain([aside.clone()]);
+        let mut places = tops
+            .chain((2..).map(|number| format!("{aside}.{number}")))
+            .map(|top| format!("{top}/{below}"));
+        let place = places
+            .find(|place| self.is_free(Path::new(place)))
+            .unwrap_or_default();
         let to = self.target.join(&place);
         let parent = to.parent().unwrap_or(self.target);
         fs::create_dir_all(parent).map_err(at_path(parent))?;
@@ -83,14 +118,22 @@ impl Logs<'_> {
     /// No log folder may lie in another, where a link could lead it anywhere.
     fn is_free(&self, place: &Path) -> bool {
         let next = self.taken.range(place.to_owned()..).next();
-        !place.ancestors().any(|it| self.taken.contains(it)) && next.is_none_or(|it| !it.starts_with(place))
+        !place.ancestors().any(|it| self.taken.contains(it))
+            && next.is_none_or(|it| !it.starts_with(place))
     }
 }
 
 /// A merge with `--link` has links for log folders. They are followed only to what really is one.
 fn log_folder(run_dir: &Path, log_dir: &str) -> Option<PathBuf> {
-    let folder = run_dir.join(RelPath::new(log_dir).ok()?).canonicalize().ok()?;
-    let has_log = || [log::FILE_NAME, EVENT_PAGE].iter().any(|name| folder.join(name).is_file());
+    let folder = run_dir
+        .join(RelPath::new(log_dir).ok()?)
+        .canonicalize()
+        .ok()?;
+    let has_log = || {
+        [log::FILE_NAME, EVENT_PAGE]
+            .iter()
+            .any(|name| folder.join(name).is_file())
+    };
     (folder.is_dir() && (folder.starts_with(run_dir) || has_log())).then_some(folder)
 }
 

@@ -36,19 +36,31 @@ pub struct Merged {
 
 /// `target` must not exist, or be empty. It is written whole or not at all.
 pub fn merge(target: &Path, sources: &[PathBuf], options: &Options) -> io::Result<Merged> {
-    if target.exists() && fs::read_dir(target).map_or(true, |mut entries| entries.next().is_some()) {
-        let problem = "exists already, and is never overwritten. The first argument is the new folder";
+    if target.exists() && fs::read_dir(target).map_or(true, |mut entries| entries.next().is_some())
+    {
+        let problem =
+            "exists already, and is never overwritten. The first argument is the new folder";
         return Err(io::Error::other(format!("{} {problem}", target.display())));
     }
-    let (found, target) = (sources::find(sources)?, resolve(target).map_err(at_path(target))?);
+    let (found, target) = (
+        sources::find(sources)?,
+        resolve(target).map_err(at_path(target))?,
+    );
     if let Some(source) = found.iter().find(|source| target.starts_with(source)) {
-        return Err(io::Error::other(format!("the target lies inside the source {}; put it beside", source.display())));
+        return Err(io::Error::other(format!(
+            "the target lies inside the source {}; put it beside",
+            source.display()
+        )));
     }
     let parent = target.parent().unwrap_or(&target);
     fs::create_dir_all(parent).map_err(at_path(parent))?;
     let scratch = |prefix| {
         let usual = fs::Permissions::from_mode(0o777);
-        tempfile::Builder::new().prefix(prefix).permissions(usual).tempdir_in(parent).map_err(at_path(parent))
+        tempfile::Builder::new()
+            .prefix(prefix)
+            .permissions(usual)
+            .tempdir_in(parent)
+            .map_err(at_path(parent))
     };
     let (unpacked, draft) = (scratch(".unpacked-")?, scratch(".merging-")?);
 
@@ -60,7 +72,15 @@ pub fn merge(target: &Path, sources: &[PathBuf], options: &Options) -> io::Resul
     let (mut summary, homes) = pool.combine(Repeats::Supersede);
     let warnings = files::gather(&mut summary, &sources, &homes, draft.path(), options.link)?;
     pages::write_assets(draft.path())?;
-    write_reports(draft.path(), &summary, &options.root, Formats { tap: true, junit: true })?;
+    write_reports(
+        draft.path(),
+        &summary,
+        &options.root,
+        Formats {
+            tap: true,
+            junit: true,
+        },
+    )?;
     fs::rename(draft.path(), &target).map_err(at_path(&target))?;
     Ok(Merged { summary, warnings })
 }
@@ -69,5 +89,9 @@ pub fn merge(target: &Path, sources: &[PathBuf], options: &Options) -> io::Resul
 fn resolve(path: &Path) -> io::Result<PathBuf> {
     let path = std::path::absolute(path)?;
     let existing = path.ancestors().find(|it| it.exists()).unwrap_or(&path);
-    Ok(existing.canonicalize()?.components().chain(path.components().skip(existing.components().count())).collect())
+    Ok(existing
+        .canonicalize()?
+        .components()
+        .chain(path.components().skip(existing.components().count()))
+        .collect())
 }

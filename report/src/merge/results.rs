@@ -42,8 +42,16 @@ pub(crate) struct Pool {
 fn keyed(tests: Vec<TestEntry>) -> impl Iterator<Item = (Key, TestEntry)> {
     let (mut namesakes, mut in_file) = (HashMap::new(), HashMap::new());
     tests.into_iter().map(move |mut test| {
-        let namesake = *namesakes.entry((test.path.clone(), test.name.clone())).and_modify(|n| *n += 1).or_insert(0);
-        test.position.get_or_insert(*in_file.entry(test.path.clone()).and_modify(|n| *n += 1).or_insert(0));
+        let namesake = *namesakes
+            .entry((test.path.clone(), test.name.clone()))
+            .and_modify(|n| *n += 1)
+            .or_insert(0);
+        test.position.get_or_insert(
+            *in_file
+                .entry(test.path.clone())
+                .and_modify(|n| *n += 1)
+                .or_insert(0),
+        );
         ((test.path.clone(), test.name.clone(), namesake), test)
     })
 }
@@ -66,15 +74,32 @@ impl Pool {
 
     /// `home` is the number of the source.
     pub fn add(&mut self, mut summary: Summary, home: usize) {
-        let (tests, mut parts) = (std::mem::take(&mut summary.tests), std::mem::take(&mut summary.parts));
+        let (tests, mut parts) = (
+            std::mem::take(&mut summary.tests),
+            std::mem::take(&mut summary.parts),
+        );
         let own_id = parts.is_empty().then(|| summary.run.run_id.clone());
         parts.extend(own_id.is_some().then_some(summary));
         let mut parts: BTreeMap<_, _> = parts
             .into_iter()
-            .map(|it| (it.run.run_id.clone(), Part { summary: it, results: Vec::new(), home }))
+            .map(|it| {
+                (
+                    it.run.run_id.clone(),
+                    Part {
+                        summary: it,
+                        results: Vec::new(),
+                        home,
+                    },
+                )
+            })
             .collect();
         for (key, test) in keyed(tests) {
-            for mut result in test.earlier.iter().chain([&test]).map(TestEntry::in_its_own_run) {
+            for mut result in test
+                .earlier
+                .iter()
+                .chain([&test])
+                .map(TestEntry::in_its_own_run)
+            {
                 result.run = own_id.clone().or(result.run);
                 match result.run.as_ref().and_then(|id| parts.get_mut(id)) {
                     Some(part) => part.results.push((key.clone(), result)),
@@ -83,10 +108,18 @@ impl Pool {
             }
         }
         // Two copies of a run differ if one was killed, and the other fetched later.
-        let progress =
-            |part: &Part| (part.results.iter().filter(|it| weight(&it.1) > 0).count(), part.summary.run.is_whole);
+        let progress = |part: &Part| {
+            (
+                part.results.iter().filter(|it| weight(&it.1) > 0).count(),
+                part.summary.run.is_whole,
+            )
+        };
         for (id, part) in parts {
-            if self.parts.get(&id).is_none_or(|known| progress(known) < progress(&part)) {
+            if self
+                .parts
+                .get(&id)
+                .is_none_or(|known| progress(known) < progress(&part))
+            {
                 self.parts.insert(id, part);
             }
         }
@@ -97,7 +130,8 @@ impl Pool {
         let runs = self.parts.values().map(|part| &part.summary.run);
         let mut plans = runs.filter_map(|run| Some((run, run.origin.plan_digest.as_ref()?)));
         let first = plans.next();
-        let Some(((one, plan), (other, other_plan))) = first.zip(plans.find(|it| Some(it.1) != first.map(|it| it.1)))
+        let Some(((one, plan), (other, other_plan))) =
+            first.zip(plans.find(|it| Some(it.1) != first.map(|it| it.1)))
         else {
             return Ok(());
         };
@@ -112,13 +146,22 @@ impl Pool {
     pub fn combine(self, repeats: Repeats) -> (Summary, Vec<(String, usize)>) {
         let mut parts = Vec::from_iter(self.parts.into_values());
         parts.sort_by_cached_key(|part| part.summary.run.start_time());
-        let homes = parts.iter().map(|part| (part.summary.run.run_id.clone(), part.home)).collect();
+        let homes = parts
+            .iter()
+            .map(|part| (part.summary.run.run_id.clone(), part.home))
+            .collect();
         let rejected = still_rejected(&parts);
 
         let (mut expected, mut by_test) = (self.expected, BTreeMap::<Key, Vec<TestEntry>>::new());
         expected.sort_by(|a, b| (&a.1.detail, a.1.position).cmp(&(&b.1.detail, b.1.position)));
-        for (key, result) in expected.into_iter().chain(parts.iter_mut().flat_map(|part| part.results.drain(..))) {
-            by_test.entry(key).or_insert_with(|| Vec::with_capacity(1)).push(result);
+        for (key, result) in expected
+            .into_iter()
+            .chain(parts.iter_mut().flat_map(|part| part.results.drain(..)))
+        {
+            by_test
+                .entry(key)
+                .or_insert_with(|| Vec::with_capacity(1))
+                .push(result);
         }
         let mut tests: Vec<_> = match repeats {
             Repeats::Supersede => by_test.into_values().filter_map(decide).collect(),
@@ -128,7 +171,16 @@ impl Pool {
 
         let parts = Vec::from_iter(parts.into_iter().map(|part| part.summary));
         let (run, effects) = (describe(&parts, &tests), effects(&parts));
-        (Summary { run, tests, rejected, effects, parts }, homes)
+        (
+            Summary {
+                run,
+                tests,
+                rejected,
+                effects,
+                parts,
+            },
+            homes,
+        )
     }
 }
 
@@ -137,7 +189,10 @@ fn decide(mut results: Vec<TestEntry>) -> Option<TestEntry> {
     let mut test = results.remove((0..results.len()).max_by_key(|&at| weight(&results[at]))?);
     results.retain(|result| weight(result) > 0 || !result.timeline.is_empty());
     results.shrink_to_fit();
-    test.attempts = results.iter().map(|result| result.attempts).fold(test.attempts, u32::saturating_add);
+    test.attempts = results
+        .iter()
+        .map(|result| result.attempts)
+        .fold(test.attempts, u32::saturating_add);
     test.earlier = results;
     test.flaky_retries = test.flaky_retries.saturating_add(test.failures_overcome());
     Some(test)
@@ -154,8 +209,14 @@ fn keep_all(mut results: Vec<TestEntry>) -> Vec<TestEntry> {
 /// A file stays rejected until a later run has had verdicts from it.
 fn still_rejected(parts: &[Part]) -> Vec<RejectedFile> {
     let mut rejected = BTreeMap::new();
-    for Part { summary, results, .. } in parts {
-        results.iter().filter(|it| weight(&it.1) > 0).for_each(|(_, test)| _ = rejected.remove(&test.path));
+    for Part {
+        summary, results, ..
+    } in parts
+    {
+        results
+            .iter()
+            .filter(|it| weight(&it.1) > 0)
+            .for_each(|(_, test)| _ = rejected.remove(&test.path));
         rejected.extend(summary.rejected.iter().map(|file| (&file.path, file)));
     }
     rejected.into_values().cloned().collect()
@@ -169,32 +230,65 @@ fn effects(parts: &[Summary]) -> Vec<EffectEntry> {
             sum.setups = sum.setups.saturating_add(effect.setups);
             sum.setup_ms = sum.setup_ms.saturating_add(effect.setup_ms);
         };
-        all.entry(&effect.name).and_modify(add).or_insert_with(|| effect.clone());
+        all.entry(&effect.name)
+            .and_modify(add)
+            .or_insert_with(|| effect.clone());
     }
     all.into_values().collect()
 }
 
 fn describe(parts: &[Summary], tests: &[TestEntry]) -> RunInfo {
     let runs = || parts.iter().map(|part| &part.run);
-    let latest = |field: fn(&RunInfo) -> &Option<String>| runs().rev().find_map(|run| field(run).clone());
+    let latest =
+        |field: fn(&RunInfo) -> &Option<String>| runs().rev().find_map(|run| field(run).clone());
     let ids = Vec::from_iter(runs().map(|run| run.run_id.as_str())).join(" ");
-    let revisions = Vec::from_iter(BTreeSet::from_iter(runs().filter_map(|run| run.revision.as_deref())));
-    let mixed = (revisions.len() > 1).then(|| format!("the runs are of different revisions: {}", revisions.join(", ")));
-    let own = runs().flat_map(|run| run.notices.iter().map(|notice| format!("{}: {notice}", run.title())));
+    let revisions = Vec::from_iter(BTreeSet::from_iter(
+        runs().filter_map(|run| run.revision.as_deref()),
+    ));
+    let mixed = (revisions.len() > 1).then(|| {
+        format!(
+            "the runs are of different revisions: {}",
+            revisions.join(", ")
+        )
+    });
+    let own = runs().flat_map(|run| {
+        run.notices
+            .iter()
+            .map(|notice| format!("{}: {notice}", run.title()))
+    });
     let first = runs().next().map(|run| &run.origin);
-    let trace =
-        first.and_then(|it| it.trace.clone()).filter(|it| runs().all(|run| run.origin.trace.as_ref() == Some(it)));
+    let trace = first
+        .and_then(|it| it.trace.clone())
+        .filter(|it| runs().all(|run| run.origin.trace.as_ref() == Some(it)));
     RunInfo {
-        run_id: Digest::of(ids.as_bytes()).0[..8].iter().map(|byte| char::from(b'a' + byte % 26)).collect(),
-        timestamp: runs().map(|run| run.timestamp.clone()).max().unwrap_or_default(),
-        duration_ms: tests.iter().map(|test| test.duration_ms).fold(0, u64::saturating_add),
-        hostname: runs().next().map(|run| run.hostname.clone()).unwrap_or_default(),
+        run_id: Digest::of(ids.as_bytes()).0[..8]
+            .iter()
+            .map(|byte| char::from(b'a' + byte % 26))
+            .collect(),
+        timestamp: runs()
+            .map(|run| run.timestamp.clone())
+            .max()
+            .unwrap_or_default(),
+        duration_ms: tests
+            .iter()
+            .map(|test| test.duration_ms)
+            .fold(0, u64::saturating_add),
+        hostname: runs()
+            .next()
+            .map(|run| run.hostname.clone())
+            .unwrap_or_default(),
         format_version: summary::FORMAT_VERSION,
         suite: latest(|run| &run.suite),
-        wall_ms: runs().map(|run| run.wall_ms.unwrap_or(run.duration_ms)).max(),
+        wall_ms: runs()
+            .map(|run| run.wall_ms.unwrap_or(run.duration_ms))
+            .max(),
         name: latest(|run| &run.name),
         revision: latest(|run| &run.revision),
-        notices: missing_shards(parts).into_iter().chain(mixed).chain(own.take(MAX_NAMED)).collect(),
+        notices: missing_shards(parts)
+            .into_iter()
+            .chain(mixed)
+            .chain(own.take(MAX_NAMED))
+            .collect(),
         origin: Origin {
             started: runs().next().map(|run| run.start_time().to_rfc3339()),
             plan_digest: latest(|run| &run.origin.plan_digest),
@@ -208,13 +302,23 @@ fn describe(parts: &[Summary], tests: &[TestEntry]) -> RunInfo {
 fn missing_shards(parts: &[Summary]) -> Option<String> {
     let given = BTreeSet::from_iter(parts.iter().filter_map(|part| part.run.origin.shard));
     let counts = BTreeSet::from_iter(given.iter().map(|shard| shard.of));
-    let all = counts.into_iter().flat_map(|of| (1..=of).map(move |number| Shard { number, of }));
+    let all = counts
+        .into_iter()
+        .flat_map(|of| (1..=of).map(move |number| Shard { number, of }));
     let mut missing = all.filter(|shard| !given.contains(shard));
-    let named = Vec::from_iter(missing.by_ref().take(MAX_NAMED).map(|shard| shard.to_string()));
+    let named = Vec::from_iter(
+        missing
+            .by_ref()
+            .take(MAX_NAMED)
+            .map(|shard| shard.to_string()),
+    );
     match (&named[..], missing.count()) {
         ([], _) => None,
         ([one], _) => Some(format!("shard {one} is missing")),
         (some, 0) => Some(format!("shards {} are missing", some.join(", "))),
-        (some, more) => Some(format!("shards {} and {more} more are missing", some.join(", "))),
+        (some, more) => Some(format!(
+            "shards {} and {more} more are missing",
+            some.join(", ")
+        )),
     }
 }

@@ -14,10 +14,13 @@ const ROW: usize = HEIGHT + 22;
 const NAME_ROOM: usize = 28;
 
 pub(super) fn render(effects: &[EffectEntry]) -> Markup {
-    let Some(costliest) = effects.iter().map(|effect| effect.setup_ms.max(1)).max() else { return html! {} };
+    let Some(costliest) = effects.iter().map(|effect| effect.setup_ms.max(1)).max() else {
+        return html! {};
+    };
     let corners = lay_out(effects);
-    let (width, height) =
-        corners.values().fold((0, 0), |(width, height), (x, y)| (width.max(x + WIDTH), height.max(y + HEIGHT)));
+    let (width, height) = corners.values().fold((0, 0), |(width, height), (x, y)| {
+        (width.max(x + WIDTH), height.max(y + HEIGHT))
+    });
     html! {
         section #effects {
             h2 { "Effects" }
@@ -49,33 +52,52 @@ pub(super) fn render(effects: &[EffectEntry]) -> Markup {
 
 /// Each effect's top left corner. Its column is the length of the longest chain of starts that leads to it.
 fn lay_out(effects: &[EffectEntry]) -> BTreeMap<&str, (usize, usize)> {
-    let mut columns: BTreeMap<&str, usize> = effects.iter().map(|effect| (effect.name.as_str(), 0)).collect();
+    let mut columns: BTreeMap<&str, usize> = effects
+        .iter()
+        .map(|effect| (effect.name.as_str(), 0))
+        .collect();
     // An invalid suite may have a cycle, which this many rounds cut short.
     for _ in effects {
         let before = columns.clone();
-        for (effect, needed) in
-            effects.iter().flat_map(|effect| effect.starts.iter().map(move |needed| (effect, needed)))
+        for (effect, needed) in effects
+            .iter()
+            .flat_map(|effect| effect.starts.iter().map(move |needed| (effect, needed)))
         {
-            columns.entry(needed).and_modify(|column| *column = (*column).max(before[effect.name.as_str()] + 1));
+            columns
+                .entry(needed)
+                .and_modify(|column| *column = (*column).max(before[effect.name.as_str()] + 1));
         }
         if columns == before {
             break;
         }
     }
     let mut rows: BTreeMap<usize, usize> = BTreeMap::new();
-    let mut corner =
-        |column: usize| (column * COLUMN + 1, *rows.entry(column).and_modify(|row| *row += 1).or_default() * ROW + 1);
-    columns.into_iter().map(|(name, column)| (name, corner(column))).collect()
+    let mut corner = |column: usize| {
+        (
+            column * COLUMN + 1,
+            *rows.entry(column).and_modify(|row| *row += 1).or_default() * ROW + 1,
+        )
+    };
+    columns
+        .into_iter()
+        .map(|(name, column)| (name, corner(column)))
+        .collect()
 }
 
 /// One that passes other columns runs below its row, where it crosses no box.
 fn edge((from_x, from_y): (usize, usize), (to_x, to_y): (usize, usize)) -> String {
     let (start, gap, middle) = (from_x + WIDTH, COLUMN - WIDTH, HEIGHT / 2);
-    let bend = |x: usize, from: usize, to: usize| format!("C{0} {from} {0} {to} {1} {to}", x + gap / 2, x + gap);
+    let bend = |x: usize, from: usize, to: usize| {
+        format!("C{0} {from} {0} {to} {1} {to}", x + gap / 2, x + gap)
+    };
     let (from, to, below) = (from_y + middle, to_y + middle, from_y + (HEIGHT + ROW) / 2);
     match to_x.checked_sub(gap).filter(|&last_gap| last_gap > start) {
         Some(last_gap) => {
-            format!("M{start} {from} {} H{last_gap} {}", bend(start, from, below), bend(last_gap, below, to))
+            format!(
+                "M{start} {from} {} H{last_gap} {}",
+                bend(start, from, below),
+                bend(last_gap, below, to)
+            )
         }
         None => format!("M{start} {from} {}", bend(start, from, to)),
     }

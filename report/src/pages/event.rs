@@ -23,26 +23,45 @@ const EVENTS_BUDGET: usize = 4 << 20;
 pub(crate) const MAX_EVENT_LINE: u64 = 16 << 20;
 
 /// Writes the page of the last try, and of each earlier one.
-pub(crate) fn write_event_pages(run_dir: &Path, log_dir: &RelPath, test: &TestEntry) -> io::Result<()> {
+pub(crate) fn write_event_pages(
+    run_dir: &Path,
+    log_dir: &RelPath,
+    test: &TestEntry,
+) -> io::Result<()> {
     let folder = run_dir.join(log_dir);
     for number in (1..=earlier_tries(&folder, test)).map(Some).chain([None]) {
-        let path = number.map_or(folder.clone(), |it| folder.join(log::attempt_folder(it))).join(EVENT_PAGE);
-        let page = event_page(&folder, log_dir.as_path().iter().count(), test, number).map_err(at_path(&folder))?;
+        let path = number
+            .map_or(folder.clone(), |it| folder.join(log::attempt_folder(it)))
+            .join(EVENT_PAGE);
+        let page = event_page(&folder, log_dir.as_path().iter().count(), test, number)
+            .map_err(at_path(&folder))?;
         // An agent may have sent anything under this name, a link included.
         let _ = fs::remove_file(&path);
-        File::create_new(&path).and_then(|mut file| file.write_all(page.0.as_bytes())).map_err(at_path(&path))?;
+        File::create_new(&path)
+            .and_then(|mut file| file.write_all(page.0.as_bytes()))
+            .map_err(at_path(&path))?;
     }
     Ok(())
 }
 
 /// How many the test's log folder holds.
 pub fn earlier_tries(folder: &Path, test: &TestEntry) -> u32 {
-    (1..=test.flaky_retries).take_while(|&number| is_folder(&folder.join(log::attempt_folder(number)))).count() as u32
+    (1..=test.flaky_retries)
+        .take_while(|&number| is_folder(&folder.join(log::attempt_folder(number))))
+        .count() as u32
 }
 
 /// The page of an earlier try, or with `None` of the last. The log folder lies `depth` below the run's index.
-pub fn event_page(folder: &Path, depth: usize, test: &TestEntry, number: Option<u32>) -> io::Result<Markup> {
-    let (earlier, to_last) = (earlier_tries(folder, test), if number.is_some() { "../" } else { "" });
+pub fn event_page(
+    folder: &Path,
+    depth: usize,
+    test: &TestEntry,
+    number: Option<u32>,
+) -> io::Result<Markup> {
+    let (earlier, to_last) = (
+        earlier_tries(folder, test),
+        if number.is_some() { "../" } else { "" },
+    );
     let up = format!("{to_last}{}", "../".repeat(depth));
     let navigation = html! {
         nav {
@@ -60,15 +79,26 @@ pub fn event_page(folder: &Path, depth: usize, test: &TestEntry, number: Option<
             a href=(log::FILE_NAME) { (log::FILE_NAME) }
         }
     };
-    render(&number.map_or(folder.to_owned(), |it| folder.join(log::attempt_folder(it))), &test.name, &up, navigation)
+    render(
+        &number.map_or(folder.to_owned(), |it| folder.join(log::attempt_folder(it))),
+        &test.name,
+        &up,
+        navigation,
+    )
 }
 
 /// A warm effect's log is not whole if the run was cut short. It then gets no page, and the run is none the worse.
 pub(crate) fn write_warm_pages(run_dir: &Path) {
-    for entry in
-        fs::read_dir(run_dir.join(log::WARM)).into_iter().flatten().flatten().filter(|it| is_folder(&it.path()))
+    for entry in fs::read_dir(run_dir.join(log::WARM))
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter(|it| is_folder(&it.path()))
     {
-        let stand_in = TestEntry { name: entry.file_name().to_string_lossy().into_owned(), ..TestEntry::default() };
+        let stand_in = TestEntry {
+            name: entry.file_name().to_string_lossy().into_owned(),
+            ..TestEntry::default()
+        };
         let _ = RelPath::new(Path::new(log::WARM).join(entry.file_name()))
             .and_then(|it| write_event_pages(run_dir, &it, &stand_in));
     }
@@ -85,13 +115,21 @@ fn render(folder: &Path, title: &str, up: &str, navigation: Markup) -> io::Resul
         (data("events", &events))
         (data("outputs", &outputs))
     };
-    Ok(page(&visible(title), up, &["terminal.js", "model.js", "event.js"], body))
+    Ok(page(
+        &visible(title),
+        up,
+        &["terminal.js", "model.js", "event.js"],
+        body,
+    ))
 }
 
 /// Opens a regular file. A link is refused: it would let an agent put any file of this machine into a report.
 pub(crate) fn open_plain(path: &Path) -> io::Result<File> {
     if !fs::symlink_metadata(path)?.is_file() {
-        return Err(io::Error::other(format!("{} is not a regular file", path.display())));
+        return Err(io::Error::other(format!(
+            "{} is not a regular file",
+            path.display()
+        )));
     }
     File::open(path)
 }
@@ -110,15 +148,23 @@ fn read_events(file: File) -> io::Result<String> {
         }
         // The newest line does not count, so that the long last one never pushes out the steps that led to the end.
         while tail_size > EVENTS_BUDGET {
-            tail_size -= tail.pop_front().map_or(tail_size, |oldest: String| oldest.len());
+            tail_size -= tail
+                .pop_front()
+                .map_or(tail_size, |oldest: String| oldest.len());
             left_out += 1;
         }
         tail_size += line.len();
         tail.push_back(line);
     }
     if left_out > 0 {
-        let text = format!("{left_out} steps are left out here; {} has them all", log::FILE_NAME);
-        head += &format!("{},\n", serde_json::json!({ "kind": "warning", "span": 0, "text": text }));
+        let text = format!(
+            "{left_out} steps are left out here; {} has them all",
+            log::FILE_NAME
+        );
+        head += &format!(
+            "{},\n",
+            serde_json::json!({ "kind": "warning", "span": 0, "text": text })
+        );
     }
     head.extend(tail);
     Ok(head)
@@ -147,14 +193,33 @@ mod tests {
     #[test]
     fn a_huge_log_keeps_its_ends_and_stays_json() {
         let mut file = tempfile::NamedTempFile::new().unwrap();
-        let records: Vec<String> =
-            (0..12_000).map(|n| format!(r#"{{"n":{n},"text":"{}"}}"#, "x".repeat(1000))).collect();
-        write!(file, "{{\"events\":[\n{}\n],\"shells\":[]}}\n", records.join(",\n")).unwrap();
+        let records: Vec<String> = (0..12_000)
+            .map(|n| format!(r#"{{"n":{n},"text":"{}"}}"#, "x".repeat(1000)))
+            .collect();
+        write!(
+            file,
+            "{{\"events\":[\n{}\n],\"shells\":[]}}\n",
+            records.join(",\n")
+        )
+        .unwrap();
         let text = read_events(file.reopen().unwrap()).unwrap();
-        let events = serde_json::from_str::<Outline<Vec<serde_json::Value>>>(&text).unwrap().events;
+        let events = serde_json::from_str::<Outline<Vec<serde_json::Value>>>(&text)
+            .unwrap()
+            .events;
         assert!(text.len() < 2 * EVENTS_BUDGET + 5000);
-        assert_eq!((&events[0]["n"], &events[events.len() - 1]["n"]), (&0.into(), &11_999.into()));
-        let gap = events.iter().find(|event| event["kind"] == "warning").unwrap();
-        assert!(gap["text"].as_str().unwrap().starts_with(&format!("{} steps", 12_001 - events.len())));
+        assert_eq!(
+            (&events[0]["n"], &events[events.len() - 1]["n"]),
+            (&0.into(), &11_999.into())
+        );
+        let gap = events
+            .iter()
+            .find(|event| event["kind"] == "warning")
+            .unwrap();
+        assert!(
+            gap["text"]
+                .as_str()
+                .unwrap()
+                .starts_with(&format!("{} steps", 12_001 - events.len()))
+        );
     }
 }

@@ -16,10 +16,16 @@ use crate::summary::Outcome;
 pub fn write_history_page(path: &Path, suite: &str, history: &History) -> io::Result<()> {
     let mut tests = history.by_test();
     // Those that are failing now, then those that have failed, then the rest.
-    let trouble = |sample: &Sample<'_>| sample.test.outcome < Outcome::Skipped || sample.test.flaky_retries > 0;
-    tests.sort_by_key(|samples| (!samples.last().is_some_and(trouble), !samples.iter().any(trouble)));
-    let only_trouble =
-        html! { label.toggle.pass { input type="checkbox" checked data-show="steady"; "tests that never failed" } };
+    let trouble = |sample: &Sample<'_>| {
+        sample.test.outcome < Outcome::Skipped || sample.test.flaky_retries > 0
+    };
+    tests.sort_by_key(|samples| {
+        (
+            !samples.last().is_some_and(trouble),
+            !samples.iter().any(trouble),
+        )
+    });
+    let only_trouble = html! { label.toggle.pass { input type="checkbox" checked data-show="steady"; "tests that never failed" } };
     let body = html! {
         header {
             h1 { "History of " (suite) }
@@ -52,13 +58,24 @@ pub fn write_history_page(path: &Path, suite: &str, history: &History) -> io::Re
         }
     };
     write_assets(path.parent().unwrap_or(path))?;
-    fs::write(path, page(&format!("History of {suite}"), "", &["filter.js"], body).0).map_err(at_path(path))
+    fs::write(
+        path,
+        page(&format!("History of {suite}"), "", &["filter.js"], body).0,
+    )
+    .map_err(at_path(path))
 }
 
 /// The agent, or for a local run the machine that it was started on.
 fn host<'a>(sample: &Sample<'a>) -> &'a str {
-    let machine = Some(sample.run.summary.run.hostname.as_str()).filter(|name| !matches!(*name, "" | "unknown"));
-    sample.test.agent.as_deref().filter(|agent| *agent != "local").or(machine).unwrap_or("local")
+    let machine = Some(sample.run.summary.run.hostname.as_str())
+        .filter(|name| !matches!(*name, "" | "unknown"));
+    sample
+        .test
+        .agent
+        .as_deref()
+        .filter(|agent| *agent != "local")
+        .or(machine)
+        .unwrap_or("local")
 }
 
 fn cell(sample: &Sample<'_>) -> Markup {

@@ -15,11 +15,18 @@ use crate::summary::{self, Outcome, Status, TestEntry};
 use crate::{Summary, junit, tap};
 
 pub(crate) fn write_index(folder: &Path, summary: &Summary) -> io::Result<()> {
-    let files = [summary::FILE_NAME, tap::FILE_NAME, junit::FILE_NAME, log::ARTIFACTS];
-    let links =
-        html! { @for file in files.into_iter().filter(|file| folder.join(file).exists()) { a href=(file) { (file) } } };
+    let files = [
+        summary::FILE_NAME,
+        tap::FILE_NAME,
+        junit::FILE_NAME,
+        log::ARTIFACTS,
+    ];
+    let links = html! { @for file in files.into_iter().filter(|file| folder.join(file).exists()) { a href=(file) { (file) } } };
     let (title, heading) = heading(summary, false, links);
-    let (path, body) = (folder.join(INDEX_PAGE), html! { (heading) main { (results(summary, false)) } });
+    let (path, body) = (
+        folder.join(INDEX_PAGE),
+        html! { (heading) main { (results(summary, false)) } },
+    );
     fs::write(&path, page(&title, "", &["filter.js"], body).0).map_err(at_path(&path))
 }
 
@@ -38,7 +45,11 @@ pub fn heading(summary: &Summary, is_live: bool, more: Markup) -> (String, Marku
 
 /// Of a run that `is_live`, it leaves out the tests that have no verdict yet. The dashboard renews each `[data-live]`.
 pub fn results(summary: &Summary, is_live: bool) -> Markup {
-    let outcomes = || Outcome::ALL.into_iter().filter(|&outcome| summary.count(outcome) > 0);
+    let outcomes = || {
+        Outcome::ALL
+            .into_iter()
+            .filter(|&outcome| summary.count(outcome) > 0)
+    };
     let toggles = html! {
         @for outcome in outcomes().filter(|_| !is_live) {
             label.toggle.(outcome.name()) {
@@ -47,7 +58,8 @@ pub fn results(summary: &Summary, is_live: bool) -> Markup {
             }
         }
     };
-    let is_pending = |test: &TestEntry| is_live && test.outcome == Outcome::Incomplete && test.detail.is_none();
+    let is_pending =
+        |test: &TestEntry| is_live && test.outcome == Outcome::Incomplete && test.detail.is_none();
     let is_trouble = |test: &&TestEntry| test.outcome < Outcome::Skipped && !is_pending(test);
     html! {
         div #notices data-live {
@@ -93,8 +105,16 @@ fn by_cause<'a>(tests: impl Iterator<Item = &'a TestEntry>) -> Vec<Vec<&'a TestE
     let mut groups: BTreeMap<_, Vec<&TestEntry>> = BTreeMap::new();
     for test in tests {
         // Ports, ids and times differ from test to test when the cause does not.
-        let gist: String = test.explanation().unwrap_or_default().chars().filter(|c| !c.is_ascii_digit()).collect();
-        groups.entry((test.outcome, &test.file, test.line, gist)).or_default().push(test);
+        let gist: String = test
+            .explanation()
+            .unwrap_or_default()
+            .chars()
+            .filter(|c| !c.is_ascii_digit())
+            .collect();
+        groups
+            .entry((test.outcome, &test.file, test.line, gist))
+            .or_default()
+            .push(test);
     }
     let mut groups: Vec<_> = groups.into_values().collect();
     groups.sort_by_key(|group| (group[0].outcome, Reverse(group.len())));
@@ -141,7 +161,11 @@ fn table<'a>(tests: impl Iterator<Item = &'a TestEntry>, said: Option<&str>) -> 
 }
 
 fn other_result(test: &TestEntry) -> Markup {
-    let what = format!("{} in run {}", test.outcome.participle(), test.run.as_deref().unwrap_or_default());
+    let what = format!(
+        "{} in run {}",
+        test.outcome.participle(),
+        test.run.as_deref().unwrap_or_default()
+    );
     html! {
         small.earlier {
             @match test.link() {

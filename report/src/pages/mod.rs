@@ -40,8 +40,14 @@ const POLICY: &str = "default-src 'none'; script-src 'self' file:; style-src 'se
 
 pub(crate) fn write_assets(folder: &Path) -> io::Result<()> {
     let folder = folder.join(ASSET_FOLDER);
-    let write_all = |()| ASSETS.iter().try_for_each(|(name, text)| fs::write(folder.join(name), text));
-    fs::create_dir_all(&folder).and_then(write_all).map_err(at_path(&folder))
+    let write_all = |()| {
+        ASSETS
+            .iter()
+            .try_for_each(|(name, text)| fs::write(folder.join(name), text))
+    };
+    fs::create_dir_all(&folder)
+        .and_then(write_all)
+        .map_err(at_path(&folder))
 }
 
 /// `up` leads from the page to the folder that holds the assets.
@@ -69,12 +75,17 @@ pub fn page(title: &str, up: &str, scripts: &[&str], body: Markup) -> Markup {
 pub(crate) fn write_text_page(path: &Path, title: &str, text: &str) -> io::Result<()> {
     write_assets(path.parent().unwrap_or(path))?;
     let lines = text.lines().map(relux_protocol::output::visible);
-    let body = html! { header { h1 { (title) } } main { pre { @for line in lines { (line) "\n" } } } };
+    let body =
+        html! { header { h1 { (title) } } main { pre { @for line in lines { (line) "\n" } } } };
     fs::write(path, page(title, "", &[], body).0).map_err(at_path(path))
 }
 
 pub fn milliseconds(ms: u64) -> String {
-    if ms < 1000 { format!("{ms} ms") } else { crate::format_duration(Duration::from_millis(ms)) }
+    if ms < 1000 {
+        format!("{ms} ms")
+    } else {
+        crate::format_duration(Duration::from_millis(ms))
+    }
 }
 
 /// A search box, and a menu of `agents` if there are several. `filter.js` applies them to the page's `[data-row]`s.

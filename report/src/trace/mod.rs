@@ -64,16 +64,27 @@ impl Span {
     fn child(&self, key: &str, name: String, start_us: u64, end_us: u64) -> Self {
         let (id, parent) = (span_id(&self.id.to_string(), key), Some(self.id));
         let (service, slot, end_us) = (self.service.clone(), self.slot, end_us.max(start_us));
-        Self { id, parent, name, start_us, end_us, service, slot, ..Self::default() }
+        Self {
+            id,
+            parent,
+            name,
+            start_us,
+            end_us,
+            service,
+            slot,
+            ..Self::default()
+        }
     }
 
     fn with(mut self, key: &'static str, text: Option<impl ToString>) -> Self {
-        self.attributes.extend(text.map(|text| (key, Value::Text(text.to_string()))));
+        self.attributes
+            .extend(text.map(|text| (key, Value::Text(text.to_string()))));
         self
     }
 
     fn counting(mut self, key: &'static str, number: impl TryInto<i64>) -> Self {
-        self.attributes.push((key, Value::Number(number.try_into().unwrap_or(i64::MAX))));
+        self.attributes
+            .push((key, Value::Number(number.try_into().unwrap_or(i64::MAX))));
         self
     }
 }
@@ -84,23 +95,51 @@ fn later(us: u64, ms: u64) -> u64 {
 
 /// The trace that the run was part of, or else one of its own.
 pub fn context(summary: &Summary) -> TraceContext {
-    summary.run.origin.trace.clone().unwrap_or_else(|| TraceContext::of_run(&summary.run.run_id))
+    summary
+        .run
+        .origin
+        .trace
+        .clone()
+        .unwrap_or_else(|| TraceContext::of_run(&summary.run.run_id))
 }
 
 /// Gives `emit` every span. It holds one test's at a time, and stops at the first error.
-pub fn spans<E>(run_dir: &Path, summary: &Summary, emit: &mut impl FnMut(Span) -> Result<(), E>) -> Result<(), E> {
+pub fn spans<E>(
+    run_dir: &Path,
+    summary: &Summary,
+    emit: &mut impl FnMut(Span) -> Result<(), E>,
+) -> Result<(), E> {
     if summary.parts.is_empty() {
-        return Part::new(run_dir, &summary.run, None).emit(summary.clone(), emit).map(drop);
+        return Part::new(run_dir, &summary.run, None)
+            .emit(summary.clone(), emit)
+            .map(drop);
     }
     let mut by_run: HashMap<Option<&str>, Vec<&TestEntry>> = HashMap::new();
-    summary.results().for_each(|test| by_run.entry(test.run.as_deref()).or_default().push(test));
+    summary
+        .results()
+        .for_each(|test| by_run.entry(test.run.as_deref()).or_default().push(test));
     // Parts that ran in one trace have their parent already, and are sent again just as they were.
-    let mut root = summary.run.origin.trace.is_none().then(|| Part::new(run_dir, &summary.run, None).root);
+    let mut root = summary
+        .run
+        .origin
+        .trace
+        .is_none()
+        .then(|| Part::new(run_dir, &summary.run, None).root);
     for part in &summary.parts {
-        let tests = by_run.get(&Some(&*part.run.run_id)).into_iter().flatten().map(|it| it.in_its_own_run()).collect();
-        let whole = Summary { tests, ..part.clone() };
-        let end = Part::new(run_dir, &part.run, root.as_ref().map(|root| root.id)).emit(whole, emit)?;
-        root.iter_mut().for_each(|root| root.end_us = root.end_us.max(end));
+        let tests = by_run
+            .get(&Some(&*part.run.run_id))
+            .into_iter()
+            .flatten()
+            .map(|it| it.in_its_own_run())
+            .collect();
+        let whole = Summary {
+            tests,
+            ..part.clone()
+        };
+        let end =
+            Part::new(run_dir, &part.run, root.as_ref().map(|root| root.id)).emit(whole, emit)?;
+        root.iter_mut()
+            .for_each(|root| root.end_us = root.end_us.max(end));
     }
     root.map_or(Ok(()), |root| emit(concluded(root, summary)))
 }
@@ -114,20 +153,29 @@ fn concluded(root: Span, summary: &Summary) -> Span {
         (_, Some(_)) => ("aborted", "cancellation"),
         (Status::Incomplete, None) => ("aborted", "error"),
     };
-    let trouble = Outcome::ALL.into_iter().filter(|&it| it < Outcome::Skipped && summary.count(it) > 0);
-    let counts = trouble.map(|outcome| format!("{} {}", summary.count(outcome), outcome.participle()));
-    let rejected = summary.rejected.iter().map(|file| format!("{} was left out", file.path));
+    let trouble = Outcome::ALL
+        .into_iter()
+        .filter(|&it| it < Outcome::Skipped && summary.count(it) > 0);
+    let counts =
+        trouble.map(|outcome| format!("{} {}", summary.count(outcome), outcome.participle()));
+    let rejected = summary
+        .rejected
+        .iter()
+        .map(|file| format!("{} was left out", file.path));
     let why = Vec::from_iter(counts.chain(rejected.take(3)).chain(run.stopped.clone())).join("; ");
-    Span { error: (summary.status() != Status::Ok).then_some(why), ..root }
-        .with("test.suite.name", run.suite.as_ref())
-        .with("test.suite.run.status", Some(status))
-        .with("cicd.pipeline.name", run.suite.as_ref())
-        .with("cicd.pipeline.run.id", Some(&run.run_id))
-        .with("cicd.pipeline.result", Some(result))
-        .with("vcs.ref.head.revision", run.revision.as_ref())
-        .with("relux.run.name", run.name.as_ref())
-        .with("relux.shard", run.origin.shard)
-        .counting("relux.tests", summary.tests.len())
+    Span {
+        error: (summary.status() != Status::Ok).then_some(why),
+        ..root
+    }
+    .with("test.suite.name", run.suite.as_ref())
+    .with("test.suite.run.status", Some(status))
+    .with("cicd.pipeline.name", run.suite.as_ref())
+    .with("cicd.pipeline.run.id", Some(&run.run_id))
+    .with("cicd.pipeline.result", Some(result))
+    .with("vcs.ref.head.revision", run.revision.as_ref())
+    .with("relux.run.name", run.name.as_ref())
+    .with("relux.shard", run.origin.shard)
+    .counting("relux.tests", summary.tests.len())
 }
 
 /// One run that is no merge.
@@ -146,29 +194,74 @@ struct Part<'a> {
 
 impl<'a> Part<'a> {
     fn new(run_dir: &'a Path, run: &'a RunInfo, parent: Option<u64>) -> Self {
-        let (origin, start_us) = (&run.origin, run.start_time().timestamp_micros().max(0) as u64);
-        let host = origin.client_host.clone().or_else(|| Some(run.hostname.clone()).filter(|it| it != "unknown"));
-        let service = Service { role: Role::Client, host, instance: Some(run.title()) };
-        let coordinator = |host: &String| Service { role: Role::Coordinator, host: Some(host.clone()), instance: None };
-        let scheduler = origin.coordinator.as_ref().map_or(service.clone(), coordinator);
+        let (origin, start_us) = (
+            &run.origin,
+            run.start_time().timestamp_micros().max(0) as u64,
+        );
+        let host = origin
+            .client_host
+            .clone()
+            .or_else(|| Some(run.hostname.clone()).filter(|it| it != "unknown"));
+        let service = Service {
+            role: Role::Client,
+            host,
+            instance: Some(run.title()),
+        };
+        let coordinator = |host: &String| Service {
+            role: Role::Coordinator,
+            host: Some(host.clone()),
+            instance: None,
+        };
+        let scheduler = origin
+            .coordinator
+            .as_ref()
+            .map_or(service.clone(), coordinator);
         let name = format!("run {}", run.suite.as_deref().unwrap_or("relux"));
         let id = span_id(&run.run_id, "run");
-        let root = Span { id, parent, name, start_us, end_us: start_us, service, ..Span::default() };
+        let root = Span {
+            id,
+            parent,
+            name,
+            start_us,
+            end_us: start_us,
+            service,
+            ..Span::default()
+        };
         let submitted_us = later(start_us, run.submitted_ms.max(origin.plan_ms).unwrap_or(0));
-        Self { run_dir, run, root, submitted_us, scheduler, hosts: HashMap::new(), tested_us: submitted_us }
+        Self {
+            run_dir,
+            run,
+            root,
+            submitted_us,
+            scheduler,
+            hosts: HashMap::new(),
+            tested_us: submitted_us,
+        }
     }
 
     /// Returns when it ended.
-    fn emit<E>(mut self, mut summary: Summary, emit: &mut impl FnMut(Span) -> Result<(), E>) -> Result<u64, E> {
+    fn emit<E>(
+        mut self,
+        mut summary: Summary,
+        emit: &mut impl FnMut(Span) -> Result<(), E>,
+    ) -> Result<u64, E> {
         if self.run.format_version == 0 {
             lay_end_to_end(&mut summary.tests);
         }
         // Those with a lost attempt come last, when the most hosts are known.
         summary.tests.sort_by_key(|test| test.timeline.len() > 1);
         for (number, test) in summary.tests.iter().enumerate() {
-            self.test(number, test).into_iter().try_for_each(&mut *emit)?;
+            self.test(number, test)
+                .into_iter()
+                .try_for_each(&mut *emit)?;
         }
-        let Self { run, root, submitted_us, tested_us, .. } = self;
+        let Self {
+            run,
+            root,
+            submitted_us,
+            tested_us,
+            ..
+        } = self;
         let end_us = later(submitted_us, run.finished_ms.unwrap_or(0)).max(tested_us);
         let planned_us = run.origin.plan_ms.map(|ms| later(root.start_us, ms));
         let on_fleet = planned_us.filter(|_| run.origin.coordinator.is_some());
@@ -188,7 +281,12 @@ impl<'a> Part<'a> {
         let on_scheduler = |part: &Self, key: String, name: String, from, to| Span {
             service: part.scheduler.clone(),
             ..part.root.child(
-                &format!("{key} {} {} {:?}", test.path, test.name, test.position.or(Some(number))),
+                &format!(
+                    "{key} {} {} {:?}",
+                    test.path,
+                    test.name,
+                    test.position.or(Some(number))
+                ),
                 name,
                 from,
                 to,
@@ -196,28 +294,71 @@ impl<'a> Part<'a> {
         };
         for (at, stint) in test.timeline.iter().enumerate() {
             let started_us = later(self.submitted_us, stint.start_ms);
-            let queue = on_scheduler(self, format!("queue {at}"), "queue".to_owned(), queued_us, started_us);
+            let queue = on_scheduler(
+                self,
+                format!("queue {at}"),
+                "queue".to_owned(),
+                queued_us,
+                started_us,
+            );
             spans.push(queue.with("relux.test.id", Some(test.id())));
-            let retries = if stint.lost.is_some() { 0 } else { test.flaky_retries.min(steps::MAX_TRIES) };
+            let retries = if stint.lost.is_some() {
+                0
+            } else {
+                test.flaky_retries.min(steps::MAX_TRIES)
+            };
             for number in 1..=retries + 1 {
                 attempts += 1;
                 spans.extend(self.attempt(test, stint, number, number > retries, attempts));
             }
             queued_us = later(self.submitted_us, stint.end_ms);
         }
-        if test.timeline.last().is_none_or(|stint| stint.lost.is_some()) {
-            let verdict = on_scheduler(self, "verdict".to_owned(), format!("test {}", test.name), queued_us, queued_us);
+        if test
+            .timeline
+            .last()
+            .is_none_or(|stint| stint.lost.is_some())
+        {
+            let verdict = on_scheduler(
+                self,
+                "verdict".to_owned(),
+                format!("test {}", test.name),
+                queued_us,
+                queued_us,
+            );
             spans.push(self.judged(verdict, test, test.outcome.name(), test.explanation()));
         }
-        self.tested_us = spans.iter().map(|span| span.end_us).fold(self.tested_us, u64::max);
+        self.tested_us = spans
+            .iter()
+            .map(|span| span.end_us)
+            .fold(self.tested_us, u64::max);
         spans
     }
 
     /// The `number`th try under one lease, which is the test's `overall`th attempt, and its steps.
-    fn attempt(&mut self, test: &TestEntry, stint: &Stint, number: u32, is_last: bool, overall: u32) -> Vec<Span> {
-        let folder = test.log_dir.as_ref().filter(|_| stint.lost.is_none()).map(|it| self.run_dir.join(it));
-        let log = folder.and_then(|it| TryLog::read(&if is_last { it } else { it.join(log::attempt_folder(number)) }));
-        self.hosts.extend(log.as_ref().map(|log| (stint.agent.clone(), log.info.host.clone())));
+    fn attempt(
+        &mut self,
+        test: &TestEntry,
+        stint: &Stint,
+        number: u32,
+        is_last: bool,
+        overall: u32,
+    ) -> Vec<Span> {
+        let folder = test
+            .log_dir
+            .as_ref()
+            .filter(|_| stint.lost.is_none())
+            .map(|it| self.run_dir.join(it));
+        let log = folder.and_then(|it| {
+            TryLog::read(&if is_last {
+                it
+            } else {
+                it.join(log::attempt_folder(number))
+            })
+        });
+        self.hosts.extend(
+            log.as_ref()
+                .map(|log| (stint.agent.clone(), log.info.host.clone())),
+        );
         let service = match self.run.origin.coordinator {
             Some(_) => Service {
                 role: Role::Agent,
@@ -226,21 +367,38 @@ impl<'a> Part<'a> {
             },
             None => self.root.service.clone(),
         };
-        let [taken_us, left_us] = [stint.start_ms, stint.end_ms].map(|ms| later(self.submitted_us, ms));
+        let [taken_us, left_us] =
+            [stint.start_ms, stint.end_ms].map(|ms| later(self.submitted_us, ms));
         let start_us = taken_us.saturating_add(log.as_ref().map_or(0, |log| log.info.lead_us));
-        let end_us = log.as_ref().map_or(left_us, |log| start_us.saturating_add(log.length_us()));
+        let end_us = log
+            .as_ref()
+            .map_or(left_us, |log| start_us.saturating_add(log.length_us()));
         let span = Span {
-            id: attempt_span_id(&self.run.run_id, [&test.path, &test.name], Lease(stint.lease), number),
+            id: attempt_span_id(
+                &self.run.run_id,
+                [&test.path, &test.name],
+                Lease(stint.lease),
+                number,
+            ),
             service,
             slot: Some(stint.slot),
-            ..self.root.child("", format!("test {}", test.name), start_us, end_us)
+            ..self
+                .root
+                .child("", format!("test {}", test.name), start_us, end_us)
         };
         let span = match &stint.lost {
             Some(reason) => self.judged(span, test, "lost", Some(reason.clone())),
             None if is_last => self.judged(span, test, test.outcome.name(), test.explanation()),
-            None => self.judged(span, test, "fail", log.as_ref().and_then(TryLog::explanation)),
+            None => self.judged(
+                span,
+                test,
+                "fail",
+                log.as_ref().and_then(TryLog::explanation),
+            ),
         };
-        let span = span.with("cicd.worker.name", Some(&stint.agent)).counting("relux.attempt", overall);
+        let span = span
+            .with("cicd.worker.name", Some(&stint.agent))
+            .counting("relux.attempt", overall);
         let steps = log.map(|log| log.spans_below(&span)).unwrap_or_default();
         [span].into_iter().chain(steps).collect()
     }
@@ -250,31 +408,51 @@ impl<'a> Part<'a> {
             "pass" => (Some("pass"), "success"),
             "skipped" => (None, "skip"),
             "fail" | "invalid" => (Some("fail"), "failure"),
-            "cancelled" if test.cancellation_reason.as_deref() == Some("test-timeout") => (Some("fail"), "timeout"),
+            "cancelled" if test.cancellation_reason.as_deref() == Some("test-timeout") => {
+                (Some("fail"), "timeout")
+            }
             "cancelled" => (None, "cancellation"),
             _ => (None, "error"),
         };
-        let error = (!matches!(result, "success" | "skip")).then(|| why.unwrap_or_else(|| outcome.to_owned()));
-        let kind = test.failure_type.as_deref().filter(|_| outcome == "fail").unwrap_or(outcome);
-        Span { error: error.clone(), ..span }
-            .with("test.case.name", Some(&test.name))
-            .with("test.case.result.status", status)
-            .with("test.suite.name", self.run.suite.as_ref())
-            .with("cicd.pipeline.task.name", Some(test.id()))
-            .with("cicd.pipeline.task.run.result", Some(result))
-            .with("code.file.path", Some(&test.path))
-            .with("error.type", error.map(|_| kind))
-            .with("relux.outcome", Some(outcome))
+        let error = (!matches!(result, "success" | "skip"))
+            .then(|| why.unwrap_or_else(|| outcome.to_owned()));
+        let kind = test
+            .failure_type
+            .as_deref()
+            .filter(|_| outcome == "fail")
+            .unwrap_or(outcome);
+        Span {
+            error: error.clone(),
+            ..span
+        }
+        .with("test.case.name", Some(&test.name))
+        .with("test.case.result.status", status)
+        .with("test.suite.name", self.run.suite.as_ref())
+        .with("cicd.pipeline.task.name", Some(test.id()))
+        .with("cicd.pipeline.task.run.result", Some(result))
+        .with("code.file.path", Some(&test.path))
+        .with("error.type", error.map(|_| kind))
+        .with("relux.outcome", Some(outcome))
     }
 }
 
 /// The original tool records only how long each test took.
 fn lay_end_to_end(tests: &mut [TestEntry]) {
     let mut end_ms = 0u64;
-    for (test, lease) in tests.iter_mut().zip(0..).filter(|(test, _)| test.outcome != Outcome::Invalid) {
+    for (test, lease) in tests
+        .iter_mut()
+        .zip(0..)
+        .filter(|(test, _)| test.outcome != Outcome::Invalid)
+    {
         let start_ms = end_ms;
         end_ms = end_ms.saturating_add(test.duration_ms);
-        test.timeline = vec![Stint { agent: "local".to_owned(), start_ms, end_ms, lease, ..Stint::default() }];
+        test.timeline = vec![Stint {
+            agent: "local".to_owned(),
+            start_ms,
+            end_ms,
+            lease,
+            ..Stint::default()
+        }];
         test.flaky_retries = 0;
     }
 }

@@ -23,9 +23,15 @@ impl Connection {
     pub async fn open(address: String, token: Token) -> Result<Self> {
         let (link, _) = net::connect(&address, &token, Role::Client).await?;
         if link.is_tunnelled() {
-            console::warning(&format!("UDP does not get through to {address}, so this uses TCP"));
+            console::warning(&format!(
+                "UDP does not get through to {address}, so this uses TCP"
+            ));
         }
-        Ok(Self { address, token, link })
+        Ok(Self {
+            address,
+            token,
+            link,
+        })
     }
 
     pub async fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
@@ -61,5 +67,8 @@ impl Connection {
 pub(super) fn is_passing(error: &anyhow::Error) -> bool {
     use ErrorKind::{ConnectionAborted, ConnectionReset, TimedOut, UnexpectedEof};
     let kind = error.downcast_ref().map(io::Error::kind);
-    matches!(kind, Some(ConnectionAborted | ConnectionReset | TimedOut | UnexpectedEof))
+    matches!(
+        kind,
+        Some(ConnectionAborted | ConnectionReset | TimedOut | UnexpectedEof)
+    )
 }

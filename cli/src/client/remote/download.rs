@@ -29,17 +29,32 @@ pub(super) struct Download {
 
 impl Download {
     pub fn new(run_id: String, run_dir: PathBuf, plan: &Plan) -> io::Result<Self> {
-        let scratch = tempfile::Builder::new().prefix(".incoming-").tempdir_in(&run_dir)?;
+        let scratch = tempfile::Builder::new()
+            .prefix(".incoming-")
+            .tempdir_in(&run_dir)?;
         let log_dirs = plan.tests.iter().map(|test| test.log_dir.clone()).collect();
-        Ok(Self { run_id, run_dir, log_dirs, next: 0, begun: None, store: BlobStore::open(scratch.path())?, scratch })
+        Ok(Self {
+            run_id,
+            run_dir,
+            log_dirs,
+            next: 0,
+            begun: None,
+            store: BlobStore::open(scratch.path())?,
+            scratch,
+        })
     }
 
     fn offset(&self) -> u64 {
-        self.begun.map_or(0, |bundle| self.store.begun(&bundle.digest))
+        self.begun
+            .map_or(0, |bundle| self.store.begun(&bundle.digest))
     }
 
     pub fn request(&self) -> Request {
-        Request::Watch { run: self.run_id.clone(), from: self.next, offset: self.offset() }
+        Request::Watch {
+            run: self.run_id.clone(),
+            from: self.next,
+            offset: self.offset(),
+        }
     }
 
     /// Returns after the run's last event.
@@ -54,9 +69,9 @@ impl Download {
             if let Some(&bundle) = event.kind.bundle() {
                 match frame::read::<Answer<()>>(&mut from)? {
                     Ok(()) => self.take_files(&event.kind, bundle, &mut from)?,
-                    Err(why) => {
-                        updates.blocking_send(Update::Note(format!("some logs or artifacts are missing: {why}")))?
-                    }
+                    Err(why) => updates.blocking_send(Update::Note(format!(
+                        "some logs or artifacts are missing: {why}"
+                    )))?,
                 }
                 self.begun = None;
             }
@@ -72,18 +87,25 @@ impl Download {
     }
 
     /// Nothing is unpacked until all of it is here, so a broken link leaves no half of a folder.
-    fn take_files(&mut self, event: &EventKind, bundle: Bundle, from: &mut BlockingReceiver) -> Result<()> {
+    fn take_files(
+        &mut self,
+        event: &EventKind,
+        bundle: Bundle,
+        from: &mut BlockingReceiver,
+    ) -> Result<()> {
         let packed: Box<dyn Read> = if bundle.is_large() {
             let offset = self.offset();
             self.begun = Some(bundle);
-            self.store.insert(&bundle.digest, bundle.size, offset, from)?;
+            self.store
+                .insert(&bundle.digest, bundle.size, offset, from)?;
             Box::new(self.store.take(&bundle.digest)?)
         } else {
             let mut bytes = vec![0; bundle.size as usize];
             from.read_exact(&mut bytes)?;
             Box::new(io::Cursor::new(bytes))
         };
-        self.unpack(event, bundle, packed).map_err(|error| anyhow!("cannot unpack the results: {error}"))
+        self.unpack(event, bundle, packed)
+            .map_err(|error| anyhow!("cannot unpack the results: {error}"))
     }
 
     /// Where a bundle goes is decided by the plan, never by anything that an agent says.
@@ -93,9 +115,14 @@ impl Download {
             bundle.unpack(packed, incoming.path())?;
             return relux_report::join_agent_files(incoming.path(), &self.run_dir, agent);
         }
-        let log_dir = event.test().and_then(|test| self.log_dirs.get(test)).map(AsRef::<Path>::as_ref);
-        let folder =
-            self.run_dir.join(log_dir.ok_or_else(|| io::Error::other("they are for a test that is not in the plan"))?);
+        let log_dir = event
+            .test()
+            .and_then(|test| self.log_dirs.get(test))
+            .map(AsRef::<Path>::as_ref);
+        let folder = self.run_dir.join(
+            log_dir
+                .ok_or_else(|| io::Error::other("they are for a test that is not in the plan"))?,
+        );
         fs::create_dir_all(&folder).map_err(at_path(&folder))?;
         bundle.unpack(packed, &folder)
     }

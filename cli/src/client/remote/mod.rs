@@ -39,16 +39,28 @@ pub struct Remote {
 impl Remote {
     pub(super) fn new(connection: Connection, parcel: Option<Parcel>, patience: Duration) -> Self {
         let ended_launchers = watch::channel(BTreeSet::new()).1;
-        Self { connection, parcel, patience: patience.min(LONGEST_PATIENCE), gives_up: None, ended_launchers }
+        Self {
+            connection,
+            parcel,
+            patience: patience.min(LONGEST_PATIENCE),
+            gives_up: None,
+            ended_launchers,
+        }
     }
 
     pub(super) fn entrance(&self) -> Entrance {
-        Entrance::Remote { address: self.connection.address.clone(), token: self.connection.token.clone() }
+        Entrance::Remote {
+            address: self.connection.address.clone(),
+            token: self.connection.token.clone(),
+        }
     }
 
     pub(super) fn host(&self) -> &str {
         let address = &self.connection.address;
-        address.rsplit_once(':').map_or(&**address, |(host, _)| host).trim_matches(['[', ']'])
+        address
+            .rsplit_once(':')
+            .map_or(&**address, |(host, _)| host)
+            .trim_matches(['[', ']'])
     }
 
     pub(super) async fn execute(
@@ -76,7 +88,10 @@ impl Remote {
             };
             if cause.is_some() {
                 // It may have got there all the same.
-                let _ = self.connection.ask::<bool>(&Request::Stop { run, cause }).await;
+                let _ = self
+                    .connection
+                    .ask::<bool>(&Request::Stop { run, cause })
+                    .await;
                 return Ok(());
             }
             updates.send(Update::Submitted).await?;
@@ -86,10 +101,17 @@ impl Remote {
         }
         let advice = format!("`relux fleet fetch {run}` gets the rest, if the run goes on");
         let download = Download::new(run.clone(), submission.run_dir, &submission.dossier.plan)?;
-        self.follow(&run, download, updates, stopped).await.map_err(|error| anyhow::anyhow!("{error:#}; {advice}"))
+        self.follow(&run, download, updates, stopped)
+            .await
+            .map_err(|error| anyhow::anyhow!("{error:#}; {advice}"))
     }
 
-    async fn submit(&mut self, parcel: Parcel, submission: &Submission, updates: &mpsc::Sender<Update>) -> Result<()> {
+    async fn submit(
+        &mut self,
+        parcel: Parcel,
+        submission: &Submission,
+        updates: &mpsc::Sender<Update>,
+    ) -> Result<()> {
         let upload = parcel.pack(submission).await?;
         loop {
             match upload.send(&self.connection, updates.downgrade()).await {
@@ -111,12 +133,23 @@ impl Remote {
                 Err(error) => error,
                 Ok(((), Stream { sender, receiver })) => {
                     self.gives_up = None;
-                    let (from, to, updates) = (receiver.into_blocking(), sender.into_blocking(), updates.clone());
-                    let receive = spawn_blocking(move || (download.receive(from, to, &updates), download));
+                    let (from, to, updates) = (
+                        receiver.into_blocking(),
+                        sender.into_blocking(),
+                        updates.clone(),
+                    );
+                    let receive =
+                        spawn_blocking(move || (download.receive(from, to, &updates), download));
                     let pass_stop_on = async {
                         let cause = Some(stop_requested(&mut stopped).await);
                         // If this fails the link is lost, and it is sent again on the next.
-                        let _ = self.connection.ask::<bool>(&Request::Stop { run: run.to_owned(), cause }).await;
+                        let _ = self
+                            .connection
+                            .ask::<bool>(&Request::Stop {
+                                run: run.to_owned(),
+                                cause,
+                            })
+                            .await;
                         std::future::pending().await
                     };
                     let (ending, so_far) = tokio::select! {
@@ -135,27 +168,49 @@ impl Remote {
     async fn report_ended_launchers(&self, run: &str) {
         let (mut ended, mut reported) = (self.ended_launchers.clone(), BTreeSet::new());
         loop {
-            let news =
-                ended.wait_for(|ended| *ended != reported).await.map(|it| it.difference(&reported).next().cloned());
+            let news = ended
+                .wait_for(|ended| *ended != reported)
+                .await
+                .map(|it| it.difference(&reported).next().cloned());
             let Ok(Some(launcher)) = news else { return };
             reported.insert(launcher.clone());
-            let _ = self.connection.ask::<()>(&Request::LauncherEnded { run: run.to_owned(), launcher }).await;
+            let _ = self
+                .connection
+                .ask::<()>(&Request::LauncherEnded {
+                    run: run.to_owned(),
+                    launcher,
+                })
+                .await;
         }
     }
 
     /// Gets a new link if `error` calls for one, and passes the error on if not.
-    async fn recover(&mut self, error: anyhow::Error, updates: &mpsc::Sender<Update>) -> Result<()> {
+    async fn recover(
+        &mut self,
+        error: anyhow::Error,
+        updates: &mpsc::Sender<Update>,
+    ) -> Result<()> {
         if !is_passing(&error) {
             return Err(error);
         }
-        let lost = format!("lost the coordinator at {}: {error:#}", self.connection.address);
+        let lost = format!(
+            "lost the coordinator at {}: {error:#}",
+            self.connection.address
+        );
         let deadline = *self.gives_up.get_or_insert(Instant::now() + self.patience);
         anyhow::ensure!(Instant::now() < deadline, lost);
         let patience = HumanDuration(self.patience);
         updates
-            .send(Update::Note(format!("{lost}; trying again for up to {patience} (--reconnect-for sets that)")))
+            .send(Update::Note(format!(
+                "{lost}; trying again for up to {patience} (--reconnect-for sets that)"
+            )))
             .await?;
-        self.connection.renew(deadline).await.map_err(|error| anyhow::anyhow!("{lost}, and then: {error}"))?;
-        Ok(updates.send(Update::Note("the coordinator is back".to_owned())).await?)
+        self.connection
+            .renew(deadline)
+            .await
+            .map_err(|error| anyhow::anyhow!("{lost}, and then: {error}"))?;
+        Ok(updates
+            .send(Update::Note("the coordinator is back".to_owned()))
+            .await?)
     }
 }

@@ -70,7 +70,13 @@ impl Parcel {
     }
 
     pub(super) async fn pack(self, submission: &Submission) -> Result<Arc<Packed>> {
-        let Self { root, snapshot, cwd, env, request } = self;
+        let Self {
+            root,
+            snapshot,
+            cwd,
+            env,
+            request,
+        } = self;
         let capture = move || Ok::<_, io::Error>((snapshot.capture()?, root));
         let (tree, root) = spawn_blocking(capture).await??;
         let listing = tree.encode()?;
@@ -78,7 +84,12 @@ impl Parcel {
             run_id: submission.run_id.clone(),
             tree: Digest::of(&listing),
             // Lux's may be anywhere, even above the root.
-            run_dir: match submission.run_dir.strip_prefix(&root).ok().filter(|it| it.starts_with("relux/out")) {
+            run_dir: match submission
+                .run_dir
+                .strip_prefix(&root)
+                .ok()
+                .filter(|it| it.starts_with("relux/out"))
+            {
                 Some(usual) => RelPath::new(usual)?,
                 None => RelPath::new(format!("lux_logs/run_{}", submission.run_id))?,
             },
@@ -95,7 +106,11 @@ impl Parcel {
             root,
             tree,
             listing,
-            request: Request::Submit { dossier, job: Box::new(job), is_detached },
+            request: Request::Submit {
+                dossier,
+                job: Box::new(job),
+                is_detached,
+            },
         }))
     }
 }
@@ -109,20 +124,46 @@ pub(super) struct Packed {
 
 impl Packed {
     /// The sender is weak so that an abandoned upload does not keep the run waiting.
-    pub async fn send(self: &Arc<Self>, connection: &Connection, updates: mpsc::WeakSender<Update>) -> Result<()> {
-        let (true, stream) = connection.begin(&self.request).await? else { return Ok(()) };
+    pub async fn send(
+        self: &Arc<Self>,
+        connection: &Connection,
+        updates: mpsc::WeakSender<Update>,
+    ) -> Result<()> {
+        let (true, stream) = connection.begin(&self.request).await? else {
+            return Ok(());
+        };
         let packed = self.clone();
         let serve = move |from: &mut BlockingReceiver, to: &mut BlockingSender| {
-            let Packed { root, tree, listing, .. } = &*packed;
-            let files = tree.files().map(|(path, digest, size)| (digest, (path, size))).collect();
-            let progress = Shipping { files_in_suite: tree.files().count(), ..Shipping::default() };
-            let mut source = Upload { root, listing: (Digest::of(listing), listing), files, progress, updates };
+            let Packed {
+                root,
+                tree,
+                listing,
+                ..
+            } = &*packed;
+            let files = tree
+                .files()
+                .map(|(path, digest, size)| (digest, (path, size)))
+                .collect();
+            let progress = Shipping {
+                files_in_suite: tree.files().count(),
+                ..Shipping::default()
+            };
+            let mut source = Upload {
+                root,
+                listing: (Digest::of(listing), listing),
+                files,
+                progress,
+                updates,
+            };
             files::serve(from, to, &mut source)?;
             source.progress.is_done = true;
             source.report();
             frame::read::<Answer<()>>(from)
         };
-        stream.blocking(serve).await?.map_err(|refusal| anyhow!(refusal))
+        stream
+            .blocking(serve)
+            .await?
+            .map_err(|refusal| anyhow!(refusal))
     }
 }
 
@@ -155,7 +196,9 @@ impl files::BlobSource for Upload<'_> {
         if *digest == self.listing.0 {
             return Ok(self.listing.1.len() as u64);
         }
-        let (name, size) = self.file(digest).map(|(path, size)| (path.to_string(), size))?;
+        let (name, size) = self
+            .file(digest)
+            .map(|(path, size)| (path.to_string(), size))?;
         self.progress.files_wanted += 1;
         self.progress.bytes_wanted += size;
         if self.progress.examples.len() < 3 {
@@ -168,7 +211,9 @@ impl files::BlobSource for Upload<'_> {
         if *digest == self.listing.0 {
             return to.write_all(self.listing.1);
         }
-        let (path, size) = self.file(digest).map(|(path, size)| (self.root.join(path), size))?;
+        let (path, size) = self
+            .file(digest)
+            .map(|(path, size)| (self.root.join(path), size))?;
         let file = File::open(&path).map_err(at_path(&path))?;
         if Digest::copy(file.take(size), Counted { to, upload: self })?.0 != *digest {
             return Err(io::Error::other(format!(

@@ -30,21 +30,34 @@ const NO_LIMIT: Duration = Duration::from_secs(365 * 24 * 3600);
 fn begin(flags: &Flags) -> Result<(Campaign, Workplace)> {
     flags.target().context("-target is missing")?;
     flags.need("-runname")?;
-    let (area, statuses) = (super::open_area(flags)?, flags.get("-rerun").into_iter().flat_map(|it| it.split(',')));
+    let (area, statuses) = (
+        super::open_area(flags)?,
+        flags.get("-rerun").into_iter().flat_map(|it| it.split(',')),
+    );
     let (root, manifest) = (area.root.clone(), area.root.join(FILE_NAME));
     let project = match manifest.is_file() {
         true => Project::open(Some(&manifest), &root)?,
-        false => Project { root: root.clone(), manifest: Default::default(), warnings: Vec::new() },
+        false => Project {
+            root: root.clone(),
+            manifest: Default::default(),
+            warnings: Vec::new(),
+        },
     };
     let rerun = match (flags.has(&["-rerun-all"]), flags.has(&["-rerun-clean"])) {
         (true, _) => Rerun::All,
         (_, true) => Rerun::Unclean,
         _ => Rerun::Statuses(statuses.map(str::to_owned).collect()),
     };
-    let (pattern, precleans) =
-        (flags.get("-runtests").or(flags.get("-testpatt")), flags.has(&["-preclean", "-rerun-all", "-rerun-clean"]));
+    let (pattern, precleans) = (
+        flags.get("-runtests").or(flags.get("-testpatt")),
+        flags.has(&["-preclean", "-rerun-all", "-rerun-clean"]),
+    );
     let campaign = Campaign::new(area, pattern, flags.get("-tagexpr"), rerun, precleans)?;
-    project.warnings.iter().chain(&campaign.warnings).for_each(|warning| console::warning(warning));
+    project
+        .warnings
+        .iter()
+        .chain(&campaign.warnings)
+        .for_each(|warning| console::warning(warning));
     Ok((campaign, Workplace { project, cwd: root }))
 }
 
@@ -54,12 +67,41 @@ pub(super) async fn run(flags: &Flags) -> Result<Status> {
     let (mut so_far, mut run_dir, mut first) = (Summary::default(), None, None);
     loop {
         let round = campaign.next_round(&workplace.project.manifest, on_fleet);
-        let round = round.map_err(|error| if run_dir.is_none() { wrong_usage(error) } else { error })?;
+        let round = round.map_err(|error| {
+            if run_dir.is_none() {
+                wrong_usage(error)
+            } else {
+                error
+            }
+        })?;
         let suite = Arc::new(Mixed::new(vec![(MEGATEST, round.suite.clone())]));
-        let name = campaign.area.variable("MT_TESTSUITENAME").unwrap_or_default().to_owned();
-        let mut plan = Plan { suite: name, suite_timeout: NO_LIMIT, ..round.plan.clone() };
-        let Started { backend, mut signals, collector, hooks, options, run_id } = start
-            .open(&workplace, &round.manifest, &suite, &mut plan, &ours.fleet, &ours.env, &ours.reports.otlp)
+        let name = campaign
+            .area
+            .variable("MT_TESTSUITENAME")
+            .unwrap_or_default()
+            .to_owned();
+        let mut plan = Plan {
+            suite: name,
+            suite_timeout: NO_LIMIT,
+            ..round.plan.clone()
+        };
+        let Started {
+            backend,
+            mut signals,
+            collector,
+            hooks,
+            options,
+            run_id,
+        } = start
+            .open(
+                &workplace,
+                &round.manifest,
+                &suite,
+                &mut plan,
+                &ours.fleet,
+                &ours.env,
+                &ours.reports.otlp,
+            )
             .await?;
         if run_dir.is_none() {
             let out = workplace.project.out();
@@ -70,29 +112,58 @@ pub(super) async fn run(flags: &Flags) -> Result<Status> {
         }
         let dir = run_dir.as_ref().context("there is no run directory")?;
         if round.kept > 0 {
-            console::line(&format!("{} jobs are good from before; -rerun-all starts them again", round.kept));
+            console::line(&format!(
+                "{} jobs are good from before; -rerun-all starts them again",
+                round.kept
+            ));
         }
         for record in &round.settled {
-            console::line(&format!("test {}: {}/{}, and not started", record.key.name(), record.state, record.status));
+            console::line(&format!(
+                "test {}: {}/{}, and not started",
+                record.key.name(),
+                record.state,
+                record.status
+            ));
         }
-        so_far.tests.extend(round.settled.iter().map(|record| entry(&campaign, record)));
+        so_far
+            .tests
+            .extend(round.settled.iter().map(|record| entry(&campaign, record)));
         // Until their round comes, so that a run which is cut short cannot look whole.
-        let to_come = Vec::from_iter(campaign.unplanned().iter().map(|record| entry(&campaign, record)));
+        let to_come = Vec::from_iter(
+            campaign
+                .unplanned()
+                .iter()
+                .map(|record| entry(&campaign, record)),
+        );
         let options = RunOptions {
-            name: ours
-                .reports
-                .run_name
-                .clone()
-                .or(flags.target().zip(flags.get("-runname")).map(|(target, run)| format!("{target}/{run}"))),
+            name: ours.reports.run_name.clone().or(flags
+                .target()
+                .zip(flags.get("-runname"))
+                .map(|(target, run)| format!("{target}/{run}"))),
             revision: ours.reports.revision.clone(),
             tap: ours.reports.tap,
             junit: ours.reports.junit,
             origin: first.get_or_insert(options.origin.clone()).clone(),
-            earlier: Summary { tests: [so_far.tests.clone(), to_come.clone()].concat(), ..so_far },
+            earlier: Summary {
+                tests: [so_far.tests.clone(), to_come.clone()].concat(),
+                ..so_far
+            },
             ..options
         };
-        let submission = submission(&options, &plan, run_id, dir.path.clone(), Default::default())?;
-        let console = Console::new(Diagnostics::default(), &plan, &dir.path, on_fleet, Some(ours.reports.progress));
+        let submission = submission(
+            &options,
+            &plan,
+            run_id,
+            dir.path.clone(),
+            Default::default(),
+        )?;
+        let console = Console::new(
+            Diagnostics::default(),
+            &plan,
+            &dir.path,
+            on_fleet,
+            Some(ours.reports.progress),
+        );
         let mut next = None;
         let view = Bookkeeper {
             console,
@@ -106,7 +177,9 @@ pub(super) async fn run(flags: &Flags) -> Result<Status> {
         let status = Consumers::new(Recorder::new(dir, &plan, options)?, view, collector, hooks)
             .follow(backend, submission, None, &mut signals)
             .await?;
-        let Some(summary) = next else { return Ok(status) };
+        let Some(summary) = next else {
+            return Ok(status);
+        };
         so_far = summary;
         so_far.tests.retain(|test| !to_come.contains(test));
     }
@@ -115,11 +188,26 @@ pub(super) async fn run(flags: &Flags) -> Result<Status> {
 /// For a job that the scheduler is not given.
 fn entry(campaign: &Campaign, record: &Record) -> TestEntry {
     let why = Some(format!("{}/{}", record.state, record.status));
-    let entry = TestEntry { name: record.key.name(), path: campaign.path_of(&record.key.test), ..TestEntry::default() };
+    let entry = TestEntry {
+        name: record.key.name(),
+        path: campaign.path_of(&record.key.test),
+        ..TestEntry::default()
+    };
     match (record.state.as_str(), record.status.as_str()) {
-        (NOT_STARTED, "ZERO_ITEMS") => TestEntry { outcome: Outcome::Invalid, detail: why, ..entry },
-        (NOT_STARTED, _) => TestEntry { outcome: Outcome::Skipped, skip_reason: why, ..entry },
-        (INCOMPLETE, _) => TestEntry { detail: Some("its items were never listed".to_owned()), ..entry },
+        (NOT_STARTED, "ZERO_ITEMS") => TestEntry {
+            outcome: Outcome::Invalid,
+            detail: why,
+            ..entry
+        },
+        (NOT_STARTED, _) => TestEntry {
+            outcome: Outcome::Skipped,
+            skip_reason: why,
+            ..entry
+        },
+        (INCOMPLETE, _) => TestEntry {
+            detail: Some("its items were never listed".to_owned()),
+            ..entry
+        },
         _ => TestEntry {
             outcome: Outcome::Fail,
             failure_summary: why.map(|it| it + ", from before; -rerun starts it again"),
@@ -149,7 +237,8 @@ impl View for Bookkeeper<'_> {
             }
             EventKind::TestFinished { test, result } => {
                 let logs = entry.and_then(|entry| Some(self.run_dir.join(entry.log_dir.as_ref()?)));
-                self.campaign.note_end(self.round, *test, &result.outcome.verdict, logs.as_deref())
+                self.campaign
+                    .note_end(self.round, *test, &result.outcome.verdict, logs.as_deref())
             }
             _ => Ok(()),
         };
@@ -186,7 +275,9 @@ impl View for Bookkeeper<'_> {
 
     fn finish(self, summary: &Summary, wall: Duration) -> io::Result<Status> {
         let is_last = self.is_last_round(summary);
-        self.fault.and(self.campaign.conclude(self.round)).map_err(|error| io::Error::other(format!("{error:#}")))?;
+        self.fault
+            .and(self.campaign.conclude(self.round))
+            .map_err(|error| io::Error::other(format!("{error:#}")))?;
         if !is_last {
             *self.next = Some(summary.clone());
             return Ok(Status::Incomplete);

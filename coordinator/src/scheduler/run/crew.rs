@@ -7,7 +7,11 @@ use super::Run;
 use crate::scheduler::Out;
 
 fn launcher_of(agent: &AgentInfo) -> Option<&String> {
-    agent.labels.iter().find(|(key, _)| agent.crew.is_some() && key == LAUNCHER_LABEL).map(|(_, launcher)| launcher)
+    agent
+        .labels
+        .iter()
+        .find(|(key, _)| agent.crew.is_some() && key == LAUNCHER_LABEL)
+        .map(|(_, launcher)| launcher)
 }
 
 impl Run {
@@ -18,21 +22,47 @@ impl Run {
     /// Comes after each change to the members or the launchers.
     pub fn call_the_roll(&mut self, out: &Out) {
         let Some(crew) = &self.plan.crew else { return };
-        let is_absent = |it: &&String| !self.members.values().any(|member| launcher_of(&member.info) == Some(*it));
-        let deadline = |it: &String| self.absent.get(it).copied().unwrap_or(out.now.saturating_add(crew.patience));
-        self.absent = crew.launchers.iter().filter(is_absent).map(|it| (it.clone(), deadline(it))).collect();
+        let is_absent = |it: &&String| {
+            !self
+                .members
+                .values()
+                .any(|member| launcher_of(&member.info) == Some(*it))
+        };
+        let deadline = |it: &String| {
+            self.absent
+                .get(it)
+                .copied()
+                .unwrap_or(out.now.saturating_add(crew.patience))
+        };
+        self.absent = crew
+            .launchers
+            .iter()
+            .filter(is_absent)
+            .map(|it| (it.clone(), deadline(it)))
+            .collect();
         self.members_changed = true;
     }
 
     pub fn launcher_ended(&mut self, launcher: &str, out: &Out) {
-        self.plan.crew.iter_mut().for_each(|crew| _ = crew.launchers.remove(launcher));
+        self.plan
+            .crew
+            .iter_mut()
+            .for_each(|crew| _ = crew.launchers.remove(launcher));
         self.call_the_roll(out);
     }
 
     pub(super) fn give_up_on_late_launchers(&mut self, out: &mut Out) {
-        let late = self.absent.iter().filter(|(_, deadline)| **deadline <= out.now);
+        let late = self
+            .absent
+            .iter()
+            .filter(|(_, deadline)| **deadline <= out.now);
         for launcher in Vec::from_iter(late.map(|(launcher, _)| launcher.clone())) {
-            self.notice(format!("no agent has come from {launcher} in the time that `[launch] wait` allows"), out);
+            self.notice(
+                format!(
+                    "no agent has come from {launcher} in the time that `[launch] wait` allows"
+                ),
+                out,
+            );
             self.launcher_ended(&launcher, out);
         }
     }

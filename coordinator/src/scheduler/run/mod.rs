@@ -95,11 +95,20 @@ pub(super) struct Run {
 }
 
 fn capacity(plan: &Plan, agent: &AgentInfo) -> usize {
-    if plan.isolation == Isolation::Full { agent.slots } else { agent.slots.min(plan.jobs.max(1)) }
+    if plan.isolation == Isolation::Full {
+        agent.slots
+    } else {
+        agent.slots.min(plan.jobs.max(1))
+    }
 }
 
 impl Run {
-    pub fn new<'a>(key: RunKey, plan: Plan, agents: impl Iterator<Item = &'a AgentInfo>, out: &mut Out) -> Self {
+    pub fn new<'a>(
+        key: RunKey,
+        plan: Plan,
+        agents: impl Iterator<Item = &'a AgentInfo>,
+        out: &mut Out,
+    ) -> Self {
         let fleet_capacity = agents.map(|agent| capacity(&plan, agent)).sum();
         let mut run = Self::untouched(key, plan, fleet_capacity, out.now);
         run.settle_invalid(out);
@@ -108,14 +117,25 @@ impl Run {
 
     fn untouched(key: RunKey, plan: Plan, fleet_capacity: usize, now: Duration) -> Self {
         // One test at a time takes as long in any order, and the source's is the one that people expect.
-        let fleet_capacity =
-            fleet_capacity.max(plan.crew.as_ref().map_or(0, |crew| crew.size.saturating_mul(plan.jobs)));
-        let is_flexible = !plan.keep_order && (fleet_capacity > 1 || fleet_capacity == 0 && plan.jobs > 1);
+        let fleet_capacity = fleet_capacity.max(
+            plan.crew
+                .as_ref()
+                .map_or(0, |crew| crew.size.saturating_mul(plan.jobs)),
+        );
+        let is_flexible =
+            !plan.keep_order && (fleet_capacity > 1 || fleet_capacity == 0 && plan.jobs > 1);
         let estimates = estimates(&plan.tests);
         Self {
             key,
-            claim: Claim { priority: Reverse(plan.priority), running: 0, last_served: 0 },
-            queue: Queue::new(&plan, starting_order(&plan, estimates.as_deref().filter(|_| is_flexible))),
+            claim: Claim {
+                priority: Reverse(plan.priority),
+                running: 0,
+                last_served: 0,
+            },
+            queue: Queue::new(
+                &plan,
+                starting_order(&plan, estimates.as_deref().filter(|_| is_flexible)),
+            ),
             estimates,
             is_flexible,
             received: now,
@@ -145,14 +165,30 @@ impl Run {
     }
 
     fn settle_invalid(&mut self, out: &mut Out) {
-        let invalid = self.plan.tests.iter().enumerate().filter_map(|(test, it)| Some((test, it.invalid.clone()?)));
-        self.settle_waiting(invalid.map(|(test, error)| (test, Verdict::Invalid(Box::new(error)))).collect(), out);
+        let invalid = self
+            .plan
+            .tests
+            .iter()
+            .enumerate()
+            .filter_map(|(test, it)| Some((test, it.invalid.clone()?)));
+        self.settle_waiting(
+            invalid
+                .map(|(test, error)| (test, Verdict::Invalid(Box::new(error))))
+                .collect(),
+            out,
+        );
     }
 
     pub fn emit(&self, kind: EventKind, out: &mut Out) {
         out.actions.push(Action::Emit(
             self.key,
-            Event { at: out.now.saturating_sub(self.received).saturating_add(self.age), kind },
+            Event {
+                at: out
+                    .now
+                    .saturating_sub(self.received)
+                    .saturating_add(self.age),
+                kind,
+            },
         ));
     }
 
@@ -165,21 +201,26 @@ impl Run {
     }
 
     pub fn estimate(&self, test: TestIndex) -> Duration {
-        self.estimates.as_ref().map_or(Duration::ZERO, |all| all[test])
+        self.estimates
+            .as_ref()
+            .map_or(Duration::ZERO, |all| all[test])
     }
 
     // What may go where
 
     /// An agent gets a test that it would skip, so as to record the skip, only if every agent would skip it too.
     fn suits(&self, member: &Member, partition: PartitionId) -> bool {
-        let Standing::Ready { skips } = &member.standing else { return false };
+        let Standing::Ready { skips } = &member.standing else {
+            return false;
+        };
         let Needs { labels, wishes, .. } = self.queue.needs(partition);
         // An agent that is on its way may be the one that is wished for.
-        let will_do =
-            wishes.is_subset(&member.info.labels) || !self.granted.contains(&partition) && self.absent.is_empty();
+        let will_do = wishes.is_subset(&member.info.labels)
+            || !self.granted.contains(&partition) && self.absent.is_empty();
         labels.is_subset(&member.info.labels)
             && will_do
-            && (!skips.contains(&partition) || !self.runnable.contains(&partition) && self.knows_its_agents())
+            && (!skips.contains(&partition)
+                || !self.runnable.contains(&partition) && self.knows_its_agents())
     }
 
     /// Comes after each change to the members.
@@ -187,15 +228,24 @@ impl Run {
         let grants = |wishes: &Labels, it: &Member| {
             !matches!(it.standing, Standing::SetAside { .. }) && wishes.is_subset(&it.info.labels)
         };
-        let is_granted =
-            |wishes: &Labels| !wishes.is_empty() && self.members.values().any(|member| grants(wishes, member));
-        self.granted = self.queue.partitions().filter(|&it| is_granted(&self.queue.needs(it).wishes)).collect();
+        let is_granted = |wishes: &Labels| {
+            !wishes.is_empty() && self.members.values().any(|member| grants(wishes, member))
+        };
+        self.granted = self
+            .queue
+            .partitions()
+            .filter(|&it| is_granted(&self.queue.needs(it).wishes))
+            .collect();
         self.members_changed = true;
     }
 
     /// For how many of the test's gates the agent would have to fetch all the files.
     pub fn lacks(&self, agent: AgentId, test: TestIndex) -> usize {
-        self.plan.tests[test].after.iter().filter(|&&gate| !self.holders.contains(&(gate, agent))).count()
+        self.plan.tests[test]
+            .after
+            .iter()
+            .filter(|&&gate| !self.holders.contains(&(gate, agent)))
+            .count()
     }
 
     fn knows_its_agents(&self) -> bool {
@@ -222,7 +272,10 @@ impl Run {
     }
 
     fn review_room(&mut self, agent: AgentId) {
-        let ready = self.members.get(&agent).filter(|member| matches!(member.standing, Standing::Ready { .. }));
+        let ready = self
+            .members
+            .get(&agent)
+            .filter(|member| matches!(member.standing, Standing::Ready { .. }));
         match ready.is_some_and(|member| member.slots < capacity(&self.plan, &member.info)) {
             true => self.with_room.insert(agent),
             false => self.with_room.remove(&agent),
@@ -234,18 +287,39 @@ impl Run {
     }
 
     /// The ready test that should go next to a slot of `agent`, where the test `last` may have left effects warm.
-    pub fn pick(&self, agent: AgentId, last: Option<TestIndex>, admits: impl Fn(&Needs) -> bool) -> Option<TestIndex> {
+    pub fn pick(
+        &self,
+        agent: AgentId,
+        last: Option<TestIndex>,
+        admits: impl Fn(&Needs) -> bool,
+    ) -> Option<TestIndex> {
         let member = self.members.get(&agent)?;
-        let must_wait = |test| self.is_on_last_attempt(test) && self.suspects.values().any(|it| *it == agent);
-        let fits = |test, partition| self.suits(member, partition) && admits(self.needs(test)) && !must_wait(test);
-        let mut fitting = self.queue.heads().filter(|&(test, _, partition)| fits(test, partition));
+        let must_wait =
+            |test| self.is_on_last_attempt(test) && self.suspects.values().any(|it| *it == agent);
+        let fits = |test, partition| {
+            self.suits(member, partition) && admits(self.needs(test)) && !must_wait(test)
+        };
+        let mut fitting = self
+            .queue
+            .heads()
+            .filter(|&(test, _, partition)| fits(test, partition));
         let first = fitting.next()?;
-        let Some(warm) = last.map(|test| &self.needs(test).warm).filter(|warm| self.is_flexible && !warm.is_empty())
+        let Some(warm) = last
+            .map(|test| &self.needs(test).warm)
+            .filter(|warm| self.is_flexible && !warm.is_empty())
         else {
             return Some(first.0);
         };
-        let mut as_urgent = [first].into_iter().chain(fitting).take_while(|&(_, priority, _)| priority == first.1);
-        Some(as_urgent.find(|&(.., it)| warm.is_subset(&self.queue.needs(it).warm)).unwrap_or(first).0)
+        let mut as_urgent = [first]
+            .into_iter()
+            .chain(fitting)
+            .take_while(|&(_, priority, _)| priority == first.1);
+        Some(
+            as_urgent
+                .find(|&(.., it)| warm.is_subset(&self.queue.needs(it).warm))
+                .unwrap_or(first)
+                .0,
+        )
     }
 
     /// Whether a slot may have its next test before the last one's verdict is known here.

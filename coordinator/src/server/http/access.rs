@@ -34,7 +34,10 @@ const HEADERS: [(HeaderName, &str); 5] = [
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::CACHE_CONTROL, "no-store"),
     (header::REFERRER_POLICY, "same-origin"),
-    (HeaderName::from_static("cross-origin-resource-policy"), "same-origin"),
+    (
+        HeaderName::from_static("cross-origin-resource-policy"),
+        "same-origin",
+    ),
 ];
 
 /// A cookie holds no token, only a number that stands for one here. The token is checked anew at each request.
@@ -46,27 +49,44 @@ pub(super) struct Sessions {
 
 impl Sessions {
     pub fn new(is_tls: bool) -> Self {
-        Self { all: Mutex::default(), is_tls }
+        Self {
+            all: Mutex::default(),
+            is_tls,
+        }
     }
 
     fn find(&self, headers: &HeaderMap) -> Option<Digest> {
         let (cookie, all) = (cookie(headers)?, lock(&self.all));
-        all.iter().find(|(known, _, began)| known.matches(&cookie) && began.elapsed() < SESSION_LIFETIME).map(|it| it.1)
+        all.iter()
+            .find(|(known, _, began)| known.matches(&cookie) && began.elapsed() < SESSION_LIFETIME)
+            .map(|it| it.1)
     }
 
     fn set_cookie(&self, value: &str, lifetime: Duration) -> [(HeaderName, String); 1] {
-        let (age, secure) = (lifetime.as_secs(), if self.is_tls { "; Secure" } else { "" });
-        [(header::SET_COOKIE, format!("{COOKIE}={value}; Path=/; Max-Age={age}; HttpOnly; SameSite=Lax{secure}"))]
+        let (age, secure) = (
+            lifetime.as_secs(),
+            if self.is_tls { "; Secure" } else { "" },
+        );
+        [(
+            header::SET_COOKIE,
+            format!("{COOKIE}={value}; Path=/; Max-Age={age}; HttpOnly; SameSite=Lax{secure}"),
+        )]
     }
 }
 
 fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    headers.get(name).map(|value| value.to_str().unwrap_or_default())
+    headers
+        .get(name)
+        .map(|value| value.to_str().unwrap_or_default())
 }
 
 fn cookie(headers: &HeaderMap) -> Option<Digest> {
-    let mut pairs = text(headers, "cookie")?.split(';').filter_map(|pair| pair.trim().split_once('='));
-    pairs.find(|(name, _)| *name == COOKIE).map(|(_, value)| Digest::of(value.as_bytes()))
+    let mut pairs = text(headers, "cookie")?
+        .split(';')
+        .filter_map(|pair| pair.trim().split_once('='));
+    pairs
+        .find(|(name, _)| *name == COOKIE)
+        .map(|(_, value)| Digest::of(value.as_bytes()))
 }
 
 fn hash_of(token: &str) -> Option<Digest> {
@@ -74,12 +94,18 @@ fn hash_of(token: &str) -> Option<Digest> {
 }
 
 async fn identify(site: &Site, hash: Option<Digest>) -> Answer<Grant> {
-    let found = site.shared.with_state(move |state| hash.map_or(Ok(None), |hash| state.identify(&hash))).await?;
+    let found = site
+        .shared
+        .with_state(move |state| hash.map_or(Ok(None), |hash| state.identify(&hash)))
+        .await?;
     let unknown = "this needs a token of this coordinator that has not expired or been revoked";
     match found.ok_or_else(|| Failure(StatusCode::UNAUTHORIZED, unknown.to_owned()))? {
-        Grant { role: Role::Agent, .. } => {
-            Err(Failure(StatusCode::FORBIDDEN, "an agent's token opens nothing here".to_owned()))
-        }
+        Grant {
+            role: Role::Agent, ..
+        } => Err(Failure(
+            StatusCode::FORBIDDEN,
+            "an agent's token opens nothing here".to_owned(),
+        )),
         grant => Ok(grant),
     }
 }
@@ -88,13 +114,14 @@ async fn identify(site: &Site, hash: Option<Digest>) -> Answer<Grant> {
 pub(super) async fn authenticate(State(site): With, mut request: Request, next: Next) -> Response {
     let headers = request.headers();
     let hash = match text(headers, "authorization") {
-        Some(given) => {
-            given.split_once(' ').filter(|it| it.0.eq_ignore_ascii_case("bearer")).and_then(|it| hash_of(it.1))
-        }
+        Some(given) => given
+            .split_once(' ')
+            .filter(|it| it.0.eq_ignore_ascii_case("bearer"))
+            .and_then(|it| hash_of(it.1)),
         None => site.sessions.find(headers),
     };
-    let wants_a_page =
-        request.method() == Method::GET && text(headers, "accept").is_some_and(|it| it.contains("text/html"));
+    let wants_a_page = request.method() == Method::GET
+        && text(headers, "accept").is_some_and(|it| it.contains("text/html"));
     let challenge = [(header::WWW_AUTHENTICATE, "Bearer")];
     match identify(&site, hash).await {
         Ok(grant) => {
@@ -114,17 +141,24 @@ pub(super) async fn guard_origin(request: Request, next: Next) -> Response {
     // Another port of this host is the same site to a cookie, so `SameSite` is not enough.
     let is_ours = match (text(headers, "sec-fetch-site"), text(headers, "origin")) {
         (Some(relation), _) => relation == "same-origin",
-        (None, Some(origin)) => origin.split_once("://").is_some_and(|(_, host)| Some(host) == text(headers, "host")),
+        (None, Some(origin)) => origin
+            .split_once("://")
+            .is_some_and(|(_, host)| Some(host) == text(headers, "host")),
         (None, None) => cookie(headers).is_none() || headers.contains_key(header::AUTHORIZATION),
     };
     let mut response = match is_ours || request.method().is_safe() {
         true => next.run(request).await,
-        false => {
-            Failure(StatusCode::FORBIDDEN, "that request does not come from this dashboard".to_owned()).into_response()
-        }
+        false => Failure(
+            StatusCode::FORBIDDEN,
+            "that request does not come from this dashboard".to_owned(),
+        )
+        .into_response(),
     };
     for (name, value) in HEADERS {
-        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+        response
+            .headers_mut()
+            .entry(name)
+            .or_insert(HeaderValue::from_static(value));
     }
     response
 }
@@ -135,7 +169,9 @@ pub(super) async fn form() -> Html<String> {
 
 /// Its styles are inside it, since the assets need a token too.
 fn sign_in_page(next: &str, trouble: Option<&str>) -> Html<String> {
-    let styles = relux_report::pages::ASSETS.iter().filter(|(name, _)| name.ends_with(".css"));
+    let styles = relux_report::pages::ASSETS
+        .iter()
+        .filter(|(name, _)| name.ends_with(".css"));
     let page = html! {
         (DOCTYPE)
         html lang="en" {
@@ -168,9 +204,16 @@ pub(super) struct SignIn {
     next: String,
 }
 
-pub(super) async fn sign_in(State(site): With, Form(SignIn { token, next }): Form<SignIn>) -> Answer<Response> {
+pub(super) async fn sign_in(
+    State(site): With,
+    Form(SignIn { token, next }): Form<SignIn>,
+) -> Answer<Response> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/-_.~%".contains(&byte);
-    let next = if next.starts_with('/') && !next.starts_with("//") && next.bytes().all(is_plain) { &next } else { "/" };
+    let next = if next.starts_with('/') && !next.starts_with("//") && next.bytes().all(is_plain) {
+        &next
+    } else {
+        "/"
+    };
     let hash = hash_of(&token);
     if let Err(Failure(status, why)) = identify(&site, hash).await {
         return Ok((status, sign_in_page(next, Some(&why))).into_response());
@@ -180,10 +223,17 @@ pub(super) async fn sign_in(State(site): With, Form(SignIn { token, next }): For
     let excess = all.len().saturating_sub(MAX_SESSIONS - 1);
     all.drain(..excess);
     all.extend(hash.map(|hash| (Digest::of(value.as_bytes()), hash, Instant::now())));
-    Ok((site.sessions.set_cookie(&value, SESSION_LIFETIME), Redirect::to(next)).into_response())
+    Ok((
+        site.sessions.set_cookie(&value, SESSION_LIFETIME),
+        Redirect::to(next),
+    )
+        .into_response())
 }
 
 pub(super) async fn sign_out(State(site): With, headers: HeaderMap) -> impl IntoResponse {
     lock(&site.sessions.all).retain(|(known, ..)| Some(*known) != cookie(&headers));
-    (site.sessions.set_cookie("", Duration::ZERO), Redirect::to("/signin"))
+    (
+        site.sessions.set_cookie("", Duration::ZERO),
+        Redirect::to("/signin"),
+    )
 }

@@ -73,39 +73,73 @@ pub(super) struct RunView {
 
 impl Site {
     pub(super) async fn agents(&self) -> Vec<Agent> {
-        let agents = self.shared.hub.look(Scheduler::agents).await.into_iter().filter_map(|(id, status)| {
-            let present = self.shared.roll.get(id)?;
-            Some(Agent {
-                name: status.name,
-                slots: status.slots,
-                busy: status.busy,
-                labels: status.labels.into_iter().collect(),
-                full_isolation: status.full_isolation,
-                draining: status.draining,
-                transport: if present.link.is_tunnelled() { "TCP" } else { "UDP" },
-                round_trip_ms: (present.link.round_trip().as_secs_f64() * 1e4).round() / 10.0,
-                connected: present.since,
-            })
-        });
+        let agents = self
+            .shared
+            .hub
+            .look(Scheduler::agents)
+            .await
+            .into_iter()
+            .filter_map(|(id, status)| {
+                let present = self.shared.roll.get(id)?;
+                Some(Agent {
+                    name: status.name,
+                    slots: status.slots,
+                    busy: status.busy,
+                    labels: status.labels.into_iter().collect(),
+                    full_isolation: status.full_isolation,
+                    draining: status.draining,
+                    transport: if present.link.is_tunnelled() {
+                        "TCP"
+                    } else {
+                        "UDP"
+                    },
+                    round_trip_ms: (present.link.round_trip().as_secs_f64() * 1e4).round() / 10.0,
+                    connected: present.since,
+                })
+            });
         let mut agents = Vec::from_iter(agents);
         agents.sort_by(|one, other| one.name.cmp(&other.name));
         agents
     }
 
     pub(super) async fn queue(&self, grant: &Grant) -> Vec<Queued> {
-        let runs: HashMap<_, _> = self.shared.live.all().into_iter().map(|run| (run.key, run)).collect();
-        let groups = self.shared.hub.look(Scheduler::waiting).await.into_iter().filter_map(|waiting| {
-            let run = runs.get(&waiting.run)?;
-            let is_open = may(grant, Right::Look, &run.owner);
-            let tests =
-                waiting.tests.iter().filter(|_| is_open).filter_map(|&test| run.test_ids.get(test).cloned()).collect();
-            Some(Queued { run: run.id.clone(), reason: waiting.reason, count: waiting.tests.len(), tests })
-        });
+        let runs: HashMap<_, _> = self
+            .shared
+            .live
+            .all()
+            .into_iter()
+            .map(|run| (run.key, run))
+            .collect();
+        let groups = self
+            .shared
+            .hub
+            .look(Scheduler::waiting)
+            .await
+            .into_iter()
+            .filter_map(|waiting| {
+                let run = runs.get(&waiting.run)?;
+                let is_open = may(grant, Right::Look, &run.owner);
+                let tests = waiting
+                    .tests
+                    .iter()
+                    .filter(|_| is_open)
+                    .filter_map(|&test| run.test_ids.get(test).cloned())
+                    .collect();
+                Some(Queued {
+                    run: run.id.clone(),
+                    reason: waiting.reason,
+                    count: waiting.tests.len(),
+                    tests,
+                })
+            });
         groups.collect()
     }
 
     pub(super) async fn runs(&self) -> Answer<Vec<RunStatus>> {
-        Ok(self.shared.with_state(|state| state.newest_runs(LISTED_RUNS)).await?)
+        Ok(self
+            .shared
+            .with_state(|state| state.newest_runs(LISTED_RUNS))
+            .await?)
     }
 
     pub(super) async fn run(self: &Arc<Self>, grant: &Grant, id: String) -> Answer<RunView> {
@@ -119,38 +153,66 @@ impl Site {
                 agent: test.place.agent,
                 elapsed_ms: time.saturating_sub(test.since).as_millis() as u64,
                 step: test.step,
-                state: test.pause.map_or("running", |pause| if pause == Pause::Debugger { "paused" } else { "held" }),
+                state: test.pause.map_or("running", |pause| {
+                    if pause == Pause::Debugger {
+                        "paused"
+                    } else {
+                        "held"
+                    }
+                }),
             }));
-            queue.extend(self.queue(grant).await.into_iter().filter(|group| group.run == live.id));
+            queue.extend(
+                self.queue(grant)
+                    .await
+                    .into_iter()
+                    .filter(|group| group.run == live.id),
+            );
             now = Some(time);
         }
         self.work(move |site| {
-            let (summary, is_finished) =
-                site.replay(stored.key, |replay| (replay.summary(&stored, now), replay.is_finished))?;
-            Ok(RunView { status: stored.status, is_live: !is_finished, running, queue, summary })
+            let (summary, is_finished) = site.replay(stored.key, |replay| {
+                (replay.summary(&stored, now), replay.is_finished)
+            })?;
+            Ok(RunView {
+                status: stored.status,
+                is_live: !is_finished,
+                running,
+                queue,
+                summary,
+            })
         })
         .await
     }
 
     pub(super) async fn insights(self: &Arc<Self>, grant: &Grant) -> Answer<Insights> {
         let owner = (grant.role == Role::Client).then(|| grant.name.clone());
-        self.work(move |site| site.shared.state.insights(owner.as_deref())).await
+        self.work(move |site| site.shared.state.insights(owner.as_deref()))
+            .await
     }
 }
 
 pub(super) async fn health(State(site): With) -> (StatusCode, &'static str) {
     match timeout(PATIENCE, site.shared.hub.look(|_| true)).await {
         Ok(true) => (StatusCode::OK, "ok\n"),
-        _ => (StatusCode::SERVICE_UNAVAILABLE, "the scheduler does not answer\n"),
+        _ => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the scheduler does not answer\n",
+        ),
     }
 }
 
 pub(super) async fn metrics(State(site): With) -> impl IntoResponse {
-    let (agents, depth) = site.shared.hub.look(|scheduler| (scheduler.agents(), scheduler.queue_depth())).await;
+    let (agents, depth) = site
+        .shared
+        .hub
+        .look(|scheduler| (scheduler.agents(), scheduler.queue_depth()))
+        .await;
     let agents = Vec::from_iter(agents.into_iter().map(|(_, status)| status));
     (
         [(header::CONTENT_TYPE, "text/plain; version=0.0.4")],
-        site.shared.metrics.render(&agents, depth, site.shared.live.count()),
+        site.shared
+            .metrics
+            .render(&agents, depth, site.shared.live.count()),
     )
 }
 
@@ -166,20 +228,37 @@ pub(super) async fn runs(State(site): With) -> Answer<Json<Value>> {
     Ok(Json(json!({ "runs": site.runs().await? })))
 }
 
-pub(super) async fn run(State(site): With, Extension(grant): Who, Path(id): Path<String>) -> Answer<impl IntoResponse> {
+pub(super) async fn run(
+    State(site): With,
+    Extension(grant): Who,
+    Path(id): Path<String>,
+) -> Answer<impl IntoResponse> {
     let view = site.run(&grant, id).await?;
-    Ok(([(header::CONTENT_TYPE, "application/json")], site.work(move |_| Ok(serde_json::to_vec(&view)?)).await?))
+    Ok((
+        [(header::CONTENT_TYPE, "application/json")],
+        site.work(move |_| Ok(serde_json::to_vec(&view)?)).await?,
+    ))
 }
 
 pub(super) async fn insights(State(site): With, Extension(grant): Who) -> Answer<Json<Insights>> {
     site.insights(&grant).await.map(Json)
 }
 
-pub(super) async fn cancel(State(site): With, Extension(grant): Who, Path(id): Path<String>) -> Answer<Json<Value>> {
-    Ok(Json(json!({ "was_under_way": site.shared.stop(&grant, id, None).await? })))
+pub(super) async fn cancel(
+    State(site): With,
+    Extension(grant): Who,
+    Path(id): Path<String>,
+) -> Answer<Json<Value>> {
+    Ok(Json(
+        json!({ "was_under_way": site.shared.stop(&grant, id, None).await? }),
+    ))
 }
 
-pub(super) async fn drain(State(site): With, Extension(grant): Who, Path(name): Path<String>) -> Answer<Json<Value>> {
+pub(super) async fn drain(
+    State(site): With,
+    Extension(grant): Who,
+    Path(name): Path<String>,
+) -> Answer<Json<Value>> {
     site.shared.drain(&grant, &name).await?;
     Ok(Json(json!({ "draining": name })))
 }
@@ -199,16 +278,37 @@ pub(super) async fn terminal(
     Query(wanted): Query<Wanted>,
 ) -> Answer<Json<Value>> {
     let mut pipe = site.shared.visit(&grant, Right::Look, run, test).await?;
-    let Tell::Shells(shells) = ask(&mut pipe, Ask::Shells).await? else { return Err(missing()) };
-    let shell = shells.iter().find(|it| Some(it.key) == wanted.shell).or(shells.last()).map(|it| it.key);
-    let list =
-        Vec::from_iter(shells.iter().map(|it| json!({ "key": it.key, "name": it.name, "has_ended": it.has_ended })));
-    let Some(shell) = shell else { return Ok(Json(json!({ "shells": list, "shell": null }))) };
-    let offset = wanted.after.and_then(|after| after.strip_prefix(&format!("{shell}:"))?.parse().ok());
-    let read = Ask::Read { shell, from: offset.map_or(Offset::Recent, Offset::At), is_patient: false };
-    let Tell::Output(output) = ask(&mut pipe, read).await? else { return Err(missing()) };
+    let Tell::Shells(shells) = ask(&mut pipe, Ask::Shells).await? else {
+        return Err(missing());
+    };
+    let shell = shells
+        .iter()
+        .find(|it| Some(it.key) == wanted.shell)
+        .or(shells.last())
+        .map(|it| it.key);
+    let list = Vec::from_iter(
+        shells
+            .iter()
+            .map(|it| json!({ "key": it.key, "name": it.name, "has_ended": it.has_ended })),
+    );
+    let Some(shell) = shell else {
+        return Ok(Json(json!({ "shells": list, "shell": null })));
+    };
+    let offset = wanted
+        .after
+        .and_then(|after| after.strip_prefix(&format!("{shell}:"))?.parse().ok());
+    let read = Ask::Read {
+        shell,
+        from: offset.map_or(Offset::Recent, Offset::At),
+        is_patient: false,
+    };
+    let Tell::Output(output) = ask(&mut pipe, read).await? else {
+        return Err(missing());
+    };
     let text = String::from_utf8_lossy(&output.bytes);
-    Ok(Json(json!({ "shells": list, "shell": shell, "start": output.start, "end": output.end(), "text": text })))
+    Ok(Json(
+        json!({ "shells": list, "shell": shell, "start": output.start, "end": output.end(), "text": text }),
+    ))
 }
 
 async fn ask(pipe: &mut Pipe, ask: Ask) -> Answer<Tell> {
@@ -216,6 +316,14 @@ async fn ask(pipe: &mut Pipe, ask: Ask) -> Answer<Tell> {
         frame::send(pipe, &ask).await?;
         frame::receive(pipe, MAX_MESSAGE).await
     };
-    let late = |_| Failure(StatusCode::GATEWAY_TIMEOUT, "the test's agent does not answer".to_owned());
-    timeout(PATIENCE, exchange).await.map_err(late)?.map_err(|_| missing())
+    let late = |_| {
+        Failure(
+            StatusCode::GATEWAY_TIMEOUT,
+            "the test's agent does not answer".to_owned(),
+        )
+    };
+    timeout(PATIENCE, exchange)
+        .await
+        .map_err(late)?
+        .map_err(|_| missing())
 }

@@ -36,7 +36,8 @@ const MAX_UNPACKED: u64 = 1 << 30;
 
 const MAX_LISTED: usize = 5000;
 
-const SANDBOX: &str = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+const SANDBOX: &str =
+    "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 
 /// All else is plain text or a download.
 const TYPES: [(&str, &str); 7] = [
@@ -59,7 +60,10 @@ pub(super) struct Shelf {
 
 impl Shelf {
     pub fn new(folder: PathBuf) -> Self {
-        Self { folder, unpacked: Mutex::default() }
+        Self {
+            folder,
+            unpacked: Mutex::default(),
+        }
     }
 }
 
@@ -68,12 +72,20 @@ pub(super) async fn serve(
     Extension(grant): Who,
     extract::Path((id, path)): extract::Path<(String, String)>,
 ) -> Answer<Response> {
-    let run = site.shared.run_for(&grant, Right::Look, id.clone()).await?.key;
-    if let Some(name) = path.strip_prefix(ASSET_FOLDER).and_then(|rest| rest.strip_prefix('/')) {
+    let run = site
+        .shared
+        .run_for(&grant, Right::Look, id.clone())
+        .await?
+        .key;
+    if let Some(name) = path
+        .strip_prefix(ASSET_FOLDER)
+        .and_then(|rest| rest.strip_prefix('/'))
+    {
         return super::asset(extract::Path(name.to_owned())).await;
     }
     let path = RelPath::new(path.trim_end_matches('/')).map_err(|_| missing())?;
-    site.work(move |site| site.find(run, &id, path.as_path())).await
+    site.work(move |site| site.find(run, &id, path.as_path()))
+        .await
 }
 
 fn absent() -> Refusal {
@@ -84,14 +96,23 @@ impl Site {
     fn find(&self, run: RunKey, id: &str, path: &Path) -> Result<Response> {
         let (bundles, home, test) = self.replay(run, |replay| {
             let log_dir = |test: usize| replay.plan.tests[test].log_dir.as_path();
-            match replay.logs.iter().find(|(test, _)| path.starts_with(log_dir(**test))) {
-                Some((&test, &logs)) => {
-                    (vec![(String::new(), logs)], log_dir(test).to_owned(), Some(replay.tally.entry(test).clone()))
-                }
+            match replay
+                .logs
+                .iter()
+                .find(|(test, _)| path.starts_with(log_dir(**test)))
+            {
+                Some((&test, &logs)) => (
+                    vec![(String::new(), logs)],
+                    log_dir(test).to_owned(),
+                    Some(replay.tally.entry(test).clone()),
+                ),
                 None => (replay.shares.clone(), PathBuf::new(), None),
             }
         })?;
-        let (root, inner) = (self.unpack(run, bundles, test.is_some())?, path.strip_prefix(&home)?);
+        let (root, inner) = (
+            self.unpack(run, bundles, test.is_some())?,
+            path.strip_prefix(&home)?,
+        );
         // A link could lead anywhere on this machine.
         let is_link = |part: &Path| root.path().join(part).is_symlink();
         anyhow::ensure!(!inner.ancestors().any(is_link), absent());
@@ -100,14 +121,25 @@ impl Site {
         let folder = inner.parent().filter(|_| inner.ends_with(EVENT_PAGE));
         let page = match (folder, &test) {
             (Some(folder), Some(test)) => {
-                let mut tries = (1..=pages::earlier_tries(root.path(), test)).map(Some).chain([None]);
-                let number =
-                    tries.find(|number| folder == Path::new(&number.map(log::attempt_folder).unwrap_or_default()));
+                let mut tries = (1..=pages::earlier_tries(root.path(), test))
+                    .map(Some)
+                    .chain([None]);
+                let number = tries.find(|number| {
+                    folder == Path::new(&number.map(log::attempt_folder).unwrap_or_default())
+                });
                 number.map(|number| pages::event_page(root.path(), depth, test, number))
             }
             (Some(folder), None) if folder.parent() == Some(Path::new(log::WARM)) => {
-                let stand_in = TestEntry { name: folder.display().to_string(), ..TestEntry::default() };
-                Some(pages::event_page(&root.path().join(folder), 2, &stand_in, None))
+                let stand_in = TestEntry {
+                    name: folder.display().to_string(),
+                    ..TestEntry::default()
+                };
+                Some(pages::event_page(
+                    &root.path().join(folder),
+                    2,
+                    &stand_in,
+                    None,
+                ))
             }
             _ => None,
         };
@@ -123,9 +155,14 @@ impl Site {
         if let Some((_, folder)) = shelf.iter().find(|(known, _)| *known == bundles) {
             return Ok(folder.clone());
         }
-        let (folder, store) = (Arc::new(tempfile::tempdir_in(&self.shelf.folder)?), self.shared.state.results(run));
+        let (folder, store) = (
+            Arc::new(tempfile::tempdir_in(&self.shelf.folder)?),
+            self.shared.state.results(run),
+        );
         let unpack = |(agent, bundle): &(String, Bundle)| {
-            let into = |to: &Path| bundle.unpack_within(MAX_UNPACKED, store.open_unchecked(&bundle.digest)?, to);
+            let into = |to: &Path| {
+                bundle.unpack_within(MAX_UNPACKED, store.open_unchecked(&bundle.digest)?, to)
+            };
             if is_a_tests {
                 return into(folder.path());
             }
@@ -146,7 +183,12 @@ impl Site {
 }
 
 fn listing(folder: &Path, id: &str, path: &Path) -> Result<Response> {
-    let mut names = Vec::from_iter(fs::read_dir(folder)?.flatten().take(MAX_LISTED).map(|entry| entry.file_name()));
+    let mut names = Vec::from_iter(
+        fs::read_dir(folder)?
+            .flatten()
+            .take(MAX_LISTED)
+            .map(|entry| entry.file_name()),
+    );
     names.sort();
     let title = visible(&path.to_string_lossy()).into_owned();
     let body = html! {
@@ -160,15 +202,29 @@ fn listing(folder: &Path, id: &str, path: &Path) -> Result<Response> {
 
 fn download(mut file: File, path: &Path) -> Result<Response> {
     let (size, first) = (file.metadata()?.len(), piece(&mut file)?);
-    let known =
-        TYPES.iter().find(|(extension, _)| path.extension().is_some_and(|it| it.eq_ignore_ascii_case(extension)));
-    let other = if first.contains(&0) { "application/octet-stream" } else { "text/plain; charset=utf-8" };
+    let known = TYPES.iter().find(|(extension, _)| {
+        path.extension()
+            .is_some_and(|it| it.eq_ignore_ascii_case(extension))
+    });
+    let other = if first.contains(&0) {
+        "application/octet-stream"
+    } else {
+        "text/plain; charset=utf-8"
+    };
     let pieces = futures_util::stream::try_unfold((file, first), async |(mut file, ready)| {
         let (next, file) = tokio::task::spawn_blocking(move || (piece(&mut file), file)).await?;
         io::Result::Ok((!ready.is_empty()).then_some((ready, (file, next?))))
     });
-    let headers = [(header::CONTENT_TYPE, known.map_or(other, |it| it.1)), (header::CONTENT_SECURITY_POLICY, SANDBOX)];
-    Ok((headers, [(header::CONTENT_LENGTH, size.to_string())], Body::from_stream(pieces)).into_response())
+    let headers = [
+        (header::CONTENT_TYPE, known.map_or(other, |it| it.1)),
+        (header::CONTENT_SECURITY_POLICY, SANDBOX),
+    ];
+    Ok((
+        headers,
+        [(header::CONTENT_LENGTH, size.to_string())],
+        Body::from_stream(pieces),
+    )
+        .into_response())
 }
 
 fn piece(file: &mut File) -> io::Result<Vec<u8>> {

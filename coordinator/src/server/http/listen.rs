@@ -42,7 +42,8 @@ pub struct Certificate {
 impl Certificate {
     fn acceptor(&self) -> Result<TlsAcceptor> {
         let chain = CertificateDer::pem_file_iter(&self.chain).and_then(Iterator::collect);
-        let chain = chain.with_context(|| format!("cannot read the certificates in {}", self.chain.display()))?;
+        let chain = chain
+            .with_context(|| format!("cannot read the certificates in {}", self.chain.display()))?;
         let key = PrivateKeyDer::from_pem_file(&self.key)
             .with_context(|| format!("cannot read the key in {}", self.key.display()))?;
         let config = ServerConfig::builder_with_provider(relux_protocol::net::crypto_provider())
@@ -62,16 +63,28 @@ pub struct Dashboard {
 }
 
 impl Dashboard {
-    pub async fn bind(address: SocketAddr, certificate: Option<Certificate>, server: &Server) -> Result<Self> {
+    pub async fn bind(
+        address: SocketAddr,
+        certificate: Option<Certificate>,
+        server: &Server,
+    ) -> Result<Self> {
         let tls = certificate.map(|it| it.acceptor()).transpose()?;
         let listener = TcpListener::bind(address)
             .await
             .with_context(|| format!("cannot listen on {address}; --http names another"))?;
-        Ok(Self { listener, router: super::router(server.shared.clone(), tls.is_some())?, tls })
+        Ok(Self {
+            listener,
+            router: super::router(server.shared.clone(), tls.is_some())?,
+            tls,
+        })
     }
 
     pub fn url(&self) -> Result<String> {
-        Ok(format!("http{}://{}", if self.tls.is_some() { "s" } else { "" }, self.listener.local_addr()?))
+        Ok(format!(
+            "http{}://{}",
+            if self.tls.is_some() { "s" } else { "" },
+            self.listener.local_addr()?
+        ))
     }
 
     pub async fn serve(self) {
@@ -94,9 +107,12 @@ async fn converse(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router) -
         None => Box::new(stream),
     };
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE);
-    let mut connection =
-        std::pin::pin!(builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)));
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE);
+    let mut connection = std::pin::pin!(
+        builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
+    );
     if timeout(LIFETIME, connection.as_mut()).await.is_err() {
         connection.as_mut().graceful_shutdown();
         timeout(LIFETIME, connection).await??;

@@ -27,8 +27,10 @@ const MAX_BODY: usize = 4096;
 /// How many pages are made at once. Tests' results need the other threads.
 const WORKERS: usize = 2;
 
-const SCRIPTS: [(&str, &str); 2] =
-    [("live.js", include_str!("../../../assets/live.js")), ("watch.js", include_str!("../../../assets/watch.js"))];
+const SCRIPTS: [(&str, &str); 2] = [
+    ("live.js", include_str!("../../../assets/live.js")),
+    ("watch.js", include_str!("../../../assets/watch.js")),
+];
 
 struct Site {
     shared: Arc<Shared>,
@@ -48,8 +50,9 @@ fn router(shared: Arc<Shared>, is_tls: bool) -> anyhow::Result<Router> {
         workers: Arc::new(Semaphore::new(WORKERS)),
         shared,
     });
-    let open =
-        Router::new().route("/healthz", get(api::health)).route("/signin", get(access::form).post(access::sign_in));
+    let open = Router::new()
+        .route("/healthz", get(api::health))
+        .route("/signin", get(access::form).post(access::sign_in));
     let guarded = Router::new()
         .route("/", get(pages::fleet))
         .route("/runs", get(pages::runs))
@@ -67,10 +70,18 @@ fn router(shared: Arc<Shared>, is_tls: bool) -> anyhow::Result<Router> {
         .route("/api/v1/runs", get(api::runs))
         .route("/api/v1/runs/{run}", get(api::run))
         .route("/api/v1/runs/{run}/cancel", post(api::cancel))
-        .route("/api/v1/runs/{run}/tests/{test}/terminal", get(api::terminal))
+        .route(
+            "/api/v1/runs/{run}/tests/{test}/terminal",
+            get(api::terminal),
+        )
         .fallback(async || missing())
-        .layer(middleware::from_fn_with_state(site.clone(), access::authenticate));
-    let all = open.merge(guarded).layer(middleware::from_fn(access::guard_origin));
+        .layer(middleware::from_fn_with_state(
+            site.clone(),
+            access::authenticate,
+        ));
+    let all = open
+        .merge(guarded)
+        .layer(middleware::from_fn(access::guard_origin));
     Ok(all.layer(DefaultBodyLimit::max(MAX_BODY)).with_state(site))
 }
 
@@ -86,8 +97,16 @@ impl Site {
 }
 
 async fn asset(Path(name): Path<String>) -> Answer<Response> {
-    let (_, text) = relux_report::pages::ASSETS.iter().chain(&SCRIPTS).find(|it| it.0 == name).ok_or_else(missing)?;
-    let kind = if name.ends_with(".css") { "text/css; charset=utf-8" } else { "text/javascript; charset=utf-8" };
+    let (_, text) = relux_report::pages::ASSETS
+        .iter()
+        .chain(&SCRIPTS)
+        .find(|it| it.0 == name)
+        .ok_or_else(missing)?;
+    let kind = if name.ends_with(".css") {
+        "text/css; charset=utf-8"
+    } else {
+        "text/javascript; charset=utf-8"
+    };
     Ok(([(header::CONTENT_TYPE, kind)], *text).into_response())
 }
 

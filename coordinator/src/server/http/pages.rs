@@ -18,7 +18,11 @@ use crate::state::wall_clock;
 
 type Page = Answer<Html<String>>;
 
-const SECTIONS: [(&str, &str); 3] = [("Fleet", "/"), ("Runs", "/runs"), ("Tests and hosts", "/insights")];
+const SECTIONS: [(&str, &str); 3] = [
+    ("Fleet", "/"),
+    ("Runs", "/runs"),
+    ("Tests and hosts", "/insights"),
+];
 
 /// The API has them all.
 const LISTED_TESTS: usize = 200;
@@ -41,7 +45,12 @@ fn page(grant: &Grant, title: &str, scripts: &[&str], body: Markup) -> Html<Stri
 }
 
 /// On a narrow screen there is no header, and a cell with a `title` shows that before it.
-fn table<T>(empty: &str, columns: &[&str], rows: impl IntoIterator<Item = T>, row: impl Fn(T) -> Markup) -> Markup {
+fn table<T>(
+    empty: &str,
+    columns: &[&str],
+    rows: impl IntoIterator<Item = T>,
+    row: impl Fn(T) -> Markup,
+) -> Markup {
     let rows = Vec::from_iter(rows.into_iter().map(row));
     html! {
         @if rows.is_empty() { p.muted { (empty) } } @else {
@@ -83,44 +92,58 @@ fn cancel_button(grant: &Grant, run: &RunStatus) -> Markup {
     }
 }
 
-fn run_table<'a>(grant: &Grant, empty: &str, runs: impl IntoIterator<Item = &'a RunStatus>) -> Markup {
-    table(empty, &["Run", "Suite", "Tests", "Not ok", "Owner", "Submitted", ""], runs, |run| {
-        let class = if run.not_ok > 0 {
-            "fail"
-        } else if run.finished.is_some() {
-            "pass"
-        } else {
-            "running"
-        };
-        html! {
-            td {
-                span.dot.(class) {}
-                @if may(grant, Right::Look, &run.owner) { a href=(run_link(&run.id)) { code { (run.id) } } } @else { code { (run.id) } }
+fn run_table<'a>(
+    grant: &Grant,
+    empty: &str,
+    runs: impl IntoIterator<Item = &'a RunStatus>,
+) -> Markup {
+    table(
+        empty,
+        &["Run", "Suite", "Tests", "Not ok", "Owner", "Submitted", ""],
+        runs,
+        |run| {
+            let class = if run.not_ok > 0 {
+                "fail"
+            } else if run.finished.is_some() {
+                "pass"
+            } else {
+                "running"
+            };
+            html! {
+                td {
+                    span.dot.(class) {}
+                    @if may(grant, Right::Look, &run.owner) { a href=(run_link(&run.id)) { code { (run.id) } } } @else { code { (run.id) } }
+                }
+                td { (visible(&run.suite)) }
+                td { (meter(&[("fail", run.not_ok), ("pass", run.done.saturating_sub(run.not_ok))], run.tests)) (run.done) "/" (run.tests) }
+                td title="not ok" { (run.not_ok) }
+                td.muted { (visible(&run.owner)) }
+                td.muted { (ago(run.submitted)) }
+                td { (cancel_button(grant, run)) }
             }
-            td { (visible(&run.suite)) }
-            td { (meter(&[("fail", run.not_ok), ("pass", run.done.saturating_sub(run.not_ok))], run.tests)) (run.done) "/" (run.tests) }
-            td title="not ok" { (run.not_ok) }
-            td.muted { (visible(&run.owner)) }
-            td.muted { (ago(run.submitted)) }
-            td { (cancel_button(grant, run)) }
-        }
-    })
+        },
+    )
 }
 
 fn queue_table(queue: &[Queued]) -> Markup {
-    table("No test is waiting.", &["Why they wait", "Run", "Tests"], queue.iter().take(LISTED_TESTS), |group| {
-        html! {
-            td { (visible(&group.reason)) }
-            td { code { (group.run) } }
-            td {
-                details data-key={ (group.run) (group.reason) } {
-                    summary { (group.count) @if group.count == 1 { " test" } @else { " tests" } }
-                    @for test in group.tests.iter().take(LISTED_TESTS) { div { code { (visible(test)) } } }
-                    @if group.tests.len() > LISTED_TESTS { "…" }
+    table(
+        "No test is waiting.",
+        &["Why they wait", "Run", "Tests"],
+        queue.iter().take(LISTED_TESTS),
+        |group| {
+            html! {
+                td { (visible(&group.reason)) }
+                td { code { (group.run) } }
+                td {
+                    details data-key={ (group.run) (group.reason) } {
+                        summary { (group.count) @if group.count == 1 { " test" } @else { " tests" } }
+                        @for test in group.tests.iter().take(LISTED_TESTS) { div { code { (visible(test)) } } }
+                        @if group.tests.len() > LISTED_TESTS { "…" }
+                    }
                 }
             }
-        }
-    })
+        },
+    )
 }
 
 fn agent_row(grant: &Grant, agent: &Agent) -> Markup {
@@ -140,9 +163,19 @@ fn agent_row(grant: &Grant, agent: &Agent) -> Markup {
 }
 
 pub(super) async fn fleet(State(site): With, Extension(grant): Who) -> Page {
-    let (agents, queue, lost) = (site.agents().await, site.queue(&grant).await, site.shared.roll.lost());
-    let (live, past): (Vec<_>, Vec<_>) = site.runs().await?.into_iter().partition(|run| run.finished.is_none());
-    let (busy, slots) = agents.iter().fold((0, 0), |(busy, slots), it| (busy + it.busy, slots + it.slots));
+    let (agents, queue, lost) = (
+        site.agents().await,
+        site.queue(&grant).await,
+        site.shared.roll.lost(),
+    );
+    let (live, past): (Vec<_>, Vec<_>) = site
+        .runs()
+        .await?
+        .into_iter()
+        .partition(|run| run.finished.is_none());
+    let (busy, slots) = agents.iter().fold((0, 0), |(busy, slots), it| {
+        (busy + it.busy, slots + it.slots)
+    });
     let body = html! {
         div #figures .figures data-live {
             (figure(agents.len(), "agent", ""))
@@ -199,7 +232,13 @@ pub(super) async fn insights(State(site): With, Extension(grant): Who) -> Page {
 }
 
 pub(super) async fn run(State(site): With, Extension(grant): Who, Path(id): Path<String>) -> Page {
-    let RunView { status, is_live, running, queue, mut summary } = site.run(&grant, id).await?;
+    let RunView {
+        status,
+        is_live,
+        running,
+        queue,
+        mut summary,
+    } = site.run(&grant, id).await?;
     site.work(move |_| {
         for test in &running {
             summary.tests[test.index].page = Some(format!("tests/{}", test.index));
@@ -234,12 +273,20 @@ pub(super) async fn test(
     Extension(grant): Who,
     Path((id, index)): Path<(String, TestIndex)>,
 ) -> Page {
-    let run = site.shared.run_for(&grant, Right::Look, id.clone()).await?.key;
+    let run = site
+        .shared
+        .run_for(&grant, Right::Look, id.clone())
+        .await?
+        .key;
     let running = site.shared.live.get(run).and_then(|run| run.running(index));
     let look = move |it: &super::replay::Replay| {
-        (index < it.plan.tests.len()).then(|| (it.tally.entry(index).clone(), it.tally.has_verdict(index)))
+        (index < it.plan.tests.len())
+            .then(|| (it.tally.entry(index).clone(), it.tally.has_verdict(index)))
     };
-    let (test, has_verdict) = site.work(move |site| site.replay(run, look)).await?.ok_or_else(missing)?;
+    let (test, has_verdict) = site
+        .work(move |site| site.replay(run, look))
+        .await?
+        .ok_or_else(missing)?;
     let state = match &running {
         _ if has_verdict => (test.outcome.participle(), test.outcome.name()),
         Some(running) if running.pause.is_some() => ("paused", "cancelled"),
@@ -259,5 +306,10 @@ pub(super) async fn test(
         div #tabs role="tablist" {}
         pre #terminal .screen data-source={ "/api/v1/runs/" (id) "/tests/" (index) "/terminal" } {}
     };
-    Ok(page(&grant, &visible(&test.name), &["terminal.js", "watch.js"], body))
+    Ok(page(
+        &grant,
+        &visible(&test.name),
+        &["terminal.js", "watch.js"],
+        body,
+    ))
 }

@@ -40,13 +40,21 @@ impl Site {
     /// It blocks.
     pub(super) fn replay<T>(&self, run: RunKey, look: impl FnOnce(&Replay) -> T) -> Result<T> {
         let (state, mut kept) = (&self.shared.state, lock(&self.replays.0));
-        let replay = match kept.iter().position(|(key, _)| *key == run).and_then(|at| kept.remove(at)) {
+        let replay = match kept
+            .iter()
+            .position(|(key, _)| *key == run)
+            .and_then(|at| kept.remove(at))
+        {
             Some((_, replay)) => replay,
             None => {
                 let dossier = state.dossier(run)?;
-                let (plan, options) = (dossier.plan, serde_json::from_str(&dossier.reports).unwrap_or_default());
+                let (plan, options) = (
+                    dossier.plan,
+                    serde_json::from_str(&dossier.reports).unwrap_or_default(),
+                );
                 plan.validate().map_err(|why| anyhow!(why))?;
-                let (tally, logs, shares) = (Tally::new(&plan, &options), HashMap::new(), Vec::new());
+                let (tally, logs, shares) =
+                    (Tally::new(&plan, &options), HashMap::new(), Vec::new());
                 let replay = Replay {
                     plan,
                     tally,
@@ -67,12 +75,17 @@ impl Site {
         let replay = &mut *lock(&replay);
         while let events @ [.., last] = &state.events(run, replay.next, EVENTS_AT_ONCE)?[..] {
             (replay.next, replay.last_event) = (replay.next + events.len() as u64, last.at);
-            for event in events.iter().filter(|event| replay.tally.record(&replay.plan, event)) {
+            for event in events
+                .iter()
+                .filter(|event| replay.tally.record(&replay.plan, event))
+            {
                 match &event.kind {
                     EventKind::TestFinished { test, result } => {
                         replay.logs.extend(result.logs.map(|logs| (*test, logs)))
                     }
-                    EventKind::ArtifactsCollected { agent, bundle } => replay.shares.push((agent.clone(), *bundle)),
+                    EventKind::ArtifactsCollected { agent, bundle } => {
+                        replay.shares.push((agent.clone(), *bundle))
+                    }
                     EventKind::RunFinished { .. } => replay.is_finished = true,
                     _ => {}
                 }
@@ -86,10 +99,15 @@ impl Replay {
     /// `now` is `None` for a run that has ended.
     pub fn summary(&self, StoredRun { status, .. }: &StoredRun, now: Option<Duration>) -> Summary {
         let now = now.filter(|_| !self.is_finished).unwrap_or(self.last_event);
-        let mut summary = self.tally.summary(&self.plan, &self.options, &status.id, now);
-        let time = chrono::DateTime::from_timestamp(status.finished.unwrap_or(status.submitted) as i64, 0);
-        (summary.run.timestamp, summary.run.wall_ms) =
-            (time.unwrap_or_default().to_rfc3339(), Some(now.as_millis() as u64));
+        let mut summary = self
+            .tally
+            .summary(&self.plan, &self.options, &status.id, now);
+        let time =
+            chrono::DateTime::from_timestamp(status.finished.unwrap_or(status.submitted) as i64, 0);
+        (summary.run.timestamp, summary.run.wall_ms) = (
+            time.unwrap_or_default().to_rfc3339(),
+            Some(now.as_millis() as u64),
+        );
         summary.run.hostname = summary.run.origin.client_host.clone().unwrap_or_default();
         summary.run.suite = Some(status.suite.clone());
         summary

@@ -82,19 +82,40 @@ pub struct Inspector {
 
 impl Inspector {
     /// Begins a try. Returns the stop for its attempt, and the news of its pauses.
-    pub fn begin(&self, scrutiny: Scrutiny, mask: &Mask, stop: &Stop) -> (Stop, mpsc::Receiver<Option<Pause>>) {
+    pub fn begin(
+        &self,
+        scrutiny: Scrutiny,
+        mask: &Mask,
+        stop: &Stop,
+    ) -> (Stop, mpsc::Receiver<Option<Pause>>) {
         let ((quit, has_quit), (pauses, news)) = (watch::channel(None), mpsc::channel(1));
-        self.present.replace(Some(Try { scrutiny, mask: mask.clone(), stop: stop.clone(), quit, pauses }));
+        self.present.replace(Some(Try {
+            scrutiny,
+            mask: mask.clone(),
+            stop: stop.clone(),
+            quit,
+            pauses,
+        }));
         self.motion.replace(Motion::Next);
         self.has_failed.set(false);
         self.was_meddled_with.set(false);
-        (if scrutiny.debug { Stop::for_run(has_quit) } else { stop.clone() }, news)
+        (
+            if scrutiny.debug {
+                Stop::for_run(has_quit)
+            } else {
+                stop.clone()
+            },
+            news,
+        )
     }
 
     /// Serves visitors for as long as it is polled, which must be for the whole try.
     pub async fn attend(&self, attempt: &Attempt, visitors: &mut mpsc::Receiver<Visitor>) -> ! {
         let pass_stop_on = async {
-            if let Some(stop) = self.with_try(|it| it.stop.clone()).filter(|_| self.is_debugging()) {
+            if let Some(stop) = self
+                .with_try(|it| it.stop.clone())
+                .filter(|_| self.is_debugging())
+            {
                 self.quit(stop.fired().await);
             }
         };
@@ -119,9 +140,16 @@ impl Inspector {
     /// Ends the try. A pass that the debugger has had a hand in must not look like any other.
     pub fn end(&self, attempt: &Attempt) {
         // What is warm is cleaned up outside any try, where nobody could answer a pause.
-        self.present.borrow_mut().iter_mut().for_each(|it| it.scrutiny = Scrutiny::default());
+        self.present
+            .borrow_mut()
+            .iter_mut()
+            .for_each(|it| it.scrutiny = Scrutiny::default());
         if self.was_meddled_with.get() {
-            attempt.log.warn(0, None, "the debugger skipped a statement or interfered with a shell".to_owned());
+            attempt.log.warn(
+                0,
+                None,
+                "the debugger skipped a statement or interfered with a shell".to_owned(),
+            );
         }
     }
 
@@ -151,20 +179,29 @@ impl Inspector {
         let _turn = self.turn.lock().await;
         self.last_shell.set(scene.place.shell);
         let (place, depth) = (&scene.place, scene.place.stack.len());
-        let hit = self.breakpoints.borrow().iter().find(|it| it.spot.is_at(place)).map(|it| it.skips);
+        let hit = self
+            .breakpoints
+            .borrow()
+            .iter()
+            .find(|it| it.spot.is_at(place))
+            .map(|it| it.skips);
         let pauses = match &*self.motion.borrow() {
             Motion::Quit => return true,
             _ if hit == Some(true) => None,
             // A spot that is never reached must not cost the cleanup.
-            Motion::Skip { until: Some(spot) } => (spot.is_at(place) || scene.is_cleanup).then_some(true),
+            Motion::Skip { until: Some(spot) } => {
+                (spot.is_at(place) || scene.is_cleanup).then_some(true)
+            }
             Motion::Continue => Some(hit.is_some()),
             Motion::Over => Some(hit.is_some() || depth <= self.depth.get()),
             Motion::Next | Motion::Skip { until: None } => Some(true),
         };
         if pauses == Some(true) {
-            self.stand_still(scene, Pause::Debugger, LONGEST_PAUSE).await;
+            self.stand_still(scene, Pause::Debugger, LONGEST_PAUSE)
+                .await;
         }
-        let skips = pauses.is_none_or(|paused| paused && matches!(*self.motion.borrow(), Motion::Skip { .. }));
+        let skips = pauses
+            .is_none_or(|paused| paused && matches!(*self.motion.borrow(), Motion::Skip { .. }));
         self.was_meddled_with.update(|was| was || skips);
         !skips
     }
@@ -176,33 +213,53 @@ impl Inspector {
             return;
         }
         let place = &mut scene.place;
-        (place.location, place.stack, place.shell) =
-            (failure.location.clone(), failure.stack.clone(), self.last_shell.get());
-        place.variables.retain(|(name, _)| failure.variables.iter().all(|(other, _)| other != name));
+        (place.location, place.stack, place.shell) = (
+            failure.location.clone(),
+            failure.stack.clone(),
+            self.last_shell.get(),
+        );
+        place
+            .variables
+            .retain(|(name, _)| failure.variables.iter().all(|(other, _)| other != name));
         place.variables.splice(0..0, failure.variables.clone());
         let mut failure = failure.summary.clone();
         self.with_try(|it| it.mask.apply(vec![&mut failure]));
         place.failure = Some(failure.clone());
         match self.scrutiny() {
-            Scrutiny { debug: true, .. } => self.stand_still(scene, Pause::Debugger, LONGEST_PAUSE).await,
-            Scrutiny { hold: Some(time), .. } => self.stand_still(scene, Pause::Held { time, failure }, time).await,
+            Scrutiny { debug: true, .. } => {
+                self.stand_still(scene, Pause::Debugger, LONGEST_PAUSE)
+                    .await
+            }
+            Scrutiny {
+                hold: Some(time), ..
+            } => {
+                self.stand_still(scene, Pause::Held { time, failure }, time)
+                    .await
+            }
             _ => {}
         }
     }
 
     async fn stand_still(&self, mut scene: Scene, pause: Pause, at_most: Duration) {
-        let Some((stop, pauses, mask)) = self.with_try(|it| (it.stop.clone(), it.pauses.clone(), it.mask.clone()))
+        let Some((stop, pauses, mask)) =
+            self.with_try(|it| (it.stop.clone(), it.pauses.clone(), it.mask.clone()))
         else {
             return;
         };
         if stop.cause().is_some() {
             return;
         }
-        let Standstill { stack, variables, .. } = &mut scene.place;
+        let Standstill {
+            stack, variables, ..
+        } = &mut scene.place;
         self.depth.set(stack.len());
         stack.truncate(MAX_ITEMS);
         variables.truncate(MAX_ITEMS);
-        for text in stack.iter_mut().map(|frame| &mut frame.what).chain(variables.iter_mut().map(|(_, value)| value)) {
+        for text in stack
+            .iter_mut()
+            .map(|frame| &mut frame.what)
+            .chain(variables.iter_mut().map(|(_, value)| value))
+        {
             *text = clip(text, MAX_TEXT).into_owned();
             mask.apply(vec![text]);
         }
@@ -222,7 +279,9 @@ impl Inspector {
     fn go(&self, motion: Motion, breakpoints: Vec<Breakpoint>) {
         self.breakpoints.replace(breakpoints);
         match motion {
-            Motion::Quit => self.quit(StopCause::Cancel { by: "the debugger".to_owned() }),
+            Motion::Quit => self.quit(StopCause::Cancel {
+                by: "the debugger".to_owned(),
+            }),
             _ if *self.motion.borrow() == Motion::Quit => {}
             motion => drop(self.motion.replace(motion)),
         }
@@ -231,6 +290,9 @@ impl Inspector {
 
     fn quit(&self, cause: StopCause) {
         self.motion.replace(Motion::Quit);
-        self.with_try(|it| it.quit.send_if_modified(|first| first.is_none() && first.replace(cause).is_none()));
+        self.with_try(|it| {
+            it.quit
+                .send_if_modified(|first| first.is_none() && first.replace(cause).is_none())
+        });
     }
 }

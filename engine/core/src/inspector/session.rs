@@ -34,9 +34,19 @@ struct Session<'a> {
     reading: Option<(Rc<Terminal>, u64)>,
 }
 
-pub(super) async fn serve(inspector: &Inspector, attempt: &Attempt, Visitor { pipe, may_act }: Visitor) {
+pub(super) async fn serve(
+    inspector: &Inspector,
+    attempt: &Attempt,
+    Visitor { pipe, may_act }: Visitor,
+) {
     let ((mut from, mut to), (heard, mut asks)) = (tokio::io::split(pipe), mpsc::channel(1));
-    let mut session = Session { inspector, attempt, may_act, own_shell: None, reading: None };
+    let mut session = Session {
+        inspector,
+        attempt,
+        may_act,
+        own_shell: None,
+        reading: None,
+    };
     let listen = async move {
         while let Ok(ask) = frame::receive(&mut from, MAX_MESSAGE).await {
             let _ = heard.send(ask).await;
@@ -76,7 +86,12 @@ impl Session<'_> {
     async fn more_output(&mut self) -> Option<Tell> {
         loop {
             let (terminal, offset) = self.reading.as_ref()?;
-            let output = shells::read(terminal, Offset::At(*offset), &self.attempt.site.mask, !self.may_act);
+            let output = shells::read(
+                terminal,
+                Offset::At(*offset),
+                &self.attempt.site.mask,
+                !self.may_act,
+            );
             if !output.bytes.is_empty() || output.is_last {
                 self.reading = None;
                 return Some(Tell::Output(output));
@@ -89,15 +104,25 @@ impl Session<'_> {
         let (inspector, shells) = (self.inspector, &self.inspector.shells);
         let only_looks = matches!(ask, Ask::Shells | Ask::Read { .. });
         // What is done to a test that has not failed could decide its verdict.
-        if !(only_looks || self.may_act && (inspector.is_debugging() || inspector.scene.borrow().is_some())) {
+        if !(only_looks
+            || self.may_act && (inspector.is_debugging() || inspector.scene.borrow().is_some()))
+        {
             return Err("that needs a test that is held or is being debugged".to_owned());
         }
-        if matches!(ask, Ask::Type { .. } | Ask::Discard { .. } | Ask::Open { .. }) && !inspector.has_failed.get() {
+        if matches!(
+            ask,
+            Ask::Type { .. } | Ask::Discard { .. } | Ask::Open { .. }
+        ) && !inspector.has_failed.get()
+        {
             inspector.was_meddled_with.set(true);
         }
         Ok(Some(match ask {
             Ask::Shells => Tell::Shells(shells.list()),
-            Ask::Read { shell, from, is_patient } => {
+            Ask::Read {
+                shell,
+                from,
+                is_patient,
+            } => {
                 let terminal = shells.get(shell)?;
                 let output = shells::read(&terminal, from, &self.attempt.site.mask, !self.may_act);
                 if is_patient {
@@ -108,32 +133,52 @@ impl Session<'_> {
             }
             Ask::Open { size, term } => {
                 let key = self.open(size, &term).await?;
-                Tell::Shells(shells.list().into_iter().filter(|shell| Some(shell.key) == key).collect())
+                Tell::Shells(
+                    shells
+                        .list()
+                        .into_iter()
+                        .filter(|shell| Some(shell.key) == key)
+                        .collect(),
+                )
             }
             Ask::Type { shell, bytes } => {
                 let (terminal, mut rest) = (shells.get(shell)?, &bytes[..]);
                 while !rest.is_empty() {
                     let sent = timeout(TYPING, terminal.send_some(rest)).await;
-                    rest = &rest[sent.map_err(|_| "nothing reads that shell's input")?.map_err(say)?..];
+                    rest = &rest[sent
+                        .map_err(|_| "nothing reads that shell's input")?
+                        .map_err(say)?..];
                 }
                 Tell::Done
             }
-            Ask::Resize { shell, size } => {
-                shells.get(shell)?.resize(size.rows, size.columns).map(|()| Tell::Done).map_err(say)?
-            }
+            Ask::Resize { shell, size } => shells
+                .get(shell)?
+                .resize(size.rows, size.columns)
+                .map(|()| Tell::Done)
+                .map_err(say)?,
             Ask::Discard { shell } => {
                 shells.get(shell)?.consume(u64::MAX);
                 Tell::Done
             }
-            Ask::Go { motion, breakpoints } => {
+            Ask::Go {
+                motion,
+                breakpoints,
+            } => {
                 inspector.go(motion, breakpoints);
                 Tell::Done
             }
             Ask::Unread { shell } => {
-                let output = shells::read(&*shells.get(shell)?, Offset::Unread, &self.attempt.site.mask, false);
+                let output = shells::read(
+                    &*shells.get(shell)?,
+                    Offset::Unread,
+                    &self.attempt.site.mask,
+                    false,
+                );
                 Tell::Text(String::from_utf8_lossy(&output.bytes).into_owned())
             }
-            Ask::Try { shell, pattern } => Tell::Text(self.try_pattern(&*shells.get(shell)?, &pattern)?),
+            Ask::Try { shell, pattern } => {
+                Tell::Text(self.try_pattern(&*shells.get(shell)?, &pattern)?)
+            }
             Ask::Logs => Tell::Logs(self.logs().map_err(say)?),
             Ask::Tail { file, lines } => Tell::Text(self.tail(&file, lines).map_err(say)?),
         }))
@@ -141,12 +186,23 @@ impl Session<'_> {
 
     /// It is started by the test's supervisor, and so inside its sandbox.
     async fn open(&mut self, size: Size, term: &str) -> Result<Option<ShellKey>, String> {
-        let setting =
-            self.inspector.scene.borrow().as_ref().map(|it| (it.command.clone(), it.cwd.clone(), it.env.clone()));
-        let (command, cwd, env) = setting.filter(|_| self.own_shell.is_none()).ok_or("no shell can be opened now")?;
-        let (words, env) =
-            (Vec::from_iter(command.iter().map(String::as_str)), env.with("attach", [("TERM", OsStr::new(term))]));
-        let (log, (command, args)) = (&self.attempt.log, words.split_first().ok_or("the test has no shell")?);
+        let setting = self
+            .inspector
+            .scene
+            .borrow()
+            .as_ref()
+            .map(|it| (it.command.clone(), it.cwd.clone(), it.env.clone()));
+        let (command, cwd, env) = setting
+            .filter(|_| self.own_shell.is_none())
+            .ok_or("no shell can be opened now")?;
+        let (words, env) = (
+            Vec::from_iter(command.iter().map(String::as_str)),
+            env.with("attach", [("TERM", OsStr::new(term))]),
+        );
+        let (log, (command, args)) = (
+            &self.attempt.log,
+            words.split_first().ok_or("the test has no shell")?,
+        );
         let mut files = (1..).map(|number| log.folder().join(format!("attach-{number}.txt")));
         let program = Program {
             command,
@@ -165,35 +221,70 @@ impl Session<'_> {
             .open_terminal("attach", program)
             .await
             .map_err(|error| format!("cannot start {command}: {error}"))?;
-        Ok(self.inspector.shells.key_of(self.own_shell.insert(terminal)))
+        Ok(self
+            .inspector
+            .shells
+            .key_of(self.own_shell.insert(terminal)))
     }
 
     fn try_pattern(&self, terminal: &Terminal, pattern: &str) -> Result<String, String> {
-        let trial = self.inspector.scene.borrow().as_ref().map(|scene| scene.trial).ok_or("the test is not paused")?;
+        let trial = self
+            .inspector
+            .scene
+            .borrow()
+            .as_ref()
+            .map(|scene| scene.trial)
+            .ok_or("the test is not paused")?;
         let Some(groups) = trial(pattern, &terminal.output())? else {
             return Ok("No match in the unread output.".to_owned());
         };
         let describe = |(number, group): (usize, &String)| {
             let mut text = clip(group, MAX_TEXT).into_owned();
             self.attempt.site.mask.apply(vec![&mut text]);
-            if number == 0 { format!("It matches {text:?}.") } else { format!("\n  ${number} = {text:?}") }
+            if number == 0 {
+                format!("It matches {text:?}.")
+            } else {
+                format!("\n  ${number} = {text:?}")
+            }
         };
-        Ok(groups.iter().take(super::MAX_ITEMS).enumerate().map(describe).collect())
+        Ok(groups
+            .iter()
+            .take(super::MAX_ITEMS)
+            .enumerate()
+            .map(describe)
+            .collect())
     }
 
     fn logs(&self) -> io::Result<Vec<(String, u64)>> {
         let (log, shells) = (&self.attempt.log, &self.inspector.shells);
         log.flush()?;
-        shells.list().iter().flat_map(|shell| shells.get(shell.key)).try_for_each(|terminal| terminal.flush_logs())?;
+        shells
+            .list()
+            .iter()
+            .flat_map(|shell| shells.get(shell.key))
+            .try_for_each(|terminal| terminal.flush_logs())?;
         let size = |name: &String| {
-            fs::symlink_metadata(log.folder().join(name)).ok().filter(|it| it.is_file()).map(|it| it.len())
+            fs::symlink_metadata(log.folder().join(name))
+                .ok()
+                .filter(|it| it.is_file())
+                .map(|it| it.len())
         };
-        Ok(list_files(log.folder()).into_iter().filter_map(|name| size(&name).map(|size| (name, size))).collect())
+        Ok(list_files(log.folder())
+            .into_iter()
+            .filter_map(|name| size(&name).map(|size| (name, size)))
+            .collect())
     }
 
     fn tail(&self, name: &str, lines: usize) -> io::Result<String> {
-        let (_, size) = self.logs()?.into_iter().find(|(it, _)| it == name).ok_or(io::ErrorKind::NotFound)?;
-        let (mut file, mut end) = (File::open(self.attempt.log.folder().join(name))?, Vec::new());
+        let (_, size) = self
+            .logs()?
+            .into_iter()
+            .find(|(it, _)| it == name)
+            .ok_or(io::ErrorKind::NotFound)?;
+        let (mut file, mut end) = (
+            File::open(self.attempt.log.folder().join(name))?,
+            Vec::new(),
+        );
         file.seek(io::SeekFrom::Start(size.saturating_sub(MAX_TAIL)))?;
         file.take(MAX_TAIL).read_to_end(&mut end)?;
         let text = String::from_utf8_lossy(&end);

@@ -20,26 +20,44 @@ impl Shells {
     pub fn add(&self, name: &str, terminal: &Rc<Terminal>) {
         let mut all = self.all.borrow_mut();
         all.retain(|(.., terminal)| terminal.strong_count() > 0);
-        let mut names = [name.to_owned()].into_iter().chain((2..).map(|number| format!("{name}#{number}")));
-        let name = names.find(|name| all.iter().all(|(_, other, _)| other != name)).unwrap_or_default();
+        let mut names = [name.to_owned()]
+            .into_iter()
+            .chain((2..).map(|number| format!("{name}#{number}")));
+        let name = names
+            .find(|name| all.iter().all(|(_, other, _)| other != name))
+            .unwrap_or_default();
         self.last_key.update(|key| key.wrapping_add(1));
         all.push((self.last_key.get(), name, Rc::downgrade(terminal)));
     }
 
     pub fn get(&self, wanted: ShellKey) -> Result<Rc<Terminal>, String> {
-        let found = self.all.borrow().iter().find(|(key, ..)| *key == wanted).and_then(|(.., it)| it.upgrade());
+        let found = self
+            .all
+            .borrow()
+            .iter()
+            .find(|(key, ..)| *key == wanted)
+            .and_then(|(.., it)| it.upgrade());
         found.ok_or_else(|| "that shell has been closed".to_owned())
     }
 
     pub fn key_of(&self, terminal: &Terminal) -> Option<ShellKey> {
-        self.all.borrow().iter().find(|(.., other)| std::ptr::eq(other.as_ptr(), terminal)).map(|(key, ..)| *key)
+        self.all
+            .borrow()
+            .iter()
+            .find(|(.., other)| std::ptr::eq(other.as_ptr(), terminal))
+            .map(|(key, ..)| *key)
     }
 
     pub fn list(&self) -> Vec<ShellInfo> {
         let describe = |(key, name, terminal): &(ShellKey, String, Weak<Terminal>)| {
             let terminal = terminal.upgrade()?;
             let has_bare_line_feeds = !terminal.output().is_decoded();
-            Some(ShellInfo { key: *key, name: name.clone(), has_ended: terminal.has_ended(), has_bare_line_feeds })
+            Some(ShellInfo {
+                key: *key,
+                name: name.clone(),
+                has_ended: terminal.has_ended(),
+                has_bare_line_feeds,
+            })
         };
         self.all.borrow().iter().filter_map(describe).collect()
     }
@@ -51,12 +69,23 @@ pub(super) fn read(terminal: &Terminal, from: Offset, mask: &Mask, is_wary: bool
     let (first, raw) = buffer.in_memory();
     let wanted = match from {
         Offset::Recent => buffer.end().saturating_sub(RECENT),
-        Offset::Unread => buffer.cursor().max(buffer.end().saturating_sub(MAX_OUTPUT as u64)),
+        Offset::Unread => buffer
+            .cursor()
+            .max(buffer.end().saturating_sub(MAX_OUTPUT as u64)),
         Offset::At(offset) => offset,
     };
-    let settled = raw.len().saturating_sub(if is_wary && !has_ended { mask.reach() } else { 0 });
-    let is_inside_character = |at: usize| raw.get(at).is_some_and(|byte| byte & 0xc0 == 0x80) && buffer.is_decoded();
-    let bound = |at: usize| (at.saturating_sub(3)..=at).rfind(|&at| !is_inside_character(at)).unwrap_or(at);
+    let settled = raw.len().saturating_sub(if is_wary && !has_ended {
+        mask.reach()
+    } else {
+        0
+    });
+    let is_inside_character =
+        |at: usize| raw.get(at).is_some_and(|byte| byte & 0xc0 == 0x80) && buffer.is_decoded();
+    let bound = |at: usize| {
+        (at.saturating_sub(3)..=at)
+            .rfind(|&at| !is_inside_character(at))
+            .unwrap_or(at)
+    };
     let start = bound(wanted.saturating_sub(first).min(raw.len() as u64) as usize);
     let end = bound(settled.min(start + MAX_OUTPUT)).max(start);
 
@@ -64,5 +93,9 @@ pub(super) fn read(terminal: &Terminal, from: Offset, mask: &Mask, is_wary: bool
     let mut shown = raw[around.clone()].to_vec();
     mask.cover(&raw[around.clone()], &mut shown);
     let bytes = shown[start - around.start..end - around.start].to_vec();
-    Output { start: first + start as u64, bytes, is_last: has_ended && end == raw.len() }
+    Output {
+        start: first + start as u64,
+        bytes,
+        is_last: has_ended && end == raw.len(),
+    }
 }

@@ -23,13 +23,23 @@ impl Group {
                 translate::translate(&bytes::from_text(&pattern.text)).pcre2
             )
         };
-        let (choice, count) = (Vec::from_iter(patterns.iter().zip(0..).map(once)).join("|"), patterns.len());
+        let (choice, count) = (
+            Vec::from_iter(patterns.iter().zip(0..).map(once)).join("|"),
+            patterns.len(),
+        );
         let gap = if is_adjacent { "" } else { "(?s:.*?)" };
         let all_used: String = (0..count).map(|n| format!("(?(<used{n}>)|(*F))")).collect();
-        let regex = format!("{}(?:{gap}(?:{choice}))+?{all_used}", if is_adjacent { "" } else { r"\G" });
+        let regex = format!(
+            "{}(?:{gap}(?:{choice}))+?{all_used}",
+            if is_adjacent { "" } else { r"\G" }
+        );
         let text = Vec::from_iter(patterns.iter().map(|it| it.text.as_str())).join("\n");
         let any_order = Pattern::backtracking(&text, &regex)?;
-        Ok(Self { members: patterns.into_iter().map(Lookout::new).collect(), is_adjacent, any_order })
+        Ok(Self {
+            members: patterns.into_iter().map(Lookout::new).collect(),
+            is_adjacent,
+            any_order,
+        })
     }
 
     /// Its text has a line for each member.
@@ -40,7 +50,9 @@ impl Group {
     pub fn find(&mut self, output: &Buffer) -> Result<Option<Range<u64>>> {
         let mut start = u64::MAX;
         for member in &mut self.members {
-            let Some(found) = member.check(output, u64::MAX)? else { return Ok(None) };
+            let Some(found) = member.check(output, u64::MAX)? else {
+                return Ok(None);
+            };
             start = start.min(found.start);
         }
         if !self.is_adjacent
@@ -56,8 +68,13 @@ impl Group {
     fn one_by_one(&self, output: &Buffer, mut at: u64) -> Result<Option<u64>> {
         let mut left = Vec::from_iter(self.members.iter().map(|member| &member.pattern));
         while !left.is_empty() {
-            let found: Result<Option<Vec<_>>> = left.iter().map(|it| it.find(output, at..u64::MAX)).collect();
-            let Some((end, first)) = found?.and_then(|all| all.iter().map(|it| it.end).zip(0..).min()) else {
+            let found: Result<Option<Vec<_>>> = left
+                .iter()
+                .map(|it| it.find(output, at..u64::MAX))
+                .collect();
+            let Some((end, first)) =
+                found?.and_then(|all| all.iter().map(|it| it.end).zip(0..).min())
+            else {
                 return Ok(None);
             };
             left.remove(first);

@@ -55,7 +55,11 @@ impl Pattern {
             .and_then(|it| relux_terminal::Pattern::byte_regex(&it).ok())
             .filter(|it| !it.can_match_nothing())
         {
-            Some(pattern) => Ok(Self { text: text.to_owned(), is_regex: true, engine: Engine::Streaming(pattern) }),
+            Some(pattern) => Ok(Self {
+                text: text.to_owned(),
+                is_regex: true,
+                engine: Engine::Streaming(pattern),
+            }),
             None => Self::backtracking(text, &pcre2),
         }
     }
@@ -66,11 +70,25 @@ impl Pattern {
     }
 
     fn backtracking(text: &str, pcre2: &str) -> Result<Self> {
-        let regex = RegexBuilder::new().multi_line(true).crlf(true).build(&format!("{PCRE2_OPTIONS}{pcre2}"));
+        let regex = RegexBuilder::new()
+            .multi_line(true)
+            .crlf(true)
+            .build(&format!("{PCRE2_OPTIONS}{pcre2}"));
         // Its offsets are those of the translation, so they are left out.
-        let why = |error: pcre2::Error| error.to_string().splitn(3, ": ").last().unwrap_or_default().to_owned();
+        let why = |error: pcre2::Error| {
+            error
+                .to_string()
+                .splitn(3, ": ")
+                .last()
+                .unwrap_or_default()
+                .to_owned()
+        };
         let regex = regex.map_err(|error| format!("Bad regexp: {} in \"{text}\"", why(error)))?;
-        Ok(Self { text: text.to_owned(), is_regex: true, engine: Engine::Backtracking(regex) })
+        Ok(Self {
+            text: text.to_owned(),
+            is_regex: true,
+            engine: Engine::Backtracking(regex),
+        })
     }
 
     pub(crate) fn literal(text: &str) -> Result<Self> {
@@ -78,9 +96,14 @@ impl Pattern {
         let pattern = match std::str::from_utf8(&raw) {
             Ok("") => return Self::regex(""),
             Ok(line) if !line.contains(['\r', '\n']) => relux_terminal::Pattern::literal(line),
-            _ => relux_terminal::Pattern::byte_regex(&translate::literal(&raw)).map_err(|error| error.message)?,
+            _ => relux_terminal::Pattern::byte_regex(&translate::literal(&raw))
+                .map_err(|error| error.message)?,
         };
-        Ok(Self { text: text.to_owned(), is_regex: false, engine: Engine::Streaming(pattern) })
+        Ok(Self {
+            text: text.to_owned(),
+            is_regex: false,
+            engine: Engine::Streaming(pattern),
+        })
     }
 
     pub fn is_streaming(&self) -> bool {
@@ -90,10 +113,12 @@ impl Pattern {
     /// The leftmost match that begins in `range`, as if the output ended where that does.
     pub fn find(&self, output: &Buffer, range: Range<u64>) -> Result<Option<Range<u64>>> {
         match &self.engine {
-            Engine::Streaming(pattern) => Search::within(pattern.clone(), range).find(output).map_err(failed),
-            Engine::Backtracking(regex) => {
-                Ok(self.backtrack(regex, output, range)?.and_then(|it| it.into_iter().next()?))
-            }
+            Engine::Streaming(pattern) => Search::within(pattern.clone(), range)
+                .find(output)
+                .map_err(failed),
+            Engine::Backtracking(regex) => Ok(self
+                .backtrack(regex, output, range)?
+                .and_then(|it| it.into_iter().next()?)),
         }
     }
 
@@ -101,13 +126,18 @@ impl Pattern {
     pub fn groups(&self, output: &Buffer, found: Range<u64>) -> Result<Groups> {
         match &self.engine {
             Engine::Streaming(pattern) => pattern.groups(output, found).map_err(failed),
-            Engine::Backtracking(regex) => {
-                Ok(self.backtrack(regex, output, output.cursor()..u64::MAX)?.unwrap_or_default())
-            }
+            Engine::Backtracking(regex) => Ok(self
+                .backtrack(regex, output, output.cursor()..u64::MAX)?
+                .unwrap_or_default()),
         }
     }
 
-    fn backtrack(&self, regex: &Regex, output: &Buffer, range: Range<u64>) -> Result<Option<Groups>> {
+    fn backtrack(
+        &self,
+        regex: &Regex,
+        output: &Buffer,
+        range: Range<u64>,
+    ) -> Result<Option<Groups>> {
         let (base, end, text) = (output.cursor(), range.end.min(output.end()), &self.text);
         if end - base > MAX_SUBJECT {
             let limit = MAX_SUBJECT >> 20;
@@ -115,22 +145,45 @@ impl Pattern {
                 "\"{text}\" needs backtracking, and more than {limit} MiB is unread; match some of it first"
             ));
         }
-        let (subject, mut places) = (output.read(base..end).map_err(failed)?, regex.capture_locations());
-        let found = regex.captures_read_at(&mut places, &subject, (range.start.clamp(base, end) - base) as usize);
-        let found =
-            found.map_err(|_| format!("\"{text}\" backtracks too much; make its repetitions less ambiguous"))?;
-        let place = |group| places.get(group).map(|(start, end)| base + start.min(end) as u64..base + end as u64);
+        let (subject, mut places) = (
+            output.read(base..end).map_err(failed)?,
+            regex.capture_locations(),
+        );
+        let found = regex.captures_read_at(
+            &mut places,
+            &subject,
+            (range.start.clamp(base, end) - base) as usize,
+        );
+        let found = found.map_err(|_| {
+            format!("\"{text}\" backtracks too much; make its repetitions less ambiguous")
+        })?;
+        let place = |group| {
+            places
+                .get(group)
+                .map(|(start, end)| base + start.min(end) as u64..base + end as u64)
+        };
         Ok(found.map(|_| (0..places.len()).map(place).collect()))
     }
 
     pub fn is_in(&self, text: &str) -> bool {
         let mut output = Buffer::with_memory_limit(Default::default(), usize::MAX).undecoded();
-        output.push(&bytes::from_text(text)).is_ok() && self.find(&output, 0..u64::MAX).is_ok_and(|it| it.is_some())
+        output.push(&bytes::from_text(text)).is_ok()
+            && self.find(&output, 0..u64::MAX).is_ok_and(|it| it.is_some())
     }
 
     pub(crate) fn near_miss(&self, output: &str) -> Option<NearMiss> {
-        let Engine::Streaming(pattern) = &self.engine else { return None };
-        pattern.near_miss(output.lines().rev().take(200).collect::<Vec<_>>().into_iter().rev())
+        let Engine::Streaming(pattern) = &self.engine else {
+            return None;
+        };
+        pattern.near_miss(
+            output
+                .lines()
+                .rev()
+                .take(200)
+                .collect::<Vec<_>>()
+                .into_iter()
+                .rev(),
+        )
     }
 }
 
@@ -142,7 +195,11 @@ pub(crate) struct Lookout {
 
 impl Lookout {
     pub fn new(pattern: Pattern) -> Self {
-        let watch = if let Engine::Streaming(it) = &pattern.engine { Some(Watch::new(it.clone())) } else { None };
+        let watch = if let Engine::Streaming(it) = &pattern.engine {
+            Some(Watch::new(it.clone()))
+        } else {
+            None
+        };
         Self { pattern, watch }
     }
 

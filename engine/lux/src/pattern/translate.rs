@@ -18,23 +18,42 @@ pub struct Translation {
 pub fn literal(text: &[u8]) -> String {
     let (mut regex, mut rest) = (String::new(), text);
     while let Some((&byte, after)) = rest.split_first() {
-        rest = if byte == b'\r' { after.strip_prefix(b"\n").unwrap_or(after) } else { after };
-        regex += &if matches!(byte, b'\r' | b'\n') { format!("(?:{LINE_END})") } else { plain(byte) };
+        rest = if byte == b'\r' {
+            after.strip_prefix(b"\n").unwrap_or(after)
+        } else {
+            after
+        };
+        regex += &if matches!(byte, b'\r' | b'\n') {
+            format!("(?:{LINE_END})")
+        } else {
+            plain(byte)
+        };
     }
     regex
 }
 
 fn plain(byte: u8) -> String {
-    if byte.is_ascii_alphanumeric() { char::from(byte).into() } else { format!("\\x{byte:02x}") }
+    if byte.is_ascii_alphanumeric() {
+        char::from(byte).into()
+    } else {
+        format!("\\x{byte:02x}")
+    }
 }
 
 pub fn translate(pattern: &[u8]) -> Translation {
-    let mut translator =
-        Translator { rest: pattern, pcre2: String::new(), streaming: Some(String::new()), may_repeat: false };
+    let mut translator = Translator {
+        rest: pattern,
+        pcre2: String::new(),
+        streaming: Some(String::new()),
+        may_repeat: false,
+    };
     while let Some(byte) = translator.next() {
         translator.item(byte);
     }
-    Translation { pcre2: translator.pcre2, streaming: translator.streaming }
+    Translation {
+        pcre2: translator.pcre2,
+        streaming: translator.streaming,
+    }
 }
 
 struct Translator<'a> {
@@ -60,18 +79,31 @@ impl<'a> Translator<'a> {
     }
 
     fn eat(&mut self, prefix: &str) -> bool {
-        self.rest.strip_prefix(prefix.as_bytes()).map(|rest| self.rest = rest).is_some()
+        self.rest
+            .strip_prefix(prefix.as_bytes())
+            .map(|rest| self.rest = rest)
+            .is_some()
     }
 
     fn take_while(&mut self, most: usize, wanted: impl Fn(&u8) -> bool) -> String {
-        let (taken, rest) = self.rest.split_at(self.rest.iter().take(most).take_while(|it| wanted(it)).count());
+        let (taken, rest) = self.rest.split_at(
+            self.rest
+                .iter()
+                .take(most)
+                .take_while(|it| wanted(it))
+                .count(),
+        );
         self.rest = rest;
         String::from_utf8_lossy(taken).into_owned()
     }
 
     fn emit(&mut self, pcre2: &str, streaming: Option<&str>, may_repeat: bool) {
         self.pcre2 += pcre2;
-        self.streaming = self.streaming.take().zip(streaming).map(|(so_far, more)| so_far + more);
+        self.streaming = self
+            .streaming
+            .take()
+            .zip(streaming)
+            .map(|(so_far, more)| so_far + more);
         self.may_repeat = may_repeat;
     }
 
@@ -84,7 +116,9 @@ impl<'a> Translator<'a> {
             b'\\' => match self.escape(false) {
                 Escape::Byte(byte) => self.both(&plain(byte), true),
                 Escape::Class(letter) => self.both(&format!("\\{letter}"), true),
-                Escape::Quoted(bytes) => bytes.into_iter().for_each(|byte| self.both(&plain(byte), true)),
+                Escape::Quoted(bytes) => bytes
+                    .into_iter()
+                    .for_each(|byte| self.both(&plain(byte), true)),
                 Escape::Other(text) if text == r"\R" => self.line_end(),
                 Escape::Other(text) if [r"\b", r"\B", r"\A", r"\z"].contains(&&*text) => {
                     // In the other syntax a brace would make it another assertion.
@@ -105,7 +139,9 @@ impl<'a> Translator<'a> {
             b'*' | b'+' | b'?' => self.quantifier(char::from(byte).into()),
             b'{' if let Some(counts) = self.counts() => self.quantifier(counts),
             // These mean something under `(?x)`.
-            b' ' | b'\t' | b'#' => self.emit(&char::from(byte).to_string(), Some(&plain(byte)), true),
+            b' ' | b'\t' | b'#' => {
+                self.emit(&char::from(byte).to_string(), Some(&plain(byte)), true)
+            }
             other => self.both(&plain(other), true),
         }
     }
@@ -113,25 +149,39 @@ impl<'a> Translator<'a> {
     /// Whether a match could end at the `^` that has just been read. PCRE's does not hold at the very end of the output.
     fn may_end_here(&self) -> bool {
         let after_one_character = match self.rest {
-            [b'\\', escaped, after @ ..] if b"dsw".contains(escaped) || escaped.is_ascii_punctuation() => Some(after),
+            [b'\\', escaped, after @ ..]
+                if b"dsw".contains(escaped) || escaped.is_ascii_punctuation() =>
+            {
+                Some(after)
+            }
             [first, after @ ..] if !br"\^$()[|*+?{".contains(first) => Some(after),
             _ => None,
         };
-        let must_go_on = after_one_character
-            .is_some_and(|after| !["*", "?", "{", r"\E"].iter().any(|it| after.starts_with(it.as_bytes())));
+        let must_go_on = after_one_character.is_some_and(|after| {
+            !["*", "?", "{", r"\E"]
+                .iter()
+                .any(|it| after.starts_with(it.as_bytes()))
+        });
         !must_go_on && !["", "(?i)", "(?s)"].contains(&&*self.pcre2)
     }
 
     fn line_end(&mut self) {
-        self.emit(r"\R", Some(&format!(r"(?:{LINE_END}|[\x0b\x0c\x85])")), true);
+        self.emit(
+            r"\R",
+            Some(&format!(r"(?:{LINE_END}|[\x0b\x0c\x85])")),
+            true,
+        );
     }
 
     /// `{n}`, `{n,}` or `{n,m}`. Any other brace is a plain character.
     fn counts(&mut self) -> Option<String> {
         let before = self.rest;
         let least = self.take_while(usize::MAX, u8::is_ascii_digit);
-        let most =
-            if self.eat(",") { format!(",{}", self.take_while(usize::MAX, u8::is_ascii_digit)) } else { String::new() };
+        let most = if self.eat(",") {
+            format!(",{}", self.take_while(usize::MAX, u8::is_ascii_digit))
+        } else {
+            String::new()
+        };
         let counts = (!least.is_empty() && self.eat("}")).then(|| format!("{{{least}{most}}}"));
         self.rest = if counts.is_some() { self.rest } else { before };
         counts
@@ -147,7 +197,9 @@ impl<'a> Translator<'a> {
 
     /// For the group that has just closed.
     fn may_match_nothing(&self) -> bool {
-        let Some(so_far) = &self.streaming else { return true };
+        let Some(so_far) = &self.streaming else {
+            return true;
+        };
         // Every bracket that is a plain character has been spelt out.
         let mut depth = 0;
         let start = so_far.rfind(|it| {
@@ -176,15 +228,22 @@ impl<'a> Translator<'a> {
             return self.both(&format!("(?{flags}{end}"), false);
         }
         self.rest = before;
-        let opener = ["<=", "<!", "=", "!", ">", "|"].into_iter().find(|it| self.eat(it)).map(str::to_owned);
+        let opener = ["<=", "<!", "=", "!", ">", "|"]
+            .into_iter()
+            .find(|it| self.eat(it))
+            .map(str::to_owned);
         let opener = opener.unwrap_or_else(|| {
             // A name, a condition, a recursion or other flags, up to and with the character that ends it.
             let first = self.take_while(1, u8::is_ascii_graphic);
-            let inner = self.take_while(usize::MAX, |byte| byte.is_ascii_alphanumeric() || b"_-+&<=".contains(byte));
+            let inner = self.take_while(usize::MAX, |byte| {
+                byte.is_ascii_alphanumeric() || b"_-+&<=".contains(byte)
+            });
             let end = self.take_while(1, |byte| b">':)".contains(byte));
             let is_reference = end == ">" && (first == "(" || first == "P" && inner.is_empty());
             let name = if is_reference {
-                self.take_while(usize::MAX, |byte| byte.is_ascii_alphanumeric() || *byte == b'_')
+                self.take_while(usize::MAX, |byte| {
+                    byte.is_ascii_alphanumeric() || *byte == b'_'
+                })
             } else {
                 String::new()
             };
@@ -194,7 +253,9 @@ impl<'a> Translator<'a> {
     }
 
     fn escape(&mut self, is_in_class: bool) -> Escape {
-        let Some(letter) = self.next() else { return Escape::Other("\\".to_owned()) };
+        let Some(letter) = self.next() else {
+            return Escape::Other("\\".to_owned());
+        };
         let code = |digits: String, radix| u8::from_str_radix(&format!("0{digits}"), radix).ok();
         let is_octal = |byte: &u8| (b'0'..b'8').contains(byte);
         Escape::Byte(match letter {
@@ -206,7 +267,9 @@ impl<'a> Translator<'a> {
             b'r' => b'\r',
             b'e' => 27,
             b'0' => code(self.take_while(2, is_octal), 8).unwrap_or(0),
-            b'x' if !self.rest.starts_with(b"{") => code(self.take_while(2, u8::is_ascii_hexdigit), 16).unwrap_or(0),
+            b'x' if !self.rest.starts_with(b"{") => {
+                code(self.take_while(2, u8::is_ascii_hexdigit), 16).unwrap_or(0)
+            }
             b'c' if let Some(key) = self.rest.first().filter(|key| key.is_ascii()) => {
                 self.next();
                 key.to_ascii_uppercase() ^ 0x40
@@ -214,12 +277,22 @@ impl<'a> Translator<'a> {
             b'd' | b'D' | b's' | b'S' | b'w' | b'W' => return Escape::Class(char::from(letter)),
             b'E' => return Escape::Quoted(Vec::new()),
             b'Q' => {
-                let length = self.rest.windows(2).position(|pair| pair == br"\E").unwrap_or(self.rest.len());
+                let length = self
+                    .rest
+                    .windows(2)
+                    .position(|pair| pair == br"\E")
+                    .unwrap_or(self.rest.len());
                 return Escape::Quoted(self.rest.split_off(..length).unwrap_or_default().to_vec());
             }
-            b'A' | b'B' | b'C' | b'G' | b'K' | b'R' | b'X' | b'Z' | b'g' | b'k' | b'z' if is_in_class => letter,
+            b'A' | b'B' | b'C' | b'G' | b'K' | b'R' | b'X' | b'Z' | b'g' | b'k' | b'z'
+                if is_in_class =>
+            {
+                letter
+            }
             b'g' | b'k' | b'o' | b'p' | b'P' | b'x' => {
-                let closer = [("{", b'}'), ("<", b'>'), ("'", b'\'')].into_iter().find(|(opener, _)| self.eat(opener));
+                let closer = [("{", b'}'), ("<", b'>'), ("'", b'\'')]
+                    .into_iter()
+                    .find(|(opener, _)| self.eat(opener));
                 let argument = match closer {
                     Some((opener, closer)) => {
                         opener.to_owned()
@@ -231,8 +304,12 @@ impl<'a> Translator<'a> {
                 return Escape::Other(format!("\\{}{argument}", char::from(letter)));
             }
             // PCRE2 refuses a letter that means nothing.
-            b'F' | b'I' | b'J' | b'M' | b'O' | b'T' | b'Y' | b'i' | b'j' | b'm' | b'q' | b'y' => letter,
-            _ if letter.is_ascii_alphanumeric() => return Escape::Other(format!("\\{}", char::from(letter))),
+            b'F' | b'I' | b'J' | b'M' | b'O' | b'T' | b'Y' | b'i' | b'j' | b'm' | b'q' | b'y' => {
+                letter
+            }
+            _ if letter.is_ascii_alphanumeric() => {
+                return Escape::Other(format!("\\{}", char::from(letter)));
+            }
             _ => letter,
         })
     }
@@ -241,12 +318,17 @@ impl<'a> Translator<'a> {
         let is_misplaced = matches!(self.rest.first(), Some(b':' | b'.' | b'='));
         let mut text = if self.eat("^") { "[^" } else { "[" }.to_owned();
         // PCRE takes `[:alpha:]` outside a class for a mistake, and must be the one to say so.
-        let (mut is_alike, mut is_first, mut may_start_range, mut in_range) = (!is_misplaced, true, false, false);
+        let (mut is_alike, mut is_first, mut may_start_range, mut in_range) =
+            (!is_misplaced, true, false, false);
         loop {
             let member = match self.next() {
                 None => return self.emit(&text, None, true),
                 Some(b']') if !is_first => {
-                    return self.emit(&format!("{text}]"), is_alike.then_some(&format!("{text}]")), true);
+                    return self.emit(
+                        &format!("{text}]"),
+                        is_alike.then_some(&format!("{text}]")),
+                        true,
+                    );
                 }
                 Some(b'-') if may_start_range && !self.rest.starts_with(b"]") => {
                     (may_start_range, in_range) = (false, true);
@@ -261,11 +343,20 @@ impl<'a> Translator<'a> {
             may_start_range = !ends_range && matches!(member, Escape::Byte(_));
             let _ = match member {
                 Escape::Byte(byte @ b':') if is_misplaced => {
-                    write!(text, "{}{}", if ends_range { "-" } else { "" }, char::from(byte))
+                    write!(
+                        text,
+                        "{}{}",
+                        if ends_range { "-" } else { "" },
+                        char::from(byte)
+                    )
                 }
-                Escape::Byte(byte) => write!(text, "{}{}", if ends_range { "-" } else { "" }, plain(byte)),
+                Escape::Byte(byte) => {
+                    write!(text, "{}{}", if ends_range { "-" } else { "" }, plain(byte))
+                }
                 // A hyphen beside a class is a plain one.
-                Escape::Class(letter) => write!(text, "{}\\{letter}", if ends_range { r"\x2d" } else { "" }),
+                Escape::Class(letter) => {
+                    write!(text, "{}\\{letter}", if ends_range { r"\x2d" } else { "" })
+                }
                 Escape::Quoted(bytes) => write!(
                     text,
                     "{}{}",
@@ -294,10 +385,12 @@ impl<'a> Translator<'a> {
     /// Such as `[:alpha:]`, after its first bracket.
     fn posix_name(&mut self) -> Option<String> {
         const NAMES: [&str; 14] = [
-            "alnum", "alpha", "ascii", "blank", "cntrl", "digit", "graph", "lower", "print", "punct", "space", "upper",
-            "word", "xdigit",
+            "alnum", "alpha", "ascii", "blank", "cntrl", "digit", "graph", "lower", "print",
+            "punct", "space", "upper", "word", "xdigit",
         ];
-        let mut written = NAMES.into_iter().flat_map(|name| [format!(":{name}:]"), format!(":^{name}:]")]);
+        let mut written = NAMES
+            .into_iter()
+            .flat_map(|name| [format!(":{name}:]"), format!(":^{name}:]")]);
         written.find(|it| self.eat(it)).map(|it| format!("[{it}"))
     }
 }

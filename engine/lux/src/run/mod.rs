@@ -108,9 +108,23 @@ pub(crate) async fn run(
     attempt: &Attempt,
 ) -> io::Result<Ran> {
     let (settings, logs) = (&script.settings, attempt.log.folder());
-    let main = script.main.as_deref().ok_or_else(|| io::Error::other("the script has changed since it was read"))?;
-    let extra_logs = ("LUX_EXTRA_LOGS".to_owned(), attempt.log.artifacts().join(EXTRA_LOGS).display().to_string());
-    let variables = settings.variables().into_iter().map(|(name, value)| (name.to_owned(), value.to_owned()));
+    let main = script
+        .main
+        .as_deref()
+        .ok_or_else(|| io::Error::other("the script has changed since it was read"))?;
+    let extra_logs = (
+        "LUX_EXTRA_LOGS".to_owned(),
+        attempt
+            .log
+            .artifacts()
+            .join(EXTRA_LOGS)
+            .display()
+            .to_string(),
+    );
+    let variables = settings
+        .variables()
+        .into_iter()
+        .map(|(name, value)| (name.to_owned(), value.to_owned()));
     let stretch = multiplier * attempt.stretch;
     let mut case = Case {
         script,
@@ -119,8 +133,15 @@ pub(crate) async fn run(
         folder,
         bin,
         stretch,
-        stop: attempt.stop.with_limit(settings.scaled(settings.number("case_timeout"), stretch)),
-        here: Position { file: main, at: At::default(), callers: Vec::new(), stack: Vec::new() },
+        stop: attempt
+            .stop
+            .with_limit(settings.scaled(settings.number("case_timeout"), stretch)),
+        here: Position {
+            file: main,
+            at: At::default(),
+            callers: Vec::new(),
+            stack: Vec::new(),
+        },
         log_span: 0,
         statements_run: 0,
         is_cleaning_up: false,
@@ -133,7 +154,11 @@ pub(crate) async fn run(
         pending: None,
         start_reason: "normal",
         default_timeout: settings.number("timeout"),
-        warnings: script.warnings.iter().map(|(trail, text)| (trail.lines(), text.clone())).collect(),
+        warnings: script
+            .warnings
+            .iter()
+            .map(|(trail, text)| (trail.lines(), text.clone()))
+            .collect(),
     };
     if let Some(refusal) = &script.refusal {
         return Ok(result::unmet(refusal));
@@ -156,7 +181,11 @@ pub(crate) async fn run(
 
 impl Case<'_> {
     fn record(&self, step: Step<'_>) {
-        self.attempt.log.record(self.log_span, Some((&self.here.file.source, self.here.at.span)), step);
+        self.attempt.log.record(
+            self.log_span,
+            Some((&self.here.file.source, self.here.at.span)),
+            step,
+        );
     }
 
     /// Milliseconds, or `None` for ever, times every multiplier.

@@ -18,17 +18,38 @@ impl Case<'_> {
     }
 
     pub(super) async fn linger_if_failed(&self, so_far: &Flow) {
-        if let (Err(Halt::Failed(mishap)), true) = (so_far, self.attempt.inspector.cares_for_failure()) {
-            Box::pin(self.attempt.inspector.after_failure(self.scene(), &mishap.failure)).await;
+        if let (Err(Halt::Failed(mishap)), true) =
+            (so_far, self.attempt.inspector.cares_for_failure())
+        {
+            Box::pin(
+                self.attempt
+                    .inspector
+                    .after_failure(self.scene(), &mishap.failure),
+            )
+            .await;
         }
     }
 
     fn scene(&self) -> Scene {
-        let (shell, settings) = (self.active.map(|shell| &self.shells[shell]), &self.script.settings);
-        let scopes = [&self.globals].into_iter().chain(shell.map(|shell| &shell.locals)).chain([&self.mine]);
-        let captures = self.captures.iter().zip(1..).filter_map(|(it, number)| Some((number.to_string(), it.clone()?)));
-        let variables =
-            BTreeMap::from_iter(scopes.flatten().map(|(name, value)| (name.clone(), value.clone())).chain(captures));
+        let (shell, settings) = (
+            self.active.map(|shell| &self.shells[shell]),
+            &self.script.settings,
+        );
+        let scopes = [&self.globals]
+            .into_iter()
+            .chain(shell.map(|shell| &shell.locals))
+            .chain([&self.mine]);
+        let captures = self
+            .captures
+            .iter()
+            .zip(1..)
+            .filter_map(|(it, number)| Some((number.to_string(), it.clone()?)));
+        let variables = BTreeMap::from_iter(
+            scopes
+                .flatten()
+                .map(|(name, value)| (name.clone(), value.clone()))
+                .chain(captures),
+        );
         let place = Standstill {
             location: Some(self.here.file.source.location(self.here.at.span)),
             stack: self.here.stack.iter().rev().cloned().collect(),
@@ -36,15 +57,33 @@ impl Case<'_> {
             shell: shell.and_then(|shell| self.attempt.inspector.key_of(&shell.terminal)),
             failure: None,
         };
-        let command =
-            [settings.text("shell_cmd")].into_iter().chain(settings.shell_args()).map(str::to_owned).collect();
-        Scene { place, is_cleanup: self.is_cleaning_up, command, cwd: self.folder.into(), env: self.shell_env(), trial }
+        let command = [settings.text("shell_cmd")]
+            .into_iter()
+            .chain(settings.shell_args())
+            .map(str::to_owned)
+            .collect();
+        Scene {
+            place,
+            is_cleanup: self.is_cleaning_up,
+            command,
+            cwd: self.folder.into(),
+            env: self.shell_env(),
+            trial,
+        }
     }
 }
 
 fn trial(regex: &str, output: &Buffer) -> Result<Option<Vec<String>>, String> {
     let pattern = Pattern::regex(regex)?;
-    let Some(found) = pattern.find(output, output.cursor()..output.end())? else { return Ok(None) };
-    let groups = [Some(found.clone())].into_iter().chain(pattern.groups(output, found)?.into_iter().skip(1));
-    Ok(Some(groups.map(|group| bytes::to_text(&output.read(group.unwrap_or(0..0)).unwrap_or_default())).collect()))
+    let Some(found) = pattern.find(output, output.cursor()..output.end())? else {
+        return Ok(None);
+    };
+    let groups = [Some(found.clone())]
+        .into_iter()
+        .chain(pattern.groups(output, found)?.into_iter().skip(1));
+    Ok(Some(
+        groups
+            .map(|group| bytes::to_text(&output.read(group.unwrap_or(0..0)).unwrap_or_default()))
+            .collect(),
+    ))
 }

@@ -21,13 +21,20 @@ impl Line {
     }
 
     fn column(&self) -> usize {
-        self.text[..self.text.len() - self.content().len()].chars().map(width).sum()
+        self.text[..self.text.len() - self.content().len()]
+            .chars()
+            .map(width)
+            .sum()
     }
 
     /// Less as much of its indentation as lies before `column`.
     fn outdented(&self, column: usize) -> &str {
         let (mut rest, mut passed) = (self.text.as_str(), 0);
-        while let Some(blank) = rest.chars().next().filter(|it| BLANKS.contains(it) && passed < column) {
+        while let Some(blank) = rest
+            .chars()
+            .next()
+            .filter(|it| BLANKS.contains(it) && passed < column)
+        {
             (rest, passed) = (&rest[1..], passed + width(blank));
         }
         rest
@@ -55,7 +62,12 @@ pub struct Lines<'a> {
 
 impl<'a> Lines<'a> {
     pub fn new(text: &'a str) -> Self {
-        Self { rest: text.split('\n'), number: 0, offset: 0, is_nested: false }
+        Self {
+            rest: text.split('\n'),
+            number: 0,
+            offset: 0,
+            is_nested: false,
+        }
     }
 
     fn physical(&mut self) -> Option<(At, &'a str)> {
@@ -63,7 +75,13 @@ impl<'a> Lines<'a> {
         let (start, end) = (self.offset, self.offset + line.len());
         (self.number, self.offset) = (self.number + 1, end + 1);
         let indentation = line.len() - line.trim_start_matches(BLANKS).len();
-        Some((At { line: self.number, span: Span::new(start + indentation, end) }, line))
+        Some((
+            At {
+                line: self.number,
+                span: Span::new(start + indentation, end),
+            },
+            line,
+        ))
     }
 
     pub fn next(&mut self) -> Option<Line> {
@@ -72,8 +90,17 @@ impl<'a> Lines<'a> {
         loop {
             let kept = piece.strip_suffix('\\');
             text += kept.unwrap_or(piece);
-            match kept.filter(|kept| !kept.ends_with('\\')).and_then(|_| self.physical()) {
-                Some((_, next)) => piece = if self.is_nested { next } else { next.trim_start_matches(BLANKS) },
+            match kept
+                .filter(|kept| !kept.ends_with('\\'))
+                .and_then(|_| self.physical())
+            {
+                Some((_, next)) => {
+                    piece = if self.is_nested {
+                        next
+                    } else {
+                        next.trim_start_matches(BLANKS)
+                    }
+                }
                 None => return Some(Line { at, text }),
             }
         }
@@ -84,12 +111,18 @@ impl<'a> Lines<'a> {
     pub fn quoted(&mut self, opening: &Line) -> Result<(String, At, String), Problem> {
         let (column, mut lines) = (opening.column(), Vec::new());
         loop {
-            let line = self.next().ok_or_else(|| syntax_error(opening.at, format!("'{QUOTES}' is never closed")))?;
+            let line = self
+                .next()
+                .ok_or_else(|| syntax_error(opening.at, format!("'{QUOTES}' is never closed")))?;
             match line.content().strip_prefix(QUOTES) {
-                Some(rest) if line.column() == column => return Ok((lines.join("\n"), line.at, rest.to_owned())),
+                Some(rest) if line.column() == column => {
+                    return Ok((lines.join("\n"), line.at, rest.to_owned()));
+                }
                 Some(_) if line.column() < column => {
-                    let advice =
-                        format!("the closing '{QUOTES}' must be in the column of the one at line {}", opening.at.line);
+                    let advice = format!(
+                        "the closing '{QUOTES}' must be in the column of the one at line {}",
+                        opening.at.line
+                    );
                     return Err(syntax_error(line.at, advice));
                 }
                 _ => lines.push(line.outdented(column).to_owned()),

@@ -26,16 +26,27 @@ pub struct File {
 
 impl File {
     pub fn statement_lines(&self) -> BTreeSet<usize> {
-        let macros = self
-            .directives
-            .iter()
-            .filter_map(|(_, it)| if let Directive::Macro(it) = it { Some(&it.body) } else { None });
+        let macros = self.directives.iter().filter_map(|(_, it)| {
+            if let Directive::Macro(it) = it {
+                Some(&it.body)
+            } else {
+                None
+            }
+        });
         let (mut bodies, mut lines) = (Vec::from_iter(macros.chain([&self.body])), BTreeSet::new());
         while let Some(body) = bodies.pop() {
-            lines.extend(body.iter().filter(|it| !matches!(it.op, Op::Cleanup(_))).map(|it| it.at.line));
-            bodies.extend(
-                body.iter().filter_map(|it| if let Op::Loop { body, .. } = &it.op { Some(body) } else { None }),
+            lines.extend(
+                body.iter()
+                    .filter(|it| !matches!(it.op, Op::Cleanup(_)))
+                    .map(|it| it.at.line),
             );
+            bodies.extend(body.iter().filter_map(|it| {
+                if let Op::Loop { body, .. } = &it.op {
+                    Some(body)
+                } else {
+                    None
+                }
+            }));
         }
         lines
     }

@@ -14,14 +14,22 @@ const MAX_NESTING: usize = 64;
 const RESERVED_SHELLS: [&str; 4] = ["lux", "cleanup", "pre_case", "post_case"];
 
 pub fn parse(source: Source) -> File {
-    let mut parser = Parser { lines: Lines::new(&source.text), directives: Vec::new(), depth: 0 };
+    let mut parser = Parser {
+        lines: Lines::new(&source.text),
+        directives: Vec::new(),
+        depth: 0,
+    };
     let parsed = parser.block(None);
     let mut directives = parser.directives;
     let (body, _) = parsed.unwrap_or_else(|(at, message)| {
         directives.push((at, Directive::Error(message)));
         Default::default()
     });
-    File { source, body, directives }
+    File {
+        source,
+        body,
+        directives,
+    }
 }
 
 struct Parser<'a> {
@@ -48,9 +56,9 @@ impl Parser<'_> {
                 None => self.operator(at, &text)?,
                 Some(meta) => {
                     let trimmed = meta.trim_end_matches(BLANKS);
-                    let meta_text = trimmed
-                        .strip_suffix(']')
-                        .ok_or_else(|| syntax_error(at, format!("{}: ']' must end the line", quote(&text))))?;
+                    let meta_text = trimmed.strip_suffix(']').ok_or_else(|| {
+                        syntax_error(at, format!("{}: ']' must end the line", quote(&text)))
+                    })?;
                     if trimmed.len() < meta.len() {
                         self.warn(at, "Trailing whitespaces");
                     }
@@ -62,12 +70,17 @@ impl Parser<'_> {
             };
             body.extend(op.map(|op| Statement { at, op }));
         }
-        opened.map_or(Ok((body, At::default())), |(at, closer)| Err(syntax_error(at, format!("[{closer}] is missing"))))
+        opened.map_or(Ok((body, At::default())), |(at, closer)| {
+            Err(syntax_error(at, format!("[{closer}] is missing")))
+        })
     }
 
     fn nested(&mut self, at: At, closer: &str) -> Result<(Vec<Statement>, At), Problem> {
         if self.depth >= MAX_NESTING {
-            return Err(syntax_error(at, format!("loops and macros are nested more than {MAX_NESTING} deep")));
+            return Err(syntax_error(
+                at,
+                format!("loops and macros are nested more than {MAX_NESTING} deep"),
+            ));
         }
         (self.depth, self.lines.is_nested) = (self.depth + 1, true);
         let block = self.block(Some((at, closer)));
@@ -82,11 +95,16 @@ impl Parser<'_> {
         if let Some(head) = content.strip_prefix(QUOTES) {
             let (body, at, rest) = self.lines.quoted(&line)?;
             if !rest.trim_matches(BLANKS).is_empty() {
-                return Err(syntax_error(at, format!("{} follows the closing '{QUOTES}'", quote(&rest))));
+                return Err(syntax_error(
+                    at,
+                    format!("{} follows the closing '{QUOTES}'", quote(&rest)),
+                ));
             } else if !rest.is_empty() {
                 self.warn(at, "Trailing whitespaces");
             }
-            let mut text = format!("{head}{body}").trim_start_matches(BLANKS).to_owned();
+            let mut text = format!("{head}{body}")
+                .trim_start_matches(BLANKS)
+                .to_owned();
             if text.starts_with('~') {
                 text.retain(|character| character != '\n');
             }
@@ -102,15 +120,23 @@ impl Parser<'_> {
             // It has had its warning, and would do nothing.
             return Ok((at, if text == "~" { String::new() } else { text }));
         }
-        let is_assignment = ["[global ", "[local ", "[my ", "[config "].iter().any(|it| content.starts_with(it));
+        let is_assignment = ["[global ", "[local ", "[my ", "[config "]
+            .iter()
+            .any(|it| content.starts_with(it));
         if is_assignment && !content.trim_end_matches(BLANKS).ends_with(']') {
             let mut ahead = self.lines.clone();
-            if let Some(opening) = ahead.next().filter(|next| next.content().trim_end_matches(BLANKS) == QUOTES) {
+            if let Some(opening) = ahead
+                .next()
+                .filter(|next| next.content().trim_end_matches(BLANKS) == QUOTES)
+            {
                 let (body, at, rest) = ahead.quoted(&opening)?;
                 self.lines = ahead;
                 return match rest.trim_end_matches(BLANKS) {
                     "]" => Ok((at, format!("{content}{body}{rest}"))),
-                    _ => Err(syntax_error(at, format!("a quoted value ends with '{QUOTES}]'"))),
+                    _ => Err(syntax_error(
+                        at,
+                        format!("a quoted value ends with '{QUOTES}]'"),
+                    )),
                 };
             }
         }
@@ -125,9 +151,17 @@ impl Parser<'_> {
             ("??", Expect::Template),
             ("?", Expect::Regex),
         ];
-        if let Some((kind, pattern)) = expects.into_iter().find_map(|(op, kind)| Some((kind, text.strip_prefix(op)?))) {
-            let flushes = pattern.is_empty() && !matches!(kind, Expect::Adjacent | Expect::Unordered);
-            return Ok(Some(if flushes { Op::Flush } else { Op::Expect(kind, pattern.to_owned()) }));
+        if let Some((kind, pattern)) = expects
+            .into_iter()
+            .find_map(|(op, kind)| Some((kind, text.strip_prefix(op)?)))
+        {
+            let flushes =
+                pattern.is_empty() && !matches!(kind, Expect::Adjacent | Expect::Unordered);
+            return Ok(Some(if flushes {
+                Op::Flush
+            } else {
+                Op::Expect(kind, pattern.to_owned())
+            }));
         }
         let mut characters = text.chars();
         let (first, rest) = (characters.next(), characters.as_str().to_owned());
@@ -136,7 +170,10 @@ impl Parser<'_> {
         }
         Ok(Some(match first {
             None | Some('#') => return Ok(None),
-            Some(op @ ('!' | '~')) => Op::Send { text: rest, ends_line: op == '!' },
+            Some(op @ ('!' | '~')) => Op::Send {
+                text: rest,
+                ends_line: op == '!',
+            },
             Some('-') => Op::Watch(Watch::Fail, rest),
             Some('+') => Op::Watch(Watch::Success, rest),
             Some('@') => Op::Watch(Watch::Break, rest),
@@ -145,10 +182,17 @@ impl Parser<'_> {
     }
 
     fn meta(&mut self, at: At, text: &str) -> Result<Option<Op>, Problem> {
-        let (keyword, rest) = text.split_once(' ').map_or((text, None), |(keyword, rest)| (keyword, Some(rest)));
+        let (keyword, rest) = text
+            .split_once(' ')
+            .map_or((text, None), |(keyword, rest)| (keyword, Some(rest)));
         let owned = rest.map(str::to_owned);
-        let doc_level =
-            keyword.strip_prefix("doc").and_then(|it| if it.is_empty() { Some(1) } else { it.parse::<u8>().ok() });
+        let doc_level = keyword.strip_prefix("doc").and_then(|it| {
+            if it.is_empty() {
+                Some(1)
+            } else {
+                it.parse::<u8>().ok()
+            }
+        });
         Ok(Some(match (keyword, rest) {
             ("shell", None | Some("")) => Op::Shell(None),
             ("shell", Some(name)) => Op::Shell(Some(self.shell_name(at, name)?)),
@@ -157,7 +201,12 @@ impl Parser<'_> {
                 Op::NewShell(self.shell_name(at, name)?)
             }
             ("endshell", Some(status)) => Op::EndShell(status.to_owned()),
-            ("endshell", None) => return Err(syntax_error(at, "[endshell] needs the exit status, as in [endshell 0]")),
+            ("endshell", None) => {
+                return Err(syntax_error(
+                    at,
+                    "[endshell] needs the exit status, as in [endshell 0]",
+                ));
+            }
             ("cleanup", _) if self.depth > 0 => {
                 return Err(syntax_error(at, "[cleanup] cannot be in a macro or a loop"));
             }
@@ -166,7 +215,13 @@ impl Parser<'_> {
                 Op::Cleanup(owned.filter(|name| !name.is_empty()))
             }
             ("include", Some(name)) => {
-                self.directives.push((at, Directive::Include { name: name.to_owned(), is_nested: self.depth > 0 }));
+                self.directives.push((
+                    at,
+                    Directive::Include {
+                        name: name.to_owned(),
+                        is_nested: self.depth > 0,
+                    },
+                ));
                 Op::Include
             }
             ("invoke", Some(words)) => {
@@ -174,14 +229,18 @@ impl Parser<'_> {
                 Op::Invoke { name, args }
             }
             ("macro", Some(words)) => {
-                let ((name, params), (body, _)) = (self.macro_head(at, words)?, self.nested(at, "endmacro")?);
+                let ((name, params), (body, _)) =
+                    (self.macro_head(at, words)?, self.nested(at, "endmacro")?);
                 if self.depth == 0 {
-                    self.directives.push((at, Directive::Macro(Arc::new(Macro { name, params, body }))));
+                    self.directives
+                        .push((at, Directive::Macro(Arc::new(Macro { name, params, body }))));
                 }
                 return Ok(None);
             }
             ("loop", _) => {
-                let head = rest.map(|it| it.trim_start_matches(' ')).filter(|it| !it.is_empty());
+                let head = rest
+                    .map(|it| it.trim_start_matches(' '))
+                    .filter(|it| !it.is_empty());
                 let over = head
                     .map(|it| it.split_once(' ').unwrap_or((it, "")))
                     .map(|(name, items)| (name.into(), items.into()));
@@ -196,8 +255,16 @@ impl Parser<'_> {
             ("progress", Some(text)) => Op::Progress(text.to_owned()),
             ("pattern_mode", _) => Op::PatternMode(owned.filter(|it| !it.is_empty())),
             ("config", Some(rest)) => {
-                let (name, value) = rest.split_once('=').map_or((rest, None), |(name, it)| (name, Some(it.to_owned())));
-                self.directives.push((at, Directive::Config { name: name.to_owned(), value }));
+                let (name, value) = rest
+                    .split_once('=')
+                    .map_or((rest, None), |(name, it)| (name, Some(it.to_owned())));
+                self.directives.push((
+                    at,
+                    Directive::Config {
+                        name: name.to_owned(),
+                        value,
+                    },
+                ));
                 return Ok(None);
             }
             ("doc", None) => return self.doc_block(at).map(|()| None),
@@ -205,10 +272,21 @@ impl Parser<'_> {
                 if text.trim().is_empty() {
                     self.warn(at, "Empty doc text");
                 }
-                self.directives.push((at, Directive::Doc { level: level.into(), text: text.to_owned() }));
+                self.directives.push((
+                    at,
+                    Directive::Doc {
+                        level: level.into(),
+                        text: text.to_owned(),
+                    },
+                ));
                 return Ok(None);
             }
-            _ => return Err(syntax_error(at, format!("Unknown meta command {}", quote(text)))),
+            _ => {
+                return Err(syntax_error(
+                    at,
+                    format!("Unknown meta command {}", quote(text)),
+                ));
+            }
         }))
     }
 
@@ -219,26 +297,47 @@ impl Parser<'_> {
     }
 
     fn shell_name(&mut self, at: At, name: &str) -> Result<String, Problem> {
-        if let Some(prefix) = RESERVED_SHELLS.into_iter().find(|prefix| name.starts_with(prefix)) {
-            return Err(syntax_error(at, format!("shell names that begin with '{prefix}' are reserved")));
+        if let Some(prefix) = RESERVED_SHELLS
+            .into_iter()
+            .find(|prefix| name.starts_with(prefix))
+        {
+            return Err(syntax_error(
+                at,
+                format!("shell names that begin with '{prefix}' are reserved"),
+            ));
         } else if name.is_empty() || name.contains("$$") {
-            return Err(syntax_error(at, format!("{} cannot be a shell's name", quote(name))));
+            return Err(syntax_error(
+                at,
+                format!("{} cannot be a shell's name", quote(name)),
+            ));
         }
         self.check_name(at, "Shell", name);
         Ok(name.to_owned())
     }
 
     fn assignment(&mut self, at: At, scope: Scope, text: &str) -> Result<Op, Problem> {
-        let (name, value) =
-            text.split_once('=').ok_or_else(|| syntax_error(at, format!("{} lacks '=' and a value", quote(text))))?;
+        let (name, value) = text
+            .split_once('=')
+            .ok_or_else(|| syntax_error(at, format!("{} lacks '=' and a value", quote(text))))?;
         self.check_name(at, "Variable", name);
-        Ok(Op::Assign { scope, name: name.to_owned(), value: value.to_owned() })
+        Ok(Op::Assign {
+            scope,
+            name: name.to_owned(),
+            value: value.to_owned(),
+        })
     }
 
     fn macro_head(&mut self, at: At, text: &str) -> Result<(String, Vec<String>), Problem> {
-        let open = || syntax_error(at, format!("a double quote is never closed in {}", quote(text)));
+        let open = || {
+            syntax_error(
+                at,
+                format!("a double quote is never closed in {}", quote(text)),
+            )
+        };
         let mut words = split_arguments(text).ok_or_else(open)?.into_iter();
-        let name = words.next().ok_or_else(|| syntax_error(at, "the macro's name is missing"))?;
+        let name = words
+            .next()
+            .ok_or_else(|| syntax_error(at, "the macro's name is missing"))?;
         self.check_name(at, "Macro", &name);
         Ok((name, words.collect()))
     }
@@ -246,7 +345,10 @@ impl Parser<'_> {
     fn doc_block(&mut self, at: At) -> Result<(), Problem> {
         let mut lines = Vec::new();
         loop {
-            let line = self.lines.next().ok_or_else(|| syntax_error(at, "[enddoc] is missing"))?;
+            let line = self
+                .lines
+                .next()
+                .ok_or_else(|| syntax_error(at, "[enddoc] is missing"))?;
             match line.text.trim() {
                 "[enddoc]" => break,
                 text => lines.push(text.to_owned()),
@@ -258,8 +360,19 @@ impl Parser<'_> {
             [false, true] => self.warn(at, "More documentation lines expected after empty line"),
             _ => {}
         }
-        let docs = lines.into_iter().enumerate().filter(|(_, text)| !text.is_empty());
-        self.directives.extend(docs.map(|(number, text)| (at, Directive::Doc { level: number.min(1) + 1, text })));
+        let docs = lines
+            .into_iter()
+            .enumerate()
+            .filter(|(_, text)| !text.is_empty());
+        self.directives.extend(docs.map(|(number, text)| {
+            (
+                at,
+                Directive::Doc {
+                    level: number.min(1) + 1,
+                    text,
+                },
+            )
+        }));
         Ok(())
     }
 }
@@ -273,9 +386,11 @@ fn split_arguments(text: &str) -> Option<Vec<String>> {
             '"' if is_quoted => words.push(word.take().unwrap_or_default()),
             '"' => {}
             ' ' if !is_quoted => words.extend(word.take()),
-            '\\' => {
-                word.get_or_insert_default().push(characters.next_if(|it| matches!(it, '"' | '\\')).unwrap_or('\\'))
-            }
+            '\\' => word.get_or_insert_default().push(
+                characters
+                    .next_if(|it| matches!(it, '"' | '\\'))
+                    .unwrap_or('\\'),
+            ),
             other => word.get_or_insert_default().push(other),
         }
         is_quoted ^= character == '"';

@@ -35,7 +35,8 @@ impl Rerun {
                 _ if matches!(record.state.as_str(), NOT_STARTED | INCOMPLETE) => true,
                 Self::Statuses(statuses) => statuses.contains(&record.status),
                 Self::Unclean => {
-                    record.state != COMPLETED || !matches!(record.status.as_str(), "PASS" | "WARN" | "WAIVED" | "SKIP")
+                    record.state != COMPLETED
+                        || !matches!(record.status.as_str(), "PASS" | "WARN" | "WAIVED" | "SKIP")
                 }
                 Self::All => true,
             }
@@ -60,9 +61,18 @@ pub struct Campaign {
 
 impl Campaign {
     /// An error is a refusal: nothing has been run or recorded.
-    pub fn new(area: Area, pattern: Option<&str>, tags: Option<&str>, rerun: Rerun, precleans: bool) -> Result<Self> {
+    pub fn new(
+        area: Area,
+        pattern: Option<&str>,
+        tags: Option<&str>,
+        rerun: Rerun,
+        precleans: bool,
+    ) -> Result<Self> {
         area.check_run()?;
-        let pattern = pattern.filter(|it| *it != "%").or(area.variable("TESTPATT")).unwrap_or("%");
+        let pattern = pattern
+            .filter(|it| *it != "%")
+            .or(area.variable("TESTPATT"))
+            .unwrap_or("%");
         let (tests, warnings) = select(&area, &TestPattern::new(pattern), tags)?;
         let (records, run) = (Records::open(&area.root)?, area.key("", ""));
         provide_command(&area.root)?;
@@ -74,11 +84,18 @@ impl Campaign {
             records,
             rerun,
             precleans,
-            positions: tests.iter().enumerate().map(|(position, it)| (it.test.name.clone(), position)).collect(),
+            positions: tests
+                .iter()
+                .enumerate()
+                .map(|(position, it)| (it.test.name.clone(), position))
+                .collect(),
             jobs: vec![None; tests.len()],
             tests,
         };
-        campaign.tests.iter().try_for_each(|it| campaign.terms(&it.test, true).map(drop))?;
+        campaign
+            .tests
+            .iter()
+            .try_for_each(|it| campaign.terms(&it.test, true).map(drop))?;
         Ok(campaign)
     }
 
@@ -110,17 +127,26 @@ impl Campaign {
     }
 
     /// `logs` is the job's log folder, if it has one. A folder that came in it goes into the link tree.
-    pub fn note_end(&mut self, round: &Round, job: TestIndex, verdict: &Verdict, logs: Option<&Path>) -> Result<()> {
+    pub fn note_end(
+        &mut self,
+        round: &Round,
+        job: TestIndex,
+        verdict: &Verdict,
+        logs: Option<&Path>,
+    ) -> Result<()> {
         let key = round.suite.key(job);
         let test = &self.tests[self.positions[&key.test]].test;
         let take = |logs: &Path| {
             receive(&self.area, &key, Some(&test.config), logs)?;
-            read_record(logs, &key).with_context(|| format!("cannot read the record of {}", key.name()))
+            read_record(logs, &key)
+                .with_context(|| format!("cannot read the record of {}", key.name()))
         };
         let record = match (logs, verdict) {
             (Some(logs), _) => take(logs)?,
             // `conclude` says why, once all of its prerequisites are known.
-            (None, Verdict::Blocked { .. }) => Record::new(key.clone(), NOT_STARTED, plan::PREQ_FAIL),
+            (None, Verdict::Blocked { .. }) => {
+                Record::new(key.clone(), NOT_STARTED, plan::PREQ_FAIL)
+            }
             (None, Verdict::NotStarted(_)) => Record::new(key.clone(), NOT_STARTED, NO_STATUS),
             (None, _) => Record::new(key.clone(), INCOMPLETE, NO_STATUS),
         };
@@ -133,13 +159,22 @@ impl Campaign {
 
     /// For the tests that are left without a round.
     pub fn unplanned(&self) -> Vec<Record> {
-        let left = self.tests.iter().zip(&self.jobs).filter(|(_, jobs)| jobs.is_none());
-        left.map(|(it, _)| Record::new(self.area.key(&it.test.name, ""), INCOMPLETE, NO_STATUS)).collect()
+        let left = self
+            .tests
+            .iter()
+            .zip(&self.jobs)
+            .filter(|(_, jobs)| jobs.is_none());
+        left.map(|(it, _)| Record::new(self.area.key(&it.test.name, ""), INCOMPLETE, NO_STATUS))
+            .collect()
     }
 
     /// A test's folder, as reports show it.
     pub fn path_of(&self, test: &str) -> String {
         let folder = &self.tests[self.positions[test]].test.folder;
-        folder.strip_prefix(&self.area.root).unwrap_or(folder).to_string_lossy().into_owned()
+        folder
+            .strip_prefix(&self.area.root)
+            .unwrap_or(folder)
+            .to_string_lossy()
+            .into_owned()
     }
 }

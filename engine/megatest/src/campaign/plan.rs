@@ -61,11 +61,23 @@ fn status(obstacle: bool) -> &'static str {
 
 impl Campaign {
     pub fn next_round(&mut self, manifest: &Manifest, is_on_a_fleet: bool) -> Result<Round> {
-        let (mut draft, ended) = (Draft::default(), Vec::from_iter(self.jobs.iter().map(Option::is_some)));
+        let (mut draft, ended) = (
+            Draft::default(),
+            Vec::from_iter(self.jobs.iter().map(Option::is_some)),
+        );
         for test in (0..self.tests.len()).filter(|&test| !ended[test]) {
-            let mut waitons = self.tests[test].waitons.iter().filter_map(|name| self.positions.get(name));
+            let mut waitons = self.tests[test]
+                .waitons
+                .iter()
+                .filter_map(|name| self.positions.get(name));
             let is_known = self.tests[test].knows_its_items();
-            if waitons.all(|&other| if is_known { self.jobs[other].is_some() } else { ended[other] }) {
+            if waitons.all(|&other| {
+                if is_known {
+                    self.jobs[other].is_some()
+                } else {
+                    ended[other]
+                }
+            }) {
                 self.draft(test, &mut draft)?;
             }
         }
@@ -85,31 +97,56 @@ impl Campaign {
             }
             _ => Some(true),
         };
-        keys.iter().filter(|key| !pending.contains(key)).filter_map(judge).max()
+        keys.iter()
+            .filter(|key| !pending.contains(key))
+            .filter_map(judge)
+            .max()
     }
 
     fn draft(&mut self, test: usize, draft: &mut Draft) -> Result<()> {
         let mode = self.tests[test].test.mode()?;
         let mut waitons = Vec::new();
         for name in &self.tests[test].waitons {
-            let Some(jobs) = self.positions.get(name).and_then(|&other| self.jobs[other].clone()) else { continue };
+            let Some(jobs) = self
+                .positions
+                .get(name)
+                .and_then(|&other| self.jobs[other].clone())
+            else {
+                continue;
+            };
             let keys = Vec::from_iter(jobs.values().cloned());
             let obstacle = self.obstacle(&keys, mode == Mode::Toplevel, &draft.included);
             draft.gates.push((keys, mode == Mode::Toplevel));
-            waitons.push((jobs, self.tests[test].test.item_map(name)?, draft.gates.len() - 1, obstacle));
+            waitons.push((
+                jobs,
+                self.tests[test].test.item_map(name)?,
+                draft.gates.len() - 1,
+                obstacle,
+            ));
         }
-        let (name, whole_obstacle) = (self.tests[test].test.name.clone(), waitons.iter().filter_map(|it| it.3).max());
+        let (name, whole_obstacle) = (
+            self.tests[test].test.name.clone(),
+            waitons.iter().filter_map(|it| it.3).max(),
+        );
         let whole = self.area.key(&name, "");
-        let is_hopeless = whole_obstacle.is_some() && mode != Mode::ByItem && !self.tests[test].knows_its_items();
+        let is_hopeless =
+            whole_obstacle.is_some() && mode != Mode::ByItem && !self.tests[test].knows_its_items();
         if is_hopeless || self.tests[test].list_items(&self.area)?.is_empty() {
             self.settle_whole(test, whole_obstacle.map_or("ZERO_ITEMS", status), draft);
             return Ok(());
         }
         let (mut jobs, mut blocked) = (BTreeMap::new(), Vec::new());
         for item in self.tests[test].items() {
-            let key = Key { item: item.path(), ..whole.clone() };
+            let key = Key {
+                item: item.path(),
+                ..whole.clone()
+            };
             jobs.insert(key.item.clone(), key.clone());
-            if let Some(kept) = self.known.get(&key).filter(|record| !self.rerun.takes(record)) {
+            if let Some(kept) = self
+                .known
+                .get(&key)
+                .filter(|record| !self.rerun.takes(record))
+            {
                 match kept.is_good() {
                     true => draft.kept += 1,
                     false => draft.settled.push(kept.clone()),
@@ -122,8 +159,9 @@ impl Campaign {
                     .then(|| theirs.get(&map.apply(&key.item)))
                     .flatten()
                     .map(|it| vec![it.clone()]);
-                obstacle = obstacle
-                    .max(own.as_ref().map_or(*whole_obstacle, |own| self.obstacle(own, false, &draft.included)));
+                obstacle = obstacle.max(own.as_ref().map_or(*whole_obstacle, |own| {
+                    self.obstacle(own, false, &draft.included)
+                }));
                 gates.push(own.as_ref().map_or(*whole_gate, |_| draft.gates.len()));
                 draft.gates.extend(own.map(|own| (own, false)));
             }
@@ -135,26 +173,42 @@ impl Campaign {
                 }
             }
         }
-        if let Some(obstacle) = whole_obstacle.filter(|_| mode != Mode::ByItem && blocked.len() == jobs.len()) {
+        if let Some(obstacle) =
+            whole_obstacle.filter(|_| mode != Mode::ByItem && blocked.len() == jobs.len())
+        {
             self.settle_whole(test, status(obstacle), draft);
             return Ok(());
         }
-        draft.removed.extend((!jobs.contains_key("")).then_some(whole));
-        self.known.extend(blocked.iter().map(|record| (record.key.clone(), record.clone())));
+        draft
+            .removed
+            .extend((!jobs.contains_key("")).then_some(whole));
+        self.known.extend(
+            blocked
+                .iter()
+                .map(|record| (record.key.clone(), record.clone())),
+        );
         draft.settled.extend(blocked);
         self.jobs[test] = Some(jobs);
         Ok(())
     }
 
     fn settle_whole(&mut self, test: usize, status: &str, draft: &mut Draft) {
-        let record = Record::new(self.area.key(&self.tests[test].test.name, ""), NOT_STARTED, status);
+        let record = Record::new(
+            self.area.key(&self.tests[test].test.name, ""),
+            NOT_STARTED,
+            status,
+        );
         self.jobs[test] = Some([(String::new(), record.key.clone())].into());
         self.known.insert(record.key.clone(), record.clone());
         draft.settled.push(record);
     }
 
     fn most_jobs(&self) -> Result<NonZeroU32> {
-        Ok(self.area.config.number("setup", "max_concurrent_jobs")?.unwrap_or(NonZeroU32::MIN))
+        Ok(self
+            .area
+            .config
+            .number("setup", "max_concurrent_jobs")?
+            .unwrap_or(NonZeroU32::MIN))
     }
 
     /// A test's priority, and the limits that each of its jobs draws on.
@@ -166,40 +220,84 @@ impl Campaign {
             limit: limit.get(),
             stays: false,
         };
-        let mut draws = Vec::from_iter(is_on_a_fleet.then_some(draw("max_concurrent_jobs", self.most_jobs()?)));
+        let mut draws =
+            Vec::from_iter(is_on_a_fleet.then_some(draw("max_concurrent_jobs", self.most_jobs()?)));
         if let Some(group) = test.config.get("test_meta", "jobgroup") {
             draws.extend(
-                self.area.config.number("jobgroups", group)?.map(|limit| draw(&format!("the jobgroup {group}"), limit)),
+                self.area
+                    .config
+                    .number("jobgroups", group)?
+                    .map(|limit| draw(&format!("the jobgroup {group}"), limit)),
             );
         }
-        test.words("waiton").try_for_each(|waiton| test.item_map(waiton).map(drop))?;
-        Ok((test.config.number("requirements", "priority")?.unwrap_or(0), draws))
+        test.words("waiton")
+            .try_for_each(|waiton| test.item_map(waiton).map(drop))?;
+        Ok((
+            test.config.number("requirements", "priority")?.unwrap_or(0),
+            draws,
+        ))
     }
 
-    fn finish(&mut self, mut draft: Draft, mut manifest: Manifest, is_on_a_fleet: bool) -> Result<Round> {
-        let terms = self.tests.iter().map(|it| self.terms(&it.test, is_on_a_fleet)).collect::<Result<Vec<_>>>()?;
+    fn finish(
+        &mut self,
+        mut draft: Draft,
+        mut manifest: Manifest,
+        is_on_a_fleet: bool,
+    ) -> Result<Round> {
+        let terms = self
+            .tests
+            .iter()
+            .map(|it| self.terms(&it.test, is_on_a_fleet))
+            .collect::<Result<Vec<_>>>()?;
         let launchers = Vec::from_iter(
-            self.area.config.entries("launchers").into_iter().map(|it| (TestPattern::new(&it.key), &it.value)),
+            self.area
+                .config
+                .entries("launchers")
+                .into_iter()
+                .map(|it| (TestPattern::new(&it.key), &it.value)),
         );
         // The scheduler keeps this order among the jobs that are ready.
-        draft.jobs.sort_by_key(|(key, ..)| Reverse(terms[self.positions[&key.test]].0));
-        let (mut planned, mut jobs, mut folders) = (Vec::new(), Vec::new(), HashMap::<&str, LogFolders>::new());
+        draft
+            .jobs
+            .sort_by_key(|(key, ..)| Reverse(terms[self.positions[&key.test]].0));
+        let (mut planned, mut jobs, mut folders) =
+            (Vec::new(), Vec::new(), HashMap::<&str, LogFolders>::new());
         for (key, item, gates) in &draft.jobs {
-            let ((priority, draws), path) = (terms[self.positions[&key.test]].clone(), self.path_of(&key.test));
-            let host_type = launchers.iter().find(|(pattern, _)| pattern.matches(&key.test, &key.item));
-            let wishes = host_type.map(|(_, name)| (HOST_TYPE.to_owned(), (*name).clone())).into_iter().collect();
-            let folder = folders
-                .entry(&key.test)
-                .or_default()
-                .assign(if key.item.is_empty() { &key.test } else { &key.item }, |_| false);
-            jobs.push(Job { test: key.test.clone(), source: path.clone().into(), item: item.clone() });
+            let ((priority, draws), path) = (
+                terms[self.positions[&key.test]].clone(),
+                self.path_of(&key.test),
+            );
+            let host_type = launchers
+                .iter()
+                .find(|(pattern, _)| pattern.matches(&key.test, &key.item));
+            let wishes = host_type
+                .map(|(_, name)| (HOST_TYPE.to_owned(), (*name).clone()))
+                .into_iter()
+                .collect();
+            let folder = folders.entry(&key.test).or_default().assign(
+                if key.item.is_empty() {
+                    &key.test
+                } else {
+                    &key.item
+                },
+                |_| false,
+            );
+            jobs.push(Job {
+                test: key.test.clone(),
+                source: path.clone().into(),
+                item: item.clone(),
+            });
             planned.push(PlannedTest {
                 id: key.name(),
                 name: key.name(),
                 path,
                 position: planned.len(),
                 log_dir: RelPath::new(format!("{LOGS}/{}/{folder}", key.test))?,
-                needs: Needs { draws, wishes, ..Needs::default() },
+                needs: Needs {
+                    draws,
+                    wishes,
+                    ..Needs::default()
+                },
                 after: gates.clone(),
                 priority,
                 recorded: None,
@@ -207,15 +305,25 @@ impl Campaign {
                 waiver: None,
             });
         }
-        let index: HashMap<&Key, usize> =
-            draft.jobs.iter().enumerate().map(|(index, (key, ..))| (key, index)).collect();
-        let gates = Vec::from_iter(
-            draft.gates.iter().map(|(keys, _)| Vec::from_iter(keys.iter().filter_map(|key| index.get(key).copied()))),
-        );
+        let index: HashMap<&Key, usize> = draft
+            .jobs
+            .iter()
+            .enumerate()
+            .map(|(index, (key, ..))| (key, index))
+            .collect();
+        let gates = Vec::from_iter(draft.gates.iter().map(|(keys, _)| {
+            Vec::from_iter(keys.iter().filter_map(|key| index.get(key).copied()))
+        }));
         let plan = Plan {
             tests: planned.clone(),
             gates: gates.clone(),
-            lenient_gates: draft.gates.iter().enumerate().filter(|(_, gate)| gate.1).map(|(gate, _)| gate).collect(),
+            lenient_gates: draft
+                .gates
+                .iter()
+                .enumerate()
+                .filter(|(_, gate)| gate.1)
+                .map(|(gate, _)| gate)
+                .collect(),
             hands_over: true,
             jobs: self.most_jobs()?.get().min(4096) as usize,
             keep_order: true,
@@ -231,19 +339,47 @@ impl Campaign {
             records: Vec::new(),
             folders: Vec::new(),
         };
-        let files = if is_on_a_fleet { self.files_to_ship()? } else { BTreeSet::new() };
+        let files = if is_on_a_fleet {
+            self.files_to_ship()?
+        } else {
+            BTreeSet::new()
+        };
 
         if self.precleans {
-            draft.jobs.iter().try_for_each(|(key, ..)| self.area.remove_folder(key))?;
+            draft
+                .jobs
+                .iter()
+                .try_for_each(|(key, ..)| self.area.remove_folder(key))?;
         }
-        let waiting =
-            Vec::from_iter(draft.jobs.iter().map(|(key, ..)| Record::new(key.clone(), NOT_STARTED, NO_STATUS)));
-        self.records
-            .change(waiting.iter().chain(draft.settled.iter().filter(|it| it.state == NOT_STARTED)), &draft.removed)?;
-        self.known.extend(waiting.into_iter().map(|record| (record.key.clone(), record)));
-        let handover = is_on_a_fleet.then(|| self.pack(&draft, &mut shipment, &mut manifest)).transpose()?;
+        let waiting = Vec::from_iter(
+            draft
+                .jobs
+                .iter()
+                .map(|(key, ..)| Record::new(key.clone(), NOT_STARTED, NO_STATUS)),
+        );
+        self.records.change(
+            waiting
+                .iter()
+                .chain(draft.settled.iter().filter(|it| it.state == NOT_STARTED)),
+            &draft.removed,
+        )?;
+        self.known.extend(
+            waiting
+                .into_iter()
+                .map(|record| (record.key.clone(), record)),
+        );
+        let handover = is_on_a_fleet
+            .then(|| self.pack(&draft, &mut shipment, &mut manifest))
+            .transpose()?;
         let (area, claim, names) = (self.area.clone(), self.claim.clone(), self.names());
-        let suite = Arc::new(MegatestSuite { area, shipment, claim, names, files, in_place: Default::default() });
+        let suite = Arc::new(MegatestSuite {
+            area,
+            shipment,
+            claim,
+            names,
+            files,
+            in_place: Default::default(),
+        });
         Ok(Round {
             suite,
             plan,
@@ -257,11 +393,20 @@ impl Campaign {
 
     /// Records why each job that the scheduler held back could never start.
     pub fn conclude(&mut self, round: &Round) -> Result<()> {
-        let obstacles = Vec::from_iter(round.gates.iter().map(|keys| self.obstacle(keys, false, &BTreeSet::new())));
+        let obstacles = Vec::from_iter(
+            round
+                .gates
+                .iter()
+                .map(|keys| self.obstacle(keys, false, &BTreeSet::new())),
+        );
         let (mut blocked, mut removed) = (BTreeMap::new(), Vec::new());
         for (job, planned) in round.plan.tests.iter().enumerate() {
             let mut key = round.suite.key(job);
-            if self.known.get(&key).is_none_or(|it| it.state != NOT_STARTED || it.status != PREQ_FAIL) {
+            if self
+                .known
+                .get(&key)
+                .is_none_or(|it| it.state != NOT_STARTED || it.status != PREQ_FAIL)
+            {
                 continue;
             }
             let test = self.positions[&key.test];
@@ -271,7 +416,10 @@ impl Campaign {
                 key.item.clear();
                 self.jobs[test] = Some([(String::new(), key.clone())].into());
             }
-            let obstacle = planned.after.iter().any(|&gate| obstacles[gate] == Some(true));
+            let obstacle = planned
+                .after
+                .iter()
+                .any(|&gate| obstacles[gate] == Some(true));
             blocked.insert(key.clone(), Record::new(key, NOT_STARTED, status(obstacle)));
         }
         self.records.change(blocked.values(), &removed)?;

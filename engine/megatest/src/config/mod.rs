@@ -85,15 +85,21 @@ impl Config {
 
     /// In the order of their lines.
     pub fn entries_of(&self, picks: impl Fn(&str) -> bool) -> Vec<&Entry> {
-        let mut entries =
-            Vec::from_iter(self.sections.iter().filter(|(name, _)| picks(name)).flat_map(|(_, it)| it.1.values()));
+        let mut entries = Vec::from_iter(
+            self.sections
+                .iter()
+                .filter(|(name, _)| picks(name))
+                .flat_map(|(_, it)| it.1.values()),
+        );
         entries.sort_by_key(|entry| entry.order);
         entries
     }
 
     /// A whole number, if the key is there.
     pub fn number<T: std::str::FromStr>(&self, section: &str, key: &str) -> Result<Option<T>> {
-        let Some(Entry { value, place, .. }) = self.entry(section, key) else { return Ok(None) };
+        let Some(Entry { value, place, .. }) = self.entry(section, key) else {
+            return Ok(None);
+        };
         let Ok(number) = value.trim().parse() else {
             bail!("{place}: `{key}` must be a whole number in its range, not `{value}`")
         };
@@ -107,9 +113,13 @@ impl Config {
             if let "subrun" | "itemopts" = section.as_str() {
                 refused.push((place, format!("`[{section}]`")));
             }
-            for Entry { key, value, place, .. } in entries.values() {
+            for Entry {
+                key, value, place, ..
+            } in entries.values()
+            {
                 match (section.as_str(), key.as_str()) {
-                    ("runs", "pre-hook" | "post-hook") | ("setup", "ezpropvars" | "waivers-dirs") => {
+                    ("runs", "pre-hook" | "post-hook")
+                    | ("setup", "ezpropvars" | "waivers-dirs") => {
                         refused.push((place, format!("`[{section}] {key}`")))
                     }
                     _ if is_used(section, key) => refused.extend(
@@ -123,13 +133,23 @@ impl Config {
             }
         }
         refused.sort_by_key(|(place, _)| (&place.file, place.line));
-        let lines = Vec::from_iter(refused.iter().map(|(place, what)| format!("{place}: {what} is not supported")));
-        if lines.is_empty() { Ok(()) } else { bail!("{}", lines.join("\n")) }
+        let lines = Vec::from_iter(
+            refused
+                .iter()
+                .map(|(place, what)| format!("{place}: {what} is not supported")),
+        );
+        if lines.is_empty() {
+            Ok(())
+        } else {
+            bail!("{}", lines.join("\n"))
+        }
     }
 
     fn taint_in(&self, text: &str) -> Option<&(Place, String)> {
         text.contains(TAINT).then(|| {
-            self.unsupported.get(text.split(TAINT).nth(1)?.parse().unwrap_or(0)).or(self.unsupported.first())
+            self.unsupported
+                .get(text.split(TAINT).nth(1)?.parse().unwrap_or(0))
+                .or(self.unsupported.first())
         })?
     }
 
@@ -139,16 +159,26 @@ impl Config {
             None => format!("{} {}\n", entry.key, entry.value.replace('\n', "\n  ")),
         };
         self.section_names()
-            .map(|name| format!("[{name}]\n{}\n", self.entries(name).into_iter().map(line).collect::<String>()))
+            .map(|name| {
+                format!(
+                    "[{name}]\n{}\n",
+                    self.entries(name).into_iter().map(line).collect::<String>()
+                )
+            })
             .collect()
     }
 }
 
 /// Whether a section of runconfigs stands for this target.
 pub fn is_for_target(section: &str, target: &str) -> bool {
-    let source = match section.strip_prefix('/').and_then(|it| it.strip_suffix('/')) {
+    let source = match section
+        .strip_prefix('/')
+        .and_then(|it| it.strip_suffix('/'))
+    {
         Some(regex) => regex.to_owned(),
-        None if section.contains('%') => Vec::from_iter(section.split('%').map(pcre2::escape)).join(".*"),
+        None if section.contains('%') => {
+            Vec::from_iter(section.split('%').map(pcre2::escape)).join(".*")
+        }
         None => return section == target,
     };
     pcre2::bytes::Regex::new(&format!(r"\A(?:{source})\z"))
@@ -158,9 +188,15 @@ pub fn is_for_target(section: &str, target: &str) -> bool {
 /// Sums words such as `1h 30m`. `None` if there is none.
 pub fn seconds(text: &str) -> Option<u64> {
     let word = |word: &str| {
-        let (unit, length) =
-            [("s", 1), ("m", 60), ("h", 3600), ("d", 86400)].into_iter().find(|(unit, _)| word.ends_with(unit))?;
-        word.strip_suffix(unit)?.parse::<u64>().ok().map(|count| count.saturating_mul(length))
+        let (unit, length) = [("s", 1), ("m", 60), ("h", 3600), ("d", 86400)]
+            .into_iter()
+            .find(|(unit, _)| word.ends_with(unit))?;
+        word.strip_suffix(unit)?
+            .parse::<u64>()
+            .ok()
+            .map(|count| count.saturating_mul(length))
     };
-    text.split_whitespace().filter_map(word).reduce(u64::saturating_add)
+    text.split_whitespace()
+        .filter_map(word)
+        .reduce(u64::saturating_add)
 }

@@ -28,7 +28,13 @@ const TRIGGER_PATIENCE: Duration = Duration::from_secs(600);
 const WRAPPER: &str = r#"trap '' HUP; log=$1; shift; exec "$@" </dev/null >>"$log" 2>&1"#;
 
 impl Running<'_> {
-    async fn start(&self, name: &str, shell: &str, command: &str, env: &Env) -> Result<Rc<Terminal>> {
+    async fn start(
+        &self,
+        name: &str,
+        shell: &str,
+        command: &str,
+        env: &Env,
+    ) -> Result<Rc<Terminal>> {
         let (id, log) = self.attempt.log.add_shell(name, "");
         let program = Program {
             command: "/bin/sh",
@@ -43,9 +49,18 @@ impl Running<'_> {
             output: Output::Text,
         };
         let terminal = self.attempt.open_terminal(name, program).await?;
-        self.attempt.log.follow_output(id, 0, terminal.output_length());
+        self.attempt
+            .log
+            .follow_output(id, 0, terminal.output_length());
         self.attempt.log.record(0, None, Step::Spawn { shell: id });
-        self.attempt.log.record(0, None, Step::Send { shell: id, text: Text(command) });
+        self.attempt.log.record(
+            0,
+            None,
+            Step::Send {
+                shell: id,
+                text: Text(command),
+            },
+        );
         Ok(terminal)
     }
 
@@ -57,15 +72,23 @@ impl Running<'_> {
         command: &str,
         log: &str,
     ) -> Result<Result<i32, StopCause>> {
-        let (path, mut search_path) =
-            (self.ready.folder.join(log), self.ready.env.get("PATH").unwrap_or_default().to_owned());
+        let (path, mut search_path) = (
+            self.ready.folder.join(log),
+            self.ready.env.get("PATH").unwrap_or_default().to_owned(),
+        );
         let mut shown = match log {
             LAUNCH_LOG => path.metadata().map_or(0, |it| it.len()),
             _ => std::fs::remove_file(&path).map_or(0, |()| 0),
         };
         search_path.push(":.");
-        let terminal =
-            self.start(name, shell, command, &self.ready.env.with("megatest", [("PATH", search_path)])).await?;
+        let terminal = self
+            .start(
+                name,
+                shell,
+                command,
+                &self.ready.env.with("megatest", [("PATH", search_path)]),
+            )
+            .await?;
         self.terminals.push(terminal.clone());
         let mut has_reported = false;
         loop {
@@ -85,7 +108,9 @@ impl Running<'_> {
             if let Some(mut file) = path.is_file().then(|| File::open(&path).ok()).flatten() {
                 let (end, mut piece) = (file.metadata()?.len(), vec![0; 64 << 10]);
                 file.seek(std::io::SeekFrom::Start(shown))?;
-                while let Some(length @ 1..) = (shown < end).then(|| file.read(&mut piece)).transpose()? {
+                while let Some(length @ 1..) =
+                    (shown < end).then(|| file.read(&mut piece)).transpose()?
+                {
                     terminal.show(&piece[..length])?;
                     shown += length as u64;
                     tokio::task::yield_now().await;
@@ -108,11 +133,31 @@ impl Running<'_> {
         if own.entries("triggers").is_empty() && areas.entries("triggers").is_empty() {
             return Ok(());
         }
-        let Some(record) = self.records.get(&self.key)? else { return Ok(()) };
-        for (state, status) in record.changes.iter().skip(std::mem::replace(&mut self.fired, record.changes.len())) {
-            for trigger in [format!("{state}/{status}"), format!("{state}/"), format!("/{status}")] {
-                let Some(command) = own.get("triggers", &trigger).or(areas.get("triggers", &trigger)) else { continue };
-                let folder = self.suite.area.link_of(&self.key).to_string_lossy().into_owned();
+        let Some(record) = self.records.get(&self.key)? else {
+            return Ok(());
+        };
+        for (state, status) in record
+            .changes
+            .iter()
+            .skip(std::mem::replace(&mut self.fired, record.changes.len()))
+        {
+            for trigger in [
+                format!("{state}/{status}"),
+                format!("{state}/"),
+                format!("/{status}"),
+            ] {
+                let Some(command) = own
+                    .get("triggers", &trigger)
+                    .or(areas.get("triggers", &trigger))
+                else {
+                    continue;
+                };
+                let folder = self
+                    .suite
+                    .area
+                    .link_of(&self.key)
+                    .to_string_lossy()
+                    .into_owned();
                 let args = [
                     &record.id.to_string(),
                     &folder,
@@ -124,20 +169,28 @@ impl Running<'_> {
                     &now().to_string(),
                 ];
                 let command = format!("{command} {}", args.map(|it| quote(it)).join(" "));
-                self.triggers.push(self.start("trigger", "sh", &command, &self.ready.env).await?);
+                self.triggers.push(
+                    self.start("trigger", "sh", &command, &self.ready.env)
+                        .await?,
+                );
             }
         }
         Ok(())
     }
 
     pub(super) async fn close(&mut self) -> Result<()> {
-        let all_ended = futures_util::future::join_all(self.triggers.iter().map(|trigger| trigger.exited()));
+        let all_ended =
+            futures_util::future::join_all(self.triggers.iter().map(|trigger| trigger.exited()));
         let waited = tokio::select! {
             waited = timeout(TRIGGER_PATIENCE, all_ended) => waited.is_ok(),
             _ = async { (self.attempt.stop.fired().await, sleep(GRACE).await) } => false,
         };
         if !waited {
-            self.attempt.log.warn(0, None, "a trigger had not ended, and was stopped".to_owned());
+            self.attempt.log.warn(
+                0,
+                None,
+                "a trigger had not ended, and was stopped".to_owned(),
+            );
         }
         for terminal in self.triggers.drain(..).chain(self.terminals.drain(..)) {
             terminal.close().await?;

@@ -19,7 +19,9 @@ use tokio::task::spawn_blocking;
 use crate::config::{Entry, seconds};
 use crate::folders::link_or_copy;
 use crate::logpro::status_of;
-use crate::records::{COMPLETED, INCOMPLETE, KILLED, Key, NO_STATUS, RUNNING, Record, Records, now};
+use crate::records::{
+    COMPLETED, INCOMPLETE, KILLED, Key, NO_STATUS, RUNNING, Record, Records, now,
+};
 use crate::shell::quote;
 use crate::suite::{JOB_FOLDER, RECORD_FILE};
 use crate::{MegatestSuite, calls};
@@ -47,7 +49,11 @@ struct Running<'a> {
 /// A state and a status, or why it was stopped.
 type Ending = Result<(String, String), StopCause>;
 
-pub(crate) async fn run(suite: &Arc<MegatestSuite>, job: TestIndex, attempt: &Attempt) -> Result<Ran> {
+pub(crate) async fn run(
+    suite: &Arc<MegatestSuite>,
+    job: TestIndex,
+    attempt: &Attempt,
+) -> Result<Ran> {
     let (shared, run_dir, key) = (suite.clone(), attempt.site.run_dir.clone(), suite.key(job));
     let (due, records) = spawn_blocking(move || {
         let records = Records::open(&shared.area.root)?;
@@ -56,10 +62,20 @@ pub(crate) async fn run(suite: &Arc<MegatestSuite>, job: TestIndex, attempt: &At
     })
     .await??;
     let (host, owner) = (attempt.site.host.clone(), suite.claim.name.clone());
-    let mut record =
-        Record { key: key.clone(), started: now(), host, owner, attempt: fastrand::u64(1..), ..Record::default() };
+    let mut record = Record {
+        key: key.clone(),
+        started: now(),
+        host,
+        owner,
+        attempt: fastrand::u64(1..),
+        ..Record::default()
+    };
     let (mut failure, mut stopped) = (Failure::default(), None);
-    let status = if matches!(due, Due::Skip(_)) { "SKIP" } else { "FAIL" };
+    let status = if matches!(due, Due::Skip(_)) {
+        "SKIP"
+    } else {
+        "FAIL"
+    };
     match due {
         Due::Skip(why) | Due::Fail(why) => {
             record.set(COMPLETED, status);
@@ -70,9 +86,14 @@ pub(crate) async fn run(suite: &Arc<MegatestSuite>, job: TestIndex, attempt: &At
             record.set("LAUNCHED", NO_STATUS);
             record.set(RUNNING, NO_STATUS);
             records.put(&record)?;
-            let limit =
-                ready.test.config.get("requirements", "runtimelim").or(suite.area.config.get("setup", "runtimelim"));
-            let limit = limit.and_then(seconds).map(|it| scale(Duration::from_secs(it), attempt.stretch));
+            let limit = ready
+                .test
+                .config
+                .get("requirements", "runtimelim")
+                .or(suite.area.config.get("setup", "runtimelim"));
+            let limit = limit
+                .and_then(seconds)
+                .map(|it| scale(Duration::from_secs(it), attempt.stretch));
             let stop = limit.map_or(attempt.stop.clone(), |limit| attempt.stop.with_limit(limit));
             let (terminals, triggers) = (Vec::new(), Vec::new());
             let mut running = Running {
@@ -93,25 +114,61 @@ pub(crate) async fn run(suite: &Arc<MegatestSuite>, job: TestIndex, attempt: &At
                 // What is left running could go on writing.
                 attempt.sweep().await;
                 let (from, to) = (running.ready.folder, attempt.log.folder().join(JOB_FOLDER));
-                spawn_blocking(move || if from.exists() { copy_folder(&from, &to, link_or_copy) } else { Ok(()) })
-                    .await??;
+                spawn_blocking(move || {
+                    if from.exists() {
+                        copy_folder(&from, &to, link_or_copy)
+                    } else {
+                        Ok(())
+                    }
+                })
+                .await??;
             }
         }
     }
-    std::fs::write(attempt.log.folder().join(RECORD_FILE), serde_json::to_vec(&record)?)?;
-    let facts = vec![("state".to_owned(), record.state.clone()), ("status".to_owned(), record.status.clone())];
-    Ok(Ran { verdict: verdict(&record, failure, stopped, attempt), effects: Vec::new(), facts })
+    std::fs::write(
+        attempt.log.folder().join(RECORD_FILE),
+        serde_json::to_vec(&record)?,
+    )?;
+    let facts = vec![
+        ("state".to_owned(), record.state.clone()),
+        ("status".to_owned(), record.status.clone()),
+    ];
+    Ok(Ran {
+        verdict: verdict(&record, failure, stopped, attempt),
+        effects: Vec::new(),
+        facts,
+    })
 }
 
-fn verdict(record: &Record, mut failure: Failure, stopped: Option<StopCause>, attempt: &Attempt) -> Verdict {
+fn verdict(
+    record: &Record,
+    mut failure: Failure,
+    stopped: Option<StopCause>,
+    attempt: &Attempt,
+) -> Verdict {
     if let Some(cause) = stopped {
-        attempt.log.record(0, None, Step::Cancelled { reason: cause.reason() });
+        attempt.log.record(
+            0,
+            None,
+            Step::Cancelled {
+                reason: cause.reason(),
+            },
+        );
         return Verdict::Cancelled { cause, at: None };
     }
-    let result =
-        if record.state == COMPLETED { record.status.clone() } else { format!("{}/{}", record.state, record.status) };
+    let result = if record.state == COMPLETED {
+        record.status.clone()
+    } else {
+        format!("{}/{}", record.state, record.status)
+    };
     let parts = [&result, &failure.summary, &record.comment];
-    let summary = Vec::from_iter(parts.into_iter().filter(|it| !it.is_empty()).map(String::as_str)).join(": ");
+    let summary = Vec::from_iter(
+        parts
+            .into_iter()
+            .filter(|it| !it.is_empty())
+            .map(String::as_str),
+    )
+    .join(": ");
     match record.status.as_str() {
         _ if !record.is_good() => {}
         "PASS" => return Verdict::Pass,
@@ -121,19 +178,39 @@ fn verdict(record: &Record, mut failure: Failure, stopped: Option<StopCause>, at
             return Verdict::Pass;
         }
     }
-    let failed_rows = record.data.iter().filter(|row| row.has_passed == Some(false)).take(20);
-    failure
-        .notes
-        .extend(failed_rows.map(|row| format!("test data: {}", row.fields.join(", ").trim_end_matches([',', ' ']))));
-    attempt.log.record(0, None, Step::Failure { shell: None, text: Text(&summary) });
-    Verdict::Fail(Box::new(Failure { headline: summary.clone(), summary, ..failure }))
+    let failed_rows = record
+        .data
+        .iter()
+        .filter(|row| row.has_passed == Some(false))
+        .take(20);
+    failure.notes.extend(failed_rows.map(|row| {
+        format!(
+            "test data: {}",
+            row.fields.join(", ").trim_end_matches([',', ' '])
+        )
+    }));
+    attempt.log.record(
+        0,
+        None,
+        Step::Failure {
+            shell: None,
+            text: Text(&summary),
+        },
+    );
+    Verdict::Fail(Box::new(Failure {
+        headline: summary.clone(),
+        summary,
+        ..failure
+    }))
 }
 
 impl Running<'_> {
     async fn carry_out(&mut self) -> Result<(Record, Option<StopCause>)> {
         self.fire_triggers().await?;
         let mut ending = self.steps().await?;
-        if ending.as_ref().is_ok_and(|(state, status)| state == COMPLETED && status == "FAIL")
+        if ending
+            .as_ref()
+            .is_ok_and(|(state, status)| state == COMPLETED && status == "FAIL")
             && self.is_waived().await?
         {
             ending = Ok((COMPLETED.to_owned(), "WAIVED".to_owned()));
@@ -163,18 +240,32 @@ impl Running<'_> {
                 .split_whitespace()
                 .next()
                 .is_some_and(|it| !it.contains('/') && self.ready.folder.join(it).is_file());
-            let command = if is_own { format!("./{script}") } else { script };
-            let code = match self.command("runscript", "sh", &command, LAUNCH_LOG).await? {
+            let command = if is_own {
+                format!("./{script}")
+            } else {
+                script
+            };
+            let code = match self
+                .command("runscript", "sh", &command, LAUNCH_LOG)
+                .await?
+            {
                 Ok(code) => code,
                 Err(cause) => return Ok(Err(cause)),
             };
-            let own = self.records.get(&self.key)?.filter(|record| record.state != RUNNING);
+            let own = self
+                .records
+                .get(&self.key)?
+                .filter(|record| record.state != RUNNING);
             let why = own
                 .as_ref()
-                .map_or(format!("its runscript exited with {code}"), |_| "its runscript said so".to_owned());
+                .map_or(format!("its runscript exited with {code}"), |_| {
+                    "its runscript said so".to_owned()
+                });
             let state;
-            (state, status) =
-                own.map_or((COMPLETED.to_owned(), status_of(code).to_owned()), |it| (it.state, it.status));
+            (state, status) = own
+                .map_or((COMPLETED.to_owned(), status_of(code).to_owned()), |it| {
+                    (it.state, it.status)
+                });
             self.note(&status, why, Vec::new());
             if steps.is_empty() || !matches!(status.as_str(), "PASS" | "WARN") {
                 return Ok(Ok((state, status)));
@@ -195,27 +286,62 @@ impl Running<'_> {
         Ok(Ok((COMPLETED.to_owned(), status)))
     }
 
-    async fn step(&mut self, Entry { key: name, value, .. }: &Entry) -> Result<Result<&'static str, StopCause>> {
+    async fn step(
+        &mut self,
+        Entry {
+            key: name, value, ..
+        }: &Entry,
+    ) -> Result<Result<&'static str, StopCause>> {
         let command = value
             .strip_prefix('{')
             .and_then(|rest| rest.split_once('}'))
             .map_or(&**value, |(_, rest)| rest.trim_start());
-        self.records.update(&self.key, |record| record.add_step(name, "start", "-"))?;
-        let code = match self.command(name, "bash", &calls::logged(command, name), &format!("{name}.log")).await? {
+        self.records
+            .update(&self.key, |record| record.add_step(name, "start", "-"))?;
+        let code = match self
+            .command(
+                name,
+                "bash",
+                &calls::logged(command, name),
+                &format!("{name}.log"),
+            )
+            .await?
+        {
             Ok(code) => code,
             Err(cause) => return Ok(Err(cause)),
         };
         let (code, status, why, lines) = match self.judge(name).await {
-            Ok(None) => (code, if code == 0 { "PASS" } else { "FAIL" }, format!("it exited with {code}"), Vec::new()),
+            Ok(None) => (
+                code,
+                if code == 0 { "PASS" } else { "FAIL" },
+                format!("it exited with {code}"),
+                Vec::new(),
+            ),
             Ok(Some(judged)) => {
-                let why = judged.broken.first().map(|(why, _)| why.clone()).unwrap_or_default();
-                let lines = judged.broken.into_iter().take(10).flat_map(|(why, lines)| [why].into_iter().chain(lines));
+                let why = judged
+                    .broken
+                    .first()
+                    .map(|(why, _)| why.clone())
+                    .unwrap_or_default();
+                let lines = judged
+                    .broken
+                    .into_iter()
+                    .take(10)
+                    .flat_map(|(why, lines)| [why].into_iter().chain(lines));
                 (judged.code, status_of(judged.code), why, lines.collect())
             }
             Err(error) => (1, "FAIL", format!("{error:#}"), Vec::new()),
         };
-        self.records.update(&self.key, |record| record.add_step(name, "end", &code.to_string()))?;
-        self.attempt.log.record(0, None, Step::Log { text: Text(&format!("step {name}: {status}")) });
+        self.records.update(&self.key, |record| {
+            record.add_step(name, "end", &code.to_string())
+        })?;
+        self.attempt.log.record(
+            0,
+            None,
+            Step::Log {
+                text: Text(&format!("step {name}: {status}")),
+            },
+        );
         self.note(status, format!("in step `{name}`, {why}"), lines);
         Ok(Ok(status))
     }
@@ -223,7 +349,9 @@ impl Running<'_> {
     /// `None` if `NAME.log` has no rules.
     async fn judge(&self, name: &str) -> Result<Option<crate::logpro::Judgement>> {
         let (rules, folder, name) = (
-            self.ready.test.rules(name, &self.ready.folder, &self.ready.folder)?,
+            self.ready
+                .test
+                .rules(name, &self.ready.folder, &self.ready.folder)?,
             self.ready.folder.clone(),
             name.to_owned(),
         );
@@ -233,35 +361,80 @@ impl Running<'_> {
 
     fn note(&mut self, status: &str, summary: String, notes: Vec<String>) {
         if status != "PASS" {
-            notes.iter().for_each(|line| self.attempt.log.record(0, None, Step::Warning { text: Text(line) }));
-            let last_output =
-                self.terminals.last().map(|it| it.output().consumed_tail(LAST_OUTPUT)).unwrap_or_default();
-            self.failure = Failure { summary, notes, last_output, ..Failure::default() };
+            notes.iter().for_each(|line| {
+                self.attempt
+                    .log
+                    .record(0, None, Step::Warning { text: Text(line) })
+            });
+            let last_output = self
+                .terminals
+                .last()
+                .map(|it| it.output().consumed_tail(LAST_OUTPUT))
+                .unwrap_or_default();
+            self.failure = Failure {
+                summary,
+                notes,
+                last_output,
+                ..Failure::default()
+            };
         }
     }
 
     async fn is_waived(&mut self) -> Result<bool> {
-        let waivers = Vec::from_iter(self.ready.test.config.entries("waivers").into_iter().cloned());
-        let Some(earlier) = waived_before(self.records, &self.key)?.filter(|_| !waivers.is_empty()) else {
+        let waivers = Vec::from_iter(
+            self.ready
+                .test
+                .config
+                .entries("waivers")
+                .into_iter()
+                .cloned(),
+        );
+        let Some(earlier) = waived_before(self.records, &self.key)?.filter(|_| !waivers.is_empty())
+        else {
             return Ok(false);
         };
-        for Entry { key: name, value, .. } in &waivers {
-            let [rule, file] = Vec::from_iter(value.split_whitespace())[..] else { return Ok(false) };
+        for Entry {
+            key: name, value, ..
+        } in &waivers
+        {
+            let [rule, file] = Vec::from_iter(value.split_whitespace())[..] else {
+                return Ok(false);
+            };
             // The file may be a glob.
-            let [ours, theirs] = [&self.key, &earlier.key]
-                .map(|key| format!("{}/{file}", quote(&self.suite.area.link_of(key).to_string_lossy())));
-            let own = self.ready.test.config.get("waiver_rules", rule).map(str::to_owned);
-            let command =
-                own.as_deref().unwrap_or("diff %file1% %file2%").replace("%file1%", &ours).replace("%file2%", &theirs);
-            let command = calls::logged(&format!("({})", command.replace("%waivername%", name)), name);
-            let holds = match self.command(name, "sh", &command, &format!("{name}.log")).await? {
+            let [ours, theirs] = [&self.key, &earlier.key].map(|key| {
+                format!(
+                    "{}/{file}",
+                    quote(&self.suite.area.link_of(key).to_string_lossy())
+                )
+            });
+            let own = self
+                .ready
+                .test
+                .config
+                .get("waiver_rules", rule)
+                .map(str::to_owned);
+            let command = own
+                .as_deref()
+                .unwrap_or("diff %file1% %file2%")
+                .replace("%file1%", &ours)
+                .replace("%file2%", &theirs);
+            let command = calls::logged(
+                &format!("({})", command.replace("%waivername%", name)),
+                name,
+            );
+            let holds = match self
+                .command(name, "sh", &command, &format!("{name}.log"))
+                .await?
+            {
                 // From diff, 1 means only that they differ.
-                Ok(1) if own.is_none() => {
-                    self.judge(name).await.is_ok_and(|it| it.is_some_and(|it| matches!(it.code, 0 | 2)))
-                }
-                Ok(0) if own.is_none() => {
-                    self.judge(name).await.is_ok_and(|it| it.is_none_or(|it| matches!(it.code, 0 | 2)))
-                }
+                Ok(1) if own.is_none() => self
+                    .judge(name)
+                    .await
+                    .is_ok_and(|it| it.is_some_and(|it| matches!(it.code, 0 | 2))),
+                Ok(0) if own.is_none() => self
+                    .judge(name)
+                    .await
+                    .is_ok_and(|it| it.is_none_or(|it| matches!(it.code, 0 | 2))),
                 code => code == Ok(0),
             };
             if !holds {
@@ -275,6 +448,9 @@ impl Running<'_> {
 
 /// The job in the latest other run of its target, if it was waived there.
 pub(crate) fn waived_before(records: &Records, key: &Key) -> Result<Option<Record>> {
-    let latest = records.elsewhere(key)?.into_iter().rfind(|record| record.key.target == key.target);
+    let latest = records
+        .elsewhere(key)?
+        .into_iter()
+        .rfind(|record| record.key.target == key.target);
     Ok(latest.filter(|record| record.state == COMPLETED && record.status == "WAIVED"))
 }

@@ -16,8 +16,17 @@ use crate::records::{self, COMPLETED, Key, Records};
 use crate::{MegatestSuite, shell};
 
 /// `megatest.sh` leaves these to whoever sources it.
-const OF_THE_USER: [&str; 9] =
-    ["USER", "HOME", "DISPLAY", "LS_COLORS", "XKEYSYMDB", "EDITOR", "MAKEFLAGS", "MAKEF", "MAKEOVERRIDES"];
+const OF_THE_USER: [&str; 9] = [
+    "USER",
+    "HOME",
+    "DISPLAY",
+    "LS_COLORS",
+    "XKEYSYMDB",
+    "EDITOR",
+    "MAKEFLAGS",
+    "MAKEF",
+    "MAKEOVERRIDES",
+];
 
 pub(super) struct Ready {
     pub test: Definition,
@@ -52,21 +61,36 @@ pub(super) fn prepare(suite: &MegatestSuite, job: TestIndex, records: &Records) 
     };
     for condition in test.config.entries("skip") {
         if holds(condition, &test.folder, &env, &key, records)? {
-            return Ok(Due::Skip(format!("{}: {} {}", condition.place, condition.key, condition.value)));
+            return Ok(Due::Skip(format!(
+                "{}: {} {}",
+                condition.place, condition.key, condition.value
+            )));
         }
     }
     let folder = area.make_folder(&key, Some(&test.config))?;
-    copy_folder(&test.folder, &folder, |from, to| fs::copy(from, to).map(drop))?;
+    copy_folder(&test.folder, &folder, |from, to| {
+        fs::copy(from, to).map(drop)
+    })?;
     let env = env.with("megatest", [("PWD", &folder)]);
     for script in test.config.entries("scripts") {
         let name = RelPath::new(&script.key).with_context(|| script.place.to_string());
         let Ok(file) = name.as_ref().map(|name| folder.join(name)) else {
-            return Ok(Due::Fail(format!("{}: that is no file's name", script.place)));
+            return Ok(Due::Fail(format!(
+                "{}: that is no file's name",
+                script.place
+            )));
         };
         write(&file, &format!("{}\n", script.value), 0o755)?;
     }
-    write(&folder.join("megatest.sh"), &exports(&env, &suite.shipment.manifest.fleet.secrets), 0o644)?;
-    fs::File::options().append(true).create(true).open(folder.join(super::LAUNCH_LOG))?;
+    write(
+        &folder.join("megatest.sh"),
+        &exports(&env, &suite.shipment.manifest.fleet.secrets),
+        0o644,
+    )?;
+    fs::File::options()
+        .append(true)
+        .create(true)
+        .open(folder.join(super::LAUNCH_LOG))?;
     Ok(Due::Run(Box::new(Ready { test, env, folder })))
 }
 
@@ -78,7 +102,11 @@ fn write(file: &Path, text: &str, mode: u32) -> std::io::Result<()> {
 }
 
 fn holds(
-    Entry { key: condition, value, .. }: &Entry,
+    Entry {
+        key: condition,
+        value,
+        ..
+    }: &Entry,
     source: &Path,
     env: &Env,
     job: &Key,
@@ -88,12 +116,22 @@ fn holds(
         "fileexists" => source.join(value).exists(),
         "filenotexists" => !source.join(value).exists(),
         "script" if source.join(value).is_file() => {
-            shell::run(&shell::quote(&source.join(value).to_string_lossy()), source, env)?.code == 0
+            shell::run(
+                &shell::quote(&source.join(value).to_string_lossy()),
+                source,
+                env,
+            )?
+            .code
+                == 0
         }
         "script" => shell::run(value, source, env)?.code == 0,
-        "prevrunning" => records.elsewhere(job)?.iter().any(records::Record::is_running),
+        "prevrunning" => records
+            .elsewhere(job)?
+            .iter()
+            .any(records::Record::is_running),
         "rundelay" => records.elsewhere(job)?.iter().any(|it| {
-            let counts = it.state == COMPLETED && matches!(it.status.as_str(), "PASS" | "FAIL" | "ABORT");
+            let counts =
+                it.state == COMPLETED && matches!(it.status.as_str(), "PASS" | "FAIL" | "ABORT");
             counts && records::now().saturating_sub(it.started) < seconds(value).unwrap_or(0)
         }),
         _ => false,
@@ -101,12 +139,18 @@ fn holds(
 }
 
 fn exports(env: &Env, secrets: &[String]) -> String {
-    let is_name = |name: &str| name.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'_');
+    let is_name = |name: &str| {
+        name.bytes()
+            .all(|it| it.is_ascii_alphanumeric() || it == b'_')
+    };
     let line = |(name, value): (&std::ffi::OsStr, &std::ffi::OsStr)| {
-        let name = name
-            .to_str()
-            .filter(|name| is_name(name) && !OF_THE_USER.contains(name) && secrets.iter().all(|it| it != name))?;
-        Some(format!("export {name}={}\n", shell::quote(&value.to_string_lossy())))
+        let name = name.to_str().filter(|name| {
+            is_name(name) && !OF_THE_USER.contains(name) && secrets.iter().all(|it| it != name)
+        })?;
+        Some(format!(
+            "export {name}={}\n",
+            shell::quote(&value.to_string_lossy())
+        ))
     };
     env.flatten().into_iter().filter_map(line).collect()
 }

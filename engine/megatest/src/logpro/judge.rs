@@ -37,17 +37,22 @@ impl Rules {
     pub fn judge(&self, folder: &Path, step: &str) -> Result<Judgement> {
         let log = format!("{step}.log");
         let tallies = self.count(
-            BufReader::new(File::open(folder.join(&log)).with_context(|| format!("cannot read {log}"))?),
+            BufReader::new(
+                File::open(folder.join(&log)).with_context(|| format!("cannot read {log}"))?,
+            ),
             &log,
         )?;
         let all = || self.rules.iter().zip(&tallies);
         let broken = VERDICTS.iter().flat_map(|&(_, code, kinds)| {
             all()
-                .filter(move |(rule, tally)| kinds.contains(&rule.kind.as_str()) && rule.is_broken(tally))
+                .filter(move |(rule, tally)| {
+                    kinds.contains(&rule.kind.as_str()) && rule.is_broken(tally)
+                })
                 .map(move |it| (code, it))
         });
-        let (codes, broken): (Vec<i32>, Vec<_>) =
-            broken.map(|(code, (rule, tally))| (code, (rule.describe(tally), tally.lines.clone()))).unzip();
+        let (codes, broken): (Vec<i32>, Vec<_>) = broken
+            .map(|(code, (rule, tally))| (code, (rule.describe(tally), tally.lines.clone())))
+            .unzip();
         let code = codes.first().copied().unwrap_or(0);
         let page = html! {
             (DOCTYPE) meta charset="utf-8"; title { (step) }
@@ -67,9 +72,13 @@ impl Rules {
         let (mut fired, mut bytes, mut number) = (HashSet::new(), Vec::new(), 0);
         while log.by_ref().take(MAX_LINE).read_until(b'\n', &mut bytes)? > 0 {
             number += 1;
-            let line = bytes.strip_suffix(b"\n").map_or(&bytes[..], |line| line.strip_suffix(b"\r").unwrap_or(line));
-            let find =
-                |patterns| first_match(patterns, line).with_context(|| format!("a regex gives up on {name}:{number}"));
+            let line = bytes
+                .strip_suffix(b"\n")
+                .map_or(&bytes[..], |line| line.strip_suffix(b"\r").unwrap_or(line));
+            let find = |patterns| {
+                first_match(patterns, line)
+                    .with_context(|| format!("a regex gives up on {name}:{number}"))
+            };
             for (trigger, patterns) in &self.triggers {
                 if !fired.contains(trigger) && find(patterns)?.is_some() {
                     fired.insert(trigger);
@@ -80,17 +89,28 @@ impl Rules {
                     .sections
                     .get(&rule.section)
                     .is_none_or(|[from, to]| fired.contains(from) && !fired.contains(to));
-                let Some(regex) = (is_open == rule.is_inside).then(|| find(&rule.patterns)).transpose()?.flatten()
+                let Some(regex) = (is_open == rule.is_inside)
+                    .then(|| find(&rule.patterns))
+                    .transpose()?
+                    .flatten()
                 else {
                     continue;
                 };
-                let value =
-                    || std::str::from_utf8(regex.captures(line).ok()??.get(1)?.as_bytes()).ok()?.trim().parse().ok();
+                let value = || {
+                    std::str::from_utf8(regex.captures(line).ok()??.get(1)?.as_bytes())
+                        .ok()?
+                        .trim()
+                        .parse()
+                        .ok()
+                };
                 tally.count += 1;
                 if tally.lines.len() < SHOWN
                     && !(rule.kind == "value" && value().is_some_and(|it| rule.bound.holds(it)))
                 {
-                    tally.lines.push(format!("{name}:{number}: {}", clip(&String::from_utf8_lossy(line), 500)));
+                    tally.lines.push(format!(
+                        "{name}:{number}: {}",
+                        clip(&String::from_utf8_lossy(line), 500)
+                    ));
                 }
                 break;
             }
@@ -103,7 +123,12 @@ impl Rules {
 fn first_match<'a>(patterns: &'a [Regex], line: &[u8]) -> Result<Option<&'a Regex>, pcre2::Error> {
     patterns
         .iter()
-        .find_map(|regex| regex.is_match(line).map(|is_match| is_match.then_some(regex)).transpose())
+        .find_map(|regex| {
+            regex
+                .is_match(line)
+                .map(|is_match| is_match.then_some(regex))
+                .transpose()
+        })
         .transpose()
 }
 
@@ -117,7 +142,19 @@ impl Rule {
     }
 
     fn describe(&self, Tally { count, .. }: &Tally) -> String {
-        let (Self { kind, name, place, .. }, what) = (self, if self.kind == "value" { "values" } else { "a count" });
+        let (
+            Self {
+                kind, name, place, ..
+            },
+            what,
+        ) = (
+            self,
+            if self.kind == "value" {
+                "values"
+            } else {
+                "a count"
+            },
+        );
         let wanted = match self.bound {
             Bound::Compare(operator, number) => format!("{operator} {number}"),
             Bound::Near(value, tolerance) => format!("of {value} ± {tolerance}"),

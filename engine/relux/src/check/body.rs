@@ -9,7 +9,8 @@ use crate::builtin::{BUILTINS, Builtin};
 use crate::dialect::{Dialect, Reading};
 use crate::program::{Callee, DefId, Module, Program};
 use crate::syntax::ast::{
-    Comparison, DefinitionKind, Expr, ExprKind, Owner, Part, Pattern, Reference, Stmt, StmtKind, Template,
+    Comparison, DefinitionKind, Expr, ExprKind, Owner, Part, Pattern, Reference, Stmt, StmtKind,
+    Template,
 };
 
 /// Where code stands, which decides what it may do.
@@ -59,7 +60,11 @@ pub(super) fn inspect(program: &Program, id: DefId) -> Facts {
     };
 
     let mut markers = inspector(None);
-    for condition in definition.markers.iter().filter_map(|marker| marker.condition.as_ref()) {
+    for condition in definition
+        .markers
+        .iter()
+        .filter_map(|marker| marker.condition.as_ref())
+    {
         markers.expr(&condition.subject, Place::Marker);
         match &condition.comparison {
             Comparison::NotEmpty => {}
@@ -71,19 +76,36 @@ pub(super) fn inspect(program: &Program, id: DefId) -> Facts {
     let mut body = inspector(program.owner(id));
     match &definition.kind {
         DefinitionKind::Function(function) => {
-            body.declared.extend(function.params.iter().map(|param| param.text.as_str()));
-            body.statements(&function.body, if function.pure { Place::PureFunction } else { Place::Function });
+            body.declared
+                .extend(function.params.iter().map(|param| param.text.as_str()));
+            body.statements(
+                &function.body,
+                if function.pure {
+                    Place::PureFunction
+                } else {
+                    Place::Function
+                },
+            );
         }
         DefinitionKind::Effect(owner) => {
             body.owner(owner);
-            body.found.uses.extend(program.resets.get(&id).map(|&reset| (reset, definition.name.span)));
+            body.found.uses.extend(
+                program
+                    .resets
+                    .get(&id)
+                    .map(|&reset| (reset, definition.name.span)),
+            );
         }
         DefinitionKind::Test(owner) => {
             body.owner(owner);
             body.require_shell(&definition.name, owner);
         }
     }
-    Facts { body: body.found, markers: markers.found, needs: Default::default() }
+    Facts {
+        body: body.found,
+        markers: markers.found,
+        needs: Default::default(),
+    }
 }
 
 impl<'a> Inspector<'a> {
@@ -92,7 +114,9 @@ impl<'a> Inspector<'a> {
     }
 
     pub fn report(&mut self, message: String, labels: Vec<Label>, help: impl Into<String>) {
-        self.found.errors.push(crate::error(message, labels, Some(help.into())));
+        self.found
+            .errors
+            .push(crate::error(message, labels, Some(help.into())));
     }
 
     pub fn statements(&mut self, statements: &'a [Stmt], place: Place) {
@@ -108,13 +132,19 @@ impl<'a> Inspector<'a> {
                     self.pattern(pattern, place);
                 }
                 StmtKind::Comment => {}
-                _ if place.pure_name().is_some() => self.impure(*span, "this needs a shell", place, None),
+                _ if place.pure_name().is_some() => {
+                    self.impure(*span, "this needs a shell", place, None)
+                }
                 StmtKind::Send { text, .. } => {
                     self.template(text, place);
                     self.note_shell_variables(text);
                 }
-                StmtKind::Match { pattern, .. } | StmtKind::FailPattern(Some(pattern)) => self.pattern(pattern, place),
-                StmtKind::MultiMatch { patterns, .. } => patterns.iter().for_each(|it| self.pattern(it, place)),
+                StmtKind::Match { pattern, .. } | StmtKind::FailPattern(Some(pattern)) => {
+                    self.pattern(pattern, place)
+                }
+                StmtKind::MultiMatch { patterns, .. } => {
+                    patterns.iter().for_each(|it| self.pattern(it, place))
+                }
                 StmtKind::FailPattern(None) | StmtKind::Discard | StmtKind::Timeout(_) => {}
             }
         }
@@ -127,17 +157,41 @@ impl<'a> Inspector<'a> {
             ExprKind::Call { name, args } => (name, args),
         };
         for arg in args {
-            self.expr(arg, if place == Place::Overlay { Place::OverlayArgument } else { place });
+            self.expr(
+                arg,
+                if place == Place::Overlay {
+                    Place::OverlayArgument
+                } else {
+                    place
+                },
+            );
         }
-        match self.program.callee(self.module, &name.text, args.len(), place.pure_name().is_some()) {
+        match self.program.callee(
+            self.module,
+            &name.text,
+            args.len(),
+            place.pure_name().is_some(),
+        ) {
             None if self.module.lacks_module => {}
             None => self.undefined_function(&name.text, args.len(), name.span),
             Some(Callee::Builtin(Builtin::Shell(_))) if place.pure_name().is_some() => {
-                self.impure(expr.span, &format!("the built-in `{}` needs a shell", name.text), place, None);
+                self.impure(
+                    expr.span,
+                    &format!("the built-in `{}` needs a shell", name.text),
+                    place,
+                    None,
+                );
             }
             Some(Callee::Builtin(_)) => {}
-            Some(Callee::Defined(id, function)) if place.pure_name().is_some() && !function.pure => {
-                self.impure(expr.span, &format!("`{}` is not a `pure fn`", name.text), place, Some(id));
+            Some(Callee::Defined(id, function))
+                if place.pure_name().is_some() && !function.pure =>
+            {
+                self.impure(
+                    expr.span,
+                    &format!("`{}` is not a `pure fn`", name.text),
+                    place,
+                    Some(id),
+                );
             }
             Some(Callee::Defined(id, _)) => self.found.uses.push((id, name.span)),
         }
@@ -158,10 +212,17 @@ impl<'a> Inspector<'a> {
             let Part::Text(text) = part else { continue };
             let name = |rest: &str| {
                 String::from_iter(
-                    rest.trim_start_matches('{').chars().take_while(|c| c.is_ascii_alphanumeric() || *c == '_'),
+                    rest.trim_start_matches('{')
+                        .chars()
+                        .take_while(|c| c.is_ascii_alphanumeric() || *c == '_'),
                 )
             };
-            self.found.shell_names.extend(text.split('$').skip(1).map(name).filter(|name| name.len() > 1));
+            self.found.shell_names.extend(
+                text.split('$')
+                    .skip(1)
+                    .map(name)
+                    .filter(|name| name.len() > 1),
+            );
         }
     }
 
@@ -178,11 +239,20 @@ impl<'a> Inspector<'a> {
             }
             (Reference::Export(alias, name), _) => {
                 let help = match place {
-                    Place::OverlayArgument => "pass it on as it is, and make the call in the effect's own `let`",
+                    Place::OverlayArgument => {
+                        "pass it on as it is, and make the call in the effect's own `let`"
+                    }
                     _ => "read it in a shell block, or pass it to another effect in an overlay",
                 };
-                let label = self.label(span, format!("`{alias}.{name}` has no value until its effect has started"));
-                self.report("shell operation in pure context".to_owned(), vec![label], help);
+                let label = self.label(
+                    span,
+                    format!("`{alias}.{name}` has no value until its effect has started"),
+                );
+                self.report(
+                    "shell operation in pure context".to_owned(),
+                    vec![label],
+                    help,
+                );
             }
         }
     }
@@ -199,22 +269,41 @@ impl<'a> Inspector<'a> {
                 (self.module.dialect.reading(it) == Reading::Text).then(|| source.slice(*span))
             }
         });
-        let Some(regex) = fixed.collect::<Option<String>>() else { return };
+        let Some(regex) = fixed.collect::<Option<String>>() else {
+            return;
+        };
         if let Err(error) = Compiled::validate(&regex) {
             let whole = pattern.text.span;
             // A `$$` shifts what follows it, so then only the whole pattern can be marked.
             let part = error.span.filter(|_| regex == source.slice(whole));
-            let span = part.map_or(whole, |part| Span::new(whole.start + part.start, whole.start + part.end));
+            let span = part.map_or(whole, |part| {
+                Span::new(whole.start + part.start, whole.start + part.end)
+            });
             let help = "put `\\` before a character to match it as it is, or use `=` in place of `?` for plain text";
-            self.report(format!("invalid regex `{regex}`"), vec![self.label(span, error.message)], help);
+            self.report(
+                format!("invalid regex `{regex}`"),
+                vec![self.label(span, error.message)],
+                help,
+            );
         }
     }
 
     fn impure(&mut self, span: Span, why: &str, place: Place, callee: Option<DefId>) {
-        let mut labels = vec![self.label(span, format!("{why}, and {} has none", place.pure_name().unwrap_or("this")))];
+        let mut labels = vec![self.label(
+            span,
+            format!(
+                "{why}, and {} has none",
+                place.pure_name().unwrap_or("this")
+            ),
+        )];
         let help = if let Some(id) = callee {
             labels[0].text = why.to_owned();
-            labels.push(self.program.module(id).source.label(self.program.definition(id).name.span, "defined here"));
+            labels.push(
+                self.program
+                    .module(id)
+                    .source
+                    .label(self.program.definition(id).name.span, "defined here"),
+            );
             "declare it with `pure fn` if it does not touch the shell; otherwise call it from a shell block"
         } else if place == Place::PureFunction {
             "remove `pure`, and call the function from a shell block"
@@ -225,8 +314,16 @@ impl<'a> Inspector<'a> {
     }
 
     fn undefined_function(&mut self, name: &str, arity: usize, span: Span) {
-        let defined = self.module.names.get(name).into_iter().flatten().filter_map(|&id| self.program.arity(id));
-        let mut arities: Vec<usize> = defined.chain(BUILTINS.iter().filter(|it| it.0 == name).map(|it| it.1)).collect();
+        let defined = self
+            .module
+            .names
+            .get(name)
+            .into_iter()
+            .flatten()
+            .filter_map(|&id| self.program.arity(id));
+        let mut arities: Vec<usize> = defined
+            .chain(BUILTINS.iter().filter(|it| it.0 == name).map(|it| it.1))
+            .collect();
         arities.sort_unstable();
         arities.dedup();
         let help = match &arities[..] {
@@ -234,22 +331,50 @@ impl<'a> Inspector<'a> {
             [1] => format!("`{name}` takes 1 argument, not {arity}"),
             _ => {
                 let counts: Vec<String> = arities.iter().map(usize::to_string).collect();
-                format!("`{name}` takes {} arguments, not {arity}", counts.join(" or "))
+                format!(
+                    "`{name}` takes {} arguments, not {arity}",
+                    counts.join(" or ")
+                )
             }
         };
-        self.report(format!("undefined function `{name}/{arity}`"), vec![self.label(span, "not found here")], help);
+        self.report(
+            format!("undefined function `{name}/{arity}`"),
+            vec![self.label(span, "not found here")],
+            help,
+        );
     }
 
     /// What to try for a name that is not in scope.
     pub fn suggest(&self, name: &str, also: impl Iterator<Item = &'a str>) -> String {
-        let mut listed = self.module.imports.iter().filter_map(|import| import.names.as_ref()).flatten();
-        let defines = |module: &&Module| module.definitions.iter().any(|definition| definition.name.text == name);
-        let library = self.program.modules.iter().filter(defines).find_map(|module| module.name.strip_prefix("lib/"));
-        if let Some(renamed) = listed.find(|item| item.name.text == name).and_then(|item| item.alias.as_ref()) {
+        let mut listed = self
+            .module
+            .imports
+            .iter()
+            .filter_map(|import| import.names.as_ref())
+            .flatten();
+        let defines = |module: &&Module| {
+            module
+                .definitions
+                .iter()
+                .any(|definition| definition.name.text == name)
+        };
+        let library = self
+            .program
+            .modules
+            .iter()
+            .filter(defines)
+            .find_map(|module| module.name.strip_prefix("lib/"));
+        if let Some(renamed) = listed
+            .find(|item| item.name.text == name)
+            .and_then(|item| item.alias.as_ref())
+        {
             format!("this file imports it as `{}`", renamed.text)
         } else if let Some(library) = library {
             format!("`lib/{library}` defines it: add `import {library} {{ {name} }}`")
-        } else if let Some(meant) = nearest(name, self.module.names.keys().map(String::as_str).chain(also)) {
+        } else if let Some(meant) = nearest(
+            name,
+            self.module.names.keys().map(String::as_str).chain(also),
+        ) {
             format!("did you mean `{meant}`?")
         } else {
             "define it in this file, or import it from `relux/lib`".to_owned()

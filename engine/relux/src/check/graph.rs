@@ -24,14 +24,29 @@ impl Need {
     }
 
     pub fn unmet(&self, program: &Program) -> Option<Diagnostic> {
-        let (name, start) = (self.name(program)?, &program.owner(self.starter)?.starts[self.start].effect);
+        let (name, start) = (
+            self.name(program)?,
+            &program.owner(self.starter)?.starts[self.start].effect,
+        );
         let labels = vec![
-            program.module(self.starter).source.label(start.span, format!("started without `{}`", name.text)),
-            program.module(self.effect).source.label(name.span, "expected here"),
+            program
+                .module(self.starter)
+                .source
+                .label(start.span, format!("started without `{}`", name.text)),
+            program
+                .module(self.effect)
+                .source
+                .label(name.span, "expected here"),
         ];
         let (effect, name) = (&start.text, &name.text);
-        let help = format!("pass it in an overlay, as in `start {effect} {{ {name} }}`, or set it in the environment");
-        Some(crate::error(format!("effect `{effect}` expects `{name}` but it is not provided"), labels, Some(help)))
+        let help = format!(
+            "pass it in an overlay, as in `start {effect} {{ {name} }}`, or set it in the environment"
+        );
+        Some(crate::error(
+            format!("effect `{effect}` expects `{name}` but it is not provided"),
+            labels,
+            Some(help),
+        ))
     }
 }
 
@@ -52,7 +67,9 @@ pub(super) fn inspect_all(program: &Program, tests: &[DefId]) -> HashMap<DefId, 
                 path.push((id, facts, 0));
                 on_path.insert(id);
             }
-            let Some((id, mut facts, followed)) = path.pop() else { break };
+            let Some((id, mut facts, followed)) = path.pop() else {
+                break;
+            };
             match facts.body.uses.get(followed).copied() {
                 None => {
                     facts.needs = needs(program, id, &all);
@@ -61,8 +78,16 @@ pub(super) fn inspect_all(program: &Program, tests: &[DefId]) -> HashMap<DefId, 
                     continue;
                 }
                 Some((used, span)) if on_path.contains(&used) => {
-                    let between = path.iter().map(|step| step.0).skip_while(|&step| step != used);
-                    facts.body.errors.push(cycle(program, &between.chain([id, used]).collect::<Vec<_>>(), id, span));
+                    let between = path
+                        .iter()
+                        .map(|step| step.0)
+                        .skip_while(|&step| step != used);
+                    facts.body.errors.push(cycle(
+                        program,
+                        &between.chain([id, used]).collect::<Vec<_>>(),
+                        id,
+                        span,
+                    ));
                 }
                 Some((used, _)) => entering = Some(used),
             }
@@ -73,12 +98,24 @@ pub(super) fn inspect_all(program: &Program, tests: &[DefId]) -> HashMap<DefId, 
 }
 
 fn cycle(program: &Program, members: &[DefId], closer: DefId, span: Span) -> Diagnostic {
-    let names: Vec<&str> = members.iter().map(|&id| program.definition(id).name.text.as_str()).collect();
+    let names: Vec<&str> = members
+        .iter()
+        .map(|&id| program.definition(id).name.text.as_str())
+        .collect();
     let (kind, help) = match program.function(closer) {
-        Some(_) => ("function", "the language has no conditionals, so a recursion could never end"),
-        None => ("effect", "move what these effects share into a third, and have each start that"),
+        Some(_) => (
+            "function",
+            "the language has no conditionals, so a recursion could never end",
+        ),
+        None => (
+            "effect",
+            "move what these effects share into a third, and have each start that",
+        ),
     };
-    let label = program.module(closer).source.label(span, "this closes the cycle");
+    let label = program
+        .module(closer)
+        .source
+        .label(span, "this closes the cycle");
     let chain = names.join(" -> ");
     let message = format!("{kind} cycle: {}", relux_protocol::log::clip(&chain, 500));
     crate::error(message, vec![label], Some(help.to_owned()))
@@ -87,20 +124,43 @@ fn cycle(program: &Program, members: &[DefId], closer: DefId, span: Span) -> Dia
 /// `below` holds the facts of every effect that `starter` starts, but for one that closes a cycle.
 fn needs(program: &Program, starter: DefId, below: &HashMap<DefId, Facts>) -> BTreeSet<Need> {
     let mut unmet = BTreeSet::new();
-    let Some(owner) = program.owner(starter) else { return unmet };
-    let variables = owner.preamble.iter().filter_map(|statement| match &statement.kind {
-        StmtKind::Let { name, .. } => Some(name),
-        _ => None,
-    });
+    let Some(owner) = program.owner(starter) else {
+        return unmet;
+    };
+    let variables = owner
+        .preamble
+        .iter()
+        .filter_map(|statement| match &statement.kind {
+            StmtKind::Let { name, .. } => Some(name),
+            _ => None,
+        });
     let supplied: Vec<&Name> = variables.chain(&owner.expects).collect();
     for (position, start) in owner.starts.iter().enumerate() {
-        let Some((effect, started)) = program.effect(program.module(starter), start) else { continue };
-        let own = (0..started.expects.len()).map(|expect| Need { starter, start: position, effect, expect });
-        let deeper = below.get(&effect).into_iter().flat_map(|facts| facts.needs.iter().copied());
-        let is_supplied = |name: &Name| {
-            start.overlay.iter().map(|(key, _)| key).chain(supplied.iter().copied()).any(|it| it.text == name.text)
+        let Some((effect, started)) = program.effect(program.module(starter), start) else {
+            continue;
         };
-        unmet.extend(own.chain(deeper).filter(|need| !need.name(program).is_some_and(is_supplied)));
+        let own = (0..started.expects.len()).map(|expect| Need {
+            starter,
+            start: position,
+            effect,
+            expect,
+        });
+        let deeper = below
+            .get(&effect)
+            .into_iter()
+            .flat_map(|facts| facts.needs.iter().copied());
+        let is_supplied = |name: &Name| {
+            start
+                .overlay
+                .iter()
+                .map(|(key, _)| key)
+                .chain(supplied.iter().copied())
+                .any(|it| it.text == name.text)
+        };
+        unmet.extend(
+            own.chain(deeper)
+                .filter(|need| !need.name(program).is_some_and(is_supplied)),
+        );
     }
     unmet
 }

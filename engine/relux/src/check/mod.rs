@@ -48,13 +48,24 @@ impl Checked {
     }
 
     /// `roots` and all that their bodies use, in a fixed order. It does not look inside those that `is_closed` picks.
-    fn reach(&self, roots: impl IntoIterator<Item = DefId>, is_closed: impl Fn(DefId) -> bool) -> Vec<DefId> {
+    fn reach(
+        &self,
+        roots: impl IntoIterator<Item = DefId>,
+        is_closed: impl Fn(DefId) -> bool,
+    ) -> Vec<DefId> {
         let mut seen = HashSet::new();
         let mut reached: Vec<DefId> = roots.into_iter().filter(|&id| seen.insert(id)).collect();
         let mut next = 0;
         while let Some(&id) = reached.get(next) {
             if !is_closed(id) {
-                reached.extend(self.0[&id].body.uses.iter().map(|(used, _)| *used).filter(|&used| seen.insert(used)));
+                reached.extend(
+                    self.0[&id]
+                        .body
+                        .uses
+                        .iter()
+                        .map(|(used, _)| *used)
+                        .filter(|&used| seen.insert(used)),
+                );
             }
             next += 1;
         }
@@ -63,24 +74,47 @@ impl Checked {
 
     /// The functions that the markers of `id` call, directly or not.
     fn marker_reach(&self, id: DefId) -> Vec<DefId> {
-        self.reach(self.0[&id].markers.uses.iter().map(|(used, _)| *used), |_| false)
+        self.reach(
+            self.0[&id].markers.uses.iter().map(|(used, _)| *used),
+            |_| false,
+        )
     }
 
     pub fn shell_names(&self) -> BTreeSet<&str> {
-        self.0.values().flat_map(|facts| &facts.body.shell_names).map(String::as_str).collect()
+        self.0
+            .values()
+            .flat_map(|facts| &facts.body.shell_names)
+            .map(String::as_str)
+            .collect()
     }
 
     /// The effects among `roots` and all that they reach.
-    pub fn effects(&self, program: &Program, roots: impl IntoIterator<Item = DefId>) -> BTreeSet<DefId> {
-        self.reach(roots, |_| false).into_iter().filter(|&id| program.is_effect(id)).collect()
+    pub fn effects(
+        &self,
+        program: &Program,
+        roots: impl IntoIterator<Item = DefId>,
+    ) -> BTreeSet<DefId> {
+        self.reach(roots, |_| false)
+            .into_iter()
+            .filter(|&id| program.is_effect(id))
+            .collect()
     }
 
     /// The environment variables that `tests` name.
     pub fn env_names(&self, tests: impl IntoIterator<Item = DefId>) -> BTreeSet<&str> {
         let mut names = BTreeSet::new();
         for id in self.reach(tests, |_| false) {
-            let bodies = self.marker_reach(id).into_iter().chain([id]).map(|id| &self.0[&id].body);
-            names.extend(bodies.chain([&self.0[&id].markers]).flat_map(|found| &found.env_names).map(String::as_str));
+            let bodies = self
+                .marker_reach(id)
+                .into_iter()
+                .chain([id])
+                .map(|id| &self.0[&id].body);
+            names.extend(
+                bodies
+                    .chain([&self.0[&id].markers])
+                    .flat_map(|found| &found.env_names)
+                    .map(String::as_str),
+            );
         }
         names
     }

@@ -20,23 +20,47 @@ pub struct Discovery {
 /// `paths` are files or folders, relative to `cwd`. None means all of `relux/tests`.
 pub fn discover(root: &Path, cwd: &Path, paths: &[PathBuf]) -> io::Result<Discovery> {
     let (mut discovery, modules) = (Discovery::default(), root.join("relux"));
-    let mut found = if paths.is_empty() { source_files(&modules.join("tests"))? } else { Vec::new() };
+    let mut found = if paths.is_empty() {
+        source_files(&modules.join("tests"))?
+    } else {
+        Vec::new()
+    };
     for path in paths {
         let given = normalise(&cwd.join(path));
         let mut with_extension = given.clone().into_os_string();
         with_extension.push(".relux");
         // A name that is both a file, less its extension, and a folder means the file, as it does to the original.
         let wants_folder = path.as_os_str().as_encoded_bytes().ends_with(b"/");
-        let is_shorthand = !wants_folder && !given.is_file() && Path::new(&with_extension).is_file();
+        let is_shorthand =
+            !wants_folder && !given.is_file() && Path::new(&with_extension).is_file();
         if is_shorthand && given.is_dir() {
-            discovery.warnings.push(format!("{0} selects {0}.relux; write {0}/ for the folder", path.display()));
+            discovery.warnings.push(format!(
+                "{0} selects {0}.relux; write {0}/ for the folder",
+                path.display()
+            ));
         }
-        let named = Some(if is_shorthand { with_extension.into() } else { given }).filter(|it| it.exists());
+        let named = Some(if is_shorthand {
+            with_extension.into()
+        } else {
+            given
+        })
+        .filter(|it| it.exists());
         // A path may reach the suite through a link. Links inside the suite keep their names.
-        match named.map(|it| if it.starts_with(&modules) { Ok(it) } else { it.canonicalize() }).transpose()? {
+        match named
+            .map(|it| {
+                if it.starts_with(&modules) {
+                    Ok(it)
+                } else {
+                    it.canonicalize()
+                }
+            })
+            .transpose()?
+        {
             None => discovery.missing.push(path.clone()),
             // A folder that holds the whole suite means its tests, not its libraries and output.
-            Some(folder) if folder == root || folder == modules => found.extend(source_files(&modules.join("tests"))?),
+            Some(folder) if folder == root || folder == modules => {
+                found.extend(source_files(&modules.join("tests"))?)
+            }
             Some(outside) if !outside.starts_with(&modules) => {
                 discovery.warnings.push(format!(
                     "{} is outside {}, so it selects nothing",
@@ -49,16 +73,30 @@ pub fn discover(root: &Path, cwd: &Path, paths: &[PathBuf]) -> io::Result<Discov
         }
     }
     for file in found {
-        let unnamed = || io::Error::other(format!("the name of {} is not UTF-8; rename it", file.display()));
-        discovery.files.insert(file.strip_prefix(root).ok().and_then(Path::to_str).ok_or_else(unnamed)?.to_owned());
+        let unnamed = || {
+            io::Error::other(format!(
+                "the name of {} is not UTF-8; rename it",
+                file.display()
+            ))
+        };
+        discovery.files.insert(
+            file.strip_prefix(root)
+                .ok()
+                .and_then(Path::to_str)
+                .ok_or_else(unnamed)?
+                .to_owned(),
+        );
     }
     Ok(discovery)
 }
 
 /// Lux leaves out the scripts whose names begin with a dot.
 fn is_source(path: &Path) -> bool {
-    let is_hidden = path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-    path.extension().is_some_and(|extension| extension == "relux" || extension == "lux" && !is_hidden)
+    let is_hidden = path
+        .file_name()
+        .is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+    path.extension()
+        .is_some_and(|extension| extension == "relux" || extension == "lux" && !is_hidden)
 }
 
 /// Every regular `.relux` and `.lux` file below `folder`, sorted. Links and nested suites are left out.
@@ -82,7 +120,10 @@ pub fn source_files(folder: &Path) -> io::Result<Vec<PathBuf>> {
 
 /// A file as reports name it, from `relux/tests`, given its path from the root.
 pub fn reported_path(file: &str) -> String {
-    match (file.strip_prefix("relux/tests/"), file.strip_prefix("relux/")) {
+    match (
+        file.strip_prefix("relux/tests/"),
+        file.strip_prefix("relux/"),
+    ) {
         (Some(test), _) => test.to_owned(),
         (_, Some(other)) => format!("../{other}"),
         _ => Path::new("../..").join(file).to_string_lossy().into_owned(),
@@ -92,7 +133,10 @@ pub fn reported_path(file: &str) -> String {
 /// The reverse of [`reported_path`]. It also takes an absolute path, as the original tool records for a library.
 pub fn file_of(root: &Path, reported: impl AsRef<Path>) -> String {
     let full = normalise(&root.join("relux/tests").join(reported));
-    full.strip_prefix(root).unwrap_or(&full).to_string_lossy().into_owned()
+    full.strip_prefix(root)
+        .unwrap_or(&full)
+        .to_string_lossy()
+        .into_owned()
 }
 
 /// Resolves `.` and `..` without asking the file system.

@@ -21,19 +21,40 @@ const QUIET: Duration = Duration::from_millis(200);
 impl Frame<'_> {
     /// A failure is only a warning.
     pub(super) async fn clean_up(&self, state: &OwnerState) -> Flow<()> {
-        let Some(cleanup) = self.definition_of(state)?.cleanup.as_ref().filter(|_| state.own_time.get().is_some())
+        let Some(cleanup) = self
+            .definition_of(state)?
+            .cleanup
+            .as_ref()
+            .filter(|_| state.own_time.get().is_some())
         else {
             return Ok(());
         };
-        let result = self.in_own_shell(state, What::Cleanup, cleanup.span, self.module, &cleanup.body).await;
+        let result = self
+            .in_own_shell(
+                state,
+                What::Cleanup,
+                cleanup.span,
+                self.module,
+                &cleanup.body,
+            )
+            .await;
         if let Err(Halt::Failed(failure)) = &result {
             let owner = &self.run.context.program.definition(state.id).name.text;
-            let line = failure.location.as_ref().map_or(String::new(), |it| format!(" at {}:{}", it.file, it.line));
-            let why = failure.notes.first().map_or(String::new(), |note| format!(" ({note})"));
+            let line = failure
+                .location
+                .as_ref()
+                .map_or(String::new(), |it| format!(" at {}:{}", it.file, it.line));
+            let why = failure
+                .notes
+                .first()
+                .map_or(String::new(), |note| format!(" ({note})"));
             self.run.attempt()?.log.warn(
                 self.log_span,
                 None,
-                format!("the cleanup of `{owner}` failed{line}: {}{why}", failure.summary),
+                format!(
+                    "the cleanup of `{owner}` failed{line}: {}{why}",
+                    failure.summary
+                ),
             );
         }
         result
@@ -49,11 +70,22 @@ impl Frame<'_> {
         body: &[Stmt],
     ) -> Flow<()> {
         let owner = &self.run.context.program.definition(state.id).name.text;
-        let name = if matches!(what, What::Cleanup) { "cleanup" } else { "reset" };
+        let name = if matches!(what, What::Cleanup) {
+            "cleanup"
+        } else {
+            "reset"
+        };
         let frame = self.enter(what, at, vec![("of", Text(owner))])?;
         let result = async {
-            let (shell, scope) = (frame.spawn_shell(at, name, owner).await?, RefCell::default());
-            let frame = Frame { scope: &scope, shell: Some((&shell, name)), ..frame };
+            let (shell, scope) = (
+                frame.spawn_shell(at, name, owner).await?,
+                RefCell::default(),
+            );
+            let frame = Frame {
+                scope: &scope,
+                shell: Some((&shell, name)),
+                ..frame
+            };
             let ran = async {
                 frame.greet(at).await?;
                 let ready_at = shell.terminal.output().cursor();
@@ -75,12 +107,16 @@ impl Frame<'_> {
     /// program, or made up one command, that never happens. It is then asked to exit, but only once it sits at a prompt,
     /// so that no program reads that.
     async fn let_finish(&self, at: Span, ready_at: u64) -> Flow<()> {
-        let (shell, prompt) = (self.active_shell(at)?, &self.run.context.manifest.shell.prompt);
+        let (shell, prompt) = (
+            self.active_shell(at)?,
+            &self.run.context.manifest.shell.prompt,
+        );
         let (terminal, mut wait) = (&shell.terminal, Wait::new(at, self.run.default_timeout()));
         let mut was_asked = false;
         while terminal.exit().is_none() && !terminal.has_ended() {
             let consumed = (terminal.output().cursor() - ready_at).min(PROMPT_SEARCH);
-            let recent = terminal.output().consumed_tail(consumed) + &terminal.output().tail(PROMPT_SEARCH)?;
+            let recent = terminal.output().consumed_tail(consumed)
+                + &terminal.output().tail(PROMPT_SEARCH)?;
             if recent.matches(prompt).count() >= shell.prompts_due.get() {
                 break;
             }
@@ -100,9 +136,10 @@ impl Frame<'_> {
                     self.type_text(at, "exit\nexit\n").await?;
                 }
                 None => {
-                    return Err(
-                        self.runtime_error(at, "its last command was still running after one match timeout".to_owned())
-                    );
+                    return Err(self.runtime_error(
+                        at,
+                        "its last command was still running after one match timeout".to_owned(),
+                    ));
                 }
             }
         }

@@ -44,7 +44,11 @@ impl Instances {
     }
 
     pub fn get(&self, identity: &Identity) -> Option<Rc<Instance>> {
-        self.0.borrow().iter().find(|instance| instance.identity == *identity).cloned()
+        self.0
+            .borrow()
+            .iter()
+            .find(|instance| instance.identity == *identity)
+            .cloned()
     }
 }
 
@@ -66,7 +70,12 @@ pub(super) struct Request<'a> {
 impl Frame<'_> {
     pub(super) async fn start_all(&self, state: &OwnerState, owner: &Owner) -> Flow<()> {
         let publish = |start: &Start, exports: Rc<Exports>| {
-            state.aliases.borrow_mut().extend(start.alias.as_ref().map(|alias| (alias.text.clone(), exports)));
+            state.aliases.borrow_mut().extend(
+                start
+                    .alias
+                    .as_ref()
+                    .map(|alias| (alias.text.clone(), exports)),
+            );
         };
         if self.module.dialect.follows_04() {
             for start in &owner.starts {
@@ -75,40 +84,75 @@ impl Frame<'_> {
             return Ok(());
         }
         // For each start: its exports, once it has finished, or `None` if it failed or never began.
-        let finished: Vec<SetOnce<Option<Rc<Exports>>>> = owner.starts.iter().map(|_| SetOnce::new()).collect();
+        let finished: Vec<SetOnce<Option<Rc<Exports>>>> =
+            owner.starts.iter().map(|_| SetOnce::new()).collect();
         let start_when_ready = async |start: &Start| {
-            let siblings =
-                if self.module.dialect == Dialect::V08 { awaited_siblings(owner, start) } else { Vec::new() };
+            let siblings = if self.module.dialect == Dialect::V08 {
+                awaited_siblings(owner, start)
+            } else {
+                Vec::new()
+            };
             for (sibling, _) in siblings {
-                let Some(exports) = finished[sibling].wait().await else { return Ok(None) };
+                let Some(exports) = finished[sibling].wait().await else {
+                    return Ok(None);
+                };
                 publish(&owner.starts[sibling], exports.clone());
             }
             self.start(state, start).await.map(Some)
         };
-        let results = join_all(owner.starts.iter().zip(&finished).map(async |(start, finished)| {
-            let result = start_when_ready(start).await;
-            let _ = finished.set(result.as_ref().ok().cloned().flatten());
-            result
-        }));
+        let results = join_all(owner.starts.iter().zip(&finished).map(
+            async |(start, finished)| {
+                let result = start_when_ready(start).await;
+                let _ = finished.set(result.as_ref().ok().cloned().flatten());
+                result
+            },
+        ));
         for (start, result) in owner.starts.iter().zip(results.await) {
-            result?.into_iter().for_each(|exports| publish(start, exports));
+            result?
+                .into_iter()
+                .for_each(|exports| publish(start, exports));
         }
         Ok(())
     }
 
-    fn start<'f>(&'f self, starter: &'f OwnerState, start: &'f Start) -> LocalBoxFuture<'f, Flow<Rc<Exports>>> {
+    fn start<'f>(
+        &'f self,
+        starter: &'f OwnerState,
+        start: &'f Start,
+    ) -> LocalBoxFuture<'f, Flow<Rc<Exports>>> {
         Box::pin(async move {
             let name = &start.effect;
-            let undefined = || self.runtime_error(name.span, format!("undefined effect `{}`", name.text));
-            let (id, effect) = self.run.context.program.effect(self.module, start).ok_or_else(undefined)?;
+            let undefined =
+                || self.runtime_error(name.span, format!("undefined effect `{}`", name.text));
+            let (id, effect) = self
+                .run
+                .context
+                .program
+                .effect(self.module, start)
+                .ok_or_else(undefined)?;
             let mut own_overlay = Overlay::new();
             for (key, value) in &start.overlay {
                 own_overlay.insert(key.text.clone(), self.expr(value).await?);
             }
-            let expected = effect.expects.iter().map(|it| own_overlay.get(&it.text).cloned().unwrap_or_default());
-            let (identity, overlay) =
-                ((id, expected.collect()), starter.overlay.clone().into_iter().chain(own_overlay.clone()).collect());
-            let request = Request { name, identity, own_overlay, overlay };
+            let expected = effect
+                .expects
+                .iter()
+                .map(|it| own_overlay.get(&it.text).cloned().unwrap_or_default());
+            let (identity, overlay) = (
+                (id, expected.collect()),
+                starter
+                    .overlay
+                    .clone()
+                    .into_iter()
+                    .chain(own_overlay.clone())
+                    .collect(),
+            );
+            let request = Request {
+                name,
+                identity,
+                own_overlay,
+                overlay,
+            };
             if self.run.keeper.keeps(id) {
                 return self.start_warm(starter, &request).await;
             }
@@ -133,10 +177,18 @@ impl Frame<'_> {
         })
     }
 
-    pub(super) async fn set_up_once(&self, instance: &Instance, request: &Request<'_>) -> Flow<Rc<Exports>> {
+    pub(super) async fn set_up_once(
+        &self,
+        instance: &Instance,
+        request: &Request<'_>,
+    ) -> Flow<Rc<Exports>> {
         let (Name { text: name, span }, state) = (request.name, &instance.state);
         let set_up = async || {
-            let args = request.own_overlay.iter().map(|(key, value)| (key.as_str(), Text(value))).collect();
+            let args = request
+                .own_overlay
+                .iter()
+                .map(|(key, value)| (key.as_str(), Text(value)))
+                .collect();
             let frame = self.enter(What::Effect(name), *span, args)?.within(state);
             let exports = match frame.set_up(state).await {
                 Ok(()) => frame.export(state).await,
@@ -155,14 +207,28 @@ impl Frame<'_> {
     async fn export(&self, state: &OwnerState) -> Flow<Rc<Exports>> {
         let mut exports = Exports::default();
         for export in self.run.context.program.exports(state.id) {
-            let (from, inner, name) = (export.from.map(|it| &*it.text), &export.inner.text, export.name.text.clone());
-            let missing = || self.runtime_error(export.inner.span, format!("there is no `{inner}` to expose"));
+            let (from, inner, name) = (
+                export.from.map(|it| &*it.text),
+                &export.inner.text,
+                export.name.text.clone(),
+            );
+            let missing = || {
+                self.runtime_error(
+                    export.inner.span,
+                    format!("there is no `{inner}` to expose"),
+                )
+            };
             match (export.kind, from) {
                 (ExportKind::Shell, _) => {
-                    exports.shells.insert(name, state.shell(from, inner).ok_or_else(missing)?);
+                    exports
+                        .shells
+                        .insert(name, state.shell(from, inner).ok_or_else(missing)?);
                 }
                 (ExportKind::Variable, Some(alias)) => {
-                    exports.variables.insert(name, state.exposed_variable(alias, inner).ok_or_else(missing)?);
+                    exports.variables.insert(
+                        name,
+                        state.exposed_variable(alias, inner).ok_or_else(missing)?,
+                    );
                 }
                 (ExportKind::Variable, None) => {
                     let value = state.scope.borrow().variables.get(inner).cloned();
@@ -170,8 +236,14 @@ impl Frame<'_> {
                 }
             }
         }
-        let is_exposed = |shell: &Rc<Shell>| exports.shells.values().any(|exposed| Rc::ptr_eq(exposed, shell));
-        let (kept, hidden): (Vec<_>, Vec<_>) = state.shells.take().into_iter().partition(is_exposed);
+        let is_exposed = |shell: &Rc<Shell>| {
+            exports
+                .shells
+                .values()
+                .any(|exposed| Rc::ptr_eq(exposed, shell))
+        };
+        let (kept, hidden): (Vec<_>, Vec<_>) =
+            state.shells.take().into_iter().partition(is_exposed);
         state.shells.replace(kept);
         join_all(hidden.iter().map(|shell| self.close_shell(shell))).await;
         Ok(Rc::new(exports))

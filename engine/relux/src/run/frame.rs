@@ -69,9 +69,17 @@ pub(super) struct Frame<'a> {
 
 impl<'a> Frame<'a> {
     /// A frame inside this one, with the same surroundings until the caller changes them. End it with [`Self::leave`].
-    pub fn enter<'b>(&'b self, what: What<'b>, at: Span, args: Vec<(&str, Text<'_>)>) -> Flow<Frame<'b>> {
+    pub fn enter<'b>(
+        &'b self,
+        what: What<'b>,
+        at: Span,
+        args: Vec<(&str, Text<'_>)>,
+    ) -> Flow<Frame<'b>> {
         if self.depth >= MAX_DEPTH {
-            return Err(self.runtime_error(at, format!("calls and effects are nested more than {MAX_DEPTH} deep")));
+            return Err(self.runtime_error(
+                at,
+                format!("calls and effects are nested more than {MAX_DEPTH} deep"),
+            ));
         }
         let (kind, name) = match what {
             What::Effect(name) | What::Test(name) => (SpanKind::Effect, name),
@@ -81,25 +89,40 @@ impl<'a> Frame<'a> {
             What::Marker => (SpanKind::Call, "marker"),
         };
         let entered_at = (&self.module.source, at);
-        let log_span = self.run.attempt.map_or(0, |it| it.log.enter(self.log_span, entered_at, kind, name, args));
-        Ok(Frame { parent: Some(self), what, entered_at, depth: self.depth + 1, log_span, ..*self })
+        let log_span = self.run.attempt.map_or(0, |it| {
+            it.log.enter(self.log_span, entered_at, kind, name, args)
+        });
+        Ok(Frame {
+            parent: Some(self),
+            what,
+            entered_at,
+            depth: self.depth + 1,
+            log_span,
+            ..*self
+        })
     }
 
     pub fn leave(&self, value: &str) {
         if let Some(attempt) = self.run.attempt {
-            attempt.log.record(self.log_span, None, Step::Leave { value: Text(value) });
+            attempt
+                .log
+                .record(self.log_span, None, Step::Leave { value: Text(value) });
         }
     }
 
     pub fn record(&self, at: Span, step: Step<'_>) {
         if let Some(attempt) = self.run.attempt {
-            attempt.log.record(self.log_span, Some((&self.module.source, at)), step);
+            attempt
+                .log
+                .record(self.log_span, Some((&self.module.source, at)), step);
         }
     }
 
     pub fn warn(&self, at: Span, message: String) {
         if let Some(attempt) = self.run.attempt {
-            attempt.log.warn(self.log_span, Some((&self.module.source, at)), message);
+            attempt
+                .log
+                .warn(self.log_span, Some((&self.module.source, at)), message);
         }
     }
 
@@ -114,15 +137,24 @@ impl<'a> Frame<'a> {
         if let Some(hit) = self.run.keeper.alarm.borrow().clone() {
             return Err(self.fail_pattern_matched(at, &hit));
         }
-        let Some(cause) = stop.cause() else { return Ok(()) };
-        self.record(at, Step::Cancelled { reason: cause.reason() });
+        let Some(cause) = stop.cause() else {
+            return Ok(());
+        };
+        self.record(
+            at,
+            Step::Cancelled {
+                reason: cause.reason(),
+            },
+        );
         Err(Halt::Stopped(cause, self.module.source.location(at)))
     }
 
     /// Waits for `work`, or returns `None` at `deadline`. Every wait in the interpreter goes through here.
     pub async fn wait<T>(&self, wait: &mut Wait, work: impl Future<Output = T>) -> Flow<Option<T>> {
         let interrupted = async {
-            let Some(stop) = self.stop else { return std::future::pending().await };
+            let Some(stop) = self.stop else {
+                return std::future::pending().await;
+            };
             let mut alarm = self.run.keeper.alarm.subscribe();
             tokio::select! {
                 _ = stop.fired() => {}
@@ -152,7 +184,10 @@ impl<'a> Frame<'a> {
         let source = &self.module.source;
         let step = source.line_text(source.line_of(at.start)).trim();
         if let Some(attempt) = self.run.attempt {
-            (attempt.report_waiting)(self.shell.map_or(step.to_owned(), |(_, name)| format!("{name}: {step}")));
+            (attempt.report_waiting)(
+                self.shell
+                    .map_or(step.to_owned(), |(_, name)| format!("{name}: {step}")),
+            );
         }
     }
 }

@@ -21,10 +21,15 @@ pub(crate) fn decide_marker(
     marker: &Marker,
     env: &Env,
 ) -> Result<(bool, String), Box<Diagnostic>> {
-    let Some(condition) = &marker.condition else { return Ok((true, "this marker has no condition".to_owned())) };
+    let Some(condition) = &marker.condition else {
+        return Ok((true, "this marker has no condition".to_owned()));
+    };
     let keeper = Keeper::default();
-    let (run, scope, module) =
-        (Run::new(context, &keeper, None, env.clone()), RefCell::default(), context.program.module(id));
+    let (run, scope, module) = (
+        Run::new(context, &keeper, None, env.clone()),
+        RefCell::default(),
+        context.program.module(id),
+    );
     let frame = Frame {
         run: &run,
         parent: None,
@@ -43,13 +48,24 @@ pub(crate) fn decide_marker(
     let problem = match evaluate(&frame, condition).now_or_never() {
         Some(Ok((holds, why))) => return Ok((holds != condition.negated, why)),
         Some(Err(Halt::Failed(failure))) if failure.kind == FailureKind::PureMatch => {
-            return Ok((condition.negated, "an assertion inside the condition failed".to_owned()));
+            return Ok((
+                condition.negated,
+                "an assertion inside the condition failed".to_owned(),
+            ));
         }
         Some(Err(Halt::Failed(failure))) => failure.headline,
         Some(Err(Halt::Host(fault))) => fault,
         Some(Err(Halt::Stopped(..))) | None => "the condition did not finish".to_owned(),
     };
-    Err(Box::new(crate::error(problem, vec![module.source.label(marker.span, "while deciding this marker")], None)))
+    Err(Box::new(crate::error(
+        problem,
+        vec![
+            module
+                .source
+                .label(marker.span, "while deciding this marker"),
+        ],
+        None,
+    )))
 }
 
 async fn evaluate(frame: &Frame<'_>, condition: &Condition) -> Flow<(bool, String)> {
@@ -63,12 +79,25 @@ async fn evaluate(frame: &Frame<'_>, condition: &Condition) -> Flow<(bool, Strin
             let other = frame.expr(other).await?;
             (
                 value == other,
-                format!("{shown} {} {:?}", if value == other { "is" } else { "is not" }, clip(&other, 200)),
+                format!(
+                    "{shown} {} {:?}",
+                    if value == other { "is" } else { "is not" },
+                    clip(&other, 200)
+                ),
             )
         }
         Comparison::Matches(pattern) => {
-            let found = frame.pattern(pattern.text.span, pattern, Compiled::value_regex)?.captures_in(&value).is_some();
-            (found, format!("{shown} {}", if found { "matches" } else { "does not match" }))
+            let found = frame
+                .pattern(pattern.text.span, pattern, Compiled::value_regex)?
+                .captures_in(&value)
+                .is_some();
+            (
+                found,
+                format!(
+                    "{shown} {}",
+                    if found { "matches" } else { "does not match" }
+                ),
+            )
         }
     })
 }

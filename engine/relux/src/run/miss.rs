@@ -13,19 +13,32 @@ impl Frame<'_> {
     pub(super) fn explain_miss(&self, pattern: &Compiled, failure: &mut Failure) {
         let Some((shell, _)) = self.shell else { return };
         let (output, commands) = (shell.terminal.output(), shell.commands.borrow());
-        let (consumed, pending) = (output.consumed_tail(LOOK_BACK), output.tail(LOOK_BACK).unwrap_or_default());
+        let (consumed, pending) = (
+            output.consumed_tail(LOOK_BACK),
+            output.tail(LOOK_BACK).unwrap_or_default(),
+        );
         let prompt = &self.run.context.manifest.shell.prompt;
-        let is_echo = |line: &str| commands.iter().any(|command| line.trim_start_matches(prompt) == command);
+        let is_echo = |line: &str| {
+            commands
+                .iter()
+                .any(|command| line.trim_start_matches(prompt) == command)
+        };
         // The first line is the echo of the command that set the prompt.
-        let consumed = consumed.split_once(prompt).and_then(|(_, rest)| rest.split_once('\n')).map_or("", |it| it.1);
+        let consumed = consumed
+            .split_once(prompt)
+            .and_then(|(_, rest)| rest.split_once('\n'))
+            .map_or("", |it| it.1);
         let lines = |text| str::lines(text).filter(|line| !is_echo(line));
         let occurs_in = |text: &str| pattern.captures_in(text).is_some();
 
         if pattern.source() == prompt && consumed.ends_with(prompt) && pending.is_empty() {
-            failure
-                .notes
-                .push("an earlier step has already consumed the prompt, and no command was sent since".to_owned());
-        } else if lines(&pending).any(|line| line.starts_with(prompt) && occurs_in(line.trim_start_matches(prompt))) {
+            failure.notes.push(
+                "an earlier step has already consumed the prompt, and no command was sent since"
+                    .to_owned(),
+            );
+        } else if lines(&pending)
+            .any(|line| line.starts_with(prompt) && occurs_in(line.trim_start_matches(prompt)))
+        {
             failure.notes.push(
                 "the wanted text sits behind the prompt, so `^` does not match it: a send did not wait for the command \
                  before it. Put `match_prompt()` or `match_ok()` between the two"
@@ -38,12 +51,17 @@ impl Frame<'_> {
                     .to_owned(),
             );
         } else if let Some(status) = wrong_status(pattern, &pending) {
-            failure.notes.push(format!("the command's exit status was {status}"));
+            failure
+                .notes
+                .push(format!("the command's exit status was {status}"));
         } else {
             failure.near_miss = pattern.near_miss(lines(&pending));
             // Only as far as the end of the line that the cursor is in.
             let passed = [consumed, pending.lines().next().unwrap_or("")].concat();
-            if !pattern.source().starts_with("::") && pattern.source() != prompt && lines(&passed).any(occurs_in) {
+            if !pattern.source().starts_with("::")
+                && pattern.source() != prompt
+                && lines(&passed).any(occurs_in)
+            {
                 failure.notes.push(
                     "the wanted text was printed before the cursor: an earlier match has consumed it. Match in the order \
                      of the output, or in any order with `<{ … }`"
@@ -56,9 +74,16 @@ impl Frame<'_> {
 
 /// The status that an exit-code probe printed, if `pattern` is one of the built-ins' for such a probe.
 fn wrong_status<'a>(pattern: &Compiled, pending: &'a str) -> Option<&'a str> {
-    if pattern.source().starts_with("::") && pending.contains("!= '::0::'") && pending.split("::").count() == 5 {
+    if pattern.source().starts_with("::")
+        && pending.contains("!= '::0::'")
+        && pending.split("::").count() == 5
+    {
         return Some("0");
     }
-    let printed = pending.lines().rev().find_map(|line| line.strip_suffix("::")?.rsplit_once("::"))?.1;
+    let printed = pending
+        .lines()
+        .rev()
+        .find_map(|line| line.strip_suffix("::")?.rsplit_once("::"))?
+        .1;
     (pattern.source().starts_with("::") && printed.parse::<u8>().is_ok()).then_some(printed)
 }

@@ -99,7 +99,12 @@ struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    fn new(context: &'a Context, keeper: &'a Keeper, attempt: Option<&'a Attempt>, env: Env) -> Self {
+    fn new(
+        context: &'a Context,
+        keeper: &'a Keeper,
+        attempt: Option<&'a Attempt>,
+        env: Env,
+    ) -> Self {
         Self {
             context,
             attempt,
@@ -113,20 +118,30 @@ impl<'a> Run<'a> {
     }
 
     fn attempt(&self) -> Flow<&'a Attempt> {
-        self.attempt.ok_or_else(|| Halt::Host("a marker cannot use a shell".to_owned()))
+        self.attempt
+            .ok_or_else(|| Halt::Host("a marker cannot use a shell".to_owned()))
     }
 
     fn duration(&self, timeout: Timeout) -> std::time::Duration {
         let factor = self.context.multiplier * self.attempt.map_or(1.0, |attempt| attempt.stretch);
-        scale(timeout.duration, if timeout.tolerance { factor } else { 1.0 })
+        scale(
+            timeout.duration,
+            if timeout.tolerance { factor } else { 1.0 },
+        )
     }
 
     fn test_limit(&self) -> std::time::Duration {
-        self.duration(Timeout { tolerance: true, duration: self.context.manifest.timeout.test.0 })
+        self.duration(Timeout {
+            tolerance: true,
+            duration: self.context.manifest.timeout.test.0,
+        })
     }
 
     fn default_timeout(&self) -> std::time::Duration {
-        self.duration(Timeout { tolerance: true, duration: self.context.manifest.timeout.per_match.0 })
+        self.duration(Timeout {
+            tolerance: true,
+            duration: self.context.manifest.timeout.per_match.0,
+        })
     }
 }
 
@@ -157,11 +172,17 @@ pub(crate) async fn test(
     for name in logged.into_iter().chain(INJECTED).collect::<BTreeSet<_>>() {
         if let Some((value, origin)) = run.env.get_with_origin(name) {
             let value = clip(&value.to_string_lossy(), 4096).into_owned();
-            attempt.log.add_variable(Variable { name: name.to_owned(), value, origin: origin.to_owned() });
+            attempt.log.add_variable(Variable {
+                name: name.to_owned(),
+                value,
+                origin: origin.to_owned(),
+            });
         }
     }
     let limit = context.program.owner(test.id).and_then(|test| test.limit);
-    let stop = attempt.stop.with_limit(limit.map_or(run.test_limit(), |limit| run.duration(limit)));
+    let stop = attempt
+        .stop
+        .with_limit(limit.map_or(run.test_limit(), |limit| run.duration(limit)));
     keeper.begin_test(test);
     let result = run.test(test.id, &stop).await;
 
@@ -178,9 +199,16 @@ pub(crate) async fn test(
         (Err(Halt::Host(fault)), _) | (_, Some(fault)) => return Err(io::Error::other(fault)),
         (Ok(()), None) => Verdict::Pass,
         (Err(Halt::Failed(failure)), None) => Verdict::Fail(failure),
-        (Err(Halt::Stopped(cause, at)), None) => Verdict::Cancelled { cause, at: Some(at) },
+        (Err(Halt::Stopped(cause, at)), None) => Verdict::Cancelled {
+            cause,
+            at: Some(at),
+        },
     };
-    Ok(Ran { verdict, effects, facts: Vec::new() })
+    Ok(Ran {
+        verdict,
+        effects,
+        facts: Vec::new(),
+    })
 }
 
 /// `seed` gives `__RELUX_TEST_ID`.
@@ -192,9 +220,14 @@ fn inject(context: &Context, test: &Subject, attempt: &Attempt, seed: &str) -> E
         attempt.site.artifacts().into(),
         context.root.clone().into(),
         context.manifest.shell.prompt.clone().into(),
-        context.root.join(Path::new(file).parent().unwrap_or(Path::new(""))).into(),
+        context
+            .root
+            .join(Path::new(file).parent().unwrap_or(Path::new("")))
+            .into(),
         attempt.log.artifacts().into(),
         mnemonic(seed).into(),
     ];
-    test.env.with("relux", INJECTED.into_iter().zip(values)).with("relux", attempt.trace_variables.clone())
+    test.env
+        .with("relux", INJECTED.into_iter().zip(values))
+        .with("relux", attempt.trace_variables.clone())
 }

@@ -49,7 +49,12 @@ impl OwnerState {
     }
 
     pub fn exposed_variable(&self, alias: &str, name: &str) -> Option<String> {
-        self.aliases.borrow().get(alias)?.variables.get(name).cloned()
+        self.aliases
+            .borrow()
+            .get(alias)?
+            .variables
+            .get(name)
+            .cloned()
     }
 
     /// The shell that `alias.name`, or `name` alone, stands for here.
@@ -58,8 +63,15 @@ impl OwnerState {
         match (alias, aliases.get(alias.unwrap_or(name))) {
             (Some(_), exports) => exports?.shells.get(name).cloned(),
             // The short form: an alias stands for its effect's only shell.
-            (None, Some(exports)) if exports.shells.len() == 1 => exports.shells.values().next().cloned(),
-            (None, _) => self.shells.borrow().iter().find(|shell| shell.name == name).cloned(),
+            (None, Some(exports)) if exports.shells.len() == 1 => {
+                exports.shells.values().next().cloned()
+            }
+            (None, _) => self
+                .shells
+                .borrow()
+                .iter()
+                .find(|shell| shell.name == name)
+                .cloned(),
         }
     }
 }
@@ -67,12 +79,19 @@ impl OwnerState {
 impl<'a> Run<'a> {
     /// The outermost frame of a test, or of a warm effect outside any test.
     pub(super) fn frame_of(&'a self, state: &'a OwnerState, stop: Option<&'a Stop>) -> Frame<'a> {
-        let (definition, module) = (self.context.program.definition(state.id), self.context.program.module(state.id));
+        let (definition, module) = (
+            self.context.program.definition(state.id),
+            self.context.program.module(state.id),
+        );
         let name = &definition.name;
         Frame {
             run: self,
             parent: None,
-            what: if self.stack.is_some() { What::Effect(&name.text) } else { What::Test(&name.text) },
+            what: if self.stack.is_some() {
+                What::Effect(&name.text)
+            } else {
+                What::Test(&name.text)
+            },
             entered_at: (&module.source, name.span),
             depth: 0,
             log_span: 0,
@@ -88,22 +107,40 @@ impl<'a> Run<'a> {
     pub(super) async fn test(&self, id: DefId, stop: &Stop) -> Flow<()> {
         let state = OwnerState::new(id, &self.env, Overlay::new());
         let frame = self.frame_of(&state, Some(stop));
-        let result = frame.set_up(&state).await.and_then(|()| frame.check_unwatched_shells(&state));
+        let result = frame
+            .set_up(&state)
+            .await
+            .and_then(|()| frame.check_unwatched_shells(&state));
         frame.linger_if_failed(&result).await;
-        Frame { stop: None, ..frame }.tear_down(&state).await;
+        Frame {
+            stop: None,
+            ..frame
+        }
+        .tear_down(&state)
+        .await;
         result
     }
 }
 
 impl<'a> Frame<'a> {
     pub(super) fn definition_of(&self, state: &OwnerState) -> Flow<&'a Owner> {
-        self.run.context.program.owner(state.id).ok_or_else(|| Halt::Host("a function cannot be started".to_owned()))
+        self.run
+            .context
+            .program
+            .owner(state.id)
+            .ok_or_else(|| Halt::Host("a function cannot be started".to_owned()))
     }
 
     /// This frame, moved into the code and variables of `state`.
     pub(super) fn within(self, state: &'a OwnerState) -> Self {
         let module = self.run.context.program.module(state.id);
-        Frame { module, scope: &state.scope, owner: Some(state), env: &state.env, ..self }
+        Frame {
+            module,
+            scope: &state.scope,
+            owner: Some(state),
+            env: &state.env,
+            ..self
+        }
     }
 
     pub(super) async fn set_up(&self, state: &OwnerState) -> Flow<()> {
@@ -125,7 +162,11 @@ impl<'a> Frame<'a> {
     fn check_unwatched_shells(&self, test: &OwnerState) -> Flow<()> {
         if self.run.context.manifest.run.fail_patterns == FailPatterns::Always {
             let instances = [self.run.instances.all(), self.run.keeper.instances()].concat();
-            for state in instances.iter().map(|instance| &instance.state).chain([test]) {
+            for state in instances
+                .iter()
+                .map(|instance| &instance.state)
+                .chain([test])
+            {
                 for shell in state.shells.borrow().iter() {
                     shell.terminal.catch_up();
                     shell.sound(&self.run.keeper.alarm);
@@ -133,11 +174,17 @@ impl<'a> Frame<'a> {
             }
         }
         let hit = self.run.keeper.alarm.borrow().clone();
-        hit.map_or(Ok(()), |hit| Err(self.fail_pattern_matched(self.entered_at.1, &hit)))
+        hit.map_or(Ok(()), |hit| {
+            Err(self.fail_pattern_matched(self.entered_at.1, &hit))
+        })
     }
 
     async fn shell_block(&self, state: &OwnerState, block: &ShellBlock) -> Flow<()> {
-        let (at, alias, name) = (block.span, block.alias.as_ref().map(|it| &*it.text), &block.name.text);
+        let (at, alias, name) = (
+            block.span,
+            block.alias.as_ref().map(|it| &*it.text),
+            &block.name.text,
+        );
         if !self.may_run(at).await {
             return Ok(());
         }
@@ -148,7 +195,9 @@ impl<'a> Frame<'a> {
                 at,
                 match state.aliases.borrow().contains_key(alias) {
                     true => format!("effect alias `{alias}` does not expose shell `{name}`"),
-                    false => format!("unknown effect alias `{alias}`; name the effect with `start … as {alias}`"),
+                    false => format!(
+                        "unknown effect alias `{alias}`; name the effect with `start … as {alias}`"
+                    ),
                 },
             ));
         }
@@ -159,9 +208,18 @@ impl<'a> Frame<'a> {
                 Some(shell) => shell.clone(),
                 None => frame.open_shell(state, at, name).await?,
             };
-            let scope = state.shell_scopes.borrow_mut().entry(Rc::as_ptr(&shell)).or_default().clone();
+            let scope = state
+                .shell_scopes
+                .borrow_mut()
+                .entry(Rc::as_ptr(&shell))
+                .or_default()
+                .clone();
             let _turn = shell.turn.lock().await;
-            let frame = Frame { scope: &scope, shell: Some((&shell, &full_name)), ..frame };
+            let frame = Frame {
+                scope: &scope,
+                shell: Some((&shell, &full_name)),
+                ..frame
+            };
             if known.is_none() {
                 frame.greet(at).await?;
             }
@@ -172,7 +230,12 @@ impl<'a> Frame<'a> {
         result.map(drop)
     }
 
-    pub(super) async fn open_shell(&self, state: &OwnerState, at: Span, name: &str) -> Flow<Rc<Shell>> {
+    pub(super) async fn open_shell(
+        &self,
+        state: &OwnerState,
+        at: Span,
+        name: &str,
+    ) -> Flow<Rc<Shell>> {
         let owner = &self.run.context.program.definition(state.id).name.text;
         let shell = self.spawn_shell(at, name, owner).await?;
         state.shells.borrow_mut().push(shell.clone());
@@ -180,7 +243,14 @@ impl<'a> Frame<'a> {
     }
 
     pub(super) async fn close_shells(&self, state: &OwnerState) {
-        join_all(state.shells.take().iter().map(|shell| self.close_shell(shell))).await;
+        join_all(
+            state
+                .shells
+                .take()
+                .iter()
+                .map(|shell| self.close_shell(shell)),
+        )
+        .await;
     }
 
     /// Closes an owner's shells, runs its cleanup, and then releases what it started.
@@ -199,7 +269,10 @@ impl<'a> Frame<'a> {
         let release = async |instance: &Rc<Instance>| {
             if instance.holders.replace(instance.holders.get() - 1) == 1 {
                 let name = &self.run.context.program.definition(instance.state.id).name;
-                let frame = Frame { what: What::Effect(&name.text), ..self.within(&instance.state) };
+                let frame = Frame {
+                    what: What::Effect(&name.text),
+                    ..self.within(&instance.state)
+                };
                 frame.tear_down(&instance.state).await;
             }
         };

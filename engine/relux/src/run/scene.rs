@@ -13,49 +13,99 @@ use super::{Flow, Halt};
 impl Frame<'_> {
     /// Returns false if the debugger wants what is at `at` left out.
     pub(super) async fn may_run(&self, at: Span) -> bool {
-        match self.run.attempt.map(|attempt| &attempt.inspector).filter(|it| it.is_debugging()) {
+        match self
+            .run
+            .attempt
+            .map(|attempt| &attempt.inspector)
+            .filter(|it| it.is_debugging())
+        {
             Some(inspector) => Box::pin(inspector.before_statement(self.scene(at))).await,
             None => true,
         }
     }
 
     pub(super) async fn linger_if_failed(&self, result: &Flow<()>) {
-        let Some(inspector) = self.run.attempt.map(|it| &it.inspector).filter(|it| it.cares_for_failure()) else {
+        let Some(inspector) = self
+            .run
+            .attempt
+            .map(|it| &it.inspector)
+            .filter(|it| it.cares_for_failure())
+        else {
             return;
         };
         let failure = match result {
             Err(Halt::Failed(failure)) => (**failure).clone(),
-            Err(Halt::Stopped(StopCause::TestTimeout(_), at)) => {
-                Failure { summary: "test timeout".to_owned(), location: Some(at.clone()), ..Failure::default() }
-            }
+            Err(Halt::Stopped(StopCause::TestTimeout(_), at)) => Failure {
+                summary: "test timeout".to_owned(),
+                location: Some(at.clone()),
+                ..Failure::default()
+            },
             _ => return,
         };
-        inspector.after_failure(self.scene(self.entered_at.1), &failure).await;
+        inspector
+            .after_failure(self.scene(self.entered_at.1), &failure)
+            .await;
     }
 
     fn scene(&self, at: Span) -> Scene {
         let mut variables = BTreeMap::new();
-        self.scopes().rev().for_each(|scope| variables.extend(scope.borrow().variables.clone()));
+        self.scopes()
+            .rev()
+            .for_each(|scope| variables.extend(scope.borrow().variables.clone()));
         variables.extend(
-            self.scope.borrow().captures.iter().enumerate().map(|(number, it)| (number.to_string(), it.clone())),
+            self.scope
+                .borrow()
+                .captures
+                .iter()
+                .enumerate()
+                .map(|(number, it)| (number.to_string(), it.clone())),
         );
-        for (alias, exports) in self.owner.iter().flat_map(|owner| owner.aliases.borrow().clone()) {
-            variables.extend(exports.variables.iter().map(|(name, value)| (format!("{alias}.{name}"), value.clone())));
+        for (alias, exports) in self
+            .owner
+            .iter()
+            .flat_map(|owner| owner.aliases.borrow().clone())
+        {
+            variables.extend(
+                exports
+                    .variables
+                    .iter()
+                    .map(|(name, value)| (format!("{alias}.{name}"), value.clone())),
+            );
         }
         let place = Standstill {
             location: Some(self.module.source.location(at)),
             stack: self.chain().map(Frame::describe).collect(),
             variables: variables.into_iter().collect(),
-            shell: self.shell.zip(self.run.attempt).and_then(|((shell, _), it)| it.inspector.key_of(&shell.terminal)),
+            shell: self
+                .shell
+                .zip(self.run.attempt)
+                .and_then(|((shell, _), it)| it.inspector.key_of(&shell.terminal)),
             failure: None,
         };
-        let (command, cwd) = (vec![self.run.context.manifest.shell.command.clone()], self.run.context.cwd.clone());
-        Scene { place, is_cleanup: self.stop.is_none(), command, cwd, env: self.env.clone(), trial }
+        let (command, cwd) = (
+            vec![self.run.context.manifest.shell.command.clone()],
+            self.run.context.cwd.clone(),
+        );
+        Scene {
+            place,
+            is_cleanup: self.stop.is_none(),
+            command,
+            cwd,
+            env: self.env.clone(),
+            trial,
+        }
     }
 }
 
 fn trial(regex: &str, output: &Buffer) -> Result<Option<Vec<String>>, String> {
-    let mut search = Search::new(Pattern::regex(regex).map_err(|error| error.to_string())?, output);
-    let found = search.find(output).and_then(|found| found.map(|it| search.pattern().captures(output, it)).transpose());
+    let mut search = Search::new(
+        Pattern::regex(regex).map_err(|error| error.to_string())?,
+        output,
+    );
+    let found = search.find(output).and_then(|found| {
+        found
+            .map(|it| search.pattern().captures(output, it))
+            .transpose()
+    });
     found.map_err(|error| error.to_string())
 }

@@ -10,7 +10,8 @@ use relux_engine::Span;
 use relux_engine::manifest::FailPatterns;
 use relux_protocol::log::{ShellId, Step, Text, clip};
 use relux_terminal::{
-    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Pattern as Compiled, Program, SpawnError, Terminal, Watch,
+    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Pattern as Compiled, Program, SpawnError,
+    Terminal, Watch,
 };
 use tokio::sync::{Mutex, watch};
 
@@ -68,15 +69,20 @@ impl Shell {
     }
 
     fn hit(&self) -> io::Result<Option<Hit>> {
-        let Some(watch) = self.settings.borrow().fail_pattern.clone() else { return Ok(None) };
+        let Some(watch) = self.settings.borrow().fail_pattern.clone() else {
+            return Ok(None);
+        };
         let (output, mut watch) = (self.terminal.output(), watch.borrow_mut());
-        let Some(found) = watch.check(&output)? else { return Ok(None) };
+        let Some(found) = watch.check(&output)? else {
+            return Ok(None);
+        };
         let after = output.text(found.end..found.end + 200)?;
         Ok(Some(Hit {
             shell_name: self.name.clone(),
             pattern: watch.pattern().source().to_owned(),
             text: output.text(found.start..found.end.min(found.start + 4096))?,
-            context: output.text(found.end.saturating_sub(2048)..found.end)? + after.lines().next().unwrap_or(""),
+            context: output.text(found.end.saturating_sub(2048)..found.end)?
+                + after.lines().next().unwrap_or(""),
         }))
     }
 
@@ -92,7 +98,9 @@ impl Shell {
 
     /// Raises the alarm if the fail pattern has hit.
     pub fn sound(&self, alarm: &watch::Sender<Option<Hit>>) -> bool {
-        let Ok(Some(hit)) = self.hit() else { return false };
+        let Ok(Some(hit)) = self.hit() else {
+            return false;
+        };
         self.retired.set(true);
         alarm.send_if_modified(|first| first.is_none() && first.replace(hit).is_none());
         true
@@ -101,17 +109,26 @@ impl Shell {
 
 impl<'a> Frame<'a> {
     pub(super) fn active_shell(&self, at: Span) -> Flow<&'a Shell> {
-        self.shell.map(|(shell, _)| shell).ok_or_else(|| self.runtime_error(at, "there is no shell here".to_owned()))
+        self.shell
+            .map(|(shell, _)| shell)
+            .ok_or_else(|| self.runtime_error(at, "there is no shell here".to_owned()))
     }
 
     pub(super) fn log_id(&self, shell: &Shell) -> ShellId {
-        shell.lent_as.get().filter(|_| self.run.stack.is_none()).unwrap_or(shell.id)
+        shell
+            .lent_as
+            .get()
+            .filter(|_| self.run.stack.is_none())
+            .unwrap_or(shell.id)
     }
 
     /// Starts a shell with this frame's environment. It is not ready for statements until [`Self::greet`].
     pub(super) async fn spawn_shell(&self, at: Span, name: &str, owner: &str) -> Flow<Rc<Shell>> {
         let (attempt, context) = (self.run.attempt()?, self.run.context);
-        let (command, (id, log)) = (&context.manifest.shell.command, attempt.log.add_shell(name, owner));
+        let (command, (id, log)) = (
+            &context.manifest.shell.command,
+            attempt.log.add_shell(name, owner),
+        );
         let env = self.env.flatten();
         let program = Program {
             command,
@@ -125,12 +142,22 @@ impl<'a> Frame<'a> {
             input_log: None,
             output: Output::Text,
         };
-        let is_an_effects = self.chain().any(|frame| matches!(frame.what, What::Effect(_)));
-        let title = if is_an_effects { format!("{owner}.{name}") } else { name.to_owned() };
-        let terminal = attempt.open_terminal(&title, program).await.map_err(|error| match error {
-            SpawnError::Host(error) => Halt::from(error),
-            SpawnError::Program(error) => self.cannot_start(at, &error),
-        })?;
+        let is_an_effects = self
+            .chain()
+            .any(|frame| matches!(frame.what, What::Effect(_)));
+        let title = if is_an_effects {
+            format!("{owner}.{name}")
+        } else {
+            name.to_owned()
+        };
+        let terminal =
+            attempt
+                .open_terminal(&title, program)
+                .await
+                .map_err(|error| match error {
+                    SpawnError::Host(error) => Halt::from(error),
+                    SpawnError::Program(error) => self.cannot_start(at, &error),
+                })?;
         attempt.log.follow_output(id, 0, terminal.output_length());
         self.record(at, Step::Spawn { shell: id });
         let shell = Rc::new(Shell {
@@ -138,7 +165,10 @@ impl<'a> Frame<'a> {
             lent_as: Cell::new(None),
             name: name.to_owned(),
             terminal,
-            settings: RefCell::new(Settings { timeout: self.run.default_timeout(), fail_pattern: None }),
+            settings: RefCell::new(Settings {
+                timeout: self.run.default_timeout(),
+                fail_pattern: None,
+            }),
             turn: Mutex::new(()),
             commands: RefCell::default(),
             prompts_due: Cell::new(0),
@@ -146,36 +176,67 @@ impl<'a> Frame<'a> {
             retired: Cell::new(false),
         });
         if context.manifest.run.fail_patterns == FailPatterns::Always && self.stop.is_some() {
-            tokio::task::spawn_local(shell.clone().raise_alarm_on_hit(self.run.keeper.alarm.clone()));
+            tokio::task::spawn_local(
+                shell
+                    .clone()
+                    .raise_alarm_on_hit(self.run.keeper.alarm.clone()),
+            );
         }
         Ok(shell)
     }
 
     /// Sets a new shell's prompt, and consumes everything through the first one.
     pub(super) async fn greet(&self, at: Span) -> Flow<()> {
-        let (shell, prompt) = (self.active_shell(at)?, &self.run.context.manifest.shell.prompt);
+        let (shell, prompt) = (
+            self.active_shell(at)?,
+            &self.run.context.manifest.shell.prompt,
+        );
         let mut wait = Wait::new(at, self.run.default_timeout());
-        let compile = |source: &str| Compiled::regex(source).map_err(|error| self.runtime_error(at, error.message));
-        if self.await_patterns(&mut wait, &[compile("(?s:.)")?]).await?.contains(&None) {
+        let compile = |source: &str| {
+            Compiled::regex(source).map_err(|error| self.runtime_error(at, error.message))
+        };
+        if self
+            .await_patterns(&mut wait, &[compile("(?s:.)")?])
+            .await?
+            .contains(&None)
+        {
             return Err(self.no_prompt(&wait));
         }
         // The shell's own first prompt may look like ours.
         let end = shell.terminal.output().end();
         shell.terminal.consume(end);
-        let command = format!("export PS1='{}' PS2='' PROMPT_COMMAND=''\n", prompt.replace('\'', r"'\''"));
+        let command = format!(
+            "export PS1='{}' PS2='' PROMPT_COMMAND=''\n",
+            prompt.replace('\'', r"'\''")
+        );
         self.type_text(at, &command).await?;
-        let wanted = compile(&format!("{BEFORE_FIRST_PROMPT}{}", Compiled::escape(prompt)))?;
+        let wanted = compile(&format!(
+            "{BEFORE_FIRST_PROMPT}{}",
+            Compiled::escape(prompt)
+        ))?;
         let [Some(found)] = &self.await_patterns(&mut wait, &[wanted]).await?[..] else {
             return Err(self.no_prompt(&wait));
         };
         shell.terminal.consume(found.end);
-        self.record(at, Step::Ready { shell: self.log_id(shell), end: found.end });
+        self.record(
+            at,
+            Step::Ready {
+                shell: self.log_id(shell),
+                end: found.end,
+            },
+        );
         Ok(())
     }
 
     pub(super) async fn send(&self, at: Span, text: &str) -> Flow<()> {
         let shell = self.active_shell(at)?;
-        self.record(at, Step::Send { shell: self.log_id(shell), text: Text(text) });
+        self.record(
+            at,
+            Step::Send {
+                shell: self.log_id(shell),
+                text: Text(text),
+            },
+        );
         if shell.terminal.would_cut(text.as_bytes()) {
             let message = format!(
                 "this line is longer than the {CANONICAL_LINE_LIMIT} bytes that a terminal takes, and the rest of it is \
@@ -183,24 +244,41 @@ impl<'a> Frame<'a> {
             );
             self.warn(at, message);
         }
-        if let Some(command) = text.strip_suffix('\n').filter(|command| !command.is_empty()) {
+        if let Some(command) = text
+            .strip_suffix('\n')
+            .filter(|command| !command.is_empty())
+        {
             let mut commands = shell.commands.borrow_mut();
             commands.truncate(REMEMBERED_COMMANDS - 1);
             commands.push_front(clip(command, CANONICAL_LINE_LIMIT).into_owned());
         }
         // A command that holds the prompt may seem to show it twice more: in its echo, and in its output.
-        let echoes = 2 * text.matches(&self.run.context.manifest.shell.prompt).count();
-        shell.prompts_due.update(|due| due + text.matches(['\n', '\r', '\x03', '\x1a', '\x1c']).count() + echoes);
+        let echoes = 2 * text
+            .matches(&self.run.context.manifest.shell.prompt)
+            .count();
+        shell.prompts_due.update(|due| {
+            due + text.matches(['\n', '\r', '\x03', '\x1a', '\x1c']).count() + echoes
+        });
         self.type_text(at, text).await
     }
 
     pub(super) async fn type_text(&self, at: Span, text: &str) -> Flow<()> {
         let (shell, mut rest) = (self.active_shell(at)?, text.as_bytes());
         // A busy program may rightly leave input unread for long. The test's limit bounds that; a cleanup has none.
-        let patience = if self.stop.is_some() { Duration::MAX } else { shell.settings.borrow().timeout };
+        let patience = if self.stop.is_some() {
+            Duration::MAX
+        } else {
+            shell.settings.borrow().timeout
+        };
         while !rest.is_empty() {
-            let Some(sent) = self.wait(&mut Wait::new(at, patience), shell.terminal.send_some(rest)).await? else {
-                return Err(self.runtime_error(at, "the terminal takes no more input: nothing reads it".to_owned()));
+            let Some(sent) = self
+                .wait(&mut Wait::new(at, patience), shell.terminal.send_some(rest))
+                .await?
+            else {
+                return Err(self.runtime_error(
+                    at,
+                    "the terminal takes no more input: nothing reads it".to_owned(),
+                ));
             };
             rest = &rest[sent?..];
         }
@@ -210,7 +288,13 @@ impl<'a> Frame<'a> {
     pub(super) fn set_timeout(&self, at: Span, timeout: Timeout) -> Flow<()> {
         let (shell, duration) = (self.active_shell(at)?, self.run.duration(timeout));
         shell.settings.borrow_mut().timeout = duration;
-        self.record(at, Step::Timeout { shell: self.log_id(shell), timeout_ms: duration.as_millis() as u64 });
+        self.record(
+            at,
+            Step::Timeout {
+                shell: self.log_id(shell),
+                timeout_ms: duration.as_millis() as u64,
+            },
+        );
         Ok(())
     }
 
@@ -218,29 +302,57 @@ impl<'a> Frame<'a> {
         let shell = self.active_shell(at)?;
         let end = shell.terminal.output().end();
         shell.terminal.consume(end);
-        self.record(at, Step::Discard { shell: self.log_id(shell), end });
+        self.record(
+            at,
+            Step::Discard {
+                shell: self.log_id(shell),
+                end,
+            },
+        );
         Ok(())
     }
 
     pub(super) fn set_fail_pattern(&self, at: Span, pattern: Option<Compiled>) -> Flow<()> {
         let shell = self.active_shell(at)?;
-        let (text, regex) =
-            (pattern.as_ref().map(|it| Text(it.source())), pattern.as_ref().is_some_and(Compiled::is_regex));
-        self.record(at, Step::FailPattern { shell: self.log_id(shell), pattern: text, regex });
-        shell.settings.borrow_mut().fail_pattern = pattern.map(|pattern| Rc::new(RefCell::new(Watch::new(pattern))));
+        let (text, regex) = (
+            pattern.as_ref().map(|it| Text(it.source())),
+            pattern.as_ref().is_some_and(Compiled::is_regex),
+        );
+        self.record(
+            at,
+            Step::FailPattern {
+                shell: self.log_id(shell),
+                pattern: text,
+                regex,
+            },
+        );
+        shell.settings.borrow_mut().fail_pattern =
+            pattern.map(|pattern| Rc::new(RefCell::new(Watch::new(pattern))));
         self.check_fail_pattern(at)
     }
 
     pub(super) fn check_fail_pattern(&self, at: Span) -> Flow<()> {
-        let Some((shell, name)) = self.shell else { return Ok(()) };
-        let Some(hit) = shell.hit()? else { return Ok(()) };
+        let Some((shell, name)) = self.shell else {
+            return Ok(());
+        };
+        let Some(hit) = shell.hit()? else {
+            return Ok(());
+        };
         shell.retired.set(true);
-        Err(self.fail_pattern_matched(at, &Hit { shell_name: name.to_owned(), ..hit }))
+        Err(self.fail_pattern_matched(
+            at,
+            &Hit {
+                shell_name: name.to_owned(),
+                ..hit
+            },
+        ))
     }
 
     /// Never fails, so that a teardown goes on. A fault of the host is kept for the end.
     pub(super) async fn close_shell(&self, shell: &Shell) {
-        let Some(attempt) = self.run.attempt else { return };
+        let Some(attempt) = self.run.attempt else {
+            return;
+        };
         shell.terminal.catch_up();
         let always = self.run.context.manifest.run.fail_patterns == FailPatterns::Always;
         if always && self.stop.is_some() {
@@ -253,11 +365,19 @@ impl<'a> Frame<'a> {
                 "fail pattern `{}` matched {:?} in shell `{}` while no statement ran there, so it failed nothing",
                 hit.pattern, hit.text, shell.name
             );
-            attempt.log.record(self.log_span, None, Step::Warning { text: Text(&text) });
+            attempt
+                .log
+                .record(self.log_span, None, Step::Warning { text: Text(&text) });
         }
         if let Err(error) = shell.terminal.close().await {
             self.run.fault.borrow_mut().get_or_insert(error.to_string());
         }
-        attempt.log.record(self.log_span, None, Step::Close { shell: self.log_id(shell) });
+        attempt.log.record(
+            self.log_span,
+            None,
+            Step::Close {
+                shell: self.log_id(shell),
+            },
+        );
     }
 }

@@ -65,23 +65,38 @@ pub(crate) struct Keeper {
 
 impl Stack {
     fn run<'a>(&'a self, context: &'a Context, keeper: &'a Keeper) -> Run<'a> {
-        Run { stack: Some(self), ..Run::new(context, keeper, Some(&self.attempt), self.env.clone()) }
+        Run {
+            stack: Some(self),
+            ..Run::new(context, keeper, Some(&self.attempt), self.env.clone())
+        }
     }
 
     fn shells(&self) -> Vec<Rc<Shell>> {
-        self.instances.all().iter().flat_map(|instance| instance.state.shells.borrow().clone()).collect()
+        self.instances
+            .all()
+            .iter()
+            .flat_map(|instance| instance.state.shells.borrow().clone())
+            .collect()
     }
 
     fn note(&self, halt: &Halt) {
-        if let (Halt::Failed(failure), verdict @ Verdict::Pass) = (halt, &mut *self.verdict.borrow_mut()) {
+        if let (Halt::Failed(failure), verdict @ Verdict::Pass) =
+            (halt, &mut *self.verdict.borrow_mut())
+        {
             *verdict = Verdict::Fail(failure.clone());
         }
     }
 
     /// Tears down the instances that `picks`, and those that depend on them.
     async fn retire(&self, context: &Context, keeper: &Keeper, picks: impl Fn(&Instance) -> bool) {
-        let is_doomed = |instance: &mut Rc<Instance>| with_dependencies(instance).iter().any(|it| picks(it));
-        let doomed: Vec<Rc<Instance>> = self.instances.0.borrow_mut().extract_if(.., is_doomed).collect();
+        let is_doomed =
+            |instance: &mut Rc<Instance>| with_dependencies(instance).iter().any(|it| picks(it));
+        let doomed: Vec<Rc<Instance>> = self
+            .instances
+            .0
+            .borrow_mut()
+            .extract_if(.., is_doomed)
+            .collect();
         if let Some(first) = doomed.first() {
             let run = self.run(context, keeper);
             run.frame_of(&first.state, None).release(&doomed).await;
@@ -96,12 +111,18 @@ impl Stack {
         self.check_shells()?;
         instances.sort_by_cached_key(|instance| with_dependencies(instance).len());
         for state in instances.iter().map(|instance| &instance.state) {
-            let Some((&id, function)) =
-                context.program.resets.get(&state.id).and_then(|id| Some((id, context.program.function(*id)?)))
+            let Some((&id, function)) = context
+                .program
+                .resets
+                .get(&state.id)
+                .and_then(|id| Some((id, context.program.function(*id)?)))
             else {
                 continue;
             };
-            let (frame, name) = (run.frame_of(state, Some(&stop)), &context.program.definition(id).name.text);
+            let (frame, name) = (
+                run.frame_of(state, Some(&stop)),
+                &context.program.definition(id).name.text,
+            );
             let reset = frame.in_own_shell(
                 state,
                 What::Reset(name),
@@ -109,17 +130,27 @@ impl Stack {
                 context.program.module(id),
                 &function.body,
             );
-            reset.await.inspect_err(|halt| self.note(halt)).map_err(|halt| match halt {
-                Halt::Failed(failure) => format!("its reset `{name}` failed: {}", failure.summary),
-                Halt::Stopped(cause, _) => format!("its reset `{name}` was cancelled ({})", cause.reason()),
-                Halt::Host(fault) => fault,
-            })?;
+            reset
+                .await
+                .inspect_err(|halt| self.note(halt))
+                .map_err(|halt| match halt {
+                    Halt::Failed(failure) => {
+                        format!("its reset `{name}` failed: {}", failure.summary)
+                    }
+                    Halt::Stopped(cause, _) => {
+                        format!("its reset `{name}` was cancelled ({})", cause.reason())
+                    }
+                    Halt::Host(fault) => fault,
+                })?;
         }
         self.check_shells()?;
         // What an earlier test made the service print must not satisfy this one's matches.
         for shell in self.shells() {
             if let Some(snapshot) = &*shell.as_set_up.borrow() {
-                shell.terminal.replace_output(&snapshot.output).map_err(|error| error.to_string())?;
+                shell
+                    .terminal
+                    .replace_output(&snapshot.output)
+                    .map_err(|error| error.to_string())?;
                 shell.settings.replace(snapshot.settings.clone());
             }
         }
@@ -133,10 +164,21 @@ impl Stack {
             let job = terminal.foreground_job();
             if terminal.has_ended() || terminal.exit().is_some() {
                 Err(format!("its shell `{}` has died", shell.name))
-            } else if shell.as_set_up.borrow().as_ref().is_some_and(|it| *it.job.get_or_init(|| job) != job) {
-                Err(format!("its shell `{}` no longer runs what it ran after set-up", shell.name))
+            } else if shell
+                .as_set_up
+                .borrow()
+                .as_ref()
+                .is_some_and(|it| *it.job.get_or_init(|| job) != job)
+            {
+                Err(format!(
+                    "its shell `{}` no longer runs what it ran after set-up",
+                    shell.name
+                ))
             } else if shell.retired.get() {
-                Err(format!("the fail pattern of its shell `{}` has matched", shell.name))
+                Err(format!(
+                    "the fail pattern of its shell `{}` has matched",
+                    shell.name
+                ))
             } else {
                 Ok(())
             }
@@ -146,7 +188,10 @@ impl Stack {
 
 fn with_dependencies(instance: &Rc<Instance>) -> Vec<Rc<Instance>> {
     let (mut all, mut next) = (vec![instance.clone()], 0);
-    while let Some(dependencies) = all.get(next).map(|it| it.state.dependencies.borrow().clone()) {
+    while let Some(dependencies) = all
+        .get(next)
+        .map(|it| it.state.dependencies.borrow().clone())
+    {
         for dependency in dependencies {
             if !all.iter().any(|known| Rc::ptr_eq(known, &dependency)) {
                 all.push(dependency);
@@ -163,21 +208,40 @@ impl Keeper {
     }
 
     pub(super) fn instances(&self) -> Vec<Rc<Instance>> {
-        self.stack().map(|stack| stack.instances.all()).unwrap_or_default()
+        self.stack()
+            .map(|stack| stack.instances.all())
+            .unwrap_or_default()
     }
 
     pub(super) fn keeps(&self, effect: DefId) -> bool {
-        self.test.borrow().as_ref().is_some_and(|test| test.kept.contains(&effect))
+        self.test
+            .borrow()
+            .as_ref()
+            .is_some_and(|test| test.kept.contains(&effect))
     }
 
     /// As [`relux_engine::Runner::make_way`].
-    pub async fn make_way(&self, context: &Context, test: &Subject, will_run: bool, stop: &Stop) -> bool {
-        let Some(stack) = self.stack() else { return false };
+    pub async fn make_way(
+        &self,
+        context: &Context,
+        test: &Subject,
+        will_run: bool,
+        stop: &Stop,
+    ) -> bool {
+        let Some(stack) = self.stack() else {
+            return false;
+        };
         self.alarm.send_replace(None);
         let is_wanted = stack.warm.borrow().is_subset(&test.warm);
-        let renewed = if is_wanted && will_run { stack.renew(context, self, stop).await } else { Ok(()) };
+        let renewed = if is_wanted && will_run {
+            stack.renew(context, self, stop).await
+        } else {
+            Ok(())
+        };
         if let Err(why) = &renewed {
-            self.warnings.borrow_mut().push(format!("the warm `{}` was dropped: {why}", stack.name));
+            self.warnings
+                .borrow_mut()
+                .push(format!("the warm `{}` was dropped: {why}", stack.name));
         }
         drop(stack);
         if !is_wanted || renewed.is_err() {
@@ -187,16 +251,41 @@ impl Keeper {
     }
 
     pub async fn cool(&self, context: &Context) {
-        let Some(stack) = self.stack.take() else { return };
+        let Some(stack) = self.stack.take() else {
+            return;
+        };
         stack.retire(context, self, |_| true).await;
         stack.attempt.sweep().await;
-        let Some(Stack { attempt, log_dir, name, verdict, .. }) = Rc::into_inner(stack) else { return };
-        let (site, log_dir, title) = (attempt.site.clone(), log_dir.to_string(), format!("warm {name}"));
-        let warnings = match attempt.conclude(site.info(&log_dir, &title, &log_dir, 1), &verdict.into_inner()) {
-            Ok(warnings) => warnings.into_iter().map(|warning| warning.message).collect(),
+        let Some(Stack {
+            attempt,
+            log_dir,
+            name,
+            verdict,
+            ..
+        }) = Rc::into_inner(stack)
+        else {
+            return;
+        };
+        let (site, log_dir, title) = (
+            attempt.site.clone(),
+            log_dir.to_string(),
+            format!("warm {name}"),
+        );
+        let warnings = match attempt.conclude(
+            site.info(&log_dir, &title, &log_dir, 1),
+            &verdict.into_inner(),
+        ) {
+            Ok(warnings) => warnings
+                .into_iter()
+                .map(|warning| warning.message)
+                .collect(),
             Err(error) => vec![error.to_string()],
         };
-        self.warnings.borrow_mut().extend(warnings.iter().map(|warning| format!("in the warm `{name}`: {warning}")));
+        self.warnings.borrow_mut().extend(
+            warnings
+                .iter()
+                .map(|warning| format!("in the warm `{name}`: {warning}")),
+        );
     }
 
     pub fn take_warnings(&self) -> Vec<String> {
@@ -205,32 +294,50 @@ impl Keeper {
 
     pub(super) fn begin_test(&self, test: &Subject) {
         self.alarm.send_replace(None);
-        self.test.replace(Some(test.clone()).filter(|test| !test.kept.is_empty()));
+        self.test
+            .replace(Some(test.clone()).filter(|test| !test.kept.is_empty()));
     }
 
     /// The warm instances that the present test has used.
     pub(super) fn uses(&self, program: &Program) -> Vec<EffectUse> {
-        let Some(stack) = self.stack() else { return Vec::new() };
+        let Some(stack) = self.stack() else {
+            return Vec::new();
+        };
         let describe = |instance: &Rc<Instance>| EffectUse {
             name: program.qualified(instance.state.id),
-            setup: instance.is_new.get().then(|| instance.state.own_time.get().unwrap_or_default()),
+            setup: instance
+                .is_new
+                .get()
+                .then(|| instance.state.own_time.get().unwrap_or_default()),
             warm: Some(WarmUse {
                 log_dir: stack.log_dir.clone(),
                 overlay: Digest::of(format!("{:?}", instance.state.overlay).as_bytes()),
             }),
         };
-        stack.instances.all().iter().filter(|instance| instance.is_in_use.get()).map(describe).collect()
+        stack
+            .instances
+            .all()
+            .iter()
+            .filter(|instance| instance.is_in_use.get())
+            .map(describe)
+            .collect()
     }
 
     /// A test that did not pass may have left the effects in any state, so they go.
     pub(super) async fn end_test(&self, context: &Context, has_passed: bool) -> io::Result<()> {
-        let Some(stack) = self.stack() else { return Ok(()) };
+        let Some(stack) = self.stack() else {
+            return Ok(());
+        };
         for instance in stack.instances.all() {
             instance.is_in_use.set(false);
             instance.is_new.set(false);
         }
         let mut returned = Ok(());
-        for shell in stack.shells().iter().filter(|shell| shell.lent_as.take().is_some()) {
+        for shell in stack
+            .shells()
+            .iter()
+            .filter(|shell| shell.lent_as.take().is_some())
+        {
             shell.terminal.catch_up();
             returned = returned.and(shell.terminal.end_copy());
         }
@@ -244,15 +351,29 @@ impl Keeper {
 }
 
 impl Frame<'_> {
-    pub(super) async fn start_warm(&self, starter: &OwnerState, request: &Request<'_>) -> Flow<Rc<Exports>> {
+    pub(super) async fn start_warm(
+        &self,
+        starter: &OwnerState,
+        request: &Request<'_>,
+    ) -> Flow<Rc<Exports>> {
         let (context, keeper) = (self.run.context, self.run.keeper);
         let turn = keeper.turn.lock().await;
         let stack = self.stack_for(request).await?;
         let run = stack.run(context, keeper);
         let is_inside = self.run.stack.is_some();
-        let frame = if is_inside { *self } else { Frame { run: &run, log_span: 0, ..*self } };
+        let frame = if is_inside {
+            *self
+        } else {
+            Frame {
+                run: &run,
+                log_span: 0,
+                ..*self
+            }
+        };
         let instance = frame.instance(&stack.instances, request);
-        with_dependencies(&instance).iter().for_each(|it| it.is_in_use.set(true));
+        with_dependencies(&instance)
+            .iter()
+            .for_each(|it| it.is_in_use.set(true));
         drop(turn);
         if is_inside {
             instance.hold_for(starter);
@@ -260,21 +381,51 @@ impl Frame<'_> {
         }
 
         let (at, name) = (request.name.span, &request.name.text);
-        let exports = frame.set_up_once(&instance, request).await.inspect_err(|halt| stack.note(halt));
-        self.record(at, Step::Warm { name, log_dir: &stack.log_dir.to_string(), reused: !instance.is_new.get() });
+        let exports = frame
+            .set_up_once(&instance, request)
+            .await
+            .inspect_err(|halt| stack.note(halt));
+        self.record(
+            at,
+            Step::Warm {
+                name,
+                log_dir: &stack.log_dir.to_string(),
+                reused: !instance.is_new.get(),
+            },
+        );
         if let Err(Halt::Failed(failure)) = &exports {
-            self.record(at, Step::Failure { shell: None, text: Text(&failure.summary) });
+            self.record(
+                at,
+                Step::Failure {
+                    shell: None,
+                    text: Text(&failure.summary),
+                },
+            );
         }
-        run.fault.take().map_or(Ok(()), |fault| Err(Halt::Host(fault)))?;
-        for shell in exports.iter().flat_map(|exports| exports.shells.values()).filter(|it| it.lent_as.get().is_none())
+        run.fault
+            .take()
+            .map_or(Ok(()), |fault| Err(Halt::Host(fault)))?;
+        for shell in exports
+            .iter()
+            .flat_map(|exports| exports.shells.values())
+            .filter(|it| it.lent_as.get().is_none())
         {
             let log = &self.run.attempt()?.log;
-            let ((id, file), cursor) = (log.add_shell(&shell.name, name), shell.terminal.output().cursor());
+            let ((id, file), cursor) = (
+                log.add_shell(&shell.name, name),
+                shell.terminal.output().cursor(),
+            );
             shell.terminal.begin_copy(&file, &log.rules)?;
             log.follow_output(id, cursor, shell.terminal.output_length());
             shell.lent_as.set(Some(id));
             self.record(at, Step::Spawn { shell: id });
-            self.record(at, Step::Ready { shell: id, end: cursor });
+            self.record(
+                at,
+                Step::Ready {
+                    shell: id,
+                    end: cursor,
+                },
+            );
         }
         exports
     }
@@ -282,13 +433,18 @@ impl Frame<'_> {
     /// The stack, with nothing left in it that is this effect under another overlay.
     async fn stack_for(&self, request: &Request<'_>) -> Flow<Rc<Stack>> {
         let (context, keeper) = (self.run.context, self.run.keeper);
-        let test = keeper.test.borrow().clone().ok_or_else(|| Halt::Host("no test is running".to_owned()))?;
+        let test = keeper
+            .test
+            .borrow()
+            .clone()
+            .ok_or_else(|| Halt::Host("no test is running".to_owned()))?;
         if let Some(stack) = keeper.stack() {
             let fits = stack
                 .instances
                 .get(&request.identity)
                 .is_some_and(|it| it.is_in_use.get() || it.state.overlay == request.overlay);
-            let is_stale = |it: &Instance| !fits && it.state.id == request.identity.0 && !it.is_in_use.get();
+            let is_stale =
+                |it: &Instance| !fits && it.state.id == request.identity.0 && !it.is_in_use.get();
             let instances = stack.instances.all();
             let has_stale = instances.iter().any(|instance| is_stale(instance));
             if !has_stale || instances.iter().any(|instance| instance.is_in_use.get()) {
@@ -302,16 +458,30 @@ impl Frame<'_> {
         let name = request.name.text.clone();
         let (attempt, log_dir) = self.run.attempt()?.for_warm_effects(&name)?;
         let env = inject(context, &test, &attempt, &log_dir.to_string());
-        let (instances, warm, verdict) = (Instances::default(), test.warm.into(), Verdict::Pass.into());
-        let stack =
-            Rc::new(Stack { attempt, log_dir, name, env, instances, warm, is_spoilt: Cell::new(false), verdict });
+        let (instances, warm, verdict) =
+            (Instances::default(), test.warm.into(), Verdict::Pass.into());
+        let stack = Rc::new(Stack {
+            attempt,
+            log_dir,
+            name,
+            env,
+            instances,
+            warm,
+            is_spoilt: Cell::new(false),
+            verdict,
+        });
         keeper.stack.replace(Some(stack.clone()));
         Ok(stack)
     }
 
     /// Notes the state that this warm effect's set-up has left its own shells in, and those that it was handed.
     pub(super) async fn remember_shells(&self, state: &OwnerState) {
-        let handed = state.aliases.borrow().values().flat_map(|exports| exports.shells.values().cloned()).collect();
+        let handed = state
+            .aliases
+            .borrow()
+            .values()
+            .flat_map(|exports| exports.shells.values().cloned())
+            .collect();
         let shells: Vec<Rc<Shell>> = [state.shells.borrow().clone(), handed].concat();
         if !shells.is_empty() {
             tokio::time::sleep(SETTLING).await;
@@ -319,10 +489,22 @@ impl Frame<'_> {
         let prompt = &self.run.context.manifest.shell.prompt;
         for shell in shells {
             shell.terminal.catch_up();
-            let output = shell.terminal.output().tail(REPLAYED_OUTPUT).unwrap_or_default();
+            let output = shell
+                .terminal
+                .output()
+                .tail(REPLAYED_OUTPUT)
+                .unwrap_or_default();
             let job = shell.terminal.foreground_job();
-            let job = if job.is_some() || shell.is_at_prompt(prompt) { job.into() } else { OnceCell::new() };
-            let snapshot = Snapshot { output, settings: shell.settings.borrow().clone(), job };
+            let job = if job.is_some() || shell.is_at_prompt(prompt) {
+                job.into()
+            } else {
+                OnceCell::new()
+            };
+            let snapshot = Snapshot {
+                output,
+                settings: shell.settings.borrow().clone(),
+                job,
+            };
             shell.as_set_up.replace(Some(snapshot));
         }
     }

@@ -33,24 +33,53 @@ pub(super) struct Dotenvs<'a> {
 
 impl<'a> Dotenvs<'a> {
     pub fn new(root: &'a Path, read: Reader<'a>) -> Self {
-        Self { root, read, files: BTreeMap::new(), references: BTreeSet::new(), warnings: Vec::new() }
+        Self {
+            root,
+            read,
+            files: BTreeMap::new(),
+            references: BTreeSet::new(),
+            warnings: Vec::new(),
+        }
     }
 
     /// For the tests in `folder`, which is a path from the root.
-    pub fn stack(&mut self, caller: &Env, folder: &Path, combination: &Combination) -> Result<BaseEnv, LoadError> {
+    pub fn stack(
+        &mut self,
+        caller: &Env,
+        folder: &Path,
+        combination: &Combination,
+    ) -> Result<BaseEnv, LoadError> {
         let (mut env, mut nearest_file, mut names_set) = (caller.clone(), None, BTreeSet::new());
-        for file in folder.ancestors().map(|folder| folder.join(".env")).collect::<Vec<_>>().into_iter().rev() {
-            let Some(text) = (self.read)(&file)? else { continue };
+        for file in folder
+            .ancestors()
+            .map(|folder| folder.join(".env"))
+            .collect::<Vec<_>>()
+            .into_iter()
+            .rev()
+        {
+            let Some(text) = (self.read)(&file)? else {
+                continue;
+            };
             let parsed = dotenv::parse(&text, &env);
-            let parsed = parsed.map_err(|cause| LoadError::BadDotenv { file: self.root.join(&file), cause })?;
-            self.references.extend(parsed.references.into_iter().filter(|name| !names_set.contains(name)));
+            let parsed = parsed.map_err(|cause| LoadError::BadDotenv {
+                file: self.root.join(&file),
+                cause,
+            })?;
+            self.references.extend(
+                parsed
+                    .references
+                    .into_iter()
+                    .filter(|name| !names_set.contains(name)),
+            );
             names_set.extend(parsed.variables.iter().map(|(name, _)| name.clone()));
             env = env.with(&file.to_string_lossy(), parsed.variables);
             nearest_file = Some(file.display().to_string());
             self.files.insert(file, text);
         }
         names_set.extend(combination.iter().map(|(name, _)| name.clone()));
-        let values = combination.iter().map(|(name, value)| format!("{name}={value}"));
+        let values = combination
+            .iter()
+            .map(|(name, value)| format!("{name}={value}"));
         let origin = Vec::from_iter(nearest_file.into_iter().chain(values)).join(", ");
         Ok(BaseEnv {
             env: self.without_reserved(&env.with("the matrix", combination.clone())),
@@ -60,11 +89,21 @@ impl<'a> Dotenvs<'a> {
     }
 
     fn without_reserved(&mut self, env: &Env) -> Env {
-        let names = env.flatten().into_iter().filter_map(|(name, _)| name.to_str());
-        let reserved: Vec<&str> = names.filter(|name| *name == "__RELUX" || name.starts_with("__RELUX_")).collect();
-        let warning =
-            |name: &&str| Some(format!("reserved key {name} from {} is ignored", env.get_with_origin(name)?.1));
-        self.warnings.extend(reserved.iter().filter_map(warning).map(crate::remark));
+        let names = env
+            .flatten()
+            .into_iter()
+            .filter_map(|(name, _)| name.to_str());
+        let reserved: Vec<&str> = names
+            .filter(|name| *name == "__RELUX" || name.starts_with("__RELUX_"))
+            .collect();
+        let warning = |name: &&str| {
+            Some(format!(
+                "reserved key {name} from {} is ignored",
+                env.get_with_origin(name)?.1
+            ))
+        };
+        self.warnings
+            .extend(reserved.iter().filter_map(warning).map(crate::remark));
         env.without(reserved.into_iter().map(Into::into))
     }
 }

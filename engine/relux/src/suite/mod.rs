@@ -13,7 +13,9 @@ use futures_util::future::LocalBoxFuture;
 use relux_engine::dotenv::DotenvError;
 use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::text::{self, TextError};
-use relux_engine::{Admission, Attempt, Env, Listing, Loaded, Ran, Rejected, Runner, Source, Stop, Suite, rules};
+use relux_engine::{
+    Admission, Attempt, Env, Listing, Loaded, Ran, Rejected, Runner, Source, Stop, Suite, rules,
+};
 use relux_protocol::diagnostic::{Diagnostic, Severity};
 use relux_protocol::files::Digest;
 use relux_protocol::plan::{PlannedEffect, PlannedTest, TestIndex};
@@ -56,9 +58,9 @@ impl Filter {
         match self {
             Self::All => true,
             Self::Names(names) => names.contains(name),
-            Self::ByFile(files) => {
-                files.get(file).is_some_and(|names| names.as_ref().is_none_or(|it| it.contains(name)))
-            }
+            Self::ByFile(files) => files
+                .get(file)
+                .is_some_and(|names| names.as_ref().is_none_or(|it| it.contains(name))),
         }
     }
 }
@@ -102,19 +104,38 @@ pub struct ReluxSuite {
 impl ReluxSuite {
     /// `cwd` is where shells will start; `env` is the caller's environment.
     pub fn load(root: &Path, cwd: &Path, request: Request, env: Env) -> Result<Self, LoadError> {
-        Self::build(root, cwd, request, env, |file| match text::read(&root.join(file)) {
-            // A Python virtual environment is often a folder of this name.
-            _ if !root.join(file).is_file() => Ok(None),
-            read => read.map(Some).map_err(|cause| LoadError::UnreadableDotenv { file: root.join(file), cause }),
+        Self::build(root, cwd, request, env, |file| {
+            match text::read(&root.join(file)) {
+                // A Python virtual environment is often a folder of this name.
+                _ if !root.join(file).is_file() => Ok(None),
+                read => read.map(Some).map_err(|cause| LoadError::UnreadableDotenv {
+                    file: root.join(file),
+                    cause,
+                }),
+            }
         })
     }
 
     /// Loads, from a copy of the suite's folder, what [`Loaded::shipment`] describes.
-    pub fn load_shipped(root: &Path, cwd: &Path, shipment: serde_json::Value, env: Env) -> Result<Self, LoadError> {
-        let Shipment { request, dotenv_files, fingerprint } =
-            serde_json::from_value(shipment).map_err(io::Error::from)?;
-        let suite = Self::build(root, cwd, request, env, |file| Ok(dotenv_files.get(file).cloned()))?;
-        if suite.shipment.fingerprint == fingerprint { Ok(suite) } else { Err(LoadError::Differs) }
+    pub fn load_shipped(
+        root: &Path,
+        cwd: &Path,
+        shipment: serde_json::Value,
+        env: Env,
+    ) -> Result<Self, LoadError> {
+        let Shipment {
+            request,
+            dotenv_files,
+            fingerprint,
+        } = serde_json::from_value(shipment).map_err(io::Error::from)?;
+        let suite = Self::build(root, cwd, request, env, |file| {
+            Ok(dotenv_files.get(file).cloned())
+        })?;
+        if suite.shipment.fingerprint == fingerprint {
+            Ok(suite)
+        } else {
+            Err(LoadError::Differs)
+        }
     }
 
     fn build(
@@ -124,30 +145,78 @@ impl ReluxSuite {
         env: Env,
         read_dotenv: impl Fn(&Path) -> Result<Option<String>, LoadError>,
     ) -> Result<Self, LoadError> {
-        let load::Loaded { mut program, mut warnings, files_read } =
-            load::load(root, &request.files, request.manifest.language);
-        let effect_rules = EffectRules::resolve(&mut program, &request, &mut warnings).map_err(LoadError::Rules)?;
+        let load::Loaded {
+            mut program,
+            mut warnings,
+            files_read,
+        } = load::load(root, &request.files, request.manifest.language);
+        let effect_rules = EffectRules::resolve(&mut program, &request, &mut warnings)
+            .map_err(LoadError::Rules)?;
         let selected = planning::select(&program, root, &request).map_err(LoadError::Rules)?;
-        let checked = Checked::new(&program, &Vec::from_iter(selected.iter().map(|test| test.id)));
-        let (fingerprint, manifest, multiplier) = (fingerprint(&program), request.manifest.clone(), request.multiplier);
-        let context = Context { program, root: root.into(), cwd: cwd.into(), caller: env, manifest, multiplier };
+        let checked = Checked::new(
+            &program,
+            &Vec::from_iter(selected.iter().map(|test| test.id)),
+        );
+        let (fingerprint, manifest, multiplier) = (
+            fingerprint(&program),
+            request.manifest.clone(),
+            request.multiplier,
+        );
+        let context = Context {
+            program,
+            root: root.into(),
+            cwd: cwd.into(),
+            caller: env,
+            manifest,
+            multiplier,
+        };
 
         let mut dotenvs = Dotenvs::new(root, &read_dotenv);
-        let planner = Planner { context: &context, checked: &checked, effect_rules: &effect_rules };
+        let planner = Planner {
+            context: &context,
+            checked: &checked,
+            effect_rules: &effect_rules,
+        };
         let mut plan = planner.plan(selected, &mut dotenvs)?;
-        let syntax_errors = context.program.modules.iter().flat_map(|module| module.syntax_errors.iter().cloned());
-        plan.diagnostics.extend(syntax_errors.chain(warnings).chain(dotenvs.warnings));
+        let syntax_errors = context
+            .program
+            .modules
+            .iter()
+            .flat_map(|module| module.syntax_errors.iter().cloned());
+        plan.diagnostics
+            .extend(syntax_errors.chain(warnings).chain(dotenvs.warnings));
         let order = |it: &Diagnostic| {
-            let place = it.labels.first().map(|label| (label.location.file.clone(), label.location.start));
+            let place = it
+                .labels
+                .first()
+                .map(|label| (label.location.file.clone(), label.location.start));
             (it.severity == Severity::Error, place, it.cause.clone())
         };
         plan.diagnostics.sort_by_cached_key(order);
         plan.diagnostics.dedup_by_key(|it| order(it));
 
-        let started = checked.effects(&context.program, plan.tests.iter().map(|test| test.subject.id));
-        let effects = started.into_iter().map(|effect| effect_rules.describe(&context.program, effect)).collect();
-        let shipment = Shipment { request, dotenv_files: dotenvs.files, fingerprint };
-        Ok(Self { context, checked, plan, effects, files_read, dotenv_references: dotenvs.references, shipment })
+        let started = checked.effects(
+            &context.program,
+            plan.tests.iter().map(|test| test.subject.id),
+        );
+        let effects = started
+            .into_iter()
+            .map(|effect| effect_rules.describe(&context.program, effect))
+            .collect();
+        let shipment = Shipment {
+            request,
+            dotenv_files: dotenvs.files,
+            fingerprint,
+        };
+        Ok(Self {
+            context,
+            checked,
+            plan,
+            effects,
+            files_read,
+            dotenv_references: dotenvs.references,
+            shipment,
+        })
     }
 
     /// The tests that the filter asks for by name and that do not exist, each as words to follow "no test".
@@ -162,18 +231,23 @@ impl ReluxSuite {
                 &self.context.program.definition(*id).name.text,
             );
             planned.extend(
-                [None, Some(file)].into_iter().flat_map(|file| [(file, name.as_str()), (file, plain.as_str())]),
+                [None, Some(file)]
+                    .into_iter()
+                    .flat_map(|file| [(file, name.as_str()), (file, plain.as_str())]),
             );
         }
         let is_planned = |file: Option<&str>, name: &str| planned.contains(&(file, name));
         match &self.shipment.request.filter {
             Filter::All => Vec::new(),
-            Filter::Names(names) => {
-                names.iter().filter(|name| !is_planned(None, name)).map(|name| format!("called `{name}`")).collect()
-            }
+            Filter::Names(names) => names
+                .iter()
+                .filter(|name| !is_planned(None, name))
+                .map(|name| format!("called `{name}`"))
+                .collect(),
             Filter::ByFile(files) => {
-                let wanted =
-                    files.iter().flat_map(|(file, names)| names.iter().flatten().map(move |name| (file, name)));
+                let wanted = files
+                    .iter()
+                    .flat_map(|(file, names)| names.iter().flatten().map(move |name| (file, name)));
                 wanted
                     .filter(|(file, name)| !is_planned(Some(file), name))
                     .map(|(file, name)| format!("`{name}` in {file} any more"))
@@ -184,7 +258,11 @@ impl ReluxSuite {
 
     /// Each loaded file, and the dialect that it is read in.
     pub fn dialects(&self) -> impl Iterator<Item = (&str, &'static str)> {
-        self.context.program.modules.iter().map(|module| (module.source.file.as_str(), module.dialect.name()))
+        self.context
+            .program
+            .modules
+            .iter()
+            .map(|module| (module.source.file.as_str(), module.dialect.name()))
     }
 }
 
@@ -198,15 +276,28 @@ impl Loaded for ReluxSuite {
     }
 
     fn source(&self, file: &str) -> Option<&Source> {
-        self.context.program.modules.iter().map(|module| &module.source).find(|source| source.file == file)
+        self.context
+            .program
+            .modules
+            .iter()
+            .map(|module| &module.source)
+            .find(|source| source.file == file)
     }
 
     fn listings(&self) -> Vec<Listing<'_>> {
         let modules = self.context.program.modules.iter();
         modules
             .map(|module| {
-                let steps = module.definitions.iter().flat_map(|definition| definition.kind.steps());
-                (&module.source, steps.map(|step| module.source.line_of(step.start)).collect())
+                let steps = module
+                    .definitions
+                    .iter()
+                    .flat_map(|definition| definition.kind.steps());
+                (
+                    &module.source,
+                    steps
+                        .map(|step| module.source.line_of(step.start))
+                        .collect(),
+                )
             })
             .collect()
     }
@@ -218,7 +309,12 @@ impl Loaded for ReluxSuite {
                 message: module.syntax_errors.first()?.message.clone(),
             })
         };
-        self.context.program.modules.iter().filter_map(rejected).collect()
+        self.context
+            .program
+            .modules
+            .iter()
+            .filter_map(rejected)
+            .collect()
     }
 
     fn effects(&self) -> &[PlannedEffect] {
@@ -227,7 +323,9 @@ impl Loaded for ReluxSuite {
 
     /// With those that their `.env` files read.
     fn env_names(&self) -> BTreeSet<&str> {
-        let mut names = self.checked.env_names(self.plan.tests.iter().map(|test| test.subject.id));
+        let mut names = self
+            .checked
+            .env_names(self.plan.tests.iter().map(|test| test.subject.id));
         names.extend(self.dotenv_references.iter().map(String::as_str));
         names
     }
@@ -255,9 +353,23 @@ impl Suite for ReluxSuite {
     }
 
     fn secrets(&self) -> BTreeSet<String> {
-        let envs = self.plan.tests.iter().map(|test| &test.subject.env).chain([&self.context.caller]);
-        let values = envs.flat_map(|env| self.context.manifest.fleet.secrets.iter().filter_map(|name| env.get(name)));
-        values.map(|value| value.to_string_lossy().into_owned()).collect()
+        let envs = self
+            .plan
+            .tests
+            .iter()
+            .map(|test| &test.subject.env)
+            .chain([&self.context.caller]);
+        let values = envs.flat_map(|env| {
+            self.context
+                .manifest
+                .fleet
+                .secrets
+                .iter()
+                .filter_map(|name| env.get(name))
+        });
+        values
+            .map(|value| value.to_string_lossy().into_owned())
+            .collect()
     }
 
     fn limits(&self) -> Limits {
@@ -265,7 +377,10 @@ impl Suite for ReluxSuite {
     }
 
     fn runner(self: Arc<Self>) -> Box<dyn Runner> {
-        Box::new(ReluxRunner { suite: self, keeper: Keeper::default() })
+        Box::new(ReluxRunner {
+            suite: self,
+            keeper: Keeper::default(),
+        })
     }
 }
 
@@ -285,11 +400,21 @@ impl Runner for ReluxRunner {
         ))
     }
 
-    fn run<'a>(&'a self, test: TestIndex, attempt: &'a Attempt) -> LocalBoxFuture<'a, io::Result<Ran>> {
+    fn run<'a>(
+        &'a self,
+        test: TestIndex,
+        attempt: &'a Attempt,
+    ) -> LocalBoxFuture<'a, io::Result<Ran>> {
         let test = &self.suite.plan.tests[test];
         let mut logged = self.suite.checked.env_names([test.subject.id]);
         logged.extend(test.names_set.iter().map(String::as_str));
-        Box::pin(run::test(&self.suite.context, &self.keeper, &test.subject, logged, attempt))
+        Box::pin(run::test(
+            &self.suite.context,
+            &self.keeper,
+            &test.subject,
+            logged,
+            attempt,
+        ))
     }
 
     fn cool(&self) -> LocalBoxFuture<'_, ()> {
@@ -303,7 +428,20 @@ impl Runner for ReluxRunner {
 
 /// Equal on two hosts only if a test's position in the plan means the same test on both.
 fn fingerprint(program: &Program) -> Digest {
-    let describe =
-        |it: &Module| format!("{} {:?} {}\n", Digest::of(it.source.text.as_bytes()), it.dialect, it.source.file);
-    Digest::of(program.modules.iter().map(describe).collect::<String>().as_bytes())
+    let describe = |it: &Module| {
+        format!(
+            "{} {:?} {}\n",
+            Digest::of(it.source.text.as_bytes()),
+            it.dialect,
+            it.source.file
+        )
+    };
+    Digest::of(
+        program
+            .modules
+            .iter()
+            .map(describe)
+            .collect::<String>()
+            .as_bytes(),
+    )
 }

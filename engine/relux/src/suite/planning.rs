@@ -45,26 +45,45 @@ pub(super) struct Planning {
     pub diagnostics: Vec<Diagnostic>,
 }
 
-pub(super) fn select(program: &Program, root: &Path, request: &Request) -> Result<Vec<Selected>, String> {
+pub(super) fn select(
+    program: &Program,
+    root: &Path,
+    request: &Request,
+) -> Result<Vec<Selected>, String> {
     let (rules, mut selected) = (Rules::new(&request.manifest.rule)?, Vec::new());
     for (position, module) in program.modules.iter().enumerate() {
         // The logs of `a/b.relux` go into `a/b/`, which the test "b" of `a.relux` must then not take for its own.
         let twin = Some(root.join("relux").join(&module.name)).filter(|folder| folder.is_dir());
         let reserved = |name: &str| {
-            twin.as_ref().is_some_and(|it| it.join(name).is_dir() || it.join(format!("{name}.relux")).exists())
+            twin.as_ref().is_some_and(|it| {
+                it.join(name).is_dir() || it.join(format!("{name}.relux")).exists()
+            })
         };
-        let (file, path, mut folders) =
-            (&module.source.file, reported_path(&module.source.file), LogFolders::default());
+        let (file, path, mut folders) = (
+            &module.source.file,
+            reported_path(&module.source.file),
+            LogFolders::default(),
+        );
         let mut positions = 0..;
-        let tests = module.definitions.iter().enumerate().filter(|(_, it)| matches!(it.kind, DefinitionKind::Test(_)));
+        let tests = module
+            .definitions
+            .iter()
+            .enumerate()
+            .filter(|(_, it)| matches!(it.kind, DefinitionKind::Test(_)));
         for (index, plain) in tests.map(|(index, definition)| (index, &definition.name.text)) {
             for combination in rules.combinations(&rules.subject([file, &path], &[plain]))? {
                 let name = variant_name(plain, &combination);
-                let (log_folder, in_file) = (folders.assign(&name, reserved), positions.next().unwrap_or_default());
+                let (log_folder, in_file) = (
+                    folders.assign(&name, reserved),
+                    positions.next().unwrap_or_default(),
+                );
                 if request.filter.keeps(file, plain) || request.filter.keeps(file, &name) {
                     let for_rules = rules.subject([file, &path], &[plain, &name]);
                     selected.push(Selected {
-                        id: DefId { module: position, index },
+                        id: DefId {
+                            module: position,
+                            index,
+                        },
                         name,
                         position: in_file,
                         combination,
@@ -85,21 +104,35 @@ pub(super) struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    pub fn plan(&self, selected: Vec<Selected>, dotenvs: &mut Dotenvs<'_>) -> Result<Planning, LoadError> {
+    pub fn plan(
+        &self,
+        selected: Vec<Selected>,
+        dotenvs: &mut Dotenvs<'_>,
+    ) -> Result<Planning, LoadError> {
         let rules = Rules::new(&self.context.manifest.rule).map_err(LoadError::Rules)?;
         let mut plan = Planning::default();
-        let mut environments: HashMap<(&Path, Combination), (BaseEnv, Admitter<'_>)> = HashMap::new();
+        let mut environments: HashMap<(&Path, Combination), (BaseEnv, Admitter<'_>)> =
+            HashMap::new();
         for test in selected {
             let module = self.context.program.module(test.id);
-            let folder = Path::new(&module.source.file).parent().unwrap_or(Path::new(""));
+            let folder = Path::new(&module.source.file)
+                .parent()
+                .unwrap_or(Path::new(""));
             let (base, admitter) = match environments.entry((folder, test.combination.clone())) {
                 Entry::Occupied(known) => known.into_mut(),
                 Entry::Vacant(new) => {
                     let base = dotenvs.stack(&self.context.caller, folder, &test.combination)?;
-                    new.insert((base.clone(), Admitter::new(self.context, self.checked, base.env)))
+                    new.insert((
+                        base.clone(),
+                        Admitter::new(self.context, self.checked, base.env),
+                    ))
                 }
             };
-            let admission = admitter.admit(test.id, rules.retries(&test.for_rules), &mut plan.diagnostics);
+            let admission = admitter.admit(
+                test.id,
+                rules.retries(&test.for_rules),
+                &mut plan.diagnostics,
+            );
             // A rejected file's tests were checked only so that one run shows all its errors.
             if module.syntax_errors.is_empty() {
                 self.add(&test, base, admission, &mut plan)?;
@@ -109,12 +142,29 @@ impl Planner<'_> {
         Ok(plan)
     }
 
-    fn add(&self, test: &Selected, base: &BaseEnv, admission: Admission, plan: &mut Planning) -> std::io::Result<()> {
+    fn add(
+        &self,
+        test: &Selected,
+        base: &BaseEnv,
+        admission: Admission,
+        plan: &mut Planning,
+    ) -> std::io::Result<()> {
         let program = &self.context.program;
         let module = program.module(test.id);
         let effects = self.checked.effects(program, [test.id]);
-        let kept = self.checked.effects(program, effects.iter().copied().filter(|&it| self.effect_rules.is_reused(it)));
-        let names = |effects: &BTreeSet<DefId>| effects.iter().map(|&effect| program.qualified(effect)).collect();
+        let kept = self.checked.effects(
+            program,
+            effects
+                .iter()
+                .copied()
+                .filter(|&it| self.effect_rules.is_reused(it)),
+        );
+        let names = |effects: &BTreeSet<DefId>| {
+            effects
+                .iter()
+                .map(|&effect| program.qualified(effect))
+                .collect()
+        };
         let mut needs = Needs {
             effects: names(&effects),
             conditions: self.checked.conditions(program, test.id),
@@ -126,30 +176,65 @@ impl Planner<'_> {
             needs.conditions.insert(format!("with {}", base.origin));
         }
         if !kept.is_empty() {
-            let reads_folder = self.checked.env_names(kept.iter().copied()).contains("__RELUX_TEST_ROOT");
-            let folder = Path::new(&module.source.file).parent().filter(|_| reads_folder);
-            needs.warm.insert(format!("with {:?}", (&base.origin, folder)));
+            let reads_folder = self
+                .checked
+                .env_names(kept.iter().copied())
+                .contains("__RELUX_TEST_ROOT");
+            let folder = Path::new(&module.source.file)
+                .parent()
+                .filter(|_| reads_folder);
+            needs
+                .warm
+                .insert(format!("with {:?}", (&base.origin, folder)));
         }
-        let warnings = self.effect_rules.constrain(program, test.id, &effects, &kept, &mut needs);
-        plan.diagnostics.extend(warnings.into_iter().map(crate::remark));
+        let warnings = self
+            .effect_rules
+            .constrain(program, test.id, &effects, &kept, &mut needs);
+        plan.diagnostics
+            .extend(warnings.into_iter().map(crate::remark));
 
-        let subject =
-            Subject { id: test.id, name: test.name.clone(), env: base.env.clone(), kept, warm: needs.warm.clone() };
+        let subject = Subject {
+            id: test.id,
+            name: test.name.clone(),
+            env: base.env.clone(),
+            kept,
+            warm: needs.warm.clone(),
+        };
         let (path, slug) = (reported_path(&module.source.file), slug(&test.name));
         plan.planned.push(PlannedTest {
-            id: format!("{path}/{}", if slug.is_empty() { &test.log_folder } else { &slug }),
+            id: format!(
+                "{path}/{}",
+                if slug.is_empty() {
+                    &test.log_folder
+                } else {
+                    &slug
+                }
+            ),
             name: test.name.clone(),
             path,
             position: test.position,
-            log_dir: RelPath::new(format!("{}/relux/{}/{}", relux_protocol::log::LOGS, module.name, test.log_folder))?,
+            log_dir: RelPath::new(format!(
+                "{}/relux/{}/{}",
+                relux_protocol::log::LOGS,
+                module.name,
+                test.log_folder
+            ))?,
             needs,
             after: Vec::new(),
             priority: 0,
             recorded: None,
             waiver: None,
-            invalid: if let Admission::Invalid(error) = &admission { Some(error.clone()) } else { None },
+            invalid: if let Admission::Invalid(error) = &admission {
+                Some(error.clone())
+            } else {
+                None
+            },
         });
-        plan.tests.push(Test { subject, admission, names_set: base.names_set.clone() });
+        plan.tests.push(Test {
+            subject,
+            admission,
+            names_set: base.names_set.clone(),
+        });
         Ok(())
     }
 }

@@ -51,13 +51,22 @@ impl DefinitionKind {
         let (bodies, blocks) = match self {
             Self::Function(function) => (vec![&function.body], &[][..]),
             Self::Effect(owner) | Self::Test(owner) => (
-                [&owner.preamble].into_iter().chain(owner.cleanup.iter().map(|it| &it.body)).collect(),
+                [&owner.preamble]
+                    .into_iter()
+                    .chain(owner.cleanup.iter().map(|it| &it.body))
+                    .collect(),
                 &owner.shells[..],
             ),
         };
-        let statements = bodies.into_iter().chain(blocks.iter().map(|block| &block.body)).flatten();
+        let statements = bodies
+            .into_iter()
+            .chain(blocks.iter().map(|block| &block.body))
+            .flatten();
         let statements = statements.filter(|it| !matches!(it.kind, StmtKind::Comment));
-        statements.map(|it| it.span).chain(blocks.iter().map(|block| block.span)).collect()
+        statements
+            .map(|it| it.span)
+            .chain(blocks.iter().map(|block| block.span))
+            .collect()
     }
 }
 

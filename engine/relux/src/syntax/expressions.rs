@@ -20,7 +20,10 @@ impl Parser<'_> {
             Some('"') => ExprKind::Text(self.string()?),
             Some('0'..='9') => {
                 let digits = self.take_while(|c| c.is_ascii_digit()).to_owned();
-                ExprKind::Text(Template { span: self.span_from(start), parts: vec![Part::Text(digits)] })
+                ExprKind::Text(Template {
+                    span: self.span_from(start),
+                    parts: vec![Part::Text(digits)],
+                })
             }
             Some('$') if self.rest()[1..].starts_with(|c: char| c.is_ascii_digit()) => {
                 self.advance(1);
@@ -31,7 +34,9 @@ impl Parser<'_> {
                 return Err(self.expected("an expression").help(help));
             }
             Some('\'' | '“' | '‘') => {
-                return Err(self.expected("an expression").help("strings go in plain `\"` quotes"));
+                return Err(self
+                    .expected("an expression")
+                    .help("strings go in plain `\"` quotes"));
             }
             _ if is_name(self.peek_word()) => self.name_or_call(depth)?,
             _ => return Err(self.expected("an expression")),
@@ -46,8 +51,14 @@ impl Parser<'_> {
         if self.at == name.span.end && is_camel(&name.text) && self.peek() == Some('.') {
             self.advance(1);
             let export = self.name("the name of an exposed variable")?;
-            self.out.evidence.after_04.get_or_insert(Span::new(name.span.start, export.span.end));
-            return Ok(ExprKind::Reference(Reference::Export(name.text, export.text)));
+            self.out
+                .evidence
+                .after_04
+                .get_or_insert(Span::new(name.span.start, export.span.end));
+            return Ok(ExprKind::Reference(Reference::Export(
+                name.text,
+                export.text,
+            )));
         }
         if self.at != name.span.end || !self.eat("(") {
             return Ok(ExprKind::Reference(Reference::Name(name.text)));
@@ -57,11 +68,17 @@ impl Parser<'_> {
             return Err(SyntaxError::new(name.span, message).help("keep an inner value in a `let`"));
         }
         self.require_snake(&name);
-        Ok(ExprKind::Call { name, args: self.parenthesised(|parser| parser.nested_expr(depth + 1))? })
+        Ok(ExprKind::Call {
+            name,
+            args: self.parenthesised(|parser| parser.nested_expr(depth + 1))?,
+        })
     }
 
     /// Items parted by commas, up to a `)`. The `(` has been read.
-    pub(super) fn parenthesised<T>(&mut self, mut item: impl FnMut(&mut Self) -> Parse<T>) -> Parse<Vec<T>> {
+    pub(super) fn parenthesised<T>(
+        &mut self,
+        mut item: impl FnMut(&mut Self) -> Parse<T>,
+    ) -> Parse<Vec<T>> {
         let mut items = Vec::new();
         while !self.eat(")") {
             items.push(item(self)?);

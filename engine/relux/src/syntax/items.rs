@@ -4,8 +4,8 @@ use relux_engine::{Span, nearest};
 
 use super::SyntaxError;
 use super::ast::{
-    Cleanup, Comparison, Condition, Definition, DefinitionKind, ExportKind, Expose, Expr, ExprKind, Function, Import,
-    Marker, MarkerKind, Name, Owner, Reference, Renamed, ShellBlock, Start, Stmt,
+    Cleanup, Comparison, Condition, Definition, DefinitionKind, ExportKind, Expose, Expr, ExprKind,
+    Function, Import, Marker, MarkerKind, Name, Owner, Reference, Renamed, ShellBlock, Start, Stmt,
 };
 use super::parser::{Parse, Parser, is_camel, is_name, is_snake, is_word_character};
 
@@ -42,9 +42,13 @@ impl Parser<'_> {
             self.skip_trivia();
             (self.runaway_quote, self.suspect_brace) = (None, None);
             let at_end = self.peek().is_none() || self.has_given_up();
-            if let Some(marker) = markers.last().filter(|_| at_end || self.peek_word() == "import") {
-                let error =
-                    self.expected("a test, effect or function").related(marker.span, "for this marker to apply to");
+            if let Some(marker) = markers
+                .last()
+                .filter(|_| at_end || self.peek_word() == "import")
+            {
+                let error = self
+                    .expected("a test, effect or function")
+                    .related(marker.span, "for this marker to apply to");
                 self.report(error);
                 markers.clear();
             }
@@ -73,23 +77,42 @@ impl Parser<'_> {
             "fn" | "pure" => self.function()?,
             "effect" => {
                 self.eat("effect");
-                (self.effect_name()?, DefinitionKind::Effect(self.owner(false)?))
+                (
+                    self.effect_name()?,
+                    DefinitionKind::Effect(self.owner(false)?),
+                )
             }
             "test" => {
                 self.eat("test");
                 let (name, limit) = (self.test_name()?, self.timeout()?);
-                (name, DefinitionKind::Test(Owner { limit, ..self.owner(true)? }))
+                (
+                    name,
+                    DefinitionKind::Test(Owner {
+                        limit,
+                        ..self.owner(true)?
+                    }),
+                )
             }
             word => {
                 let error = self.expected("`test`, `effect`, `fn`, `pure fn` or `import`");
-                return Err(match nearest(word, ["test", "effect", "fn", "pure", "import"]) {
-                    Some(meant) if !word.is_empty() => error.help(format!("did you mean `{meant}`?")),
-                    _ if self.peek() == Some('}') => error.help("this `}` closes nothing; remove it"),
-                    _ => error,
-                });
+                return Err(
+                    match nearest(word, ["test", "effect", "fn", "pure", "import"]) {
+                        Some(meant) if !word.is_empty() => {
+                            error.help(format!("did you mean `{meant}`?"))
+                        }
+                        _ if self.peek() == Some('}') => {
+                            error.help("this `}` closes nothing; remove it")
+                        }
+                        _ => error,
+                    },
+                );
             }
         };
-        self.out.definitions.push(Definition { markers, name, kind });
+        self.out.definitions.push(Definition {
+            markers,
+            name,
+            kind,
+        });
         Ok(())
     }
 
@@ -97,33 +120,62 @@ impl Parser<'_> {
         self.eat("import");
         let start = self.at;
         loop {
-            if self.take_while(|c| is_word_character(c) || c == '-').is_empty() {
-                return Err(self.expected("an import path").help("`import a/b` loads `relux/lib/a/b.relux`"));
+            if self
+                .take_while(|c| is_word_character(c) || c == '-')
+                .is_empty()
+            {
+                return Err(self
+                    .expected("an import path")
+                    .help("`import a/b` loads `relux/lib/a/b.relux`"));
             } else if self.peek() != Some('/') || self.rest().starts_with("//") {
                 break;
             }
             self.advance(1);
         }
-        let path = Name { text: self.text[start..self.at].to_owned(), span: self.span_from(start) };
+        let path = Name {
+            text: self.text[start..self.at].to_owned(),
+            span: self.span_from(start),
+        };
         if self.rest().starts_with(".relux") {
-            return Err(self.expected("the end of the import path").help("leave out the `.relux`"));
+            return Err(self
+                .expected("the end of the import path")
+                .help("leave out the `.relux`"));
         }
         self.skip_blanks();
-        let names = if self.eat("{") { Some(self.list(Self::imported_name)?) } else { None };
+        let names = if self.eat("{") {
+            Some(self.list(Self::imported_name)?)
+        } else {
+            None
+        };
         self.out.imports.push(Import { path, names });
         self.end_of_line()
     }
 
     fn imported_name(&mut self) -> Parse<Renamed> {
-        let read = if is_camel(self.peek_word()) { Self::effect_name } else { Self::function_name };
+        let read = if is_camel(self.peek_word()) {
+            Self::effect_name
+        } else {
+            Self::function_name
+        };
         let name = read(self)?;
-        Ok(Renamed { name, alias: if self.eat_word("as") { Some(read(self)?) } else { None } })
+        Ok(Renamed {
+            name,
+            alias: if self.eat_word("as") {
+                Some(read(self)?)
+            } else {
+                None
+            },
+        })
     }
 
     fn marker(&mut self) -> Parse<Marker> {
         let start = self.at;
         self.eat("#");
-        let kinds = [("skip", MarkerKind::Skip), ("run", MarkerKind::Run), ("flaky", MarkerKind::Flaky)];
+        let kinds = [
+            ("skip", MarkerKind::Skip),
+            ("run", MarkerKind::Run),
+            ("flaky", MarkerKind::Flaky),
+        ];
         let Some((_, kind)) = kinds.into_iter().find(|(word, _)| self.eat_word(word)) else {
             let error = self.expected("`skip`, `run` or `flaky`");
             return Err(error.help("`#` starts a marker; comments start with `//`"));
@@ -137,17 +189,27 @@ impl Parser<'_> {
             } else if self.eat("?") {
                 Comparison::Matches(self.pattern(true))
             } else if self.rest().starts_with("!=") {
-                return Err(self.expected("`=` or `?`").help("there is no `!=`; swap `if` and `unless` instead"));
+                return Err(self
+                    .expected("`=` or `?`")
+                    .help("there is no `!=`; swap `if` and `unless` instead"));
             } else {
                 Comparison::NotEmpty
             };
-            Some(Condition { negated, subject, comparison })
+            Some(Condition {
+                negated,
+                subject,
+                comparison,
+            })
         } else if !self.at_line_end() {
             return Err(self.expected("`if`, `unless` or the end of the line"));
         } else {
             None
         };
-        self.end_of_line().map(|()| Marker { span: self.span_from(start), kind, condition })
+        self.end_of_line().map(|()| Marker {
+            span: self.span_from(start),
+            kind,
+            condition,
+        })
     }
 
     fn function(&mut self) -> Parse<(Name, DefinitionKind)> {
@@ -158,7 +220,14 @@ impl Parser<'_> {
         let name = self.function_name()?;
         self.expect("(")?;
         let params = self.parenthesised(|parser| parser.name("a parameter name"))?;
-        Ok((name, DefinitionKind::Function(Function { pure, params, body: self.block()? })))
+        Ok((
+            name,
+            DefinitionKind::Function(Function {
+                pure,
+                params,
+                body: self.block()?,
+            }),
+        ))
     }
 
     fn test_name(&mut self) -> Parse<Name> {
@@ -166,13 +235,20 @@ impl Parser<'_> {
             return self.name("a test name");
         }
         let start = self.at;
-        let length = (self.peek() == Some('"')).then(|| self.quoted_length()).flatten();
+        let length = (self.peek() == Some('"'))
+            .then(|| self.quoted_length())
+            .flatten();
         let Some(length) = length.filter(|&length| length < self.rest_of_line().len()) else {
             let error = self.expected("a plain string for the test's name");
-            return Err(error.help("write `test \"what it checks\" {`, with both quotes on this line"));
+            return Err(
+                error.help("write `test \"what it checks\" {`, with both quotes on this line")
+            );
         };
         let text = self.advance(length + 2)[1..=length].to_owned();
-        let name = Name { text, span: self.span_from(start) };
+        let name = Name {
+            text,
+            span: self.span_from(start),
+        };
         self.skip_blanks();
         Ok(name)
     }
@@ -187,14 +263,20 @@ impl Parser<'_> {
                 return Ok(owner);
             }
             let start = self.at;
-            let head = Span::new(start, self.text.ceil_char_boundary(start + self.peek_word().len().max(1)));
+            let head = Span::new(
+                start,
+                self.text
+                    .ceil_char_boundary(start + self.peek_word().len().max(1)),
+            );
             self.runaway_quote = None;
             match (self.item(&mut owner, is_test), latest) {
                 (Err(error), _) => {
                     self.out.has_gaps = true;
                     self.skip_bad_line(start, error);
                 }
-                (Ok(section), Some((later, at))) if section < later || later == Section::Cleanup => {
+                (Ok(section), Some((later, at)))
+                    if section < later || later == Section::Cleanup =>
+                {
                     self.report(misplaced(section, head, later, at, is_test));
                 }
                 (Ok(section), Some((same, _))) if section == same => {}
@@ -206,22 +288,45 @@ impl Parser<'_> {
     fn item(&mut self, owner: &mut Owner, is_test: bool) -> Parse<Section> {
         let start = self.at;
         match self.peek_word() {
-            word @ ("expect" | "expose") if is_test => {
-                Err(self.expected("an item of a test").help(format!("only an effect can `{word}`")))
-            }
-            "expect" => self.expect_list(&mut owner.expects).map(|()| Section::Expect),
-            "expose" => self.expose().map(|expose| owner.exposes.push(expose)).map(|()| Section::Expose),
-            "start" => self.start().map(|start| owner.starts.push(start)).map(|()| Section::Start),
-            "shell" => self.shell_block().map(|block| owner.shells.push(block)).map(|()| Section::Shell),
+            word @ ("expect" | "expose") if is_test => Err(self
+                .expected("an item of a test")
+                .help(format!("only an effect can `{word}`"))),
+            "expect" => self
+                .expect_list(&mut owner.expects)
+                .map(|()| Section::Expect),
+            "expose" => self
+                .expose()
+                .map(|expose| owner.exposes.push(expose))
+                .map(|()| Section::Expose),
+            "start" => self
+                .start()
+                .map(|start| owner.starts.push(start))
+                .map(|()| Section::Start),
+            "shell" => self
+                .shell_block()
+                .map(|block| owner.shells.push(block))
+                .map(|()| Section::Shell),
             "cleanup" => {
                 self.eat("cleanup");
-                owner.cleanup = Some(Cleanup { span: self.span_from(start), body: self.block()? });
+                owner.cleanup = Some(Cleanup {
+                    span: self.span_from(start),
+                    body: self.block()?,
+                });
                 Ok(Section::Cleanup)
             }
-            _ if self.rest().starts_with("\"\"\"") => self.doc_string(is_test).map(|()| Section::Doc),
+            _ if self.rest().starts_with("\"\"\"") => {
+                self.doc_string(is_test).map(|()| Section::Doc)
+            }
             word => {
-                let kind = if word == "let" { self.let_statement()? } else { self.preamble_assertion(is_test)? };
-                owner.preamble.push(Stmt { span: self.span_from(start), kind });
+                let kind = if word == "let" {
+                    self.let_statement()?
+                } else {
+                    self.preamble_assertion(is_test)?
+                };
+                owner.preamble.push(Stmt {
+                    span: self.span_from(start),
+                    kind,
+                });
                 Ok(Section::Preamble)
             }
         }
@@ -232,18 +337,32 @@ impl Parser<'_> {
         let unclosed = || SyntaxError::new(quotes, "expected `\"\"\"` to close this doc string");
         self.advance(self.rest()[3..].find("\"\"\"").ok_or_else(unclosed)? + 6);
         if !is_test {
-            let error = SyntaxError::new(quotes, "expected an item of an effect, found a doc string");
-            self.report(error.help("only a test has a doc string; describe an effect with `//` comments"));
+            let error =
+                SyntaxError::new(quotes, "expected an item of an effect, found a doc string");
+            self.report(
+                error.help("only a test has a doc string; describe an effect with `//` comments"),
+            );
         }
         Ok(())
     }
 
     /// Whatever else stands directly in a test or effect can only be an assertion.
     fn preamble_assertion(&mut self, is_test: bool) -> Parse<super::ast::StmtKind> {
-        let words = if is_test { "`let`, `start`" } else { "`expect`, `let`, `start`, `expose`" };
+        let words = if is_test {
+            "`let`, `start`"
+        } else {
+            "`expect`, `let`, `start`, `expose`"
+        };
         let error = self.expected(&format!("{words}, `shell`, `cleanup` or an assertion"));
-        let misspelt = nearest(self.peek_word(), ["shell", "cleanup", "start", "expect", "expose", "let"]);
-        let subject = if self.at_expr() { Some(self.expr()?) } else { None };
+        let misspelt = nearest(
+            self.peek_word(),
+            ["shell", "cleanup", "start", "expect", "expose", "let"],
+        );
+        let subject = if self.at_expr() {
+            Some(self.expr()?)
+        } else {
+            None
+        };
         match (subject, misspelt) {
             (Some(subject), _) if self.rest().starts_with(['=', '?']) => self.assertion(subject),
             (_, Some(meant)) => Err(error.help(format!("did you mean `{meant}`?"))),
@@ -264,9 +383,21 @@ impl Parser<'_> {
     fn start(&mut self) -> Parse<Start> {
         self.eat("start");
         let effect = self.effect_name()?;
-        let alias = if self.eat_word("as") { Some(self.alias()?) } else { None };
-        let overlay = if self.eat("{") { self.list(Self::overlay_entry)? } else { Vec::new() };
-        self.end_of_line().map(|()| Start { effect, alias, overlay })
+        let alias = if self.eat_word("as") {
+            Some(self.alias()?)
+        } else {
+            None
+        };
+        let overlay = if self.eat("{") {
+            self.list(Self::overlay_entry)?
+        } else {
+            Vec::new()
+        };
+        self.end_of_line().map(|()| Start {
+            effect,
+            alias,
+            overlay,
+        })
     }
 
     fn alias(&mut self) -> Parse<Name> {
@@ -286,7 +417,10 @@ impl Parser<'_> {
         let key = self.name("a variable name")?;
         let value = match self.eat_binding() {
             true => self.expr()?,
-            false => Expr { span: key.span, kind: ExprKind::Reference(Reference::Name(key.text.clone())) },
+            false => Expr {
+                span: key.span,
+                kind: ExprKind::Reference(Reference::Name(key.text.clone())),
+            },
         };
         Ok((key, value))
     }
@@ -315,10 +449,19 @@ impl Parser<'_> {
             None
         };
         let (from, name) = self.qualified_name("the name of a shell or variable")?;
-        let alias = if self.eat_word("as") { Some(self.name("a name to expose it as")?) } else { None };
+        let alias = if self.eat_word("as") {
+            Some(self.name("a name to expose it as")?)
+        } else {
+            None
+        };
         let span = self.span_from(start);
         let evidence = &mut self.out.evidence;
-        if kind.is_some() { &mut evidence.after_04 } else { &mut evidence.only_04 }.get_or_insert(span);
+        if kind.is_some() {
+            &mut evidence.after_04
+        } else {
+            &mut evidence.only_04
+        }
+        .get_or_insert(span);
         self.end_of_line().map(|()| Expose {
             kind: kind.unwrap_or(ExportKind::Shell),
             from,
@@ -331,7 +474,12 @@ impl Parser<'_> {
         self.eat("shell");
         let (alias, name) = self.qualified_name("a shell name")?;
         self.note_case(&name, is_snake);
-        Ok(ShellBlock { span: self.span_from(start), alias, name, body: self.block()? })
+        Ok(ShellBlock {
+            span: self.span_from(start),
+            alias,
+            name,
+            body: self.block()?,
+        })
     }
 }
 
@@ -341,11 +489,19 @@ fn misplaced(section: Section, span: Span, later: Section, at: Span, is_test: bo
         return error.related(at, "the first").help("join the two blocks");
     }
     let order = match is_test {
-        true => "a test holds, in this order: a doc string, `let` and assertions, `start`, shell blocks, `cleanup`",
+        true => {
+            "a test holds, in this order: a doc string, `let` and assertions, `start`, shell blocks, `cleanup`"
+        }
         false => {
             "an effect holds, in this order: `expect`, `let` and assertions, `start`, `expose`, shell blocks, `cleanup`"
         }
     };
-    let message = format!("expected {} before {}, not after it", section.describe(), later.describe());
-    SyntaxError::new(span, message).related(at, "move it above this").help(order)
+    let message = format!(
+        "expected {} before {}, not after it",
+        section.describe(),
+        later.describe()
+    );
+    SyntaxError::new(span, message)
+        .related(at, "move it above this")
+        .help(order)
 }

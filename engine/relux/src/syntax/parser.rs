@@ -5,8 +5,10 @@ use relux_engine::Span;
 use super::ast::Name;
 use super::{Equals, Evidence, Parsed, SyntaxError};
 
-const RESERVED: [&str; 12] =
-    ["fn", "pure", "effect", "test", "shell", "let", "start", "expect", "expose", "import", "cleanup", "as"];
+const RESERVED: [&str; 12] = [
+    "fn", "pure", "effect", "test", "shell", "let", "start", "expect", "expose", "import",
+    "cleanup", "as",
+];
 
 /// After this many, the file is probably not Relux at all.
 const MAX_ERRORS: usize = 50;
@@ -22,7 +24,9 @@ pub(super) fn is_word_character(c: char) -> bool {
 }
 
 pub(super) fn is_name(word: &str) -> bool {
-    word.starts_with(|c: char| !c.is_ascii_digit()) && word.chars().all(is_word_character) && !is_reserved(word)
+    word.starts_with(|c: char| !c.is_ascii_digit())
+        && word.chars().all(is_word_character)
+        && !is_reserved(word)
 }
 
 pub(super) fn is_camel(name: &str) -> bool {
@@ -35,7 +39,12 @@ pub(super) fn is_snake(name: &str) -> bool {
 
 impl SyntaxError {
     pub(super) fn new(span: Span, message: impl Into<String>) -> Self {
-        Self { span, message: message.into(), help: None, related: None }
+        Self {
+            span,
+            message: message.into(),
+            help: None,
+            related: None,
+        }
     }
 
     pub(super) fn help(mut self, help: impl Into<String>) -> Self {
@@ -71,7 +80,15 @@ pub(super) struct Checkpoint {
 
 impl<'a> Parser<'a> {
     pub fn new(text: &'a str, equals: Equals) -> Self {
-        Self { text, at: 0, equals, out: Parsed::default(), runaway_quote: None, suspect_brace: None, token_ends: None }
+        Self {
+            text,
+            at: 0,
+            equals,
+            out: Parsed::default(),
+            runaway_quote: None,
+            suspect_brace: None,
+            token_ends: None,
+        }
     }
 
     pub fn tokens(mut self) -> Vec<Span> {
@@ -79,7 +96,13 @@ impl<'a> Parser<'a> {
         self.definitions();
         let ends = self.token_ends.unwrap_or_default();
         let spans = ends.windows(2).map(|pair| Span::new(pair[0], pair[1]));
-        spans.filter(|span| !self.text[span.start..span.end].trim_matches([' ', '\t']).is_empty()).collect()
+        spans
+            .filter(|span| {
+                !self.text[span.start..span.end]
+                    .trim_matches([' ', '\t'])
+                    .is_empty()
+            })
+            .collect()
     }
 
     pub fn module(mut self) -> Parsed {
@@ -101,7 +124,13 @@ impl<'a> Parser<'a> {
     }
 
     pub fn span_from(&self, start: usize) -> Span {
-        Span::new(start, start + self.text[start..self.at].trim_end_matches([' ', '\t', '\n']).len())
+        Span::new(
+            start,
+            start
+                + self.text[start..self.at]
+                    .trim_end_matches([' ', '\t', '\n'])
+                    .len(),
+        )
     }
 
     pub fn advance(&mut self, length: usize) -> &'a str {
@@ -118,7 +147,11 @@ impl<'a> Parser<'a> {
     }
 
     pub fn take_while(&mut self, wanted: impl Fn(char) -> bool) -> &'a str {
-        self.advance(self.rest().find(|c| !wanted(c)).unwrap_or(self.rest().len()))
+        self.advance(
+            self.rest()
+                .find(|c| !wanted(c))
+                .unwrap_or(self.rest().len()),
+        )
     }
 
     pub fn skip_blanks(&mut self) {
@@ -154,7 +187,10 @@ impl<'a> Parser<'a> {
     }
 
     pub fn peek_word(&self) -> &'a str {
-        self.rest().split(|c| !is_word_character(c)).next().unwrap_or("")
+        self.rest()
+            .split(|c| !is_word_character(c))
+            .next()
+            .unwrap_or("")
     }
 
     pub fn eat_word(&mut self, word: &str) -> bool {
@@ -174,7 +210,11 @@ impl<'a> Parser<'a> {
     }
 
     pub fn checkpoint(&self) -> Checkpoint {
-        Checkpoint { at: self.at, errors: self.out.errors.len(), evidence: self.out.evidence }
+        Checkpoint {
+            at: self.at,
+            errors: self.out.errors.len(),
+            evidence: self.out.evidence,
+        }
     }
 
     pub fn rewind(&mut self, checkpoint: Checkpoint) {
@@ -187,7 +227,11 @@ impl<'a> Parser<'a> {
     /// Keeps an error. One that has no effect on what follows is reported with this and not returned.
     pub fn report(&mut self, error: SyntaxError) {
         let errors = &mut self.out.errors;
-        if errors.len() < MAX_ERRORS && errors.iter().all(|earlier| earlier.span.start != error.span.start) {
+        if errors.len() < MAX_ERRORS
+            && errors
+                .iter()
+                .all(|earlier| earlier.span.start != error.span.start)
+        {
             errors.push(error);
         }
     }
@@ -214,15 +258,25 @@ impl<'a> Parser<'a> {
             (Some('\n'), _) => (0, "the end of the line".to_owned()),
             (Some(' ' | '\t'), _) => (1, "a blank".to_owned()),
             (Some(c), "") if c.is_ascii_graphic() => (1, format!("`{c}`")),
-            (Some(c), "") => (c.len_utf8(), format!("the character U+{:04X}", u32::from(c))),
+            (Some(c), "") => (
+                c.len_utf8(),
+                format!("the character U+{:04X}", u32::from(c)),
+            ),
             (_, word) if is_reserved(word) => (word.len(), format!("the reserved word `{word}`")),
             (_, word) => (word.len(), format!("`{word}`")),
         };
-        SyntaxError::new(Span::new(self.at, self.at + length), format!("expected {what}, found {found}"))
+        SyntaxError::new(
+            Span::new(self.at, self.at + length),
+            format!("expected {what}, found {found}"),
+        )
     }
 
     pub fn expect(&mut self, token: &str) -> Parse<()> {
-        if self.eat(token) { Ok(()) } else { Err(self.expected(&format!("`{token}`"))) }
+        if self.eat(token) {
+            Ok(())
+        } else {
+            Err(self.expected(&format!("`{token}`")))
+        }
     }
 
     pub fn end_of_line(&mut self) -> Parse<()> {
@@ -230,7 +284,9 @@ impl<'a> Parser<'a> {
         let error = || self.expected("the end of the line");
         match self.peek() {
             None | Some('\n') => Ok(()),
-            Some('/') if self.rest().starts_with("//") => Err(error().help("a comment needs a line of its own here")),
+            Some('/') if self.rest().starts_with("//") => {
+                Err(error().help("a comment needs a line of its own here"))
+            }
             Some('}') => Err(error().help("put the `}` on a line of its own")),
             Some(';') => Err(error().help("a statement ends with its line; remove the `;`")),
             Some(_) => Err(error()),
@@ -241,7 +297,10 @@ impl<'a> Parser<'a> {
     pub fn name(&mut self, what: &str) -> Parse<Name> {
         let word = self.peek_word();
         if is_reserved(word) {
-            self.report(self.expected(what).help(format!("choose another name, such as `{word}_name`")));
+            self.report(
+                self.expected(what)
+                    .help(format!("choose another name, such as `{word}_name`")),
+            );
         } else if !is_name(word) {
             return Err(self.expected(what));
         }
@@ -250,7 +309,10 @@ impl<'a> Parser<'a> {
             self.out.evidence.only_04.get_or_insert(span);
         }
         self.eat(word);
-        Ok(Name { text: word.to_owned(), span })
+        Ok(Name {
+            text: word.to_owned(),
+            span,
+        })
     }
 
     pub fn function_name(&mut self) -> Parse<Name> {
@@ -261,16 +323,28 @@ impl<'a> Parser<'a> {
 
     pub fn require_snake(&mut self, name: &Name) {
         if !is_snake(&name.text) {
-            let message = format!("expected a function name, which has no capitals, found `{}`", name.text);
-            self.report(SyntaxError::new(name.span, message).help(format!("write it as `{}`", to_snake(&name.text))));
+            let message = format!(
+                "expected a function name, which has no capitals, found `{}`",
+                name.text
+            );
+            self.report(
+                SyntaxError::new(name.span, message)
+                    .help(format!("write it as `{}`", to_snake(&name.text))),
+            );
         }
     }
 
     pub fn effect_name(&mut self) -> Parse<Name> {
         let name = self.name("an effect name")?;
         if !is_camel(&name.text) {
-            let message = format!("expected an effect name, which starts with a capital, found `{}`", name.text);
-            self.report(SyntaxError::new(name.span, message).help(format!("write it as `{}`", to_camel(&name.text))));
+            let message = format!(
+                "expected an effect name, which starts with a capital, found `{}`",
+                name.text
+            );
+            self.report(
+                SyntaxError::new(name.span, message)
+                    .help(format!("write it as `{}`", to_camel(&name.text))),
+            );
         }
         Ok(name)
     }
@@ -283,7 +357,10 @@ impl<'a> Parser<'a> {
             (_, true) => &mut self.out.evidence.before_08,
             _ => return false,
         };
-        evidence.get_or_insert(Span::new(start, start + self.text[start..self.at].trim_end().len()));
+        evidence.get_or_insert(Span::new(
+            start,
+            start + self.text[start..self.at].trim_end().len(),
+        ));
         true
     }
 
@@ -313,13 +390,18 @@ impl<'a> Parser<'a> {
     }
 
     fn starts_line(&self) -> bool {
-        self.text[..self.at].trim_end_matches([' ', '\t']).ends_with('\n')
+        self.text[..self.at]
+            .trim_end_matches([' ', '\t'])
+            .ends_with('\n')
     }
 }
 
 pub(super) fn unclosed_string(quote: usize) -> SyntaxError {
-    SyntaxError::new(Span::new(quote, quote + 1), "expected a `\"` to close this string")
-        .help("write `\\\"` for a quote inside a string")
+    SyntaxError::new(
+        Span::new(quote, quote + 1),
+        "expected a `\"` to close this string",
+    )
+    .help("write `\\\"` for a quote inside a string")
 }
 
 fn to_snake(name: &str) -> String {
@@ -334,5 +416,8 @@ fn to_snake(name: &str) -> String {
 }
 
 fn to_camel(name: &str) -> String {
-    name.split('_').filter(|word| !word.is_empty()).map(|word| word[..1].to_uppercase() + &word[1..]).collect()
+    name.split('_')
+        .filter(|word| !word.is_empty())
+        .map(|word| word[..1].to_uppercase() + &word[1..])
+        .collect()
 }

@@ -15,7 +15,10 @@ impl Parser<'_> {
     }
 
     pub(super) fn pattern(&mut self, regex: bool) -> Pattern {
-        Pattern { regex, text: self.payload(regex) }
+        Pattern {
+            regex,
+            text: self.payload(regex),
+        }
     }
 
     /// `=` or `?` and a payload, if one of them is next.
@@ -56,7 +59,9 @@ impl Parser<'_> {
                 (b'$', _) => match reference(rest) {
                     None => (1, "$"),
                     Some((reference, length)) => {
-                        parts.extend((!text.is_empty()).then(|| Part::Text(std::mem::take(&mut text))));
+                        parts.extend(
+                            (!text.is_empty()).then(|| Part::Text(std::mem::take(&mut text))),
+                        );
                         parts.push(Part::Reference(reference, Span::new(at, at + length)));
                         (length, "")
                     }
@@ -88,11 +93,18 @@ impl Parser<'_> {
             'e' => "\x1b",
             _ => {
                 let help = match c {
-                    '$' => "write `$$` for a dollar sign, or `\\\\$` for a backslash and one".to_owned(),
-                    _ => format!("write `\\\\{c}` for a backslash and `{c}`; only a regex takes `\\{c}` as it is"),
+                    '$' => "write `$$` for a dollar sign, or `\\\\$` for a backslash and one"
+                        .to_owned(),
+                    _ => format!(
+                        "write `\\\\{c}` for a backslash and `{c}`; only a regex takes `\\{c}` as it is"
+                    ),
                 };
-                let message = format!(r#"unknown escape `\{c}`; expected one of \n \t \r \\ \" \0 \a \b \f \v \e"#);
-                self.report(SyntaxError::new(Span::new(at, at + 1 + c.len_utf8()), message).help(help));
+                let message = format!(
+                    r#"unknown escape `\{c}`; expected one of \n \t \r \\ \" \0 \a \b \f \v \e"#
+                );
+                self.report(
+                    SyntaxError::new(Span::new(at, at + 1 + c.len_utf8()), message).help(help),
+                );
                 ""
             }
         }
@@ -110,7 +122,9 @@ fn reference(text: &str) -> Option<(Reference, usize)> {
     let (inside, after) = rest.split_at(rest.find(|c| !is_word_character(c) && c != '.')?);
     let reference = match inside.split_once('.') {
         _ if !after.starts_with('}') || inside.is_empty() => return None,
-        Some((alias, name)) if is_camel(alias) && is_name(name) => Reference::Export(alias.to_owned(), name.to_owned()),
+        Some((alias, name)) if is_camel(alias) && is_name(name) => {
+            Reference::Export(alias.to_owned(), name.to_owned())
+        }
         None if inside.bytes().all(|byte| byte.is_ascii_digit()) => capture(inside),
         None if is_name(inside) => Reference::Name(inside.to_owned()),
         _ => return None,

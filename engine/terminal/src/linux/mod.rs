@@ -32,24 +32,40 @@ pub fn serve_if_called() {
         _ => return,
     };
     sys::close_inherited_descriptors();
-    let _ = std::ffi::CString::new(name.into_encoded_bytes()).map(|name| rustix::thread::set_name(&name));
+    let _ = std::ffi::CString::new(name.into_encoded_bytes())
+        .map(|name| rustix::thread::set_name(&name));
     std::process::exit(i32::from(
-        sys::block_signals_and_watch_children().and_then(|child_ended| serve(&child_ended)).is_err(),
+        sys::block_signals_and_watch_children()
+            .and_then(|child_ended| serve(&child_ended))
+            .is_err(),
     ));
 }
 
-pub(crate) fn send_descriptor(socket: BorrowedFd<'_>, descriptor: BorrowedFd<'_>) -> io::Result<()> {
-    let (sent, mut space) = ([descriptor], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+pub(crate) fn send_descriptor(
+    socket: BorrowedFd<'_>,
+    descriptor: BorrowedFd<'_>,
+) -> io::Result<()> {
+    let (sent, mut space) = (
+        [descriptor],
+        [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))],
+    );
     let mut attachment = SendAncillaryBuffer::new(&mut space);
     attachment.push(SendAncillaryMessage::ScmRights(&sent));
-    sendmsg(socket, &[IoSlice::new(&[0])], &mut attachment, SendFlags::NOSIGNAL)?;
+    sendmsg(
+        socket,
+        &[IoSlice::new(&[0])],
+        &mut attachment,
+        SendFlags::NOSIGNAL,
+    )?;
     Ok(())
 }
 
 /// Makes the calling thread, and no other, this user's for good.
 pub fn become_user(uid: u32, gid: u32, groups: &[u32]) -> io::Result<()> {
     let (uid, gid) = (Uid::from_raw(uid), Gid::from_raw(gid));
-    set_thread_groups(&Vec::from_iter(groups.iter().map(|&group| Gid::from_raw(group))))?;
+    set_thread_groups(&Vec::from_iter(
+        groups.iter().map(|&group| Gid::from_raw(group)),
+    ))?;
     set_thread_res_gid(gid, gid, gid)?;
     set_thread_res_uid(uid, uid, uid)?;
     // Or a test could read the token from the memory of a thread that is its own user's.

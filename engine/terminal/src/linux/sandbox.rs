@@ -36,8 +36,11 @@ fn run(child_ended: &OwnedFd) -> io::Result<()> {
     let mut socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let (layout, temporary): (Layout, OsString) = frame::read(&mut socket)?;
     let scratch = enter_namespaces().and_then(|()| {
-        let made = tempfile::Builder::new().prefix("relux-sandbox-").tempdir_in(&temporary);
-        made.map(tempfile::TempDir::keep).map_err(|error| format!("cannot make a folder: {error}; set TMPDIR"))
+        let made = tempfile::Builder::new()
+            .prefix("relux-sandbox-")
+            .tempdir_in(&temporary);
+        made.map(tempfile::TempDir::keep)
+            .map_err(|error| format!("cannot make a folder: {error}; set TMPDIR"))
     });
     let scratch = match scratch {
         Ok(scratch) => scratch,
@@ -48,7 +51,9 @@ fn run(child_ended: &OwnedFd) -> io::Result<()> {
         let furnished = furnish(&layout, &scratch);
         frame::write(&mut socket, &furnished)?;
         // As process 1 it reaps orphans too, and its end is theirs.
-        return furnished.map_or(Ok(()), |()| fork_for_each_socket(socket, child_ended, supervisor::run, usize::MAX));
+        return furnished.map_or(Ok(()), |()| {
+            fork_for_each_socket(socket, child_ended, supervisor::run, usize::MAX)
+        });
     };
     waitpid(Some(first), WaitOptions::empty())?;
     remove_folder(&scratch)
@@ -63,7 +68,9 @@ fn enter_namespaces() -> Result<(), String> {
         ("uid_map", format!("{user} {user} 1")),
         ("gid_map", format!("{group} {group} 1")),
     ];
-    let written = maps.iter().try_for_each(|(file, text)| fs::write(format!("/proc/self/{file}"), text));
+    let written = maps
+        .iter()
+        .try_for_each(|(file, text)| fs::write(format!("/proc/self/{file}"), text));
     written.map_err(|error| explain("map the user into its namespace", &error))
 }
 
@@ -72,13 +79,26 @@ fn furnish(layout: &Layout, scratch: &Path) -> Result<(), String> {
     step("make a mount namespace", sys::enter_new_mount_namespace())?;
     step(
         "make the mounts private",
-        mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC).map_err(Into::into),
+        mount_change(
+            "/",
+            MountPropagationFlags::PRIVATE | MountPropagationFlags::REC,
+        )
+        .map_err(Into::into),
     )?;
     step("bring up the loopback device", sys::raise_loopback())?;
-    step("mount an overlay on the suite's folder", make_overlay(Path::new(&layout.overlaid), scratch))?;
-    step("set up /tmp and the shared folders", arrange(layout, scratch))?;
+    step(
+        "mount an overlay on the suite's folder",
+        make_overlay(Path::new(&layout.overlaid), scratch),
+    )?;
+    step(
+        "set up /tmp and the shared folders",
+        arrange(layout, scratch),
+    )?;
     let flags = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOEXEC;
-    step("mount /proc", mount("proc", "/proc", "proc", flags, None).map_err(Into::into))
+    step(
+        "mount /proc",
+        mount("proc", "/proc", "proc", flags, None).map_err(Into::into),
+    )
 }
 
 /// A path that goes on naming a file after something has been mounted over it.
@@ -86,7 +106,11 @@ struct Handle(OwnedFd);
 
 impl Handle {
     fn open(path: &Path) -> io::Result<Self> {
-        Ok(Self(rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?))
+        Ok(Self(rustix::fs::open(
+            path,
+            OFlags::PATH | OFlags::CLOEXEC,
+            Mode::empty(),
+        )?))
     }
 
     fn path(&self) -> PathBuf {
@@ -110,12 +134,23 @@ fn make_overlay(lower: &Path, scratch: &Path) -> io::Result<()> {
     let lower = Handle::open(lower)?;
     let attempt = || {
         std::env::set_current_dir(scratch)?;
-        ["upper", "work", "view", "tmp"].into_iter().try_for_each(fs::create_dir)?;
+        ["upper", "work", "view", "tmp"]
+            .into_iter()
+            .try_for_each(fs::create_dir)?;
         // Without these attributes the mount succeeds, and removing one of the suite's folders then fails.
         rustix::fs::setxattr("upper", "user.relux", b"", XattrFlags::empty())?;
         // `volatile` spares the disk a sync of its whole file system after each test.
-        let options = format!("lowerdir={},upperdir=upper,workdir=work,userxattr,volatile", lower.path().display());
-        Ok(mount("overlay", "view", "overlay", MountFlags::empty(), &*CString::new(options)?)?)
+        let options = format!(
+            "lowerdir={},upperdir=upper,workdir=work,userxattr,volatile",
+            lower.path().display()
+        );
+        Ok(mount(
+            "overlay",
+            "view",
+            "overlay",
+            MountFlags::empty(),
+            &*CString::new(options)?,
+        )?)
     };
     attempt().or_else(|_: io::Error| {
         mount("tmpfs", scratch, "tmpfs", MountFlags::empty(), None)?;
@@ -124,18 +159,38 @@ fn make_overlay(lower: &Path, scratch: &Path) -> io::Result<()> {
 }
 
 fn arrange(layout: &Layout, scratch: &Path) -> io::Result<()> {
-    let (view, tmp) = (Handle::open(&scratch.join("view"))?, Handle::open(&scratch.join("tmp"))?);
-    let shared = layout.shared.iter().map(Path::new).map(|path| Ok((Handle::open(path)?, path)));
+    let (view, tmp) = (
+        Handle::open(&scratch.join("view"))?,
+        Handle::open(&scratch.join("tmp"))?,
+    );
+    let shared = layout
+        .shared
+        .iter()
+        .map(Path::new)
+        .map(|path| Ok((Handle::open(path)?, path)));
     let shared: Vec<(Handle, &Path)> = shared.collect::<io::Result<_>>()?;
     fs::set_permissions(tmp.path(), Permissions::from_mode(0o1777))?;
     tmp.bind_to(Path::new("/tmp"))?;
     // Databases name their shared memory after their port.
     if Path::new("/dev/shm").is_dir() {
-        mount("tmpfs", "/dev/shm", "tmpfs", MountFlags::NOSUID | MountFlags::NODEV, None)?;
+        mount(
+            "tmpfs",
+            "/dev/shm",
+            "tmpfs",
+            MountFlags::NOSUID | MountFlags::NODEV,
+            None,
+        )?;
     }
     view.bind_to(Path::new(&layout.overlaid))?;
-    shared.iter().try_for_each(|(handle, path)| handle.bind_to(path))?;
-    layout.expected.iter().map(Path::new).filter(|path| path.starts_with("/tmp")).try_for_each(fs::create_dir_all)
+    shared
+        .iter()
+        .try_for_each(|(handle, path)| handle.bind_to(path))?;
+    layout
+        .expected
+        .iter()
+        .map(Path::new)
+        .filter(|path| path.starts_with("/tmp"))
+        .try_for_each(fs::create_dir_all)
 }
 
 /// Until `socket` is closed. Each child serves the socket that was sent for it, as its standard input, and exits.
@@ -147,7 +202,10 @@ fn fork_for_each_socket(
 ) -> io::Result<()> {
     let mut children = 0usize;
     loop {
-        let mut sources = [PollFd::new(&socket, PollFlags::IN), PollFd::new(child_ended, PollFlags::IN)];
+        let mut sources = [
+            PollFd::new(&socket, PollFlags::IN),
+            PollFd::new(child_ended, PollFlags::IN),
+        ];
         rustix::io::retry_on_intr(|| poll(&mut sources, None))?;
         children = children.saturating_sub(sweep::reap(child_ended).ended.len());
         if sources[0].revents().is_empty() {
@@ -155,15 +213,23 @@ fn fork_for_each_socket(
         }
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut attachment = RecvAncillaryBuffer::new(&mut space);
-        recvmsg(&socket, &mut [IoSliceMut::new(&mut [0])], &mut attachment, RecvFlags::CMSG_CLOEXEC)?;
-        let Some(RecvAncillaryMessage::ScmRights(mut sent)) = attachment.drain().next() else { return Ok(()) };
+        recvmsg(
+            &socket,
+            &mut [IoSliceMut::new(&mut [0])],
+            &mut attachment,
+            RecvFlags::CMSG_CLOEXEC,
+        )?;
+        let Some(RecvAncillaryMessage::ScmRights(mut sent)) = attachment.drain().next() else {
+            return Ok(());
+        };
         let Some(theirs) = sent.next() else { continue };
         if children >= most_at_once {
             children -= usize::from(wait(WaitOptions::empty()).is_ok());
         }
         if sys::fork()?.is_none() {
-            let served =
-                rustix::stdio::dup2_stdin(&theirs).map(|()| drop((theirs, socket))).map(|()| serve(child_ended));
+            let served = rustix::stdio::dup2_stdin(&theirs)
+                .map(|()| drop((theirs, socket)))
+                .map(|()| serve(child_ended));
             std::process::exit(i32::from(!matches!(served, Ok(Ok(())))));
         }
         children += 1;
@@ -173,12 +239,16 @@ fn fork_for_each_socket(
 /// The failed step, and the cure for the likeliest cause.
 fn explain(step: &str, error: &io::Error) -> String {
     let setting = |path: &str| fs::read_to_string(format!("/proc/{path}")).unwrap_or_default();
-    let is_denied = matches!(Errno::from_io_error(error), Some(Errno::PERM | Errno::ACCESS | Errno::NOSYS));
+    let is_denied = matches!(
+        Errno::from_io_error(error),
+        Some(Errno::PERM | Errno::ACCESS | Errno::NOSYS)
+    );
     let cure = if Errno::from_io_error(error) == Some(Errno::NOSPC) && step.contains("namespace") {
         "The limit on namespaces is reached or is 0: raise it with `sysctl user.max_user_namespaces=15000`"
     } else if is_denied && setting("sys/kernel/unprivileged_userns_clone").trim() == "0" {
         "They are turned off: allow them with `sysctl kernel.unprivileged_userns_clone=1`"
-    } else if is_denied && setting("sys/kernel/apparmor_restrict_unprivileged_userns").trim() == "1" {
+    } else if is_denied && setting("sys/kernel/apparmor_restrict_unprivileged_userns").trim() == "1"
+    {
         "Ubuntu's AppArmor rule denies it: give relux a profile with `userns,`, or lift the rule with \
          `sysctl kernel.apparmor_restrict_unprivileged_userns=0`"
     } else if is_denied {

@@ -38,17 +38,28 @@ fn serve(child_ended: &OwnedFd) -> io::Result<()> {
     let mut socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let mut started: HashSet<Pid> = HashSet::new();
     loop {
-        let mut sources = [PollFd::new(&socket, PollFlags::IN), PollFd::new(child_ended, PollFlags::IN)];
+        let mut sources = [
+            PollFd::new(&socket, PollFlags::IN),
+            PollFd::new(child_ended, PollFlags::IN),
+        ];
         rustix::io::retry_on_intr(|| poll(&mut sources, None))?;
-        let [request_waiting, children_waiting] = sources.map(|source| !source.revents().is_empty());
+        let [request_waiting, children_waiting] =
+            sources.map(|source| !source.revents().is_empty());
         if children_waiting {
             let reaped = reap(child_ended);
             for (pid, status) in reaped.ended {
-                let exit = status.exit_status().map(Exit::Code).or(status.terminating_signal().map(Exit::Signal));
+                let exit = status
+                    .exit_status()
+                    .map(Exit::Code)
+                    .or(status.terminating_signal().map(Exit::Signal));
                 if let (true, Some(exit)) = (started.remove(&pid), exit) {
                     frame::write(
                         &mut socket,
-                        &Report::Exited { pid: pid.as_raw_pid(), exit, was_last: !reaped.children_left },
+                        &Report::Exited {
+                            pid: pid.as_raw_pid(),
+                            exit,
+                            was_last: !reaped.children_left,
+                        },
                     )?;
                 }
             }
@@ -58,9 +69,17 @@ fn serve(child_ended: &OwnedFd) -> io::Result<()> {
         }
         match frame::read(&mut socket)? {
             Request::Spawn(new) => {
-                let spawned = sys::spawn_on_terminal(&new.program, &new.args, &new.env, &new.cwd, &new.terminal);
+                let spawned = sys::spawn_on_terminal(
+                    &new.program,
+                    &new.args,
+                    &new.env,
+                    &new.cwd,
+                    &new.terminal,
+                );
                 started.extend(spawned.as_ref().ok());
-                let spawned = spawned.map(Pid::as_raw_pid).map_err(|error| error.raw_os_error().unwrap_or_default());
+                let spawned = spawned
+                    .map(Pid::as_raw_pid)
+                    .map_err(|error| error.raw_os_error().unwrap_or_default());
                 frame::write(&mut socket, &Report::Spawned(spawned))?;
             }
             Request::Kill(pid) => {
@@ -70,7 +89,12 @@ fn serve(child_ended: &OwnedFd) -> io::Result<()> {
             }
             Request::Sweep => {
                 started.clear();
-                frame::write(&mut socket, &Report::Swept { survivors: sweep(child_ended) })?;
+                frame::write(
+                    &mut socket,
+                    &Report::Swept {
+                        survivors: sweep(child_ended),
+                    },
+                )?;
             }
         }
     }

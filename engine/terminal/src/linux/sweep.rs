@@ -32,16 +32,23 @@ pub(super) fn sweep(child_ended: &OwnedFd) -> Vec<String> {
             for (pid, _) in reaped.ended {
                 signalled.remove(&pid);
             }
-            for child in children().into_iter().filter(|&child| signalled.insert(child)) {
+            for child in children()
+                .into_iter()
+                .filter(|&child| signalled.insert(child))
+            {
                 for &signal in signals {
                     let _ = process::kill_process(child, signal);
                 }
             }
-            let _ = poll(&mut [PollFd::new(child_ended, PollFlags::IN)], left.try_into().ok().as_ref());
+            let _ = poll(
+                &mut [PollFd::new(child_ended, PollFlags::IN)],
+                left.try_into().ok().as_ref(),
+            );
         }
     }
     let describe = |child: Pid| {
-        let name = fs::read_to_string(format!("/proc/{}/comm", child.as_raw_pid())).unwrap_or_default();
+        let name =
+            fs::read_to_string(format!("/proc/{}/comm", child.as_raw_pid())).unwrap_or_default();
         format!("{} (process {})", name.trim_end(), child.as_raw_pid())
     };
     children().into_iter().map(describe).collect()
@@ -59,7 +66,12 @@ pub(crate) fn reap(child_ended: &OwnedFd) -> Reaped {
     loop {
         match process::wait(WaitOptions::NOHANG) {
             Ok(Some(child)) => ended.push(child),
-            other => return Reaped { ended, children_left: other.is_ok() },
+            other => {
+                return Reaped {
+                    ended,
+                    children_left: other.is_ok(),
+                };
+            }
         }
     }
 }
@@ -67,7 +79,10 @@ pub(crate) fn reap(child_ended: &OwnedFd) -> Reaped {
 fn children() -> Vec<Pid> {
     let us = process::getpid().as_raw_pid();
     let ids: Vec<i32> = match fs::read_to_string(format!("/proc/self/task/{us}/children")) {
-        Ok(listed) => listed.split_whitespace().filter_map(|id| id.parse().ok()).collect(),
+        Ok(listed) => listed
+            .split_whitespace()
+            .filter_map(|id| id.parse().ok())
+            .collect(),
         // Not every kernel is built with that file.
         Err(_) => {
             let all = fs::read_dir("/proc").into_iter().flatten().flatten();
@@ -82,7 +97,13 @@ fn children() -> Vec<Pid> {
 fn parent(id: i32) -> Option<i32> {
     let stat = fs::read(format!("/proc/{id}/stat")).ok()?;
     // The line is `id (name) state parent ...`, and the name may hold anything.
-    String::from_utf8_lossy(&stat).rsplit_once(')')?.1.split_whitespace().nth(1)?.parse().ok()
+    String::from_utf8_lossy(&stat)
+        .rsplit_once(')')?
+        .1
+        .split_whitespace()
+        .nth(1)?
+        .parse()
+        .ok()
 }
 
 #[cfg(test)]
@@ -90,6 +111,9 @@ mod tests {
     #[test]
     fn a_parent_is_read_from_the_process_table() {
         let parent = std::os::unix::process::parent_id();
-        assert_eq!(super::parent(std::process::id() as i32), Some(parent as i32));
+        assert_eq!(
+            super::parent(std::process::id() as i32),
+            Some(parent as i32)
+        );
     }
 }

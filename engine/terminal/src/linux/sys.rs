@@ -14,7 +14,9 @@ use tokio::io::unix::AsyncFd;
 /// A descriptor of our own for a terminal's master side. portable-pty's reader blocks, and its writer types a line
 /// end when dropped, so neither is used.
 pub fn duplicate_master(master: &dyn MasterPty) -> io::Result<OwnedFd> {
-    let raw = master.as_raw_fd().ok_or_else(|| io::Error::other("the terminal has no descriptor"))?;
+    let raw = master
+        .as_raw_fd()
+        .ok_or_else(|| io::Error::other("the terminal has no descriptor"))?;
     // SAFETY: `master` owns the descriptor and outlives this borrow.
     let owned = unsafe { BorrowedFd::borrow_raw(raw) }.try_clone_to_owned()?;
     rustix::io::ioctl_fionbio(&owned, true)?;
@@ -38,8 +40,13 @@ pub fn return_free_memory() {
 /// Closes every descriptor but the standard three. Call it first thing in a new process: terminals that another
 /// thread of the parent was opening may have leaked into it, and would never reach their end of file.
 pub fn close_inherited_descriptors() {
-    let listed = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
-    let descriptors: Vec<i32> = listed.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    let listed = std::fs::read_dir("/proc/self/fd")
+        .into_iter()
+        .flatten()
+        .flatten();
+    let descriptors: Vec<i32> = listed
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+        .collect();
     for descriptor in descriptors.into_iter().filter(|&descriptor| descriptor > 2) {
         // SAFETY: nothing in this process has opened a descriptor yet, but for the listing, which is closed.
         unsafe { libc::close(descriptor) };
@@ -83,10 +90,16 @@ pub fn spawn_on_terminal(
     terminal: &CStr,
 ) -> io::Result<Pid> {
     let pointers = |strings: &[CString]| -> Vec<*mut libc::c_char> {
-        strings.iter().map(|string| string.as_ptr().cast_mut()).chain([std::ptr::null_mut()]).collect()
+        strings
+            .iter()
+            .map(|string| string.as_ptr().cast_mut())
+            .chain([std::ptr::null_mut()])
+            .collect()
     };
     let (args, env) = (pointers(args), pointers(env));
-    let flags = libc::POSIX_SPAWN_SETSID as libc::c_int | libc::POSIX_SPAWN_SETSIGDEF | libc::POSIX_SPAWN_SETSIGMASK;
+    let flags = libc::POSIX_SPAWN_SETSID as libc::c_int
+        | libc::POSIX_SPAWN_SETSIGDEF
+        | libc::POSIX_SPAWN_SETSIGMASK;
     let (mut actions, mut attributes) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     let (mut all, mut none) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     let mut pid = 0;
@@ -107,14 +120,26 @@ pub fn spawn_on_terminal(
             libc::posix_spawnattr_setsigmask(attributes, none.as_ptr()),
             libc::posix_spawnattr_setflags(attributes, flags as libc::c_short),
         ];
-        let status = prepared.into_iter().find(|&status| status != 0).unwrap_or_else(|| {
-            libc::posix_spawn(&mut pid, program.as_ptr(), actions, attributes, args.as_ptr(), env.as_ptr())
-        });
+        let status = prepared
+            .into_iter()
+            .find(|&status| status != 0)
+            .unwrap_or_else(|| {
+                libc::posix_spawn(
+                    &mut pid,
+                    program.as_ptr(),
+                    actions,
+                    attributes,
+                    args.as_ptr(),
+                    env.as_ptr(),
+                )
+            });
         libc::posix_spawn_file_actions_destroy(actions);
         libc::posix_spawnattr_destroy(attributes);
         status
     };
-    Pid::from_raw(pid).filter(|_| status == 0).ok_or_else(|| io::Error::from_raw_os_error(status))
+    Pid::from_raw(pid)
+        .filter(|_| status == 0)
+        .ok_or_else(|| io::Error::from_raw_os_error(status))
 }
 
 /// Moves this process into new user, network and IPC namespaces, and its children into a new process namespace. The
@@ -129,7 +154,11 @@ pub fn enter_new_mount_namespace() -> io::Result<()> {
 
 fn unshare(namespaces: libc::c_int) -> io::Result<()> {
     // SAFETY: no namespace flag splits the table of descriptors, which is what could strand one that Rust owns.
-    if unsafe { libc::unshare(namespaces) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    if unsafe { libc::unshare(namespaces) } == 0 {
+        Ok(())
+    } else {
+        Err(io::Error::last_os_error())
+    }
 }
 
 /// A new network namespace has a loopback device, but it is down.
@@ -142,5 +171,9 @@ pub fn raise_loopback() -> io::Result<()> {
         request.ifr_ifru.ifru_flags = libc::IFF_UP as libc::c_short;
         libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS as _, &request)
     };
-    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    if status == 0 {
+        Ok(())
+    } else {
+        Err(io::Error::last_os_error())
+    }
 }

@@ -25,12 +25,18 @@ pub struct Search {
 
 impl Search {
     pub fn new(pattern: Pattern, buffer: &Buffer) -> Self {
-        Self { pattern, scan: Scan::new(Goal::Leftmost, buffer.cursor()) }
+        Self {
+            pattern,
+            scan: Scan::new(Goal::Leftmost, buffer.cursor()),
+        }
     }
 
     /// For a match that begins in `range`, as if the output ended where that does.
     pub fn within(pattern: Pattern, range: Range<u64>) -> Self {
-        Self { pattern, scan: Scan::new(Goal::Leftmost, range.start).ending_at(range.end) }
+        Self {
+            pattern,
+            scan: Scan::new(Goal::Leftmost, range.start).ending_at(range.end),
+        }
     }
 
     pub fn pattern(&self) -> &Pattern {
@@ -54,7 +60,11 @@ pub struct Watch {
 
 impl Watch {
     pub fn new(pattern: Pattern) -> Self {
-        Self { pattern, scan: Scan::new(Goal::Any, 0), clean: None }
+        Self {
+            pattern,
+            scan: Scan::new(Goal::Any, 0),
+            clean: None,
+        }
     }
 
     pub fn pattern(&self) -> &Pattern {

@@ -29,7 +29,11 @@ struct Fit {
 impl Fit {
     fn with_edit(&self, at: Range<usize>) -> Self {
         let first = self.edited.as_ref().map_or(at.start, |edited| edited.start);
-        Self { edits: self.edits + 1, start: self.start, edited: Some(first..at.end) }
+        Self {
+            edits: self.edits + 1,
+            start: self.start,
+            edited: Some(first..at.end),
+        }
     }
 }
 
@@ -46,23 +50,42 @@ impl Pattern {
         let fits = lines
             .map(|line| line.chars().take(MAX_LINE).collect::<Vec<char>>())
             .map(|line| (fit(&outline, &line), line));
-        let ((fit, end), line) =
-            fits.reduce(|best, next| if next.0.0.edits <= best.0.0.edits { next } else { best })?;
+        let ((fit, end), line) = fits.reduce(|best, next| {
+            if next.0.0.edits <= best.0.0.edits {
+                next
+            } else {
+                best
+            }
+        })?;
         if fit.edits * 2 >= fixed {
             return None;
         }
         // With every fixed character in place, an anchor or a variable part is what does not fit.
-        let surplus = if fit.start > 0 && self.source().starts_with('^') { 0..fit.start } else { end..line.len() };
-        let differs = fit.edited.unwrap_or(if surplus.is_empty() { fit.start..end } else { surplus });
+        let surplus = if fit.start > 0 && self.source().starts_with('^') {
+            0..fit.start
+        } else {
+            end..line.len()
+        };
+        let differs = fit.edited.unwrap_or(if surplus.is_empty() {
+            fit.start..end
+        } else {
+            surplus
+        });
         let text = |range: Range<usize>| line[range].iter().collect();
-        Some(NearMiss { before: text(0..differs.start), after: text(differs.end..line.len()), differs: text(differs) })
+        Some(NearMiss {
+            before: text(0..differs.start),
+            after: text(differs.end..line.len()),
+            differs: text(differs),
+        })
     }
 }
 
 fn trace(hir: &Hir, outline: &mut Outline) {
     match hir.kind() {
         HirKind::Empty | HirKind::Look(_) => {}
-        HirKind::Literal(literal) => outline.extend(String::from_utf8_lossy(&literal.0).chars().map(Some)),
+        HirKind::Literal(literal) => {
+            outline.extend(String::from_utf8_lossy(&literal.0).chars().map(Some))
+        }
         HirKind::Capture(group) => trace(&group.sub, outline),
         HirKind::Concat(parts) => parts.iter().for_each(|part| trace(part, outline)),
         HirKind::Class(_) | HirKind::Repetition(_) | HirKind::Alternation(_) => outline.push(None),
@@ -72,18 +95,29 @@ fn trace(hir: &Hir, outline: &mut Outline) {
 /// The best fit, and where in the line it ends.
 fn fit(outline: &Outline, line: &[char]) -> (Fit, usize) {
     // `row[end]` fits the outline so far to a stretch that ends at `end`.
-    let mut row: Vec<Fit> = (0..=line.len()).map(|start| Fit { edits: 0, start, edited: None }).collect();
+    let mut row: Vec<Fit> = (0..=line.len())
+        .map(|start| Fit {
+            edits: 0,
+            start,
+            edited: None,
+        })
+        .collect();
     for wanted in outline {
         let above = row.clone();
         for end in 0..=line.len() {
             let mut ways = [None, None, None];
             match (wanted, end.checked_sub(1)) {
-                (None, before) => {
-                    ways[..2].clone_from_slice(&[Some(above[end].clone()), before.map(|at| row[at].clone())])
-                }
+                (None, before) => ways[..2].clone_from_slice(&[
+                    Some(above[end].clone()),
+                    before.map(|at| row[at].clone()),
+                ]),
                 (Some(_), None) => ways[0] = Some(above[end].with_edit(end..end)),
                 (Some(c), Some(at)) => {
-                    ways[0] = Some(if *c == line[at] { above[at].clone() } else { above[at].with_edit(at..end) });
+                    ways[0] = Some(if *c == line[at] {
+                        above[at].clone()
+                    } else {
+                        above[at].with_edit(at..end)
+                    });
                     ways[1] = Some(above[end].with_edit(end..end));
                     ways[2] = Some(row[at].with_edit(at..end));
                 }
@@ -93,7 +127,10 @@ fn fit(outline: &Outline, line: &[char]) -> (Fit, usize) {
             }
         }
     }
-    let best = (0..=line.len()).rev().min_by_key(|&end| row[end].edits).unwrap_or(0);
+    let best = (0..=line.len())
+        .rev()
+        .min_by_key(|&end| row[end].edits)
+        .unwrap_or(0);
     (row.swap_remove(best), best)
 }
 
@@ -109,11 +146,23 @@ mod tests {
     #[test]
     fn the_difference_is_marked_in_the_closest_line() {
         let output = "starting\nlistening on 8081 now\nready: 12 workers \nINFO done";
-        assert_eq!(marked("listening on 8080", output).unwrap(), "listening on 808[1] now");
-        assert_eq!(marked(r"^Ready: \d+ workers", output).unwrap(), "[r]eady: 12 workers ");
-        assert_eq!(marked(r"^ready: \d+ workers$", output).unwrap(), "ready: 12 workers[ ]");
+        assert_eq!(
+            marked("listening on 8080", output).unwrap(),
+            "listening on 808[1] now"
+        );
+        assert_eq!(
+            marked(r"^Ready: \d+ workers", output).unwrap(),
+            "[r]eady: 12 workers "
+        );
+        assert_eq!(
+            marked(r"^ready: \d+ workers$", output).unwrap(),
+            "ready: 12 workers[ ]"
+        );
         assert_eq!(marked("^done$", output).unwrap(), "[INFO ]done");
-        assert_eq!(marked("listening onto 8081", output).unwrap(), "listening on[] 8081 now");
+        assert_eq!(
+            marked("listening onto 8081", output).unwrap(),
+            "listening on[] 8081 now"
+        );
     }
 
     #[test]

@@ -67,7 +67,10 @@ pub(super) struct Regex {
 
 impl Pattern {
     pub fn literal(text: &str) -> Self {
-        Self(Rc::new((text.to_owned(), Kind::Literal(Box::new(Finder::new(text).into_owned())))))
+        Self(Rc::new((
+            text.to_owned(),
+            Kind::Literal(Box::new(Finder::new(text).into_owned())),
+        )))
     }
 
     /// Rust `regex` syntax, for terminal output: `^` and `$` match at each line, whether it ends in CR, LF or both.
@@ -86,7 +89,8 @@ impl Pattern {
             return Ok(known);
         }
         let pattern = Self::compile(source, syntax)?;
-        if matches!(pattern.kind(), Kind::Regex(regex) if regex.nfa.memory_usage() <= MAX_CACHED_SIZE) {
+        if matches!(pattern.kind(), Kind::Regex(regex) if regex.nfa.memory_usage() <= MAX_CACHED_SIZE)
+        {
             COMPILED.with_borrow_mut(|compiled| {
                 if compiled.len() >= MAX_CACHED {
                     compiled.clear();
@@ -123,10 +127,21 @@ impl Pattern {
         let nfa = compiler
             .configure(NFA::config().utf8(is_text).nfa_size_limit(Some(SIZE_LIMIT)))
             .build_from_hir(&hir)
-            .map_err(|_| PatternError { message: "the pattern is too large once expanded".to_owned(), span: None })?;
+            .map_err(|_| PatternError {
+                message: "the pattern is too large once expanded".to_owned(),
+                span: None,
+            })?;
         COMPILER.set(Some(compiler).filter(|_| nfa.memory_usage() <= MAX_CACHED_SIZE));
-        let regex = Regex { first_bytes: first_bytes(&nfa, is_text), nfa, hir, line_skipper: OnceCell::new() };
-        Ok(Self(Rc::new((source.to_owned(), Kind::Regex(Box::new(regex))))))
+        let regex = Regex {
+            first_bytes: first_bytes(&nfa, is_text),
+            nfa,
+            hir,
+            line_skipper: OnceCell::new(),
+        };
+        Ok(Self(Rc::new((
+            source.to_owned(),
+            Kind::Regex(Box::new(regex)),
+        ))))
     }
 
     pub fn source(&self) -> &str {
@@ -151,14 +166,22 @@ impl Pattern {
     /// The text of a match that a search found, then that of each group; `""` for a group that took no part.
     /// Fails with `FileTooLarge` for a match too long to hold.
     pub fn captures(&self, buffer: &Buffer, found: Range<u64>) -> io::Result<Vec<String>> {
-        let text = |group: Option<Range<u64>>| group.map_or(Ok(String::new()), |range| buffer.text(range));
+        let text =
+            |group: Option<Range<u64>>| group.map_or(Ok(String::new()), |range| buffer.text(range));
         self.groups(buffer, found)?.into_iter().map(text).collect()
     }
 
     /// As [`Self::captures`], but only where they are.
-    pub fn groups(&self, buffer: &Buffer, found: Range<u64>) -> io::Result<Vec<Option<Range<u64>>>> {
+    pub fn groups(
+        &self,
+        buffer: &Buffer,
+        found: Range<u64>,
+    ) -> io::Result<Vec<Option<Range<u64>>>> {
         if found.end - found.start > MAX_MATCH {
-            let message = format!("the match is longer than the limit of {} MiB", MAX_MATCH >> 20);
+            let message = format!(
+                "the match is longer than the limit of {} MiB",
+                MAX_MATCH >> 20
+            );
             return Err(io::Error::new(io::ErrorKind::FileTooLarge, message));
         }
         let regex = match self.kind() {
@@ -170,16 +193,29 @@ impl Pattern {
         let span = (found.start - base) as usize..(found.end - base) as usize;
         let groups = regex.groups(Input::new(&window).span(span).anchored(Anchored::Yes));
         let groups = groups.ok_or_else(|| io::Error::other("a match could not be found again"))?;
-        Ok(groups.into_iter().map(|group| group.map(|it| base + it.start as u64..base + it.end as u64)).collect())
+        Ok(groups
+            .into_iter()
+            .map(|group| group.map(|it| base + it.start as u64..base + it.end as u64))
+            .collect())
     }
 
     /// Searches a value instead of a terminal's output.
     pub fn captures_in(&self, value: &str) -> Option<Vec<String>> {
         match self.kind() {
-            Kind::Literal(finder) => finder.find(value.as_bytes()).map(|_| vec![self.source().to_owned()]),
+            Kind::Literal(finder) => finder
+                .find(value.as_bytes())
+                .map(|_| vec![self.source().to_owned()]),
             Kind::Regex(regex) => {
-                let text = |group: Option<Range<usize>>| group.and_then(|it| value.get(it)).unwrap_or("").to_owned();
-                Some(regex.groups(Input::new(value))?.into_iter().map(text).collect())
+                let text = |group: Option<Range<usize>>| {
+                    group.and_then(|it| value.get(it)).unwrap_or("").to_owned()
+                };
+                Some(
+                    regex
+                        .groups(Input::new(value))?
+                        .into_iter()
+                        .map(text)
+                        .collect(),
+                )
             }
         }
     }
@@ -190,13 +226,22 @@ impl Regex {
         let engine = PikeVM::new_from_nfa(self.nfa.clone()).ok()?;
         let mut groups = engine.create_captures();
         engine.search(&mut engine.create_cache(), &input, &mut groups);
-        groups.is_match().then(|| groups.iter().map(|span| span.map(|it| it.range())).collect())
+        groups.is_match().then(|| {
+            groups
+                .iter()
+                .map(|span| span.map(|it| it.range()))
+                .collect()
+        })
     }
 
     /// A fast matcher for passing over whole lines, if no match can hold a line feed. It is costly to build.
     pub fn line_skipper(&self) -> Option<&meta::Regex> {
         let build = || {
-            let crosses_lines = self.nfa.states().iter().any(|state| next_state(state, b'\n').is_some());
+            let crosses_lines = self
+                .nfa
+                .states()
+                .iter()
+                .any(|state| next_state(state, b'\n').is_some());
             (!crosses_lines).then(|| meta::Regex::builder().build_from_hir(&self.hir).ok())?
         };
         self.line_skipper.get_or_init(build).as_ref()
@@ -206,18 +251,33 @@ impl Regex {
 fn parse(source: &str, syntax: Syntax) -> Result<Hir, PatternError> {
     let (by_line, is_text) = (syntax != Syntax::Value, syntax != Syntax::Bytes);
     let mut parser = regex_syntax::ParserBuilder::new();
-    parser.multi_line(by_line).crlf(by_line).unicode(is_text).utf8(is_text).build().parse(source).map_err(|error| {
-        let (message, span) = match &error {
-            regex_syntax::Error::Parse(error) => (error.kind().to_string(), Some(error.span())),
-            regex_syntax::Error::Translate(error) => (error.kind().to_string(), Some(error.span())),
-            other => (other.to_string(), None),
-        };
-        PatternError { message, span: span.map(|span| span.start.offset..span.end.offset) }
-    })
+    parser
+        .multi_line(by_line)
+        .crlf(by_line)
+        .unicode(is_text)
+        .utf8(is_text)
+        .build()
+        .parse(source)
+        .map_err(|error| {
+            let (message, span) = match &error {
+                regex_syntax::Error::Parse(error) => (error.kind().to_string(), Some(error.span())),
+                regex_syntax::Error::Translate(error) => {
+                    (error.kind().to_string(), Some(error.span()))
+                }
+                other => (other.to_string(), None),
+            };
+            PatternError {
+                message,
+                span: span.map(|span| span.start.offset..span.end.offset),
+            }
+        })
 }
 
 /// Where `byte` leads from a state that reads one.
-pub(super) fn next_state(state: &State, byte: u8) -> Option<regex_automata::util::primitives::StateID> {
+pub(super) fn next_state(
+    state: &State,
+    byte: u8,
+) -> Option<regex_automata::util::primitives::StateID> {
     match state {
         State::ByteRange { trans } => trans.matches_byte(byte).then_some(trans.next),
         State::Sparse(sparse) => sparse.matches_byte(byte),
@@ -240,10 +300,13 @@ fn first_bytes(nfa: &NFA, is_text: bool) -> [bool; 256] {
             State::Union { alternates } => stack.extend(alternates.iter()),
             State::BinaryUnion { alt1, alt2 } => stack.extend([alt1, alt2]),
             State::Match { .. } => first = [true; 256],
-            reader => (0..=255).for_each(|byte| first[usize::from(byte)] |= next_state(reader, byte).is_some()),
+            reader => (0..=255)
+                .for_each(|byte| first[usize::from(byte)] |= next_state(reader, byte).is_some()),
         }
     }
     // No match begins inside a character, not even an empty one.
-    first[0x80..0xc0].iter_mut().for_each(|may| *may &= !is_text);
+    first[0x80..0xc0]
+        .iter_mut()
+        .for_each(|may| *may &= !is_text);
     first
 }

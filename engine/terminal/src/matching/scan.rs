@@ -69,7 +69,15 @@ struct Window<'a> {
 
 impl Scan {
     pub fn new(goal: Goal, at: u64) -> Self {
-        Self { goal, began: at, at, end: u64::MAX, threads: Vec::new(), found: None, scratch: Scratch::default() }
+        Self {
+            goal,
+            began: at,
+            at,
+            end: u64::MAX,
+            threads: Vec::new(),
+            found: None,
+            scratch: Scratch::default(),
+        }
     }
 
     pub fn ending_at(self, end: u64) -> Self {
@@ -87,7 +95,10 @@ impl Scan {
         }
         // Try the end of the output as the end of the text, without committing to that.
         let base = self.at.saturating_sub(CONTEXT).max(buffer.cursor());
-        let window = Window { bytes: &buffer.read(base..self.at)?, base };
+        let window = Window {
+            bytes: &buffer.read(base..self.at)?,
+            base,
+        };
         Ok(self.step(regex, &window).or_else(|| self.found.clone()))
     }
 
@@ -103,7 +114,10 @@ impl Scan {
             // The text now begins at the cursor, which changes what `^` and `\b` say there, and only there.
             self.threads.retain(|thread| thread.start > cursor);
             let mut probe = Self::new(Goal::Continue, cursor);
-            probe.threads.push(Thread { state: regex.nfa.start_anchored(), start: cursor });
+            probe.threads.push(Thread {
+                state: regex.nfa.start_anchored(),
+                start: cursor,
+            });
             probe.advance(regex, buffer, self.at)?;
             self.threads.append(&mut probe.threads);
             self.found = probe.found;
@@ -111,7 +125,11 @@ impl Scan {
         Ok(())
     }
 
-    fn find_literal(&mut self, finder: &Finder<'_>, buffer: &Buffer) -> io::Result<Option<Range<u64>>> {
+    fn find_literal(
+        &mut self,
+        finder: &Finder<'_>,
+        buffer: &Buffer,
+    ) -> io::Result<Option<Range<u64>>> {
         let length = finder.needle().len() as u64;
         while self.at + length <= buffer.end().min(self.end) {
             let window = buffer.read(self.at..self.end.min(buffer.window_end(self.at) + length))?;
@@ -137,7 +155,10 @@ impl Scan {
         while self.at < limit && !self.is_settled() {
             let base = self.at.saturating_sub(CONTEXT).max(buffer.cursor());
             let end = buffer.window_end(self.at).min(limit);
-            let window = Window { bytes: &buffer.read(base..self.end.min(end + CONTEXT))?, base };
+            let window = Window {
+                bytes: &buffer.read(base..self.end.min(end + CONTEXT))?,
+                base,
+            };
             self.cross(regex, &window, (end - base) as usize);
         }
         Ok(())
@@ -153,7 +174,9 @@ impl Scan {
                     may_skip_lines = false;
                     index = skip_lines(regex, window.bytes, index..end);
                 }
-                let candidate = window.bytes[index..end].iter().position(|&byte| regex.first_bytes[usize::from(byte)]);
+                let candidate = window.bytes[index..end]
+                    .iter()
+                    .position(|&byte| regex.first_bytes[usize::from(byte)]);
                 index = candidate.map_or(end, |skipped| index + skipped);
                 self.at = window.base + index as u64;
             }
@@ -169,9 +192,14 @@ impl Scan {
     /// Moves each thread over the byte at `at`, into `scratch.next`. Returns a match that ends before that byte.
     fn step(&mut self, regex: &Regex, window: &Window<'_>) -> Option<Range<u64>> {
         let index = (self.at - window.base) as usize;
-        let may_begin = window.bytes.get(index).is_none_or(|&byte| regex.first_bytes[usize::from(byte)]);
-        let fresh =
-            (may_begin && self.found.is_none()).then_some(Thread { state: regex.nfa.start_anchored(), start: self.at });
+        let may_begin = window
+            .bytes
+            .get(index)
+            .is_none_or(|&byte| regex.first_bytes[usize::from(byte)]);
+        let fresh = (may_begin && self.found.is_none()).then_some(Thread {
+            state: regex.nfa.start_anchored(),
+            start: self.at,
+        });
         let (first, last) = match self.goal {
             Goal::Leftmost => (None, fresh),
             Goal::Any => (fresh, None),
@@ -201,12 +229,17 @@ impl Scratch {
             match nfa.state(id) {
                 State::Match { .. } => return true,
                 State::Capture { next, .. } => self.stack.push(*next),
-                State::Look { look, next } if nfa.look_matcher().matches(*look, bytes, index) => self.stack.push(*next),
+                State::Look { look, next } if nfa.look_matcher().matches(*look, bytes, index) => {
+                    self.stack.push(*next)
+                }
                 State::Union { alternates } => self.stack.extend(alternates.iter().rev()),
                 State::BinaryUnion { alt1, alt2 } => self.stack.extend([alt2, alt1]),
                 other => {
                     let next = bytes.get(index).and_then(|&byte| next_state(other, byte));
-                    self.next.extend(next.map(|state| Thread { state, start: thread.start }));
+                    self.next.extend(next.map(|state| Thread {
+                        state,
+                        start: thread.start,
+                    }));
                 }
             }
         }
@@ -216,9 +249,14 @@ impl Scratch {
 
 /// The first index in `span` at which a match may begin, as far as its whole lines show.
 fn skip_lines(regex: &Regex, bytes: &[u8], span: Range<usize>) -> usize {
-    let (Some(skipper), Some(length)) = (regex.line_skipper(), memchr::memrchr(b'\n', &bytes[span.clone()])) else {
+    let (Some(skipper), Some(length)) = (
+        regex.line_skipper(),
+        memchr::memrchr(b'\n', &bytes[span.clone()]),
+    ) else {
         return span.start;
     };
     let last_line_feed = span.start + length;
-    skipper.find(Input::new(bytes).span(span.start..last_line_feed)).map_or(last_line_feed + 1, |found| found.start())
+    skipper
+        .find(Input::new(bytes).span(span.start..last_line_feed))
+        .map_or(last_line_feed + 1, |found| found.start())
 }
