@@ -8,9 +8,11 @@ use std::time::{Duration, Instant};
 use relux_coordinator::scheduler::{Action, AgentId, Input, Scheduler, Settings};
 use relux_protocol::event::EventKind;
 use relux_protocol::files::RelPath;
-use relux_protocol::plan::{Needs, Plan, PlannedTest};
+use relux_protocol::plan::{Plan, PlannedTest, Requirements};
 use relux_protocol::verdict::Verdict;
-use relux_protocol::wire::{AgentInfo, AttemptEnd, FromAgent, Instance, Order, RunKey, ToAgent};
+use relux_protocol::wire::{
+    AgentInfo, Assignment, AttemptEnd, FromAgent, Instance, RunKey, ToAgent,
+};
 
 const AGENTS: u64 = 1000;
 const LOST: u64 = AGENTS / 100;
@@ -23,13 +25,13 @@ const SILENCE: Duration = Duration::from_secs(10);
 enum Happening {
     AtScheduler(Input),
     AtAgent(AgentId, ToAgent),
-    TestEnds(AgentId, Order),
+    TestEnds(AgentId, Assignment),
 }
 
 #[derive(Default, Clone)]
 struct Slot {
     is_busy: bool,
-    offer: Option<Order>,
+    offer: Option<Assignment>,
 }
 
 #[derive(Default)]
@@ -64,7 +66,7 @@ impl Fleet {
         &mut self.slots[agent.0 as usize][slot]
     }
 
-    fn begin(&mut self, agent: AgentId, order: Order) {
+    fn begin(&mut self, agent: AgentId, order: Assignment) {
         self.slot(agent, order.slot).is_busy = true;
         self.after(self.lengths[order.test], Happening::TestEnds(agent, order));
     }
@@ -90,11 +92,11 @@ impl Fleet {
                 self.reply(agent, FromAgent::Collected { run, fault: None })
             }
             ToAgent::Start(order) => self.begin(agent, order),
-            ToAgent::Offer(order) => {
+            ToAgent::Prefetch(order) => {
                 self.slot(agent, order.slot).offer = Some(order);
                 self.take_offer(agent, order.slot);
             }
-            ToAgent::Recall { lease, slot } => {
+            ToAgent::CancelPrefetch { lease, slot } => {
                 let recalled = self
                     .slot(agent, slot)
                     .offer
@@ -119,7 +121,7 @@ impl Fleet {
             Happening::AtAgent(agent, order) => self.obey(agent, order),
             Happening::TestEnds(
                 agent,
-                Order {
+                Assignment {
                     run, lease, slot, ..
                 },
             ) => {
@@ -149,9 +151,9 @@ fn planned(number: usize, length: Duration, random: &mut fastrand::Rng) -> Plann
         path,
         name,
         position: number % 10,
-        needs: Needs {
+        requirements: Requirements {
             effects: [format!("Effect{}", number % 200)].into(),
-            ..Needs::default()
+            ..Requirements::default()
         },
         after: Vec::new(),
         priority: 0,
@@ -199,7 +201,7 @@ fn main() {
             name,
             instance,
             slots: SLOTS,
-            takes_offers: true,
+            takes_prefetch: true,
             ..AgentInfo::default()
         };
         fleet.after(
@@ -207,7 +209,7 @@ fn main() {
             Happening::AtScheduler(Input::AgentJoined {
                 agent,
                 info,
-                holdings: Default::default(),
+                resume_state: Default::default(),
             }),
         );
         if number % (AGENTS / LOST) == 0 {

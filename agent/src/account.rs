@@ -15,9 +15,9 @@ use uzers::os::unix::UserExt;
 
 /// The default is the agent's own user.
 #[derive(Debug, Clone, Default)]
-pub struct Account(Option<uzers::User>);
+pub struct RunAsUser(Option<uzers::User>);
 
-impl Account {
+impl RunAsUser {
     pub fn find(name: &str) -> Result<Self> {
         let by_number = || uzers::get_user_by_uid(name.parse().ok()?);
         let user = uzers::get_user_by_name(name)

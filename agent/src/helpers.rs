@@ -3,15 +3,15 @@
 use std::io;
 use std::sync::Arc;
 
-use relux_engine::Site;
-use relux_terminal::{Layout, Nursery, Sandbox, Supervisor};
+use relux_engine::HostContext;
+use relux_terminal::{Layout, Sandbox, SandboxForkServer, Supervisor};
 
 #[derive(Default)]
 pub(crate) struct Helpers {
     /// For all the tests that have no sandbox.
     supervisor: Option<Supervisor>,
     /// With the run that its sandboxes are for.
-    nursery: Option<(Arc<Site>, Nursery)>,
+    nursery: Option<(Arc<HostContext>, SandboxForkServer)>,
 }
 
 impl Helpers {
@@ -28,13 +28,13 @@ impl Helpers {
 
     pub async fn sandbox(
         &mut self,
-        site: &Arc<Site>,
+        host: &Arc<HostContext>,
         layout: &Layout,
     ) -> io::Result<(Sandbox, Supervisor)> {
         if self
             .nursery
             .as_ref()
-            .is_some_and(|(served, _)| !Arc::ptr_eq(served, site))
+            .is_some_and(|(served, _)| !Arc::ptr_eq(served, host))
         {
             self.close_nursery().await;
         }
@@ -42,7 +42,7 @@ impl Helpers {
             Some((_, nursery)) => nursery,
             none => {
                 &mut none
-                    .insert((site.clone(), Nursery::start(layout.clone())?))
+                    .insert((host.clone(), SandboxForkServer::start(layout.clone())?))
                     .1
             }
         };

@@ -5,9 +5,9 @@
 //! is one way to run a test, and local and remote verdicts cannot drift apart.
 
 mod account;
-mod doors;
+mod attach_registry;
 mod helpers;
-mod ledger;
+mod lease_table;
 mod orders;
 pub mod remote;
 mod slot;
@@ -15,8 +15,8 @@ mod stage;
 mod tenant;
 mod workspace;
 
-pub use account::Account;
-pub use doors::Doors;
-pub use ledger::Ledger;
+pub use account::RunAsUser;
+pub use attach_registry::AttachRegistry;
+pub use lease_table::LeaseTable;
 pub use orders::{Outgoing, serve};
-pub use stage::{Setting, Stage, host_labels, host_name};
+pub use stage::{PreparedRun, RunConfig, host_labels, host_name};

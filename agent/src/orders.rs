@@ -12,11 +12,11 @@ use relux_protocol::files::Packing;
 use relux_protocol::log;
 use relux_protocol::plan::TestIndex;
 use relux_protocol::verdict::StopCause;
-use relux_protocol::wire::{AttemptEnd, FromAgent, Lease, Order, RunKey, ToAgent};
+use relux_protocol::wire::{Assignment, AttemptEnd, FromAgent, Lease, RunKey, ToAgent};
 use tokio::sync::{mpsc, watch};
 
-use crate::slot::{Assignment, Slots};
-use crate::{Account, Doors, Stage};
+use crate::slot::{SlotJob, Slots};
+use crate::{AttachRegistry, PreparedRun, RunAsUser};
 
 /// A message for the scheduler, and the files that go with it.
 pub struct Outgoing {
@@ -39,18 +39,18 @@ enum Run {
 }
 
 struct Ready {
-    stage: Arc<Stage>,
+    stage: Arc<PreparedRun>,
     stopped: Option<StopCause>,
     /// One for each attempt. Dropping it stops that too.
     brakes: HashMap<Lease, watch::Sender<Option<StopCause>>>,
 }
 
 impl Ready {
-    fn assign(&mut self, order: Order, is_offer: bool) -> Assignment {
+    fn assign(&mut self, order: Assignment, is_offer: bool) -> SlotJob {
         let (brake, stop) = watch::channel(self.stopped.clone());
         self.brakes.retain(|_, brake| !brake.is_closed());
         self.brakes.insert(order.lease, brake);
-        Assignment {
+        SlotJob {
             order,
             is_offer,
             stage: self.stage.clone(),
@@ -70,14 +70,17 @@ impl Ready {
 /// Serves until `orders` closes. It then stops its tests, and returns when their cleanups have run.
 pub async fn serve<F>(
     prepare: impl Fn(RunKey) -> F,
-    account: Account,
-    doors: Doors,
+    account: RunAsUser,
+    attach_registry: AttachRegistry,
     mut orders: mpsc::Receiver<ToAgent>,
     outbox: mpsc::Sender<Outgoing>,
 ) where
-    F: Future<Output = anyhow::Result<Stage>>,
+    F: Future<Output = anyhow::Result<PreparedRun>>,
 {
-    let (mut runs, mut slots) = (HashMap::new(), Slots::new(account, doors, outbox.clone()));
+    let (mut runs, mut slots) = (
+        HashMap::new(),
+        Slots::new(account, attach_registry, outbox.clone()),
+    );
     let mut preparing = FuturesUnordered::new();
     loop {
         let reply = tokio::select! {
@@ -112,7 +115,7 @@ fn prepared(
     runs: &mut HashMap<RunKey, Run>,
     run: RunKey,
     probes: Vec<TestIndex>,
-    stage: anyhow::Result<Stage>,
+    stage: anyhow::Result<PreparedRun>,
 ) -> Outgoing {
     let stage = match stage {
         Ok(stage) => stage,
@@ -135,17 +138,17 @@ fn prepared(
 }
 
 fn obey(order: ToAgent, runs: &mut HashMap<RunKey, Run>, slots: &mut Slots) -> Option<Outgoing> {
-    let is_offer = matches!(order, ToAgent::Offer(_));
+    let is_offer = matches!(order, ToAgent::Prefetch(_));
     match order {
         // `serve` takes the one, and whoever holds the link the other.
-        ToAgent::Prepare { .. } | ToAgent::Dismiss { .. } => None,
+        ToAgent::Prepare { .. } | ToAgent::Shutdown { .. } => None,
         ToAgent::Start(
-            order @ Order {
+            order @ Assignment {
                 run, lease, test, ..
             },
         )
-        | ToAgent::Offer(
-            order @ Order {
+        | ToAgent::Prefetch(
+            order @ Assignment {
                 run, lease, test, ..
             },
         ) => {
@@ -164,11 +167,11 @@ fn obey(order: ToAgent, runs: &mut HashMap<RunKey, Run>, slots: &mut Slots) -> O
                 .into()
             })
         }
-        ToAgent::Recall { lease, slot } => slots
+        ToAgent::CancelPrefetch { lease, slot } => slots
             .recall(slot, lease)
             .then(|| FromAgent::Declined { lease }.into()),
-        ToAgent::Cool { slot } => slots.cool(slot).err().map(|fault| {
-            FromAgent::Cooled {
+        ToAgent::Teardown { slot } => slots.teardown(slot).err().map(|fault| {
+            FromAgent::TornDown {
                 slot,
                 warnings: vec![fault],
             }
@@ -199,7 +202,7 @@ fn obey(order: ToAgent, runs: &mut HashMap<RunKey, Run>, slots: &mut Slots) -> O
         }
         ToAgent::Collect { run } => {
             let run_dir = match runs.get(&run) {
-                Some(Run::Ready(ready)) => Some(ready.stage.site.run_dir.clone()),
+                Some(Run::Ready(ready)) => Some(ready.stage.host.run_dir.clone()),
                 _ => None,
             };
             let has_entries = |folder: PathBuf| {

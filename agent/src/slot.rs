@@ -13,12 +13,12 @@ use std::{io, thread};
 use futures_util::FutureExt;
 use relux_engine::Stop;
 use relux_protocol::files::Packing;
-use relux_protocol::wire::{AttemptEnd, FromAgent, Lease, Order, PULSE};
+use relux_protocol::wire::{Assignment, AttemptEnd, FromAgent, HEARTBEAT, Lease};
 use tokio::sync::{Notify, mpsc};
 
 use crate::helpers::Helpers;
-use crate::tenant::Tenant;
-use crate::{Account, Doors, Outgoing, Stage};
+use crate::tenant::SlotExecutor;
+use crate::{AttachRegistry, Outgoing, PreparedRun, RunAsUser};
 
 /// Interpreters recurse. Only the part that is used takes memory.
 pub(crate) const STACK_SIZE: usize = 64 << 20;
@@ -29,16 +29,16 @@ const MAX_QUEUED: usize = 3;
 /// An idle slot keeps a sandbox ready for this long. It is not told when a run is over.
 const NURSERY_PATIENCE: Duration = Duration::from_secs(1);
 
-pub(crate) struct Assignment {
-    pub order: Order,
+pub(crate) struct SlotJob {
+    pub order: Assignment,
     pub is_offer: bool,
-    pub stage: Arc<Stage>,
+    pub stage: Arc<PreparedRun>,
     pub stop: Stop,
 }
 
 enum Task {
-    Run(Assignment),
-    Cool,
+    Run(SlotJob),
+    Teardown,
     Exit,
 }
 
@@ -67,28 +67,32 @@ impl Inbox {
 /// A slot's thread starts with its first task.
 pub(crate) struct Slots {
     started: HashMap<usize, (Arc<Inbox>, thread::JoinHandle<()>)>,
-    account: Account,
-    doors: Doors,
+    account: RunAsUser,
+    attach_registry: AttachRegistry,
     outbox: mpsc::Sender<Outgoing>,
 }
 
 impl Slots {
-    pub fn new(account: Account, doors: Doors, outbox: mpsc::Sender<Outgoing>) -> Self {
+    pub fn new(
+        account: RunAsUser,
+        attach_registry: AttachRegistry,
+        outbox: mpsc::Sender<Outgoing>,
+    ) -> Self {
         Self {
             started: HashMap::new(),
             account,
-            doors,
+            attach_registry,
             outbox,
         }
     }
 
     /// Unless this fails or the assignment is recalled, the slot answers for it, whatever happens.
-    pub fn run(&mut self, assignment: Assignment) -> Result<(), String> {
+    pub fn run(&mut self, assignment: SlotJob) -> Result<(), String> {
         self.queue(assignment.order.slot, Task::Run(assignment))
     }
 
-    pub fn cool(&mut self, slot: usize) -> Result<(), String> {
-        self.queue(slot, Task::Cool)
+    pub fn teardown(&mut self, slot: usize) -> Result<(), String> {
+        self.queue(slot, Task::Teardown)
     }
 
     /// Returns whether the offer was still waiting.
@@ -106,7 +110,7 @@ impl Slots {
                 spawn(
                     slot,
                     self.account.clone(),
-                    self.doors.clone(),
+                    self.attach_registry.clone(),
                     self.outbox.clone(),
                 )
                 .map_err(|error| format!("cannot start a slot: {error}"))?,
@@ -136,8 +140,8 @@ impl Slots {
 
 fn spawn(
     number: usize,
-    account: Account,
-    doors: Doors,
+    account: RunAsUser,
+    attach_registry: AttachRegistry,
     outbox: mpsc::Sender<Outgoing>,
 ) -> io::Result<(Arc<Inbox>, thread::JoinHandle<()>)> {
     let (inbox, (ready, is_ready)) = (Arc::<Inbox>::default(), std::sync::mpsc::sync_channel(1));
@@ -156,7 +160,7 @@ fn spawn(
                     let _ = ready.send(Ok(()));
                     let slot = Slot {
                         number,
-                        doors,
+                        attach_registry,
                         outbox,
                         helpers: Helpers::default(),
                         tenant: None,
@@ -171,11 +175,11 @@ fn spawn(
 
 struct Slot {
     number: usize,
-    doors: Doors,
+    attach_registry: AttachRegistry,
     outbox: mpsc::Sender<Outgoing>,
     helpers: Helpers,
     /// Between tests, only while effects may be warm.
-    tenant: Option<Tenant>,
+    tenant: Option<SlotExecutor>,
 }
 
 /// A bug in an engine must cost one attempt, not leave the run waiting for ever.
@@ -194,7 +198,7 @@ pub(crate) async fn with_pulse<T>(
 ) -> T {
     let beat = async {
         loop {
-            tokio::time::sleep(PULSE).await;
+            tokio::time::sleep(HEARTBEAT).await;
             let _ = outbox.try_send(pulse.clone().into());
         }
     };
@@ -226,7 +230,7 @@ impl Slot {
                 Task::Run(job) => {
                     with_pulse(&outbox, pulse(Some(job.order.lease)), self.run(job)).await
                 }
-                Task::Cool => FromAgent::Cooled {
+                Task::Teardown => FromAgent::TornDown {
                     slot,
                     warnings: with_pulse(&outbox, pulse(None), self.evict()).await,
                 }
@@ -249,8 +253,8 @@ impl Slot {
             .unwrap_or_else(|error| vec![error.to_string()])
     }
 
-    async fn run(&mut self, job: Assignment) -> Outgoing {
-        let Order {
+    async fn run(&mut self, job: SlotJob) -> Outgoing {
+        let Assignment {
             run, lease, test, ..
         } = job.order;
         if job.is_offer {
@@ -268,11 +272,15 @@ impl Slot {
         }
         let tenant = self
             .tenant
-            .get_or_insert_with(|| Tenant::new(job.stage.clone(), self.outbox.clone()));
-        let ran = contained(tenant.run(&job, &mut self.helpers, &mut self.doors.open(lease)))
-            .await
-            .flatten();
-        if ran.is_err() || job.stage.suite.tests()[test].needs.warm.is_empty() {
+            .get_or_insert_with(|| SlotExecutor::new(job.stage.clone(), self.outbox.clone()));
+        let ran = contained(tenant.run(
+            &job,
+            &mut self.helpers,
+            &mut self.attach_registry.open(lease),
+        ))
+        .await
+        .flatten();
+        if ran.is_err() || job.stage.suite.tests()[test].requirements.warm.is_empty() {
             self.evict().await;
         }
         let (end, folder) = match ran {

@@ -2,11 +2,11 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use relux_engine::{Site, Suite};
+use relux_engine::{HostContext, Suite};
 use relux_protocol::files::at_path;
 use relux_protocol::plan::{Isolation, Labels};
 use relux_protocol::trace::TraceContext;
-use relux_protocol::visit::Scrutiny;
+use relux_protocol::visit::DebugOptions;
 use relux_terminal::{Layout, Mask};
 use tokio::sync::Mutex;
 
@@ -14,9 +14,9 @@ use crate::remote::Inputs;
 use crate::workspace::Workspace;
 
 /// A run, set up on this host and ready for its tests.
-pub struct Stage {
+pub struct PreparedRun {
     pub(crate) suite: Arc<dyn Suite>,
-    pub(crate) site: Arc<Site>,
+    pub(crate) host: Arc<HostContext>,
     /// `None` where the suite is used in place.
     pub(crate) workspace: Option<Workspace>,
     pub(crate) inputs: Option<Inputs>,
@@ -26,7 +26,7 @@ pub struct Stage {
 
 /// Where and how a run's tests are to run. All paths are absolute.
 #[derive(Clone)]
-pub struct Setting {
+pub struct RunConfig {
     pub run_id: String,
     pub root: PathBuf,
     pub run_dir: PathBuf,
@@ -35,24 +35,24 @@ pub struct Setting {
     pub isolation: Isolation,
     pub agent: String,
     /// What to multiply tolerances by, to make up for this host's speed.
-    pub stretch: f64,
+    pub timeout_multiplier: f64,
     pub trace: Option<TraceContext>,
-    pub scrutiny: Scrutiny,
+    pub debug_options: DebugOptions,
 }
 
-impl Stage {
+impl PreparedRun {
     /// For a suite that is used in place. Logs go straight into the run directory.
-    pub fn new(suite: Arc<dyn Suite>, setting: Setting) -> io::Result<Self> {
-        let Setting {
+    pub fn new(suite: Arc<dyn Suite>, setting: RunConfig) -> io::Result<Self> {
+        let RunConfig {
             run_id,
             root,
             run_dir,
             cwd,
             isolation,
             agent,
-            stretch,
+            timeout_multiplier,
             trace,
-            scrutiny,
+            debug_options,
         } = setting;
         let binary = std::env::current_exe()?;
         let sandbox = (isolation == Isolation::Full).then(|| Layout {
@@ -73,24 +73,24 @@ impl Stage {
             Mask::new(suite.secrets().iter().map(String::as_str))?,
             suite.limits().output.0,
         );
-        let site = Site {
+        let host = HostContext {
             run_id,
             run_dir,
             binary,
             agent,
-            host: host_name(),
-            stretch,
+            name: host_name(),
+            timeout_multiplier,
             sandbox,
             mask,
             output_limit,
             trace,
-            scrutiny,
+            debug_options,
         };
         let turns = suite.tests().iter().map(|_| Mutex::new(())).collect();
-        std::fs::create_dir_all(site.artifacts()).map_err(at_path(&site.run_dir))?;
+        std::fs::create_dir_all(host.artifacts()).map_err(at_path(&host.run_dir))?;
         Ok(Self {
             suite,
-            site: Arc::new(site),
+            host: Arc::new(host),
             workspace: None,
             inputs: None,
             turns,

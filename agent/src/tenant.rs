@@ -8,27 +8,27 @@ use std::time::Instant;
 use std::{fs, io};
 
 use futures_util::future::join;
-use relux_engine::{Admission, Attempt, Inspector, Retry, Runner, TestLog};
+use relux_engine::{Admission, Attempt, DebugServer, Retry, Runner, TestLog};
 use relux_protocol::files::{at_path, remove_folder};
 use relux_protocol::log::{self, Info, clip};
 use relux_protocol::trace::{TraceContext, attempt_span_id};
 use relux_protocol::verdict::{Outcome, Verdict, Warning};
-use relux_protocol::visit::Scrutiny;
+use relux_protocol::visit::DebugOptions;
 use relux_protocol::wire::FromAgent;
 use relux_terminal::{Sandbox, Supervisor};
 use tokio::sync::mpsc;
 
-use crate::doors::Door;
+use crate::attach_registry::AttachGuard;
 use crate::helpers::Helpers;
-use crate::slot::Assignment;
-use crate::{Outgoing, Stage};
+use crate::slot::SlotJob;
+use crate::{Outgoing, PreparedRun};
 
-pub(crate) struct Tenant {
-    pub stage: Arc<Stage>,
+pub(crate) struct SlotExecutor {
+    pub stage: Arc<PreparedRun>,
     runner: Box<dyn Runner>,
     /// Under full isolation. It lasts for one try, or for as long as effects are warm in it.
     sandbox: Option<Rc<Sandbox>>,
-    inspector: Rc<Inspector>,
+    debug_server: Rc<DebugServer>,
     outbox: mpsc::Sender<Outgoing>,
     /// When it took up its latest test.
     taken_up: Instant,
@@ -36,17 +36,17 @@ pub(crate) struct Tenant {
 
 struct Try {
     retries: u32,
-    stretch: f64,
-    scrutiny: Scrutiny,
+    timeout_multiplier: f64,
+    debug_options: DebugOptions,
 }
 
-impl Tenant {
-    pub fn new(stage: Arc<Stage>, outbox: mpsc::Sender<Outgoing>) -> Self {
+impl SlotExecutor {
+    pub fn new(stage: Arc<PreparedRun>, outbox: mpsc::Sender<Outgoing>) -> Self {
         Self {
             runner: stage.suite.clone().runner(),
             stage,
             sandbox: None,
-            inspector: Rc::default(),
+            debug_server: Rc::default(),
             outbox,
             taken_up: Instant::now(),
         }
@@ -54,10 +54,10 @@ impl Tenant {
 
     /// Ends what is warm, and returns the warnings about it.
     pub async fn leave(mut self) -> Vec<String> {
-        self.runner.cool().await;
+        self.runner.teardown().await;
         self.close_sandbox().await;
         let mut warnings = self.runner.take_warnings();
-        self.stage.site.mask.apply(warnings.iter_mut().collect());
+        self.stage.host.mask.apply(warnings.iter_mut().collect());
         warnings
     }
 
@@ -70,18 +70,18 @@ impl Tenant {
     /// Returns the outcome, and the log folder if there is one. An error is the host's fault.
     pub async fn run(
         &mut self,
-        job: &Assignment,
+        job: &SlotJob,
         helpers: &mut Helpers,
-        door: &mut Door,
+        attach_guard: &mut AttachGuard,
     ) -> io::Result<(Outcome, Option<PathBuf>)> {
         self.taken_up = Instant::now();
         let stage = self.stage.clone();
         let folder = stage
-            .site
+            .host
             .run_dir
             .join(&stage.suite.tests()[job.order.test].log_dir);
         tracing::debug!(
-            run_id = stage.site.run_id,
+            run_id = stage.host.run_id,
             test = info(job, 0).id,
             slot = job.order.slot,
             "test started"
@@ -94,7 +94,7 @@ impl Tenant {
                 cause = job.stop.fired() => return Ok((Verdict::NotStarted(cause).into(), None)),
             }
         }
-        self.make_way(job).await;
+        self.prepare_fixtures(job).await;
         let not_admitted = |verdict: Verdict| Outcome {
             facts: stage.suite.facts(job.order.test),
             ..verdict.into()
@@ -108,11 +108,11 @@ impl Tenant {
             }
             Admission::Skip(why) => {
                 let verdict = Verdict::Skipped(Box::new(why.clone()));
-                TestLog::create(folder.clone(), &stage.site)?.finish(info(job, 0), &verdict)?;
+                TestLog::create(folder.clone(), &stage.host)?.finish(info(job, 0), &verdict)?;
                 not_admitted(verdict)
             }
             Admission::Run(retry) => {
-                self.run_with_retries(job, helpers, door, *retry, &folder)
+                self.run_with_retries(job, helpers, attach_guard, *retry, &folder)
                     .await?
             }
         };
@@ -125,7 +125,7 @@ impl Tenant {
                     location: None,
                 }),
         );
-        stage.site.mask.apply(outcome.texts());
+        stage.host.mask.apply(outcome.texts());
         if let Some(workspace) = &stage.workspace {
             let here = workspace.root().to_string_lossy();
             outcome
@@ -136,46 +136,50 @@ impl Tenant {
         Ok((outcome, Some(folder)))
     }
 
-    async fn make_way(&mut self, job: &Assignment) {
-        if !self.runner.make_way(job.order.test, &job.stop).await {
+    async fn prepare_fixtures(&mut self, job: &SlotJob) {
+        if !self
+            .runner
+            .prepare_fixtures(job.order.test, &job.stop)
+            .await
+        {
             self.close_sandbox().await;
         }
     }
 
     async fn run_with_retries(
         &mut self,
-        job: &Assignment,
+        job: &SlotJob,
         helpers: &mut Helpers,
-        door: &mut Door,
+        attach_guard: &mut AttachGuard,
         retry: Retry,
         folder: &Path,
     ) -> io::Result<Outcome> {
-        let (mut retries, mut stretch) = (0, self.stage.site.stretch);
+        let (mut retries, mut timeout_multiplier) = (0, self.stage.host.timeout_multiplier);
         loop {
             let (was_warm, supervisor) = (self.sandbox.is_some(), self.supervisor(helpers).await?);
             // Only a failure that is final is worth holding.
-            let scrutiny = self.stage.site.scrutiny;
-            let scrutiny = Scrutiny {
-                hold: scrutiny.hold.filter(|_| retries >= retry.times),
-                ..scrutiny
+            let debug_options = self.stage.host.debug_options;
+            let debug_options = DebugOptions {
+                hold: debug_options.hold.filter(|_| retries >= retry.times),
+                ..debug_options
             };
             let outcome = self
                 .try_once(
                     job,
                     supervisor.clone(),
-                    door,
+                    attach_guard,
                     folder,
                     Try {
                         retries,
-                        stretch,
-                        scrutiny,
+                        timeout_multiplier,
+                        debug_options,
                     },
                 )
                 .await?;
             // The sweep has left nothing in it to wait for.
             if !supervisor.is_broken()
                 && self.stage.suite.tests()[job.order.test]
-                    .needs
+                    .requirements
                     .warm
                     .is_empty()
                 && !was_warm
@@ -187,17 +191,17 @@ impl Tenant {
                 return Ok(outcome);
             }
             retries += 1;
-            stretch *= retry.multiplier;
+            timeout_multiplier *= retry.multiplier;
             shelve(folder, retries).map_err(at_path(folder))?;
-            self.make_way(job).await;
+            self.prepare_fixtures(job).await;
         }
     }
 
     async fn supervisor(&mut self, helpers: &mut Helpers) -> io::Result<Supervisor> {
-        match (&self.stage.site.sandbox, &self.sandbox) {
+        match (&self.stage.host.sandbox, &self.sandbox) {
             (_, Some(sandbox)) => sandbox.supervisor(),
             (Some(layout), None) => {
-                let (sandbox, supervisor) = helpers.sandbox(&self.stage.site, layout).await?;
+                let (sandbox, supervisor) = helpers.sandbox(&self.stage.host, layout).await?;
                 self.sandbox = Some(Rc::new(sandbox));
                 Ok(supervisor)
             }
@@ -207,41 +211,41 @@ impl Tenant {
 
     async fn try_once(
         &self,
-        job: &Assignment,
+        job: &SlotJob,
         supervisor: Supervisor,
-        door: &mut Door,
+        attach_guard: &mut AttachGuard,
         folder: &Path,
         Try {
             retries,
-            stretch,
-            scrutiny,
+            timeout_multiplier,
+            debug_options,
         }: Try,
     ) -> io::Result<Outcome> {
         let (lease, outbox, mask) = (
             job.order.lease,
             self.outbox.clone(),
-            self.stage.site.mask.clone(),
+            self.stage.host.mask.clone(),
         );
-        let (site, test) = (&self.stage.site, &self.stage.suite.tests()[job.order.test]);
+        let (host, test) = (&self.stage.host, &self.stage.suite.tests()[job.order.test]);
         let below_this_try = |trace: &TraceContext| {
             trace.variables(attempt_span_id(
-                &site.run_id,
+                &host.run_id,
                 [&test.path, &test.name],
                 lease,
                 retries + 1,
             ))
         };
         let lead_us = self.taken_up.elapsed().as_micros() as u64;
-        let (stop, mut pauses) = self.inspector.begin(scrutiny, &mask, &job.stop);
+        let (stop, mut pauses) = self.debug_server.begin(debug_options, &mask, &job.stop);
         let attempt = Attempt {
-            site: self.stage.site.clone(),
-            log: TestLog::create(folder.to_owned(), &self.stage.site)?,
+            host: self.stage.host.clone(),
+            log: TestLog::create(folder.to_owned(), &self.stage.host)?,
             supervisor,
             sandbox: self.sandbox.clone(),
             stop,
-            inspector: self.inspector.clone(),
-            stretch,
-            trace_variables: site.trace.as_ref().map(below_this_try).unwrap_or_default(),
+            debug_server: self.debug_server.clone(),
+            timeout_multiplier,
+            trace_variables: host.trace.as_ref().map(below_this_try).unwrap_or_default(),
             // Progress is not worth waiting for: with a full queue it is dropped.
             report_waiting: Rc::new(move |mut step| {
                 mask.apply(vec![&mut step]);
@@ -266,9 +270,9 @@ impl Tenant {
         let ran = tokio::select! {
             biased;
             ran = self.runner.run(job.order.test, &attempt) => ran,
-            (never, ()) = join(self.inspector.attend(&attempt, &mut door.visitors), report_pauses) => never,
+            (never, ()) = join(self.debug_server.attend(&attempt, &mut attach_guard.visitors), report_pauses) => never,
         };
-        self.inspector.end(&attempt);
+        self.debug_server.end(&attempt);
         attempt.sweep().await;
         let (ran, duration) = (ran?, attempt.log.elapsed());
         let mut outcome = Outcome {
@@ -279,7 +283,7 @@ impl Tenant {
             ..ran.verdict.into()
         };
         // Only here are the pieces of a near miss in their order.
-        self.stage.site.mask.apply(outcome.texts());
+        self.stage.host.mask.apply(outcome.texts());
         outcome.warnings = attempt.conclude(
             Info {
                 lead_us,
@@ -291,10 +295,10 @@ impl Tenant {
     }
 }
 
-fn info(job: &Assignment, retries: u32) -> Info<'_> {
+fn info(job: &SlotJob, retries: u32) -> Info<'_> {
     let test = &job.stage.suite.tests()[job.order.test];
     job.stage
-        .site
+        .host
         .info(&test.id, &test.name, &test.path, retries + 1)
 }
 

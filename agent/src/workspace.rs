@@ -12,14 +12,14 @@ use std::{fs, io};
 
 use relux_protocol::files::{BlobStore, RelPath, Replica, Tree, at_path, remove_folder};
 
-use crate::Account;
+use crate::RunAsUser;
 
 /// Each may take this share of what the cache may.
 const MAX_SPARES: usize = 4;
 
 pub(crate) struct Workspaces {
     runs: PathBuf,
-    account: Account,
+    account: RunAsUser,
     largest_spare: u64,
     /// Oldest first. Locked while one is stripped, since waiting for that is quicker than copying.
     spares: Mutex<VecDeque<(Place, Replica)>>,
@@ -39,7 +39,7 @@ pub(crate) struct Workspace {
 }
 
 impl Workspaces {
-    pub fn new(runs: PathBuf, account: Account, max_cache: u64) -> Arc<Self> {
+    pub fn new(runs: PathBuf, account: RunAsUser, max_cache: u64) -> Arc<Self> {
         Arc::new(Self {
             runs,
             account,

@@ -5,11 +5,13 @@ use std::process::Command;
 use std::time::Duration;
 
 use relux_protocol::diagnostic::{Diagnostic, Label, Location, Severity};
-use relux_protocol::event::{Event, EventKind, Place, TestResult};
+use relux_protocol::event::{Event, EventKind, Placement, TestResult};
 use relux_protocol::files::{Bundle, Digest, Entry, Node, RelPath, Tree};
 use relux_protocol::net::Role;
-use relux_protocol::plan::{Crew, Draw, Isolation, Needs, Plan, PlannedTest};
-use relux_protocol::request::{AgentStatus, Dossier, Grant, Request, RunStatus};
+use relux_protocol::plan::{
+    EphemeralPool, Isolation, Plan, PlannedTest, Requirements, ResourceClaim,
+};
+use relux_protocol::request::{AgentStatus, Grant, Request, RunListing, RunSpec};
 use relux_protocol::verdict::{
     EffectUse, Failure, NearMiss, Outcome, Signal, StackFrame, StopCause, Verdict, WarmUse, Warning,
 };
@@ -54,7 +56,7 @@ fn samples() -> String {
     );
     let (run, lease, holder, bundle) =
         (RunKey(1), Lease(2), Instance(5), Bundle { digest, size: 6 });
-    let order = Order {
+    let order = Assignment {
         run,
         lease,
         test: 3,
@@ -118,18 +120,18 @@ fn samples() -> String {
         }],
     };
     let labels = relux_protocol::plan::Labels::from([(s("k"), s("v"))]);
-    let draws = vec![Draw {
+    let claims = vec![ResourceClaim {
         name: s("d"),
         amount: 1,
         limit: 2,
         stays: true,
     }];
-    let needs = Needs {
+    let requirements = Requirements {
         effects: [s("e")].into(),
         conditions: [s("c")].into(),
         labels: labels.clone(),
-        wishes: labels.clone(),
-        draws,
+        preferred_labels: labels.clone(),
+        claims,
         warm: [s("w")].into(),
     };
     let test = PlannedTest {
@@ -138,7 +140,7 @@ fn samples() -> String {
         path: s("p"),
         position: 1,
         log_dir: path.clone(),
-        needs,
+        requirements,
         after: vec![0],
         priority: -1,
         recorded: Some(time),
@@ -149,12 +151,12 @@ fn samples() -> String {
         suite: s("s"),
         tests: vec![test],
         gates: vec![vec![]],
-        lenient_gates: [0].into(),
+        run_after_failure: [0].into(),
         jobs: 2,
         keep_order: true,
         priority: 3,
         suite_timeout: time,
-        crew: Some(Crew {
+        pool: Some(EphemeralPool {
             name: s("c"),
             launchers: [s("l")].into(),
             patience: time,
@@ -177,7 +179,7 @@ fn samples() -> String {
             sampled: true,
             state: None,
         }),
-        scrutiny: Scrutiny {
+        debug_options: DebugOptions {
             hold: Some(time),
             debug: true,
         },
@@ -188,8 +190,8 @@ fn samples() -> String {
         slots: 2,
         labels: labels.clone(),
         isolation_fault: None,
-        takes_offers: true,
-        crew: Some(s("c")),
+        takes_prefetch: true,
+        pool: Some(s("c")),
     };
     let nodes = [
         Node::Folder,
@@ -206,16 +208,16 @@ fn samples() -> String {
             rows: 1,
             columns: 2,
         },
-        Spot {
+        BreakpointLocation {
             file: Some(s("f")),
             line: 1,
             callers: vec![2],
         },
     );
     lines![
-        Enlist {
+        Register {
             info,
-            holdings: Holdings {
+            resume_state: ResumeState {
                 runs: vec![run],
                 leases: vec![order],
                 slots: vec![]
@@ -236,12 +238,12 @@ fn samples() -> String {
                 probes: vec![3]
             },
             ToAgent::Start(order),
-            ToAgent::Offer(order),
-            ToAgent::Recall { lease, slot: 4 }
+            ToAgent::Prefetch(order),
+            ToAgent::CancelPrefetch { lease, slot: 4 }
         ],
         [
             ToAgent::Revoke { lease },
-            ToAgent::Cool { slot: 4 },
+            ToAgent::Teardown { slot: 4 },
             ToAgent::Stop {
                 run,
                 cause: cause.clone()
@@ -250,7 +252,7 @@ fn samples() -> String {
         [
             ToAgent::Collect { run },
             ToAgent::Release { run },
-            ToAgent::Dismiss {
+            ToAgent::Shutdown {
                 fault: Some(s("f"))
             }
         ],
@@ -282,22 +284,22 @@ fn samples() -> String {
         ]
         .map(|end| FromAgent::Ended { run, lease, end }),
         [
-            FromAgent::Cooled {
+            FromAgent::TornDown {
                 slot: 4,
                 warnings: vec![s("w")]
             },
             FromAgent::Collected { run, fault: None }
         ],
         [
-            Errand::Download { run },
-            Errand::Deliver {
+            TransferRequest::Download { run },
+            TransferRequest::Deliver {
                 run,
                 message: FromAgent::Draining,
                 bundle
             }
         ],
         Request::Submit {
-            dossier: Box::new(Dossier {
+            spec: Box::new(RunSpec {
                 plan,
                 reports: s("{}")
             }),
@@ -324,26 +326,26 @@ fn samples() -> String {
             Request::RevokeToken { name: s("n") }
         ],
         [
-            Request::CrewToken { run: s("r") },
+            Request::PoolToken { run: s("r") },
             Request::LauncherEnded {
                 run: s("r"),
                 launcher: s("l")
             }
         ],
-        Errand::Input {
+        TransferRequest::Input {
             run,
             test: 3,
             has_one: true
         },
         [
             Request::Held,
-            Request::Visit {
+            Request::Attach {
                 run: s("r"),
                 test: 3
             }
         ],
         (
-            Knock {
+            AttachRequest {
                 lease,
                 may_act: true
             },
@@ -365,71 +367,75 @@ fn samples() -> String {
             lease,
             pause: Some(it)
         }),
-        [Offset::Recent, Offset::Unread, Offset::At(2)].map(|from| Ask::Read {
+        [Offset::Recent, Offset::Unread, Offset::At(2)].map(|from| DebugRequest::Read {
             shell: 1,
             from,
-            is_patient: true
+            wait_for_output: true
         }),
         [
-            Ask::Shells,
-            Ask::Open { size, term: s("t") },
-            Ask::Type {
+            DebugRequest::Shells,
+            DebugRequest::Open { size, term: s("t") },
+            DebugRequest::Type {
                 shell: 1,
                 bytes: vec![2]
             },
-            Ask::Resize { shell: 1, size }
+            DebugRequest::Resize { shell: 1, size }
         ],
         [
-            Ask::Discard { shell: 1 },
-            Ask::Unread { shell: 1 },
-            Ask::Try {
+            DebugRequest::Discard { shell: 1 },
+            DebugRequest::Unread { shell: 1 },
+            DebugRequest::Try {
                 shell: 1,
                 pattern: s("p")
             }
         ],
         [
-            Ask::Tail {
+            DebugRequest::Tail {
                 file: s("f"),
                 lines: 2
             },
-            Ask::Logs
+            DebugRequest::Logs
         ],
         [
-            Motion::Continue,
-            Motion::Next,
-            Motion::Over,
-            Motion::Skip {
+            StepMode::Continue,
+            StepMode::Next,
+            StepMode::Over,
+            StepMode::Skip {
                 until: Some(spot.clone())
             },
-            Motion::Quit
+            StepMode::Quit
         ]
-        .map(|motion| Ask::Go {
+        .map(|motion| DebugRequest::Go {
             motion,
             breakpoints: vec![Breakpoint {
                 spot: spot.clone(),
                 skips: true
             }]
         }),
-        Tell::Paused(Box::new(Standstill {
+        DebugResponse::Paused(Box::new(PausedState {
             location: Some(at.clone()),
             shell: Some(1),
-            ..Standstill::default()
+            ..PausedState::default()
         })),
-        Tell::Shells(vec![ShellInfo {
+        DebugResponse::Shells(vec![ShellInfo {
             key: 1,
             name: s("n"),
             has_ended: true,
             has_bare_line_feeds: false
         }]),
         [
-            Tell::Output(Output {
+            DebugResponse::Output(Output {
                 start: 1,
                 bytes: vec![2],
                 is_last: true
             }),
-            Tell::Logs(vec![(s("f"), 1)])
+            DebugResponse::Logs(vec![(s("f"), 1)])
         ],
-        [Tell::Text(s("t")), Tell::Done, Tell::Refused(s("r"))],
+        [
+            DebugResponse::Text(s("t")),
+            DebugResponse::Done,
+            DebugResponse::Refused(s("r"))
+        ],
         Role::ALL.map(|role| Request::CreateToken {
             name: s("n"),
             role,
@@ -443,7 +449,7 @@ fn samples() -> String {
             full_isolation: true,
             draining: false
         },
-        RunStatus {
+        RunListing {
             id: s("r"),
             suite: s("s"),
             owner: s("o"),
@@ -487,7 +493,7 @@ fn samples() -> String {
             EventKind::Notice(s("n")),
             EventKind::TestStarted {
                 test: 3,
-                place: Place {
+                place: Placement {
                     agent: s("a"),
                     slot: 4
                 },

@@ -6,10 +6,11 @@ use relux_protocol::files::{Bundle, Digest, Entry, Node, Packing, RelPath, Tree}
 use relux_protocol::frame::{self, MAX_FRAME};
 use relux_protocol::net::{self, Link, Role, Stream};
 use relux_protocol::plan::{Plan, PlannedTest};
-use relux_protocol::request::{Answer, Dossier, Request};
+use relux_protocol::request::{Answer, Request, RunSpec};
 use relux_protocol::verdict::Verdict;
 use relux_protocol::wire::{
-    AgentInfo, AttemptEnd, Enlist, Errand, FromAgent, Job, Lease, Order, Receipt, ToAgent, Welcome,
+    AgentInfo, Assignment, AttemptEnd, FromAgent, Job, Lease, Receipt, Register, ToAgent,
+    TransferRequest, Welcome,
 };
 
 use crate::support::{Finish, Fleet, Process, Suite, runs};
@@ -25,7 +26,7 @@ async fn connect(fleet: &Fleet, role: Role) -> (Link, Stream) {
 }
 
 /// Plays an agent up to its first test.
-async fn take_a_test(control: &mut Stream) -> Order {
+async fn take_a_test(control: &mut Stream) -> Assignment {
     let info = AgentInfo {
         name: "odd".into(),
         slots: 1,
@@ -33,9 +34,9 @@ async fn take_a_test(control: &mut Stream) -> Order {
     };
     control
         .sender
-        .send(&Enlist {
+        .send(&Register {
             info,
-            holdings: Default::default(),
+            resume_state: Default::default(),
         })
         .await
         .unwrap();
@@ -53,7 +54,7 @@ async fn take_a_test(control: &mut Stream) -> Order {
     }
 }
 
-fn passed(Order { run, lease, .. }: Order) -> FromAgent {
+fn passed(Assignment { run, lease, .. }: Assignment) -> FromAgent {
     FromAgent::Ended {
         run,
         lease,
@@ -73,14 +74,14 @@ async fn submit(link: &Link, tests: Vec<PlannedTest>, entries: Vec<Entry<Digest>
         env: Vec::new(),
         request: String::new(),
         trace: None,
-        scrutiny: Default::default(),
+        debug_options: Default::default(),
     };
     let plan = Plan {
         tests,
         agent_wait: std::time::Duration::from_secs(100),
         ..Plan::default()
     };
-    let dossier = Box::new(Dossier {
+    let spec = Box::new(RunSpec {
         plan,
         reports: reports.into(),
     });
@@ -88,7 +89,7 @@ async fn submit(link: &Link, tests: Vec<PlannedTest>, entries: Vec<Entry<Digest>
     stream
         .sender
         .send(&Request::Submit {
-            dossier,
+            spec,
             job: Box::new(job),
             is_detached: true,
         })
@@ -112,14 +113,14 @@ async fn submit(link: &Link, tests: Vec<PlannedTest>, entries: Vec<Entry<Digest>
 
 fn planned(log_dir: &str) -> PlannedTest {
     let (text, log_dir) = (String::new, RelPath::new(log_dir).unwrap());
-    let needs = Default::default();
+    let requirements = Default::default();
     PlannedTest {
         id: text(),
         name: text(),
         path: text(),
         position: 0,
         log_dir,
-        needs,
+        requirements,
         after: vec![],
         priority: 0,
         recorded: None,
@@ -160,7 +161,7 @@ async fn a_result_without_its_lease_turns_nothing_green() {
     let (fleet, suite) = (Fleet::start(), Suite::new(&runs("fails", "false")));
     let mut run = Process::start(&mut fleet.run_command(&suite, &[]));
     let (link, mut control) = connect(&fleet, Role::Agent).await;
-    let order @ Order {
+    let order @ Assignment {
         run: key, lease, ..
     } = take_a_test(&mut control).await;
     let gives_up = FromAgent::Ended {
@@ -169,7 +170,7 @@ async fn a_result_without_its_lease_turns_nothing_green() {
         end: AttemptEnd::HostFault("gave up".into()),
     };
     for message in [
-        passed(Order {
+        passed(Assignment {
             lease: Lease(lease.0 + 1),
             ..order
         }),
@@ -219,7 +220,7 @@ async fn an_agents_links_lead_the_client_nowhere() {
     let (order, mut stream) = (take_a_test(&mut control).await, link.open().await.unwrap());
     stream
         .sender
-        .send(&Errand::Deliver {
+        .send(&TransferRequest::Deliver {
             run: order.run,
             message: passed(order),
             bundle,

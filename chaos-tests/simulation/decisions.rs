@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use relux_coordinator::scheduler::{estimates, forecast};
-use relux_protocol::plan::{Draw, Plan, PlannedTest};
+use relux_protocol::plan::{Plan, PlannedTest, ResourceClaim};
 use relux_protocol::verdict::Verdict;
 
 use crate::world::{Happening, Host, World, ms, plan, planned};
@@ -83,9 +83,9 @@ fn a_prerequisite_is_as_urgent_as_what_waits_for_it() {
 fn an_unseen_test_is_estimated_from_its_partition() {
     let mut tests = tests(&[100, 9000, 7000, 0, 0]);
     for test in [1, 2, 3] {
-        tests[test].needs.effects.insert("Db".into());
+        tests[test].requirements.effects.insert("Db".into());
     }
-    tests[4].needs.effects.insert("New".into());
+    tests[4].requirements.effects.insert("New".into());
     (tests[3].recorded, tests[4].recorded) = (None, None);
     assert_eq!(estimates(&tests).unwrap()[3..], [ms(8000), ms(16_100) / 3]);
 }
@@ -160,13 +160,13 @@ fn runs_share_the_slots_evenly_unless_one_has_priority() {
 fn runs_take_turns_at_a_limit_even_if_one_keeps_it_warm() {
     let mut limited = plan(tests(&[100; 10]));
     for test in &mut limited.tests {
-        test.needs.draws.push(Draw {
+        test.requirements.claims.push(ResourceClaim {
             name: "db".into(),
             amount: 1,
             limit: 1,
             stays: true,
         });
-        test.needs.warm.insert("db".into());
+        test.requirements.warm.insert("db".into());
     }
     let world = on(
         vec![Host::new(2, ms(0)); 2],
@@ -180,7 +180,7 @@ fn runs_take_turns_at_a_limit_even_if_one_keeps_it_warm() {
 fn a_warm_slot_gets_the_tests_that_can_use_it() {
     let mut mixed = plan(tests(&[100; 40]));
     for (number, test) in mixed.tests.iter_mut().enumerate() {
-        test.needs
+        test.requirements
             .warm
             .insert(["a", "b", "b", "a"][number % 4].into());
     }
@@ -225,7 +225,7 @@ fn a_cycle_is_refused_with_its_members() {
 fn a_missing_label_is_named_at_once_and_waited_for_beside_the_other_tests() {
     let mut mixed = plan(tests(&[100_000, 10]));
     mixed.tests[1]
-        .needs
+        .requirements
         .labels
         .insert(("gpu".into(), "yes".into()));
     let world = on(vec![Host::new(2, ms(0))], vec![(0, mixed)]).run();
@@ -243,7 +243,10 @@ fn a_missing_label_is_named_at_once_and_waited_for_beside_the_other_tests() {
 #[test]
 fn a_test_is_not_skipped_because_the_only_agent_that_could_run_it_was_lost() {
     let mut conditional = plan(tests(&[5000]));
-    conditional.tests[0].needs.conditions.insert("psql".into());
+    conditional.tests[0]
+        .requirements
+        .conditions
+        .insert("psql".into());
     let mut able = Host::new(1, ms(0));
     able.tools.insert("psql");
     let mut world = on(vec![Host::new(1, ms(0)), able], vec![(0, conditional)]);

@@ -1,6 +1,6 @@
 //! What each kind of fault should cost, and no more.
 
-use relux_protocol::plan::{Draw, Plan};
+use relux_protocol::plan::{Plan, ResourceClaim};
 use relux_protocol::verdict::Verdict;
 
 use crate::world::{Happening, Host, World, ms, plan, planned};
@@ -35,7 +35,7 @@ fn a_restart_runs_nothing_twice_whether_a_test_ends_before_during_or_after_it() 
 #[test]
 fn a_limit_moves_on_only_once_a_cut_off_agent_has_let_go_of_it() {
     let mut test = planned("licensed", 30_000);
-    test.needs.draws.push(Draw {
+    test.requirements.claims.push(ResourceClaim {
         name: "licence".into(),
         amount: 1,
         limit: 1,

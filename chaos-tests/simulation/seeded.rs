@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use relux_protocol::plan::{Draw, Isolation, Plan};
+use relux_protocol::plan::{Isolation, Plan, ResourceClaim};
 use relux_protocol::verdict::{Signal, StopCause};
 
 use crate::world::{Happening, Host, World, ms, plan, planned};
@@ -33,25 +33,27 @@ fn random_plan(draw: &mut Rng) -> Plan {
         Isolation::Process
     };
     for (index, test) in plan.tests.iter_mut().enumerate() {
-        let needs = &mut test.needs;
-        needs.labels.extend(
+        let requirements = &mut test.requirements;
+        requirements.labels.extend(
             ["gpu", "arm"]
                 .into_iter()
                 .filter(|_| draw.u8(..6) == 0)
                 .map(|key| (key.into(), "yes".into())),
         );
-        needs
+        requirements
             .conditions
             .extend((draw.u8(..5) == 0).then(|| "psql".to_owned()));
         for (name, limit, stays) in [("licence", 1, false), ("db", 2, true), ("cache", 0, true)] {
             if draw.u8(..4) == 0 {
-                needs.warm.extend(stays.then(|| name.to_owned()));
-                needs.draws.extend((limit > 0).then(|| Draw {
-                    name: name.into(),
-                    amount: draw.u32(1..=limit),
-                    limit,
-                    stays,
-                }));
+                requirements.warm.extend(stays.then(|| name.to_owned()));
+                requirements
+                    .claims
+                    .extend((limit > 0).then(|| ResourceClaim {
+                        name: name.into(),
+                        amount: draw.u32(1..=limit),
+                        limit,
+                        stays,
+                    }));
             }
         }
         test.priority = draw.i32(0..2);

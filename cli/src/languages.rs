@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow, bail};
 use relux_engine::rules::{Rules, variant_name};
-use relux_engine::{Env, LogFolders, Members, Mixed, Suite};
+use relux_engine::{CompositeSuite, Env, LogFolders, Members, Suite};
 use relux_lang::{Filter, ReluxSuite, Request};
 use relux_lux::settings::Layer;
 use relux_lux::{Case, LuxSuite};
@@ -24,7 +24,7 @@ pub fn is_lux(file: &str) -> bool {
 }
 
 /// The request's files may be of any language.
-pub fn load(root: &Path, cwd: &Path, mut request: Request, env: Env) -> Result<Mixed> {
+pub fn load(root: &Path, cwd: &Path, mut request: Request, env: Env) -> Result<CompositeSuite> {
     let scripts: BTreeSet<String> = request.files.extract_if(.., |file| is_lux(file)).collect();
     let (manifest, is_whole_suite, mut members) = (
         request.manifest.clone(),
@@ -48,7 +48,7 @@ pub fn load(root: &Path, cwd: &Path, mut request: Request, env: Env) -> Result<M
             .for_each(|name| console::warning(&format!("there is no test {name}")));
         members.push((RELUX, Arc::new(suite)));
     }
-    Mixed::new(members)
+    CompositeSuite::new(members)
         .under_rules(&manifest, is_whole_suite)
         .map_err(|why| anyhow!("invalid Relux.toml: {why}"))
 }
@@ -108,29 +108,29 @@ fn load_scripts(
 }
 
 /// An agent's [`relux_agent::remote::Loader`].
-pub fn load_shipped(root: &Path, cwd: &Path, shipment: &str, env: Env) -> Result<Arc<dyn Suite>> {
+pub fn load_shipped(root: &Path, cwd: &Path, load_spec: &str, env: Env) -> Result<Arc<dyn Suite>> {
     let mut members = Members::new();
-    for (language, shipment) in
-        serde_json::from_str::<BTreeMap<String, serde_json::Value>>(shipment)?
+    for (language, load_spec) in
+        serde_json::from_str::<BTreeMap<String, serde_json::Value>>(load_spec)?
     {
         members.push(match language.as_str() {
             LUX => (
                 LUX,
                 Arc::new(
-                    LuxSuite::load_shipped(root, shipment, env.clone())
+                    LuxSuite::load_shipped(root, load_spec, env.clone())
                         .map_err(anyhow::Error::msg)?,
                 ),
             ),
             RELUX => (
                 RELUX,
-                Arc::new(ReluxSuite::load_shipped(root, cwd, shipment, env.clone())?),
+                Arc::new(ReluxSuite::load_shipped(root, cwd, load_spec, env.clone())?),
             ),
             MEGATEST => (
                 MEGATEST,
-                Arc::new(MegatestSuite::load_shipped(root, shipment, env.clone())?),
+                Arc::new(MegatestSuite::load_shipped(root, load_spec, env.clone())?),
             ),
             other => bail!("this agent does not know the language `{other}`; upgrade it"),
         });
     }
-    Ok(Arc::new(Mixed::new(members)))
+    Ok(Arc::new(CompositeSuite::new(members)))
 }

@@ -5,24 +5,24 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use relux_engine::manifest::{Manifest, ManifestError, Project};
-use relux_engine::{Env, Mixed, Suite};
+use relux_engine::{CompositeSuite, Env, Suite};
 use relux_lang::{Filter, Request};
 use relux_protocol::diagnostic::Severity;
 use relux_protocol::files::Digest;
 use relux_protocol::plan::Plan;
 use relux_report::Summary;
-use relux_report::shard::{Roster, Shard};
+use relux_report::shard::{Shard, ShardPlan};
 use relux_report::summary::{Outcome, RejectedFile};
 
 use crate::{console, languages};
 
 /// The suite that a command is about, and the folder that it was given in.
-pub struct Workplace {
+pub struct ProjectContext {
     pub project: Project,
     pub cwd: PathBuf,
 }
 
-impl Workplace {
+impl ProjectContext {
     pub fn open(manifest: Option<&Path>) -> Result<Self> {
         let cwd = std::env::current_dir().context("cannot tell the current folder")?;
         let project = Project::open(manifest, &cwd)?;
@@ -110,9 +110,14 @@ impl Workplace {
     }
 
     /// It keeps all the files, so that one which does not parse fails every shard, and cannot go unseen.
-    pub fn select_shard(&self, whole: &Selection, roster: &Roster, shard: Shard) -> Selection {
+    pub fn select_shard(
+        &self,
+        whole: &Selection,
+        shard_plan: &ShardPlan,
+        shard: Shard,
+    ) -> Selection {
         let mut wanted: BTreeMap<String, Option<BTreeSet<String>>> = BTreeMap::new();
-        for test in roster.tests_of(shard) {
+        for test in shard_plan.tests_of(shard) {
             let names = wanted
                 .entry(relux_lang::file_of(&self.project.root, &test.path))
                 .or_default();
@@ -162,7 +167,7 @@ impl Workplace {
         manifest: Manifest,
         multiplier: f64,
         env: Env,
-    ) -> Result<Mixed> {
+    ) -> Result<CompositeSuite> {
         languages::load(
             &self.project.root,
             &self.cwd,
@@ -172,7 +177,7 @@ impl Workplace {
     }
 
     /// The plan that the manifest alone calls for, with no durations yet.
-    pub fn plan(&self, suite: &Mixed, manifest: &Manifest) -> Plan {
+    pub fn plan(&self, suite: &CompositeSuite, manifest: &Manifest) -> Plan {
         Plan {
             suite: self.project.name(),
             tests: suite.tests().to_vec(),
@@ -195,7 +200,7 @@ pub struct Selection {
 
 impl Selection {
     /// How many errors selecting and loading have found.
-    pub fn errors(&self, suite: &Mixed) -> usize {
+    pub fn errors(&self, suite: &CompositeSuite) -> usize {
         self.missing.len()
             + suite
                 .diagnostics()

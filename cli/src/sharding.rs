@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use relux_engine::{Mixed, Suite};
+use relux_engine::{CompositeSuite, Suite};
 use relux_protocol::plan::Plan;
-use relux_report::shard::{Durations, Roster, Shard};
+use relux_report::shard::{Durations, Shard, ShardPlan};
 
 use crate::args;
 use crate::console::{self, Diagnostics, counted};
-use crate::selection::{Selection, Workplace};
+use crate::selection::{ProjectContext, Selection};
 
 pub struct Sharding {
     pub shard: Option<Shard>,
@@ -39,28 +39,28 @@ impl Sharding {
     /// Loads the selection, or the shard of it.
     pub fn load(
         &self,
-        workplace: &Workplace,
+        context: &ProjectContext,
         selection: &Selection,
-        load: impl Fn(&Selection) -> Result<Mixed>,
-    ) -> Result<(Mixed, Option<Roster>)> {
+        load: impl Fn(&Selection) -> Result<CompositeSuite>,
+    ) -> Result<(CompositeSuite, Option<ShardPlan>)> {
         let whole = load(selection)?;
         let Some(shard) = self.shard else {
             return Ok((whole, None));
         };
-        let roster = self.cut(&whole, shard);
-        let part = load(&workplace.select_shard(selection, &roster, shard))?;
+        let shard_plan = self.cut(&whole, shard);
+        let part = load(&context.select_shard(selection, &shard_plan, shard))?;
         Diagnostics::new(&whole).show_remarks_not_in(&part);
-        Ok((part, Some(roster)))
+        Ok((part, Some(shard_plan)))
     }
 
-    pub fn cut(&self, whole: &Mixed, shard: Shard) -> Roster {
+    pub fn cut(&self, whole: &CompositeSuite, shard: Shard) -> ShardPlan {
         let plan = Plan {
             tests: whole.tests().to_vec(),
             gates: whole.gates().to_vec(),
             ..Plan::default()
         };
-        let roster = Roster::cut(&plan, shard.of, &self.durations);
-        let (own, all) = (roster.tests_of(shard).count(), plan.tests.len());
+        let shard_plan = ShardPlan::cut(&plan, shard.of, &self.durations);
+        let (own, all) = (shard_plan.tests_of(shard).count(), plan.tests.len());
         console::line(&format!(
             "shard {shard} has {own} of {}",
             counted(all, "test")
@@ -68,7 +68,7 @@ impl Sharding {
         if own == 0 && all >= shard.of {
             console::line("tests that are tied by `after` or a warm effect stay in one shard");
         }
-        roster
+        shard_plan
     }
 
     /// They come before those in `relux/out`.

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use relux_protocol::event::{Event, EventKind};
 use relux_protocol::plan::Plan;
-use relux_protocol::wire::{Enlist, RunKey, ToAgent};
+use relux_protocol::wire::{Register, RunKey, ToAgent};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
@@ -63,18 +63,18 @@ impl Journal for mpsc::Sender<Event> {
 
 enum Message {
     Input(Input, Option<oneshot::Sender<()>>),
-    Join(AgentId, Enlist, mpsc::Sender<ToAgent>),
+    Join(AgentId, Register, mpsc::Sender<ToAgent>),
     Look(Box<dyn FnOnce(&Scheduler) + Send>),
 }
 
 /// A handle on the scheduler's task, which ends when the last clone is dropped.
 #[derive(Clone)]
-pub struct Hub {
+pub struct SchedulerHandle {
     messages: mpsc::Sender<Message>,
     last_agent: Arc<AtomicU64>,
 }
 
-impl Hub {
+impl SchedulerHandle {
     pub fn start(scheduler: Scheduler, journal: impl Journal) -> (Self, JoinHandle<Result<()>>) {
         let (messages, inbox) = mpsc::channel(INPUT_QUEUE);
         let router = Router {
@@ -92,7 +92,7 @@ impl Hub {
     }
 
     /// The caller passes on what comes from the receiver, and ends with [`Input::AgentLost`].
-    pub async fn join(&self, enlist: Enlist) -> (AgentId, mpsc::Receiver<ToAgent>) {
+    pub async fn join(&self, enlist: Register) -> (AgentId, mpsc::Receiver<ToAgent>) {
         let agent = AgentId(self.last_agent.fetch_add(1, Ordering::Relaxed) + 1);
         let (sender, receiver) = mpsc::channel(enlist.info.slots * ORDERS_PER_SLOT + QUEUE_SLACK);
         self.post(Message::Join(agent, enlist, sender)).await;
@@ -175,7 +175,7 @@ impl Router {
             }
             let may_wait = orders
                 .iter()
-                .all(|(_, order)| matches!(order, ToAgent::Offer(_)))
+                .all(|(_, order)| matches!(order, ToAgent::Prefetch(_)))
                 && events
                     .last()
                     .is_some_and(|(_, event)| !matches!(event.kind, EventKind::RunFinished { .. }));
@@ -203,12 +203,12 @@ impl Router {
         waiting: &mut Vec<oneshot::Sender<()>>,
     ) -> Option<Input> {
         match message {
-            Message::Join(agent, Enlist { info, holdings }, sender) => {
+            Message::Join(agent, Register { info, resume_state }, sender) => {
                 self.agents.insert(agent, sender);
                 Some(Input::AgentJoined {
                     agent,
                     info,
-                    holdings,
+                    resume_state,
                 })
             }
             Message::Input(input, waiter) => {

@@ -5,7 +5,7 @@
 use std::fs;
 
 use relux_engine::manifest::Manifest;
-use relux_engine::{Env, Loaded, dotenv, text};
+use relux_engine::{ClientSuite, Env, dotenv, text};
 use relux_lang::{Filter, ReluxSuite, Request};
 use relux_lux::LuxSuite;
 use relux_megatest::config::{Config, Setting};
@@ -41,11 +41,11 @@ fn messages(input: &[u8]) {
             );
         }
     }
-    survives_the_trip::<wire::Enlist>(input);
+    survives_the_trip::<wire::Register>(input);
     survives_the_trip::<wire::ToAgent>(input);
     survives_the_trip::<wire::FromAgent>(input);
     survives_the_trip::<relux_protocol::request::Request>(input);
-    survives_the_trip::<wire::Errand>(input);
+    survives_the_trip::<wire::TransferRequest>(input);
     survives_the_trip::<Event>(input);
     survives_the_trip::<Tree>(input);
     let _ = frame::decode::<Plan>(input).map(|plan| plan.validate());

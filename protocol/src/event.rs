@@ -23,7 +23,7 @@ pub enum EventKind {
     Notice(String),
     TestStarted {
         test: TestIndex,
-        place: Place,
+        place: Placement,
         lease: Lease,
         holder: Instance,
     },
@@ -56,7 +56,7 @@ pub enum EventKind {
 
 /// Where an attempt runs.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Place {
+pub struct Placement {
     pub agent: String,
     pub slot: usize,
 }

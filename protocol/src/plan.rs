@@ -27,11 +27,11 @@ pub struct Plan {
     /// Sets of prerequisites. Many tests can wait for many others without a list for each.
     pub gates: Vec<Vec<TestIndex>>,
     /// Those that open once their tests have run, whatever came of it.
-    #[serde(default)]
-    pub lenient_gates: BTreeSet<GateIndex>,
+    #[serde(default, rename = "lenient_gates")]
+    pub run_after_failure: BTreeSet<GateIndex>,
     /// Whether tests read their prerequisites' files, so that they are best run where those are.
-    #[serde(default)]
-    pub hands_over: bool,
+    #[serde(default, rename = "hands_over")]
+    pub passes_artifacts: bool,
     /// How many of these tests one agent may run at once, unless they are fully isolated.
     pub jobs: usize,
     pub isolation: Isolation,
@@ -45,8 +45,8 @@ pub struct Plan {
     pub suite_timeout: Duration,
     /// How long tests may go without any agent that could run them, before they count as incomplete.
     pub agent_wait: Duration,
-    #[serde(default)]
-    pub crew: Option<Crew>,
+    #[serde(default, rename = "crew")]
+    pub pool: Option<EphemeralPool>,
 }
 
 /// The label that says which launcher started an agent.
@@ -54,7 +54,7 @@ pub const LAUNCHER_LABEL: &str = "launcher";
 
 /// The agents that are started for one run alone.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Crew {
+pub struct EphemeralPool {
     /// That of their token. The coordinator fills it in.
     pub name: String,
     /// The values of [`LAUNCHER_LABEL`]. The agents of one launcher are taken to be alike, so until one of each has
@@ -87,7 +87,8 @@ pub struct PlannedTest {
     pub position: usize,
     /// Where its logs go, relative to the run directory. No two tests share one.
     pub log_dir: RelPath,
-    pub needs: Needs,
+    #[serde(rename = "needs")]
+    pub requirements: Requirements,
     /// The gates whose tests must all have passed, or been skipped by a condition, before it starts.
     pub after: Vec<GateIndex>,
     /// Within its run, higher goes first.
@@ -103,23 +104,24 @@ pub struct PlannedTest {
 
 /// What decides where and when a test can run. Tests with equal needs form a partition.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Needs {
+pub struct Requirements {
     /// The effects it starts, directly or not.
     pub effects: BTreeSet<String>,
     /// The conditions that may skip it. On one host, equal sets give equal answers.
     pub conditions: BTreeSet<String>,
     pub labels: Labels,
     /// Labels that count only while some agent has them.
-    #[serde(default)]
-    pub wishes: Labels,
-    pub draws: Vec<Draw>,
+    #[serde(default, rename = "wishes")]
+    pub preferred_labels: Labels,
+    #[serde(rename = "draws")]
+    pub claims: Vec<ResourceClaim>,
     /// What it leaves alive in its slot. A later test there finds that ready if its own set includes this one.
     pub warm: BTreeSet<String>,
 }
 
 /// A test's share of something that the whole fleet has only so much of.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Draw {
+pub struct ResourceClaim {
     /// Runs that use the same name share it.
     pub name: String,
     pub amount: u32,
@@ -140,8 +142,12 @@ pub struct PlannedEffect {
 impl Plan {
     /// Why the scheduler could not finish this plan, if it could not.
     pub fn validate(&self) -> Result<(), String> {
-        let overdraws =
-            |test: &&PlannedTest| test.needs.draws.iter().any(|draw| draw.amount > draw.limit);
+        let overdraws = |test: &&PlannedTest| {
+            test.requirements
+                .claims
+                .iter()
+                .any(|draw| draw.amount > draw.limit)
+        };
         if let Some(test) = self.tests.iter().find(overdraws) {
             return Err(format!(
                 "{} needs more of something than its limit allows",

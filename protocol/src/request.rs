@@ -18,11 +18,11 @@ pub enum Request {
     /// Answered with whether the coordinator still lacks the run, so that it can safely be sent again. If so, that
     /// fetches the job's tree, and answers `()` once the run is stored.
     Submit {
-        dossier: Box<Dossier>,
+        spec: Box<RunSpec>,
         job: Box<Job>,
         is_detached: bool,
     },
-    /// Answered with the run's [`Dossier`], and whether it has finished.
+    /// Answered with the run's [`RunSpec`], and whether it has finished.
     Describe { run: String },
     /// Answered with `()`, and then the events from number `from` on. One that has a bundle is followed by an answer,
     /// and then the bundle's bytes: for the event `from`, only those after `offset`. The client ends with `()`.
@@ -34,7 +34,7 @@ pub enum Request {
     },
     /// Answered with a list of [`AgentStatus`].
     Agents,
-    /// Answered with a list of [`RunStatus`]: those under way, and the newest others.
+    /// Answered with a list of [`RunListing`]: those under way, and the newest others.
     Runs,
     /// Answered with `()`.
     Drain { agent: String },
@@ -48,19 +48,19 @@ pub enum Request {
     Tokens,
     /// Answered with `()`.
     RevokeToken { name: String },
-    /// Comes before the run is submitted. Answered with the text of a token for its [`crate::plan::Crew`].
-    CrewToken { run: String },
+    /// Comes before the run is submitted. Answered with the text of a token for its [`crate::plan::EphemeralPool`].
+    PoolToken { run: String },
     /// This launcher has no agents left, and will start none. Answered with `()`.
     LauncherEnded { run: String, launcher: String },
     /// Answered with a list of the [`crate::visit::Held`] tests that the token may visit.
     Held,
     /// Answered with `()`, after which the stream is a [`crate::visit`].
-    Visit { run: String, test: TestIndex },
+    Attach { run: String, test: TestIndex },
 }
 
 /// All that a client needs, beside the events, to write a run's directory.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Dossier {
+pub struct RunSpec {
     pub plan: Plan,
     /// The submitter's options for the reports. The coordinator keeps it unread.
     pub reports: String,
@@ -77,7 +77,7 @@ pub struct AgentStatus {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct RunStatus {
+pub struct RunListing {
     pub id: String,
     pub suite: String,
     /// The name of the token that submitted it.

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::diagnostic::Location;
-use crate::event::{Event, EventKind, Place};
+use crate::event::{Event, EventKind, Placement};
 use crate::plan::TestIndex;
 use crate::verdict::StackFrame;
 use crate::wire::{Instance, Lease};
@@ -35,7 +35,7 @@ pub async fn splice(one: impl Duplex, other: impl Duplex) -> io::Result<()> {
 
 /// When a run's tests stand still.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Scrutiny {
+pub struct DebugOptions {
     /// For this long after a failure.
     pub hold: Option<Duration>,
     /// Before the first statement, and then as the debugger says.
@@ -50,7 +50,7 @@ pub enum Pause {
 
 /// The first message to an agent. It is answered with an [`crate::request::Answer`] of `()`.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Knock {
+pub struct AttachRequest {
     pub lease: Lease,
     /// Whether the visitor may do more than look at the shells.
     pub may_act: bool,
@@ -61,14 +61,14 @@ pub type ShellKey = u32;
 
 /// Each gets one answer, and any may get `Refused`. Only that to a patient `Read` may come out of turn.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Ask {
+pub enum DebugRequest {
     /// Answered by `Shells`.
     Shells,
-    /// Answered by `Output`: at once, or if `is_patient` when there is some. A later one takes its place.
+    /// Answered by `Output`: at once, or if `wait_for_output` when there is some. A later one takes its place.
     Read {
         shell: ShellKey,
         from: Offset,
-        is_patient: bool,
+        wait_for_output: bool,
     },
     /// A new shell, with the test's environment, that lasts as long as the visit. Answered by `Shells`, with it alone.
     Open {
@@ -88,7 +88,7 @@ pub enum Ask {
         shell: ShellKey,
     },
     Go {
-        motion: Motion,
+        motion: StepMode,
         breakpoints: Vec<Breakpoint>,
     },
     /// These are answered by `Text`.
@@ -123,7 +123,7 @@ pub struct Size {
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub enum Motion {
+pub enum StepMode {
     /// To the next breakpoint. It also releases a held test.
     Continue,
     /// To the very next statement.
@@ -132,13 +132,13 @@ pub enum Motion {
     /// To the next that is not inside this one.
     Over,
     /// Past this statement without running it, and past all others before `until`.
-    Skip { until: Option<Spot> },
+    Skip { until: Option<BreakpointLocation> },
     /// Cancel the test. Its cleanups run.
     Quit,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Spot {
+pub struct BreakpointLocation {
     /// `None` for any.
     pub file: Option<String>,
     pub line: usize,
@@ -148,15 +148,15 @@ pub struct Spot {
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Breakpoint {
-    pub spot: Spot,
+    pub spot: BreakpointLocation,
     /// Whether the statement is left out, in place of a pause.
     pub skips: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Tell {
+pub enum DebugResponse {
     /// Comes unasked to a visitor who may act: on arrival, and at each later pause.
-    Paused(Box<Standstill>),
+    Paused(Box<PausedState>),
     Shells(Vec<ShellInfo>),
     Output(Output),
     /// The files of the test's log folder, with their sizes.
@@ -191,7 +191,7 @@ impl Output {
 
 /// Where a test stands.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Standstill {
+pub struct PausedState {
     pub location: Option<Location>,
     /// Innermost first.
     pub stack: Vec<StackFrame>,
@@ -201,8 +201,8 @@ pub struct Standstill {
     pub failure: Option<String>,
 }
 
-impl Spot {
-    pub fn is_at(&self, place: &Standstill) -> bool {
+impl BreakpointLocation {
+    pub fn is_at(&self, place: &PausedState) -> bool {
         let mut lines = place.stack.iter().rev().map(|frame| frame.location.line);
         place.location.as_ref().is_some_and(|at| {
             at.line == self.line && self.file.as_ref().is_none_or(|it| *it == at.file)
@@ -215,8 +215,8 @@ impl Spot {
 
 /// A test that is running.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Running {
-    pub place: Place,
+pub struct RunningTest {
+    pub place: Placement,
     pub lease: Lease,
     pub holder: Instance,
     /// In the time of the run's events.
@@ -227,7 +227,7 @@ pub struct Running {
 
 /// The running tests of one run, as its events tell.
 #[derive(Debug, Clone, Default)]
-pub struct UnderWay(pub BTreeMap<TestIndex, Running>);
+pub struct UnderWay(pub BTreeMap<TestIndex, RunningTest>);
 
 impl UnderWay {
     pub fn apply(&mut self, Event { at, kind }: &Event) {
@@ -241,7 +241,7 @@ impl UnderWay {
                 let place = place.clone();
                 self.0.insert(
                     test,
-                    Running {
+                    RunningTest {
                         place,
                         lease,
                         holder,

@@ -1,8 +1,8 @@
 //! The messages between client, coordinator and agent. `docs/protocol.md` shows them in order.
 //!
 //! An agent's link has one control stream for small messages. Its files go on streams of their own, each opened with
-//! an [`Errand`], so that a large transfer never delays the start of a test. A client opens a stream for each
-//! [`crate::request::Request`], and the coordinator one to an agent for each [`crate::visit::Knock`].
+//! an [`TransferRequest`], so that a large transfer never delays the start of a test. A client opens a stream for each
+//! [`crate::request::Request`], and the coordinator one to an agent for each [`crate::visit::AttachRequest`].
 
 use std::ffi::OsString;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::files::{Bundle, Digest, RelPath};
 use crate::plan::{Isolation, Labels, TestIndex};
 use crate::trace::TraceContext;
 use crate::verdict::{Outcome, StopCause};
-use crate::visit::{Pause, Scrutiny};
+use crate::visit::{DebugOptions, Pause};
 
 /// Peers talk only if they agree on this.
 pub const VERSION: u32 = 1;
@@ -34,7 +34,7 @@ pub struct Lease(pub u64);
 pub struct Instance(pub u64);
 
 /// How often an agent reports on work that is under way, with [`FromAgent::Alive`].
-pub const PULSE: Duration = Duration::from_secs(1);
+pub const HEARTBEAT: Duration = Duration::from_secs(1);
 
 /// What an agent needs to set a run up. The coordinator passes it on unread, but for `tree`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -54,15 +54,15 @@ pub struct Job {
     /// stored one.
     pub request: String,
     pub trace: Option<TraceContext>,
-    #[serde(default)]
-    pub scrutiny: Scrutiny,
+    #[serde(default, rename = "scrutiny")]
+    pub debug_options: DebugOptions,
 }
 
 /// The first message on an agent's control stream. Answered with a [`Welcome`].
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Enlist {
+pub struct Register {
     pub info: AgentInfo,
-    pub holdings: Holdings,
+    pub resume_state: ResumeState,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -73,12 +73,12 @@ pub struct Welcome {
 
 /// What an agent still has from an earlier link.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Holdings {
+pub struct ResumeState {
     pub runs: Vec<RunKey>,
     /// The tests that are running, and those whose results have not been acknowledged.
-    pub leases: Vec<Order>,
+    pub leases: Vec<Assignment>,
     /// The last order of each slot that may be running or warm.
-    pub slots: Vec<Order>,
+    pub slots: Vec<Assignment>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -90,9 +90,9 @@ pub struct AgentInfo {
     /// Why it cannot isolate tests fully, if it cannot.
     pub isolation_fault: Option<String>,
     /// Whether its slots should have their next test at hand, to save a round trip.
-    pub takes_offers: bool,
-    /// The name of the [`crate::plan::Crew`] that it belongs to. The coordinator fills it in, from its token.
-    pub crew: Option<String>,
+    pub takes_prefetch: bool,
+    /// The name of the [`crate::plan::EphemeralPool`] that it belongs to. The coordinator fills it in, from its token.
+    pub pool: Option<String>,
 }
 
 impl Instance {
@@ -109,8 +109,8 @@ impl Instance {
 
 impl AgentInfo {
     /// An agent of a crew serves that crew's run, and learns nothing of any other.
-    pub fn serves(&self, crew: Option<&str>) -> bool {
-        self.crew.is_none() || self.crew.as_deref() == crew
+    pub fn serves(&self, pool: Option<&str>) -> bool {
+        self.pool.is_none() || self.pool.as_deref() == pool
     }
 
     /// The name ends up in file names, reports and terminals.
@@ -137,15 +137,15 @@ pub enum ToAgent {
     /// Set the run up, and see which of `probes` this host would skip. Answered by `Prepared` or `Refused`.
     Prepare { run: RunKey, probes: Vec<TestIndex> },
     /// Run a test in a free slot. Always answered by `Ended`.
-    Start(Order),
+    Start(Assignment),
     /// Run a test as soon as the slot's present one is over. Answered by `Started` and then `Ended`, or by `Declined`.
-    Offer(Order),
+    Prefetch(Assignment),
     /// Give an offer back, unless it has started.
-    Recall { lease: Lease, slot: usize },
+    CancelPrefetch { lease: Lease, slot: usize },
     /// The lease is void: stop its test, and drop its result.
     Revoke { lease: Lease },
-    /// End what the slot has kept warm, once any test in it is over. Answered by `Cooled`.
-    Cool { slot: usize },
+    /// End what the slot has kept warm, once any test in it is over. Answered by `TornDown`.
+    Teardown { slot: usize },
     /// Interrupt the run's tests, and decline its offers. Cleanups still run.
     Stop { run: RunKey, cause: StopCause },
     /// Send the run's shared artifacts and the logs of its warm effects. Answered by `Collected`.
@@ -153,11 +153,11 @@ pub enum ToAgent {
     /// The run is over: remove what is left of it.
     Release { run: RunKey },
     /// The agent is to exit: because it has drained, or for this fault.
-    Dismiss { fault: Option<String> },
+    Shutdown { fault: Option<String> },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Order {
+pub struct Assignment {
     pub run: RunKey,
     pub lease: Lease,
     pub test: TestIndex,
@@ -197,7 +197,7 @@ pub enum FromAgent {
         lease: Lease,
         end: AttemptEnd,
     },
-    Cooled {
+    TornDown {
         slot: usize,
         warnings: Vec<String>,
     },
@@ -223,7 +223,7 @@ pub enum AttemptEnd {
 
 /// The first message on an agent's other streams.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub enum Errand {
+pub enum TransferRequest {
     /// Asks for a run's [`Job`], which comes as an `Option`. The agent then fetches what it lacks.
     Download { run: RunKey },
     /// A message, followed by the bundle's bytes. Answered with a [`Receipt`] once both are stored. For a bundle that

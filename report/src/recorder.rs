@@ -11,7 +11,7 @@ use relux_protocol::plan::{Plan, PlannedEffect};
 use serde::{Deserialize, Serialize};
 
 use crate::progress::Progress;
-use crate::shard::Roster;
+use crate::shard::ShardPlan;
 use crate::summary::{self, Origin, RejectedFile, RunInfo};
 use crate::{Formats, RunDir, Summary, Tally, pages, write_reports};
 
@@ -35,7 +35,8 @@ pub struct RunOptions {
     #[serde(default)]
     pub origin: Origin,
     /// For a shard.
-    pub roster: Option<Roster>,
+    #[serde(rename = "roster")]
+    pub shard_plan: Option<ShardPlan>,
     /// Results that the same command has had already, and that belong in the same reports.
     #[serde(skip)]
     pub earlier: Summary,
@@ -87,9 +88,9 @@ pub struct Recorder<'a> {
 impl<'a> Recorder<'a> {
     pub fn new(dir: &'a RunDir, plan: &'a Plan, options: RunOptions) -> io::Result<Self> {
         pages::write_assets(&dir.path)?;
-        if let Some(roster) = &options.roster {
-            let path = dir.path.join(Roster::FILE_NAME);
-            std::fs::write(&path, serde_json::to_vec(roster)?).map_err(at_path(&path))?;
+        if let Some(shard_plan) = &options.shard_plan {
+            let path = dir.path.join(ShardPlan::FILE_NAME);
+            std::fs::write(&path, serde_json::to_vec(shard_plan)?).map_err(at_path(&path))?;
         }
         let tally = Tally::new(plan, &options);
         let blank = Summary {

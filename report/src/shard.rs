@@ -93,7 +93,7 @@ impl Durations {
 
 /// A shard's `plan.json`: the tests of all the shards.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Roster {
+pub struct ShardPlan {
     pub format_version: u32,
     pub shards: usize,
     /// In the plan's order.
@@ -108,7 +108,7 @@ pub struct Listed {
     pub shard: usize,
 }
 
-impl Roster {
+impl ShardPlan {
     pub(crate) const FILE_NAME: &str = "plan.json";
     pub(crate) const FORMAT_VERSION: u32 = 1;
 
@@ -163,18 +163,23 @@ fn weights(tests: &[PlannedTest], durations: &Durations) -> Vec<u64> {
         .iter()
         .filter_map(|test| Some((test, durations.of(test)?)))
     {
-        for kind in [Some(&test.needs.effects), None] {
+        for kind in [Some(&test.requirements.effects), None] {
             let (sum, count) = sums.entry(kind).or_default();
             (*sum, *count) = (*sum + ms, *count + 1);
         }
     }
     let mean = |kind| sums.get(&kind).map(|(sum, count)| sum / count);
-    let by_effects =
-        |test: &PlannedTest| 1 + test.needs.effects.difference(&test.needs.warm).count() as u64;
+    let by_effects = |test: &PlannedTest| {
+        1 + test
+            .requirements
+            .effects
+            .difference(&test.requirements.warm)
+            .count() as u64
+    };
     let weight = |test| {
         durations
             .of(test)
-            .or(mean(Some(&test.needs.effects)))
+            .or(mean(Some(&test.requirements.effects)))
             .or(mean(None))
             .unwrap_or(by_effects(test))
     };
@@ -206,9 +211,9 @@ fn tied_together(plan: &Plan) -> Vec<Vec<TestIndex>> {
             .filter(|&gate| !plan.gates[gate].is_empty());
         awaited.extend(gates.clone());
         let warm = test
-            .needs
+            .requirements
             .effects
-            .intersection(&test.needs.warm)
+            .intersection(&test.requirements.warm)
             .map(|effect| Tie::Warm(effect));
         ties.extend(
             gates

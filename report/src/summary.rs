@@ -192,7 +192,7 @@ pub struct TestEntry {
     pub waited_for: Option<String>,
     /// Each time that it held a slot.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub timeline: Vec<Stint>,
+    pub timeline: Vec<AttemptSpan>,
     /// The result in the terms of its own language.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub facts: Facts,
@@ -207,7 +207,7 @@ pub struct TestEntry {
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Stint {
+pub struct AttemptSpan {
     pub agent: String,
     pub slot: usize,
     /// Since the run was submitted.

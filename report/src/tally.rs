@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use relux_protocol::diagnostic::Location;
-use relux_protocol::event::{Event, EventKind, Place, TestResult};
+use relux_protocol::event::{Event, EventKind, Placement, TestResult};
 use relux_protocol::plan::{Plan, PlannedTest, TestIndex};
 use relux_protocol::verdict::Verdict;
 
 use crate::costs::Costs;
-use crate::summary::{Outcome, RunInfo, Stint, TestEntry, WAIVED};
+use crate::summary::{AttemptSpan, Outcome, RunInfo, TestEntry, WAIVED};
 use crate::{RunOptions, Summary};
 
 /// A flapping fleet repeats itself.
@@ -24,7 +24,7 @@ pub struct Tally {
     has_verdict: Vec<bool>,
     pub(crate) costs: Costs,
     /// The test that started last in each slot.
-    in_slot: BTreeMap<Place, TestIndex>,
+    in_slot: BTreeMap<Placement, TestIndex>,
     notices: Vec<String>,
     stopped: Option<String>,
     is_whole: bool,
@@ -71,7 +71,7 @@ impl Tally {
                     .insert(place.clone(), *test)
                     .filter(|&it| !self.has_verdict[it])
                 {
-                    let here = |stint: &&mut Stint| {
+                    let here = |stint: &&mut AttemptSpan| {
                         stint.end_ms == RUNNING
                             && (&stint.agent, stint.slot) == (&place.agent, place.slot)
                     };
@@ -81,7 +81,7 @@ impl Tally {
                         .filter(here)
                         .for_each(|stint| stint.end_ms = now);
                 }
-                let stint = Stint {
+                let stint = AttemptSpan {
                     agent: place.agent.clone(),
                     slot: place.slot,
                     start_ms: now,

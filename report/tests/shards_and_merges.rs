@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
-use relux_protocol::event::{Event, EventKind, Place, TestResult};
+use relux_protocol::event::{Event, EventKind, Placement, TestResult};
 use relux_protocol::files::RelPath;
-use relux_protocol::plan::{Needs, Plan, PlannedTest};
+use relux_protocol::plan::{Plan, PlannedTest, Requirements};
 use relux_protocol::verdict::{StopCause, Verdict};
 use relux_protocol::wire::{Instance, Lease};
 use relux_report::merge::{Options, merge};
-use relux_report::shard::{Durations, Roster, Shard};
+use relux_report::shard::{Durations, Shard, ShardPlan};
 use relux_report::summary::{Origin, Outcome, Status, TestEntry};
 use relux_report::{Recorder, RunDir, RunOptions, Summary};
 
@@ -54,10 +54,10 @@ fn plans(most: usize) -> impl Strategy<Value = Plan> {
                 position: plan.tests.iter().filter(|it| it.path == path).count(),
                 path,
                 log_dir: RelPath::new(format!("logs/f{file}/{index}")).unwrap(),
-                needs: Needs {
+                requirements: Requirements {
                     effects,
                     warm,
-                    ..Needs::default()
+                    ..Requirements::default()
                 },
                 after: gate.map(|()| plan.gates.len() - 1).into_iter().collect(),
                 priority: 0,
@@ -91,9 +91,10 @@ impl Bench<'_> {
     /// Records a run as the client would. Each test's artifact names the run. With no `end`, the client is killed.
     fn run(&mut self, shard: Option<Shard>, kinds: &[u8], end: bool) -> PathBuf {
         self.runs += 1;
-        let roster = shard.map(|shard| Roster::cut(self.plan, shard.of, &Durations::default()));
+        let shard_plan =
+            shard.map(|shard| ShardPlan::cut(self.plan, shard.of, &Durations::default()));
         let is_own = |index: usize| {
-            roster
+            shard_plan
                 .as_ref()
                 .zip(shard)
                 .is_none_or(|(it, shard)| it.tests[index].shard == shard.number)
@@ -116,7 +117,7 @@ impl Bench<'_> {
         };
         let options = RunOptions {
             origin,
-            roster,
+            shard_plan,
             ..RunOptions::default()
         };
         let mut recorder = Recorder::new(&dir, &plan, options).unwrap();
@@ -135,7 +136,7 @@ impl Bench<'_> {
             if matches!(result.outcome.verdict, Verdict::Pass | Verdict::Fail(_)) {
                 let (folder, place) = (
                     dir.path.join(&plan.tests[test].log_dir),
-                    Place {
+                    Placement {
                         agent: "a".into(),
                         slot: 0,
                     },
@@ -200,17 +201,17 @@ proptest! {
         let file = plan.tests.iter().step_by(2).zip(1..).map(|(it, n)| format!("[[tests]]\npath = '{}'\nmean_ms = {}\n", it.id, ms * n % 977));
         for durations in [Durations::default(), Durations::parse(&file.collect::<String>()).unwrap()] {
             // Each shard makes the cut for itself.
-            let cut = |number| Roster::cut(&plan, of, &durations).tests_of(Shard { number, of }).map(|it| (it.path.clone(), it.position)).collect::<Vec<_>>();
+            let cut = |number| ShardPlan::cut(&plan, of, &durations).tests_of(Shard { number, of }).map(|it| (it.path.clone(), it.position)).collect::<Vec<_>>();
             let mut taken = Vec::from_iter((1..=of).flat_map(cut));
             taken.sort();
             prop_assert_eq!(taken, Vec::from_iter(plan.tests.iter().map(|it| (it.path.clone(), it.position))));
 
-            let roster = Roster::cut(&plan, of, &durations);
-            let home = |test: usize| roster.tests[test].shard;
-            let first_warm = plan.tests.iter().position(|it| !it.needs.warm.is_empty());
+            let shard_plan = ShardPlan::cut(&plan, of, &durations);
+            let home = |test: usize| shard_plan.tests[test].shard;
+            let first_warm = plan.tests.iter().position(|it| !it.requirements.warm.is_empty());
             for (index, test) in plan.tests.iter().enumerate() {
                 prop_assert!(test.after.iter().all(|&gate| home(plan.gates[gate][0]) == home(index)));
-                prop_assert!(test.needs.warm.is_empty() || first_warm.map(home) == Some(home(index)));
+                prop_assert!(test.requirements.warm.is_empty() || first_warm.map(home) == Some(home(index)));
             }
         }
     }
@@ -222,12 +223,12 @@ proptest! {
         other.gates.iter_mut().flatten().for_each(|test| *test = last - *test);
         for (test, number) in other.tests.iter_mut().zip(0..) {
             test.recorded = Some(std::time::Duration::from_secs(number));
-            test.needs.conditions.insert(format!("with {number}/.env"));
-            test.needs.warm.insert(format!("with {}/.env", number % 2));
+            test.requirements.conditions.insert(format!("with {number}/.env"));
+            test.requirements.warm.insert(format!("with {}/.env", number % 2));
         }
-        let mut reversed = Roster::cut(&other, of, &Durations::default());
+        let mut reversed = ShardPlan::cut(&other, of, &Durations::default());
         reversed.tests.reverse();
-        prop_assert_eq!(Roster::cut(&plan, of, &Durations::default()), reversed);
+        prop_assert_eq!(ShardPlan::cut(&plan, of, &Durations::default()), reversed);
     }
 }
 

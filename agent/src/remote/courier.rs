@@ -11,7 +11,7 @@ use relux_protocol::files::{Bundle, Packing};
 use relux_protocol::frame;
 use relux_protocol::net::{BlockingSender, Link};
 use relux_protocol::verdict::Warning;
-use relux_protocol::wire::{AttemptEnd, Errand, FromAgent, Order, Receipt, RunKey};
+use relux_protocol::wire::{Assignment, AttemptEnd, FromAgent, Receipt, RunKey, TransferRequest};
 use tokio::task::{block_in_place, spawn_blocking};
 use tokio::time::timeout;
 
@@ -29,7 +29,7 @@ impl Agent {
     /// Spools a test's result, and sends it until it is acknowledged or its lease is void.
     pub(super) async fn deliver_result(
         self: Arc<Self>,
-        order: Order,
+        order: Assignment,
         mut message: FromAgent,
         packing: Packing,
     ) {
@@ -85,7 +85,7 @@ impl Agent {
     ) -> Result<()> {
         let (
             Spooled {
-                order: Order { run, lease, .. },
+                order: Assignment { run, lease, .. },
                 message,
                 bundle,
             },
@@ -96,10 +96,10 @@ impl Agent {
                 .wait_for(|link| link.as_ref().is_some_and(|it| !it.is_closed()))
                 .await?
                 .clone();
-            let Some(link) = link.filter(|_| self.ledger().held(*lease).is_some()) else {
+            let Some(link) = link.filter(|_| self.lease_table().held(*lease).is_some()) else {
                 return Ok(());
             };
-            let errand = Errand::Deliver {
+            let errand = TransferRequest::Deliver {
                 run: *run,
                 message: message.clone(),
                 bundle: *bundle,
@@ -116,7 +116,7 @@ impl Agent {
 
     async fn see_through(
         &self,
-        Order { run, lease, .. }: Order,
+        Assignment { run, lease, .. }: Assignment,
         send: impl Future<Output = Result<()>>,
     ) {
         let sent: Result<()> = with_pulse(
@@ -132,7 +132,7 @@ impl Agent {
         match sent
             .map_err(|error| AttemptEnd::HostFault(format!("cannot send its files: {error:#}")))
         {
-            Ok(()) => self.ledger().settle(lease),
+            Ok(()) => self.lease_table().settle(lease),
             Err(end) => drop(
                 self.outbox
                     .send(FromAgent::Ended { run, lease, end }.into())
@@ -156,7 +156,7 @@ impl Agent {
             let fault = (!missing.is_empty()).then(|| missing.join("; "));
             send(
                 &link,
-                Errand::Deliver {
+                TransferRequest::Deliver {
                     run,
                     message: FromAgent::Collected { run, fault },
                     bundle,
@@ -184,7 +184,7 @@ fn refused(why: String) -> anyhow::Error {
     anyhow!("the coordinator cannot store them: {why}")
 }
 
-async fn send_small(link: &Link, errand: Errand, packed: &[u8]) -> Result<()> {
+async fn send_small(link: &Link, errand: TransferRequest, packed: &[u8]) -> Result<()> {
     let mut stream = link.open().await?;
     stream
         .sender
@@ -193,7 +193,12 @@ async fn send_small(link: &Link, errand: Errand, packed: &[u8]) -> Result<()> {
     stream.receiver.expect::<Receipt>().await?.map_err(refused)
 }
 
-async fn send(link: &Link, errand: Errand, bundle: Bundle, mut packed: File) -> Result<()> {
+async fn send(
+    link: &Link,
+    errand: TransferRequest,
+    bundle: Bundle,
+    mut packed: File,
+) -> Result<()> {
     let send = move |from: &mut _, to: &mut BlockingSender| {
         let mut to = io::BufWriter::with_capacity(64 << 10, to);
         frame::write(&mut to, &errand)?;

@@ -7,15 +7,15 @@ use anyhow::{Context, Result};
 use relux_engine::Env;
 use relux_protocol::files;
 use relux_protocol::net::Link;
-use relux_protocol::wire::{Errand, Job, RunKey};
+use relux_protocol::wire::{Job, RunKey, TransferRequest};
 use tokio::task::spawn_blocking;
 
 use super::{Agent, Inputs};
 use crate::workspace::Workspace;
-use crate::{Setting, Stage};
+use crate::{PreparedRun, RunConfig};
 
 impl Agent {
-    pub(super) async fn prepare(self: Arc<Self>, run: RunKey) -> Result<Stage> {
+    pub(super) async fn prepare(self: Arc<Self>, run: RunKey) -> Result<PreparedRun> {
         let link = self.link.borrow().clone().context("the link is lost")?;
         let (job, workspace) = match self.download(&link, run).await {
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {
@@ -28,7 +28,7 @@ impl Agent {
         spawn_blocking(move || self.config.account.run(|| self.load(run, job, workspace))).await??
     }
 
-    fn load(&self, run: RunKey, job: Job, workspace: Workspace) -> Result<Stage> {
+    fn load(&self, run: RunKey, job: Job, workspace: Workspace) -> Result<PreparedRun> {
         let cwd = job
             .cwd
             .as_ref()
@@ -45,20 +45,20 @@ impl Agent {
             .with("the agent", own)
             .with("the caller", job.env);
         let suite = (self.config.loader)(workspace.root(), &cwd, &job.request, env)?;
-        let setting = Setting {
+        let setting = RunConfig {
             run_id: job.run_id,
             root: workspace.root().to_owned(),
             run_dir: workspace.make_folder(&job.run_dir)?,
             cwd,
             isolation: job.isolation,
             agent: self.config.info.name.clone(),
-            stretch: self.config.stretch,
+            timeout_multiplier: self.config.timeout_multiplier,
             trace: job.trace,
-            scrutiny: job.scrutiny,
+            debug_options: job.debug_options,
         };
-        let stage = Stage::new(suite, setting)?;
+        let stage = PreparedRun::new(suite, setting)?;
         let inputs = Inputs::new(run, self.link.subscribe(), stage.turns.len());
-        Ok(Stage {
+        Ok(PreparedRun {
             workspace: Some(workspace),
             inputs: Some(inputs),
             ..stage
@@ -67,7 +67,10 @@ impl Agent {
 
     async fn download(self: &Arc<Self>, link: &Link, run: RunKey) -> io::Result<(Job, Workspace)> {
         let mut stream = link.open().await?;
-        stream.sender.send(&Errand::Download { run }).await?;
+        stream
+            .sender
+            .send(&TransferRequest::Download { run })
+            .await?;
         let job = stream
             .receiver
             .expect::<Option<Job>>()

@@ -7,10 +7,10 @@ use relux_protocol::frame;
 use relux_protocol::net::Link;
 use relux_protocol::plan::TestIndex;
 use relux_protocol::request::Answer;
-use relux_protocol::wire::{Errand, RunKey};
+use relux_protocol::wire::{RunKey, TransferRequest};
 use tokio::sync::{OnceCell, watch};
 
-use crate::Stage;
+use crate::PreparedRun;
 
 pub(crate) struct Inputs {
     run: RunKey,
@@ -27,7 +27,7 @@ impl Inputs {
         }
     }
 
-    pub async fn fetch(&self, stage: &Stage, test: TestIndex) -> io::Result<()> {
+    pub async fn fetch(&self, stage: &PreparedRun, test: TestIndex) -> io::Result<()> {
         for input in stage.suite.inputs(test) {
             let id = &stage.suite.tests()[input].id;
             let fetched = self.fetched[input]
@@ -40,7 +40,7 @@ impl Inputs {
         Ok(())
     }
 
-    async fn fetch_one(&self, stage: &Stage, test: TestIndex) -> io::Result<()> {
+    async fn fetch_one(&self, stage: &PreparedRun, test: TestIndex) -> io::Result<()> {
         // An attempt at it whose lease is void may still be writing there.
         let _turn = stage.turns[test].lock().await;
         let link = self
@@ -50,11 +50,11 @@ impl Inputs {
             .ok_or_else(|| io::Error::other("the link is lost"))?;
         let (mut stream, folder) = (
             link.open().await?,
-            stage.site.run_dir.join(&stage.suite.tests()[test].log_dir),
+            stage.host.run_dir.join(&stage.suite.tests()[test].log_dir),
         );
         stream
             .sender
-            .send(&Errand::Input {
+            .send(&TransferRequest::Input {
                 run: self.run,
                 test,
                 has_one: folder.is_dir(),

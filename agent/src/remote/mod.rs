@@ -20,7 +20,7 @@ use relux_protocol::wire::{AgentInfo, Instance};
 use tokio::sync::{mpsc, watch};
 
 use crate::workspace::Workspaces;
-use crate::{Account, Doors, Ledger, Outgoing};
+use crate::{AttachRegistry, LeaseTable, Outgoing, RunAsUser};
 pub(crate) use inputs::Inputs;
 use relay::Relay;
 use spool::Spool;
@@ -43,9 +43,9 @@ pub struct Config {
     pub token: Token,
     pub info: AgentInfo,
     pub loader: Loader,
-    pub account: Account,
+    pub account: RunAsUser,
     /// What to multiply tolerances by, to make up for this host's speed.
-    pub stretch: f64,
+    pub timeout_multiplier: f64,
     pub max_cache: u64,
     /// How long to keep trying after the link is lost. A first attempt that fails is not repeated.
     pub reconnect_for: Duration,
@@ -53,7 +53,7 @@ pub struct Config {
 
 /// How an agent has been asked to end.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Shutdown {
+pub enum ShutdownMode {
     #[default]
     None,
     /// Take no more tests, finish those under way, and hand in their results.
@@ -67,8 +67,8 @@ struct Agent {
     cache: BlobStore,
     workspaces: Arc<Workspaces>,
     spool: Spool,
-    doors: Doors,
-    ledger: Mutex<Ledger>,
+    attach_registry: AttachRegistry,
+    lease_table: Mutex<LeaseTable>,
     /// The link on which the coordinator has taken the agent on.
     link: watch::Sender<Option<Link>>,
     outbox: mpsc::Sender<Outgoing>,
@@ -80,20 +80,20 @@ struct Agent {
 pub async fn work(
     state: &Path,
     config: Config,
-    shutdown: watch::Receiver<Shutdown>,
+    shutdown: watch::Receiver<ShutdownMode>,
     on_link: impl Fn(bool),
 ) -> Result<()> {
     let ((order_sender, orders), (outbox, outgoing)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
     let agent = Arc::new(Agent::open(state, config, outbox.clone())?);
     for spooled in agent.spool.recover()? {
-        agent.ledger().inherit(spooled.order);
+        agent.lease_table().inherit(spooled.order);
         tokio::spawn(agent.clone().deliver_spooled(spooled));
     }
     let preparer = agent.clone();
     let serve = crate::serve(
         move |run| preparer.clone().prepare(run),
         agent.config.account.clone(),
-        agent.doors.clone(),
+        agent.attach_registry.clone(),
         orders,
         outbox,
     );
@@ -147,16 +147,18 @@ impl Agent {
             config,
             cache: BlobStore::open(&blobs)?,
             spool: Spool(spool),
-            doors: Doors::default(),
-            ledger: Mutex::default(),
+            attach_registry: AttachRegistry::default(),
+            lease_table: Mutex::default(),
             link: watch::Sender::new(None),
             outbox,
             _lock: lock,
         })
     }
 
-    fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lease_table(&self) -> MutexGuard<'_, LeaseTable> {
+        self.lease_table
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 }
 

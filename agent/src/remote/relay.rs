@@ -8,12 +8,12 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 use relux_protocol::net::{self, ConnectError, Link, Receiver, Role, Sender, Stream};
 use relux_protocol::visit::splice;
-use relux_protocol::wire::{Enlist, FromAgent, ToAgent, Welcome};
+use relux_protocol::wire::{FromAgent, Register, ToAgent, Welcome};
 use tokio::sync::{Mutex, mpsc, watch};
 use tokio::time::{Instant, sleep};
 
-use super::{Agent, Shutdown};
-use crate::{Doors, Outgoing};
+use super::{Agent, ShutdownMode};
+use crate::{AttachRegistry, Outgoing};
 
 /// Each agent waits a random part of this between attempts, so that a fleet does not come back all at once.
 const RECONNECT_PAUSE_MS: std::ops::Range<u64> = 100..1000;
@@ -23,15 +23,15 @@ pub(super) struct Relay {
     orders: mpsc::Sender<ToAgent>,
     /// Held from listing the holdings until the welcome, so that no message falls between two links.
     control: Mutex<Option<Sender>>,
-    shutdown: watch::Receiver<Shutdown>,
+    shutdown: watch::Receiver<ShutdownMode>,
 }
 
 /// Ends with the link.
-async fn receive_visitors(link: Link, doors: Doors) {
+async fn receive_visitors(link: Link, attach_registry: AttachRegistry) {
     while let Ok(mut stream) = link.accept().await {
-        let doors = doors.clone();
+        let attach_registry = attach_registry.clone();
         tokio::spawn(async move {
-            let entered = doors.enter(stream.receiver.expect().await?);
+            let entered = attach_registry.enter(stream.receiver.expect().await?);
             stream
                 .sender
                 .send(&entered.as_ref().map(drop).map_err(String::clone))
@@ -45,7 +45,7 @@ impl Relay {
     pub fn new(
         agent: Arc<Agent>,
         orders: mpsc::Sender<ToAgent>,
-        shutdown: watch::Receiver<Shutdown>,
+        shutdown: watch::Receiver<ShutdownMode>,
     ) -> Self {
         Self {
             agent,
@@ -64,7 +64,7 @@ impl Relay {
         let ending = tokio::select! {
             ending = self.stay_linked(on_link) => ending,
             () = self.speak(outgoing) => Ok(()),
-            () = self.asked_to(Shutdown::Abandon) => Ok(()),
+            () = self.asked_to(ShutdownMode::Abandon) => Ok(()),
         };
         // Before the tests are stopped: their verdicts must not count, and others can take them over at once.
         if let Some(link) = self.agent.link.send_replace(None) {
@@ -73,7 +73,7 @@ impl Relay {
         ending
     }
 
-    async fn asked_to(&self, level: Shutdown) {
+    async fn asked_to(&self, level: ShutdownMode) {
         let _ = self
             .shutdown
             .clone()
@@ -96,9 +96,12 @@ impl Relay {
             }
             self.agent.link.send_replace(Some(link.clone()));
             on_link(true);
-            tokio::spawn(receive_visitors(link.clone(), self.agent.doors.clone()));
+            tokio::spawn(receive_visitors(
+                link.clone(),
+                self.agent.attach_registry.clone(),
+            ));
             let drain = async {
-                self.asked_to(Shutdown::Drain).await;
+                self.asked_to(ShutdownMode::Drain).await;
                 let _ = self.agent.outbox.send(FromAgent::Draining.into()).await;
                 pending().await
             };
@@ -120,7 +123,7 @@ impl Relay {
             self.agent.link.send_replace(None);
             link.close("").await;
             *self.control.lock().await = None;
-            let orders = self.agent.ledger().link_lost();
+            let orders = self.agent.lease_table().link_lost();
             self.pass_on(orders).await;
         }
     }
@@ -163,9 +166,9 @@ impl Relay {
         }: Stream,
     ) -> io::Result<(Receiver, Welcome)> {
         let mut control = self.control.lock().await;
-        let enlist = Enlist {
+        let enlist = Register {
             info: self.agent.config.info.clone(),
-            holdings: self.agent.ledger().holdings(),
+            resume_state: self.agent.lease_table().resume_state(),
         };
         sender.send(&enlist).await?;
         let welcome = receiver.expect().await?;
@@ -178,7 +181,7 @@ impl Relay {
         let (agent, slots) = (self.agent.clone(), self.orders.clone());
         // A task of its own, so that a link which comes just now cannot cut it short.
         tokio::spawn(async move {
-            let orders = agent.ledger().fence();
+            let orders = agent.lease_table().fence();
             for order in orders {
                 let _ = slots.send(order).await;
             }
@@ -188,8 +191,8 @@ impl Relay {
 
     /// With no link, a draining agent stays only if it has results to hand in.
     async fn drained_alone(&self) {
-        self.asked_to(Shutdown::Drain).await;
-        if !self.agent.ledger().holdings().leases.is_empty() {
+        self.asked_to(ShutdownMode::Drain).await;
+        if !self.agent.lease_table().resume_state().leases.is_empty() {
             pending::<()>().await;
         }
     }
@@ -204,8 +207,8 @@ impl Relay {
     async fn listen(&self, mut receiver: Receiver) -> io::Result<Option<String>> {
         loop {
             match receiver.receive().await? {
-                ToAgent::Dismiss { fault } => return Ok(fault),
-                order if self.agent.ledger().order(&order) => self.pass_on(vec![order]).await,
+                ToAgent::Shutdown { fault } => return Ok(fault),
+                order if self.agent.lease_table().order(&order) => self.pass_on(vec![order]).await,
                 _ => {}
             }
         }
@@ -215,11 +218,11 @@ impl Relay {
     async fn speak(&self, mut outgoing: mpsc::Receiver<Outgoing>) {
         while let Some(Outgoing { message, files }) = outgoing.recv().await {
             let (mut control, agent) = (self.control.lock().await, self.agent.clone());
-            if !agent.ledger().report(&message) {
+            if !agent.lease_table().report(&message) {
                 continue;
             }
             let ended = if let FromAgent::Ended { lease, .. } = message {
-                agent.ledger().held(lease)
+                agent.lease_table().held(lease)
             } else {
                 None
             };
@@ -233,7 +236,7 @@ impl Relay {
                 _ => {
                     ended
                         .into_iter()
-                        .for_each(|order| agent.ledger().settle(order.lease));
+                        .for_each(|order| agent.lease_table().settle(order.lease));
                     if let Some(sender) = &mut *control
                         && let Err(error) = sender.send(&message).await
                         && let Some(link) = agent.link.send_replace(None)

@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use relux_protocol::files::{Bundle, at_path};
 use relux_protocol::frame;
-use relux_protocol::wire::{self, FromAgent, Lease, Order};
+use relux_protocol::wire::{self, Assignment, FromAgent, Lease};
 
 pub(super) struct Spool(pub PathBuf);
 
 pub(super) struct Spooled {
-    pub order: Order,
+    pub order: Assignment,
     pub message: FromAgent,
     pub bundle: Bundle,
 }

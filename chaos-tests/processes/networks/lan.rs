@@ -37,7 +37,7 @@ impl Host {
         }
     }
 
-    pub fn entrance(&self) -> Vec<&str> {
+    pub fn attach_target(&self) -> Vec<&str> {
         vec![
             "nsenter",
             "--target",
@@ -49,7 +49,7 @@ impl Host {
     }
 
     pub fn running(&self, command: &Command) -> Command {
-        by_way_of(&self.entrance(), command)
+        by_way_of(&self.attach_target(), command)
     }
 
     #[track_caller]
@@ -105,7 +105,10 @@ impl Lan {
         let bridge = Host::hold(&["unshare", "--map-root-user", "--net"], 0);
         bridge.sh("ip link add lan type bridge; ip link set lan up");
         let host = |n: usize| {
-            let host = Host::hold(&[bridge.entrance(), vec!["unshare", "--net"]].concat(), n);
+            let host = Host::hold(
+                &[bridge.attach_target(), vec!["unshare", "--net"]].concat(),
+                n,
+            );
             let Host {
                 pid, ipv4, ipv6, ..
             } = &host;

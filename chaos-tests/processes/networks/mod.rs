@@ -41,7 +41,7 @@ fn coordinator(lan: &Lan, options: &[&str]) -> Fleet {
     let address = format!("{}:7440", lan.coordinator.ipv4);
     Fleet::start_at(
         &address,
-        &lan.coordinator.entrance(),
+        &lan.coordinator.attach_target(),
         tempfile::tempdir().unwrap(),
         options,
     )
@@ -239,7 +239,7 @@ fn the_smallest_mtu_is_enough_for_udp() {
         lan.hosts().skip(1).for_each(|host| host.set_mtu(1280));
         let fleet = Fleet::start_at(
             &address(&lan.coordinator),
-            &lan.coordinator.entrance(),
+            &lan.coordinator.attach_target(),
             tempfile::tempdir().unwrap(),
             &[],
         );
@@ -286,7 +286,7 @@ fn host_names_and_ipv6_work_with_clocks_an_hour_apart() {
         )
     };
     let ahead = clock("+1h");
-    let wrapper = [lan.coordinator.entrance(), ahead.split(' ').collect()].concat();
+    let wrapper = [lan.coordinator.attach_target(), ahead.split(' ').collect()].concat();
     let address = format!("[{}]:7440", lan.coordinator.ipv6);
     let mut fleet = Fleet::start_at(&address, &wrapper, tempfile::tempdir().unwrap(), &[]);
 

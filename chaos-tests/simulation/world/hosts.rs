@@ -1,9 +1,9 @@
 //! What an agent's slots do with orders.
 
 use relux_protocol::diagnostic::{Diagnostic, Severity};
-use relux_protocol::plan::Needs;
+use relux_protocol::plan::Requirements;
 use relux_protocol::verdict::{StopCause, Verdict};
-use relux_protocol::wire::{AttemptEnd, FromAgent, Order, ToAgent};
+use relux_protocol::wire::{Assignment, AttemptEnd, FromAgent, ToAgent};
 
 use super::{Happening, Host, Start, World, ms};
 
@@ -12,25 +12,25 @@ impl World {
         self.hosts.get_mut(&number).unwrap()
     }
 
-    pub(super) fn needs(&self, order: Order) -> &Needs {
-        &self.plans[&order.run].tests[order.test].needs
+    pub(super) fn requirements(&self, order: Assignment) -> &Requirements {
+        &self.plans[&order.run].tests[order.test].requirements
     }
 
     pub(super) fn obey(&mut self, number: usize, order: ToAgent) {
         match order {
             ToAgent::Prepare { run, mut probes } => {
                 probes.retain(|&test| {
-                    self.hosts[&number].would_skip(&self.plans[&run].tests[test].needs)
+                    self.hosts[&number].would_skip(&self.plans[&run].tests[test].requirements)
                 });
                 self.reply(number, FromAgent::Prepared { run, skips: probes });
             }
             ToAgent::Start(order) => self.begin_test(number, order),
-            ToAgent::Offer(order) => {
+            ToAgent::Prefetch(order) => {
                 let earlier = self.host(number).slots[order.slot].offer.replace(order);
                 self.require(earlier.is_none(), "a slot got two offers");
                 self.go_on(number, order.slot);
             }
-            ToAgent::Recall { lease, slot } => {
+            ToAgent::CancelPrefetch { lease, slot } => {
                 if self.host(number).slots[slot]
                     .offer
                     .take_if(|offer| offer.lease == lease)
@@ -39,7 +39,7 @@ impl World {
                     self.reply(number, FromAgent::Declined { lease });
                 }
             }
-            ToAgent::Cool { slot } => {
+            ToAgent::Teardown { slot } => {
                 let is_busy = self.hosts[&number].slots[slot].running.is_some();
                 self.require(!is_busy || self.has_link_faults, "a busy slot was cooled");
                 self.host(number).slots[slot].must_cool = true;
@@ -71,7 +71,7 @@ impl World {
                 );
                 self.interrupt(number, StopCause::Abandoned, |order| order.run == run);
             }
-            ToAgent::Dismiss { fault } => {
+            ToAgent::Shutdown { fault } => {
                 let host = self.hosts.remove(&number).unwrap();
                 self.require(
                     fault.is_some()
@@ -86,7 +86,7 @@ impl World {
         }
     }
 
-    fn interrupt(&mut self, number: usize, cause: StopCause, picks: impl Fn(&Order) -> bool) {
+    fn interrupt(&mut self, number: usize, cause: StopCause, picks: impl Fn(&Assignment) -> bool) {
         for order in self.hosts[&number]
             .slots
             .clone()
@@ -109,7 +109,7 @@ impl World {
             host.slots[slot].warm = None;
             return self.reply(
                 number,
-                FromAgent::Cooled {
+                FromAgent::TornDown {
                     slot,
                     warnings: Vec::new(),
                 },
@@ -125,19 +125,19 @@ impl World {
         self.begin_test(number, order);
     }
 
-    fn begin_test(&mut self, number: usize, order: Order) {
+    fn begin_test(&mut self, number: usize, order: Assignment) {
         let before = std::mem::take(&mut self.host(number).slots[order.slot]);
         self.require(
             before.running.is_none() && before.warm.is_none_or(|it| it.run == order.run),
             "a test went to a taken slot",
         );
-        let (plan, host, needs) = (
+        let (plan, host, requirements) = (
             &self.plans[&order.run],
             &self.hosts[&number],
-            self.needs(order),
+            self.requirements(order),
         );
         self.require(
-            host.is_suitable(plan, needs),
+            host.is_suitable(plan, requirements),
             "a test went where it cannot run",
         );
         self.require(
@@ -149,16 +149,21 @@ impl World {
             self.has_room(host, order.run),
             "an agent got more of a run than its jobs allow",
         );
-        self.require(self.limits_allow(&needs.draws), "a limit was exceeded");
-        let is_warm = before
-            .warm
-            .is_some_and(|earlier| self.needs(earlier).warm.is_subset(&needs.warm));
-        let length = if host.would_skip(needs) {
+        self.require(
+            self.limits_allow(&requirements.claims),
+            "a limit was exceeded",
+        );
+        let is_warm = before.warm.is_some_and(|earlier| {
+            self.requirements(earlier)
+                .warm
+                .is_subset(&requirements.warm)
+        });
+        let length = if host.would_skip(requirements) {
             ms(0)
         } else {
             ms(plan.tests[order.test].path.parse().unwrap())
         };
-        self.setups += usize::from(!needs.warm.is_empty() && !is_warm);
+        self.setups += usize::from(!requirements.warm.is_empty() && !is_warm);
         self.host(number).slots[order.slot].running = Some(order);
         self.starts.push(Start {
             at: self.now,
@@ -169,7 +174,7 @@ impl World {
         self.at(self.now + length, Happening::TestEnds(number, order, None));
     }
 
-    pub(super) fn end_test(&mut self, number: usize, order: Order, cause: Option<StopCause>) {
+    pub(super) fn end_test(&mut self, number: usize, order: Assignment, cause: Option<StopCause>) {
         if self.host(number).slots[order.slot]
             .running
             .take_if(|running| *running == order)
@@ -179,7 +184,7 @@ impl World {
         }
         let verdict = match cause {
             Some(cause) => Verdict::Cancelled { cause, at: None },
-            None if self.hosts[&number].would_skip(self.needs(order)) => skipped(),
+            None if self.hosts[&number].would_skip(self.requirements(order)) => skipped(),
             None if self.plans[&order.run].tests[order.test]
                 .name
                 .ends_with("fails") =>
@@ -189,7 +194,7 @@ impl World {
             None => Verdict::Pass,
         };
         self.host(number).slots[order.slot].warm =
-            Some(order).filter(|&order| !self.needs(order).warm.is_empty());
+            Some(order).filter(|&order| !self.requirements(order).warm.is_empty());
         let end = AttemptEnd::Finished(Box::new(verdict.into()));
         self.reply(
             number,

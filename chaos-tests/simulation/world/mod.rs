@@ -9,13 +9,13 @@ mod promises;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use relux_agent::Ledger;
+use relux_agent::LeaseTable;
 use relux_coordinator::scheduler::{Action, AgentId, Input, Scheduler, Settings};
 use relux_protocol::event::Event;
 use relux_protocol::files::RelPath;
-use relux_protocol::plan::{Isolation, Needs, Plan, PlannedTest};
+use relux_protocol::plan::{Isolation, Plan, PlannedTest, Requirements};
 use relux_protocol::verdict::{StopCause, Verdict};
-use relux_protocol::wire::{FromAgent, Lease, Order, RunKey};
+use relux_protocol::wire::{Assignment, FromAgent, Lease, RunKey};
 
 use network::Net;
 
@@ -38,7 +38,7 @@ pub fn planned(id: &str, length: u64) -> PlannedTest {
         name: id.into(),
         path: length.to_string(),
         log_dir: RelPath::new(id).unwrap(),
-        needs: Needs::default(),
+        requirements: Requirements::default(),
         after: Vec::new(),
         priority: 0,
         recorded: Some(ms(length)),
@@ -71,7 +71,7 @@ pub struct Host {
     pub is_draining: bool,
     /// Its tests never end by themselves, and it gives no sign of working on them.
     is_wedged: bool,
-    ledger: Ledger,
+    lease_table: LeaseTable,
     spool: BTreeMap<Lease, FromAgent>,
     /// The link that it believes it has, or else since when it has had none.
     link: Option<AgentId>,
@@ -81,10 +81,10 @@ pub struct Host {
 
 #[derive(Clone, Default)]
 pub struct Slot {
-    running: Option<Order>,
-    offer: Option<Order>,
+    running: Option<Assignment>,
+    offer: Option<Assignment>,
     /// The test whose effects are still alive.
-    warm: Option<Order>,
+    warm: Option<Assignment>,
     must_cool: bool,
 }
 
@@ -97,15 +97,15 @@ impl Host {
         }
     }
 
-    fn would_skip(&self, needs: &Needs) -> bool {
-        needs
+    fn would_skip(&self, requirements: &Requirements) -> bool {
+        requirements
             .conditions
             .iter()
             .any(|condition| !self.tools.contains(condition.as_str()))
     }
 
-    fn is_suitable(&self, plan: &Plan, needs: &Needs) -> bool {
-        needs
+    fn is_suitable(&self, plan: &Plan, requirements: &Requirements) -> bool {
+        requirements
             .labels
             .iter()
             .all(|(key, _)| self.labels.contains(key.as_str()))
@@ -136,7 +136,7 @@ pub enum Happening {
     Outage(Duration),
     Wedge(usize),
     Net(Net),
-    TestEnds(usize, Order, Option<StopCause>),
+    TestEnds(usize, Assignment, Option<StopCause>),
 }
 
 #[derive(Debug, Clone, Copy)]

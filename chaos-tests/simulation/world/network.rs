@@ -45,7 +45,7 @@ impl World {
         let Some(host) = self.hosts.get_mut(&number) else {
             return;
         };
-        if host.ledger.report(&message) {
+        if host.lease_table.report(&message) {
             if let FromAgent::Ended { lease, .. } = message {
                 host.spool.insert(lease, message.clone());
             }
@@ -88,23 +88,23 @@ impl World {
                 .map(|key| (key.to_string(), "yes".into()))
                 .collect(),
             isolation_fault: (!host.can_isolate).then(|| "no namespaces".into()),
-            takes_offers: true,
-            crew: None,
+            takes_prefetch: true,
+            pool: None,
         };
         host.spool
-            .retain(|lease, _| host.ledger.held(*lease).is_some());
+            .retain(|lease, _| host.lease_table.held(*lease).is_some());
         let again: Vec<_> = host
             .spool
             .values()
             .cloned()
             .chain(host.is_draining.then_some(FromAgent::Draining))
             .collect();
-        let holdings = host.ledger.holdings();
+        let resume_state = host.lease_table.resume_state();
         self.links.insert(agent, number);
         self.tell(Input::AgentJoined {
             agent,
             info,
-            holdings,
+            resume_state,
         });
         again
             .into_iter()
@@ -177,13 +177,13 @@ impl World {
                     .for_each(|lease| self.send(agent, Net::Receipt(agent, lease)));
             }
             Net::AtHost(link, order) if let Some(number) = host_of(link) => {
-                let is_news = self.host(number).ledger.order(&order);
+                let is_news = self.host(number).lease_table.order(&order);
                 if is_news {
                     self.obey(number, order);
                 }
             }
             Net::Receipt(link, lease) if let Some(number) = host_of(link) => {
-                self.host(number).ledger.settle(lease)
+                self.host(number).lease_table.settle(lease)
             }
             Net::SchedulerNotices(agent) => self.tell(Input::AgentLost {
                 agent,
@@ -197,7 +197,7 @@ impl World {
             {
                 (self.host(number).link, self.host(number).alone_since) = (None, Some(self.now));
                 self.host(number)
-                    .ledger
+                    .lease_table
                     .link_lost()
                     .into_iter()
                     .for_each(|order| self.obey(number, order));
@@ -211,7 +211,7 @@ impl World {
                     .is_some_and(|host| host.alone_since == Some(since)) =>
             {
                 self.host(number)
-                    .ledger
+                    .lease_table
                     .fence()
                     .into_iter()
                     .for_each(|order| self.obey(number, order));

@@ -1,7 +1,7 @@
 //! What must hold at every step.
 
 use relux_protocol::event::EventKind;
-use relux_protocol::plan::{Draw, Isolation, PlannedTest};
+use relux_protocol::plan::{Isolation, PlannedTest, ResourceClaim};
 use relux_protocol::verdict::{StopCause, Verdict};
 use relux_protocol::wire::RunKey;
 
@@ -68,18 +68,18 @@ impl World {
         self.plans[&run].isolation == Isolation::Full || host.slots_of(run) < self.plans[&run].jobs
     }
 
-    pub(super) fn limits_allow(&self, wanted: &[Draw]) -> bool {
+    pub(super) fn limits_allow(&self, wanted: &[ResourceClaim]) -> bool {
         let alive = |name: &str| -> u32 {
             let slots = self.hosts.values().flat_map(|host| &host.slots);
-            let draws = slots
+            let claims = slots
                 .filter_map(|slot| Some((slot.running.or(slot.warm)?, slot.running.is_some())));
-            let draws = draws.flat_map(|(order, is_running)| {
-                self.needs(order)
-                    .draws
+            let claims = claims.flat_map(|(order, is_running)| {
+                self.requirements(order)
+                    .claims
                     .iter()
                     .filter(move |it| is_running || it.stays)
             });
-            draws
+            claims
                 .filter(|draw| draw.name == name)
                 .map(|draw| draw.amount)
                 .sum()
@@ -100,12 +100,12 @@ impl World {
                     let has_room =
                         self.has_room(host, run) || slot.warm.is_some_and(|it| it.run == run);
                     let could_take = |(test, it): (usize, &PlannedTest)| {
-                        host.is_suitable(plan, &it.needs)
-                            && !host.would_skip(&it.needs)
+                        host.is_suitable(plan, &it.requirements)
+                            && !host.would_skip(&it.requirements)
                             && self.is_ready(run, test)
-                            && self.limits_allow(&it.needs.draws)
+                            && self.limits_allow(&it.requirements.claims)
                             // What a lost agent held stays taken for a while, and last attempts keep apart.
-                            && (it.needs.draws.is_empty() || self.last_crash.is_none_or(|at| self.now > at + GRACE))
+                            && (it.requirements.claims.is_empty() || self.last_crash.is_none_or(|at| self.now > at + GRACE))
                             && self.starts.iter().filter(|it| (it.run, it.test) == (run.0, test)).count() < 2
                     };
                     self.require(

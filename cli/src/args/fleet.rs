@@ -76,12 +76,12 @@ pub struct Agent {
     pub max_cache: ByteSize,
     /// Started by `relux run --launch`. It takes the token from RELUX_TOKEN, and finds a state folder of its own
     #[arg(long, hide = true, value_enum)]
-    pub launched: Option<Tether>,
+    pub launched: Option<Lifetime>,
 }
 
 /// What ties a launched agent to its client.
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Tether {
+pub enum Lifetime {
     /// It ends when its standard input does
     Pipe,
     /// Its standard input and output lead to the coordinator

@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use clap_complete::ArgValueCompleter;
 use relux_engine::manifest::HumanDuration;
-use relux_protocol::visit::Scrutiny;
+use relux_protocol::visit::DebugOptions;
 use relux_report::shard::Shard;
 
 pub use fleet::*;
@@ -186,8 +186,8 @@ pub struct Hold {
 }
 
 impl Hold {
-    pub fn scrutiny(&self, debug: bool) -> Scrutiny {
-        Scrutiny {
+    pub fn debug_options(&self, debug: bool) -> DebugOptions {
+        DebugOptions {
             hold: self.hold.map(|time| time.0),
             debug,
         }

@@ -10,7 +10,7 @@ use relux_protocol::visit::{Held, MAX_MESSAGE, Pipe, UnderWay, splice};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::watch;
 
-use super::Entrance;
+use super::AttachTarget;
 
 fn address(run: &str) -> String {
     format!("\0relux-fleet/run/{run}")
@@ -25,19 +25,23 @@ fn is_ours(peer: &UnixStream) -> bool {
 pub async fn serve(
     run: &str,
     ids: &[&str],
-    entrance: &Entrance,
+    attach_target: &AttachTarget,
     under_way: watch::Receiver<UnderWay>,
 ) -> Result<()> {
     let listener = UnixListener::bind(address(run))?;
     loop {
         let (mut peer, _) = listener.accept().await?;
-        let (now, run, entrance) = (under_way.borrow().clone(), run.to_owned(), entrance.clone());
+        let (now, run, attach_target) = (
+            under_way.borrow().clone(),
+            run.to_owned(),
+            attach_target.clone(),
+        );
         let held = Vec::from_iter(now.held(&run, |test| ids.get(test).copied()));
         tokio::spawn(async move {
             ensure!(is_ours(&peer));
             frame::send(&mut peer, &held).await?;
             let test: TestIndex = frame::receive(&mut peer, MAX_MESSAGE).await?;
-            let entered = entrance
+            let entered = attach_target
                 .enter(
                     &run,
                     test,

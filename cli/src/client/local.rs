@@ -4,12 +4,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Result;
-use relux_agent::{Account, Doors, Outgoing, Setting, Stage, host_labels};
+use relux_agent::{AttachRegistry, Outgoing, PreparedRun, RunAsUser, RunConfig, host_labels};
 use relux_coordinator::scheduler::{Input, Scheduler};
-use relux_coordinator::{Hub, passing_journal};
-use relux_engine::{Admission, Mixed, Suite};
+use relux_coordinator::{SchedulerHandle, passing_journal};
+use relux_engine::{Admission, CompositeSuite, Suite};
 use relux_protocol::event::EventKind;
-use relux_protocol::wire::{AgentInfo, Enlist, RunKey};
+use relux_protocol::wire::{AgentInfo, Register, RunKey};
 use tokio::sync::mpsc;
 
 use super::{Stopped, Submission, Update, stop_requested};
@@ -20,11 +20,11 @@ const AGENT_NAME: &str = "local";
 const MESSAGES_PER_SLOT: usize = 8;
 
 pub struct Local {
-    pub suite: Arc<Mixed>,
+    pub suite: Arc<CompositeSuite>,
     pub root: PathBuf,
     pub cwd: PathBuf,
     pub labels: Vec<(String, String)>,
-    pub doors: Doors,
+    pub attach_registry: AttachRegistry,
 }
 
 impl Local {
@@ -35,14 +35,14 @@ impl Local {
         mut stopped: Stopped,
     ) -> Result<()> {
         let Submission {
-            dossier,
+            spec,
             run_id,
             run_dir,
             trace,
-            scrutiny,
+            debug_options,
             ..
         } = submission;
-        let (mut plan, suite) = (dossier.plan, self.suite);
+        let (mut plan, suite) = (spec.plan, self.suite);
         // There is no other host on which a marker could decide otherwise, so a skipped test needs no label.
         for (_, test) in plan
             .tests
@@ -50,48 +50,48 @@ impl Local {
             .enumerate()
             .filter(|(test, _)| matches!(suite.admission(*test), Admission::Skip(_)))
         {
-            test.needs.labels.clear();
+            test.requirements.labels.clear();
         }
         let (journal, mut events) = passing_journal(&plan);
-        let (hub, _) = Hub::start(Scheduler::default(), journal);
+        let (hub, _) = SchedulerHandle::start(Scheduler::default(), journal);
         let (slots, name) = (
             plan.jobs.min(plan.tests.len()).max(1),
             AGENT_NAME.to_owned(),
         );
-        let setting = Setting {
+        let setting = RunConfig {
             run_id,
             root: self.root,
             run_dir,
             cwd: self.cwd,
             isolation: plan.isolation,
             agent: name.clone(),
-            stretch: 1.0,
+            timeout_multiplier: 1.0,
             trace,
-            scrutiny,
+            debug_options,
         };
         // With more slots, an offer could tie a test to one that turns out slow, for the sake of microseconds.
-        let (labels, takes_offers) = (host_labels(&self.labels), slots == 1);
+        let (labels, takes_prefetch) = (host_labels(&self.labels), slots == 1);
         let info = AgentInfo {
             name,
             slots,
             labels,
-            takes_offers,
+            takes_prefetch,
             ..AgentInfo::default()
         };
         let (agent, orders) = hub
-            .join(Enlist {
+            .join(Register {
                 info,
-                holdings: Default::default(),
+                resume_state: Default::default(),
             })
             .await;
         let (outbox, mut outgoing) = mpsc::channel(slots * MESSAGES_PER_SLOT);
         let prepare = move |_| {
-            std::future::ready(Stage::new(suite.clone(), setting.clone()).map_err(Into::into))
+            std::future::ready(PreparedRun::new(suite.clone(), setting.clone()).map_err(Into::into))
         };
         let serving = tokio::spawn(relux_agent::serve(
             prepare,
-            Account::default(),
-            self.doors,
+            RunAsUser::default(),
+            self.attach_registry,
             orders,
             outbox,
         ));

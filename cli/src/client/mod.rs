@@ -1,7 +1,7 @@
 //! Gets a plan run, here or on a fleet. Either way, what comes back is one stream of events.
 
+pub mod attach_target;
 pub mod credentials;
-pub mod entrance;
 mod environment;
 pub mod gateway;
 mod local;
@@ -14,36 +14,36 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use relux_engine::Mixed;
+use relux_engine::CompositeSuite;
 use relux_engine::manifest::Manifest;
 use relux_protocol::event::{Event, EventKind};
 use relux_protocol::net::with_default_port;
 use relux_protocol::plan::{Isolation, Plan};
-use relux_protocol::request::{Dossier, Request};
+use relux_protocol::request::{Request, RunSpec};
 use relux_protocol::trace::TraceContext;
 use relux_protocol::verdict::StopCause;
-use relux_protocol::visit::Scrutiny;
+use relux_protocol::visit::DebugOptions;
 use relux_terminal::Sandbox;
 use tokio::sync::{mpsc, watch};
 
-pub use entrance::Entrance;
+pub use attach_target::AttachTarget;
 pub use environment::{given_variables, is_of_the_host};
 pub use remote::Connection;
 
 use crate::args::Fleet;
 use crate::launch::embedded::Embedded;
-use crate::launch::{Brief, Launched, Launchers};
-use crate::selection::Workplace;
+use crate::launch::{LaunchSpec, Launched, Launchers};
+use crate::selection::ProjectContext;
 use local::Local;
-use remote::{Parcel, Remote};
+use remote::{Remote, SuiteUpload};
 
 pub struct Submission {
-    pub dossier: Dossier,
+    pub spec: RunSpec,
     pub run_id: String,
     pub run_dir: PathBuf,
     pub is_detached: bool,
     pub trace: Option<TraceContext>,
-    pub scrutiny: Scrutiny,
+    pub debug_options: DebugOptions,
 }
 
 pub enum Update {
@@ -75,27 +75,27 @@ pub enum Backend {
     Local(Local),
     Remote(Box<Remote>, Option<Box<Embedded>>, Option<Launched>),
     /// Only follows a run that was submitted earlier.
-    Onlooker(Box<Remote>),
+    Watcher(Box<Remote>),
 }
 
 impl Backend {
-    pub fn onlooker(connection: Connection, patience: Duration) -> Self {
-        Self::Onlooker(Box::new(Remote::new(connection, None, patience)))
+    pub fn watcher(connection: Connection, patience: Duration) -> Self {
+        Self::Watcher(Box::new(Remote::new(connection, None, patience)))
     }
 
-    pub fn is_onlooker(&self) -> bool {
-        matches!(self, Self::Onlooker(_))
+    pub fn is_watcher(&self) -> bool {
+        matches!(self, Self::Watcher(_))
     }
 
     /// Whether its coordinator outlasts this process.
     pub fn is_standing(&self) -> bool {
-        matches!(self, Self::Remote(_, None, _) | Self::Onlooker(_))
+        matches!(self, Self::Remote(_, None, _) | Self::Watcher(_))
     }
 
-    pub fn entrance(&self) -> Entrance {
+    pub fn attach_target(&self) -> AttachTarget {
         match self {
-            Self::Local(local) => Entrance::Local(local.doors.clone()),
-            Self::Remote(remote, ..) | Self::Onlooker(remote) => remote.entrance(),
+            Self::Local(local) => AttachTarget::Local(local.attach_registry.clone()),
+            Self::Remote(remote, ..) | Self::Watcher(remote) => remote.attach_target(),
         }
     }
 
@@ -104,38 +104,36 @@ impl Backend {
         match self {
             Self::Local(_) => None,
             Self::Remote(_, Some(_), _) => Some(relux_agent::host_name()),
-            Self::Remote(remote, None, _) | Self::Onlooker(remote) => {
-                Some(remote.host().to_owned())
-            }
+            Self::Remote(remote, None, _) | Self::Watcher(remote) => Some(remote.host().to_owned()),
         }
     }
 
     /// Does all that can go wrong before a run begins, so that a wrong address or token leaves no run directory.
     pub async fn open(
         args: &Fleet,
-        workplace: &Workplace,
+        context: &ProjectContext,
         manifest: &Manifest,
-        suite: &Arc<Mixed>,
+        suite: &Arc<CompositeSuite>,
         plan: &mut Plan,
         run_id: &str,
         given: Vec<(OsString, OsString)>,
     ) -> Result<Self> {
         let launchers = Launchers::new(&args.launch);
-        plan.crew = launchers.crew(&manifest.launch)?;
+        plan.pool = launchers.pool(&manifest.launch)?;
         if plan.isolation == Isolation::Full && args.remote.is_none() && launchers.are_all_local() {
-            Sandbox::probe(workplace.project.root.clone()).await?;
+            Sandbox::probe(context.project.root.clone()).await?;
         }
         if !args.is_used() {
-            let (root, cwd) = (workplace.project.root.clone(), workplace.cwd.clone());
+            let (root, cwd) = (context.project.root.clone(), context.cwd.clone());
             return Ok(Self::Local(Local {
                 suite: suite.clone(),
                 root,
                 cwd,
                 labels: args.labels.clone(),
-                doors: Default::default(),
+                attach_registry: Default::default(),
             }));
         }
-        let parcel = Parcel::new(workplace, manifest, suite, given)?;
+        let suite_upload = SuiteUpload::new(context, manifest, suite, given)?;
         let (nearby, advertised, token, embedded) = match &args.remote {
             Some(address) => {
                 let (address, token) =
@@ -160,13 +158,13 @@ impl Backend {
         };
         let connection = Connection::open(nearby.clone(), token).await?;
         let mut launched = None;
-        if plan.crew.is_some() {
-            let brief = Brief {
+        if plan.pool.is_some() {
+            let spec = LaunchSpec {
                 run_id: run_id.to_owned(),
                 nearby,
                 advertised,
                 token: connection
-                    .ask(&Request::CrewToken {
+                    .ask(&Request::PoolToken {
                         run: run_id.to_owned(),
                     })
                     .await?,
@@ -175,10 +173,14 @@ impl Backend {
                 suite_timeout: plan.suite_timeout,
                 settings: manifest.launch.clone(),
             };
-            launched = Some(launchers.start(brief).await?);
+            launched = Some(launchers.start(spec).await?);
         }
         Ok(Self::Remote(
-            Box::new(Remote::new(connection, Some(parcel), args.reconnect_for.0)),
+            Box::new(Remote::new(
+                connection,
+                Some(suite_upload),
+                args.reconnect_for.0,
+            )),
             embedded,
             launched,
         ))
@@ -193,7 +195,7 @@ impl Backend {
     ) -> Result<()> {
         match self {
             Self::Local(local) => local.execute(submission, &updates, stopped).await,
-            Self::Onlooker(remote) | Self::Remote(remote, _, None) => {
+            Self::Watcher(remote) | Self::Remote(remote, _, None) => {
                 remote.execute(submission, &updates, stopped).await
             }
             Self::Remote(mut remote, embedded, Some(launched)) => {
@@ -206,7 +208,7 @@ impl Backend {
                     let _ = updates.send(Update::Event(notice)).await;
                 };
                 let ending = launched
-                    .accompany(remote.execute(submission, &updates, stopped), tell)
+                    .supervise(remote.execute(submission, &updates, stopped), tell)
                     .await;
                 if let Some(embedded) = embedded {
                     embedded.stop().await;

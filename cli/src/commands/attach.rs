@@ -5,14 +5,14 @@ use std::io::{self, IsTerminal, Write};
 use anyhow::{Context, Result, bail, ensure};
 use relux_protocol::output::visible;
 use relux_protocol::request::Request;
-use relux_protocol::visit::{Ask, Held, Motion, Offset, Pipe, ShellInfo, Tell};
+use relux_protocol::visit::{DebugRequest, DebugResponse, Held, Offset, Pipe, ShellInfo, StepMode};
 use relux_report::StoredRun;
 use rustix::termios::{OutputModes, Termios};
 use tokio::io::AsyncReadExt;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::args::Attach;
-use crate::client::entrance::{Gone, Visit, find_shell};
+use crate::client::attach_target::{AttachSession, Gone, find_shell};
 use crate::client::gateway::Gateway;
 use crate::client::{Connection, credentials};
 use crate::selection::project_if_any;
@@ -25,12 +25,12 @@ const END_OF_FILE_KEY: u8 = 0x04;
 
 pub async fn attach(args: Attach) -> Result<()> {
     let (held, pipe) = enter(&args).await?;
-    let mut visit = Visit::new(pipe);
-    let shells = visit.shells(&Ask::Shells).await?;
+    let mut visit = AttachSession::new(pipe);
+    let shells = visit.shells(&DebugRequest::Shells).await?;
     if args.release {
         match visit
-            .ask(&Ask::Go {
-                motion: Motion::Continue,
+            .ask(&DebugRequest::Go {
+                motion: StepMode::Continue,
                 breakpoints: Vec::new(),
             })
             .await
@@ -49,7 +49,7 @@ pub async fn attach(args: Attach) -> Result<()> {
         None => {
             let term = std::env::var("TERM").unwrap_or("dumb".to_owned());
             visit
-                .shells(&Ask::Open {
+                .shells(&DebugRequest::Open {
                     size: tty::size(),
                     term,
                 })
@@ -62,7 +62,7 @@ pub async fn attach(args: Attach) -> Result<()> {
         format!("{} on {}", held.id, held.agent),
         format!("  shells: {names}"),
     ];
-    if let Tell::Paused(place) = visit.next().await? {
+    if let DebugResponse::Paused(place) = visit.next().await? {
         let at = place
             .location
             .map(|at| format!("{}:{}", at.file, at.line))
@@ -171,7 +171,7 @@ fn choose(mut held: Vec<Held>, args: &Attach) -> Result<Option<Held>> {
 }
 
 /// Returns when the user detaches, or the shell ends.
-async fn converse(visit: &mut Visit, info: &ShellInfo, is_own: bool) -> Result<()> {
+async fn converse(visit: &mut AttachSession, info: &ShellInfo, is_own: bool) -> Result<()> {
     let make_raw = |modes: &mut Termios| {
         modes.make_raw();
         modes.output_modes.set(
@@ -186,16 +186,16 @@ async fn converse(visit: &mut Visit, info: &ShellInfo, is_own: bool) -> Result<(
     let (mut signals, mut resized) = (Signals::catch()?, signal(SignalKind::window_change())?);
     let (shell, mut stdin, mut keys) = (info.key, tokio::io::stdin(), [0; 4096]);
     visit
-        .tell(&Ask::Resize {
+        .tell(&DebugRequest::Resize {
             shell,
             size: tty::size(),
         })
         .await?;
     visit
-        .tell(&Ask::Read {
+        .tell(&DebugRequest::Read {
             shell,
             from: Offset::Recent,
-            is_patient: true,
+            wait_for_output: true,
         })
         .await?;
     // Nothing more is typed until the last has been taken, so neither side's buffer can fill.
@@ -203,15 +203,15 @@ async fn converse(visit: &mut Visit, info: &ShellInfo, is_own: bool) -> Result<(
     loop {
         let ask = tokio::select! {
             tell = visit.next() => match tell? {
-                Tell::Output(output) => {
+                DebugResponse::Output(output) => {
                     io::stdout().write_all(&output.bytes).and_then(|()| io::stdout().flush())?;
                     if output.is_last {
                         return Ok(());
                     }
-                    visit.tell(&Ask::Read { shell, from: Offset::At(output.end()), is_patient: true }).await?;
+                    visit.tell(&DebugRequest::Read { shell, from: Offset::At(output.end()), wait_for_output: true }).await?;
                     continue;
                 }
-                Tell::Refused(why) => bail!(why),
+                DebugResponse::Refused(why) => bail!(why),
                 _ => {
                     unanswered -= 1;
                     continue;
@@ -222,12 +222,12 @@ async fn converse(visit: &mut Visit, info: &ShellInfo, is_own: bool) -> Result<(
                 [] if !is_own => return Ok(()),
                 [] => {
                     has_input = false;
-                    Ask::Type { shell, bytes: vec![END_OF_FILE_KEY] }
+                    DebugRequest::Type { shell, bytes: vec![END_OF_FILE_KEY] }
                 }
                 typed if raw.is_some() && typed.contains(&DETACH_KEY) => return Ok(()),
-                typed => Ask::Type { shell, bytes: typed.to_vec() },
+                typed => DebugRequest::Type { shell, bytes: typed.to_vec() },
             },
-            _ = resized.recv() => Ask::Resize { shell, size: tty::size() },
+            _ = resized.recv() => DebugRequest::Resize { shell, size: tty::size() },
             _ = signals.next() => return Ok(()),
         };
         visit.tell(&ask).await?;

@@ -3,14 +3,14 @@ use relux_report::summary::Status;
 
 use crate::args::Check;
 use crate::console::{self, Diagnostics};
-use crate::selection::{Workplace, caller_env};
+use crate::selection::{ProjectContext, caller_env};
 
 pub fn check(args: &Check) -> Result<Status> {
-    let workplace = Workplace::open(args.project.manifest.as_deref())?;
-    let selection = workplace.select(&args.paths, &[])?;
-    let suite = workplace.load(
+    let context = ProjectContext::open(args.project.manifest.as_deref())?;
+    let selection = context.select(&args.paths, &[])?;
+    let suite = context.load(
         &selection,
-        workplace.project.manifest.clone(),
+        context.project.manifest.clone(),
         1.0,
         caller_env(),
     )?;

@@ -3,8 +3,8 @@
 use std::net::{SocketAddr, ToSocketAddrs};
 
 use anyhow::{Context, Result, ensure};
-use relux_agent::remote::{self, Config, Shutdown};
-use relux_agent::{Account, host_labels};
+use relux_agent::remote::{self, Config, ShutdownMode};
+use relux_agent::{RunAsUser, host_labels};
 use relux_coordinator::{Certificate, Dashboard, Durability, Server, State};
 use relux_protocol::net::{Role, with_default_port};
 use relux_protocol::wire::AgentInfo;
@@ -12,9 +12,9 @@ use relux_terminal::Sandbox;
 use tokio::sync::watch;
 use tracing::Level;
 
-use crate::args::{Agent, Coordinator, Tether};
+use crate::args::{Agent, Coordinator, Lifetime};
 use crate::client::credentials;
-use crate::launch::launched::{self, Lodging};
+use crate::launch::launched::{self, StateDir};
 use crate::signals::Signals;
 use crate::telemetry::log_to_stderr;
 use crate::{console, health};
@@ -92,9 +92,9 @@ pub async fn agent(mut args: Agent) -> Result<()> {
         Level::INFO
     })?;
     let mut signals = Signals::catch()?;
-    let lodging = args
+    let state_dir = args
         .launched
-        .map(|tether| Lodging::take(tether, &mut args))
+        .map(|lifetime| StateDir::take(lifetime, &mut args))
         .transpose()?;
     let state = args.state.context("--state is missing")?;
     let token = credentials::given_token(args.token_file.as_deref())?.context(
@@ -105,7 +105,7 @@ pub async fn agent(mut args: Agent) -> Result<()> {
     let account = args
         .run_as
         .as_deref()
-        .map_or_else(|| Ok(Account::default()), Account::find)?;
+        .map_or_else(|| Ok(RunAsUser::default()), RunAsUser::find)?;
     if let Some(file) = args.token_file.as_ref().filter(|_| !account.is_own()) {
         let is_open = account.run(|| std::fs::File::open(file).is_ok())?;
         ensure!(
@@ -123,27 +123,29 @@ pub async fn agent(mut args: Agent) -> Result<()> {
         .for_each(|fault| tracing::info!("{fault}"));
     let config = Config {
         coordinator: with_default_port(&args.coordinator),
-        dials_by_stdio: args.launched == Some(Tether::Session),
+        dials_by_stdio: args.launched == Some(Lifetime::Session),
         token,
         info: AgentInfo {
             name: name.clone(),
             slots,
             labels: host_labels(&args.labels),
             isolation_fault,
-            takes_offers: true,
+            takes_prefetch: true,
             ..AgentInfo::default()
         },
-        stretch: args.timeout_multiplier,
+        timeout_multiplier: args.timeout_multiplier,
         loader: crate::languages::load_shipped,
         account,
         max_cache: args.max_cache.0,
         reconnect_for: args.reconnect_for.0,
     };
-    let ((shutdown, asked), is_linked) =
-        (watch::channel(Shutdown::None), watch::Sender::new(false));
+    let ((shutdown, asked), is_linked) = (
+        watch::channel(ShutdownMode::None),
+        watch::Sender::new(false),
+    );
     let on_link = |is_up| {
         is_linked.send_replace(is_up);
-        let say = if args.launched == Some(Tether::Session) {
+        let say = if args.launched == Some(Lifetime::Session) {
             console::write
         } else {
             console::print
@@ -151,16 +153,16 @@ pub async fn agent(mut args: Agent) -> Result<()> {
         is_up.then(|| say(&format!("agent {name} ready\n")));
     };
     let escalate = async {
-        if let Some(tether) = args.launched {
-            return launched::give_way(tether, &mut signals, &shutdown).await;
+        if let Some(lifetime) = args.launched {
+            return launched::give_way(lifetime, &mut signals, &shutdown).await;
         }
         let steps = [
             (
-                Shutdown::Drain,
+                ShutdownMode::Drain,
                 "draining: the running tests will finish; signal again to hand them to other agents",
             ),
             (
-                Shutdown::Abandon,
+                ShutdownMode::Abandon,
                 "stopping the running tests; signal again to skip their cleanups",
             ),
         ];
@@ -177,11 +179,11 @@ pub async fn agent(mut args: Agent) -> Result<()> {
         never = health::answer(&state, is_linked.subscribe()) => never,
         () = escalate => Ok(()),
     };
-    drop(lodging);
+    drop(state_dir);
     ending
 }
 
-async fn probe_isolation(account: Account) -> std::io::Result<()> {
+async fn probe_isolation(account: RunAsUser) -> std::io::Result<()> {
     let probe = || {
         let (runtime, stand_in) = (
             tokio::runtime::Builder::new_current_thread()

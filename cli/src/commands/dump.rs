@@ -10,7 +10,7 @@ use relux_report::summary::Status;
 
 use crate::args::Dump;
 use crate::console::{self, Diagnostics};
-use crate::selection::{Workplace, caller_env};
+use crate::selection::{ProjectContext, caller_env};
 
 pub fn dump(what: Dump) -> Result<Status> {
     let mut out = String::new();
@@ -54,13 +54,13 @@ fn read(file: &Path) -> Result<Source> {
 }
 
 fn resolved(files: &[PathBuf]) -> Result<Status> {
-    let workplace = Workplace::open(None)?;
-    let selection = workplace.select(files, &[])?;
-    let Workplace { project, cwd } = &workplace;
-    let suite = workplace.load(&selection, project.manifest.clone(), 1.0, caller_env())?;
+    let context = ProjectContext::open(None)?;
+    let selection = context.select(files, &[])?;
+    let ProjectContext { project, cwd } = &context;
+    let suite = context.load(&selection, project.manifest.clone(), 1.0, caller_env())?;
     let (mut out, mut request) = (
         String::new(),
-        Workplace::request(&selection, project.manifest.clone(), 1.0),
+        ProjectContext::request(&selection, project.manifest.clone(), 1.0),
     );
     request.files.retain(|file| !crate::languages::is_lux(file));
     for (file, dialect) in
@@ -75,11 +75,11 @@ fn resolved(files: &[PathBuf]) -> Result<Status> {
             Admission::Invalid(error) => format!("invalid: {}", error.message),
         };
         writeln!(out, "\ntest {:?} ({})\n  {admission}", test.name, test.id)?;
-        test.needs
+        test.requirements
             .effects
             .iter()
             .try_for_each(|effect| writeln!(out, "  effect {effect}"))?;
-        test.needs
+        test.requirements
             .conditions
             .iter()
             .try_for_each(|condition| writeln!(out, "  condition {condition}"))?;

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use chrono::DateTime;
 use relux_protocol::net::Role;
 use relux_protocol::output::visible;
-use relux_protocol::request::{AgentStatus, Dossier, Grant, Request, RunStatus};
+use relux_protocol::request::{AgentStatus, Grant, Request, RunListing, RunSpec};
 use relux_report::summary::Status;
 use relux_report::{INDEX_PAGE, Recorder, RunDir, RunOptions, Summary, file_url};
 use serde::Serialize;
@@ -83,16 +83,16 @@ async fn collect(
     args: Collect,
     progress: Option<Progress>,
 ) -> Result<Status> {
-    let (dossier, is_finished): (Dossier, bool) = connection
+    let (spec, is_finished): (RunSpec, bool) = connection
         .ask(&Request::Describe {
             run: args.run.clone(),
         })
         .await?;
     let (plan, unreadable) = (
-        dossier.plan.clone(),
+        spec.plan.clone(),
         "the coordinator's record of the run cannot be used",
     );
-    let options: RunOptions = serde_json::from_str(&dossier.reports).context(unreadable)?;
+    let options: RunOptions = serde_json::from_str(&spec.reports).context(unreadable)?;
     ensure!(
         plan.validate().is_ok()
             && plan.keeps_logs_apart()
@@ -121,14 +121,14 @@ async fn collect(
     }
     let recorder = Recorder::new(&dir, &plan, RunOptions { root, ..options })?;
     let submission = Submission {
-        dossier,
+        spec,
         run_id: args.run,
         run_dir: dir.path.clone(),
         is_detached: false,
         trace: None,
-        scrutiny: Default::default(),
+        debug_options: Default::default(),
     };
-    let backend = Backend::onlooker(connection, args.reconnect_for.0);
+    let backend = Backend::watcher(connection, args.reconnect_for.0);
     Consumers::new(
         recorder,
         console,
@@ -141,7 +141,7 @@ async fn collect(
 
 async fn status(connection: &Connection, format: ListFormat) -> Result<()> {
     let agents: Vec<AgentStatus> = connection.ask(&Request::Agents).await?;
-    let mut runs: Vec<RunStatus> = connection.ask(&Request::Runs).await?;
+    let mut runs: Vec<RunListing> = connection.ask(&Request::Runs).await?;
     runs.retain(|run| run.finished.is_none());
     if format == ListFormat::Json {
         print_json(json!({ "agents": agents, "runs": runs }));
@@ -189,8 +189,8 @@ async fn status(connection: &Connection, format: ListFormat) -> Result<()> {
     Ok(())
 }
 
-fn print_runs(runs: &[RunStatus]) {
-    let row = |run: &RunStatus| {
+fn print_runs(runs: &[RunListing]) {
+    let row = |run: &RunListing| {
         let state = match (run.finished, run.detached) {
             (Some(_), _) => "finished",
             (None, true) => "detached",

@@ -98,26 +98,26 @@ impl<'a, V: View> Consumers<'a, V> {
     ) -> Result<Status> {
         let ((sender, mut updates), (stop, stopped)) =
             (mpsc::channel(UPDATE_QUEUE), watch::channel(None));
-        let (is_onlooker, is_standing, id) = (
-            backend.is_onlooker(),
+        let (is_watcher, is_standing, id) = (
+            backend.is_watcher(),
             backend.is_standing(),
             submission.run_id.clone(),
         );
         let run_dir = submission.run_dir.clone();
-        let (plan, entrance, under_way) = (
+        let (plan, attach_target, under_way) = (
             self.recorder.plan,
-            backend.entrance(),
+            backend.attach_target(),
             watch::Sender::new(UnderWay::default()),
         );
-        let needs_gateway = submission.scrutiny.hold.is_some() && !is_standing;
+        let needs_gateway = submission.debug_options.hold.is_some() && !is_standing;
         let mut visits = std::pin::pin!(async {
             if let Some(debugger) = debugger {
                 debugger
-                    .serve(&id, plan, &entrance, under_way.subscribe(), &stop)
+                    .serve(&id, plan, &attach_target, under_way.subscribe(), &stop)
                     .await;
             } else if needs_gateway {
                 let ids = Vec::from_iter(plan.tests.iter().map(|test| test.id.as_str()));
-                let served = gateway::serve(&id, &ids, &entrance, under_way.subscribe()).await;
+                let served = gateway::serve(&id, &ids, &attach_target, under_way.subscribe()).await;
                 served.unwrap_or_else(|error| {
                     console::warning(&format!("`relux attach` will not work: {error}"))
                 });
@@ -140,7 +140,7 @@ impl<'a, V: View> Consumers<'a, V> {
                     None => break execution.await.unwrap_or_else(|error| Err(error.into())),
                 },
                 signal = signals.next() => {
-                    if is_onlooker {
+                    if is_watcher {
                         break Err(anyhow!("stopped watching; `relux fleet cancel {id}` would stop the run"));
                     } else if stop.borrow().is_some() {
                         break Ok(());

@@ -6,10 +6,10 @@ use relux_report::{file_url, write_history_page};
 
 use crate::args::{self, Format};
 use crate::console;
-use crate::selection::Workplace;
+use crate::selection::ProjectContext;
 
 pub fn history(args: &args::History) -> Result<()> {
-    let Workplace { project, cwd } = Workplace::open(args.project.manifest.as_deref())?;
+    let ProjectContext { project, cwd } = ProjectContext::open(args.project.manifest.as_deref())?;
     // By the recorded paths, not by what is on disk: a test's file may be long gone.
     let wanted: Vec<String> = args
         .tests

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::CommandFactory;
 use relux_engine::manifest::Project;
-use relux_engine::{Admission, Mixed, Suite};
+use relux_engine::{Admission, CompositeSuite, Suite};
 use relux_lux::settings::Settings;
 use relux_lux::{LuxSuite, Request};
 use relux_protocol::files::Digest;
@@ -27,9 +27,9 @@ use super::start::{Start, Started, submission};
 use crate::args::lux::{Extensions, Invocation, Task};
 use crate::client;
 use crate::console::{self, LuxConsole};
-use crate::debugger::{Debugger, Manner};
+use crate::debugger::{Debugger, Dialect};
 use crate::languages::LUX;
-use crate::selection::{Workplace, caller_env, project_if_any};
+use crate::selection::{ProjectContext, caller_env, project_if_any};
 use crate::sharding::Sharding;
 
 pub async fn lux(words: Vec<OsString>) -> Result<Status> {
@@ -106,7 +106,7 @@ fn history_source(argument: &Path) -> Result<(Option<String>, PathBuf)> {
 }
 
 struct Scripts {
-    workplace: Workplace,
+    context: ProjectContext,
     settings: Settings,
     extensions: Extensions,
     /// Absolute.
@@ -142,7 +142,7 @@ impl Scripts {
             }
         });
         Ok(Self {
-            workplace: Workplace { project, cwd },
+            context: ProjectContext { project, cwd },
             settings,
             extensions,
             paths,
@@ -152,14 +152,14 @@ impl Scripts {
     /// From the current folder, or absolute if it lies outside.
     fn shown(&self, script: &Path) -> String {
         script
-            .strip_prefix(&self.workplace.cwd)
+            .strip_prefix(&self.context.cwd)
             .unwrap_or(script)
             .to_string_lossy()
             .into_owned()
     }
 
     fn load(&self, shard: Option<Vec<&Listed>>) -> Result<Arc<LuxSuite>> {
-        let Workplace { project, cwd } = &self.workplace;
+        let ProjectContext { project, cwd } = &self.context;
         let case = |script: &PathBuf| {
             let (path, name) = (
                 self.shown(script),
@@ -209,30 +209,30 @@ impl Scripts {
             "--mode=dump shows Lux's Erlang terms, and there are none here; try --mode=expand"
         );
         let mix = |scripts: &Arc<LuxSuite>| {
-            let mixed = Mixed::new(vec![(LUX, scripts.clone())])
-                .under_rules(&self.workplace.project.manifest, false);
+            let mixed = CompositeSuite::new(vec![(LUX, scripts.clone())])
+                .under_rules(&self.context.project.manifest, false);
             mixed.map_err(|why| anyhow!("invalid Relux.toml: {why}"))
         };
         let mut scripts = self.load(None)?;
-        let roster = sharding
+        let shard_plan = sharding
             .shard
             .map(|shard| mix(&scripts).map(|whole| sharding.cut(&whole, shard)))
             .transpose()?;
-        if let Some((roster, shard)) = roster.as_ref().zip(sharding.shard) {
-            scripts = self.load(Some(roster.tests_of(shard).collect()))?;
+        if let Some((shard_plan, shard)) = shard_plan.as_ref().zip(sharding.shard) {
+            scripts = self.load(Some(shard_plan.tests_of(shard).collect()))?;
         }
         if !matches!(mode, "execute" | "validate") {
             return Ok(self.list(mode, &scripts));
         }
 
         let (
-            Workplace { project, cwd },
+            ProjectContext { project, cwd },
             Self {
                 settings,
                 extensions,
                 ..
             },
-        ) = (&self.workplace, &self);
+        ) = (&self.context, &self);
         let (suite, extends) = (Arc::new(mix(&scripts)?), settings.is_on("extend_run"));
         let folder = LogFolder::choose(cwd, settings.given("log_dir"), extends)?;
         let earlier = (extends && folder.path.join(lux::SUMMARY_LOG).exists())
@@ -265,7 +265,7 @@ impl Scripts {
         let mut plan = Plan {
             suite: name.clone(),
             suite_timeout,
-            ..self.workplace.plan(&suite, &manifest)
+            ..self.context.plan(&suite, &manifest)
         };
         sharding.apply_durations(&mut plan);
         let (file, is_debugged) = (
@@ -273,7 +273,7 @@ impl Scripts {
             extensions.debug || extensions.debug_file.is_some(),
         );
         let debugger = is_debugged
-            .then(|| Debugger::new(&suite, &mut plan, Manner::Lux, file))
+            .then(|| Debugger::new(&suite, &mut plan, Dialect::Lux, file))
             .transpose()?;
         if extensions.fleet.is_used() || plan.jobs > 1 {
             Summary::read(&LogFolder::latest(cwd))
@@ -290,7 +290,7 @@ impl Scripts {
             run_id,
         } = start
             .open(
-                &self.workplace,
+                &self.context,
                 &manifest,
                 &suite,
                 &mut plan,
@@ -317,7 +317,7 @@ impl Scripts {
             name: given("run"),
             revision: given("revision"),
             hostname,
-            roster,
+            shard_plan,
             ..options
         };
         let dir = folder.create(&options.run_info(&run_id), &settings.describe())?;
@@ -326,7 +326,7 @@ impl Scripts {
             &plan,
             run_id,
             folder.path.clone(),
-            extensions.hold.scrutiny(is_debugged),
+            extensions.hold.debug_options(is_debugged),
         )?;
         let view = LuxConsole::new(
             settings,
@@ -343,7 +343,7 @@ impl Scripts {
     }
 
     fn check_root(&self) -> Result<()> {
-        let root = &self.workplace.project.root;
+        let root = &self.context.project.root;
         ensure!(
             root.parent().is_some(),
             "that would take the whole file system along; run it from the scripts' folder"

@@ -7,14 +7,14 @@ use std::time::Duration;
 use anyhow::Result;
 use relux_coordinator::scheduler::{estimates, forecast, partitions};
 use relux_protocol::output::visible;
-use relux_protocol::plan::{Draw, Plan, PlannedEffect, TestIndex};
+use relux_protocol::plan::{Plan, PlannedEffect, ResourceClaim, TestIndex};
 use relux_report::summary::Status;
 use relux_report::{StoredRun, format_duration};
 use serde::Serialize;
 
 use crate::args::{self, PlanFormat};
 use crate::console::{self, Diagnostics, counted};
-use crate::selection::{Workplace, caller_env};
+use crate::selection::{ProjectContext, caller_env};
 use crate::sharding::Sharding;
 
 const FORMAT_VERSION: u32 = 1;
@@ -40,7 +40,7 @@ struct Partition<'a> {
     warm: Vec<&'a String>,
     conditions: &'a BTreeSet<String>,
     labels: BTreeMap<&'a str, &'a str>,
-    limits: &'a [Draw],
+    limits: &'a [ResourceClaim],
     estimate_ms: Option<u64>,
     tests: Vec<Test<'a>>,
 }
@@ -58,19 +58,16 @@ struct Test<'a> {
 }
 
 pub fn plan(args: &args::Plan) -> Result<Status> {
-    let workplace = Workplace::open(args.project.manifest.as_deref())?;
-    let (selection, manifest) = (
-        workplace.select(&args.files, &[])?,
-        &workplace.project.manifest,
-    );
+    let context = ProjectContext::open(args.project.manifest.as_deref())?;
+    let (selection, manifest) = (context.select(&args.files, &[])?, &context.project.manifest);
     let sharding = Sharding::new(&args.sharding)?;
-    let (suite, _) = sharding.load(&workplace, &selection, |it| {
-        workplace.load(it, manifest.clone(), 1.0, caller_env())
+    let (suite, _) = sharding.load(&context, &selection, |it| {
+        context.load(it, manifest.clone(), 1.0, caller_env())
     })?;
     Diagnostics::new(&suite).show_findings();
-    let mut plan = workplace.plan(&suite, manifest);
+    let mut plan = context.plan(&suite, manifest);
     sharding.apply_durations(&mut plan);
-    StoredRun::recall_durations(&workplace.project.out(), &mut plan.tests);
+    StoredRun::recall_durations(&context.project.out(), &mut plan.tests);
 
     let effects = suite.effects();
     let report = report(&plan, &effects, args.slots.map_or(plan.jobs, usize::from));
@@ -109,17 +106,20 @@ fn report<'a>(plan: &'a Plan, effects: &'a [PlannedEffect], slots: usize) -> Rep
         }
     };
     let partition = |members: Vec<TestIndex>| {
-        let needs = &plan.tests[members[0]].needs;
+        let requirements = &plan.tests[members[0]].requirements;
         Partition {
-            effects: &needs.effects,
-            warm: needs.effects.intersection(&needs.warm).collect(),
-            conditions: &needs.conditions,
-            labels: needs
+            effects: &requirements.effects,
+            warm: requirements
+                .effects
+                .intersection(&requirements.warm)
+                .collect(),
+            conditions: &requirements.conditions,
+            labels: requirements
                 .labels
                 .iter()
                 .map(|(key, value)| (key.as_str(), value.as_str()))
                 .collect(),
-            limits: &needs.draws,
+            limits: &requirements.claims,
             estimate_ms: members.iter().copied().map(estimate).sum(),
             tests: members.into_iter().map(test).collect(),
         }

@@ -15,22 +15,22 @@ use super::start::{Start, Started, submission};
 use crate::args::{Order, Progress, Run, Strategy};
 use crate::client::{self, Backend, Submission, Update};
 use crate::console::{self, Console, Diagnostics};
-use crate::debugger::{Debugger, Manner};
-use crate::selection::{Selection, Workplace, caller_env};
+use crate::debugger::{Debugger, Dialect};
+use crate::selection::{ProjectContext, Selection, caller_env};
 use crate::sharding::Sharding;
 
 pub async fn run(args: Run) -> Result<Status> {
     let start = Start::now();
-    let workplace = Workplace::open(args.project.manifest.as_deref())?;
-    let (project, sharding) = (&workplace.project, Sharding::new(&args.sharding)?);
-    let (selection, plan_digest) = match args.rerun.then(|| run_to_repeat(&workplace)) {
+    let context = ProjectContext::open(args.project.manifest.as_deref())?;
+    let (project, sharding) = (&context.project, Sharding::new(&args.sharding)?);
+    let (selection, plan_digest) = match args.rerun.then(|| run_to_repeat(&context)) {
         None => (
-            workplace.select(&args.files, &args.tests)?,
-            workplace.plan_digest(),
+            context.select(&args.files, &args.tests)?,
+            context.plan_digest(),
         ),
         // It is a part of that run's plan, even if a test has been mended since.
         Some(Some(earlier)) => (
-            workplace.select_unpassed(&earlier),
+            context.select_unpassed(&earlier),
             earlier.run.origin.plan_digest,
         ),
         Some(None) => return Ok(Status::Ok),
@@ -38,16 +38,16 @@ pub async fn run(args: Run) -> Result<Status> {
     let manifest = with_options(&project.manifest, &args);
     let env = caller_env().with("--env", client::given_variables(&args.env)?);
     let load = |selection: &Selection| {
-        workplace.load(
+        context.load(
             selection,
             manifest.clone(),
             args.timeout_multiplier,
             env.clone(),
         )
     };
-    let (suite, roster) = sharding
-        .load(&workplace, &selection, load)
-        .map(|(suite, roster)| (Arc::new(suite), roster))?;
+    let (suite, shard_plan) = sharding
+        .load(&context, &selection, load)
+        .map(|(suite, shard_plan)| (Arc::new(suite), shard_plan))?;
 
     let on_fleet = args.fleet.is_used();
     let mut diagnostics = Diagnostics::new(&suite);
@@ -61,12 +61,12 @@ pub async fn run(args: Run) -> Result<Status> {
         keep_order: args.order == Order::Source,
         fail_fast: args.strategy == Strategy::FailFast,
         suite_timeout: scale(manifest.timeout.suite.0, args.timeout_multiplier),
-        ..workplace.plan(&suite, &manifest)
+        ..context.plan(&suite, &manifest)
     };
     sharding.apply_durations(&mut plan);
     let debugger = args
         .debug
-        .then(|| Debugger::new(&suite, &mut plan, Manner::Relux, None))
+        .then(|| Debugger::new(&suite, &mut plan, Dialect::Relux, None))
         .transpose()?;
     if plan.tests.len() > 1 && !plan.keep_order && (on_fleet || plan.jobs > 1) {
         StoredRun::recall_durations(&project.out(), &mut plan.tests);
@@ -80,7 +80,7 @@ pub async fn run(args: Run) -> Result<Status> {
         run_id,
     } = start
         .open(
-            &workplace,
+            &context,
             &manifest,
             &suite,
             &mut plan,
@@ -100,7 +100,7 @@ pub async fn run(args: Run) -> Result<Status> {
         tap: args.reports.tap,
         junit: args.reports.junit,
         rejected: rejected.chain(selection.missing).collect(),
-        roster,
+        shard_plan,
         ..options
     };
     let out = project.out();
@@ -111,7 +111,7 @@ pub async fn run(args: Run) -> Result<Status> {
             &plan,
             run_id,
             out.join(&options.folder),
-            args.hold.scrutiny(args.debug),
+            args.hold.debug_options(args.debug),
         )?
     };
     if submission.is_detached {
@@ -161,9 +161,9 @@ async fn detach(backend: Backend, submission: Submission) -> Result<Status> {
     Ok(Status::Ok)
 }
 
-fn run_to_repeat(workplace: &Workplace) -> Option<Summary> {
+fn run_to_repeat(context: &ProjectContext) -> Option<Summary> {
     let Some(earlier) =
-        StoredRun::latest_finished(&workplace.project.out()).and_then(|run| run.summary)
+        StoredRun::latest_finished(&context.project.out()).and_then(|run| run.summary)
     else {
         console::line("no previous runs found");
         return None;

@@ -11,10 +11,12 @@ use relux_report::{StoredRun, archive};
 
 use crate::args::{Runs, RunsAction};
 use crate::console;
-use crate::selection::Workplace;
+use crate::selection::ProjectContext;
 
 pub fn runs(args: Runs) -> Result<()> {
-    let out = Workplace::open(args.manifest.as_deref())?.project.out();
+    let out = ProjectContext::open(args.manifest.as_deref())?
+        .project
+        .out();
     match args.action {
         RunsAction::List => {
             console::print(&newest_first(&out)?.iter().map(describe).collect::<String>())

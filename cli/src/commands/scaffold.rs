@@ -10,7 +10,7 @@ use relux_protocol::files::at_path;
 
 use crate::args::New;
 use crate::console;
-use crate::selection::Workplace;
+use crate::selection::ProjectContext;
 
 const MANIFEST: &str = r#"# Every key is optional. These are the defaults.
 
@@ -85,7 +85,7 @@ pub fn new(args: New) -> Result<()> {
         } => ("lib", path, LIBRARY),
         _ => return init(),
     };
-    let root = Workplace::open(None)?.project.root;
+    let root = ProjectContext::open(None)?.project.root;
     let path = given.strip_suffix(".relux").unwrap_or(&given);
     let is_segment = |segment: &str| {
         segment.starts_with(|c: char| !c.is_ascii_digit())

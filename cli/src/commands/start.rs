@@ -7,18 +7,18 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use chrono::{DateTime, Utc};
-use relux_engine::Mixed;
+use relux_engine::CompositeSuite;
 use relux_engine::manifest::Manifest;
 use relux_protocol::plan::Plan;
-use relux_protocol::request::Dossier;
-use relux_protocol::visit::Scrutiny;
+use relux_protocol::request::RunSpec;
+use relux_protocol::visit::DebugOptions;
 use relux_report::summary::Origin;
 use relux_report::{RunDir, RunOptions};
 
 use crate::args::{Fleet, Otlp};
 use crate::client::{self, Backend, Submission};
 use crate::hooks::Hooks;
-use crate::selection::Workplace;
+use crate::selection::ProjectContext;
 use crate::signals::Signals;
 use crate::telemetry::{Collector, trace_for};
 
@@ -48,9 +48,9 @@ impl Start {
     )]
     pub async fn open(
         self,
-        workplace: &Workplace,
+        context: &ProjectContext,
         manifest: &Manifest,
-        suite: &Arc<Mixed>,
+        suite: &Arc<CompositeSuite>,
         plan: &mut Plan,
         fleet: &Fleet,
         env: &[OsString],
@@ -71,7 +71,7 @@ impl Start {
         let (plan_ms, mut signals) = (self.0.elapsed().as_millis() as u64, Signals::catch()?);
         let ((folder, run_id), given) = (RunDir::new_name(), client::given_variables(env)?);
         let backend = tokio::select! {
-            backend = Backend::open(fleet, workplace, manifest, suite, plan, &run_id, given) => backend?,
+            backend = Backend::open(fleet, context, manifest, suite, plan, &run_id, given) => backend?,
             _ = signals.next() => bail!("interrupted before the run began"),
         };
         let collector = Collector::configured(otlp.endpoint.as_deref());
@@ -86,13 +86,13 @@ impl Start {
         let options = RunOptions {
             folder,
             suite: plan.suite.clone(),
-            root: workplace.project.root.clone(),
+            root: context.project.root.clone(),
             effects: suite.effects(),
             origin,
             started: Some(self.0),
             ..RunOptions::default()
         };
-        let hooks = Hooks::start(manifest.hooks.clone(), workplace.project.root.clone());
+        let hooks = Hooks::start(manifest.hooks.clone(), context.project.root.clone());
         Ok(Started {
             backend,
             signals,
@@ -109,18 +109,18 @@ pub(super) fn submission(
     plan: &Plan,
     run_id: String,
     run_dir: PathBuf,
-    scrutiny: Scrutiny,
+    debug_options: DebugOptions,
 ) -> Result<Submission> {
-    let dossier = Dossier {
+    let spec = RunSpec {
         plan: plan.clone(),
         reports: serde_json::to_string(options)?,
     };
     Ok(Submission {
-        dossier,
+        spec,
         run_id,
         run_dir,
         is_detached: false,
         trace: options.origin.trace.clone(),
-        scrutiny,
+        debug_options,
     })
 }

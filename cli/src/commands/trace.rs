@@ -8,14 +8,14 @@ use relux_report::{Summary, trace};
 
 use crate::args::Trace;
 use crate::console::{self, counted};
-use crate::selection::Workplace;
+use crate::selection::ProjectContext;
 use crate::telemetry::Collector;
 
 pub async fn trace(args: Trace) -> Result<()> {
     let folder = match args.run {
         Some(folder) if folder.is_dir() => folder,
         wanted => {
-            let out = Workplace::open(args.project.manifest.as_deref())?
+            let out = ProjectContext::open(args.project.manifest.as_deref())?
                 .project
                 .out();
             super::runs::find(

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
-use relux_engine::{Admission, Mixed, Suite};
+use relux_engine::{Admission, CompositeSuite, Suite};
 use relux_protocol::diagnostic::{Diagnostic, Label, Severity};
 use relux_protocol::output::visible;
 
@@ -11,12 +11,12 @@ use relux_protocol::output::visible;
 /// The default has no sources, and gives places without excerpts.
 #[derive(Default)]
 pub struct Diagnostics<'a> {
-    suite: Option<&'a Mixed>,
+    suite: Option<&'a CompositeSuite>,
     shown: HashSet<String>,
 }
 
 impl<'a> Diagnostics<'a> {
-    pub fn new(suite: &'a Mixed) -> Self {
+    pub fn new(suite: &'a CompositeSuite) -> Self {
         Self {
             suite: Some(suite),
             shown: HashSet::new(),
@@ -24,17 +24,21 @@ impl<'a> Diagnostics<'a> {
     }
 
     pub fn show_findings(&mut self) {
-        for diagnostic in self.suite.map(Mixed::diagnostics).unwrap_or_default() {
+        for diagnostic in self
+            .suite
+            .map(CompositeSuite::diagnostics)
+            .unwrap_or_default()
+        {
             self.shown.insert(diagnostic.cause.clone());
             super::write(&self.render(diagnostic));
         }
     }
 
     /// Those about no file, such as that a rule matches no test, which only the whole suite can show.
-    pub fn show_remarks_not_in(&self, part: &Mixed) {
+    pub fn show_remarks_not_in(&self, part: &CompositeSuite) {
         let remarks = self
             .suite
-            .map(Mixed::diagnostics)
+            .map(CompositeSuite::diagnostics)
             .unwrap_or_default()
             .iter()
             .filter(|it| it.labels.is_empty());

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
 
-use relux_engine::{Loaded, Suite};
+use relux_engine::{ClientSuite, Suite};
 use relux_lux::LuxSuite;
 use relux_lux::settings::Settings;
 use relux_protocol::diagnostic::Severity;

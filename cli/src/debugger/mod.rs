@@ -1,6 +1,6 @@
 //! `--debug`: the user's end of the one debugger, for every language, here or on an agent.
 //!
-//! It keeps the breakpoints and reads the commands. The test's `Inspector` does the pausing, and is reached by a visit.
+//! It keeps the breakpoints and reads the commands. The test's `DebugServer` does the pausing, and is reached by a visit.
 
 mod commands;
 mod input;
@@ -11,17 +11,18 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
-use relux_engine::Mixed;
+use relux_engine::CompositeSuite;
 use relux_protocol::output::visible;
-use relux_protocol::plan::{Draw, Plan};
+use relux_protocol::plan::{Plan, ResourceClaim};
 use relux_protocol::verdict::StopCause;
 use relux_protocol::visit::{
-    Ask, Breakpoint, Motion, Offset, Output, Pause, ShellInfo, Standstill, Tell, UnderWay,
+    Breakpoint, DebugRequest, DebugResponse, Offset, Output, Pause, PausedState, ShellInfo,
+    StepMode, UnderWay,
 };
 use tokio::sync::watch;
 
-use crate::client::Entrance;
-use crate::client::entrance::{Gone, Visit};
+use crate::client::AttachTarget;
+use crate::client::attach_target::{AttachSession, Gone};
 use crate::console;
 use input::Input;
 use sources::Sources;
@@ -31,13 +32,13 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// Lux pauses before every script, and its `quit` ends only the one.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Manner {
+pub enum Dialect {
     Relux,
     Lux,
 }
 
 pub struct Debugger<'a> {
-    manner: Manner,
+    manner: Dialect,
     sources: Sources<'a>,
     input: Input,
     /// `--debug_file`'s commands.
@@ -46,11 +47,11 @@ pub struct Debugger<'a> {
     breakpoints: Vec<(Breakpoint, bool)>,
     last_command: String,
     /// What the test was last told. With `traces`, `Continue` is carried out as a series of `Next`s.
-    motion: Motion,
+    motion: StepMode,
     traces: bool,
     wants_to_quit: bool,
     /// These are about the present test. `place` is `None` while it runs.
-    place: Option<Standstill>,
+    place: Option<PausedState>,
     is_new: bool,
     connected: Option<Connected>,
     /// Where `list` goes on, and the sizes that `tail` last saw.
@@ -76,12 +77,12 @@ fn say(text: &str) {
 impl<'a> Debugger<'a> {
     /// Also has the plan's tests take turns, on however many agents.
     pub fn new(
-        suite: &'a Mixed,
+        suite: &'a CompositeSuite,
         plan: &mut Plan,
-        manner: Manner,
+        manner: Dialect,
         file: Option<&Path>,
     ) -> Result<Self> {
-        let turn = Draw {
+        let turn = ResourceClaim {
             name: format!("the debugger {}", relux_report::RunDir::new_name().1),
             amount: 1,
             limit: 1,
@@ -89,7 +90,7 @@ impl<'a> Debugger<'a> {
         };
         plan.tests
             .iter_mut()
-            .for_each(|test| test.needs.draws.push(turn.clone()));
+            .for_each(|test| test.requirements.claims.push(turn.clone()));
         plan.keep_order = true;
         Ok(Self {
             manner,
@@ -105,7 +106,7 @@ impl<'a> Debugger<'a> {
             input: Input::new()?,
             breakpoints: Vec::new(),
             last_command: "help".to_owned(),
-            motion: Motion::Next,
+            motion: StepMode::Next,
             traces: false,
             wants_to_quit: false,
             place: None,
@@ -121,7 +122,7 @@ impl<'a> Debugger<'a> {
         mut self,
         run: &str,
         plan: &Plan,
-        entrance: &Entrance,
+        attach_target: &AttachTarget,
         mut under_way: watch::Receiver<UnderWay>,
         stop: &watch::Sender<Option<StopCause>>,
     ) {
@@ -139,11 +140,13 @@ impl<'a> Debugger<'a> {
             .ok()
             .and_then(|all| paused(&all))
         {
-            if let Ok(pipe) = entrance.enter(run, test, lease).await {
+            if let Ok(pipe) = attach_target.enter(run, test, lease).await {
                 (self.place, self.connected, self.is_new) =
                     (None, None, last_lease.replace(lease) != Some(lease));
                 let title = plan.tests.get(test).map_or("", |test| &test.id);
-                let Err(error) = self.attend(&mut Visit::new(pipe), title, stop).await;
+                let Err(error) = self
+                    .attend(&mut AttachSession::new(pipe), title, stop)
+                    .await;
                 if !error.is::<Gone>() {
                     console::warning(&format!("the debugger has lost the test: {error:#}"));
                 }
@@ -159,7 +162,7 @@ impl<'a> Debugger<'a> {
 
     async fn attend(
         &mut self,
-        visit: &mut Visit,
+        visit: &mut AttachSession,
         title: &str,
         stop: &watch::Sender<Option<StopCause>>,
     ) -> Result<std::convert::Infallible> {
@@ -175,15 +178,15 @@ impl<'a> Debugger<'a> {
             let done = tokio::select! {
                 biased;
                 tell = visit.next() => match tell? {
-                    Tell::Paused(place) => self.paused(visit, *place, title).await,
-                    Tell::Output(output) => self.show_output(visit, &output).await,
+                    DebugResponse::Paused(place) => self.paused(visit, *place, title).await,
+                    DebugResponse::Output(output) => self.show_output(visit, &output).await,
                     _ => continue,
                 },
                 Some(line) = line => match line {
                     Some(line) => self.obey(visit, &line).await,
                     None => {
-                        (self.breakpoints, self.manner) = (Vec::new(), Manner::Relux);
-                        self.go(visit, Motion::Continue).await
+                        (self.breakpoints, self.manner) = (Vec::new(), Dialect::Relux);
+                        self.go(visit, StepMode::Continue).await
                     }
                 },
             };
@@ -213,7 +216,12 @@ impl<'a> Debugger<'a> {
         }
     }
 
-    async fn paused(&mut self, visit: &mut Visit, place: Standstill, title: &str) -> Result<()> {
+    async fn paused(
+        &mut self,
+        visit: &mut AttachSession,
+        place: PausedState,
+        title: &str,
+    ) -> Result<()> {
         let (file, line) = place
             .location
             .as_ref()
@@ -235,9 +243,9 @@ impl<'a> Debugger<'a> {
         if let Some(hit) = hit.filter(|&hit| self.breakpoints[hit].1) {
             self.breakpoints.remove(hit);
         }
-        let goes_on = self.motion == Motion::Continue && !(is_new && self.manner == Manner::Lux);
+        let goes_on = self.motion == StepMode::Continue && !(is_new && self.manner == Dialect::Lux);
         if self.wants_to_quit {
-            return self.go(visit, Motion::Quit).await;
+            return self.go(visit, StepMode::Quit).await;
         } else if goes_on && hit.is_none() && place.failure.is_none() {
             if self.traces {
                 say(&format!(
@@ -245,14 +253,14 @@ impl<'a> Debugger<'a> {
                     self.sources.list(&file, line, 1, None)?.trim_start()
                 ));
             }
-            return self.go(visit, Motion::Continue).await;
+            return self.go(visit, StepMode::Continue).await;
         }
         let is_news = is_new || goes_on || file != self.sources.present;
         match &place.failure {
             Some(failure) => say(&format!(
                 "Failed at \"{file}:{line}\": {failure}\nIts cleanup runs once you continue."
             )),
-            None if is_new && self.manner == Manner::Relux => {
+            None if is_new && self.manner == Dialect::Relux => {
                 say(&format!("Test {title}\nBreak at \"{file}:{line}\""))
             }
             None if is_news || hit.is_some() => say(&format!("Break at \"{file}:{line}\"")),
@@ -273,10 +281,10 @@ impl<'a> Debugger<'a> {
         Ok(())
     }
 
-    async fn go(&mut self, visit: &mut Visit, motion: Motion) -> Result<()> {
+    async fn go(&mut self, visit: &mut AttachSession, motion: StepMode) -> Result<()> {
         (self.place, self.motion) = (None, motion.clone());
-        let motion = if motion == Motion::Continue && self.traces {
-            Motion::Next
+        let motion = if motion == StepMode::Continue && self.traces {
+            StepMode::Next
         } else {
             motion
         };
@@ -286,7 +294,7 @@ impl<'a> Debugger<'a> {
             .map(|(breakpoint, _)| breakpoint.clone())
             .collect();
         visit
-            .ask(&Ask::Go {
+            .ask(&DebugRequest::Go {
                 motion,
                 breakpoints,
             })
@@ -294,7 +302,7 @@ impl<'a> Debugger<'a> {
             .map(drop)
     }
 
-    async fn show_output(&mut self, visit: &mut Visit, output: &Output) -> Result<()> {
+    async fn show_output(&mut self, visit: &mut AttachSession, output: &Output) -> Result<()> {
         let Some(Connected { shell, .. }) = &self.connected else {
             return Ok(());
         };
@@ -310,10 +318,10 @@ impl<'a> Debugger<'a> {
             return Ok(());
         }
         visit
-            .tell(&Ask::Read {
+            .tell(&DebugRequest::Read {
                 shell: shell.key,
                 from: Offset::At(output.end()),
-                is_patient: true,
+                wait_for_output: true,
             })
             .await
     }

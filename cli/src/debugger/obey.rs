@@ -3,11 +3,14 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use relux_protocol::visit::{Ask, Breakpoint, Motion, Offset, ShellKey, Spot, Standstill, Tell};
+use relux_protocol::visit::{
+    Breakpoint, BreakpointLocation, DebugRequest, DebugResponse, Offset, PausedState, ShellKey,
+    StepMode,
+};
 
 use super::commands::{self, Verb, abbreviated};
-use super::{Connected, Debugger, Manner, say, sources};
-use crate::client::entrance::{Visit, find_shell};
+use super::{Connected, Debugger, Dialect, say, sources};
+use crate::client::attach_target::{AttachSession, find_shell};
 
 const DEFAULT_FILE: &str = "lux.debug";
 const DEFAULT_LINES: usize = 10;
@@ -42,7 +45,7 @@ fn count(word: Option<&str>) -> Result<usize> {
 }
 
 impl Debugger<'_> {
-    pub(super) async fn obey(&mut self, visit: &mut Visit, line: &str) -> Result<()> {
+    pub(super) async fn obey(&mut self, visit: &mut AttachSession, line: &str) -> Result<()> {
         if let Some(connected) = self.connected.as_mut().filter(|it| it.is_foreground) {
             connected.is_foreground = !line.starts_with(QUOTES);
             return if connected.is_foreground {
@@ -61,24 +64,24 @@ impl Debugger<'_> {
         let (first, second) = (words.next(), words.next());
         match verb {
             Verb::Attach if self.place.is_some() => say("The test is paused already."),
-            Verb::Attach | Verb::Next => self.go(visit, Motion::Next).await?,
-            Verb::Over => self.go(visit, Motion::Over).await?,
+            Verb::Attach | Verb::Next => self.go(visit, StepMode::Next).await?,
+            Verb::Over => self.go(visit, StepMode::Over).await?,
             Verb::Skip => {
                 let until = first.map(|line| self.sources.statement(line)).transpose()?;
-                self.go(visit, Motion::Skip { until }).await?;
+                self.go(visit, StepMode::Skip { until }).await?;
             }
             Verb::Continue => {
                 if let Some(line) = first {
                     self.set_breakpoint(self.sources.statement(line)?, Lasting::Temporary)?;
                 }
-                self.go(visit, Motion::Continue).await?;
+                self.go(visit, StepMode::Continue).await?;
             }
             Verb::Quit => {
                 let scope = first
                     .map(|word| abbreviated(word, [("case", false), ("suite", true)]))
                     .transpose()?;
-                self.wants_to_quit = scope.unwrap_or(self.manner == Manner::Relux);
-                self.go(visit, Motion::Quit).await?;
+                self.wants_to_quit = scope.unwrap_or(self.manner == Dialect::Relux);
+                self.go(visit, StepMode::Quit).await?;
             }
             Verb::Break => match first {
                 Some(line) => self.set_breakpoint(
@@ -105,7 +108,7 @@ impl Debugger<'_> {
                 });
             }
             Verb::Where => {
-                let Standstill {
+                let PausedState {
                     location, stack, ..
                 } = self.place()?;
                 location
@@ -123,14 +126,14 @@ impl Debugger<'_> {
             Verb::Send => self.send(visit, format!("{}\n", self.expand(text))).await?,
             Verb::SendBare => self.send(visit, self.expand(text)).await?,
             Verb::Discard => visit
-                .ask(&Ask::Discard {
+                .ask(&DebugRequest::Discard {
                     shell: self.shell()?,
                 })
                 .await
                 .map(|_| say("The unread output is dropped."))?,
             Verb::Match => show_text(
                 visit
-                    .ask(&Ask::Try {
+                    .ask(&DebugRequest::Try {
                         shell: self.shell()?,
                         pattern: self.expand(text),
                     })
@@ -175,7 +178,7 @@ impl Debugger<'_> {
         Ok(())
     }
 
-    fn place(&self) -> Result<&Standstill> {
+    fn place(&self) -> Result<&PausedState> {
         self.place
             .as_ref()
             .context("the test is running; `attach` pauses it")
@@ -195,7 +198,7 @@ impl Debugger<'_> {
         })
     }
 
-    fn set_breakpoint(&mut self, spot: Spot, lasting: Lasting) -> Result<()> {
+    fn set_breakpoint(&mut self, spot: BreakpointLocation, lasting: Lasting) -> Result<()> {
         let (name, known) = (
             sources::name(&spot),
             self.breakpoints.iter().position(|(it, _)| it.spot == spot),
@@ -264,11 +267,14 @@ impl Debugger<'_> {
 
     async fn connect(
         &mut self,
-        visit: &mut Visit,
+        visit: &mut AttachSession,
         name: Option<&str>,
         mode: Option<&str>,
     ) -> Result<()> {
-        let (shells, active) = (visit.shells(&Ask::Shells).await?, self.place()?.shell);
+        let (shells, active) = (
+            visit.shells(&DebugRequest::Shells).await?,
+            self.place()?.shell,
+        );
         let Some(name) = name else {
             let mark = |key, has_ended| {
                 if Some(key) == active {
@@ -311,10 +317,10 @@ impl Debugger<'_> {
         };
         say(&format!("Connect to shell \"{}\" in {mode}.", shell.name));
         visit
-            .tell(&Ask::Read {
+            .tell(&DebugRequest::Read {
                 shell: shell.key,
                 from: Offset::Unread,
-                is_patient: true,
+                wait_for_output: true,
             })
             .await?;
         self.connected = Some(Connected {
@@ -324,17 +330,20 @@ impl Debugger<'_> {
         Ok(())
     }
 
-    async fn show_unread(&mut self, visit: &mut Visit, name: Option<&str>) -> Result<()> {
+    async fn show_unread(&mut self, visit: &mut AttachSession, name: Option<&str>) -> Result<()> {
         let shell = match name {
-            Some(name) => find_shell(visit.shells(&Ask::Shells).await?, name)?.key,
+            Some(name) => find_shell(visit.shells(&DebugRequest::Shells).await?, name)?.key,
             None => self.shell()?,
         };
-        visit.ask(&Ask::Unread { shell }).await.map(show_text)
+        visit
+            .ask(&DebugRequest::Unread { shell })
+            .await
+            .map(show_text)
     }
 
-    async fn send(&mut self, visit: &mut Visit, text: String) -> Result<()> {
+    async fn send(&mut self, visit: &mut AttachSession, text: String) -> Result<()> {
         visit
-            .ask(&Ask::Type {
+            .ask(&DebugRequest::Type {
                 shell: self.shell()?,
                 bytes: text.into_bytes(),
             })
@@ -344,11 +353,11 @@ impl Debugger<'_> {
 
     async fn tail(
         &mut self,
-        visit: &mut Visit,
+        visit: &mut AttachSession,
         number: Option<&str>,
         lines: Option<&str>,
     ) -> Result<()> {
-        let Tell::Logs(logs) = visit.ask(&Ask::Logs).await? else {
+        let DebugResponse::Logs(logs) = visit.ask(&DebugRequest::Logs).await? else {
             return Ok(());
         };
         let Some(number) = number else {
@@ -372,7 +381,7 @@ impl Debugger<'_> {
             .clone();
         say(&format!("The end of {file}:"));
         visit
-            .ask(&Ask::Tail {
+            .ask(&DebugRequest::Tail {
                 file,
                 lines: count(lines)?,
             })
@@ -381,8 +390,8 @@ impl Debugger<'_> {
     }
 }
 
-fn show_text(tell: Tell) {
-    if let Tell::Text(text) = tell {
+fn show_text(tell: DebugResponse) {
+    if let DebugResponse::Text(text) = tell {
         say(if text.is_empty() { "(nothing)" } else { &text });
     }
 }

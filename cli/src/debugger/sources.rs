@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use relux_engine::Listing;
-use relux_protocol::visit::Spot;
+use relux_protocol::visit::BreakpointLocation;
 
 pub(super) struct Sources<'a> {
     pub all: Vec<Listing<'a>>,
@@ -51,7 +51,7 @@ impl Sources<'_> {
     }
 
     /// The line just as it was given.
-    pub fn line(&self, text: &str) -> Result<Spot> {
+    pub fn line(&self, text: &str) -> Result<BreakpointLocation> {
         let (head, rest) = text
             .split_once(':')
             .map_or((text, None), |(head, rest)| (head, Some(rest)));
@@ -65,7 +65,7 @@ impl Sources<'_> {
             .ok()
             .with_context(|| format!("`{text}` is no line; `help LINE` has the forms"))?;
         let (line, file) = (callers.pop().unwrap_or(1), &self.find(file)?.0.file);
-        Ok(Spot {
+        Ok(BreakpointLocation {
             file: callers.is_empty().then(|| file.clone()),
             line,
             callers,
@@ -73,7 +73,7 @@ impl Sources<'_> {
     }
 
     /// The first statement at or after that line.
-    pub fn statement(&self, text: &str) -> Result<Spot> {
+    pub fn statement(&self, text: &str) -> Result<BreakpointLocation> {
         let mut spot = self.line(text)?;
         if let Some(file) = &spot.file {
             let next = self.find(file)?.1.range(spot.line..).next();
@@ -112,11 +112,11 @@ impl Sources<'_> {
 
 /// As [`Sources::line`] reads it.
 pub(super) fn name(
-    Spot {
+    BreakpointLocation {
         file,
         line,
         callers,
-    }: &Spot,
+    }: &BreakpointLocation,
 ) -> String {
     Vec::from_iter(
         file.iter()

@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::mission::Mission;
-use super::tools::{Leash, ask};
+use super::context::LaunchContext;
+use super::tools::{CleanupGuard, ask};
 
 /// The pause between looks grows from the one to the other, since many users share the server.
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
@@ -39,23 +39,23 @@ pub(super) struct Batch {
 impl Batch {
     pub async fn launch(
         &self,
-        mission: &Mission,
+        context: &LaunchContext,
         submit: impl Future<Output = Result<()>>,
     ) -> Result<()> {
-        let leash = Leash::new(&self.cancel)?;
+        let leash = CleanupGuard::new(&self.cancel)?;
         // Even a failure may have left something, and it is not cut short for the same reason.
         if let Err(error) = submit.await {
             let _ = leash.release().await;
             return Err(error);
         }
         tokio::select! {
-            () = self.watch(mission) => {}
-            () = mission.over() => {}
+            () = self.watch(context) => {}
+            () = context.over() => {}
         }
         leash
             .release()
             .await
-            .with_context(|| format!("jobs called {} may be left", mission.job_name()))?;
+            .with_context(|| format!("jobs called {} may be left", context.job_name()))?;
         let clearing = async {
             while self.jobs().await.iter().any(is_active) {
                 sleep(FIRST_PAUSE).await;
@@ -74,7 +74,7 @@ impl Batch {
     }
 
     /// Returns when every job has ended.
-    async fn watch(&self, mission: &Mission) {
+    async fn watch(&self, context: &LaunchContext) {
         let (began, mut pause, mut told) = (Instant::now(), FIRST_PAUSE, BTreeSet::new());
         loop {
             sleep(pause).await;
@@ -90,7 +90,7 @@ impl Batch {
                 _ => None,
             });
             news.filter(|news| told.insert(news.clone()))
-                .for_each(|news| mission.report(format!("--launch {}: {news}", self.label)));
+                .for_each(|news| context.report(format!("--launch {}: {news}", self.label)));
             if !jobs.is_empty() && !jobs.iter().any(is_active) {
                 return;
             }

@@ -10,9 +10,9 @@ use relux_protocol::files::write_private;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::time::timeout;
 
+use super::context::{LaunchContext, own_path, quote, quote_all};
 use super::launched::private;
-use super::mission::{Mission, own_path, quote, quote_all};
-use super::tools::{Leash, Running, tool, words};
+use super::tools::{CleanupGuard, Running, tool, words};
 
 /// For a command that is still running when the run is over: to end by itself, and then after each signal.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -22,35 +22,35 @@ pub(super) fn template(settings: &Command) -> Result<&str> {
     settings.start.as_deref().context(advice)
 }
 
-pub(super) async fn launch(mission: &Mission, count: usize) -> Result<()> {
-    let (settings, name) = (&mission.brief.settings.command, mission.job_name());
+pub(super) async fn launch(context: &LaunchContext, count: usize) -> Result<()> {
+    let (settings, name) = (&context.spec.settings.command, context.job_name());
     let folder = tempfile::Builder::new()
         .prefix("relux-launch-")
         .permissions(private())
         .tempdir()?
         .keep();
-    let scripts = Leash::new(&words(["/bin/rm", "-rf", "--", &folder.to_string_lossy()]))?;
+    let scripts = CleanupGuard::new(&words(["/bin/rm", "-rf", "--", &folder.to_string_lossy()]))?;
     let for_the_run = [
         ("name", quote(&name).into_owned()),
-        ("coordinator", quote(&mission.brief.advertised).into_owned()),
+        ("coordinator", quote(&context.spec.advertised).into_owned()),
     ];
     let stop = settings
         .stop
         .as_ref()
-        .map(|stop| Leash::new(&words(["sh", "-c", &fill(stop, &for_the_run)])))
+        .map(|stop| CleanupGuard::new(&words(["sh", "-c", &fill(stop, &for_the_run)])))
         .transpose()?;
 
     let start = async |index: usize| {
         let args = quote_all(
             &[
-                mission.agent_args("command", "link"),
+                context.agent_args("command", "link"),
                 vec![format!("--name=command-{index}")],
             ]
             .concat(),
         );
         let script = format!(
             "{}exec \"$relux\" {args}\n",
-            mission.script_head(settings.relux.as_deref())
+            context.script_head(settings.relux.as_deref())
         );
         let file = folder.join(format!("agent-{index}.sh"));
         write_private(&file, script.as_bytes())?;
@@ -76,15 +76,15 @@ pub(super) async fn launch(mission: &Mission, count: usize) -> Result<()> {
         ]);
         let running = Running::start(
             command
-                .env("RELUX_TOKEN", &mission.brief.token)
+                .env("RELUX_TOKEN", &context.spec.token)
                 .stdout(Stdio::null()),
         )?;
-        attend(mission, running.called("`[launch.command] start`"), &script).await
+        attend(context, running.called("`[launch.command] start`"), &script).await
     };
     let report = async |index| {
         start(index)
             .await
-            .map_err(|error| mission.report(format!("--launch command: {error:#}")))
+            .map_err(|error| context.report(format!("--launch command: {error:#}")))
     };
     let have_all_failed = join_all((1..=count).map(report))
         .await
@@ -92,7 +92,7 @@ pub(super) async fn launch(mission: &Mission, count: usize) -> Result<()> {
         .all(Result::is_err);
     // A command that has succeeded may only have queued its agent.
     if !have_all_failed {
-        mission.over().await;
+        context.over().await;
     }
     let stopped = if let Some(stop) = stop {
         stop.release().await
@@ -107,14 +107,14 @@ pub(super) async fn launch(mission: &Mission, count: usize) -> Result<()> {
     }
 }
 
-async fn attend(mission: &Mission, mut running: Running, script: &str) -> Result<()> {
+async fn attend(context: &LaunchContext, mut running: Running, script: &str) -> Result<()> {
     let run = async {
         running.feed(script).await;
         running.finish().await
     };
     tokio::select! {
         ended = run => return ended,
-        () = mission.over() => {}
+        () = context.over() => {}
     }
     for signal in [Signal::TERM, Signal::KILL] {
         // It has an id only until it has been waited for, so that id cannot be another's yet.

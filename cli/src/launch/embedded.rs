@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use relux_coordinator::{Config, Durability, Server, State};
 use relux_protocol::net::{Role, Token};
 
-use super::tools::{Leash, words};
+use super::tools::{CleanupGuard, words};
 
 /// The client and the store last exactly as long as the coordinator does.
 const CONFIG: Config = Config {
@@ -28,7 +28,7 @@ pub struct Embedded {
     pub advertised: String,
     pub token: Token,
     server: Arc<Server>,
-    folder: Leash,
+    folder: CleanupGuard,
 }
 
 impl Embedded {
@@ -53,7 +53,7 @@ impl Embedded {
         let path = made
             .context("cannot make a folder for the coordinator; set TMPDIR")?
             .keep();
-        let folder = Leash::new(&words(["/bin/rm", "-rf", "--", &path.to_string_lossy()]))?;
+        let folder = CleanupGuard::new(&words(["/bin/rm", "-rf", "--", &path.to_string_lossy()]))?;
         let state = State::open(&path, Durability::ThrowAway)?;
         let token = std::fs::read_to_string(state.token_file(Role::Client))?.parse()?;
         let server = Arc::new(

@@ -7,7 +7,7 @@ use relux_engine::launch::Kubernetes;
 use serde_json::{Value, json};
 
 use super::batch::{Batch, JobState};
-use super::mission::Mission;
+use super::context::LaunchContext;
 use super::tools::{ask, words};
 
 const RUN_LABEL: &str = "relux/run";
@@ -20,12 +20,12 @@ pub(super) fn image(settings: &Kubernetes) -> Result<&str> {
     settings.image.as_deref().context(advice)
 }
 
-pub(super) async fn launch(mission: &Mission, count: usize) -> Result<()> {
-    let name = mission.job_name();
+pub(super) async fn launch(context: &LaunchContext, count: usize) -> Result<()> {
+    let name = context.job_name();
     let kubectl = |rest: &[&str]| {
         [
             words(["kubectl"]),
-            mission.brief.settings.kubernetes.args.clone(),
+            context.spec.settings.kubernetes.args.clone(),
             words(rest.iter().copied()),
         ]
         .concat()
@@ -50,28 +50,28 @@ pub(super) async fn launch(mission: &Mission, count: usize) -> Result<()> {
     ]);
     let submit = async {
         // The pods wait for the Secret. It comes second, so that it is never without its owner.
-        let uid = ask(&create, &job(mission, count)?.to_string()).await?;
+        let uid = ask(&create, &job(context, count)?.to_string()).await?;
         let mut metadata = metadata(&name);
         metadata["ownerReferences"] =
             json!([{ "apiVersion": "batch/v1", "kind": "Job", "name": name, "uid": uid.trim() }]);
         let secret = json!({
-            "apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": { "token": mission.brief.token },
+            "apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": { "token": context.spec.token },
         });
         ask(&create, &secret.to_string()).await.map(drop)
     };
-    batch.launch(mission, submit).await
+    batch.launch(context, submit).await
 }
 
 fn metadata(name: &str) -> Value {
     json!({ "name": name, "labels": { "app.kubernetes.io/managed-by": "relux", RUN_LABEL: name } })
 }
 
-fn job(mission: &Mission, count: usize) -> Result<Value> {
-    let (name, launch) = (mission.job_name(), &mission.brief.settings);
+fn job(context: &LaunchContext, count: usize) -> Result<Value> {
+    let (name, launch) = (context.job_name(), &context.spec.settings);
     let settings = &launch.kubernetes;
     // Kubernetes would read `$(NAME)` in an argument.
     let args = Vec::from_iter(
-        mission
+        context
             .agent_args("kubernetes", "link")
             .iter()
             .map(|arg| arg.replace('$', "$$")),
@@ -92,7 +92,7 @@ fn job(mission: &Mission, count: usize) -> Result<Value> {
     let deadline = launch
         .wait
         .0
-        .saturating_add(mission.brief.suite_timeout)
+        .saturating_add(context.spec.suite_timeout)
         .saturating_add(MARGIN);
     Ok(json!({
         "apiVersion": "batch/v1",

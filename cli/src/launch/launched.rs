@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
-use relux_agent::remote::Shutdown;
+use relux_agent::remote::ShutdownMode;
 use relux_engine::manifest::HumanDuration;
 use relux_protocol::files::remove_folder;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use crate::args::{Agent, Tether};
+use crate::args::{Agent, Lifetime};
 use crate::signals::Signals;
 
 /// Enough for a standing coordinator to restart. An embedded one never comes back.
@@ -31,7 +31,7 @@ const SIGNAL_GRACE: Duration = Duration::from_secs(20);
 const PIPE_GRACE: Duration = Duration::from_millis(500);
 
 /// A launched agent's state folder.
-pub enum Lodging {
+pub enum StateDir {
     /// Kept, so that the next run sends only what has changed.
     Cache {
         _lock: File,
@@ -39,12 +39,12 @@ pub enum Lodging {
     Temporary(PathBuf),
 }
 
-impl Lodging {
+impl StateDir {
     /// Also overrules what the host's `RELUX_*` variables say of a standing agent.
-    pub fn take(tether: Tether, args: &mut Agent) -> Result<Self> {
+    pub fn take(lifetime: Lifetime, args: &mut Agent) -> Result<Self> {
         (args.token_file, args.run_as) = (None, None);
         (args.reconnect_for, args.max_cache) = (HumanDuration(RECONNECT_FOR), MAX_CACHE);
-        if let Some((folder, lock)) = (tether == Tether::Session).then(free_cache).flatten() {
+        if let Some((folder, lock)) = (lifetime == Lifetime::Session).then(free_cache).flatten() {
             args.state = Some(folder);
             return Ok(Self::Cache { _lock: lock });
         }
@@ -60,7 +60,7 @@ impl Lodging {
     }
 }
 
-impl Drop for Lodging {
+impl Drop for StateDir {
     fn drop(&mut self) {
         if let Self::Temporary(folder) = self {
             let _ = remove_folder(folder);
@@ -91,12 +91,16 @@ fn free_cache() -> Option<(PathBuf, File)> {
 
 /// Returns when the agent must exit. It never drains: a batch system signals the tests too, and what they do after
 /// that is no verdict.
-pub async fn give_way(tether: Tether, signals: &mut Signals, shutdown: &watch::Sender<Shutdown>) {
+pub async fn give_way(
+    lifetime: Lifetime,
+    signals: &mut Signals,
+    shutdown: &watch::Sender<ShutdownMode>,
+) {
     let (mut pipe, mut sink) = (tokio::io::stdin(), tokio::io::sink());
     let grace = tokio::select! {
         _ = signals.next() => SIGNAL_GRACE,
-        _ = tokio::io::copy(&mut pipe, &mut sink), if tether == Tether::Pipe => PIPE_GRACE,
+        _ = tokio::io::copy(&mut pipe, &mut sink), if lifetime == Lifetime::Pipe => PIPE_GRACE,
     };
-    shutdown.send_replace(Shutdown::Abandon);
+    shutdown.send_replace(ShutdownMode::Abandon);
     sleep(grace).await;
 }

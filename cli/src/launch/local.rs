@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
-use super::mission::Mission;
+use super::context::LaunchContext;
 use super::tools::{Running, tool};
 use crate::client::is_of_the_host;
 
@@ -15,18 +15,18 @@ use crate::client::is_of_the_host;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Returns once every agent has joined.
-pub(super) async fn start(mission: &Mission, count: usize) -> Result<Vec<Running>> {
+pub(super) async fn start(context: &LaunchContext, count: usize) -> Result<Vec<Running>> {
     let start = |number| {
         let mut command = tool(&[std::env::current_exe()?]);
         command
-            .args(mission.agent_args("local", "pipe"))
+            .args(context.agent_args("local", "pipe"))
             .arg(format!("--name=local-{number}"));
         // As on a real fleet, the rest of the caller's environment stays at home.
         command
             .env_clear()
             .envs(std::env::vars_os().filter(|(name, _)| is_of_the_host(name)));
         Ok(
-            Running::start(command.env("RELUX_TOKEN", &mission.brief.token))?
+            Running::start(command.env("RELUX_TOKEN", &context.spec.token))?
                 .called(&format!("agent local-{number}")),
         )
     };
@@ -50,13 +50,13 @@ pub(super) async fn start(mission: &Mission, count: usize) -> Result<Vec<Running
     Ok(agents)
 }
 
-pub(super) async fn tend(mission: &Mission, agents: Vec<Running>) -> Result<()> {
+pub(super) async fn tend(context: &LaunchContext, agents: Vec<Running>) -> Result<()> {
     let tend = |mut agent: Running| async move {
         // Waiting for a child would close its input.
         let pipe = agent.child.stdin.take();
         tokio::select! {
-            ended = agent.finish() => ended.unwrap_or_else(|error| mission.report(error.to_string())),
-            () = mission.over() => {
+            ended = agent.finish() => ended.unwrap_or_else(|error| context.report(error.to_string())),
+            () = context.over() => {
                 drop(pipe);
                 let _ = timeout(PATIENCE, agent.child.wait()).await;
             }

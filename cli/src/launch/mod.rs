@@ -2,15 +2,15 @@
 //!
 //! Each launcher is a task that starts its agents, reports their troubles, and clears them away when the run is over.
 //! The agents are ordinary ones with a token for this run alone. The coordinator dismisses them at its end, and they
-//! go by themselves if they lose it. What may still be queued is on a [`tools::Leash`].
+//! go by themselves if they lose it. What may still be queued is on a [`tools::CleanupGuard`].
 
 mod batch;
 mod command;
+mod context;
 pub mod embedded;
 mod kubernetes;
 pub mod launched;
 mod local;
-mod mission;
 mod slurm;
 mod ssh;
 mod tools;
@@ -21,12 +21,12 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use futures_util::FutureExt;
-use relux_protocol::plan::Crew;
+use relux_protocol::plan::EphemeralPool;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
-pub use mission::Brief;
-use mission::Mission;
+use context::LaunchContext;
+pub use context::LaunchSpec;
 
 /// Each costs this process a few descriptors, of which it may have only 1024.
 const MAX_NEARBY: usize = 256;
@@ -146,7 +146,7 @@ impl Launchers {
     }
 
     /// `None` if there are none.
-    pub fn crew(&self, settings: &relux_engine::launch::Launch) -> Result<Option<Crew>> {
+    pub fn pool(&self, settings: &relux_engine::launch::Launch) -> Result<Option<EphemeralPool>> {
         if self.0.contains_key("kubernetes") {
             kubernetes::image(&settings.kubernetes)?;
         }
@@ -165,7 +165,7 @@ impl Launchers {
             })
             .sum();
         let launchers = self.0.keys().cloned().collect();
-        Ok((size > 0).then(|| Crew {
+        Ok((size > 0).then(|| EphemeralPool {
             name: String::new(),
             launchers,
             patience: settings.wait.0,
@@ -174,38 +174,38 @@ impl Launchers {
     }
 
     /// Waits only for local agents, which take a moment and should all get their share.
-    pub async fn start(self, brief: Brief) -> Result<Launched> {
+    pub async fn start(self, spec: LaunchSpec) -> Result<Launched> {
         let ((trouble, troubles), (finish, is_over)) =
             (mpsc::channel(TROUBLE_QUEUE), watch::channel(false));
-        let mission = Arc::new(Mission {
-            brief,
+        let context = Arc::new(LaunchContext {
+            spec,
             trouble,
             is_over,
         });
         let mut local = match self.0.get("local") {
-            Some(Start::Counted(_, count)) => Some(local::start(&mission, *count).await?),
+            Some(Start::Counted(_, count)) => Some(local::start(&context, *count).await?),
             _ => None,
         };
         let (mut tasks, ended) = (JoinSet::new(), watch::Sender::new(BTreeSet::new()));
         for (label, start) in self.0 {
-            let (mission, ended) = (mission.clone(), ended.clone());
+            let (context, ended) = (context.clone(), ended.clone());
             let local = local.take_if(|_| matches!(start, Start::Counted(Kind::Local, _)));
             tasks.spawn(async move {
                 let work = match &start {
                     Start::Counted(Kind::Local, _) => {
-                        local::tend(&mission, local.unwrap_or_default()).boxed()
+                        local::tend(&context, local.unwrap_or_default()).boxed()
                     }
-                    Start::Counted(Kind::Slurm, count) => slurm::launch(&mission, *count).boxed(),
+                    Start::Counted(Kind::Slurm, count) => slurm::launch(&context, *count).boxed(),
                     Start::Counted(Kind::Kubernetes, count) => {
-                        kubernetes::launch(&mission, *count).boxed()
+                        kubernetes::launch(&context, *count).boxed()
                     }
                     Start::Counted(Kind::Command, count) => {
-                        command::launch(&mission, *count).boxed()
+                        command::launch(&context, *count).boxed()
                     }
-                    Start::Ssh { host, name } => ssh::launch(&mission, host, name, &label).boxed(),
+                    Start::Ssh { host, name } => ssh::launch(&context, host, name, &label).boxed(),
                 };
                 if let Err(error) = work.await {
-                    mission.report(format!("--launch {label}: {error:#}"));
+                    context.report(format!("--launch {label}: {error:#}"));
                 }
                 ended.send_modify(|ended| _ = ended.insert(label));
             });
@@ -230,7 +230,7 @@ pub struct Launched {
 
 impl Launched {
     /// Passes troubles on while `run` lasts, and then until the launchers have cleared up.
-    pub async fn accompany<T, F: Future<Output = ()>>(
+    pub async fn supervise<T, F: Future<Output = ()>>(
         mut self,
         run: impl Future<Output = T>,
         tell: impl Fn(String) -> F,

@@ -3,11 +3,11 @@
 use anyhow::Result;
 
 use super::batch::{Batch, JobState};
-use super::mission::{Mission, quote_all};
+use super::context::{LaunchContext, quote_all};
 use super::tools::{ask, words};
 
-pub(super) async fn launch(mission: &Mission, count: usize) -> Result<()> {
-    let (name, settings) = (mission.job_name(), &mission.brief.settings.slurm);
+pub(super) async fn launch(context: &LaunchContext, count: usize) -> Result<()> {
+    let (name, settings) = (context.job_name(), &context.spec.settings.slurm);
     let batch = Batch {
         label: "slurm",
         look: words([
@@ -29,15 +29,15 @@ printf '%s\n' "$said" >&2
 scontrol update JobId="$SLURM_JOB_ID" Comment="$(printf %s "$said" | tail -c 900 | tr '\n' ' ')"
 exit 1
 "#,
-        mission.script_head(settings.relux.as_deref()),
-        quote_all(&mission.agent_args("slurm", "link")),
+        context.script_head(settings.relux.as_deref()),
+        quote_all(&context.agent_args("slurm", "link")),
     );
     // Of two values for an option, the later counts.
     let (name, array) = (format!("--job-name={name}"), format!("--array=1-{count}"));
     let defaults = words(["sbatch", "--parsable", "--output=/dev/null", "--chdir=/"]);
     let submit = [defaults, settings.args.clone(), vec![name, array]].concat();
     batch
-        .launch(mission, async { ask(&submit, &script).await.map(drop) })
+        .launch(context, async { ask(&submit, &script).await.map(drop) })
         .await
 }
 

@@ -16,7 +16,7 @@ use tokio::sync::OnceCell;
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
-use super::mission::{Mission, quote, quote_all};
+use super::context::{LaunchContext, quote, quote_all};
 use super::tools::{Running, tool, words};
 
 /// The user's own arguments come first, and so win. A prompt would be lost in the live display.
@@ -57,8 +57,13 @@ pub(super) fn agent_name(host: &str) -> String {
         .collect()
 }
 
-pub(super) async fn launch(mission: &Mission, host: &str, name: &str, label: &str) -> Result<()> {
-    let settings = &mission.brief.settings;
+pub(super) async fn launch(
+    context: &LaunchContext,
+    host: &str,
+    name: &str,
+    label: &str,
+) -> Result<()> {
+    let settings = &context.spec.settings;
     let command = [
         words(["ssh"]),
         settings.ssh.args.clone(),
@@ -68,7 +73,7 @@ pub(super) async fn launch(mission: &Mission, host: &str, name: &str, label: &st
     .concat();
     let agent = quote_all(
         &[
-            mission.agent_args(label, "session"),
+            context.agent_args(label, "session"),
             vec![format!("--name={name}")],
         ]
         .concat(),
@@ -76,7 +81,7 @@ pub(super) async fn launch(mission: &Mission, host: &str, name: &str, label: &st
     let (ready, mut restarts) = (format!("agent {name} ready"), 0);
     loop {
         let mut ssh = Running::start(tool(&command).kill_on_drop(true))?;
-        let Err(error) = attend(mission, &mut ssh, &agent).await else {
+        let Err(error) = attend(context, &mut ssh, &agent).await else {
             return Ok(());
         };
         let error = format!("{error:#}").replace(&format!("{ready}\n"), "");
@@ -86,14 +91,14 @@ pub(super) async fn launch(mission: &Mission, host: &str, name: &str, label: &st
         );
         restarts += 1;
         tokio::select! {
-            () = sleep(RESTART_PAUSE) => mission.report(format!("--launch {label}: {error}\nstarting it again")),
-            () = mission.over() => return Ok(()),
+            () = sleep(RESTART_PAUSE) => context.report(format!("--launch {label}: {error}\nstarting it again")),
+            () = context.over() => return Ok(()),
         }
     }
 }
 
 /// Returns `Ok` if the run is over, or the agent was dismissed.
-async fn attend(mission: &Mission, ssh: &mut Running, agent: &str) -> Result<()> {
+async fn attend(context: &LaunchContext, ssh: &mut Running, agent: &str) -> Result<()> {
     let (to, from) = ssh
         .child
         .stdin
@@ -105,15 +110,15 @@ async fn attend(mission: &Mission, ssh: &mut Running, agent: &str) -> Result<()>
         from: BufReader::new(from),
     };
     let began = tokio::select! {
-        began = timeout(mission.brief.settings.wait.0, session.begin(mission, agent)) => {
+        began = timeout(context.spec.settings.wait.0, session.begin(context, agent)) => {
             began.context("the host has not answered in the time that `[launch] wait` allows")?
         }
-        () = mission.over() => return Ok(()),
+        () = context.over() => return Ok(()),
     };
     let carried = match began {
         Ok(coordinator) => tokio::select! {
             () = session.carry(coordinator) => Ok(()),
-            () = mission.over() => Ok(()),
+            () = context.over() => Ok(()),
         },
         Err(error) => Err(error),
     };
@@ -124,7 +129,7 @@ async fn attend(mission: &Mission, ssh: &mut Running, agent: &str) -> Result<()>
     let ended = timeout(LAST_CLEANUPS, ssh.finish())
         .await
         .context("the session does not end")?;
-    if *mission.is_over.borrow() {
+    if *context.is_over.borrow() {
         Ok(())
     } else {
         ended.and(carried)
@@ -138,15 +143,15 @@ struct Session {
 
 impl Session {
     /// Starts the agent, and returns the connection that its link is to be carried to.
-    async fn begin(&mut self, mission: &Mission, agent: &str) -> Result<TcpStream> {
-        match &mission.brief.settings.ssh.relux {
+    async fn begin(&mut self, context: &LaunchContext, agent: &str) -> Result<TcpStream> {
+        match &context.spec.settings.ssh.relux {
             Some(given) => drop(
                 self.ask(&format!("relux={}; echo {MARK}", quote(given)))
                     .await?,
             ),
             None => self.provide_binary().await?,
         }
-        let (address, token) = (&mission.brief.nearby, quote(&mission.brief.token));
+        let (address, token) = (&context.spec.nearby, quote(&context.spec.token));
         let connected = timeout(CONNECT_TIMEOUT, TcpStream::connect(address))
             .await
             .map_err(Into::into)

@@ -146,9 +146,9 @@ pub(super) async fn ask(words: &[String], input: &str) -> Result<String> {
 }
 
 /// A command that runs when this is released or dropped, or when this process dies, however that comes about.
-pub(super) struct Leash(Running);
+pub(super) struct CleanupGuard(Running);
 
-impl Leash {
+impl CleanupGuard {
     pub fn new(words: &[String]) -> Result<Self> {
         // Once we are dead, nobody reads what it says.
         let mut waiting = tool(&["sh", "-c", "trap '' HUP PIPE; read -r _; exec \"$@\"", "sh"]);

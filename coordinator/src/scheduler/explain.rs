@@ -56,7 +56,13 @@ impl Scheduler {
         let is_spent = |draw: &&_| !self.limits.admit(std::slice::from_ref(*draw), &[]);
         if let Some(reason) = run.lack_of_agents(partition) {
             return reason;
-        } else if let Some(draw) = run.queue.needs(partition).draws.iter().find(is_spent) {
+        } else if let Some(draw) = run
+            .queue
+            .requirements(partition)
+            .claims
+            .iter()
+            .find(is_spent)
+        {
             return format!("the limit of {} on {} is reached", draw.limit, draw.name);
         }
         let suits = |agent| {

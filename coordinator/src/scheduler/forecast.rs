@@ -16,7 +16,7 @@ pub fn forecast(plan: &Plan, slots: usize) -> Option<Duration> {
     let labels = plan
         .tests
         .iter()
-        .flat_map(|test| test.needs.labels.iter().cloned())
+        .flat_map(|test| test.requirements.labels.iter().cloned())
         .collect();
     let slots = slots.min(plan.tests.len());
     let info = AgentInfo {
@@ -37,7 +37,7 @@ pub fn forecast(plan: &Plan, slots: usize) -> Option<Duration> {
             Input::AgentJoined {
                 agent,
                 info,
-                holdings: Default::default(),
+                resume_state: Default::default(),
             },
         ),
         (
@@ -62,9 +62,9 @@ pub fn forecast(plan: &Plan, slots: usize) -> Option<Duration> {
                         skips: Vec::new(),
                     },
                 ),
-                ToAgent::Cool { slot } => (
+                ToAgent::Teardown { slot } => (
                     Duration::ZERO,
-                    FromAgent::Cooled {
+                    FromAgent::TornDown {
                         slot,
                         warnings: Vec::new(),
                     },

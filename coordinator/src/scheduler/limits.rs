@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use relux_protocol::plan::Draw;
+use relux_protocol::plan::ResourceClaim;
 
 #[derive(Default)]
 pub(super) struct Limits {
     usage: BTreeMap<String, Usage>,
     /// What lost agents held, each until they have had time to notice and to clean up.
-    quarantine: VecDeque<(Duration, Vec<Draw>)>,
+    quarantine: VecDeque<(Duration, Vec<ResourceClaim>)>,
     /// After a restart nobody knows what is alive, until every agent has come back or has ended it.
     pub frozen_until: Option<Duration>,
 }
@@ -23,7 +23,7 @@ struct Usage {
 
 impl Limits {
     /// Whether a slot that holds `held` may take `wanted` too.
-    pub fn admit(&self, wanted: &[Draw], held: &[Draw]) -> bool {
+    pub fn admit(&self, wanted: &[ResourceClaim], held: &[ResourceClaim]) -> bool {
         wanted.iter().all(|draw| {
             if self.frozen_until.is_some() {
                 return false;
@@ -45,7 +45,7 @@ impl Limits {
     }
 
     /// What a slot holds already counts towards what it wants: it ends the one before it starts the other.
-    pub fn take(&mut self, wanted: &[Draw], held: &mut Vec<Draw>) {
+    pub fn take(&mut self, wanted: &[ResourceClaim], held: &mut Vec<ResourceClaim>) {
         for draw in wanted {
             let own = held
                 .iter()
@@ -58,14 +58,14 @@ impl Limits {
             );
             usage.taken += u64::from(amount);
             *usage.limits.entry(draw.limit).or_default() += 1;
-            held.push(Draw {
+            held.push(ResourceClaim {
                 amount,
                 ..draw.clone()
             });
         }
     }
 
-    pub fn quarantine(&mut self, held: Vec<Draw>, until: Duration) {
+    pub fn quarantine(&mut self, held: Vec<ResourceClaim>, until: Duration) {
         self.quarantine
             .extend((!held.is_empty()).then_some((until, held)));
     }
@@ -87,7 +87,11 @@ impl Limits {
     }
 
     /// Gives back all of `held` but what `keeps` picks.
-    pub fn release(&mut self, held: &mut Vec<Draw>, keeps: impl Fn(&Draw) -> bool) {
+    pub fn release(
+        &mut self,
+        held: &mut Vec<ResourceClaim>,
+        keeps: impl Fn(&ResourceClaim) -> bool,
+    ) {
         for draw in held.extract_if(.., |draw| !keeps(draw)) {
             let Some(usage) = self.usage.get_mut(&draw.name) else {
                 continue;

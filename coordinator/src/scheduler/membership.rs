@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use relux_protocol::wire::{AgentInfo, Holdings, Lease, Order, ToAgent};
+use relux_protocol::wire::{AgentInfo, Assignment, Lease, ResumeState, ToAgent};
 
 use super::run::Run;
 use super::slots::{Agent, Attempt, Slot};
@@ -13,7 +13,7 @@ impl Scheduler {
         &mut self,
         id: AgentId,
         mut info: AgentInfo,
-        holdings: &Holdings,
+        resume_state: &ResumeState,
         out: &mut Out,
     ) {
         // Nearly always an earlier link that we have not yet missed, and that nobody reads.
@@ -37,8 +37,8 @@ impl Scheduler {
 
         self.runs
             .values_mut()
-            .for_each(|run| run.invite(id, &info, holdings.runs.contains(&run.key), out));
-        for &order in &holdings.leases {
+            .for_each(|run| run.invite(id, &info, resume_state.runs.contains(&run.key), out));
+        for &order in &resume_state.leases {
             if self
                 .runs
                 .get_mut(&order.run)
@@ -59,14 +59,14 @@ impl Scheduler {
         }
         self.runs
             .values_mut()
-            .for_each(|run| run.welcome_back(&info, holdings.runs.contains(&run.key), out));
+            .for_each(|run| run.welcome_back(&info, resume_state.runs.contains(&run.key), out));
         self.agents.insert(id, Agent::new(info));
         self.with_idle_slot.insert(id);
-        holdings
+        resume_state
             .slots
             .iter()
             .for_each(|&order| self.reclaim_slot(id, order, out));
-        for &run in holdings
+        for &run in resume_state
             .runs
             .iter()
             .filter(|run| !self.runs.contains_key(run))
@@ -79,15 +79,15 @@ impl Scheduler {
     fn reclaim_slot(
         &mut self,
         id: AgentId,
-        Order {
+        Assignment {
             run, test, slot, ..
-        }: Order,
+        }: Assignment,
         out: &mut Out,
     ) {
         let may_serve = |run: &&Run| {
             self.agents
                 .get(&id)
-                .is_some_and(|agent| agent.info.serves(run.crew()))
+                .is_some_and(|agent| agent.info.serves(run.pool()))
         };
         let planned = self
             .runs
@@ -103,12 +103,15 @@ impl Scheduler {
             return;
         };
         let tenant = planned
-            .map(|planned| self.limits.take(&planned.needs.draws, &mut place.draws))
+            .map(|planned| {
+                self.limits
+                    .take(&planned.requirements.claims, &mut place.claims)
+            })
             .map(|()| (run, test));
         self.change_slot(id, slot, |slot| {
             (slot.tenant, slot.is_cooling) = (tenant, true)
         });
-        self.cool(id, slot, out);
+        self.teardown(id, slot, out);
     }
 
     pub(super) fn note_pulse(
@@ -165,11 +168,11 @@ impl Scheduler {
         }
     }
 
-    pub(super) fn dismiss_crew(&mut self, crew: &str, out: &mut Out) {
+    pub(super) fn dismiss_crew(&mut self, pool: &str, out: &mut Out) {
         let members = self
             .agents
             .iter()
-            .filter(|(_, agent)| agent.info.crew.as_deref() == Some(crew));
+            .filter(|(_, agent)| agent.info.pool.as_deref() == Some(pool));
         Vec::from_iter(members.map(|(&id, _)| id))
             .into_iter()
             .for_each(|id| self.dismiss(id, None, out));
@@ -178,7 +181,7 @@ impl Scheduler {
     pub(super) fn dismiss(&mut self, id: AgentId, fault: Option<&str>, out: &mut Out) {
         out.send(
             id,
-            ToAgent::Dismiss {
+            ToAgent::Shutdown {
                 fault: fault.map(str::to_owned),
             },
         );
@@ -188,7 +191,7 @@ impl Scheduler {
     pub(super) fn lose(&mut self, id: AgentId, reason: &str, out: &mut Out) {
         let (grace, mut held) = (self.settings.grace, Vec::new());
         for slot in 0..self.agents.get(&id).map_or(0, |agent| agent.slots.len()) {
-            self.change_slot(id, slot, |slot| held.extend(std::mem::take(slot).draws));
+            self.change_slot(id, slot, |slot| held.extend(std::mem::take(slot).claims));
         }
         let Some(agent) = self.agents.remove(&id) else {
             return;
@@ -216,11 +219,11 @@ impl Scheduler {
         }
         for run in self.runs.values_mut() {
             run.agent_lost(id, reason, out);
-            let draws = run
+            let claims = run
                 .queue
                 .partitions()
-                .flat_map(|partition| &run.queue.needs(partition).draws);
-            if let Some(draw) = { draws }.find(|draw| held.iter().any(|it| it.name == draw.name)) {
+                .flat_map(|partition| &run.queue.requirements(partition).claims);
+            if let Some(draw) = { claims }.find(|draw| held.iter().any(|it| it.name == draw.name)) {
                 let (name, limit) = (&agent.info.name, &draw.name);
                 run.notice(
                     format!(

@@ -34,7 +34,7 @@ use relux_protocol::files::Bundle;
 use relux_protocol::plan::Plan;
 use relux_protocol::request::AgentStatus;
 use relux_protocol::verdict::StopCause;
-use relux_protocol::wire::{AgentInfo, FromAgent, Holdings, Lease, RunKey, ToAgent};
+use relux_protocol::wire::{AgentInfo, FromAgent, Lease, ResumeState, RunKey, ToAgent};
 
 pub use explain::Waiting;
 pub use forecast::forecast;
@@ -53,7 +53,7 @@ pub enum Input {
     AgentJoined {
         agent: AgentId,
         info: AgentInfo,
-        holdings: Holdings,
+        resume_state: ResumeState,
     },
     AgentLost {
         agent: AgentId,
@@ -177,8 +177,8 @@ impl Scheduler {
         let finished = Vec::from_iter(self.runs.extract_if(.., |_, run| run.advance(&mut out)));
         finished
             .iter()
-            .filter_map(|(_, run)| run.crew())
-            .for_each(|crew| self.dismiss_crew(crew, &mut out));
+            .filter_map(|(_, run)| run.pool())
+            .for_each(|pool| self.dismiss_crew(pool, &mut out));
         out.actions
     }
 
@@ -203,8 +203,8 @@ impl Scheduler {
             Input::AgentJoined {
                 agent,
                 info,
-                holdings,
-            } => self.join(agent, info, &holdings, out),
+                resume_state,
+            } => self.join(agent, info, &resume_state, out),
             Input::AgentLost { agent, reason } => self.lose(agent, &reason, out),
             Input::FromAgent {
                 agent,
@@ -212,10 +212,10 @@ impl Scheduler {
                 bundle,
             } => self.hear(agent, message, bundle, out),
             Input::Submitted { run: key, plan } => {
-                let crew = plan.crew.as_ref().map(|crew| crew.name.clone());
+                let pool = plan.pool.as_ref().map(|pool| pool.name.clone());
                 let present = || {
                     self.agents.iter().filter(|(id, it)| {
-                        !self.draining.contains(id) && it.info.serves(crew.as_deref())
+                        !self.draining.contains(id) && it.info.serves(pool.as_deref())
                     })
                 };
                 let mut run = Run::new(key, plan, present().map(|(_, agent)| &agent.info), out);
@@ -246,7 +246,7 @@ impl Scheduler {
             run.plan
                 .tests
                 .iter()
-                .any(|test| !test.needs.draws.is_empty())
+                .any(|test| !test.requirements.claims.is_empty())
         };
         if let Some(until) = self.limits.frozen_until.filter(|_| has_limits()) {
             let seconds = until.saturating_sub(out.now).as_secs();
@@ -317,7 +317,7 @@ impl Scheduler {
             FromAgent::Ended { run, lease, end } => {
                 self.attempt_ended(agent, (run, lease), end, bundle, out)
             }
-            FromAgent::Cooled { slot, warnings } => self.cooled(agent, slot, warnings, out),
+            FromAgent::TornDown { slot, warnings } => self.cooled(agent, slot, warnings, out),
             FromAgent::Draining => {
                 self.draining.insert(agent);
                 self.runs

@@ -10,7 +10,9 @@ use relux_protocol::plan::{Plan, PlannedTest, TestIndex, prerequisites_first};
 pub fn partitions(tests: &[PlannedTest]) -> Vec<Vec<TestIndex>> {
     let (mut positions, mut partitions) = (HashMap::new(), Vec::<Vec<TestIndex>>::new());
     for (index, test) in tests.iter().enumerate() {
-        let position = *positions.entry(&test.needs).or_insert(partitions.len());
+        let position = *positions
+            .entry(&test.requirements)
+            .or_insert(partitions.len());
         partitions.resize_with(partitions.len().max(position + 1), Vec::new);
         partitions[position].push(index);
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use relux_protocol::plan::{Draw, Needs, TestIndex};
+use relux_protocol::plan::{Requirements, ResourceClaim, TestIndex};
 use relux_protocol::wire::{Lease, RunKey};
 
 use super::run::{Claim, Run};
@@ -88,21 +88,25 @@ impl Scheduler {
                 }
                 _ => return None,
             };
-            let test = run.pick(agent, last, |needs| {
-                self.limits.admit(&needs.draws, &slot.draws)
+            let test = run.pick(agent, last, |requirements| {
+                self.limits.admit(&requirements.claims, &slot.claims)
             })?;
             // Otherwise the slot is cooled first, so that it does not hold a limit that its test has no use for.
-            let goes_on_using = |held: &Draw| {
-                run.needs(test)
-                    .draws
+            let goes_on_using = |held: &ResourceClaim| {
+                run.requirements(test)
+                    .claims
                     .iter()
                     .any(|it| it.name == held.name && it.amount >= held.amount)
             };
-            if !slot.draws.iter().all(goes_on_using) {
+            if !slot.claims.iter().all(goes_on_using) {
                 return None;
             }
             let warmth = last.map_or(1, |last| {
-                if run.needs(last).warm.is_subset(&run.needs(test).warm) {
+                if run
+                    .requirements(last)
+                    .warm
+                    .is_subset(&run.requirements(test).warm)
+                {
                     0
                 } else {
                     2
@@ -139,11 +143,11 @@ impl Scheduler {
                     || other.running < own.running
                     || other.running == 0)
         };
-        let shares_a_limit = |needs: &Needs| {
-            needs
-                .draws
+        let shares_a_limit = |requirements: &Requirements| {
+            requirements
+                .claims
                 .iter()
-                .any(|draw| slot.draws.iter().any(|held| held.name == draw.name))
+                .any(|draw| slot.claims.iter().any(|held| held.name == draw.name))
         };
         self.runs
             .values()
@@ -151,14 +155,14 @@ impl Scheduler {
             .any(|other| {
                 other.has_room(agent)
                     && other
-                        .pick(agent, None, |needs| {
-                            self.limits.admit(&needs.draws, &slot.draws)
+                        .pick(agent, None, |requirements| {
+                            self.limits.admit(&requirements.claims, &slot.claims)
                         })
                         .is_some()
                     || other.queue.heads().any(|(test, ..)| {
-                        let needs = other.needs(test);
-                        shares_a_limit(needs)
-                            && self.limits.admit(&needs.draws, &slot.draws)
+                        let requirements = other.requirements(test);
+                        shares_a_limit(requirements)
+                            && self.limits.admit(&requirements.claims, &slot.claims)
                             && self
                                 .idle_slots()
                                 .any(|(it, ..)| other.has_room(it) && other.may_run(it, test))
@@ -177,7 +181,7 @@ impl Scheduler {
                         .values()
                         .any(|other| other.key != run.key && other.queue.has_ready());
                     run.queue.is_empty()
-                        || !slot.draws.is_empty()
+                        || !slot.claims.is_empty()
                         || is_wanted_by_other
                         || self.draining.contains(agent)
                 })
@@ -189,7 +193,7 @@ impl Scheduler {
             .collect();
         unwanted
             .into_iter()
-            .for_each(|(agent, slot)| self.cool(agent, slot, out));
+            .for_each(|(agent, slot)| self.teardown(agent, slot, out));
     }
 
     fn act_on_timers(&mut self, out: &mut Out) {
@@ -215,7 +219,8 @@ impl Scheduler {
             .map(|attempt| (attempt.agent, attempt.order))?;
         let (run, agent) = (self.runs.get(&order.run)?, &self.agents[&id]);
         let slot = &agent.slots[order.slot];
-        let has_room = slot.running == Some(lease) && slot.offer.is_none() && slot.draws.is_empty();
+        let has_room =
+            slot.running == Some(lease) && slot.offer.is_none() && slot.claims.is_empty();
         if !has_room
             || run.leases_on(id) >= agent.slots.len() * LEASES_PER_SLOT
             || self.is_contested(run, id, slot)
@@ -224,7 +229,7 @@ impl Scheduler {
         }
         let test = run
             .pick(id, Some(order.test), |_| true)
-            .filter(|&test| run.needs(test).draws.is_empty())?;
+            .filter(|&test| run.requirements(test).claims.is_empty())?;
         // A test that the running one holds back might belong before it.
         (!run.queue.is_prerequisite(order.test)).then_some((order.run, test, id, order.slot))
     }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use relux_protocol::plan::{GateIndex, Needs, Plan, TestIndex};
+use relux_protocol::plan::{GateIndex, Plan, Requirements, TestIndex};
 
 use super::order::partitions;
 
@@ -12,7 +12,7 @@ pub(super) type PartitionId = usize;
 type Rank = usize;
 
 struct Partition {
-    needs: Needs,
+    requirements: Requirements,
     /// The test that agents are asked about, if the partition has conditions.
     probe: Option<TestIndex>,
     ready: BTreeSet<Rank>,
@@ -65,7 +65,7 @@ impl Queue {
                 .for_each(|&test| tests[test].member_of.push(gate));
             gates.push(Gate {
                 outstanding: members.len(),
-                is_lenient: plan.lenient_gates.contains(&gate),
+                is_lenient: plan.run_after_failure.contains(&gate),
                 behind: Vec::new(),
             });
         }
@@ -78,14 +78,14 @@ impl Queue {
             waiting: 0,
         };
         for (id, members) in partitions(&plan.tests).into_iter().enumerate() {
-            let needs = plan.tests[members[0]].needs.clone();
+            let requirements = plan.tests[members[0]].requirements.clone();
             let valid = members
                 .iter()
                 .copied()
                 .find(|&test| plan.tests[test].invalid.is_none());
-            let probe = valid.filter(|_| !needs.conditions.is_empty());
+            let probe = valid.filter(|_| !requirements.conditions.is_empty());
             queue.partitions.push(Partition {
-                needs,
+                requirements,
                 probe,
                 ready: BTreeSet::new(),
                 gated: BTreeSet::new(),
@@ -114,8 +114,8 @@ impl Queue {
         self.tests.get(test).map(|test| test.partition)
     }
 
-    pub fn needs(&self, partition: PartitionId) -> &Needs {
-        &self.partitions[partition].needs
+    pub fn requirements(&self, partition: PartitionId) -> &Requirements {
+        &self.partitions[partition].requirements
     }
 
     pub fn probes(&self) -> Vec<TestIndex> {

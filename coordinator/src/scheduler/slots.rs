@@ -13,8 +13,8 @@ use std::time::Duration;
 
 use relux_protocol::event::TestResult;
 use relux_protocol::files::Bundle;
-use relux_protocol::plan::{Draw, TestIndex};
-use relux_protocol::wire::{AgentInfo, AttemptEnd, Lease, Order, RunKey, ToAgent};
+use relux_protocol::plan::{ResourceClaim, TestIndex};
+use relux_protocol::wire::{AgentInfo, Assignment, AttemptEnd, Lease, RunKey, ToAgent};
 
 use super::placement::{LEAD_TIME, OFFER_LIFETIME};
 use super::{AgentId, Out, Scheduler};
@@ -42,7 +42,7 @@ pub(super) struct Slot {
     pub running: Option<Lease>,
     pub offer: Option<Lease>,
     pub is_cooling: bool,
-    pub draws: Vec<Draw>,
+    pub claims: Vec<ResourceClaim>,
     /// When it last gave a sign of life while cooling.
     pub heard: Duration,
 }
@@ -61,7 +61,7 @@ impl Slot {
 /// A lease outlasts its slot's part in it, while the logs are on their way.
 pub(super) struct Attempt {
     pub agent: AgentId,
-    pub order: Order,
+    pub order: Assignment,
     pub has_started: bool,
     /// When the agent last showed that it is working on it.
     pub heard: Duration,
@@ -88,17 +88,18 @@ impl Scheduler {
         {
             run.claim.running =
                 run.claim.running + usize::from(slot.running.is_some()) - usize::from(was_running);
-            let needs = run.needs(last);
+            let requirements = run.requirements(last);
             if slot.is_idle() {
-                slot.tenant.take_if(|_| needs.warm.is_empty());
-                let stays = |draw: &Draw| {
-                    needs
-                        .draws
+                slot.tenant.take_if(|_| requirements.warm.is_empty());
+                let stays = |draw: &ResourceClaim| {
+                    requirements
+                        .claims
                         .iter()
                         .any(|own| own.stays && own.name == draw.name)
                 };
-                self.limits
-                    .release(&mut slot.draws, |draw| slot.tenant.is_some() && stays(draw));
+                self.limits.release(&mut slot.claims, |draw| {
+                    slot.tenant.is_some() && stays(draw)
+                });
             }
             if slot.tenant.is_some() != tenant_before.is_some() {
                 run.count_slot(id, slot.tenant.is_some());
@@ -123,13 +124,13 @@ impl Scheduler {
         agent: AgentId,
         slot: usize,
         now: Duration,
-    ) -> Order {
+    ) -> Assignment {
         self.leases_given += 1;
         let is_limited = self
             .runs
             .get(&key)
-            .is_some_and(|run| !run.needs(test).draws.is_empty());
-        let order = Order {
+            .is_some_and(|run| !run.requirements(test).claims.is_empty());
+        let order = Assignment {
             run: key,
             lease: Lease(self.leases_given),
             test,
@@ -162,8 +163,10 @@ impl Scheduler {
         out: &mut Out,
     ) {
         if let (Some(run), Some(agent)) = (self.runs.get(&key), self.agents.get_mut(&id)) {
-            self.limits
-                .take(&run.needs(test).draws, &mut agent.slots[slot].draws);
+            self.limits.take(
+                &run.requirements(test).claims,
+                &mut agent.slots[slot].claims,
+            );
         }
         let order = self.lease(key, test, id, slot, out.now);
         out.send(id, ToAgent::Start(order));
@@ -180,7 +183,7 @@ impl Scheduler {
         out: &mut Out,
     ) {
         let order = self.lease(key, test, id, slot, out.now);
-        out.send(id, ToAgent::Offer(order));
+        out.send(id, ToAgent::Prefetch(order));
         self.change_slot(id, slot, |slot| slot.offer = Some(order.lease));
         self.offers.insert(order.lease);
         self.timers.insert((out.now + OFFER_LIFETIME, order.lease));
@@ -190,7 +193,7 @@ impl Scheduler {
         if let (true, Some(attempt)) = (self.offers.remove(&lease), self.attempts.get(&lease)) {
             out.send(
                 attempt.agent,
-                ToAgent::Recall {
+                ToAgent::CancelPrefetch {
                     lease,
                     slot: attempt.order.slot,
                 },
@@ -207,11 +210,11 @@ impl Scheduler {
         offers.into_iter().for_each(|lease| self.recall(lease, out));
     }
 
-    pub(super) fn cool(&mut self, agent: AgentId, slot: usize, out: &mut Out) {
+    pub(super) fn teardown(&mut self, agent: AgentId, slot: usize, out: &mut Out) {
         self.change_slot(agent, slot, |slot| {
             (slot.is_cooling, slot.heard) = (true, out.now)
         });
-        out.send(agent, ToAgent::Cool { slot });
+        out.send(agent, ToAgent::Teardown { slot });
     }
 
     pub(super) fn cooled(
@@ -241,13 +244,13 @@ impl Scheduler {
     fn begin(
         &mut self,
         agent: AgentId,
-        order @ Order {
+        order @ Assignment {
             run: key,
             lease,
             test,
             slot,
             ..
-        }: Order,
+        }: Assignment,
         out: &mut Out,
     ) {
         self.attempts
@@ -261,7 +264,7 @@ impl Scheduler {
             return;
         };
         run.started(order, agent, out);
-        if run.allows_offers() && self.agents[&agent].info.takes_offers {
+        if run.allows_offers() && self.agents[&agent].info.takes_prefetch {
             self.timers.insert((
                 out.now
                     .saturating_add(run.estimate(test).saturating_sub(LEAD_TIME)),
@@ -270,7 +273,7 @@ impl Scheduler {
         }
     }
 
-    fn open_offer(&self, agent: AgentId, lease: Lease) -> Option<Order> {
+    fn open_offer(&self, agent: AgentId, lease: Lease) -> Option<Assignment> {
         self.attempts
             .get(&lease)
             .filter(|it| it.agent == agent && !it.has_started)

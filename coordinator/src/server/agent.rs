@@ -8,7 +8,7 @@ use relux_protocol::frame;
 use relux_protocol::net::{BlockingReceiver, BlockingSender, Link, Stream};
 use relux_protocol::request::{Answer, Grant};
 use relux_protocol::wire::{
-    AgentInfo, Enlist, Errand, FromAgent, Instance, Receipt, ToAgent, Welcome,
+    AgentInfo, FromAgent, Instance, Receipt, Register, ToAgent, TransferRequest, Welcome,
 };
 
 use super::Shared;
@@ -27,14 +27,14 @@ pub(super) async fn serve(
         mut sender,
         mut receiver,
     } = control;
-    let (mut enlist, crew): (Enlist, _) =
+    let (mut enlist, pool): (Register, _) =
         (receiver.expect().await?, crew_of(grant).map(str::to_owned));
-    if let Some(crew) = &crew {
+    if let Some(pool) = &pool {
         // So that it cannot pass for an agent that serves other runs.
         enlist.info.instance =
-            Instance::of(&[crew.as_bytes(), &enlist.info.instance.0.to_le_bytes()]);
+            Instance::of(&[pool.as_bytes(), &enlist.info.instance.0.to_le_bytes()]);
     }
-    enlist.info.crew = crew;
+    enlist.info.pool = pool;
     let info = Arc::new(enlist.info.clone());
     enlist.info.validate().map_err(io::Error::other)?;
     let (name, over) = (
@@ -53,7 +53,7 @@ pub(super) async fn serve(
             })
             .await?;
         while let Some(order) = orders.recv().await {
-            has_drained |= order == ToAgent::Dismiss { fault: None };
+            has_drained |= order == ToAgent::Shutdown { fault: None };
             sender.send(&order).await?;
         }
         Err(io::Error::other("it stopped taking messages"))
@@ -109,10 +109,10 @@ async fn errand(
         shared
             .live
             .get(run)
-            .filter(|run| info.serves(run.crew.as_deref()))
+            .filter(|run| info.serves(run.pool.as_deref()))
     };
     match stream.receiver.expect().await? {
-        Errand::Download { run } => {
+        TransferRequest::Download { run } => {
             let job = own(run).and_then(|run| run.job.clone());
             stream.sender.send(&job).await?;
             let Some(mut blobs) = job.map(|_| shared.state.blobs.clone()) else {
@@ -127,7 +127,7 @@ async fn errand(
                 .inspect_err(|error| tracing::warn!(%error, "a download failed"));
             sent.map(|bytes| shared.metrics.count_bytes(Flow::SuitesOut, bytes))
         }
-        Errand::Input { run, test, has_one } => {
+        TransferRequest::Input { run, test, has_one } => {
             let found = own(run).and_then(|run| Some((run.output(test)?, run.results.clone())));
             let Some(((holder, bundle), results)) = found else {
                 return stream
@@ -148,7 +148,7 @@ async fn errand(
                 })
                 .await
         }
-        Errand::Deliver {
+        TransferRequest::Deliver {
             run,
             message,
             bundle,

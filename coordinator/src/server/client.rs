@@ -72,14 +72,14 @@ impl Session {
         };
         match request {
             Request::Submit {
-                dossier,
+                spec,
                 job,
                 is_detached,
             } => {
                 let owner = self.grant.name.clone();
                 self.submit(
                     NewRun {
-                        dossier: *dossier,
+                        spec: *spec,
                         job: *job,
                         owner,
                         is_detached,
@@ -113,7 +113,7 @@ impl Session {
                     let StoredRun { key, status, .. } =
                         shared.run_for(&self.grant, Right::Look, run).await?;
                     Ok((
-                        shared.with_state(move |state| state.dossier(key)).await?,
+                        shared.with_state(move |state| state.spec(key)).await?,
                         status.finished.is_some(),
                     ))
                 };
@@ -150,7 +150,7 @@ impl Session {
                 answer(to, token.map(|token| token.to_string())).await
             }
             Request::Held => answer(to, Ok(shared.held(&self.grant))).await,
-            Request::Visit { run, test } => {
+            Request::Attach { run, test } => {
                 match shared.visit(&self.grant, Right::Act, run, test).await {
                     Ok(pipe) => {
                         answer(to, Ok(())).await?;
@@ -159,7 +159,7 @@ impl Session {
                     Err(refusal) => answer::<()>(to, Err(refusal)).await,
                 }
             }
-            Request::CrewToken { run } => answer(to, self.crew_token(run).await).await,
+            Request::PoolToken { run } => answer(to, self.crew_token(run).await).await,
             Request::LauncherEnded { run, launcher } => {
                 let pass_on = async {
                     shared
@@ -258,10 +258,10 @@ impl Session {
         answer(&mut sender, self.start(new).await).await
     }
 
-    async fn is_wanted(&self, NewRun { dossier, job, .. }: &NewRun) -> Result<bool> {
+    async fn is_wanted(&self, NewRun { spec, job, .. }: &NewRun) -> Result<bool> {
         let id = job.run_id.clone();
         check_run_id(&id)?;
-        dossier.plan.validate().map_err(anyhow::Error::msg)?;
+        spec.plan.validate().map_err(anyhow::Error::msg)?;
         if self
             .shared
             .with_state(move |state| state.find_run(&id))
@@ -281,23 +281,23 @@ impl Session {
         let live = self.shared.live.clone();
         tracing::info!(
             run_id = new.job.run_id,
-            tests = new.dossier.plan.tests.len(),
+            tests = new.spec.plan.tests.len(),
             owner = new.owner,
             "run submitted"
         );
         let store = move |state: &crate::State| {
-            new.dossier
+            new.spec
                 .plan
-                .crew
+                .pool
                 .iter_mut()
-                .for_each(|crew| crew.name = crew_name(&new.owner, &new.job.run_id));
-            state.recall_durations(&mut new.dossier.plan)?;
+                .for_each(|pool| pool.name = crew_name(&new.owner, &new.job.run_id));
+            state.recall_durations(&mut new.spec.plan)?;
             let run = state.add_run(&new)?;
             let stored = state.find_run(&new.job.run_id)?.context("it is gone")?;
-            live.add(state, &stored, &new.dossier.plan, Some(new.job))?;
+            live.add(state, &stored, &new.spec.plan, Some(new.job))?;
             Ok(Input::Submitted {
                 run,
-                plan: new.dossier.plan,
+                plan: new.spec.plan,
             })
         };
         let submitted = self

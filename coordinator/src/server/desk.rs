@@ -7,7 +7,7 @@ use relux_protocol::net::Role;
 use relux_protocol::plan::TestIndex;
 use relux_protocol::request::{Answer, Grant};
 use relux_protocol::verdict::StopCause;
-use relux_protocol::visit::{Held, Knock, Pipe};
+use relux_protocol::visit::{AttachRequest, Held, Pipe};
 use relux_protocol::wire::FromAgent;
 
 use super::Shared;
@@ -150,7 +150,7 @@ impl Shared {
             let mut stream = link.open().await?;
             stream
                 .sender
-                .send(&Knock {
+                .send(&AttachRequest {
                     lease,
                     may_act: right == Right::Act,
                 })

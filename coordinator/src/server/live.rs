@@ -8,7 +8,7 @@ use anyhow::Result;
 use relux_protocol::event::{Event, EventKind};
 use relux_protocol::files::{BlobStore, Bundle, Hold};
 use relux_protocol::plan::{Plan, TestIndex};
-use relux_protocol::visit::{Running, UnderWay};
+use relux_protocol::visit::{RunningTest, UnderWay};
 use relux_protocol::wire::{Instance, Job, RunKey};
 use tokio::sync::{broadcast, watch};
 
@@ -24,7 +24,7 @@ pub(super) struct LiveRun {
     pub id: String,
     pub owner: String,
     pub job: Option<Job>,
-    pub crew: Option<String>,
+    pub pool: Option<String>,
     pub results: BlobStore,
     /// Changes when events have been stored.
     pub stored: watch::Sender<()>,
@@ -75,7 +75,7 @@ impl LiveRun {
         lock(self.outputs.as_ref()?).get(&test).copied()
     }
 
-    pub fn running(&self, test: TestIndex) -> Option<Running> {
+    pub fn running(&self, test: TestIndex) -> Option<RunningTest> {
         lock(&self.under_way).0.0.get(&test).cloned()
     }
 
@@ -142,9 +142,9 @@ impl LiveRuns {
             under_way: Mutex::new((UnderWay::default(), Duration::ZERO, Instant::now())),
             _snapshot: job.as_ref().map(|job| state.blobs.hold(job.tree)),
             job,
-            crew: plan.crew.as_ref().map(|crew| crew.name.clone()),
+            pool: plan.pool.as_ref().map(|pool| pool.name.clone()),
             results: state.open_results(key)?,
-            outputs: plan.hands_over.then(Mutex::default),
+            outputs: plan.passes_artifacts.then(Mutex::default),
             stored: watch::Sender::new(()),
             progress: broadcast::Sender::new(PROGRESS_BACKLOG),
             test_ids: plan.tests.iter().map(|test| test.id.clone()).collect(),

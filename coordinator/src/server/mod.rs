@@ -17,7 +17,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use relux_protocol::files::Digest;
-use relux_protocol::net::{Caller, Gate, Listener, Role, Secret};
+use relux_protocol::net::{Incoming, Listener, ListenerLimits, Role, Secret};
 use relux_protocol::verdict::StopCause;
 use tokio::sync::{Mutex, Notify};
 use tokio::task::{JoinHandle, block_in_place};
@@ -25,7 +25,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::scheduler::{Input, Scheduler, Settings};
 use crate::state::{crew_of, wall_clock};
-use crate::{Hub, State};
+use crate::{SchedulerHandle, State};
 pub use http::{Certificate, Dashboard};
 use live::{LiveRuns, Recorder};
 use metrics::Metrics;
@@ -66,7 +66,7 @@ pub struct Server {
 struct Shared {
     config: Config,
     state: Arc<State>,
-    hub: Hub,
+    hub: SchedulerHandle,
     live: Arc<LiveRuns>,
     roll: Roll,
     metrics: Arc<Metrics>,
@@ -79,9 +79,9 @@ struct Shared {
 impl Server {
     /// Takes up the runs that the state has left unfinished.
     pub async fn bind(address: SocketAddr, state: State, config: Config) -> Result<Self> {
-        let gate = Gate {
+        let gate = ListenerLimits {
             silence: config.agent_timeout,
-            ..Gate::default()
+            ..ListenerLimits::default()
         };
         let listener = Listener::bind(address, &state.identity, gate)
             .await
@@ -99,7 +99,7 @@ impl Server {
             Arc::<LiveRuns>::default(),
             Arc::<Metrics>::default(),
         );
-        let (hub, hub_task) = Hub::start(
+        let (hub, hub_task) = SchedulerHandle::start(
             Scheduler::new(settings),
             Recorder {
                 state: state.clone(),
@@ -109,7 +109,7 @@ impl Server {
         );
         for stored in state.unfinished_runs()? {
             let (run, id) = (stored.key, &stored.status.id);
-            let read = || anyhow::Ok((state.dossier(run)?.plan, state.events(run, 0, u32::MAX)?));
+            let read = || anyhow::Ok((state.spec(run)?.plan, state.events(run, 0, u32::MAX)?));
             let (plan, history) =
                 read().with_context(|| format!("cannot read run {id} from the state folder"))?;
             // Without its job the run can get no new agent, and so ends as incomplete.
@@ -243,7 +243,7 @@ impl Shared {
     }
 }
 
-async fn welcome(caller: Caller, shared: Arc<Shared>) {
+async fn welcome(caller: Incoming, shared: Arc<Shared>) {
     let peer = caller.address;
     let admit = |secret: &Secret, role| {
         let grant = block_in_place(|| shared.state.admit(&secret.hash(), role));

@@ -10,7 +10,7 @@ use anyhow::Result;
 use relux_protocol::event::{Event, EventKind};
 use relux_protocol::files::{BlobStore, at_path, remove_folder, write_private};
 use relux_protocol::plan::{Plan, TestIndex};
-use relux_protocol::request::{Dossier, RunStatus};
+use relux_protocol::request::{RunListing, RunSpec};
 use relux_protocol::wire::{Job, RunKey};
 use rusqlite::{Params, params};
 
@@ -25,7 +25,7 @@ const LISTED_RUNS: usize = 50;
 const DURATIONS_KEPT: Duration = Duration::from_secs(90 * 24 * 3600);
 
 pub(crate) struct NewRun {
-    pub dossier: Dossier,
+    pub spec: RunSpec,
     pub job: Job,
     pub owner: String,
     pub is_detached: bool,
@@ -33,7 +33,7 @@ pub(crate) struct NewRun {
 
 pub(crate) struct StoredRun {
     pub key: RunKey,
-    pub status: RunStatus,
+    pub status: RunListing,
     /// Whether a client has had all of it.
     delivered: bool,
 }
@@ -71,7 +71,7 @@ impl State {
                 not_ok,
                 delivered,
             ) = row.try_into()?;
-            let status = RunStatus {
+            let status = RunListing {
                 id,
                 suite,
                 owner,
@@ -104,12 +104,12 @@ impl State {
     }
 
     /// Newest first.
-    pub(crate) fn list_runs(&self) -> Result<Vec<RunStatus>> {
+    pub(crate) fn list_runs(&self) -> Result<Vec<RunListing>> {
         self.newest_runs(LISTED_RUNS)
     }
 
     /// With all that are under way.
-    pub(crate) fn newest_runs(&self, count: usize) -> Result<Vec<RunStatus>> {
+    pub(crate) fn newest_runs(&self, count: usize) -> Result<Vec<RunListing>> {
         let newest = "WHERE finished IS NULL OR key IN (SELECT key FROM runs ORDER BY key DESC LIMIT ?) ORDER BY key DESC";
         Ok(self
             .select_runs(newest, [count])?
@@ -122,13 +122,13 @@ impl State {
     pub(crate) fn add_run(
         &self,
         NewRun {
-            dossier,
+            spec,
             job,
             owner,
             is_detached,
         }: &NewRun,
     ) -> Result<RunKey> {
-        let (json, plan, now) = (serde_json::to_string(dossier)?, &dossier.plan, wall_clock());
+        let (json, plan, now) = (serde_json::to_string(spec)?, &spec.plan, wall_clock());
         let mut database = self.database();
         let change = database.transaction()?;
         let key = change.query_one(
@@ -172,7 +172,7 @@ impl State {
         let _ = fs::remove_file(self.run_folder(run).join(JOB_FILE));
     }
 
-    pub(crate) fn dossier(&self, RunKey(run): RunKey) -> Result<Dossier> {
+    pub(crate) fn spec(&self, RunKey(run): RunKey) -> Result<RunSpec> {
         let json: String =
             self.database()
                 .query_one("SELECT json FROM dossiers WHERE run = ?", [run], |row| {

@@ -10,32 +10,33 @@ use relux_protocol::log::{self, Info};
 use relux_protocol::plan::slug;
 use relux_protocol::trace::TraceContext;
 use relux_protocol::verdict::{Verdict, Warning};
-use relux_protocol::visit::Scrutiny;
+use relux_protocol::visit::DebugOptions;
 use relux_terminal::{Layout, Mask, Port, Program, Sandbox, SpawnError, Supervisor, Terminal};
 
-use crate::{Inspector, Stop, TestLog};
+use crate::{DebugServer, Stop, TestLog};
 
 /// Where a run takes place on one host. All paths are absolute.
 #[derive(Debug)]
-pub struct Site {
+pub struct HostContext {
     pub run_id: String,
     pub run_dir: PathBuf,
     /// The running `relux`.
     pub binary: PathBuf,
     pub agent: String,
-    pub host: String,
+    /// The host's name.
+    pub name: String,
     /// What to multiply tolerances by, to make up for this host's speed.
-    pub stretch: f64,
+    pub timeout_multiplier: f64,
     /// `Some` under full isolation.
     pub sandbox: Option<Layout>,
     pub mask: Mask,
     /// The bytes of output that one test's logs may hold.
     pub output_limit: u64,
     pub trace: Option<TraceContext>,
-    pub scrutiny: Scrutiny,
+    pub debug_options: DebugOptions,
 }
 
-impl Site {
+impl HostContext {
     /// The folder that the run's tests on this host share.
     pub fn artifacts(&self) -> PathBuf {
         self.run_dir.join(log::ARTIFACTS)
@@ -49,7 +50,7 @@ impl Site {
             duration_ms: 0,
             id,
             agent: &self.agent,
-            host: &self.host,
+            host: &self.name,
             attempt,
             lead_us: 0,
         }
@@ -58,7 +59,7 @@ impl Site {
 
 /// All that one try of one test, or one set of warm effects, may use. Its ports are its own until it is concluded.
 pub struct Attempt {
-    pub site: Arc<Site>,
+    pub host: Arc<HostContext>,
     pub log: TestLog,
     pub supervisor: Supervisor,
     /// The one that `supervisor` is in.
@@ -66,13 +67,13 @@ pub struct Attempt {
     /// Fires when the run is stopped. The engine adds the test's own limit.
     pub stop: Stop,
     /// What to multiply tolerances by, on top of the run's own multiplier.
-    pub stretch: f64,
+    pub timeout_multiplier: f64,
     /// For the environment of its shells: what puts their spans below this try's, if the run is traced.
     pub trace_variables: Vec<(&'static str, String)>,
     /// Called with a step that is taking long enough for someone to wonder.
     pub report_waiting: Rc<dyn Fn(String)>,
     pub ports: RefCell<Vec<Port>>,
-    pub inspector: Rc<Inspector>,
+    pub debug_server: Rc<DebugServer>,
 }
 
 impl Attempt {
@@ -83,7 +84,7 @@ impl Attempt {
         program: Program<'_>,
     ) -> Result<Rc<Terminal>, SpawnError> {
         let terminal = Rc::new(Terminal::spawn(&self.supervisor, program).await?);
-        self.inspector.shells.add(name, &terminal);
+        self.debug_server.shells.add(name, &terminal);
         Ok(terminal)
     }
 
@@ -101,19 +102,19 @@ impl Attempt {
             .collect();
         let log_dir = RelPath::new(format!("{}/{:.64}-{unique}", log::WARM, slug(name)))?;
         let attempt = Self {
-            site: self.site.clone(),
-            log: TestLog::create(self.site.run_dir.join(&log_dir), &self.site)?,
+            host: self.host.clone(),
+            log: TestLog::create(self.host.run_dir.join(&log_dir), &self.host)?,
             supervisor: self
                 .sandbox
                 .as_ref()
                 .map_or_else(Supervisor::start, |sandbox| sandbox.supervisor())?,
             sandbox: self.sandbox.clone(),
             stop: self.stop.clone(),
-            stretch: self.stretch,
+            timeout_multiplier: self.timeout_multiplier,
             trace_variables: self.trace_variables.clone(),
             report_waiting: self.report_waiting.clone(),
             ports: RefCell::default(),
-            inspector: self.inspector.clone(),
+            debug_server: self.debug_server.clone(),
         };
         Ok((attempt, log_dir))
     }

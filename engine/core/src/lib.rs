@@ -2,17 +2,17 @@
 //!
 //! An engine loads files into a [`Suite`]: a list of planned tests, each with its [`Admission`]. An agent runs one of
 //! them by handing the suite's [`Runner`] an [`Attempt`], which has the test's folders, log, supervisor and stop signal.
-//! Its [`Inspector`] lets visitors look at the test, hold it and debug it, in the same way for every language.
+//! Its [`DebugServer`] lets visitors look at the test, hold it and debug it, in the same way for every language.
 
 mod attempt;
 pub mod clock;
+mod composite;
+mod debug_server;
 pub mod dotenv;
 mod env;
 mod findings;
-mod inspector;
 pub mod launch;
 pub mod manifest;
-mod mixed;
 mod naming;
 pub mod rules;
 mod source;
@@ -21,15 +21,15 @@ mod suite;
 mod test_log;
 pub mod text;
 
-pub use attempt::{Attempt, Site};
+pub use attempt::{Attempt, HostContext};
+pub use composite::{CompositeSuite, Members};
+pub use debug_server::{AttachClient, DebugContext, DebugServer, PatternTester};
 pub use env::Env;
 pub use findings::{error, remark, warning};
-pub use inspector::{Inspector, Scene, Trial, Visitor};
-pub use mixed::{Members, Mixed};
 pub use naming::{LogFolders, mnemonic};
 pub use source::{Source, Span};
 pub use stop::{Stop, scale};
-pub use suite::{Admission, Listing, Loaded, Ran, Rejected, Retry, Runner, Suite};
+pub use suite::{Admission, AttemptResult, ClientSuite, Listing, Rejected, Retry, Runner, Suite};
 pub use test_log::TestLog;
 
 /// Resolves `.` and `..` without asking the file system.

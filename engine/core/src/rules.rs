@@ -5,7 +5,9 @@ use std::num::NonZeroU32;
 use std::path::Path;
 
 use globset::{GlobBuilder, GlobSet};
-use relux_protocol::plan::{Draw, Labels, PlannedTest, TestIndex, prerequisites_first, slug};
+use relux_protocol::plan::{
+    Labels, PlannedTest, ResourceClaim, TestIndex, prerequisites_first, slug,
+};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 /// Of one test. More is a slip, not a plan.
@@ -144,7 +146,7 @@ struct Compiled<'a> {
     rule: &'a Rule,
     tests: GlobSet,
     after: GlobSet,
-    draw: Option<Draw>,
+    draw: Option<ResourceClaim>,
 }
 
 /// Where rules disagree, the later one counts. Labels, groups and prerequisites add up.
@@ -183,7 +185,7 @@ impl<'a> Rules<'a> {
                         || format!("tests {}", rule.tests.0.join(" ")),
                         |it| format!("group {it}"),
                     );
-                    Some(Draw {
+                    Some(ResourceClaim {
                         name,
                         amount: 1,
                         limit: limit.get(),
@@ -301,11 +303,13 @@ impl<'a> Rules<'a> {
             }
             for &member in &members {
                 let test = &mut tests[member];
-                test.needs.labels.extend(labels(&rule.labels));
-                test.needs.draws.extend(
-                    draw.clone()
-                        .filter(|draw| test.needs.draws.iter().all(|it| it.name != draw.name)),
-                );
+                test.requirements.labels.extend(labels(&rule.labels));
+                test.requirements.claims.extend(draw.clone().filter(|draw| {
+                    test.requirements
+                        .claims
+                        .iter()
+                        .all(|it| it.name != draw.name)
+                }));
                 test.waiver = rule
                     .waive
                     .clone()

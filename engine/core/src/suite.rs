@@ -37,7 +37,7 @@ pub trait Suite: Send + Sync {
 }
 
 /// What the client needs of one language's tests, to report on them and to ship them. Files are paths from the root.
-pub trait Loaded: Suite {
+pub trait ClientSuite: Suite {
     /// What rules know each test by.
     fn subjects(&self) -> &[rules::Subject];
 
@@ -69,7 +69,7 @@ pub trait Loaded: Suite {
     fn files_read(&self) -> &BTreeSet<String>;
 
     /// All that an agent needs, beside the files, to load the same tests.
-    fn shipment(&self) -> serde_json::Result<serde_json::Value>;
+    fn load_spec(&self) -> serde_json::Result<serde_json::Value>;
 }
 
 /// A file, and the lines of it that the debugger can pause before.
@@ -83,11 +83,15 @@ pub struct Rejected {
     pub message: String,
 }
 
-/// Runs a suite's tests in one slot, and keeps effects warm between them. [`Self::cool`] it before dropping it.
+/// Runs a suite's tests in one slot, and keeps effects warm between them. [`Self::teardown`] it before dropping it.
 pub trait Runner {
     /// Comes before each try of a test, even a skipped one. It resets what is warm if the test can use that, and ends
     /// it if not. Returns whether anything is still warm.
-    fn make_way<'a>(&'a self, _test: TestIndex, _stop: &'a Stop) -> LocalBoxFuture<'a, bool> {
+    fn prepare_fixtures<'a>(
+        &'a self,
+        _test: TestIndex,
+        _stop: &'a Stop,
+    ) -> LocalBoxFuture<'a, bool> {
         Box::pin(async { false })
     }
 
@@ -96,10 +100,10 @@ pub trait Runner {
         &'a self,
         test: TestIndex,
         attempt: &'a Attempt,
-    ) -> LocalBoxFuture<'a, io::Result<Ran>>;
+    ) -> LocalBoxFuture<'a, io::Result<AttemptResult>>;
 
     /// Ends whatever is warm, with its cleanups.
-    fn cool(&self) -> LocalBoxFuture<'_, ()> {
+    fn teardown(&self) -> LocalBoxFuture<'_, ()> {
         Box::pin(async {})
     }
 
@@ -109,7 +113,7 @@ pub trait Runner {
     }
 }
 
-pub struct Ran {
+pub struct AttemptResult {
     pub verdict: Verdict,
     pub effects: Vec<EffectUse>,
     pub facts: Facts,

@@ -19,7 +19,7 @@ use serde::Serialize;
 use serde_json::Value;
 use tokio::time::Instant;
 
-use crate::{Site, Source, Span, clock};
+use crate::{HostContext, Source, Span, clock};
 
 /// A step in a helper that is called a thousand times would otherwise bury the result line.
 const MAX_WARNINGS: usize = 20;
@@ -54,7 +54,7 @@ struct State {
 
 impl TestLog {
     /// Makes the log folder, with an empty artifacts folder in it.
-    pub fn create(folder: PathBuf, site: &Site) -> io::Result<Self> {
+    pub fn create(folder: PathBuf, host: &HostContext) -> io::Result<Self> {
         let create = || {
             fs::create_dir_all(folder.join(log::ARTIFACTS))?;
             let mut file =
@@ -79,7 +79,7 @@ impl TestLog {
             warnings: Vec::new(),
         };
         Ok(Self {
-            rules: LogRules::new(site.mask.clone(), site.output_limit),
+            rules: LogRules::new(host.mask.clone(), host.output_limit),
             folder,
             began: clock::now(),
             state: RefCell::new(state),

@@ -233,8 +233,8 @@ impl Settings {
     }
 
     /// Milliseconds times the multiplier. `None` is as good as for ever.
-    pub fn scaled(&self, ms: Option<u64>, stretch: f64) -> Duration {
-        let factor = self.number("multiplier").unwrap_or(1000) as f64 / 1000.0 * stretch;
+    pub fn scaled(&self, ms: Option<u64>, timeout_multiplier: f64) -> Duration {
+        let factor = self.number("multiplier").unwrap_or(1000) as f64 / 1000.0 * timeout_multiplier;
         ms.map_or(Duration::MAX, |ms| {
             relux_engine::scale(Duration::from_millis(ms), factor)
         })

@@ -9,12 +9,13 @@ use futures_util::future::LocalBoxFuture;
 use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::rules::{self, Combination, Rules};
 use relux_engine::{
-    Admission, Attempt, Env, Listing, Loaded, Ran, Retry, Runner, Site, Source, Suite,
+    Admission, Attempt, AttemptResult, ClientSuite, Env, HostContext, Listing, Retry, Runner,
+    Source, Suite,
 };
 use relux_protocol::diagnostic::Diagnostic;
 use relux_protocol::files::RelPath;
 use relux_protocol::lux::{LINE, REASON, RESULT};
-use relux_protocol::plan::{Needs, PlannedTest, TestIndex, slug};
+use relux_protocol::plan::{PlannedTest, Requirements, TestIndex, slug};
 use relux_protocol::verdict::Facts;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
@@ -75,7 +76,7 @@ pub struct Case {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Shipment {
+struct LoadSpec {
     request: Request,
     /// The files that were read, and do not lie in the root.
     outside: BTreeMap<PathBuf, String>,
@@ -103,7 +104,7 @@ impl LuxSuite {
     pub fn load(request: Request, env: Env) -> Result<Self, String> {
         Self::build(
             &request.root.clone(),
-            Shipment {
+            LoadSpec {
                 request,
                 outside: BTreeMap::new(),
             },
@@ -111,15 +112,15 @@ impl LuxSuite {
         )
     }
 
-    /// Loads, from a copy of the root, what [`Loaded::shipment`] describes.
+    /// Loads, from a copy of the root, what [`ClientSuite::load_spec`] describes.
     pub fn load_shipped(
         root: &Path,
-        shipment: serde_json::Value,
+        load_spec: serde_json::Value,
         env: Env,
     ) -> Result<Self, String> {
         Self::build(
             root,
-            serde_json::from_value(shipment).map_err(|error| error.to_string())?,
+            serde_json::from_value(load_spec).map_err(|error| error.to_string())?,
             env,
         )
     }
@@ -131,7 +132,7 @@ impl LuxSuite {
 
     fn build(
         root: &Path,
-        Shipment { request, outside }: Shipment,
+        LoadSpec { request, outside }: LoadSpec,
         env: Env,
     ) -> Result<Self, String> {
         let mut files = Files {
@@ -193,9 +194,9 @@ impl LuxSuite {
                 path: case.path.clone(),
                 position: case.position,
                 log_dir: RelPath::new(&case.log_dir).map_err(|error| error.to_string())?,
-                needs: Needs {
+                requirements: Requirements {
                     conditions,
-                    ..Needs::default()
+                    ..Requirements::default()
                 },
                 after: Vec::new(),
                 priority: 0,
@@ -239,12 +240,12 @@ impl LuxSuite {
     }
 
     /// In the run's folder, which sandboxes share.
-    fn bin(&self, site: &Site) -> io::Result<PathBuf> {
+    fn bin(&self, host: &HostContext) -> io::Result<PathBuf> {
         let folder = match &mut *self.bin.lock().unwrap_or_else(PoisonError::into_inner) {
             Some(made) => made.path().to_owned(),
             none => {
-                let made = TempDir::with_prefix_in(".bin-", &site.run_dir)?;
-                std::os::unix::fs::symlink(&site.binary, made.path().join("lux"))?;
+                let made = TempDir::with_prefix_in(".bin-", &host.run_dir)?;
+                std::os::unix::fs::symlink(&host.binary, made.path().join("lux"))?;
                 none.insert(made).path().to_owned()
             }
         };
@@ -429,7 +430,7 @@ impl Suite for LuxSuite {
     }
 }
 
-impl Loaded for LuxSuite {
+impl ClientSuite for LuxSuite {
     fn subjects(&self) -> &[rules::Subject] {
         &self.subjects
     }
@@ -489,14 +490,14 @@ impl Loaded for LuxSuite {
         &self.inside
     }
 
-    fn shipment(&self) -> serde_json::Result<serde_json::Value> {
+    fn load_spec(&self) -> serde_json::Result<serde_json::Value> {
         let outside = self
             .files
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
             .outside
             .clone();
-        serde_json::to_value(Shipment {
+        serde_json::to_value(LoadSpec {
             request: self.request.clone(),
             outside,
         })
@@ -510,14 +511,14 @@ impl Runner for LuxRunner {
         &'a self,
         test: TestIndex,
         attempt: &'a Attempt,
-    ) -> LocalBoxFuture<'a, io::Result<Ran>> {
+    ) -> LocalBoxFuture<'a, io::Result<AttemptResult>> {
         Box::pin(async move {
             let (request, (script, folder)) = (&self.0.request, self.0.script(test));
             let env = self
                 .0
                 .env
                 .with("the matrix", request.cases[test].combination.clone());
-            let bin = self.0.bin(&attempt.site)?;
+            let bin = self.0.bin(&attempt.host)?;
             run::run(
                 &script,
                 &env,

@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
-use relux_engine::{Admission, Env, Loaded, Suite};
+use relux_engine::{Admission, ClientSuite, Env, Suite};
 use relux_lux::{LuxSuite, Request};
 
 const PIECES: &[&str] = &[

@@ -27,6 +27,6 @@ mod shell;
 mod suite;
 
 pub use area::{Area, Invocation};
-pub use campaign::{Campaign, Rerun, Round};
+pub use campaign::{MegatestRun, Rerun, Round};
 pub use pattern::{TestPattern, Wildcard};
 pub use suite::MegatestSuite;

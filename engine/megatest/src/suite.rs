@@ -9,7 +9,8 @@ use anyhow::Result;
 use futures_util::future::LocalBoxFuture;
 use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::{
-    Admission, Attempt, Env, Listing, Loaded, Ran, Retry, Runner, Source, Suite, rules,
+    Admission, Attempt, AttemptResult, ClientSuite, Env, Listing, Retry, Runner, Source, Suite,
+    rules,
 };
 use relux_protocol::diagnostic::Diagnostic;
 use relux_protocol::plan::{PlannedTest, TestIndex};
@@ -34,7 +35,7 @@ pub(crate) struct Job {
 
 /// All that an agent needs, beside the area's files.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Shipment {
+pub(crate) struct LoadSpec {
     pub invocation: Invocation,
     pub manifest: Manifest,
     pub jobs: Vec<Job>,
@@ -47,7 +48,7 @@ pub(crate) struct Shipment {
 
 pub struct MegatestSuite {
     pub(crate) area: Arc<Area>,
-    pub(crate) shipment: Shipment,
+    pub(crate) load_spec: LoadSpec,
     pub(crate) claim: Arc<Claim>,
     pub(crate) names: BTreeSet<String>,
     pub(crate) files: BTreeSet<String>,
@@ -56,20 +57,20 @@ pub struct MegatestSuite {
 }
 
 impl MegatestSuite {
-    pub fn load_shipped(root: &Path, shipment: serde_json::Value, env: Env) -> Result<Self> {
-        let mut shipment: Shipment = serde_json::from_value(shipment)?;
+    pub fn load_shipped(root: &Path, load_spec: serde_json::Value, env: Env) -> Result<Self> {
+        let mut load_spec: LoadSpec = serde_json::from_value(load_spec)?;
         let (area, records) = (
-            Area::open(root, shipment.invocation.clone(), env)?,
+            Area::open(root, load_spec.invocation.clone(), env)?,
             Records::open(root)?,
         );
         let claim = records.claim()?;
         area.check_run()?;
-        shipment
+        load_spec
             .records
             .iter_mut()
             .for_each(|record| record.owner.clone_from(&claim.name));
-        records.change(&shipment.records, [])?;
-        shipment
+        records.change(&load_spec.records, [])?;
+        load_spec
             .folders
             .iter()
             .try_for_each(|(key, folder)| area.adopt_folder(key, None, &root.join(folder)))?;
@@ -77,7 +78,7 @@ impl MegatestSuite {
         let (names, files, in_place) = Default::default();
         Ok(Self {
             area: Arc::new(area),
-            shipment,
+            load_spec,
             claim: Arc::new(claim),
             names,
             files,
@@ -86,7 +87,7 @@ impl MegatestSuite {
     }
 
     pub(crate) fn key(&self, job: TestIndex) -> Key {
-        let Job { test, item, .. } = &self.shipment.jobs[job];
+        let Job { test, item, .. } = &self.load_spec.jobs[job];
         self.area.key(test, &item.path())
     }
 
@@ -105,7 +106,7 @@ impl MegatestSuite {
         for input in self.inputs(job) {
             if !in_place.contains(&input) {
                 let (logs, key) = (
-                    run_dir.join(&self.shipment.planned[input].log_dir),
+                    run_dir.join(&self.load_spec.planned[input].log_dir),
                     self.key(input),
                 );
                 let record = read_record(&logs, &key)?;
@@ -157,7 +158,7 @@ pub(crate) fn provide_command(root: &Path) -> io::Result<()> {
 
 impl Suite for MegatestSuite {
     fn tests(&self) -> &[PlannedTest] {
-        &self.shipment.planned
+        &self.load_spec.planned
     }
 
     /// `[skip]` is decided when a job is due.
@@ -169,7 +170,7 @@ impl Suite for MegatestSuite {
     }
 
     fn inputs(&self, job: TestIndex) -> Vec<TestIndex> {
-        let Shipment { planned, gates, .. } = &self.shipment;
+        let LoadSpec { planned, gates, .. } = &self.load_spec;
         let (mut seen, mut found, mut next) = (HashSet::new(), vec![job], 0);
         while let Some(&job) = found.get(next).filter(|_| self.is_on_an_agent()) {
             found.extend(
@@ -186,7 +187,7 @@ impl Suite for MegatestSuite {
 
     fn secrets(&self) -> BTreeSet<String> {
         let env = self.area.env(&[]);
-        self.shipment
+        self.load_spec
             .manifest
             .fleet
             .secrets
@@ -196,7 +197,7 @@ impl Suite for MegatestSuite {
     }
 
     fn limits(&self) -> Limits {
-        self.shipment.manifest.limits
+        self.load_spec.manifest.limits
     }
 
     fn runner(self: Arc<Self>) -> Box<dyn Runner> {
@@ -204,7 +205,7 @@ impl Suite for MegatestSuite {
     }
 }
 
-impl Loaded for MegatestSuite {
+impl ClientSuite for MegatestSuite {
     fn subjects(&self) -> &[rules::Subject] {
         &[]
     }
@@ -233,8 +234,8 @@ impl Loaded for MegatestSuite {
         &self.files
     }
 
-    fn shipment(&self) -> serde_json::Result<serde_json::Value> {
-        serde_json::to_value(&self.shipment)
+    fn load_spec(&self) -> serde_json::Result<serde_json::Value> {
+        serde_json::to_value(&self.load_spec)
     }
 }
 
@@ -245,7 +246,7 @@ impl Runner for Jobs {
         &'a self,
         job: TestIndex,
         attempt: &'a Attempt,
-    ) -> LocalBoxFuture<'a, io::Result<Ran>> {
+    ) -> LocalBoxFuture<'a, io::Result<AttemptResult>> {
         Box::pin(async move {
             job::run(&self.0, job, attempt)
                 .await

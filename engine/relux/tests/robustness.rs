@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
-use relux_engine::{Env, Loaded};
+use relux_engine::{ClientSuite, Env};
 use relux_lang::syntax::{self, Equals};
 use relux_lang::{Filter, ReluxSuite, Request};
 

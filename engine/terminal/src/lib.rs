@@ -39,7 +39,7 @@ pub use log_file::LogRules;
 pub use mask::Mask;
 pub use matching::{Pattern, PatternError, Search, Watch};
 pub use ports::{Port, default_port_range};
-pub use sandbox::{Layout, Nursery, Sandbox};
+pub use sandbox::{Layout, Sandbox, SandboxForkServer};
 pub use supervisor::{Exit, Supervisor};
 pub use terminal::{
     BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Program, SpawnError, Terminal,

@@ -3,7 +3,7 @@
 //! A sandbox is a helper process whose child is process 1 of the namespaces. That child forks a supervisor for each
 //! socket that it is sent. When the sandbox's own socket closes it exits, and the system kills everything inside.
 //!
-//! Making one and clearing it away take several times as long as a small test. So a [`Nursery`] forks the helpers, each
+//! Making one and clearing it away take several times as long as a small test. So a [`SandboxForkServer`] forks the helpers, each
 //! before it is needed, and nobody has to wait for the end of one that is empty.
 
 use std::ffi::OsString;
@@ -33,7 +33,7 @@ pub struct Layout {
     pub expected: Vec<OsString>,
 }
 
-pub struct Nursery {
+pub struct SandboxForkServer {
     socket: UnixStream,
     process: tokio::process::Child,
     layout: Layout,
@@ -47,7 +47,7 @@ fn branch_off(helper: &UnixStream) -> io::Result<UnixStream> {
     crate::linux::send_descriptor(helper.as_fd(), theirs.as_fd()).map(|()| ours)
 }
 
-impl Nursery {
+impl SandboxForkServer {
     pub fn start(layout: Layout) -> io::Result<Self> {
         let (socket, process) = start_helper(PROCESS_NAME)?;
         Ok(Self {
@@ -113,7 +113,7 @@ impl Sandbox {
 
     /// Tries the whole set-up: some systems allow the namespaces, and then deny everything in them.
     pub async fn probe(overlaid: PathBuf) -> io::Result<()> {
-        let nursery = Nursery::start(Layout {
+        let nursery = SandboxForkServer::start(Layout {
             overlaid: overlaid.into(),
             shared: Vec::new(),
             expected: Vec::new(),

@@ -25,7 +25,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// How much patience a listener has.
 #[derive(Debug, Clone, Copy)]
-pub struct Gate {
+pub struct ListenerLimits {
     /// The time within which a peer that has gone quiet is noticed.
     pub silence: Duration,
     /// How many peers may be connected without having shown a token, by UDP and again by TCP, and for how long.
@@ -33,7 +33,7 @@ pub struct Gate {
     pub handshake: Duration,
 }
 
-impl Default for Gate {
+impl Default for ListenerLimits {
     fn default() -> Self {
         Self {
             silence: Duration::from_secs(10),
@@ -49,13 +49,17 @@ pub struct Listener {
     tcp: TcpListener,
     tls: Arc<rustls::ServerConfig>,
     quic: quinn::ServerConfig,
-    gate: Gate,
+    gate: ListenerLimits,
     udp_strangers: Arc<Semaphore>,
     tcp_strangers: Arc<Semaphore>,
 }
 
 impl Listener {
-    pub async fn bind(address: SocketAddr, identity: &Identity, gate: Gate) -> io::Result<Self> {
+    pub async fn bind(
+        address: SocketAddr,
+        identity: &Identity,
+        gate: ListenerLimits,
+    ) -> io::Result<Self> {
         let tls = identity.server_config()?;
         let crypto = QuicServerConfig::try_from(tls.clone()).map_err(io::Error::other)?;
         let mut quic = quinn::ServerConfig::with_crypto(Arc::new(crypto));
@@ -94,7 +98,7 @@ impl Listener {
     }
 
     /// `None` once the listener is closed.
-    pub async fn accept(&self) -> Option<Caller> {
+    pub async fn accept(&self) -> Option<Incoming> {
         loop {
             let caller = tokio::select! {
                 incoming = self.endpoint.accept() => self.by_udp(incoming?),
@@ -109,7 +113,7 @@ impl Listener {
         }
     }
 
-    fn by_udp(&self, incoming: quinn::Incoming) -> Option<Caller> {
+    fn by_udp(&self, incoming: quinn::Incoming) -> Option<Incoming> {
         // Packets with forged senders can take only half of the places.
         if self.udp_strangers.available_permits() < self.gate.strangers / 2
             && !incoming.remote_address_validated()
@@ -120,18 +124,18 @@ impl Listener {
         // Dropping it refuses the peer.
         let place = self.udp_strangers.clone().try_acquire_owned().ok()?;
         let address = incoming.remote_address();
-        Some(Caller {
+        Some(Incoming {
             address,
-            way: Way::Udp(incoming),
+            way: Transport::Udp(incoming),
             patience: self.gate.handshake,
             _place: place,
         })
     }
 
-    fn by_tcp(&self, stream: TcpStream, address: SocketAddr) -> Option<Caller> {
+    fn by_tcp(&self, stream: TcpStream, address: SocketAddr) -> Option<Incoming> {
         let place = self.tcp_strangers.clone().try_acquire_owned().ok()?;
-        let way = Way::Tcp(stream, self.tls.clone(), self.quic.clone());
-        Some(Caller {
+        let way = Transport::Tcp(stream, self.tls.clone(), self.quic.clone());
+        Some(Incoming {
             address,
             way,
             patience: self.gate.handshake,
@@ -147,9 +151,9 @@ impl Listener {
 }
 
 /// A peer that has not yet shown a token.
-pub struct Caller {
+pub struct Incoming {
     pub address: SocketAddr,
-    way: Way,
+    way: Transport,
     patience: Duration,
     _place: OwnedSemaphorePermit,
 }
@@ -158,12 +162,12 @@ pub struct Caller {
     clippy::large_enum_variant,
     reason = "there are few, and they are short-lived"
 )]
-enum Way {
+enum Transport {
     Udp(quinn::Incoming),
     Tcp(TcpStream, Arc<rustls::ServerConfig>, quinn::ServerConfig),
 }
 
-impl Way {
+impl Transport {
     async fn connect(self) -> io::Result<Link> {
         let (incoming, is_tunnelled) = match self {
             Self::Udp(incoming) => (incoming, false),
@@ -185,7 +189,7 @@ impl Way {
     }
 }
 
-impl Caller {
+impl Incoming {
     /// `admit` judges a secret for the role that the peer asks for. Returns what it gave, that role, the link and its
     /// control stream.
     pub async fn authenticate<T>(

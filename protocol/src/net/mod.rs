@@ -24,7 +24,7 @@ pub use dial::{
     CONNECT_TIMEOUT, ConnectError, DEFAULT_PORT, connect, connect_over, probe, with_default_port,
 };
 pub use link::{BlockingReceiver, BlockingSender, Link, Receiver, Sender, Stream};
-pub use listen::{Caller, Gate, Listener};
+pub use listen::{Incoming, Listener, ListenerLimits};
 pub use tls::{Identity, provider as crypto_provider};
 pub use token::{Role, Secret, Token, TokenError};
 

@@ -7,7 +7,7 @@ use super::tls::Pin;
 use super::*;
 use crate::wire;
 
-async fn listener(gate: Gate) -> (Listener, String, Token) {
+async fn listener(gate: ListenerLimits) -> (Listener, String, Token) {
     let identity = Identity::generate().unwrap();
     let listener = Listener::bind("127.0.0.1:0".parse().unwrap(), &identity, gate)
         .await
@@ -35,8 +35,8 @@ async fn admit_one(listener: &Listener) -> io::Result<((), Role, Link, Stream)> 
 #[tokio::test]
 async fn a_secret_is_never_shown_to_a_server_with_another_key() {
     let ((impostor, address, _), (_, _, token)) = (
-        listener(Gate::default()).await,
-        listener(Gate::default()).await,
+        listener(ListenerLimits::default()).await,
+        listener(ListenerLimits::default()).await,
     );
     let (served, dialled) = tokio::join!(
         admit_one(&impostor),
@@ -54,7 +54,7 @@ async fn a_secret_is_never_shown_to_a_server_with_another_key() {
 
 #[tokio::test]
 async fn peers_of_different_versions_learn_which_to_upgrade() {
-    let (listener, address, token) = listener(Gate::default()).await;
+    let (listener, address, token) = listener(ListenerLimits::default()).await;
     for (ours, advice) in [
         (wire::VERSION + 1, "Upgrade the coordinator"),
         (wire::VERSION - 1, "Upgrade this relux"),
@@ -67,7 +67,7 @@ async fn peers_of_different_versions_learn_which_to_upgrade() {
 
 #[tokio::test]
 async fn a_stranger_cannot_make_us_buffer_a_large_frame() {
-    let (listener, address, token) = listener(Gate::default()).await;
+    let (listener, address, token) = listener(ListenerLimits::default()).await;
     let stranger = async {
         let link = dial::dial(&address, &Pin::new(token.fingerprint))
             .await
@@ -86,9 +86,9 @@ async fn a_stranger_cannot_make_us_buffer_a_large_frame() {
 
 #[tokio::test]
 async fn a_stranger_that_shows_no_token_is_dropped() {
-    let (listener, address, _) = listener(Gate {
+    let (listener, address, _) = listener(ListenerLimits {
         handshake: Duration::from_millis(50),
-        ..Gate::default()
+        ..ListenerLimits::default()
     })
     .await;
     let mut stranger = TcpStream::connect(&address).await.unwrap();
@@ -105,9 +105,9 @@ async fn a_stranger_that_shows_no_token_is_dropped() {
 
 #[tokio::test]
 async fn strangers_beyond_the_limit_are_refused_at_once() {
-    let (listener, address, token) = listener(Gate {
+    let (listener, address, token) = listener(ListenerLimits {
         strangers: 1,
-        ..Gate::default()
+        ..ListenerLimits::default()
     })
     .await;
     let (pin, _first) = (
@@ -127,7 +127,7 @@ async fn strangers_beyond_the_limit_are_refused_at_once() {
 
 #[tokio::test]
 async fn a_tunnel_carries_much_data_and_its_end_is_noticed() {
-    let (listener, address, token) = listener(Gate::default()).await;
+    let (listener, address, token) = listener(ListenerLimits::default()).await;
     let cargo: Vec<u8> = (0..3_000_000u32).map(|n| (n % 251) as u8).collect();
     let send = async {
         let link = dial::over_tcp(address.parse().unwrap(), &Pin::new(token.fingerprint))

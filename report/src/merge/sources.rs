@@ -8,7 +8,7 @@ use relux_protocol::files::{Digest, at_path};
 
 use super::results::Pool;
 use crate::run_dir::is_locked;
-use crate::shard::{Roster, Shard};
+use crate::shard::{Shard, ShardPlan};
 use crate::summary::TestEntry;
 use crate::{StoredRun, Summary, archive, lux, progress, summary};
 
@@ -126,7 +126,7 @@ pub(crate) fn tests_of_all_shards(
     shard: Shard,
     seen: &mut HashSet<Digest>,
 ) -> io::Result<Vec<TestEntry>> {
-    let path = folder.join(Roster::FILE_NAME);
+    let path = folder.join(ShardPlan::FILE_NAME);
     let unusable = |why: String| {
         let advice = "without it nobody can tell what is missing, so keep the whole run directory";
         io::Error::other(format!(
@@ -138,18 +138,18 @@ pub(crate) fn tests_of_all_shards(
     if !seen.insert(Digest::of(&bytes)) {
         return Ok(Vec::new());
     }
-    let roster: Roster =
+    let shard_plan: ShardPlan =
         serde_json::from_slice(&bytes).map_err(|error| unusable(error.to_string()))?;
-    if roster.format_version != Roster::FORMAT_VERSION {
+    if shard_plan.format_version != ShardPlan::FORMAT_VERSION {
         return Err(unusable("a later version of relux wrote it".to_owned()));
     }
-    let entries = roster.tests.into_iter().map(|test| TestEntry {
+    let entries = shard_plan.tests.into_iter().map(|test| TestEntry {
         name: test.name,
         path: test.path,
         position: Some(test.position),
         detail: Some(format!(
             "no source has it; it is in shard {}/{}",
-            test.shard, roster.shards
+            test.shard, shard_plan.shards
         )),
         ..TestEntry::default()
     });

@@ -7,16 +7,16 @@ use relux_protocol::output::visible;
 
 use super::milliseconds;
 use crate::Summary;
-use crate::summary::{Stint, TestEntry};
+use crate::summary::{AttemptSpan, TestEntry};
 
 const TICKS: u64 = 4;
 
-type Lane<'a> = Vec<(&'a TestEntry, &'a Stint)>;
+type Lane<'a> = Vec<(&'a TestEntry, &'a AttemptSpan)>;
 
 /// The part of a merge, the agent and the slot. Each part's time begins at 0, as if they had all started together.
 type Place<'a> = (Option<&'a str>, &'a str, usize);
 
-fn place<'a>(test: &'a TestEntry, stint: &'a Stint) -> Place<'a> {
+fn place<'a>(test: &'a TestEntry, stint: &'a AttemptSpan) -> Place<'a> {
     (test.run.as_deref(), &stint.agent, stint.slot)
 }
 
@@ -43,7 +43,7 @@ pub(super) fn render(summary: &Summary) -> Markup {
     };
     let critical = critical_path(summary, &lanes);
     let share = |ms: u64| format!("{:.3}%", ms as f64 * 100.0 / total as f64);
-    let length = |stint: &Stint| stint.end_ms.saturating_sub(stint.start_ms);
+    let length = |stint: &AttemptSpan| stint.end_ms.saturating_sub(stint.start_ms);
     let idle =
         |lane: &Lane<'_>| total.saturating_sub(lane.iter().map(|(_, stint)| length(stint)).sum());
     let parts: BTreeMap<_, _> = summary
@@ -93,7 +93,7 @@ pub(super) fn render(summary: &Summary) -> Markup {
 fn critical_path(
     summary: &Summary,
     lanes: &BTreeMap<Place<'_>, Lane<'_>>,
-) -> std::collections::HashSet<*const Stint> {
+) -> std::collections::HashSet<*const AttemptSpan> {
     let by_id: BTreeMap<String, &TestEntry> =
         summary.tests.iter().map(|test| (test.id(), test)).collect();
     let mut path = std::collections::HashSet::new();
@@ -138,11 +138,11 @@ mod tests {
     #[test]
     fn the_critical_path_follows_a_lost_attempt_to_the_agent_that_lost_it() {
         let test = |name: &str, stints: &[(&str, u64, u64)]| {
-            let stint = |&(agent, start_ms, end_ms): &(&str, u64, u64)| Stint {
+            let stint = |&(agent, start_ms, end_ms): &(&str, u64, u64)| AttemptSpan {
                 agent: agent.into(),
                 start_ms,
                 end_ms,
-                ..Stint::default()
+                ..AttemptSpan::default()
             };
             TestEntry {
                 name: name.into(),

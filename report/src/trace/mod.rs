@@ -16,7 +16,7 @@ use relux_protocol::wire::Lease;
 pub use perfetto::write_perfetto;
 
 use crate::Summary;
-use crate::summary::{Outcome, RunInfo, Status, Stint, TestEntry};
+use crate::summary::{AttemptSpan, Outcome, RunInfo, Status, TestEntry};
 use steps::TryLog;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -338,7 +338,7 @@ impl<'a> Part<'a> {
     fn attempt(
         &mut self,
         test: &TestEntry,
-        stint: &Stint,
+        stint: &AttemptSpan,
         number: u32,
         is_last: bool,
         overall: u32,
@@ -446,12 +446,12 @@ fn lay_end_to_end(tests: &mut [TestEntry]) {
     {
         let start_ms = end_ms;
         end_ms = end_ms.saturating_add(test.duration_ms);
-        test.timeline = vec![Stint {
+        test.timeline = vec![AttemptSpan {
             agent: "local".to_owned(),
             start_ms,
             end_ms,
             lease,
-            ..Stint::default()
+            ..AttemptSpan::default()
         }];
         test.flaky_retries = 0;
     }

@@ -17,9 +17,9 @@ use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 pub use connection::Connection;
-pub(super) use upload::Parcel;
+pub(super) use upload::SuiteUpload;
 
-use super::{Entrance, Stopped, Submission, Update, stop_requested};
+use super::{AttachTarget, Stopped, Submission, Update, stop_requested};
 use connection::is_passing;
 use download::Download;
 
@@ -29,7 +29,7 @@ const LONGEST_PATIENCE: Duration = Duration::from_secs(365 * 24 * 3600);
 pub struct Remote {
     connection: Connection,
     /// `None` for a run that the coordinator has already.
-    parcel: Option<Parcel>,
+    suite_upload: Option<SuiteUpload>,
     /// How long to keep trying without getting any further.
     patience: Duration,
     gives_up: Option<Instant>,
@@ -37,19 +37,23 @@ pub struct Remote {
 }
 
 impl Remote {
-    pub(super) fn new(connection: Connection, parcel: Option<Parcel>, patience: Duration) -> Self {
+    pub(super) fn new(
+        connection: Connection,
+        suite_upload: Option<SuiteUpload>,
+        patience: Duration,
+    ) -> Self {
         let ended_launchers = watch::channel(BTreeSet::new()).1;
         Self {
             connection,
-            parcel,
+            suite_upload,
             patience: patience.min(LONGEST_PATIENCE),
             gives_up: None,
             ended_launchers,
         }
     }
 
-    pub(super) fn entrance(&self) -> Entrance {
-        Entrance::Remote {
+    pub(super) fn attach_target(&self) -> AttachTarget {
+        AttachTarget::Remote {
             address: self.connection.address.clone(),
             token: self.connection.token.clone(),
         }
@@ -81,9 +85,9 @@ impl Remote {
         mut stopped: Stopped,
     ) -> Result<()> {
         let run = submission.run_id.clone();
-        if let Some(parcel) = self.parcel.take() {
+        if let Some(suite_upload) = self.suite_upload.take() {
             let cause = tokio::select! {
-                submitted = self.submit(parcel, &submission, updates) => submitted.context("cannot send the suite").map(|()| None)?,
+                submitted = self.submit(suite_upload, &submission, updates) => submitted.context("cannot send the suite").map(|()| None)?,
                 cause = stop_requested(&mut stopped) => Some(cause),
             };
             if cause.is_some() {
@@ -100,7 +104,7 @@ impl Remote {
             return Ok(());
         }
         let advice = format!("`relux fleet fetch {run}` gets the rest, if the run goes on");
-        let download = Download::new(run.clone(), submission.run_dir, &submission.dossier.plan)?;
+        let download = Download::new(run.clone(), submission.run_dir, &submission.spec.plan)?;
         self.follow(&run, download, updates, stopped)
             .await
             .map_err(|error| anyhow::anyhow!("{error:#}; {advice}"))
@@ -108,11 +112,11 @@ impl Remote {
 
     async fn submit(
         &mut self,
-        parcel: Parcel,
+        suite_upload: SuiteUpload,
         submission: &Submission,
         updates: &mpsc::Sender<Update>,
     ) -> Result<()> {
-        let upload = parcel.pack(submission).await?;
+        let upload = suite_upload.pack(submission).await?;
         loop {
             match upload.send(&self.connection, updates.downgrade()).await {
                 Ok(()) => return Ok(()),

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
-use relux_engine::Mixed;
+use relux_engine::CompositeSuite;
 use relux_engine::manifest::Manifest;
 use relux_protocol::files::{self, Digest, RelPath, Tree, at_path};
 use relux_protocol::frame;
@@ -22,13 +22,13 @@ use super::Connection;
 use crate::client::snapshot::Snapshot;
 use crate::client::{Shipping, Submission, Update, environment};
 use crate::console;
-use crate::selection::Workplace;
+use crate::selection::ProjectContext;
 
 /// Progress is reported after each piece of this size.
 const PROGRESS_STEP: u64 = 1 << 20;
 
 /// What goes to the fleet beside the plan.
-pub struct Parcel {
+pub struct SuiteUpload {
     root: PathBuf,
     snapshot: Snapshot,
     cwd: Option<RelPath>,
@@ -36,15 +36,15 @@ pub struct Parcel {
     request: String,
 }
 
-impl Parcel {
+impl SuiteUpload {
     pub fn new(
-        workplace: &Workplace,
+        context: &ProjectContext,
         manifest: &Manifest,
-        suite: &Mixed,
+        suite: &CompositeSuite,
         given: Vec<(OsString, OsString)>,
     ) -> Result<Self> {
-        let root = workplace.project.root.clone();
-        let inside = workplace.cwd.strip_prefix(&root);
+        let root = context.project.root.clone();
+        let inside = context.cwd.strip_prefix(&root);
         if inside.is_err() {
             console::warning(
                 "the current folder is outside the suite and is not sent, so shells start in the suite's root",
@@ -64,7 +64,7 @@ impl Parcel {
             snapshot: Snapshot::new(&root, &manifest.fleet, &suite.files_read())?,
             cwd: inside.ok().and_then(|path| RelPath::new(path).ok()),
             env,
-            request: suite.shipment()?,
+            request: suite.load_spec()?,
             root,
         })
     }
@@ -95,19 +95,19 @@ impl Parcel {
             },
             cwd,
             caller_root: root.to_string_lossy().into_owned(),
-            isolation: submission.dossier.plan.isolation,
+            isolation: submission.spec.plan.isolation,
             env,
             request,
             trace: submission.trace.clone(),
-            scrutiny: submission.scrutiny,
+            debug_options: submission.debug_options,
         };
-        let (dossier, is_detached) = (Box::new(submission.dossier.clone()), submission.is_detached);
+        let (spec, is_detached) = (Box::new(submission.spec.clone()), submission.is_detached);
         Ok(Arc::new(Packed {
             root,
             tree,
             listing,
             request: Request::Submit {
-                dossier,
+                spec,
                 job: Box::new(job),
                 is_detached,
             },

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use relux_engine::Mixed;
+use relux_engine::CompositeSuite;
 use relux_engine::manifest::{FILE_NAME, Project};
 use relux_megatest::records::{INCOMPLETE, NOT_STARTED, Record};
-use relux_megatest::{Campaign, Rerun, Round};
+use relux_megatest::{MegatestRun, Rerun, Round};
 use relux_protocol::event::{Event, EventKind};
 use relux_protocol::plan::Plan;
 use relux_report::summary::{Outcome, Status, TestEntry};
@@ -22,12 +22,12 @@ use crate::commands::start::{Start, Started, submission};
 use crate::console::{self, Console, Diagnostics, View};
 use crate::exit::wrong_usage;
 use crate::languages::MEGATEST;
-use crate::selection::Workplace;
+use crate::selection::ProjectContext;
 
 /// Megatest has no limit on a run.
 const NO_LIMIT: Duration = Duration::from_secs(365 * 24 * 3600);
 
-fn begin(flags: &Flags) -> Result<(Campaign, Workplace)> {
+fn begin(flags: &Flags) -> Result<(MegatestRun, ProjectContext)> {
     flags.target().context("-target is missing")?;
     flags.need("-runname")?;
     let (area, statuses) = (
@@ -52,21 +52,21 @@ fn begin(flags: &Flags) -> Result<(Campaign, Workplace)> {
         flags.get("-runtests").or(flags.get("-testpatt")),
         flags.has(&["-preclean", "-rerun-all", "-rerun-clean"]),
     );
-    let campaign = Campaign::new(area, pattern, flags.get("-tagexpr"), rerun, precleans)?;
+    let campaign = MegatestRun::new(area, pattern, flags.get("-tagexpr"), rerun, precleans)?;
     project
         .warnings
         .iter()
         .chain(&campaign.warnings)
         .for_each(|warning| console::warning(warning));
-    Ok((campaign, Workplace { project, cwd: root }))
+    Ok((campaign, ProjectContext { project, cwd: root }))
 }
 
 pub(super) async fn run(flags: &Flags) -> Result<Status> {
-    let (start, (mut campaign, workplace)) = (Start::now(), begin(flags).map_err(wrong_usage)?);
+    let (start, (mut campaign, context)) = (Start::now(), begin(flags).map_err(wrong_usage)?);
     let (ours, on_fleet) = (&flags.extensions, flags.extensions.fleet.is_used());
     let (mut so_far, mut run_dir, mut first) = (Summary::default(), None, None);
     loop {
-        let round = campaign.next_round(&workplace.project.manifest, on_fleet);
+        let round = campaign.next_round(&context.project.manifest, on_fleet);
         let round = round.map_err(|error| {
             if run_dir.is_none() {
                 wrong_usage(error)
@@ -74,7 +74,7 @@ pub(super) async fn run(flags: &Flags) -> Result<Status> {
                 error
             }
         })?;
-        let suite = Arc::new(Mixed::new(vec![(MEGATEST, round.suite.clone())]));
+        let suite = Arc::new(CompositeSuite::new(vec![(MEGATEST, round.suite.clone())]));
         let name = campaign
             .area
             .variable("MT_TESTSUITENAME")
@@ -94,7 +94,7 @@ pub(super) async fn run(flags: &Flags) -> Result<Status> {
             run_id,
         } = start
             .open(
-                &workplace,
+                &context,
                 &round.manifest,
                 &suite,
                 &mut plan,
@@ -104,7 +104,7 @@ pub(super) async fn run(flags: &Flags) -> Result<Status> {
             )
             .await?;
         if run_dir.is_none() {
-            let out = workplace.project.out();
+            let out = context.project.out();
             run_dir = Some(
                 RunDir::create(&out.join(&options.folder))
                     .with_context(|| format!("cannot write in {}", out.display()))?,
@@ -186,7 +186,7 @@ pub(super) async fn run(flags: &Flags) -> Result<Status> {
 }
 
 /// For a job that the scheduler is not given.
-fn entry(campaign: &Campaign, record: &Record) -> TestEntry {
+fn entry(campaign: &MegatestRun, record: &Record) -> TestEntry {
     let why = Some(format!("{}/{}", record.state, record.status));
     let entry = TestEntry {
         name: record.key.name(),
@@ -219,7 +219,7 @@ fn entry(campaign: &Campaign, record: &Record) -> TestEntry {
 /// The usual console, which also keeps the area's records.
 struct Bookkeeper<'a> {
     console: Console<'a>,
-    campaign: &'a mut Campaign,
+    campaign: &'a mut MegatestRun,
     round: &'a Round,
     run_dir: &'a Path,
     on_fleet: bool,

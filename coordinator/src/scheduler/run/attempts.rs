@@ -2,10 +2,10 @@
 
 use std::collections::VecDeque;
 
-use relux_protocol::event::{EventKind, Place, TestResult};
+use relux_protocol::event::{EventKind, Placement, TestResult};
 use relux_protocol::plan::TestIndex;
 use relux_protocol::verdict::{StopCause, Verdict};
-use relux_protocol::wire::Order;
+use relux_protocol::wire::Assignment;
 
 use super::{MAX_LOST_ATTEMPTS, Run};
 use crate::scheduler::{AgentId, Out};
@@ -34,9 +34,9 @@ impl Run {
 
     pub fn started(
         &mut self,
-        Order {
+        Assignment {
             test, slot, lease, ..
-        }: Order,
+        }: Assignment,
         agent: AgentId,
         out: &mut Out,
     ) {
@@ -45,7 +45,7 @@ impl Run {
         };
         member.has_files = true;
         let (place, holder) = (
-            Place {
+            Placement {
                 agent: member.info.name.clone(),
                 slot,
             },
@@ -85,7 +85,7 @@ impl Run {
             .waiver
             .clone()
             .filter(|_| result.outcome.verdict.is_failure());
-        if self.plan.hands_over {
+        if self.plan.passes_artifacts {
             self.holders
                 .extend(self.queue.gates_of(test).iter().map(|&gate| (gate, agent)));
         }

@@ -232,7 +232,7 @@ impl Run {
     }
 
     fn why_starving(&self, partition: PartitionId) -> String {
-        let wanted = &self.queue.needs(partition).labels;
+        let wanted = &self.queue.requirements(partition).labels;
         let lacking = |member: &Member| {
             Vec::from_iter(
                 wanted

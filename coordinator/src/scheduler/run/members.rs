@@ -14,7 +14,7 @@ use crate::scheduler::{AgentId, Out};
 impl Run {
     /// `was_here` says that the agent still has the run from an earlier link.
     pub fn invite(&mut self, agent: AgentId, info: &AgentInfo, was_here: bool, out: &mut Out) {
-        if !info.serves(self.crew()) {
+        if !info.serves(self.pool()) {
             return;
         }
         if let Some((cause, _)) = self.stopped.clone().filter(|_| was_here) {
@@ -30,7 +30,7 @@ impl Run {
         let has_labels = || {
             self.queue
                 .partitions()
-                .any(|it| self.queue.needs(it).labels.is_subset(&info.labels))
+                .any(|it| self.queue.requirements(it).labels.is_subset(&info.labels))
         };
         let standing = match info
             .isolation_fault
@@ -81,7 +81,12 @@ impl Run {
             .filter_map(|&test| self.queue.partition_of(test))
             .collect();
         let would_run = |it: &PartitionId| {
-            !skips.contains(it) && self.queue.needs(*it).labels.is_subset(&member.info.labels)
+            !skips.contains(it)
+                && self
+                    .queue
+                    .requirements(*it)
+                    .labels
+                    .is_subset(&member.info.labels)
         };
         self.runnable
             .extend(self.queue.partitions().filter(would_run));

@@ -1,9 +1,9 @@
 //! One run's progress: what each agent is to it, its verdicts, and its deadlines.
 
 mod attempts;
-mod crew;
 mod ending;
 mod members;
+mod pool;
 mod resume;
 
 use std::cmp::Reverse;
@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use relux_protocol::event::{Event, EventKind};
-use relux_protocol::plan::{GateIndex, Isolation, Labels, Needs, Plan, TestIndex};
+use relux_protocol::plan::{GateIndex, Isolation, Labels, Plan, Requirements, TestIndex};
 use relux_protocol::verdict::{StopCause, Verdict};
 use relux_protocol::wire::{AgentInfo, Instance, RunKey};
 
@@ -118,9 +118,9 @@ impl Run {
     fn untouched(key: RunKey, plan: Plan, fleet_capacity: usize, now: Duration) -> Self {
         // One test at a time takes as long in any order, and the source's is the one that people expect.
         let fleet_capacity = fleet_capacity.max(
-            plan.crew
+            plan.pool
                 .as_ref()
-                .map_or(0, |crew| crew.size.saturating_mul(plan.jobs)),
+                .map_or(0, |pool| pool.size.saturating_mul(plan.jobs)),
         );
         let is_flexible =
             !plan.keep_order && (fleet_capacity > 1 || fleet_capacity == 0 && plan.jobs > 1);
@@ -196,8 +196,8 @@ impl Run {
         self.emit(EventKind::Notice(text), out);
     }
 
-    pub fn needs(&self, test: TestIndex) -> &Needs {
-        &self.plan.tests[test].needs
+    pub fn requirements(&self, test: TestIndex) -> &Requirements {
+        &self.plan.tests[test].requirements
     }
 
     pub fn estimate(&self, test: TestIndex) -> Duration {
@@ -213,9 +213,13 @@ impl Run {
         let Standing::Ready { skips } = &member.standing else {
             return false;
         };
-        let Needs { labels, wishes, .. } = self.queue.needs(partition);
+        let Requirements {
+            labels,
+            preferred_labels,
+            ..
+        } = self.queue.requirements(partition);
         // An agent that is on its way may be the one that is wished for.
-        let will_do = wishes.is_subset(&member.info.labels)
+        let will_do = preferred_labels.is_subset(&member.info.labels)
             || !self.granted.contains(&partition) && self.absent.is_empty();
         labels.is_subset(&member.info.labels)
             && will_do
@@ -225,16 +229,21 @@ impl Run {
 
     /// Comes after each change to the members.
     fn review_wishes(&mut self) {
-        let grants = |wishes: &Labels, it: &Member| {
-            !matches!(it.standing, Standing::SetAside { .. }) && wishes.is_subset(&it.info.labels)
+        let grants = |preferred_labels: &Labels, it: &Member| {
+            !matches!(it.standing, Standing::SetAside { .. })
+                && preferred_labels.is_subset(&it.info.labels)
         };
-        let is_granted = |wishes: &Labels| {
-            !wishes.is_empty() && self.members.values().any(|member| grants(wishes, member))
+        let is_granted = |preferred_labels: &Labels| {
+            !preferred_labels.is_empty()
+                && self
+                    .members
+                    .values()
+                    .any(|member| grants(preferred_labels, member))
         };
         self.granted = self
             .queue
             .partitions()
-            .filter(|&it| is_granted(&self.queue.needs(it).wishes))
+            .filter(|&it| is_granted(&self.queue.requirements(it).preferred_labels))
             .collect();
         self.members_changed = true;
     }
@@ -291,13 +300,13 @@ impl Run {
         &self,
         agent: AgentId,
         last: Option<TestIndex>,
-        admits: impl Fn(&Needs) -> bool,
+        admits: impl Fn(&Requirements) -> bool,
     ) -> Option<TestIndex> {
         let member = self.members.get(&agent)?;
         let must_wait =
             |test| self.is_on_last_attempt(test) && self.suspects.values().any(|it| *it == agent);
         let fits = |test, partition| {
-            self.suits(member, partition) && admits(self.needs(test)) && !must_wait(test)
+            self.suits(member, partition) && admits(self.requirements(test)) && !must_wait(test)
         };
         let mut fitting = self
             .queue
@@ -305,7 +314,7 @@ impl Run {
             .filter(|&(test, _, partition)| fits(test, partition));
         let first = fitting.next()?;
         let Some(warm) = last
-            .map(|test| &self.needs(test).warm)
+            .map(|test| &self.requirements(test).warm)
             .filter(|warm| self.is_flexible && !warm.is_empty())
         else {
             return Some(first.0);
@@ -316,7 +325,7 @@ impl Run {
             .take_while(|&(_, priority, _)| priority == first.1);
         Some(
             as_urgent
-                .find(|&(.., it)| warm.is_subset(&self.queue.needs(it).warm))
+                .find(|&(.., it)| warm.is_subset(&self.queue.requirements(it).warm))
                 .unwrap_or(first)
                 .0,
         )

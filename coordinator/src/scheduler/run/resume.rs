@@ -6,7 +6,7 @@ use std::time::Duration;
 use relux_protocol::event::{Event, EventKind};
 use relux_protocol::plan::{Plan, TestIndex};
 use relux_protocol::verdict::Verdict;
-use relux_protocol::wire::{AgentInfo, Instance, Lease, Order, RunKey};
+use relux_protocol::wire::{AgentInfo, Assignment, Instance, Lease, RunKey};
 
 use super::Run;
 use crate::scheduler::{AgentId, Out};
@@ -121,7 +121,7 @@ impl Run {
     }
 
     /// Whether the lease still holds. If so, it is this agent's from now on.
-    pub fn adopt(&mut self, order: Order, agent: AgentId) -> bool {
+    pub fn adopt(&mut self, order: Assignment, agent: AgentId) -> bool {
         let Some(Resumption { orphans, .. }) = &mut self.resumption else {
             return false;
         };

@@ -15,7 +15,7 @@ use relux_protocol::net::{Role, Secret, Token};
 use relux_protocol::request::Grant;
 use serde::Deserialize;
 
-use super::{Answer, Failure, Site, With};
+use super::{Answer, AppState, Failure, With};
 use crate::server::live::lock;
 
 const COOKIE: &str = "relux_session";
@@ -93,7 +93,7 @@ fn hash_of(token: &str) -> Option<Digest> {
     token.parse::<Token>().ok().map(|token| token.secret.hash())
 }
 
-async fn identify(site: &Site, hash: Option<Digest>) -> Answer<Grant> {
+async fn identify(site: &AppState, hash: Option<Digest>) -> Answer<Grant> {
     let found = site
         .shared
         .with_state(move |state| hash.map_or(Ok(None), |hash| state.identify(&hash)))

@@ -11,14 +11,16 @@ use axum::{Extension, Json};
 use relux_protocol::frame;
 use relux_protocol::net::Role;
 use relux_protocol::plan::TestIndex;
-use relux_protocol::request::{Grant, RunStatus};
-use relux_protocol::visit::{Ask, MAX_MESSAGE, Offset, Pause, Pipe, ShellKey, Tell};
+use relux_protocol::request::{Grant, RunListing};
+use relux_protocol::visit::{
+    DebugRequest, DebugResponse, MAX_MESSAGE, Offset, Pause, Pipe, ShellKey,
+};
 use relux_report::Summary;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::{Answer, Failure, Site, With, missing};
+use super::{Answer, AppState, Failure, With, missing};
 use crate::scheduler::Scheduler;
 use crate::server::desk::{Right, may};
 use crate::state::Insights;
@@ -53,7 +55,7 @@ pub(super) struct Queued {
 }
 
 #[derive(Serialize)]
-pub(super) struct RunningTest {
+pub(super) struct RunningTestView {
     pub index: TestIndex,
     pub id: String,
     pub agent: String,
@@ -64,14 +66,14 @@ pub(super) struct RunningTest {
 
 #[derive(Serialize)]
 pub(super) struct RunView {
-    pub status: RunStatus,
+    pub status: RunListing,
     pub is_live: bool,
-    pub running: Vec<RunningTest>,
+    pub running: Vec<RunningTestView>,
     pub queue: Vec<Queued>,
     pub summary: Summary,
 }
 
-impl Site {
+impl AppState {
     pub(super) async fn agents(&self) -> Vec<Agent> {
         let agents = self
             .shared
@@ -135,7 +137,7 @@ impl Site {
         groups.collect()
     }
 
-    pub(super) async fn runs(&self) -> Answer<Vec<RunStatus>> {
+    pub(super) async fn runs(&self) -> Answer<Vec<RunListing>> {
         Ok(self
             .shared
             .with_state(|state| state.newest_runs(LISTED_RUNS))
@@ -147,20 +149,25 @@ impl Site {
         let (mut running, mut queue, mut now) = (Vec::new(), Vec::new(), None);
         if let Some(live) = self.shared.live.get(stored.key) {
             let (under_way, time) = live.under_way();
-            running.extend(under_way.0.into_iter().map(|(index, test)| RunningTest {
-                index,
-                id: live.test_ids.get(index).cloned().unwrap_or_default(),
-                agent: test.place.agent,
-                elapsed_ms: time.saturating_sub(test.since).as_millis() as u64,
-                step: test.step,
-                state: test.pause.map_or("running", |pause| {
-                    if pause == Pause::Debugger {
-                        "paused"
-                    } else {
-                        "held"
-                    }
-                }),
-            }));
+            running.extend(
+                under_way
+                    .0
+                    .into_iter()
+                    .map(|(index, test)| RunningTestView {
+                        index,
+                        id: live.test_ids.get(index).cloned().unwrap_or_default(),
+                        agent: test.place.agent,
+                        elapsed_ms: time.saturating_sub(test.since).as_millis() as u64,
+                        step: test.step,
+                        state: test.pause.map_or("running", |pause| {
+                            if pause == Pause::Debugger {
+                                "paused"
+                            } else {
+                                "held"
+                            }
+                        }),
+                    }),
+            );
             queue.extend(
                 self.queue(grant)
                     .await
@@ -278,7 +285,7 @@ pub(super) async fn terminal(
     Query(wanted): Query<Wanted>,
 ) -> Answer<Json<Value>> {
     let mut pipe = site.shared.visit(&grant, Right::Look, run, test).await?;
-    let Tell::Shells(shells) = ask(&mut pipe, Ask::Shells).await? else {
+    let DebugResponse::Shells(shells) = ask(&mut pipe, DebugRequest::Shells).await? else {
         return Err(missing());
     };
     let shell = shells
@@ -297,12 +304,12 @@ pub(super) async fn terminal(
     let offset = wanted
         .after
         .and_then(|after| after.strip_prefix(&format!("{shell}:"))?.parse().ok());
-    let read = Ask::Read {
+    let read = DebugRequest::Read {
         shell,
         from: offset.map_or(Offset::Recent, Offset::At),
-        is_patient: false,
+        wait_for_output: false,
     };
-    let Tell::Output(output) = ask(&mut pipe, read).await? else {
+    let DebugResponse::Output(output) = ask(&mut pipe, read).await? else {
         return Err(missing());
     };
     let text = String::from_utf8_lossy(&output.bytes);
@@ -311,7 +318,7 @@ pub(super) async fn terminal(
     ))
 }
 
-async fn ask(pipe: &mut Pipe, ask: Ask) -> Answer<Tell> {
+async fn ask(pipe: &mut Pipe, ask: DebugRequest) -> Answer<DebugResponse> {
     let exchange = async {
         frame::send(pipe, &ask).await?;
         frame::receive(pipe, MAX_MESSAGE).await

@@ -26,7 +26,7 @@ use relux_report::{href, join_agent_files};
 use tempfile::TempDir;
 
 use super::api::Who;
-use super::{Answer, Site, With, missing};
+use super::{Answer, AppState, With, missing};
 use crate::server::desk::{Refusal, Right};
 use crate::server::live::lock;
 
@@ -92,7 +92,7 @@ fn absent() -> Refusal {
     Refusal::Missing("the run has no such file".to_owned())
 }
 
-impl Site {
+impl AppState {
     fn find(&self, run: RunKey, id: &str, path: &Path) -> Result<Response> {
         let (bundles, home, test) = self.replay(run, |replay| {
             let log_dir = |test: usize| replay.plan.tests[test].log_dir.as_path();

@@ -32,7 +32,7 @@ const SCRIPTS: [(&str, &str); 2] = [
     ("watch.js", include_str!("../../../assets/watch.js")),
 ];
 
-struct Site {
+struct AppState {
     shared: Arc<Shared>,
     sessions: access::Sessions,
     replays: replay::Replays,
@@ -40,10 +40,10 @@ struct Site {
     workers: Arc<Semaphore>,
 }
 
-type With = State<Arc<Site>>;
+type With = State<Arc<AppState>>;
 
 fn router(shared: Arc<Shared>, is_tls: bool) -> anyhow::Result<Router> {
-    let site = Arc::new(Site {
+    let site = Arc::new(AppState {
         sessions: access::Sessions::new(is_tls),
         replays: Default::default(),
         shelf: files::Shelf::new(shared.state.clear_scratch()?),
@@ -85,7 +85,7 @@ fn router(shared: Arc<Shared>, is_tls: bool) -> anyhow::Result<Router> {
     Ok(all.layer(DefaultBodyLimit::max(MAX_BODY)).with_state(site))
 }
 
-impl Site {
+impl AppState {
     /// Runs `work` where it may block, when a worker is free.
     async fn work<T: Send + 'static>(
         self: &Arc<Self>,

@@ -7,7 +7,7 @@ use maud::{Markup, html};
 use relux_protocol::net::Role;
 use relux_protocol::output::visible;
 use relux_protocol::plan::TestIndex;
-use relux_protocol::request::{Grant, RunStatus};
+use relux_protocol::request::{Grant, RunListing};
 use relux_report::href;
 use relux_report::pages::{self, EVENT_PAGE, INDEX_PAGE, milliseconds};
 
@@ -84,7 +84,7 @@ fn run_link(id: &str) -> String {
     format!("/runs/{id}/{INDEX_PAGE}")
 }
 
-fn cancel_button(grant: &Grant, run: &RunStatus) -> Markup {
+fn cancel_button(grant: &Grant, run: &RunListing) -> Markup {
     html! {
         @if run.finished.is_none() && may(grant, Right::Act, &run.owner) {
             button.action data-post={ "/api/v1/runs/" (run.id) "/cancel" } data-question={ "Cancel run " (run.id) "?" } { "Cancel" }
@@ -95,7 +95,7 @@ fn cancel_button(grant: &Grant, run: &RunStatus) -> Markup {
 fn run_table<'a>(
     grant: &Grant,
     empty: &str,
-    runs: impl IntoIterator<Item = &'a RunStatus>,
+    runs: impl IntoIterator<Item = &'a RunListing>,
 ) -> Markup {
     table(
         empty,

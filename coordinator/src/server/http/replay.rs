@@ -11,7 +11,7 @@ use relux_protocol::plan::{Plan, TestIndex};
 use relux_protocol::wire::RunKey;
 use relux_report::{RunOptions, Summary, Tally};
 
-use super::Site;
+use super::AppState;
 use crate::server::live::lock;
 use crate::state::StoredRun;
 
@@ -36,7 +36,7 @@ pub(super) struct Replay {
 #[derive(Default)]
 pub(super) struct Replays(Mutex<VecDeque<(RunKey, Arc<Mutex<Replay>>)>>);
 
-impl Site {
+impl AppState {
     /// It blocks.
     pub(super) fn replay<T>(&self, run: RunKey, look: impl FnOnce(&Replay) -> T) -> Result<T> {
         let (state, mut kept) = (&self.shared.state, lock(&self.replays.0));
@@ -47,10 +47,10 @@ impl Site {
         {
             Some((_, replay)) => replay,
             None => {
-                let dossier = state.dossier(run)?;
+                let spec = state.spec(run)?;
                 let (plan, options) = (
-                    dossier.plan,
-                    serde_json::from_str(&dossier.reports).unwrap_or_default(),
+                    spec.plan,
+                    serde_json::from_str(&spec.reports).unwrap_or_default(),
                 );
                 plan.validate().map_err(|why| anyhow!(why))?;
                 let (tally, logs, shares) =

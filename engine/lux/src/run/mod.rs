@@ -19,7 +19,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, io};
 
-use relux_engine::{Attempt, Env, Ran, Stop};
+use relux_engine::{Attempt, AttemptResult, Env, Stop};
 use relux_protocol::files::at_path;
 use relux_protocol::log::{SpanId, Step};
 use relux_protocol::lux::{EXTRA_LOGS, LOG_SUFFIX};
@@ -74,7 +74,7 @@ struct Case<'a> {
     /// The main script's, where shells start.
     folder: &'a Path,
     bin: PathBuf,
-    stretch: f64,
+    timeout_multiplier: f64,
     stop: Stop,
     here: Position<'a>,
     log_span: SpanId,
@@ -106,7 +106,7 @@ pub(crate) async fn run(
     bin: PathBuf,
     multiplier: f64,
     attempt: &Attempt,
-) -> io::Result<Ran> {
+) -> io::Result<AttemptResult> {
     let (settings, logs) = (&script.settings, attempt.log.folder());
     let main = script
         .main
@@ -125,17 +125,17 @@ pub(crate) async fn run(
         .variables()
         .into_iter()
         .map(|(name, value)| (name.to_owned(), value.to_owned()));
-    let stretch = multiplier * attempt.stretch;
+    let timeout_multiplier = multiplier * attempt.timeout_multiplier;
     let mut case = Case {
         script,
         attempt,
         env,
         folder,
         bin,
-        stretch,
+        timeout_multiplier,
         stop: attempt
             .stop
-            .with_limit(settings.scaled(settings.number("case_timeout"), stretch)),
+            .with_limit(settings.scaled(settings.number("case_timeout"), timeout_multiplier)),
         here: Position {
             file: main,
             at: At::default(),
@@ -166,7 +166,7 @@ pub(crate) async fn run(
         return Ok(case.conclude(None));
     }
     let mut described = settings.describe();
-    attempt.site.mask.apply(vec![&mut described]);
+    attempt.host.mask.apply(vec![&mut described]);
     fs::write(logs.join(format!("config{LOG_SUFFIX}")), described).map_err(at_path(logs))?;
 
     let ending = case.whole(main).await;
@@ -190,6 +190,6 @@ impl Case<'_> {
 
     /// Milliseconds, or `None` for ever, times every multiplier.
     fn scaled(&self, ms: Option<u64>) -> Duration {
-        self.script.settings.scaled(ms, self.stretch)
+        self.script.settings.scaled(ms, self.timeout_multiplier)
     }
 }

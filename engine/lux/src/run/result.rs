@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use relux_engine::Ran;
+use relux_engine::AttemptResult;
 use relux_protocol::log::{Step, Text, clip};
 use relux_protocol::lux::{
     ACTUAL, DIFF, EXPECTED_REGEX, EXPECTED_TEXT, LINE, REASON, RESULT, WARNING,
@@ -124,7 +124,7 @@ fn diff(expected: &str, is_regex: bool, actual: &str) -> String {
 }
 
 /// For a script whose `require` is not met.
-pub(super) fn unmet(Refusal { trail, text, .. }: &Refusal) -> Ran {
+pub(super) fn unmet(Refusal { trail, text, .. }: &Refusal) -> AttemptResult {
     let reason = text.trim_start_matches("FAIL as ").to_owned();
     let location = trail
         .labels("")
@@ -142,7 +142,7 @@ pub(super) fn unmet(Refusal { trail, text, .. }: &Refusal) -> Ran {
         (LINE, trail.lines()),
         (REASON, reason),
     ]);
-    Ran {
+    AttemptResult {
         verdict: Verdict::Fail(Box::new(failure)),
         effects: Vec::new(),
         facts,
@@ -325,7 +325,7 @@ impl Case<'_> {
         }
     }
 
-    pub(super) fn conclude(mut self, mut mishap: Option<Mishap>) -> Ran {
+    pub(super) fn conclude(mut self, mut mishap: Option<Mishap>) -> AttemptResult {
         let is_own =
             |mishap: &&Mishap| matches!(mishap.cause, None | Some(StopCause::TestTimeout(_)));
         let excused = mishap
@@ -382,7 +382,7 @@ impl Case<'_> {
                 format!("{lines}: {}", clip(text, MAX_TEXT)),
             )
         }));
-        Ran {
+        AttemptResult {
             verdict,
             effects: Vec::new(),
             facts,

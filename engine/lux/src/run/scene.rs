@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use relux_engine::Scene;
-use relux_protocol::visit::Standstill;
+use relux_engine::DebugContext;
+use relux_protocol::visit::PausedState;
 use relux_terminal::Buffer;
 
 use super::{Case, Flow, Halt};
@@ -13,24 +13,24 @@ use crate::pattern::Pattern;
 impl Case<'_> {
     /// Returns false if the debugger wants the present statement left out.
     pub(super) async fn may_run(&self) -> bool {
-        let inspector = &self.attempt.inspector;
-        !inspector.is_debugging() || Box::pin(inspector.before_statement(self.scene())).await
+        let debug_server = &self.attempt.debug_server;
+        !debug_server.is_debugging() || Box::pin(debug_server.before_statement(self.scene())).await
     }
 
     pub(super) async fn linger_if_failed(&self, so_far: &Flow) {
         if let (Err(Halt::Failed(mishap)), true) =
-            (so_far, self.attempt.inspector.cares_for_failure())
+            (so_far, self.attempt.debug_server.cares_for_failure())
         {
             Box::pin(
                 self.attempt
-                    .inspector
+                    .debug_server
                     .after_failure(self.scene(), &mishap.failure),
             )
             .await;
         }
     }
 
-    fn scene(&self) -> Scene {
+    fn scene(&self) -> DebugContext {
         let (shell, settings) = (
             self.active.map(|shell| &self.shells[shell]),
             &self.script.settings,
@@ -50,11 +50,11 @@ impl Case<'_> {
                 .map(|(name, value)| (name.clone(), value.clone()))
                 .chain(captures),
         );
-        let place = Standstill {
+        let place = PausedState {
             location: Some(self.here.file.source.location(self.here.at.span)),
             stack: self.here.stack.iter().rev().cloned().collect(),
             variables: variables.into_iter().collect(),
-            shell: shell.and_then(|shell| self.attempt.inspector.key_of(&shell.terminal)),
+            shell: shell.and_then(|shell| self.attempt.debug_server.key_of(&shell.terminal)),
             failure: None,
         };
         let command = [settings.text("shell_cmd")]
@@ -62,7 +62,7 @@ impl Case<'_> {
             .chain(settings.shell_args())
             .map(str::to_owned)
             .collect();
-        Scene {
+        DebugContext {
             place,
             is_cleanup: self.is_cleaning_up,
             command,

@@ -43,7 +43,7 @@ impl Rerun {
     }
 }
 
-pub struct Campaign {
+pub struct MegatestRun {
     pub area: Arc<Area>,
     pub warnings: BTreeSet<String>,
     records: Records,
@@ -59,7 +59,7 @@ pub struct Campaign {
     known: BTreeMap<Key, Record>,
 }
 
-impl Campaign {
+impl MegatestRun {
     /// An error is a refusal: nothing has been run or recorded.
     pub fn new(
         area: Area,

@@ -10,13 +10,13 @@ use relux_engine::LogFolders;
 use relux_engine::manifest::Manifest;
 use relux_protocol::files::RelPath;
 use relux_protocol::log::LOGS;
-use relux_protocol::plan::{Draw, GateIndex, Needs, Plan, PlannedTest};
+use relux_protocol::plan::{GateIndex, Plan, PlannedTest, Requirements, ResourceClaim};
 
-use super::Campaign;
+use super::MegatestRun;
 use crate::definition::{Definition, Mode};
 use crate::items::{Item, MAX_ITEMS};
 use crate::records::{INCOMPLETE, Key, NO_STATUS, NOT_STARTED, Record};
-use crate::suite::{Job, Shipment};
+use crate::suite::{Job, LoadSpec};
 use crate::{MegatestSuite, TestPattern};
 
 pub(super) const PREQ_FAIL: &str = "PREQ_FAIL";
@@ -59,7 +59,7 @@ fn status(obstacle: bool) -> &'static str {
     if obstacle { PREQ_DISCARDED } else { PREQ_FAIL }
 }
 
-impl Campaign {
+impl MegatestRun {
     pub fn next_round(&mut self, manifest: &Manifest, is_on_a_fleet: bool) -> Result<Round> {
         let (mut draft, ended) = (
             Draft::default(),
@@ -212,18 +212,22 @@ impl Campaign {
     }
 
     /// A test's priority, and the limits that each of its jobs draws on.
-    pub(super) fn terms(&self, test: &Definition, is_on_a_fleet: bool) -> Result<(i32, Vec<Draw>)> {
+    pub(super) fn terms(
+        &self,
+        test: &Definition,
+        is_on_a_fleet: bool,
+    ) -> Result<(i32, Vec<ResourceClaim>)> {
         let area = self.area.variable("MT_TESTSUITENAME").unwrap_or_default();
-        let draw = |what: &str, limit: NonZeroU32| Draw {
+        let draw = |what: &str, limit: NonZeroU32| ResourceClaim {
             name: format!("{what} of {area}"),
             amount: 1,
             limit: limit.get(),
             stays: false,
         };
-        let mut draws =
+        let mut claims =
             Vec::from_iter(is_on_a_fleet.then_some(draw("max_concurrent_jobs", self.most_jobs()?)));
         if let Some(group) = test.config.get("test_meta", "jobgroup") {
-            draws.extend(
+            claims.extend(
                 self.area
                     .config
                     .number("jobgroups", group)?
@@ -234,7 +238,7 @@ impl Campaign {
             .try_for_each(|waiton| test.item_map(waiton).map(drop))?;
         Ok((
             test.config.number("requirements", "priority")?.unwrap_or(0),
-            draws,
+            claims,
         ))
     }
 
@@ -263,14 +267,14 @@ impl Campaign {
         let (mut planned, mut jobs, mut folders) =
             (Vec::new(), Vec::new(), HashMap::<&str, LogFolders>::new());
         for (key, item, gates) in &draft.jobs {
-            let ((priority, draws), path) = (
+            let ((priority, claims), path) = (
                 terms[self.positions[&key.test]].clone(),
                 self.path_of(&key.test),
             );
             let host_type = launchers
                 .iter()
                 .find(|(pattern, _)| pattern.matches(&key.test, &key.item));
-            let wishes = host_type
+            let preferred_labels = host_type
                 .map(|(_, name)| (HOST_TYPE.to_owned(), (*name).clone()))
                 .into_iter()
                 .collect();
@@ -293,10 +297,10 @@ impl Campaign {
                 path,
                 position: planned.len(),
                 log_dir: RelPath::new(format!("{LOGS}/{}/{folder}", key.test))?,
-                needs: Needs {
-                    draws,
-                    wishes,
-                    ..Needs::default()
+                requirements: Requirements {
+                    claims,
+                    preferred_labels,
+                    ..Requirements::default()
                 },
                 after: gates.clone(),
                 priority,
@@ -317,20 +321,20 @@ impl Campaign {
         let plan = Plan {
             tests: planned.clone(),
             gates: gates.clone(),
-            lenient_gates: draft
+            run_after_failure: draft
                 .gates
                 .iter()
                 .enumerate()
                 .filter(|(_, gate)| gate.1)
                 .map(|(gate, _)| gate)
                 .collect(),
-            hands_over: true,
+            passes_artifacts: true,
             jobs: self.most_jobs()?.get().min(4096) as usize,
             keep_order: true,
             ..Plan::default()
         };
         let invocation = self.area.invocation.clone();
-        let mut shipment = Shipment {
+        let mut load_spec = LoadSpec {
             invocation,
             manifest: manifest.clone(),
             jobs,
@@ -369,12 +373,12 @@ impl Campaign {
                 .map(|record| (record.key.clone(), record)),
         );
         let handover = is_on_a_fleet
-            .then(|| self.pack(&draft, &mut shipment, &mut manifest))
+            .then(|| self.pack(&draft, &mut load_spec, &mut manifest))
             .transpose()?;
         let (area, claim, names) = (self.area.clone(), self.claim.clone(), self.names());
         let suite = Arc::new(MegatestSuite {
             area,
-            shipment,
+            load_spec,
             claim,
             names,
             files,

@@ -8,18 +8,18 @@ use relux_engine::manifest::Manifest;
 use relux_protocol::files::copy_folder;
 use tempfile::TempDir;
 
-use super::Campaign;
+use super::MegatestRun;
 use super::plan::Draft;
 use crate::area::OWN_FOLDER;
 use crate::config::Config;
 use crate::folders::link_or_copy;
 use crate::job::waived_before;
-use crate::suite::Shipment;
+use crate::suite::LoadSpec;
 
 /// Of each job in other runs, `[skip]` is shown this many of the newest records.
 const RECALLED: usize = 20;
 
-impl Campaign {
+impl MegatestRun {
     fn configs(&self) -> impl Iterator<Item = &Config> {
         [&self.area.config, &self.area.runconfigs]
             .into_iter()
@@ -80,13 +80,13 @@ impl Campaign {
     pub(super) fn pack(
         &self,
         draft: &Draft,
-        shipment: &mut Shipment,
+        load_spec: &mut LoadSpec,
         manifest: &mut Manifest,
     ) -> Result<TempDir> {
         let area = &self.area;
         let or =
             |path: &Path, default: &str| self.inside(path).unwrap_or(Path::new(default)).to_owned();
-        shipment.invocation.relocation =
+        load_spec.invocation.relocation =
             Some([or(&area.link_tree, "lt"), or(&area.disks(None)[0], "runs")]);
         let disks = self.configs().flat_map(|config| area.disks(Some(config)));
         let outputs =
@@ -137,7 +137,7 @@ impl Campaign {
                     self.records.elsewhere(key)?,
                     waived_before(&self.records, key)?,
                 );
-                shipment.records.extend(
+                load_spec.records.extend(
                     waived
                         .clone()
                         .into_iter()
@@ -146,7 +146,7 @@ impl Campaign {
                 wanted.extend(waived.map(|record| record.key));
             }
         }
-        shipment.records.extend(self.known.values().cloned());
+        load_spec.records.extend(self.known.values().cloned());
 
         let handover = tempfile::Builder::new()
             .prefix("handover-")
@@ -158,11 +158,11 @@ impl Campaign {
         {
             let folder = handover.path().join(format!("{number}"));
             copy_folder(&area.link_of(&key), &folder, link_or_copy)?;
-            shipment
+            load_spec
                 .folders
                 .push((key, folder.strip_prefix(&area.root)?.to_owned()));
         }
-        if !shipment.folders.is_empty() {
+        if !load_spec.folders.is_empty() {
             manifest.fleet.include.push(
                 handover
                     .path()

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use relux_engine::{Attempt, Ran, Stop, remark, scale};
+use relux_engine::{Attempt, AttemptResult, Stop, remark, scale};
 use relux_protocol::files::copy_folder;
 use relux_protocol::log::{Step, Text};
 use relux_protocol::plan::TestIndex;
@@ -53,15 +53,15 @@ pub(crate) async fn run(
     suite: &Arc<MegatestSuite>,
     job: TestIndex,
     attempt: &Attempt,
-) -> Result<Ran> {
-    let (shared, run_dir, key) = (suite.clone(), attempt.site.run_dir.clone(), suite.key(job));
+) -> Result<AttemptResult> {
+    let (shared, run_dir, key) = (suite.clone(), attempt.host.run_dir.clone(), suite.key(job));
     let (due, records) = spawn_blocking(move || {
         let records = Records::open(&shared.area.root)?;
         shared.take_in_inputs(job, &run_dir, &records)?;
         anyhow::Ok((setup::prepare(&shared, job, &records)?, records))
     })
     .await??;
-    let (host, owner) = (attempt.site.host.clone(), suite.claim.name.clone());
+    let (host, owner) = (attempt.host.name.clone(), suite.claim.name.clone());
     let mut record = Record {
         key: key.clone(),
         started: now(),
@@ -93,7 +93,7 @@ pub(crate) async fn run(
                 .or(suite.area.config.get("setup", "runtimelim"));
             let limit = limit
                 .and_then(seconds)
-                .map(|it| scale(Duration::from_secs(it), attempt.stretch));
+                .map(|it| scale(Duration::from_secs(it), attempt.timeout_multiplier));
             let stop = limit.map_or(attempt.stop.clone(), |limit| attempt.stop.with_limit(limit));
             let (terminals, triggers) = (Vec::new(), Vec::new());
             let mut running = Running {
@@ -133,7 +133,7 @@ pub(crate) async fn run(
         ("state".to_owned(), record.state.clone()),
         ("status".to_owned(), record.status.clone()),
     ];
-    Ok(Ran {
+    Ok(AttemptResult {
         verdict: verdict(&record, failure, stopped, attempt),
         effects: Vec::new(),
         facts,

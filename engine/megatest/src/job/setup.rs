@@ -43,7 +43,7 @@ pub(super) enum Due {
 
 /// An error is the host's fault.
 pub(super) fn prepare(suite: &MegatestSuite, job: TestIndex, records: &Records) -> Result<Due> {
-    let (area, key, job) = (&suite.area, suite.key(job), &suite.shipment.jobs[job]);
+    let (area, key, job) = (&suite.area, suite.key(job), &suite.load_spec.jobs[job]);
     let read = || {
         let test = area.define(&job.test, &area.root.join(&job.source), &job.item)?;
         test.check(&area.root)?;
@@ -84,7 +84,7 @@ pub(super) fn prepare(suite: &MegatestSuite, job: TestIndex, records: &Records) 
     }
     write(
         &folder.join("megatest.sh"),
-        &exports(&env, &suite.shipment.manifest.fleet.secrets),
+        &exports(&env, &suite.load_spec.manifest.fleet.secrets),
         0o644,
     )?;
     fs::File::options()

@@ -67,7 +67,7 @@ impl<'a> Admitter<'a> {
                 errors.extend(self.checked.0[&id].body.errors.iter().cloned());
             }
         }
-        for need in &self.checked.0[&test].needs {
+        for need in &self.checked.0[&test].requirements {
             let in_env = |name: &str| self.env.get(name).is_some();
             let counts = [need.starter, need.effect]
                 .into_iter()

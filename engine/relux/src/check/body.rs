@@ -104,7 +104,7 @@ pub(super) fn inspect(program: &Program, id: DefId) -> Facts {
     Facts {
         body: body.found,
         markers: markers.found,
-        needs: Default::default(),
+        requirements: Default::default(),
     }
 }
 

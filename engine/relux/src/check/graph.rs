@@ -72,7 +72,7 @@ pub(super) fn inspect_all(program: &Program, tests: &[DefId]) -> HashMap<DefId, 
             };
             match facts.body.uses.get(followed).copied() {
                 None => {
-                    facts.needs = needs(program, id, &all);
+                    facts.requirements = requirements(program, id, &all);
                     all.insert(id, facts);
                     on_path.remove(&id);
                     continue;
@@ -122,7 +122,11 @@ fn cycle(program: &Program, members: &[DefId], closer: DefId, span: Span) -> Dia
 }
 
 /// `below` holds the facts of every effect that `starter` starts, but for one that closes a cycle.
-fn needs(program: &Program, starter: DefId, below: &HashMap<DefId, Facts>) -> BTreeSet<Need> {
+fn requirements(
+    program: &Program,
+    starter: DefId,
+    below: &HashMap<DefId, Facts>,
+) -> BTreeSet<Need> {
     let mut unmet = BTreeSet::new();
     let Some(owner) = program.owner(starter) else {
         return unmet;
@@ -148,7 +152,7 @@ fn needs(program: &Program, starter: DefId, below: &HashMap<DefId, Facts>) -> BT
         let deeper = below
             .get(&effect)
             .into_iter()
-            .flat_map(|facts| facts.needs.iter().copied());
+            .flat_map(|facts| facts.requirements.iter().copied());
         let is_supplied = |name: &Name| {
             start
                 .overlay

@@ -24,7 +24,7 @@ pub(crate) struct Facts {
     body: Findings,
     markers: Findings,
     /// The `expect`s, of the effects below it, that neither it nor those between supply.
-    needs: BTreeSet<graph::Need>,
+    requirements: BTreeSet<graph::Need>,
 }
 
 #[derive(Debug, Default)]

@@ -30,7 +30,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use relux_engine::manifest::Manifest;
-use relux_engine::{Attempt, Env, Ran, mnemonic, scale};
+use relux_engine::{Attempt, AttemptResult, Env, mnemonic, scale};
 use relux_protocol::diagnostic::Location;
 use relux_protocol::log::{Variable, clip};
 use relux_protocol::verdict::{EffectUse, Failure, StopCause, Verdict};
@@ -123,7 +123,10 @@ impl<'a> Run<'a> {
     }
 
     fn duration(&self, timeout: Timeout) -> std::time::Duration {
-        let factor = self.context.multiplier * self.attempt.map_or(1.0, |attempt| attempt.stretch);
+        let factor = self.context.multiplier
+            * self
+                .attempt
+                .map_or(1.0, |attempt| attempt.timeout_multiplier);
         scale(
             timeout.duration,
             if timeout.tolerance { factor } else { 1.0 },
@@ -154,7 +157,7 @@ pub(crate) struct Subject {
     pub env: Env,
     /// The effects that it keeps warm, with those below them.
     pub kept: BTreeSet<DefId>,
-    /// As [`relux_protocol::plan::Needs::warm`].
+    /// As [`relux_protocol::plan::Requirements::warm`].
     pub warm: BTreeSet<String>,
 }
 
@@ -165,7 +168,7 @@ pub(crate) async fn test(
     test: &Subject,
     logged: BTreeSet<&str>,
     attempt: &Attempt,
-) -> io::Result<Ran> {
+) -> io::Result<AttemptResult> {
     let file = &context.program.module(test.id).source.file;
     let env = inject(context, test, attempt, &format!("{file}\n{}", test.name));
     let run = Run::new(context, keeper, Some(attempt), env);
@@ -204,7 +207,7 @@ pub(crate) async fn test(
             at: Some(at),
         },
     };
-    Ok(Ran {
+    Ok(AttemptResult {
         verdict,
         effects,
         facts: Vec::new(),
@@ -215,9 +218,9 @@ pub(crate) async fn test(
 fn inject(context: &Context, test: &Subject, attempt: &Attempt, seed: &str) -> Env {
     let file = &context.program.module(test.id).source.file;
     let values: [std::ffi::OsString; INJECTED.len()] = [
-        attempt.site.binary.clone().into(),
-        attempt.site.run_id.clone().into(),
-        attempt.site.artifacts().into(),
+        attempt.host.binary.clone().into(),
+        attempt.host.run_id.clone().into(),
+        attempt.host.artifacts().into(),
         context.root.clone().into(),
         context.manifest.shell.prompt.clone().into(),
         context

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use relux_engine::{Scene, Span};
+use relux_engine::{DebugContext, Span};
 use relux_protocol::verdict::{Failure, StopCause};
-use relux_protocol::visit::Standstill;
+use relux_protocol::visit::PausedState;
 use relux_terminal::{Buffer, Pattern, Search};
 
 use super::frame::Frame;
@@ -16,19 +16,19 @@ impl Frame<'_> {
         match self
             .run
             .attempt
-            .map(|attempt| &attempt.inspector)
+            .map(|attempt| &attempt.debug_server)
             .filter(|it| it.is_debugging())
         {
-            Some(inspector) => Box::pin(inspector.before_statement(self.scene(at))).await,
+            Some(debug_server) => Box::pin(debug_server.before_statement(self.scene(at))).await,
             None => true,
         }
     }
 
     pub(super) async fn linger_if_failed(&self, result: &Flow<()>) {
-        let Some(inspector) = self
+        let Some(debug_server) = self
             .run
             .attempt
-            .map(|it| &it.inspector)
+            .map(|it| &it.debug_server)
             .filter(|it| it.cares_for_failure())
         else {
             return;
@@ -42,12 +42,12 @@ impl Frame<'_> {
             },
             _ => return,
         };
-        inspector
+        debug_server
             .after_failure(self.scene(self.entered_at.1), &failure)
             .await;
     }
 
-    fn scene(&self, at: Span) -> Scene {
+    fn scene(&self, at: Span) -> DebugContext {
         let mut variables = BTreeMap::new();
         self.scopes()
             .rev()
@@ -72,21 +72,21 @@ impl Frame<'_> {
                     .map(|(name, value)| (format!("{alias}.{name}"), value.clone())),
             );
         }
-        let place = Standstill {
+        let place = PausedState {
             location: Some(self.module.source.location(at)),
             stack: self.chain().map(Frame::describe).collect(),
             variables: variables.into_iter().collect(),
             shell: self
                 .shell
                 .zip(self.run.attempt)
-                .and_then(|((shell, _), it)| it.inspector.key_of(&shell.terminal)),
+                .and_then(|((shell, _), it)| it.debug_server.key_of(&shell.terminal)),
             failure: None,
         };
         let (command, cwd) = (
             vec![self.run.context.manifest.shell.command.clone()],
             self.run.context.cwd.clone(),
         );
-        Scene {
+        DebugContext {
             place,
             is_cleanup: self.stop.is_none(),
             command,

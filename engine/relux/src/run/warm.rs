@@ -220,8 +220,8 @@ impl Keeper {
             .is_some_and(|test| test.kept.contains(&effect))
     }
 
-    /// As [`relux_engine::Runner::make_way`].
-    pub async fn make_way(
+    /// As [`relux_engine::Runner::prepare_fixtures`].
+    pub async fn prepare_fixtures(
         &self,
         context: &Context,
         test: &Subject,
@@ -245,12 +245,12 @@ impl Keeper {
         }
         drop(stack);
         if !is_wanted || renewed.is_err() {
-            self.cool(context).await;
+            self.teardown(context).await;
         }
         self.stack().is_some()
     }
 
-    pub async fn cool(&self, context: &Context) {
+    pub async fn teardown(&self, context: &Context) {
         let Some(stack) = self.stack.take() else {
             return;
         };
@@ -266,13 +266,13 @@ impl Keeper {
         else {
             return;
         };
-        let (site, log_dir, title) = (
-            attempt.site.clone(),
+        let (host, log_dir, title) = (
+            attempt.host.clone(),
             log_dir.to_string(),
             format!("warm {name}"),
         );
         let warnings = match attempt.conclude(
-            site.info(&log_dir, &title, &log_dir, 1),
+            host.info(&log_dir, &title, &log_dir, 1),
             &verdict.into_inner(),
         ) {
             Ok(warnings) => warnings
@@ -344,7 +344,7 @@ impl Keeper {
         let is_fit = has_passed && !stack.is_spoilt.get();
         drop(stack);
         if !is_fit {
-            self.cool(context).await;
+            self.teardown(context).await;
         }
         returned
     }
@@ -454,7 +454,7 @@ impl Frame<'_> {
                 return Ok(stack);
             }
         }
-        keeper.cool(context).await;
+        keeper.teardown(context).await;
         let name = request.name.text.clone();
         let (attempt, log_dir) = self.run.attempt()?.for_warm_effects(&name)?;
         let env = inject(context, &test, &attempt, &log_dir.to_string());

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use relux_engine::nearest;
 use relux_engine::rules::{self, EffectRule};
 use relux_protocol::diagnostic::Diagnostic;
-use relux_protocol::plan::{Draw, Needs, PlannedEffect};
+use relux_protocol::plan::{PlannedEffect, Requirements, ResourceClaim};
 
 use super::Request;
 use crate::program::{Callee, DefId, Program};
@@ -108,11 +108,11 @@ impl EffectRules {
         test: DefId,
         effects: &BTreeSet<DefId>,
         kept: &BTreeSet<DefId>,
-        needs: &mut Needs,
+        requirements: &mut Requirements,
     ) -> Vec<String> {
         let (mut counts, mut warnings) = (None, Vec::new());
         for (&effect, rule) in self.0.iter().filter(|(effect, _)| effects.contains(effect)) {
-            needs.labels.extend(rules::labels(&rule.labels));
+            requirements.labels.extend(rules::labels(&rule.labels));
             let (Some(limit), name) = (rule.limit.map(u32::from), program.qualified(effect)) else {
                 continue;
             };
@@ -122,7 +122,7 @@ impl EffectRules {
                 let test = &program.definition(test).name.text;
                 warnings.push(format!("test `{test}` may start {amount} of `{name}`, whose limit is {limit}; it will run with no other beside it"));
             }
-            needs.draws.push(Draw {
+            requirements.claims.push(ResourceClaim {
                 name: format!("effect {name}"),
                 amount: amount.clamp(1, limit),
                 limit,

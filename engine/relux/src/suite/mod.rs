@@ -14,7 +14,8 @@ use relux_engine::dotenv::DotenvError;
 use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::text::{self, TextError};
 use relux_engine::{
-    Admission, Attempt, Env, Listing, Loaded, Ran, Rejected, Runner, Source, Stop, Suite, rules,
+    Admission, Attempt, AttemptResult, ClientSuite, Env, Listing, Rejected, Runner, Source, Stop,
+    Suite, rules,
 };
 use relux_protocol::diagnostic::{Diagnostic, Severity};
 use relux_protocol::files::Digest;
@@ -67,7 +68,7 @@ impl Filter {
 
 /// All that an agent needs, beside the files, to load what the client loaded.
 #[derive(Serialize, Deserialize)]
-struct Shipment {
+struct LoadSpec {
     request: Request,
     /// These are often ignored by git and often secret, so they travel with the run and not in the cached snapshot.
     dotenv_files: BTreeMap<PathBuf, String>,
@@ -98,7 +99,7 @@ pub struct ReluxSuite {
     effects: Vec<PlannedEffect>,
     files_read: BTreeSet<String>,
     dotenv_references: BTreeSet<String>,
-    shipment: Shipment,
+    load_spec: LoadSpec,
 }
 
 impl ReluxSuite {
@@ -116,22 +117,22 @@ impl ReluxSuite {
         })
     }
 
-    /// Loads, from a copy of the suite's folder, what [`Loaded::shipment`] describes.
+    /// Loads, from a copy of the suite's folder, what [`ClientSuite::load_spec`] describes.
     pub fn load_shipped(
         root: &Path,
         cwd: &Path,
-        shipment: serde_json::Value,
+        load_spec: serde_json::Value,
         env: Env,
     ) -> Result<Self, LoadError> {
-        let Shipment {
+        let LoadSpec {
             request,
             dotenv_files,
             fingerprint,
-        } = serde_json::from_value(shipment).map_err(io::Error::from)?;
+        } = serde_json::from_value(load_spec).map_err(io::Error::from)?;
         let suite = Self::build(root, cwd, request, env, |file| {
             Ok(dotenv_files.get(file).cloned())
         })?;
-        if suite.shipment.fingerprint == fingerprint {
+        if suite.load_spec.fingerprint == fingerprint {
             Ok(suite)
         } else {
             Err(LoadError::Differs)
@@ -145,7 +146,7 @@ impl ReluxSuite {
         env: Env,
         read_dotenv: impl Fn(&Path) -> Result<Option<String>, LoadError>,
     ) -> Result<Self, LoadError> {
-        let load::Loaded {
+        let load::ClientSuite {
             mut program,
             mut warnings,
             files_read,
@@ -203,7 +204,7 @@ impl ReluxSuite {
             .into_iter()
             .map(|effect| effect_rules.describe(&context.program, effect))
             .collect();
-        let shipment = Shipment {
+        let load_spec = LoadSpec {
             request,
             dotenv_files: dotenvs.files,
             fingerprint,
@@ -215,13 +216,13 @@ impl ReluxSuite {
             effects,
             files_read,
             dotenv_references: dotenvs.references,
-            shipment,
+            load_spec,
         })
     }
 
     /// The tests that the filter asks for by name and that do not exist, each as words to follow "no test".
     pub fn unmatched(&self) -> Vec<String> {
-        if matches!(self.shipment.request.filter, Filter::All) {
+        if matches!(self.load_spec.request.filter, Filter::All) {
             return Vec::new();
         }
         let mut planned = BTreeSet::new();
@@ -237,7 +238,7 @@ impl ReluxSuite {
             );
         }
         let is_planned = |file: Option<&str>, name: &str| planned.contains(&(file, name));
-        match &self.shipment.request.filter {
+        match &self.load_spec.request.filter {
             Filter::All => Vec::new(),
             Filter::Names(names) => names
                 .iter()
@@ -266,7 +267,7 @@ impl ReluxSuite {
     }
 }
 
-impl Loaded for ReluxSuite {
+impl ClientSuite for ReluxSuite {
     fn subjects(&self) -> &[rules::Subject] {
         &self.plan.subjects
     }
@@ -338,8 +339,8 @@ impl Loaded for ReluxSuite {
         &self.files_read
     }
 
-    fn shipment(&self) -> serde_json::Result<serde_json::Value> {
-        serde_json::to_value(&self.shipment)
+    fn load_spec(&self) -> serde_json::Result<serde_json::Value> {
+        serde_json::to_value(&self.load_spec)
     }
 }
 
@@ -390,9 +391,9 @@ struct ReluxRunner {
 }
 
 impl Runner for ReluxRunner {
-    fn make_way<'a>(&'a self, test: TestIndex, stop: &'a Stop) -> LocalBoxFuture<'a, bool> {
+    fn prepare_fixtures<'a>(&'a self, test: TestIndex, stop: &'a Stop) -> LocalBoxFuture<'a, bool> {
         let test = &self.suite.plan.tests[test];
-        Box::pin(self.keeper.make_way(
+        Box::pin(self.keeper.prepare_fixtures(
             &self.suite.context,
             &test.subject,
             matches!(test.admission, Admission::Run(_)),
@@ -404,7 +405,7 @@ impl Runner for ReluxRunner {
         &'a self,
         test: TestIndex,
         attempt: &'a Attempt,
-    ) -> LocalBoxFuture<'a, io::Result<Ran>> {
+    ) -> LocalBoxFuture<'a, io::Result<AttemptResult>> {
         let test = &self.suite.plan.tests[test];
         let mut logged = self.suite.checked.env_names([test.subject.id]);
         logged.extend(test.names_set.iter().map(String::as_str));
@@ -417,8 +418,8 @@ impl Runner for ReluxRunner {
         ))
     }
 
-    fn cool(&self) -> LocalBoxFuture<'_, ()> {
-        Box::pin(self.keeper.cool(&self.suite.context))
+    fn teardown(&self) -> LocalBoxFuture<'_, ()> {
+        Box::pin(self.keeper.teardown(&self.suite.context))
     }
 
     fn take_warnings(&self) -> Vec<String> {

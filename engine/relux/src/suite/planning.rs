@@ -9,7 +9,7 @@ use relux_engine::rules::{self, Combination, Rules, variant_name};
 use relux_engine::{Admission, LogFolders};
 use relux_protocol::diagnostic::Diagnostic;
 use relux_protocol::files::RelPath;
-use relux_protocol::plan::{Needs, PlannedTest, slug};
+use relux_protocol::plan::{PlannedTest, Requirements, slug};
 
 use super::base_env::{BaseEnv, Dotenvs};
 use super::effect_rules::EffectRules;
@@ -165,15 +165,17 @@ impl Planner<'_> {
                 .map(|&effect| program.qualified(effect))
                 .collect()
         };
-        let mut needs = Needs {
+        let mut requirements = Requirements {
             effects: names(&effects),
             conditions: self.checked.conditions(program, test.id),
             warm: names(&kept),
-            ..Needs::default()
+            ..Requirements::default()
         };
         // Both the markers' answers and a warm effect's state depend on the environment.
-        if !needs.conditions.is_empty() && !base.origin.is_empty() {
-            needs.conditions.insert(format!("with {}", base.origin));
+        if !requirements.conditions.is_empty() && !base.origin.is_empty() {
+            requirements
+                .conditions
+                .insert(format!("with {}", base.origin));
         }
         if !kept.is_empty() {
             let reads_folder = self
@@ -183,13 +185,13 @@ impl Planner<'_> {
             let folder = Path::new(&module.source.file)
                 .parent()
                 .filter(|_| reads_folder);
-            needs
+            requirements
                 .warm
                 .insert(format!("with {:?}", (&base.origin, folder)));
         }
-        let warnings = self
-            .effect_rules
-            .constrain(program, test.id, &effects, &kept, &mut needs);
+        let warnings =
+            self.effect_rules
+                .constrain(program, test.id, &effects, &kept, &mut requirements);
         plan.diagnostics
             .extend(warnings.into_iter().map(crate::remark));
 
@@ -198,7 +200,7 @@ impl Planner<'_> {
             name: test.name.clone(),
             env: base.env.clone(),
             kept,
-            warm: needs.warm.clone(),
+            warm: requirements.warm.clone(),
         };
         let (path, slug) = (reported_path(&module.source.file), slug(&test.name));
         plan.planned.push(PlannedTest {
@@ -219,7 +221,7 @@ impl Planner<'_> {
                 module.name,
                 test.log_folder
             ))?,
-            needs,
+            requirements,
             after: Vec::new(),
             priority: 0,
             recorded: None,

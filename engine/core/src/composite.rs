@@ -12,13 +12,14 @@ use relux_protocol::verdict::Facts;
 use crate::manifest::{Limits, Manifest};
 use crate::rules::Rules;
 use crate::{
-    Admission, Attempt, Listing, Loaded, Ran, Rejected, Runner, Source, Stop, Suite, remark,
+    Admission, Attempt, AttemptResult, ClientSuite, Listing, Rejected, Runner, Source, Stop, Suite,
+    remark,
 };
 
 /// Each language's tests, by its name.
-pub type Members = Vec<(&'static str, Arc<dyn Loaded>)>;
+pub type Members = Vec<(&'static str, Arc<dyn ClientSuite>)>;
 
-pub struct Mixed {
+pub struct CompositeSuite {
     members: Members,
     tests: Vec<PlannedTest>,
     /// For each test: its member, and its index there.
@@ -27,7 +28,7 @@ pub struct Mixed {
     diagnostics: Vec<Diagnostic>,
 }
 
-impl Mixed {
+impl CompositeSuite {
     /// With no rules applied: they concern only the scheduler, so an agent needs none.
     pub fn new(members: Members) -> Self {
         let of_member =
@@ -68,11 +69,11 @@ impl Mixed {
         Ok(Self { gates, ..self })
     }
 
-    fn all(&self) -> impl Iterator<Item = &Arc<dyn Loaded>> {
+    fn all(&self) -> impl Iterator<Item = &Arc<dyn ClientSuite>> {
         self.members.iter().map(|(_, member)| member)
     }
 
-    fn home(&self, test: TestIndex) -> (&dyn Loaded, TestIndex) {
+    fn home(&self, test: TestIndex) -> (&dyn ClientSuite, TestIndex) {
         let (member, index) = self.homes[test];
         (&*self.members[member].1, index)
     }
@@ -122,16 +123,16 @@ impl Mixed {
     }
 
     /// A JSON object with each member's under its name.
-    pub fn shipment(&self) -> serde_json::Result<String> {
+    pub fn load_spec(&self) -> serde_json::Result<String> {
         let each = self
             .members
             .iter()
-            .map(|(name, member)| Ok((name, member.shipment()?)));
+            .map(|(name, member)| Ok((name, member.load_spec()?)));
         serde_json::to_string(&each.collect::<serde_json::Result<BTreeMap<_, _>>>()?)
     }
 }
 
-impl Suite for Mixed {
+impl Suite for CompositeSuite {
     fn tests(&self) -> &[PlannedTest] {
         &self.tests
     }
@@ -172,12 +173,12 @@ impl Suite for Mixed {
 }
 
 struct Runners {
-    suite: Arc<Mixed>,
+    suite: Arc<CompositeSuite>,
     runners: Vec<Box<dyn Runner>>,
 }
 
 impl Runner for Runners {
-    fn make_way<'a>(&'a self, test: TestIndex, stop: &'a Stop) -> LocalBoxFuture<'a, bool> {
+    fn prepare_fixtures<'a>(&'a self, test: TestIndex, stop: &'a Stop) -> LocalBoxFuture<'a, bool> {
         let (member, test) = self.suite.homes[test];
         Box::pin(async move {
             for (_, other) in self
@@ -186,9 +187,9 @@ impl Runner for Runners {
                 .enumerate()
                 .filter(|(at, _)| *at != member)
             {
-                other.cool().await;
+                other.teardown().await;
             }
-            self.runners[member].make_way(test, stop).await
+            self.runners[member].prepare_fixtures(test, stop).await
         })
     }
 
@@ -196,15 +197,15 @@ impl Runner for Runners {
         &'a self,
         test: TestIndex,
         attempt: &'a Attempt,
-    ) -> LocalBoxFuture<'a, io::Result<Ran>> {
+    ) -> LocalBoxFuture<'a, io::Result<AttemptResult>> {
         let (member, test) = self.suite.homes[test];
         self.runners[member].run(test, attempt)
     }
 
-    fn cool(&self) -> LocalBoxFuture<'_, ()> {
+    fn teardown(&self) -> LocalBoxFuture<'_, ()> {
         Box::pin(async {
             for runner in &self.runners {
-                runner.cool().await;
+                runner.teardown().await;
             }
         })
     }

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use relux_protocol::frame;
 use relux_protocol::log::clip;
-use relux_protocol::visit::{Ask, MAX_MESSAGE, Offset, ShellKey, Size, Tell};
+use relux_protocol::visit::{DebugRequest, DebugResponse, MAX_MESSAGE, Offset, ShellKey, Size};
 use relux_terminal::{Output, Program, Terminal};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::{Inspector, MAX_TEXT, Visitor, shells};
+use super::{AttachClient, DebugServer, MAX_TEXT, shells};
 use crate::Attempt;
 use crate::test_log::list_files;
 
@@ -26,7 +26,7 @@ const HANG_UP: Duration = Duration::from_secs(1);
 const MAX_TAIL: u64 = 256 << 10;
 
 struct Session<'a> {
-    inspector: &'a Inspector,
+    debug_server: &'a DebugServer,
     attempt: &'a Attempt,
     may_act: bool,
     own_shell: Option<Rc<Terminal>>,
@@ -35,13 +35,13 @@ struct Session<'a> {
 }
 
 pub(super) async fn serve(
-    inspector: &Inspector,
+    debug_server: &DebugServer,
     attempt: &Attempt,
-    Visitor { pipe, may_act }: Visitor,
+    AttachClient { pipe, may_act }: AttachClient,
 ) {
     let ((mut from, mut to), (heard, mut asks)) = (tokio::io::split(pipe), mpsc::channel(1));
     let mut session = Session {
-        inspector,
+        debug_server,
         attempt,
         may_act,
         own_shell: None,
@@ -53,16 +53,16 @@ pub(super) async fn serve(
         }
     };
     let answer = async {
-        let mut scenes = inspector.scene.subscribe();
+        let mut scenes = debug_server.scene.subscribe();
         scenes.mark_changed();
         loop {
             let tell = tokio::select! {
                 biased;
                 Ok(()) = scenes.changed(), if may_act => {
-                    scenes.borrow().as_ref().map(|scene| Tell::Paused(Box::new(scene.place.clone())))
+                    scenes.borrow().as_ref().map(|scene| DebugResponse::Paused(Box::new(scene.place.clone())))
                 }
                 ask = asks.recv() => match ask {
-                    Some(ask) => session.answer(ask).await.unwrap_or_else(|why| Some(Tell::Refused(why))),
+                    Some(ask) => session.answer(ask).await.unwrap_or_else(|why| Some(DebugResponse::Refused(why))),
                     None => return io::Result::Ok(()),
                 },
                 Some(output) = session.more_output() => Some(output),
@@ -83,57 +83,58 @@ pub(super) async fn serve(
 
 impl Session<'_> {
     /// Cancel-safe.
-    async fn more_output(&mut self) -> Option<Tell> {
+    async fn more_output(&mut self) -> Option<DebugResponse> {
         loop {
             let (terminal, offset) = self.reading.as_ref()?;
             let output = shells::read(
                 terminal,
                 Offset::At(*offset),
-                &self.attempt.site.mask,
+                &self.attempt.host.mask,
                 !self.may_act,
             );
             if !output.bytes.is_empty() || output.is_last {
                 self.reading = None;
-                return Some(Tell::Output(output));
+                return Some(DebugResponse::Output(output));
             }
             terminal.changed().await;
         }
     }
 
-    async fn answer(&mut self, ask: Ask) -> Result<Option<Tell>, String> {
-        let (inspector, shells) = (self.inspector, &self.inspector.shells);
-        let only_looks = matches!(ask, Ask::Shells | Ask::Read { .. });
+    async fn answer(&mut self, ask: DebugRequest) -> Result<Option<DebugResponse>, String> {
+        let (debug_server, shells) = (self.debug_server, &self.debug_server.shells);
+        let only_looks = matches!(ask, DebugRequest::Shells | DebugRequest::Read { .. });
         // What is done to a test that has not failed could decide its verdict.
         if !(only_looks
-            || self.may_act && (inspector.is_debugging() || inspector.scene.borrow().is_some()))
+            || self.may_act
+                && (debug_server.is_debugging() || debug_server.scene.borrow().is_some()))
         {
             return Err("that needs a test that is held or is being debugged".to_owned());
         }
         if matches!(
             ask,
-            Ask::Type { .. } | Ask::Discard { .. } | Ask::Open { .. }
-        ) && !inspector.has_failed.get()
+            DebugRequest::Type { .. } | DebugRequest::Discard { .. } | DebugRequest::Open { .. }
+        ) && !debug_server.has_failed.get()
         {
-            inspector.was_meddled_with.set(true);
+            debug_server.was_meddled_with.set(true);
         }
         Ok(Some(match ask {
-            Ask::Shells => Tell::Shells(shells.list()),
-            Ask::Read {
+            DebugRequest::Shells => DebugResponse::Shells(shells.list()),
+            DebugRequest::Read {
                 shell,
                 from,
-                is_patient,
+                wait_for_output,
             } => {
                 let terminal = shells.get(shell)?;
-                let output = shells::read(&terminal, from, &self.attempt.site.mask, !self.may_act);
-                if is_patient {
+                let output = shells::read(&terminal, from, &self.attempt.host.mask, !self.may_act);
+                if wait_for_output {
                     self.reading = Some((terminal, output.start));
                     return Ok(None);
                 }
-                Tell::Output(output)
+                DebugResponse::Output(output)
             }
-            Ask::Open { size, term } => {
+            DebugRequest::Open { size, term } => {
                 let key = self.open(size, &term).await?;
-                Tell::Shells(
+                DebugResponse::Shells(
                     shells
                         .list()
                         .into_iter()
@@ -141,7 +142,7 @@ impl Session<'_> {
                         .collect(),
                 )
             }
-            Ask::Type { shell, bytes } => {
+            DebugRequest::Type { shell, bytes } => {
                 let (terminal, mut rest) = (shells.get(shell)?, &bytes[..]);
                 while !rest.is_empty() {
                     let sent = timeout(TYPING, terminal.send_some(rest)).await;
@@ -149,45 +150,47 @@ impl Session<'_> {
                         .map_err(|_| "nothing reads that shell's input")?
                         .map_err(say)?..];
                 }
-                Tell::Done
+                DebugResponse::Done
             }
-            Ask::Resize { shell, size } => shells
+            DebugRequest::Resize { shell, size } => shells
                 .get(shell)?
                 .resize(size.rows, size.columns)
-                .map(|()| Tell::Done)
+                .map(|()| DebugResponse::Done)
                 .map_err(say)?,
-            Ask::Discard { shell } => {
+            DebugRequest::Discard { shell } => {
                 shells.get(shell)?.consume(u64::MAX);
-                Tell::Done
+                DebugResponse::Done
             }
-            Ask::Go {
+            DebugRequest::Go {
                 motion,
                 breakpoints,
             } => {
-                inspector.go(motion, breakpoints);
-                Tell::Done
+                debug_server.go(motion, breakpoints);
+                DebugResponse::Done
             }
-            Ask::Unread { shell } => {
+            DebugRequest::Unread { shell } => {
                 let output = shells::read(
                     &*shells.get(shell)?,
                     Offset::Unread,
-                    &self.attempt.site.mask,
+                    &self.attempt.host.mask,
                     false,
                 );
-                Tell::Text(String::from_utf8_lossy(&output.bytes).into_owned())
+                DebugResponse::Text(String::from_utf8_lossy(&output.bytes).into_owned())
             }
-            Ask::Try { shell, pattern } => {
-                Tell::Text(self.try_pattern(&*shells.get(shell)?, &pattern)?)
+            DebugRequest::Try { shell, pattern } => {
+                DebugResponse::Text(self.try_pattern(&*shells.get(shell)?, &pattern)?)
             }
-            Ask::Logs => Tell::Logs(self.logs().map_err(say)?),
-            Ask::Tail { file, lines } => Tell::Text(self.tail(&file, lines).map_err(say)?),
+            DebugRequest::Logs => DebugResponse::Logs(self.logs().map_err(say)?),
+            DebugRequest::Tail { file, lines } => {
+                DebugResponse::Text(self.tail(&file, lines).map_err(say)?)
+            }
         }))
     }
 
     /// It is started by the test's supervisor, and so inside its sandbox.
     async fn open(&mut self, size: Size, term: &str) -> Result<Option<ShellKey>, String> {
         let setting = self
-            .inspector
+            .debug_server
             .scene
             .borrow()
             .as_ref()
@@ -222,14 +225,14 @@ impl Session<'_> {
             .await
             .map_err(|error| format!("cannot start {command}: {error}"))?;
         Ok(self
-            .inspector
+            .debug_server
             .shells
             .key_of(self.own_shell.insert(terminal)))
     }
 
     fn try_pattern(&self, terminal: &Terminal, pattern: &str) -> Result<String, String> {
         let trial = self
-            .inspector
+            .debug_server
             .scene
             .borrow()
             .as_ref()
@@ -240,7 +243,7 @@ impl Session<'_> {
         };
         let describe = |(number, group): (usize, &String)| {
             let mut text = clip(group, MAX_TEXT).into_owned();
-            self.attempt.site.mask.apply(vec![&mut text]);
+            self.attempt.host.mask.apply(vec![&mut text]);
             if number == 0 {
                 format!("It matches {text:?}.")
             } else {
@@ -256,7 +259,7 @@ impl Session<'_> {
     }
 
     fn logs(&self) -> io::Result<Vec<(String, u64)>> {
-        let (log, shells) = (&self.attempt.log, &self.inspector.shells);
+        let (log, shells) = (&self.attempt.log, &self.debug_server.shells);
         log.flush()?;
         shells
             .list()
@@ -290,7 +293,7 @@ impl Session<'_> {
         let text = String::from_utf8_lossy(&end);
         let all = Vec::from_iter(text.lines());
         let mut tail = all[all.len().saturating_sub(lines)..].join("\n");
-        self.attempt.site.mask.apply(vec![&mut tail]);
+        self.attempt.host.mask.apply(vec![&mut tail]);
         Ok(tail)
     }
 }

@@ -1,6 +1,6 @@
 //! Holding and debugging a test, whatever its language.
 //!
-//! An engine calls [`Inspector::before_statement`] and [`Inspector::after_failure`] with a [`Scene`]. The test may then
+//! An engine calls [`DebugServer::before_statement`] and [`DebugServer::after_failure`] with a [`DebugContext`]. The test may then
 //! stand still, with its [`crate::clock`] stopped, while `session`s serve its visitors on the same thread.
 
 mod session;
@@ -14,7 +14,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use relux_protocol::log::clip;
 use relux_protocol::verdict::{Failure, StopCause};
-use relux_protocol::visit::{Breakpoint, Motion, Pause, Scrutiny, ShellKey, Standstill};
+use relux_protocol::visit::{Breakpoint, DebugOptions, Pause, PausedState, ShellKey, StepMode};
 use relux_terminal::{Buffer, Mask, Terminal};
 use tokio::io::DuplexStream;
 use tokio::sync::{Mutex, Notify, mpsc, watch};
@@ -32,28 +32,28 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(8 * 3600);
 const MAX_ITEMS: usize = 200;
 const MAX_TEXT: usize = 1024;
 
-pub struct Visitor {
+pub struct AttachClient {
     pub pipe: DuplexStream,
     pub may_act: bool,
 }
 
 /// Looks for a pattern of the test's language in the unread output. Returns the match and its groups.
-pub type Trial = fn(&str, &Buffer) -> Result<Option<Vec<String>>, String>;
+pub type PatternTester = fn(&str, &Buffer) -> Result<Option<Vec<String>>, String>;
 
 /// Where a test stands, and what visitors need of its language.
-pub struct Scene {
-    pub place: Standstill,
+pub struct DebugContext {
+    pub place: PausedState,
     pub is_cleanup: bool,
     /// For a new shell: the program with its arguments, its folder and its environment.
     pub command: Vec<String>,
     pub cwd: PathBuf,
     pub env: Env,
-    pub trial: Trial,
+    pub trial: PatternTester,
 }
 
 /// One try of one test.
 struct Try {
-    scrutiny: Scrutiny,
+    debug_options: DebugOptions,
     mask: Mask,
     /// The run's stop. The test's own also fires when the debugger quits.
     stop: Stop,
@@ -63,13 +63,13 @@ struct Try {
 
 /// One for each slot of a run, since warm effects' shells outlast a test.
 #[derive(Default)]
-pub struct Inspector {
+pub struct DebugServer {
     pub(crate) shells: shells::Shells,
     present: RefCell<Option<Try>>,
     /// `Some` while the test stands still.
-    scene: watch::Sender<Option<Scene>>,
+    scene: watch::Sender<Option<DebugContext>>,
     /// What the debugger said last, and how deep the test then was.
-    motion: RefCell<Motion>,
+    motion: RefCell<StepMode>,
     depth: Cell<usize>,
     breakpoints: RefCell<Vec<Breakpoint>>,
     moved: Notify,
@@ -80,27 +80,27 @@ pub struct Inspector {
     was_meddled_with: Cell<bool>,
 }
 
-impl Inspector {
+impl DebugServer {
     /// Begins a try. Returns the stop for its attempt, and the news of its pauses.
     pub fn begin(
         &self,
-        scrutiny: Scrutiny,
+        debug_options: DebugOptions,
         mask: &Mask,
         stop: &Stop,
     ) -> (Stop, mpsc::Receiver<Option<Pause>>) {
         let ((quit, has_quit), (pauses, news)) = (watch::channel(None), mpsc::channel(1));
         self.present.replace(Some(Try {
-            scrutiny,
+            debug_options,
             mask: mask.clone(),
             stop: stop.clone(),
             quit,
             pauses,
         }));
-        self.motion.replace(Motion::Next);
+        self.motion.replace(StepMode::Next);
         self.has_failed.set(false);
         self.was_meddled_with.set(false);
         (
-            if scrutiny.debug {
+            if debug_options.debug {
                 Stop::for_run(has_quit)
             } else {
                 stop.clone()
@@ -110,7 +110,11 @@ impl Inspector {
     }
 
     /// Serves visitors for as long as it is polled, which must be for the whole try.
-    pub async fn attend(&self, attempt: &Attempt, visitors: &mut mpsc::Receiver<Visitor>) -> ! {
+    pub async fn attend(
+        &self,
+        attempt: &Attempt,
+        visitors: &mut mpsc::Receiver<AttachClient>,
+    ) -> ! {
         let pass_stop_on = async {
             if let Some(stop) = self
                 .with_try(|it| it.stop.clone())
@@ -143,7 +147,7 @@ impl Inspector {
         self.present
             .borrow_mut()
             .iter_mut()
-            .for_each(|it| it.scrutiny = Scrutiny::default());
+            .for_each(|it| it.debug_options = DebugOptions::default());
         if self.was_meddled_with.get() {
             attempt.log.warn(
                 0,
@@ -157,17 +161,17 @@ impl Inspector {
         self.present.borrow().as_ref().map(look)
     }
 
-    fn scrutiny(&self) -> Scrutiny {
-        self.with_try(|it| it.scrutiny).unwrap_or_default()
+    fn debug_options(&self) -> DebugOptions {
+        self.with_try(|it| it.debug_options).unwrap_or_default()
     }
 
     pub fn is_debugging(&self) -> bool {
-        self.scrutiny().debug
+        self.debug_options().debug
     }
 
     /// Whether [`Self::after_failure`] would do anything.
     pub fn cares_for_failure(&self) -> bool {
-        self.scrutiny() != Scrutiny::default() && !self.has_failed.get()
+        self.debug_options() != DebugOptions::default() && !self.has_failed.get()
     }
 
     pub fn key_of(&self, terminal: &Terminal) -> Option<ShellKey> {
@@ -175,7 +179,7 @@ impl Inspector {
     }
 
     /// Call it only if [`Self::is_debugging`]. Returns whether the statement is to run.
-    pub async fn before_statement(&self, scene: Scene) -> bool {
+    pub async fn before_statement(&self, scene: DebugContext) -> bool {
         let _turn = self.turn.lock().await;
         self.last_shell.set(scene.place.shell);
         let (place, depth) = (&scene.place, scene.place.stack.len());
@@ -186,30 +190,30 @@ impl Inspector {
             .find(|it| it.spot.is_at(place))
             .map(|it| it.skips);
         let pauses = match &*self.motion.borrow() {
-            Motion::Quit => return true,
+            StepMode::Quit => return true,
             _ if hit == Some(true) => None,
             // A spot that is never reached must not cost the cleanup.
-            Motion::Skip { until: Some(spot) } => {
+            StepMode::Skip { until: Some(spot) } => {
                 (spot.is_at(place) || scene.is_cleanup).then_some(true)
             }
-            Motion::Continue => Some(hit.is_some()),
-            Motion::Over => Some(hit.is_some() || depth <= self.depth.get()),
-            Motion::Next | Motion::Skip { until: None } => Some(true),
+            StepMode::Continue => Some(hit.is_some()),
+            StepMode::Over => Some(hit.is_some() || depth <= self.depth.get()),
+            StepMode::Next | StepMode::Skip { until: None } => Some(true),
         };
         if pauses == Some(true) {
             self.stand_still(scene, Pause::Debugger, LONGEST_PAUSE)
                 .await;
         }
         let skips = pauses
-            .is_none_or(|paused| paused && matches!(*self.motion.borrow(), Motion::Skip { .. }));
+            .is_none_or(|paused| paused && matches!(*self.motion.borrow(), StepMode::Skip { .. }));
         self.was_meddled_with.update(|was| was || skips);
         !skips
     }
 
     /// Comes before any cleanup. Only a try's first failure counts.
-    pub async fn after_failure(&self, mut scene: Scene, failure: &Failure) {
+    pub async fn after_failure(&self, mut scene: DebugContext, failure: &Failure) {
         let _turn = self.turn.lock().await;
-        if self.has_failed.replace(true) || *self.motion.borrow() == Motion::Quit {
+        if self.has_failed.replace(true) || *self.motion.borrow() == StepMode::Quit {
             return;
         }
         let place = &mut scene.place;
@@ -225,12 +229,12 @@ impl Inspector {
         let mut failure = failure.summary.clone();
         self.with_try(|it| it.mask.apply(vec![&mut failure]));
         place.failure = Some(failure.clone());
-        match self.scrutiny() {
-            Scrutiny { debug: true, .. } => {
+        match self.debug_options() {
+            DebugOptions { debug: true, .. } => {
                 self.stand_still(scene, Pause::Debugger, LONGEST_PAUSE)
                     .await
             }
-            Scrutiny {
+            DebugOptions {
                 hold: Some(time), ..
             } => {
                 self.stand_still(scene, Pause::Held { time, failure }, time)
@@ -240,7 +244,7 @@ impl Inspector {
         }
     }
 
-    async fn stand_still(&self, mut scene: Scene, pause: Pause, at_most: Duration) {
+    async fn stand_still(&self, mut scene: DebugContext, pause: Pause, at_most: Duration) {
         let Some((stop, pauses, mask)) =
             self.with_try(|it| (it.stop.clone(), it.pauses.clone(), it.mask.clone()))
         else {
@@ -249,7 +253,7 @@ impl Inspector {
         if stop.cause().is_some() {
             return;
         }
-        let Standstill {
+        let PausedState {
             stack, variables, ..
         } = &mut scene.place;
         self.depth.set(stack.len());
@@ -276,20 +280,20 @@ impl Inspector {
         let _ = pauses.send(None).await;
     }
 
-    fn go(&self, motion: Motion, breakpoints: Vec<Breakpoint>) {
+    fn go(&self, motion: StepMode, breakpoints: Vec<Breakpoint>) {
         self.breakpoints.replace(breakpoints);
         match motion {
-            Motion::Quit => self.quit(StopCause::Cancel {
+            StepMode::Quit => self.quit(StopCause::Cancel {
                 by: "the debugger".to_owned(),
             }),
-            _ if *self.motion.borrow() == Motion::Quit => {}
+            _ if *self.motion.borrow() == StepMode::Quit => {}
             motion => drop(self.motion.replace(motion)),
         }
         self.moved.notify_waiters();
     }
 
     fn quit(&self, cause: StopCause) {
-        self.motion.replace(Motion::Quit);
+        self.motion.replace(StepMode::Quit);
         self.with_try(|it| {
             it.quit
                 .send_if_modified(|first| first.is_none() && first.replace(cause).is_none())

@@ -10,18 +10,18 @@ fn launcher_of(agent: &AgentInfo) -> Option<&String> {
     agent
         .labels
         .iter()
-        .find(|(key, _)| agent.crew.is_some() && key == LAUNCHER_LABEL)
+        .find(|(key, _)| agent.pool.is_some() && key == LAUNCHER_LABEL)
         .map(|(_, launcher)| launcher)
 }
 
 impl Run {
-    pub fn crew(&self) -> Option<&str> {
-        self.plan.crew.as_ref().map(|crew| crew.name.as_str())
+    pub fn pool(&self) -> Option<&str> {
+        self.plan.pool.as_ref().map(|pool| pool.name.as_str())
     }
 
     /// Comes after each change to the members or the launchers.
     pub fn call_the_roll(&mut self, out: &Out) {
-        let Some(crew) = &self.plan.crew else { return };
+        let Some(pool) = &self.plan.pool else { return };
         let is_absent = |it: &&String| {
             !self
                 .members
@@ -32,9 +32,9 @@ impl Run {
             self.absent
                 .get(it)
                 .copied()
-                .unwrap_or(out.now.saturating_add(crew.patience))
+                .unwrap_or(out.now.saturating_add(pool.patience))
         };
-        self.absent = crew
+        self.absent = pool
             .launchers
             .iter()
             .filter(is_absent)
@@ -45,9 +45,9 @@ impl Run {
 
     pub fn launcher_ended(&mut self, launcher: &str, out: &Out) {
         self.plan
-            .crew
+            .pool
             .iter_mut()
-            .for_each(|crew| _ = crew.launchers.remove(launcher));
+            .for_each(|pool| _ = pool.launchers.remove(launcher));
         self.call_the_roll(out);
     }
 

@@ -5,12 +5,14 @@ use std::io;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use relux_agent::Doors;
+use relux_agent::AttachRegistry;
 use relux_protocol::frame;
 use relux_protocol::net::Token;
 use relux_protocol::plan::TestIndex;
 use relux_protocol::request::Request;
-use relux_protocol::visit::{Ask, Knock, MAX_MESSAGE, Pipe, ShellInfo, Tell};
+use relux_protocol::visit::{
+    AttachRequest, DebugRequest, DebugResponse, MAX_MESSAGE, Pipe, ShellInfo,
+};
 use relux_protocol::wire::Lease;
 use tokio::io::WriteHalf;
 use tokio::sync::mpsc;
@@ -23,8 +25,8 @@ use super::Connection;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
-pub enum Entrance {
-    Local(Doors),
+pub enum AttachTarget {
+    Local(AttachRegistry),
     /// Each visit has a link of its own, so that it does not depend on the run's.
     Remote {
         address: String,
@@ -32,11 +34,11 @@ pub enum Entrance {
     },
 }
 
-impl Entrance {
+impl AttachTarget {
     pub async fn enter(&self, run: &str, test: TestIndex, lease: Lease) -> Result<Pipe> {
         match self {
-            Self::Local(doors) => doors
-                .enter(Knock {
+            Self::Local(attach_registry) => attach_registry
+                .enter(AttachRequest {
                     lease,
                     may_act: true,
                 })
@@ -54,7 +56,7 @@ impl Entrance {
 impl Connection {
     pub async fn visit(&self, run: &str, test: TestIndex) -> Result<Pipe> {
         Ok(self
-            .begin::<()>(&Request::Visit {
+            .begin::<()>(&Request::Attach {
                 run: run.to_owned(),
                 test,
             })
@@ -69,15 +71,15 @@ impl Connection {
 #[error("the test is no longer there")]
 pub struct Gone;
 
-pub struct Visit {
+pub struct AttachSession {
     to: WriteHalf<Pipe>,
-    from: mpsc::Receiver<Tell>,
+    from: mpsc::Receiver<DebugResponse>,
     /// What came while an answer was being waited for.
-    unasked: VecDeque<Tell>,
+    unasked: VecDeque<DebugResponse>,
     _reader: JoinSet<io::Result<()>>,
 }
 
-impl Visit {
+impl AttachSession {
     pub fn new(pipe: Pipe) -> Self {
         let ((mut reader, to), (heard, from), mut task) =
             (tokio::io::split(pipe), mpsc::channel(1), JoinSet::new());
@@ -97,12 +99,12 @@ impl Visit {
         }
     }
 
-    pub async fn tell(&mut self, ask: &Ask) -> Result<()> {
+    pub async fn tell(&mut self, ask: &DebugRequest) -> Result<()> {
         Ok(frame::send(&mut self.to, ask).await.map_err(|_| Gone)?)
     }
 
     /// Cancel-safe.
-    pub async fn next(&mut self) -> Result<Tell> {
+    pub async fn next(&mut self) -> Result<DebugResponse> {
         match self.unasked.pop_front() {
             Some(tell) => Ok(tell),
             None => Ok(self.from.recv().await.ok_or(Gone)?),
@@ -110,7 +112,7 @@ impl Visit {
     }
 
     /// Not for a `Read`, whose answer comes from [`Self::next`].
-    pub async fn ask(&mut self, ask: &Ask) -> Result<Tell> {
+    pub async fn ask(&mut self, ask: &DebugRequest) -> Result<DebugResponse> {
         self.tell(ask).await?;
         loop {
             match timeout(PATIENCE, self.from.recv())
@@ -118,9 +120,11 @@ impl Visit {
                 .context("the test does not answer")?
                 .ok_or(Gone)?
             {
-                Tell::Refused(why) => bail!(why),
+                DebugResponse::Refused(why) => bail!(why),
                 // One of each can be outstanding.
-                tell @ (Tell::Paused(_) | Tell::Output(_)) if self.unasked.len() < 8 => {
+                tell @ (DebugResponse::Paused(_) | DebugResponse::Output(_))
+                    if self.unasked.len() < 8 =>
+                {
                     self.unasked.push_back(tell)
                 }
                 tell => return Ok(tell),
@@ -128,8 +132,8 @@ impl Visit {
         }
     }
 
-    pub async fn shells(&mut self, ask: &Ask) -> Result<Vec<ShellInfo>> {
-        if let Tell::Shells(shells) = self.ask(ask).await? {
+    pub async fn shells(&mut self, ask: &DebugRequest) -> Result<Vec<ShellInfo>> {
+        if let DebugResponse::Shells(shells) = self.ask(ask).await? {
             Ok(shells)
         } else {
             bail!("the agent's answer makes no sense")

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use relux_protocol::wire::{FromAgent, Holdings, Lease, Order, RunKey, ToAgent};
+use relux_protocol::wire::{Assignment, FromAgent, Lease, ResumeState, RunKey, ToAgent};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Phase {
@@ -13,22 +13,22 @@ enum Phase {
 }
 
 #[derive(Debug, Clone, Default)]
-pub struct Ledger {
+pub struct LeaseTable {
     /// With whether each has been prepared.
     runs: BTreeMap<RunKey, bool>,
-    leases: BTreeMap<Lease, (Order, Phase)>,
+    leases: BTreeMap<Lease, (Assignment, Phase)>,
     /// The last order of each slot that has not been cooled since.
-    slots: BTreeMap<usize, Order>,
+    slots: BTreeMap<usize, Assignment>,
     cooling: BTreeSet<usize>,
 }
 
-impl Ledger {
+impl LeaseTable {
     /// Takes note of an order, and returns whether the slots need to hear it.
     pub fn order(&mut self, order: &ToAgent) -> bool {
         match *order {
             ToAgent::Prepare { run, .. } => _ = self.runs.entry(run).or_default(),
             ToAgent::Release { run } => _ = self.runs.remove(&run),
-            ToAgent::Start(it) | ToAgent::Offer(it) => {
+            ToAgent::Start(it) | ToAgent::Prefetch(it) => {
                 let phase = if matches!(order, ToAgent::Start(_)) {
                     Phase::Running
                 } else {
@@ -44,7 +44,7 @@ impl Ledger {
                     .is_some_and(|(_, it)| it != Phase::Ended);
             }
             // One answer serves both.
-            ToAgent::Cool { slot } => return self.cooling.insert(slot),
+            ToAgent::Teardown { slot } => return self.cooling.insert(slot),
             _ => {}
         }
         true
@@ -68,7 +68,7 @@ impl Ledger {
                 .map(|is_ready| *is_ready = true)
                 .is_some(),
             FromAgent::Refused { run, .. } => self.runs.remove(run).is_some(),
-            FromAgent::Cooled { slot, .. } => {
+            FromAgent::TornDown { slot, .. } => {
                 self.slots.remove(slot);
                 self.cooling.remove(slot)
             }
@@ -77,11 +77,11 @@ impl Ledger {
     }
 
     /// A result that an earlier process left in the spool.
-    pub fn inherit(&mut self, order: Order) {
+    pub fn inherit(&mut self, order: Assignment) {
         self.leases.insert(order.lease, (order, Phase::Ended));
     }
 
-    pub fn held(&self, lease: Lease) -> Option<Order> {
+    pub fn held(&self, lease: Lease) -> Option<Assignment> {
         self.leases.get(&lease).map(|(order, _)| *order)
     }
 
@@ -90,8 +90,8 @@ impl Ledger {
         self.leases.remove(&lease);
     }
 
-    pub fn holdings(&self) -> Holdings {
-        Holdings {
+    pub fn resume_state(&self) -> ResumeState {
+        ResumeState {
             runs: self.runs.keys().copied().collect(),
             leases: self.leases.values().map(|(order, _)| *order).collect(),
             slots: self.slots.values().copied().collect(),
@@ -114,19 +114,22 @@ impl Ledger {
 
     /// Orders for the slots once the coordinator may be about to give our share of the limits to others.
     pub fn fence(&mut self) -> Vec<ToAgent> {
-        let cool = self
+        let teardown = self
             .slots
             .values()
             .filter(|last| last.is_limited)
-            .map(|last| ToAgent::Cool { slot: last.slot });
+            .map(|last| ToAgent::Teardown { slot: last.slot });
         self.give(
             self.revocations(|order, phase| order.is_limited && phase != Phase::Ended)
-                .chain(cool)
+                .chain(teardown)
                 .collect(),
         )
     }
 
-    fn revocations(&self, picks: impl Fn(&Order, Phase) -> bool) -> impl Iterator<Item = ToAgent> {
+    fn revocations(
+        &self,
+        picks: impl Fn(&Assignment, Phase) -> bool,
+    ) -> impl Iterator<Item = ToAgent> {
         let picked = self
             .leases
             .values()

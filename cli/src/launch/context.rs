@@ -14,7 +14,7 @@ const OF_THE_JOB: [&str; 10] = [
     "SLURM", "LSB_", "LSF_", "PBS_", "SGE_", "NOMAD_", "CUDA_", "ROCR_", "GPU_", "KRB5",
 ];
 
-pub struct Brief {
+pub struct LaunchSpec {
     pub run_id: String,
     /// The coordinator's address for this host, and for others.
     pub nearby: String,
@@ -26,13 +26,13 @@ pub struct Brief {
     pub settings: Launch,
 }
 
-pub(super) struct Mission {
-    pub brief: Brief,
+pub(super) struct LaunchContext {
+    pub spec: LaunchSpec,
     pub trouble: mpsc::Sender<String>,
     pub is_over: watch::Receiver<bool>,
 }
 
-impl Mission {
+impl LaunchContext {
     pub fn report(&self, trouble: String) {
         let _ = self.trouble.try_send(trouble);
     }
@@ -43,27 +43,31 @@ impl Mission {
 
     /// What a batch system calls the run's jobs. Kubernetes takes no capitals.
     pub fn job_name(&self) -> String {
-        format!("relux-{}", self.brief.run_id.to_lowercase())
+        format!("relux-{}", self.spec.run_id.to_lowercase())
     }
 
     /// All but the agent's name. `tether` is a value of `--launched`.
-    pub fn agent_args(&self, launcher: &str, tether: &str) -> Vec<String> {
-        let Brief {
+    pub fn agent_args(&self, launcher: &str, lifetime: &str) -> Vec<String> {
+        let LaunchSpec {
             nearby,
             advertised,
             slots,
             labels,
             ..
-        } = &self.brief;
+        } = &self.spec;
         let own = (LAUNCHER_LABEL.to_owned(), launcher.to_owned());
         let labels = labels
             .iter()
             .filter(|(key, _)| key != LAUNCHER_LABEL)
             .chain([&own]);
-        let coordinator = if tether == "link" { advertised } else { nearby };
+        let coordinator = if lifetime == "link" {
+            advertised
+        } else {
+            nearby
+        };
         [
             "agent".to_owned(),
-            format!("--launched={tether}"),
+            format!("--launched={lifetime}"),
             format!("--coordinator={coordinator}"),
             format!("--slots={slots}"),
         ]
@@ -93,7 +97,7 @@ impl Mission {
         };
         format!(
             "#!/bin/sh\ncommand unset {callers} 2>/dev/null\nexport RELUX_TOKEN={}\n{find}\n",
-            quote(&self.brief.token)
+            quote(&self.spec.token)
         )
     }
 }

@@ -63,8 +63,13 @@ impl Shells {
     }
 }
 
-/// With `is_wary`, it leaves out the last few bytes while they could be the beginning of a secret.
-pub(super) fn read(terminal: &Terminal, from: Offset, mask: &Mask, is_wary: bool) -> Output {
+/// With `hold_back_secrets`, it leaves out the last few bytes while they could be the beginning of a secret.
+pub(super) fn read(
+    terminal: &Terminal,
+    from: Offset,
+    mask: &Mask,
+    hold_back_secrets: bool,
+) -> Output {
     let (buffer, has_ended) = (terminal.output(), terminal.has_ended());
     let (first, raw) = buffer.in_memory();
     let wanted = match from {
@@ -74,11 +79,13 @@ pub(super) fn read(terminal: &Terminal, from: Offset, mask: &Mask, is_wary: bool
             .max(buffer.end().saturating_sub(MAX_OUTPUT as u64)),
         Offset::At(offset) => offset,
     };
-    let settled = raw.len().saturating_sub(if is_wary && !has_ended {
-        mask.reach()
-    } else {
-        0
-    });
+    let settled = raw
+        .len()
+        .saturating_sub(if hold_back_secrets && !has_ended {
+            mask.reach()
+        } else {
+            0
+        });
     let is_inside_character =
         |at: usize| raw.get(at).is_some_and(|byte| byte & 0xc0 == 0x80) && buffer.is_decoded();
     let bound = |at: usize| {
