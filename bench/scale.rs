@@ -5,14 +5,13 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use relux_coordinator::scheduler::{Action, AgentId, Input, Scheduler, Settings};
-use relux_protocol::event::EventKind;
-use relux_protocol::files::RelPath;
-use relux_protocol::plan::{Plan, PlannedTest, Requirements};
-use relux_protocol::verdict::Verdict;
-use relux_protocol::wire::{
-    AgentInfo, Assignment, AttemptEnd, FromAgent, Instance, RunKey, ToAgent,
-};
+use relux_model::RelPath;
+use relux_model::agent::{AgentInfo, Assignment, AttemptEnd, FromAgent, ToAgent};
+use relux_model::event::EventKind;
+use relux_model::ids::{Instance, RunKey};
+use relux_model::plan::{Plan, PlannedTest, Requirements};
+use relux_model::verdict::Verdict;
+use relux_scheduler::{Action, AgentId, Input, Scheduler, Settings};
 
 const AGENTS: u64 = 1000;
 const LOST: u64 = AGENTS / 100;

@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use relux_engine::AttachClient;
-use relux_protocol::request::Answer;
-use relux_protocol::visit::{AttachRequest, Pipe};
-use relux_protocol::wire::Lease;
+use relux_files::pipe::Pipe;
+use relux_model::attach::AttachRequest;
+use relux_model::ids::Lease;
+use relux_wire::request::Answer;
 use tokio::sync::mpsc;
 
 /// Visitors that have not been let in yet, as between two tries.

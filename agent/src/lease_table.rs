@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use relux_protocol::wire::{Assignment, FromAgent, Lease, ResumeState, RunKey, ToAgent};
+use relux_model::agent::{Assignment, FromAgent, ResumeState, ToAgent};
+use relux_model::ids::{Lease, RunKey};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Phase {

@@ -8,11 +8,12 @@ use futures_util::StreamExt;
 use futures_util::future::{AbortHandle, abortable};
 use futures_util::stream::FuturesUnordered;
 use relux_engine::{Admission, Stop};
-use relux_protocol::files::Packing;
-use relux_protocol::log;
-use relux_protocol::plan::TestIndex;
-use relux_protocol::verdict::StopCause;
-use relux_protocol::wire::{Assignment, AttemptEnd, FromAgent, Lease, RunKey, ToAgent};
+use relux_files::Packing;
+use relux_model::agent::{Assignment, AttemptEnd, FromAgent, ToAgent};
+use relux_model::ids::{Lease, RunKey};
+use relux_model::log;
+use relux_model::plan::TestIndex;
+use relux_model::verdict::StopCause;
 use tokio::sync::{mpsc, watch};
 
 use crate::slot::{SlotJob, Slots};

@@ -12,8 +12,9 @@ use std::{io, thread};
 
 use futures_util::FutureExt;
 use relux_engine::Stop;
-use relux_protocol::files::Packing;
-use relux_protocol::wire::{Assignment, AttemptEnd, FromAgent, HEARTBEAT, Lease};
+use relux_files::Packing;
+use relux_model::agent::{Assignment, AttemptEnd, FromAgent, HEARTBEAT};
+use relux_model::ids::Lease;
 use tokio::sync::{Notify, mpsc};
 
 use crate::helpers::Helpers;

@@ -3,10 +3,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use relux_engine::{HostContext, Suite};
-use relux_protocol::files::at_path;
-use relux_protocol::plan::{Isolation, Labels};
-use relux_protocol::trace::TraceContext;
-use relux_protocol::visit::DebugOptions;
+use relux_files::at_path;
+use relux_model::attach::DebugOptions;
+use relux_model::plan::{Isolation, Labels};
+use relux_model::trace::TraceContext;
 use relux_terminal::{Layout, Mask};
 use tokio::sync::Mutex;
 

@@ -9,12 +9,12 @@ use std::{fs, io};
 
 use futures_util::future::join;
 use relux_engine::{Admission, Attempt, DebugServer, Retry, Runner, TestLog};
-use relux_protocol::files::{at_path, remove_folder};
-use relux_protocol::log::{self, Info, clip};
-use relux_protocol::trace::{TraceContext, attempt_span_id};
-use relux_protocol::verdict::{Outcome, Verdict, Warning};
-use relux_protocol::visit::DebugOptions;
-use relux_protocol::wire::FromAgent;
+use relux_files::{at_path, remove_folder};
+use relux_model::agent::FromAgent;
+use relux_model::attach::DebugOptions;
+use relux_model::log::{self, Info, clip};
+use relux_model::trace::{TraceContext, attempt_span_id};
+use relux_model::verdict::{Outcome, Verdict, Warning};
 use relux_terminal::{Sandbox, Supervisor};
 use tokio::sync::mpsc;
 
@@ -274,7 +274,7 @@ impl SlotExecutor {
         };
         self.debug_server.end(&attempt);
         attempt.sweep().await;
-        let (ran, duration) = (ran?, attempt.log.elapsed());
+        let (ran, duration) = (ran.map_err(io::Error::other)?, attempt.log.elapsed());
         let mut outcome = Outcome {
             duration,
             flaky_retries: retries,

@@ -10,7 +10,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{fs, io};
 
-use relux_protocol::files::{BlobStore, RelPath, Replica, Tree, at_path, remove_folder};
+use relux_files::{BlobStore, Replica, Tree, at_path, remove_folder};
+use relux_model::RelPath;
 
 use crate::RunAsUser;
 

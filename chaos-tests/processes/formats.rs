@@ -4,19 +4,22 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use relux_protocol::diagnostic::{Diagnostic, Label, Location, Severity};
-use relux_protocol::event::{Event, EventKind, Placement, TestResult};
-use relux_protocol::files::{Bundle, Digest, Entry, Node, RelPath, Tree};
-use relux_protocol::net::Role;
-use relux_protocol::plan::{
-    EphemeralPool, Isolation, Plan, PlannedTest, Requirements, ResourceClaim,
-};
-use relux_protocol::request::{AgentStatus, Grant, Request, RunListing, RunSpec};
-use relux_protocol::verdict::{
+use relux_files::{Entry, Node, Tree};
+use relux_model::agent::{AgentStatus, *};
+use relux_model::attach::*;
+use relux_model::diagnostic::{Diagnostic, Label, Location, Severity};
+use relux_model::event::{Event, EventKind, Placement, TestResult};
+use relux_model::ids::{Instance, Lease, RunKey};
+use relux_model::plan::{EphemeralPool, Isolation, Plan, PlannedTest, Requirements, ResourceClaim};
+use relux_model::running::Held;
+use relux_model::verdict::{
     EffectUse, Failure, NearMiss, Outcome, Signal, StackFrame, StopCause, Verdict, WarmUse, Warning,
 };
-use relux_protocol::visit::*;
-use relux_protocol::wire::{self, *};
+use relux_model::{Bundle, Digest, RelPath};
+use relux_wire::messages;
+use relux_wire::messages::{Job, TransferRequest, Welcome};
+use relux_wire::net::Role;
+use relux_wire::request::{Grant, Request, RunListing, RunSpec};
 
 use crate::support::{Finish, Fleet, Suite};
 
@@ -44,7 +47,7 @@ fn unpack(archive: &str, to: &Path) {
 fn samples() -> String {
     macro_rules! lines {
         ($($message:expr),* $(,)?) => { [$({
-            let hex: String = relux_protocol::frame::encode(&$message).unwrap().iter().map(|it| format!("{it:02x}")).collect();
+            let hex: String = relux_files::frame::encode(&$message).unwrap().iter().map(|it| format!("{it:02x}")).collect();
             hex + "\n"
         }),*].concat() };
     }
@@ -119,7 +122,7 @@ fn samples() -> String {
             }),
         }],
     };
-    let labels = relux_protocol::plan::Labels::from([(s("k"), s("v"))]);
+    let labels = relux_model::plan::Labels::from([(s("k"), s("v"))]);
     let claims = vec![ResourceClaim {
         name: s("d"),
         amount: 1,
@@ -173,7 +176,7 @@ fn samples() -> String {
         isolation: Isolation::Full,
         env: vec![("K".into(), "V".into())],
         request: s("{}"),
-        trace: Some(relux_protocol::trace::TraceContext {
+        trace: Some(relux_model::trace::TraceContext {
             id: s("i"),
             parent: Some(s("p")),
             sampled: true,
@@ -185,6 +188,8 @@ fn samples() -> String {
         },
     };
     let info = AgentInfo {
+        build: None,
+        capabilities: Default::default(),
         name: s("a"),
         instance: holder,
         slots: 2,
@@ -442,6 +447,7 @@ fn samples() -> String {
             lifetime: Some(time)
         }),
         AgentStatus {
+            build: None,
             name: s("a"),
             slots: 2,
             busy: 1,
@@ -539,7 +545,7 @@ fn samples() -> String {
 
 #[test]
 fn the_wire_format_changes_only_with_its_version() {
-    let file = golden(&format!("wire-{}.hex", wire::VERSION));
+    let file = golden(&format!("wire-{}.hex", messages::VERSION));
     if !file.exists() {
         std::fs::write(&file, samples()).unwrap();
         panic!("{} is new; commit it", file.display());
@@ -547,7 +553,7 @@ fn the_wire_format_changes_only_with_its_version() {
     assert_eq!(
         samples(),
         std::fs::read_to_string(file).unwrap(),
-        "raise wire::VERSION"
+        "raise messages::VERSION"
     );
 }
 

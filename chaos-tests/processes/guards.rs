@@ -106,7 +106,7 @@ fn a_token_is_stored_hashed_and_revoking_it_closes_its_links() {
     let secret = token.rsplit('.').next().unwrap();
     for form in [
         secret.as_bytes(),
-        &secret.parse::<relux_protocol::files::Digest>().unwrap().0,
+        &secret.parse::<relux_model::Digest>().unwrap().0,
     ] {
         assert_eq!(holding(&fleet.state("coordinator"), form), [""; 0]);
     }

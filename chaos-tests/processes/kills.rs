@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use relux_protocol::files::Digest;
+use relux_model::Digest;
 use relux_report::summary::Outcome;
 use rustix::process::Signal;
 

@@ -2,16 +2,16 @@
 
 use std::fs;
 
-use relux_protocol::files::{Bundle, Digest, Entry, Node, Packing, RelPath, Tree};
-use relux_protocol::frame::{self, MAX_FRAME};
-use relux_protocol::net::{self, Link, Role, Stream};
-use relux_protocol::plan::{Plan, PlannedTest};
-use relux_protocol::request::{Answer, Request, RunSpec};
-use relux_protocol::verdict::Verdict;
-use relux_protocol::wire::{
-    AgentInfo, Assignment, AttemptEnd, FromAgent, Job, Lease, Receipt, Register, ToAgent,
-    TransferRequest, Welcome,
-};
+use relux_files::frame::{self, MAX_FRAME};
+use relux_files::{Entry, Node, Packing, Tree};
+use relux_model::agent::{AgentInfo, Assignment, AttemptEnd, FromAgent, Register, ToAgent};
+use relux_model::ids::Lease;
+use relux_model::plan::{Plan, PlannedTest};
+use relux_model::verdict::Verdict;
+use relux_model::{Digest, RelPath};
+use relux_wire::messages::{Job, Receipt, TransferRequest, Welcome};
+use relux_wire::net::{self, Link, Role, Stream};
+use relux_wire::request::{Answer, Request, RunSpec};
 
 use crate::support::{Finish, Fleet, Process, Suite, runs};
 
@@ -100,13 +100,12 @@ async fn submit(link: &Link, tests: Vec<PlannedTest>, entries: Vec<Entry<Digest>
         Ok(true)
     );
     let folder = tempfile::tempdir().unwrap();
-    let mut source = relux_protocol::files::BlobStore::open(folder.path()).unwrap();
+    let mut source = relux_files::BlobStore::open(folder.path()).unwrap();
     source
         .insert(&Digest::of(&listing), listing.len() as u64, 0, &listing[..])
         .unwrap();
     let upload = move |from: &mut _, to: &mut _| {
-        relux_protocol::files::serve(from, to, &mut source)
-            .and_then(|()| frame::read::<Answer<()>>(from))
+        relux_files::serve(from, to, &mut source).and_then(|()| frame::read::<Answer<()>>(from))
     };
     stream.blocking(upload).await.unwrap().unwrap();
 }
@@ -205,7 +204,7 @@ async fn an_agents_links_lead_the_client_nowhere() {
         .iter()
         .for_each(|name| std::os::unix::fs::symlink(&victim, sent.path().join(name)).unwrap());
     let mut packed = tempfile::NamedTempFile::new().unwrap();
-    let (bundle, _) = Bundle::pack(
+    let (bundle, _) = relux_files::bundle::pack(
         &Packing {
             root: sent.path().into(),
             except: None,

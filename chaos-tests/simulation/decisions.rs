@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use relux_coordinator::scheduler::{estimates, forecast};
-use relux_protocol::plan::{Plan, PlannedTest, ResourceClaim};
-use relux_protocol::verdict::Verdict;
+use relux_model::plan::{Plan, PlannedTest, ResourceClaim};
+use relux_model::verdict::Verdict;
+use relux_scheduler::{estimates, forecast};
 
 use crate::world::{Happening, Host, World, ms, plan, planned};
 

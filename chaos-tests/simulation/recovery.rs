@@ -1,7 +1,7 @@
 //! What each kind of fault should cost, and no more.
 
-use relux_protocol::plan::{Plan, ResourceClaim};
-use relux_protocol::verdict::Verdict;
+use relux_model::plan::{Plan, ResourceClaim};
+use relux_model::verdict::Verdict;
 
 use crate::world::{Happening, Host, World, ms, plan, planned};
 

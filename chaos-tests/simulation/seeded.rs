@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use relux_protocol::plan::{Isolation, Plan, ResourceClaim};
-use relux_protocol::verdict::{Signal, StopCause};
+use relux_model::plan::{Isolation, Plan, ResourceClaim};
+use relux_model::verdict::{Signal, StopCause};
 
 use crate::world::{Happening, Host, World, ms, plan, planned};
 

@@ -2,8 +2,9 @@
 
 use std::process::ExitCode;
 
-use relux_protocol::net::ConnectError;
-use relux_report::summary::Status;
+use relux_client::driver::DriverError;
+use relux_model::status::Status;
+use relux_wire::net::ConnectError;
 
 use crate::console;
 
@@ -42,11 +43,19 @@ pub fn code(result: anyhow::Result<Status>) -> ExitCode {
                 return ExitCode::from(*code);
             }
             console::error(&format!("{error:#}"));
-            if matches!(error.downcast_ref(), Some(ConnectError::Unreachable { .. })) {
+            if is_unreachable(&error) {
                 INCOMPLETE
             } else {
                 FAILED
             }
         }
     })
+}
+
+/// Whether the error is that the coordinator did not answer.
+fn is_unreachable(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(ConnectError::Unreachable { .. }))
+        || error
+            .downcast_ref()
+            .is_some_and(DriverError::is_unreachable)
 }

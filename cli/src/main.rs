@@ -1,19 +1,18 @@
-//! The `relux` binary: arguments, the client's side of a run, and the console.
+//! The `relux` binary: arguments, the console, and the list of formats.
 
 mod args;
-mod client;
 mod commands;
+mod completion;
+mod connect;
 mod console;
 mod debugger;
 mod exit;
+mod formats;
 mod health;
-mod hooks;
-mod languages;
-mod launch;
+mod launched_agent;
+mod logging;
 mod selection;
 mod sharding;
-mod signals;
-mod telemetry;
 mod tty;
 
 use std::process::ExitCode;

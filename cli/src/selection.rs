@@ -5,16 +5,17 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use relux_engine::manifest::{Manifest, ManifestError, Project};
-use relux_engine::{CompositeSuite, Env, Suite};
-use relux_lang::{Filter, Request};
-use relux_protocol::diagnostic::Severity;
-use relux_protocol::files::Digest;
-use relux_protocol::plan::Plan;
+use relux_engine::{CompositeSuite, Env, Filter, LoadContext, LoadRequest, Suite};
+
+use relux_model::Digest;
+use relux_model::diagnostic::Severity;
+use relux_model::plan::Plan;
 use relux_report::Summary;
 use relux_report::shard::{Shard, ShardPlan};
 use relux_report::summary::{Outcome, RejectedFile};
 
-use crate::{console, languages};
+use crate::console;
+use crate::formats::FORMATS;
 
 /// The suite that a command is about, and the folder that it was given in.
 pub struct ProjectContext {
@@ -35,7 +36,8 @@ impl ProjectContext {
 
     /// The files under `paths`, and in them the tests called `names`. Either may be empty, for all.
     pub fn select(&self, paths: &[PathBuf], names: &[String]) -> Result<Selection> {
-        let found = relux_lang::discover(&self.project.root, &self.cwd, paths)?;
+        let found =
+            relux_engine::discover::discover(&FORMATS, &self.project.root, &self.cwd, paths)?;
         found
             .warnings
             .iter()
@@ -54,7 +56,7 @@ impl ProjectContext {
             );
             console::error(&message);
             RejectedFile {
-                path: relux_lang::reported_path(&relux_lang::file_of(
+                path: relux_engine::discover::reported_path(&relux_engine::discover::file_of(
                     &self.project.root,
                     self.cwd.join(path),
                 )),
@@ -77,7 +79,7 @@ impl ProjectContext {
 
     /// Everything that did not pass in an earlier run. A rejected file's tests are unknown, so all of it is taken.
     pub fn select_unpassed(&self, earlier: &Summary) -> Selection {
-        let file = |path: &str| relux_lang::file_of(&self.project.root, path);
+        let file = |path: &str| relux_engine::discover::file_of(&self.project.root, path);
         let mut wanted: BTreeMap<String, Option<BTreeSet<String>>> = BTreeMap::new();
         for test in earlier
             .tests
@@ -119,7 +121,10 @@ impl ProjectContext {
         let mut wanted: BTreeMap<String, Option<BTreeSet<String>>> = BTreeMap::new();
         for test in shard_plan.tests_of(shard) {
             let names = wanted
-                .entry(relux_lang::file_of(&self.project.root, &test.path))
+                .entry(relux_engine::discover::file_of(
+                    &self.project.root,
+                    &test.path,
+                ))
                 .or_default();
             names.get_or_insert_default().insert(test.name.clone());
         }
@@ -136,7 +141,10 @@ impl ProjectContext {
     pub fn plan_digest(&self) -> Option<String> {
         let root = &self.project.root;
         let mut all = serde_json::to_string(&self.project.manifest.rule).ok()?;
-        for file in relux_lang::discover(root, root, &[]).ok()?.files {
+        for file in relux_engine::discover::discover(&FORMATS, root, root, &[])
+            .ok()?
+            .files
+        {
             let text = relux_engine::text::read_bytes(&root.join(&file)).unwrap_or_default();
             let text = Vec::from_iter(text.into_iter().filter(|&byte| byte != b'\r'));
             all += &format!("\n{} {file}", Digest::of(&text));
@@ -144,14 +152,14 @@ impl ProjectContext {
         Some(Digest::of(all.as_bytes()).to_string())
     }
 
-    pub fn request(selection: &Selection, manifest: Manifest, multiplier: f64) -> Request {
+    pub fn request(selection: &Selection, manifest: Manifest, multiplier: f64) -> LoadRequest {
         let Selection {
             files,
             filter,
             is_whole_suite,
             ..
         } = selection;
-        Request {
+        LoadRequest {
             files: files.clone(),
             filter: filter.clone(),
             is_whole_suite: *is_whole_suite,
@@ -168,12 +176,16 @@ impl ProjectContext {
         multiplier: f64,
         env: Env,
     ) -> Result<CompositeSuite> {
-        languages::load(
-            &self.project.root,
-            &self.cwd,
-            Self::request(selection, manifest, multiplier),
-            env,
-        )
+        let context = LoadContext {
+            root: &self.project.root,
+            cwd: &self.cwd,
+            env: &env,
+        };
+        let suite = FORMATS.load(context, Self::request(selection, manifest, multiplier))?;
+        for warning in suite.selection_warnings() {
+            console::warning(&warning);
+        }
+        Ok(suite)
     }
 
     /// The plan that the manifest alone calls for, with no durations yet.

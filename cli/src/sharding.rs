@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use relux_engine::{CompositeSuite, Suite};
-use relux_protocol::plan::Plan;
+use relux_model::plan::Plan;
 use relux_report::shard::{Durations, Shard, ShardPlan};
 
 use crate::args;

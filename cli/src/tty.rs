@@ -2,7 +2,7 @@
 
 use std::io;
 
-use relux_protocol::visit::Size;
+use relux_model::attach::Size;
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcgetwinsize, tcsetattr};
 
 /// Its modes, changed until this is dropped.

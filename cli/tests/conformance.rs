@@ -1,4 +1,4 @@
-//! The black-box cases in `conformance/`, locally and through a real fleet.
+//! The black-box cases in `tests/conformance/`, locally and through a real fleet.
 
 use std::process::Command;
 use std::sync::{Mutex, PoisonError};
@@ -9,7 +9,7 @@ static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
 fn conform(cases: &str, options: &[&str]) {
     let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
     let output = Command::new("python3")
-        .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../conformance"))
+        .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/conformance"))
         .args([
             "run",
             "--verbose",

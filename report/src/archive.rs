@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use flate2::Compression;
 use flate2::bufread::GzDecoder;
 use flate2::write::GzEncoder;
-use relux_protocol::files::at_path;
+use relux_files::at_path;
 
 use crate::{StoredRun, Summary};
 

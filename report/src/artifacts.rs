@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_protocol::log;
+use relux_model::log;
 
 /// Moves what an agent has sent at the end of a run into the run directory. Anything else in `from` stays there.
 pub fn join_agent_files(from: &Path, run_dir: &Path, agent: &str) -> io::Result<()> {
@@ -19,7 +19,7 @@ pub fn join_agent_files(from: &Path, run_dir: &Path, agent: &str) -> io::Result<
 }
 
 /// A link to one does not count.
-pub(crate) fn is_folder(path: &Path) -> bool {
+pub fn is_folder(path: &Path) -> bool {
     fs::symlink_metadata(path).is_ok_and(|found| found.is_dir())
 }
 

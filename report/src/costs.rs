@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use relux_protocol::files::Digest;
-use relux_protocol::plan::PlannedEffect;
-use relux_protocol::verdict::EffectUse;
+use relux_model::Digest;
+use relux_model::plan::PlannedEffect;
+use relux_model::verdict::EffectUse;
 
 use crate::summary::EffectEntry;
 

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use relux_protocol::log;
-use relux_protocol::output::visible;
+use relux_model::log;
+use relux_model::output::visible;
 
 use crate::summary::{Outcome, TestEntry};
 use crate::{EVENT_PAGE, Summary};
@@ -121,11 +121,11 @@ fn attachments(test: &TestEntry) -> Vec<String> {
     ]
 }
 
-pub(crate) fn seconds(milliseconds: u64) -> String {
+pub fn seconds(milliseconds: u64) -> String {
     format!("{}.{:03}", milliseconds / 1000, milliseconds % 1000)
 }
 
-pub(crate) fn escape(text: &str) -> String {
+pub fn escape(text: &str) -> String {
     visible(text)
         .replace('&', "&amp;")
         .replace('<', "&lt;")

@@ -8,18 +8,18 @@ pub mod archive;
 mod artifacts;
 mod costs;
 pub mod history;
-mod junit;
-pub mod lux;
+pub mod junit;
+mod layout;
 pub mod merge;
 pub mod pages;
-mod progress;
+pub mod progress;
 mod recorder;
-mod run_dir;
+pub mod run_dir;
 pub mod shard;
-mod steps;
+pub mod steps;
 pub mod summary;
 mod tally;
-mod tap;
+pub mod tap;
 pub mod trace;
 
 use std::os::unix::ffi::OsStrExt;
@@ -28,9 +28,10 @@ use std::time::Duration;
 use std::{fs, io};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
-use relux_protocol::files::at_path;
+use relux_files::at_path;
 
-pub use artifacts::join_agent_files;
+pub use artifacts::{is_folder, join_agent_files};
+pub use layout::{ForeignLogs, LogLayout, OutFolder};
 pub use pages::{EVENT_PAGE, INDEX_PAGE, write_history_page};
 pub use recorder::{Recorder, RunOptions};
 pub use run_dir::{RunDir, StoredRun};

@@ -6,12 +6,12 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Write};
 use std::path::Path;
 
-use relux_protocol::files::at_path;
+use relux_files::at_path;
 
 use crate::summary::{FORMAT_VERSION, Outcome, TestEntry};
-use crate::{Summary, lux};
+use crate::{ForeignLogs, Summary};
 
-pub(crate) const FILE_NAME: &str = "progress.jsonl";
+pub const FILE_NAME: &str = "progress.jsonl";
 
 pub(crate) struct Progress(File);
 
@@ -40,16 +40,16 @@ impl Progress {
 }
 
 impl Summary {
-    /// As [`Self::read`], or else what a run that was killed had found, or what Lux has logged.
-    pub fn recover(run_dir: &Path) -> io::Result<Self> {
+    /// As [`Self::read`], or else what a run that was killed had found, or what another tool has logged.
+    pub fn recover(run_dir: &Path, foreign: &[ForeignLogs]) -> io::Result<Self> {
         let path = run_dir.join(FILE_NAME);
         match (
             run_dir.join(crate::summary::FILE_NAME).exists(),
             path.exists(),
         ) {
             (false, true) => {}
-            (false, false) if run_dir.join(lux::SUMMARY_LOG).exists() => {
-                return lux::read_foreign(run_dir);
+            (false, false) if let Some(reader) = ForeignLogs::find(foreign, run_dir) => {
+                return (reader.read)(run_dir);
             }
             _ => return Self::read(run_dir),
         }

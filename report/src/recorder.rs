@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use chrono::Utc;
-use relux_protocol::event::{Event, EventKind};
-use relux_protocol::files::at_path;
-use relux_protocol::plan::{Plan, PlannedEffect};
+use relux_files::at_path;
+use relux_model::event::{Event, EventKind};
+use relux_model::plan::{Plan, PlannedEffect};
 use serde::{Deserialize, Serialize};
 
 use crate::progress::Progress;
@@ -16,7 +16,7 @@ use crate::summary::{self, Origin, RejectedFile, RunInfo};
 use crate::{Formats, RunDir, Summary, Tally, pages, write_reports};
 
 /// A coordinator stores this as JSON, so a new field needs a default.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct RunOptions {
     /// The run directory's name.
     pub folder: String,

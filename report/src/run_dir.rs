@@ -6,9 +6,9 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
 use chrono::{DateTime, NaiveDateTime, Utc};
-use relux_protocol::files::{at_path, remove_folder};
-use relux_protocol::log;
-use relux_protocol::plan::PlannedTest;
+use relux_files::{at_path, remove_folder};
+use relux_model::log;
+use relux_model::plan::PlannedTest;
 
 use crate::Summary;
 
@@ -115,7 +115,7 @@ impl RunDir {
 }
 
 /// The way from the folder `from` to `to`. Both are absolute, and without links.
-pub(crate) fn relative(from: &Path, to: &Path) -> PathBuf {
+pub fn relative(from: &Path, to: &Path) -> PathBuf {
     let shared = from.iter().zip(to).take_while(|(a, b)| a == b).count();
     from.iter()
         .skip(shared)
@@ -124,13 +124,13 @@ pub(crate) fn relative(from: &Path, to: &Path) -> PathBuf {
         .collect()
 }
 
-pub(crate) fn is_locked(folder: &Path) -> bool {
+pub fn is_locked(folder: &Path) -> bool {
     File::open(folder)
         .is_ok_and(|folder| matches!(folder.try_lock_shared(), Err(fs::TryLockError::WouldBlock)))
 }
 
 /// The link is relative, so that it survives a move, and is swapped in one step, since runs may start together.
-pub(crate) fn point_link(out: &Path, link: &str, name: &str) -> io::Result<()> {
+pub fn point_link(out: &Path, link: &str, name: &str) -> io::Result<()> {
     let (new, latest) = (out.join(format!(".{link}-{name}")), out.join(link));
     symlink(name, &new)?;
     fs::rename(&new, &latest)

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap};
 use std::fmt;
 use std::str::FromStr;
 
-use relux_protocol::plan::{Plan, PlannedTest, TestIndex, slug};
+use relux_model::plan::{Plan, PlannedTest, TestIndex, slug};
 use serde::{Deserialize, Serialize};
 
 /// More than any CI system runs jobs.

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
-use relux_protocol::log::{self, ShellId, SpanId};
+use relux_model::log::{self, ShellId, SpanId};
 use serde::Deserialize;
 
 use crate::pages::{MAX_EVENT_LINE, open_plain};
@@ -11,7 +11,7 @@ use crate::pages::{MAX_EVENT_LINE, open_plain};
 /// What reports need of any kind of record.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub(crate) struct Record {
+pub struct Record {
     pub kind: String,
     pub t_us: u64,
     pub span: SpanId,
@@ -28,7 +28,7 @@ pub(crate) struct Record {
 }
 
 #[derive(Deserialize)]
-pub(crate) struct Trailer {
+pub struct Trailer {
     pub info: Info,
     pub outcome: Conclusion,
     #[serde(default)]
@@ -37,7 +37,7 @@ pub(crate) struct Trailer {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub(crate) struct Info {
+pub struct Info {
     pub host: String,
     pub lead_us: u64,
     pub duration_ms: u64,
@@ -45,24 +45,24 @@ pub(crate) struct Info {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub(crate) struct Conclusion {
+pub struct Conclusion {
     pub failure: Option<Failure>,
     pub reason: Option<String>,
 }
 
 #[derive(Deserialize)]
-pub(crate) struct Failure {
+pub struct Failure {
     pub summary: String,
     pub pattern: Option<String>,
 }
 
 #[derive(Deserialize)]
-pub(crate) struct Shell {
+pub struct Shell {
     pub name: String,
 }
 
 /// `None` for a log that is missing, cut short, or the original tool's.
-pub(crate) fn read_steps(folder: &Path, mut take: impl FnMut(Record)) -> Option<Trailer> {
+pub fn read_steps(folder: &Path, mut take: impl FnMut(Record)) -> Option<Trailer> {
     let (mut reader, mut line) = (
         BufReader::new(open_plain(&folder.join(log::FILE_NAME)).ok()?),
         String::new(),

@@ -6,10 +6,11 @@ use std::time::Duration;
 use std::{fs, io};
 
 use chrono::{DateTime, TimeDelta, Utc};
-use relux_protocol::files::at_path;
-use relux_protocol::plan::{PlannedTest, slug};
-use relux_protocol::trace::TraceContext;
-use relux_protocol::verdict::Facts;
+use relux_files::at_path;
+use relux_model::plan::{PlannedTest, slug};
+use relux_model::status::{Status, TestStatus};
+use relux_model::trace::TraceContext;
+use relux_model::verdict::Facts;
 use serde::{Deserialize, Serialize};
 
 use crate::shard::Shard;
@@ -237,15 +238,6 @@ pub struct EffectEntry {
     pub setup_ms: u64,
 }
 
-/// What a run comes to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Status {
-    Ok,
-    Failed,
-    /// Some test has no verdict, so even the list of failures may be short.
-    Incomplete,
-}
-
 impl TestEntry {
     pub fn id(&self) -> String {
         format!("{}/{}", self.path, slug(&self.name))
@@ -277,7 +269,7 @@ impl TestEntry {
         Some(waiver.map_or_else(|| why.clone(), |waiver| format!("{waiver}; {why}")))
     }
 
-    /// What to expect of it next time, as [`relux_protocol::verdict::Outcome::typical_duration`].
+    /// What to expect of it next time, as [`relux_model::verdict::Outcome::typical_duration`].
     pub fn typical_duration(&self) -> Option<Duration> {
         let overran = self.cancellation_reason.as_deref() == Some("test-timeout");
         (overran || matches!(self.outcome, Outcome::Pass | Outcome::Fail)).then(|| {
@@ -295,6 +287,16 @@ impl TestEntry {
                 .skip_reason
                 .as_ref()
                 .is_some_and(|reason| reason != "skipped" && reason != WAIVED)
+    }
+
+    /// What this result means for its run.
+    pub fn status(&self) -> TestStatus {
+        match self.outcome {
+            Outcome::Incomplete => TestStatus::NoVerdict,
+            Outcome::Skipped if self.was_not_started() => TestStatus::NotOk,
+            Outcome::Pass | Outcome::Skipped => TestStatus::Ok,
+            Outcome::Fail | Outcome::Cancelled | Outcome::Invalid => TestStatus::NotOk,
+        }
     }
 
     pub fn is_waived(&self) -> bool {
@@ -404,28 +406,19 @@ impl Summary {
             .count()
     }
 
-    /// `Ok` only if every selected test passed, or was skipped by a condition of its own.
+    /// What the run comes to.
     pub fn status(&self) -> Status {
-        if self.count(Outcome::Incomplete) > 0 {
-            Status::Incomplete
-        } else {
-            self.status_of_the_rest()
-        }
+        Status::of(
+            self.tests.iter().map(TestEntry::status),
+            self.rejected.len(),
+        )
     }
 
-    /// As if the tests without a verdict had not been selected.
+    /// What the run would come to if the tests without a verdict had not been selected.
     pub fn status_of_the_rest(&self) -> Status {
-        let is_fine = |test: &TestEntry| {
-            matches!(
-                test.outcome,
-                Outcome::Pass | Outcome::Skipped | Outcome::Incomplete
-            ) && !test.was_not_started()
-        };
-        if self.rejected.is_empty() && self.tests.iter().all(is_fine) {
-            Status::Ok
-        } else {
-            Status::Failed
-        }
+        let all = self.tests.iter().map(TestEntry::status);
+        let judged = all.filter(|status| *status != TestStatus::NoVerdict);
+        Status::of(judged, self.rejected.len())
     }
 
     /// Every test's results, those that were superseded included.

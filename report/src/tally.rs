@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use relux_protocol::diagnostic::Location;
-use relux_protocol::event::{Event, EventKind, Placement, TestResult};
-use relux_protocol::plan::{Plan, PlannedTest, TestIndex};
-use relux_protocol::verdict::Verdict;
+use relux_model::diagnostic::Location;
+use relux_model::event::{Event, EventKind, Placement, TestResult};
+use relux_model::plan::{Plan, PlannedTest, TestIndex};
+use relux_model::verdict::Verdict;
 
 use crate::costs::Costs;
 use crate::summary::{AttemptSpan, Outcome, RunInfo, TestEntry, WAIVED};

@@ -3,8 +3,8 @@
 use std::fmt::Write;
 use std::path::Path;
 
-use relux_protocol::log;
-use relux_protocol::output::visible;
+use relux_model::log;
+use relux_model::output::visible;
 
 use crate::summary::{Outcome, TestEntry};
 use crate::{EVENT_PAGE, Summary};
@@ -98,7 +98,7 @@ fn block(fields: &[(&str, String)]) -> String {
     }
 }
 
-pub(crate) fn description(text: &str) -> String {
+pub fn description(text: &str) -> String {
     visible(text).replace('\\', "\\\\").replace('#', "\\#")
 }
 

@@ -6,14 +6,15 @@ use std::path::{Path, PathBuf};
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
-use relux_protocol::event::{Event, EventKind, Placement, TestResult};
-use relux_protocol::files::RelPath;
-use relux_protocol::plan::{Plan, PlannedTest, Requirements};
-use relux_protocol::verdict::{StopCause, Verdict};
-use relux_protocol::wire::{Instance, Lease};
+use relux_model::RelPath;
+use relux_model::event::{Event, EventKind, Placement, TestResult};
+use relux_model::ids::{Instance, Lease};
+use relux_model::plan::{Plan, PlannedTest, Requirements};
+use relux_model::status::Status;
+use relux_model::verdict::{StopCause, Verdict};
 use relux_report::merge::{Options, merge};
 use relux_report::shard::{Durations, Shard, ShardPlan};
-use relux_report::summary::{Origin, Outcome, Status, TestEntry};
+use relux_report::summary::{Origin, Outcome, TestEntry};
 use relux_report::{Recorder, RunDir, RunOptions, Summary};
 
 fn config(cases: u32) -> Config {

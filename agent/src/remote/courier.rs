@@ -7,11 +7,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use relux_protocol::files::{Bundle, Packing};
-use relux_protocol::frame;
-use relux_protocol::net::{BlockingSender, Link};
-use relux_protocol::verdict::Warning;
-use relux_protocol::wire::{Assignment, AttemptEnd, FromAgent, Receipt, RunKey, TransferRequest};
+use relux_files::Packing;
+use relux_files::frame;
+use relux_model::Bundle;
+use relux_model::agent::{Assignment, AttemptEnd, FromAgent};
+use relux_model::ids::RunKey;
+use relux_model::verdict::Warning;
+use relux_wire::messages::{Receipt, TransferRequest};
+use relux_wire::net::{BlockingSender, Link};
 use tokio::task::{block_in_place, spawn_blocking};
 use tokio::time::timeout;
 
@@ -176,7 +179,9 @@ impl Agent {
     }
 
     fn pack(&self, packing: &Packing, to: impl Write + Send) -> io::Result<(Bundle, Vec<String>)> {
-        self.config.account.run(|| Bundle::pack(packing, to))?
+        self.config
+            .account
+            .run(|| relux_files::bundle::pack(packing, to))?
     }
 }
 
@@ -202,7 +207,7 @@ async fn send(
     let send = move |from: &mut _, to: &mut BlockingSender| {
         let mut to = io::BufWriter::with_capacity(64 << 10, to);
         frame::write(&mut to, &errand)?;
-        if bundle.is_large() {
+        if relux_files::bundle::is_large(&bundle) {
             to.flush()?;
             packed.seek(io::SeekFrom::Start(frame::read(from)?))?;
         }

@@ -4,10 +4,11 @@ use std::io;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use relux_engine::Env;
-use relux_protocol::files;
-use relux_protocol::net::Link;
-use relux_protocol::wire::{Job, RunKey, TransferRequest};
+use relux_engine::{Env, LoadContext};
+use relux_files;
+use relux_model::ids::RunKey;
+use relux_wire::messages::{Job, TransferRequest};
+use relux_wire::net::Link;
 use tokio::task::spawn_blocking;
 
 use super::{Agent, Inputs};
@@ -44,7 +45,12 @@ impl Agent {
         let env = Env::new("the agent", std::env::vars_os())
             .with("the agent", own)
             .with("the caller", job.env);
-        let suite = (self.config.loader)(workspace.root(), &cwd, &job.request, env)?;
+        let context = LoadContext {
+            root: workspace.root(),
+            cwd: &cwd,
+            env: &env,
+        };
+        let suite = Arc::new(self.config.formats.load_shipped(context, &job.request)?);
         let setting = RunConfig {
             run_id: job.run_id,
             root: workspace.root().to_owned(),
@@ -82,7 +88,7 @@ impl Agent {
                 agent.cache.hold(job.tree),
                 !agent.cache.is_known_whole(&job.tree),
             );
-            let tree = files::fetch(&agent.cache, &job.tree, u64::MAX, from, to)?;
+            let tree = relux_files::fetch(&agent.cache, &job.tree, u64::MAX, from, to)?;
             let workspace = agent
                 .workspaces
                 .create(tree, &agent.cache, &job.caller_root)?;

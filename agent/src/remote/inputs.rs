@@ -2,12 +2,14 @@
 
 use std::io;
 
-use relux_protocol::files::{Bundle, remove_folder};
-use relux_protocol::frame;
-use relux_protocol::net::Link;
-use relux_protocol::plan::TestIndex;
-use relux_protocol::request::Answer;
-use relux_protocol::wire::{RunKey, TransferRequest};
+use relux_files::frame;
+use relux_files::remove_folder;
+use relux_model::Bundle;
+use relux_model::ids::RunKey;
+use relux_model::plan::TestIndex;
+use relux_wire::messages::TransferRequest;
+use relux_wire::net::Link;
+use relux_wire::request::Answer;
 use tokio::sync::{OnceCell, watch};
 
 use crate::PreparedRun;
@@ -67,7 +69,7 @@ impl Inputs {
                 return Ok(());
             };
             remove_folder(&folder).and_then(|()| std::fs::create_dir_all(&folder))?;
-            bundle.unpack(from, &folder)
+            relux_files::bundle::unpack(&bundle, from, &folder)
         };
         stream.blocking(unpack).await
     }

@@ -13,10 +13,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use relux_engine::{Env, Suite};
-use relux_protocol::files::{BlobStore, at_path, claim_state_folder, remove_folder, write_private};
-use relux_protocol::net::{Link, Token};
-use relux_protocol::wire::{AgentInfo, Instance};
+use relux_engine::Formats;
+use relux_files::{BlobStore, at_path, claim_state_folder, remove_folder, write_private};
+use relux_model::agent::AgentInfo;
+use relux_model::ids::Instance;
+use relux_wire::net::{Link, Token};
 use tokio::sync::{mpsc, watch};
 
 use crate::workspace::Workspaces;
@@ -33,16 +34,13 @@ const QUEUE: usize = 256;
 /// How long an agent that ends with an error waits for its tests' cleanups. The fault may be that one of them hangs.
 const LAST_CLEANUPS: Duration = Duration::from_secs(30);
 
-/// Turns a job's request into a suite, given the suite's root, the folder that shells start in, and the environment.
-pub type Loader = fn(&Path, &Path, &str, Env) -> Result<Arc<dyn Suite>>;
-
 pub struct Config {
     pub coordinator: String,
     /// Whether standard input and output lead to the coordinator. They serve for one link.
     pub dials_by_stdio: bool,
     pub token: Token,
     pub info: AgentInfo,
-    pub loader: Loader,
+    pub formats: Formats,
     pub account: RunAsUser,
     /// What to multiply tolerances by, to make up for this host's speed.
     pub timeout_multiplier: f64,

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use relux_protocol::net::{self, ConnectError, Link, Receiver, Role, Sender, Stream};
-use relux_protocol::visit::splice;
-use relux_protocol::wire::{FromAgent, Register, ToAgent, Welcome};
+use relux_files::pipe::splice;
+use relux_model::agent::{FromAgent, Register, ToAgent};
+use relux_wire::messages::Welcome;
+use relux_wire::net::{self, ConnectError, Link, Receiver, Role, Sender, Stream};
 use tokio::sync::{Mutex, mpsc, watch};
 use tokio::time::{Instant, sleep};
 

@@ -5,9 +5,12 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use relux_protocol::files::{Bundle, at_path};
-use relux_protocol::frame;
-use relux_protocol::wire::{self, Assignment, FromAgent, Lease};
+use relux_files::at_path;
+use relux_files::frame;
+use relux_model::Bundle;
+use relux_model::agent::{Assignment, FromAgent};
+use relux_model::ids::Lease;
+use relux_wire::messages;
 
 pub(super) struct Spool(pub PathBuf);
 
@@ -78,7 +81,7 @@ impl Spool {
         })?;
         fs::write(
             self.path(order.lease, "result"),
-            frame::encode(&(wire::VERSION, order, message, bundle))?,
+            frame::encode(&(messages::VERSION, order, message, bundle))?,
         )
     }
 
@@ -100,7 +103,7 @@ impl Spool {
             .map(|it| it.path())
             .collect();
         let read = |path: &PathBuf| match frame::read(&mut File::open(path).ok()?).ok()? {
-            (wire::VERSION, order, message, bundle) => Some(Spooled {
+            (messages::VERSION, order, message, bundle) => Some(Spooled {
                 order,
                 message,
                 bundle,

@@ -1,9 +1,9 @@
 //! What an agent's slots do with orders.
 
-use relux_protocol::diagnostic::{Diagnostic, Severity};
-use relux_protocol::plan::Requirements;
-use relux_protocol::verdict::{StopCause, Verdict};
-use relux_protocol::wire::{Assignment, AttemptEnd, FromAgent, ToAgent};
+use relux_model::agent::{Assignment, AttemptEnd, FromAgent, ToAgent};
+use relux_model::diagnostic::{Diagnostic, Severity};
+use relux_model::plan::Requirements;
+use relux_model::verdict::{StopCause, Verdict};
 
 use super::{Happening, Host, Start, World, ms};
 

@@ -10,12 +10,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use relux_agent::LeaseTable;
-use relux_coordinator::scheduler::{Action, AgentId, Input, Scheduler, Settings};
-use relux_protocol::event::Event;
-use relux_protocol::files::RelPath;
-use relux_protocol::plan::{Isolation, Plan, PlannedTest, Requirements};
-use relux_protocol::verdict::{StopCause, Verdict};
-use relux_protocol::wire::{Assignment, FromAgent, Lease, RunKey};
+use relux_model::RelPath;
+use relux_model::agent::{Assignment, FromAgent};
+use relux_model::event::Event;
+use relux_model::ids::{Lease, RunKey};
+use relux_model::plan::{Isolation, Plan, PlannedTest, Requirements};
+use relux_model::verdict::{StopCause, Verdict};
+use relux_scheduler::{Action, AgentId, Input, Scheduler, Settings};
 
 use network::Net;
 

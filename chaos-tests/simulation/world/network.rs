@@ -4,8 +4,9 @@
 
 use std::time::Duration;
 
-use relux_coordinator::scheduler::{AgentId, Input, Scheduler, Settings};
-use relux_protocol::wire::{AgentInfo, FromAgent, Instance, Lease, ToAgent};
+use relux_model::agent::{AgentInfo, FromAgent, ToAgent};
+use relux_model::ids::{Instance, Lease};
+use relux_scheduler::{AgentId, Input, Scheduler, Settings};
 
 use super::{Happening, TIMEOUT, World, ms};
 
@@ -89,6 +90,8 @@ impl World {
                 .collect(),
             isolation_fault: (!host.can_isolate).then(|| "no namespaces".into()),
             takes_prefetch: true,
+            build: None,
+            capabilities: Default::default(),
             pool: None,
         };
         host.spool

@@ -1,9 +1,9 @@
 //! What must hold at every step.
 
-use relux_protocol::event::EventKind;
-use relux_protocol::plan::{Isolation, PlannedTest, ResourceClaim};
-use relux_protocol::verdict::{StopCause, Verdict};
-use relux_protocol::wire::RunKey;
+use relux_model::event::EventKind;
+use relux_model::ids::RunKey;
+use relux_model::plan::{Isolation, PlannedTest, ResourceClaim};
+use relux_model::verdict::{StopCause, Verdict};
 
 use super::{GRACE, Host, Slot, World};
 

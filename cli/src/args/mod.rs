@@ -11,15 +11,19 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use clap_complete::ArgValueCompleter;
+use relux_client::FleetOptions;
+use relux_client::launch::Launcher;
 use relux_engine::manifest::HumanDuration;
-use relux_protocol::visit::DebugOptions;
+use relux_model::attach::DebugOptions;
+use relux_report::RunOptions;
 use relux_report::shard::Shard;
 
 pub use fleet::*;
 pub use results::*;
 
-use crate::commands::completions as complete;
-use crate::launch::Launcher;
+use crate::completion as complete;
+pub use crate::console::Progress;
+use crate::exit::wrong_usage;
 
 const CLIENT_PATIENCE: &str = "5m";
 
@@ -259,8 +263,43 @@ pub struct Fleet {
 }
 
 impl Fleet {
+    /// What these flags ask of the client. An error is wrong usage.
+    pub fn options(&self) -> anyhow::Result<FleetOptions> {
+        if self.remote.is_some() && self.launch.is_empty() && !self.labels.is_empty() {
+            return Err(wrong_usage(anyhow::anyhow!(
+                "--label is for this machine or for launched agents; `relux agent --label` labels \
+                 the others"
+            )));
+        }
+        Ok(FleetOptions {
+            is_remote: self.remote.is_some(),
+            address: self.remote.clone().flatten(),
+            token_file: self.token_file.clone(),
+            launch: self.launch.clone(),
+            advertise: self.advertise.clone(),
+            labels: self.labels.clone(),
+            priority: self.priority,
+            agent_wait: self.agent_wait.map(|wait| wait.0),
+            reconnect_for: self.reconnect_for.0,
+        })
+    }
+
+    /// Whether the tests run on agents, and not in this process.
     pub fn is_used(&self) -> bool {
         self.remote.is_some() || !self.launch.is_empty()
+    }
+}
+
+impl Reports {
+    /// What these flags say of the run directory.
+    pub fn options(&self) -> RunOptions {
+        RunOptions {
+            name: self.run_name.clone(),
+            revision: self.revision.clone(),
+            tap: self.tap,
+            junit: self.junit,
+            ..RunOptions::default()
+        }
     }
 }
 
@@ -295,7 +334,7 @@ pub enum Isolation {
     Full,
 }
 
-impl From<Isolation> for relux_protocol::plan::Isolation {
+impl From<Isolation> for relux_model::plan::Isolation {
     fn from(isolation: Isolation) -> Self {
         match isolation {
             Isolation::Process => Self::Process,
@@ -318,14 +357,6 @@ pub enum Strategy {
     #[default]
     All,
     FailFast,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
-pub enum Progress {
-    #[default]
-    Auto,
-    Plain,
-    Tui,
 }
 
 #[derive(Args)]

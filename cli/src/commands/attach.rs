@@ -3,21 +3,23 @@
 use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Context, Result, bail, ensure};
-use relux_protocol::output::visible;
-use relux_protocol::request::Request;
-use relux_protocol::visit::{DebugRequest, DebugResponse, Held, Offset, Pipe, ShellInfo, StepMode};
+use relux_files::pipe::Pipe;
+use relux_model::attach::{DebugRequest, DebugResponse, Offset, ShellInfo, StepMode};
+use relux_model::output::visible;
+use relux_model::running::Held;
 use relux_report::StoredRun;
+use relux_wire::request::Request;
 use rustix::termios::{OutputModes, Termios};
 use tokio::io::AsyncReadExt;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::args::Attach;
-use crate::client::attach_target::{AttachSession, Gone, find_shell};
-use crate::client::gateway::Gateway;
-use crate::client::{Connection, credentials};
 use crate::selection::project_if_any;
-use crate::signals::Signals;
 use crate::{console, tty};
+use relux_client::Signals;
+use relux_client::attach::LocalAttachClient;
+use relux_client::attach::{AttachSession, Gone, find_shell};
+use relux_client::credentials;
 
 /// Ctrl-], as in telnet.
 const DETACH_KEY: u8 = 0x1d;
@@ -110,14 +112,14 @@ async fn enter(args: &Attach) -> Result<(Held, Pipe)> {
         .filter(|_| args.access.remote.is_none())
     {
         held_here.extend(
-            Gateway::open(run)
+            LocalAttachClient::open(run)
                 .await
                 .into_iter()
                 .flat_map(|(_, held)| held),
         );
     }
     if let Some(held) = choose(held_here, args)? {
-        let (gateway, _) = Gateway::open(&held.run)
+        let (gateway, _) = LocalAttachClient::open(&held.run)
             .await
             .context("the run has just ended")?;
         return Ok((held.clone(), gateway.visit(held.test).await?));
@@ -136,7 +138,7 @@ async fn enter(args: &Attach) -> Result<(Held, Pipe)> {
         access.token_file.as_deref(),
         &manifest,
     )?;
-    let connection = Connection::open(address, token).await?;
+    let connection = crate::connect::open(address, token).await?;
     let held = choose(connection.ask(&Request::Held).await?, args)?;
     let held = held.with_context(|| {
         format!("{none}. Only the token that began a run, or an admin's, may attach")
@@ -151,7 +153,7 @@ fn choose(mut held: Vec<Held>, args: &Attach) -> Result<Option<Held>> {
         given => given,
     };
     let is_in = |it: &Held, part: &String| {
-        it.id.contains(part) || it.id.contains(&relux_protocol::plan::slug(part))
+        it.id.contains(part) || it.id.contains(&relux_model::plan::slug(part))
     };
     held.retain(|it| {
         run.as_ref().is_none_or(|run| it.run == *run)

@@ -1,5 +1,5 @@
 use anyhow::Result;
-use relux_report::summary::Status;
+use relux_model::status::Status;
 
 use crate::args::Check;
 use crate::console::{self, Diagnostics};

@@ -6,18 +6,18 @@ use anyhow::{Context, Result, ensure};
 use relux_agent::remote::{self, Config, ShutdownMode};
 use relux_agent::{RunAsUser, host_labels};
 use relux_coordinator::{Certificate, Dashboard, Durability, Server, State};
-use relux_protocol::net::{Role, with_default_port};
-use relux_protocol::wire::AgentInfo;
+use relux_model::agent::AgentInfo;
 use relux_terminal::Sandbox;
+use relux_wire::net::{Role, with_default_port};
 use tokio::sync::watch;
 use tracing::Level;
 
 use crate::args::{Agent, Coordinator, Lifetime};
-use crate::client::credentials;
-use crate::launch::launched::{self, StateDir};
-use crate::signals::Signals;
-use crate::telemetry::log_to_stderr;
+use crate::launched_agent::{self, StateDir};
+use crate::logging::log_to_stderr;
 use crate::{console, health};
+use relux_client::Signals;
+use relux_client::credentials;
 
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
@@ -131,10 +131,11 @@ pub async fn agent(mut args: Agent) -> Result<()> {
             labels: host_labels(&args.labels),
             isolation_fault,
             takes_prefetch: true,
+            capabilities: crate::formats::FORMATS.capabilities(),
             ..AgentInfo::default()
         },
         timeout_multiplier: args.timeout_multiplier,
-        loader: crate::languages::load_shipped,
+        formats: crate::formats::FORMATS,
         account,
         max_cache: args.max_cache.0,
         reconnect_for: args.reconnect_for.0,
@@ -154,7 +155,7 @@ pub async fn agent(mut args: Agent) -> Result<()> {
     };
     let escalate = async {
         if let Some(lifetime) = args.launched {
-            return launched::give_way(lifetime, &mut signals, &shutdown).await;
+            return launched_agent::give_way(lifetime, &mut signals, &shutdown).await;
         }
         let steps = [
             (

@@ -6,17 +6,17 @@ use std::path::Path;
 use anyhow::Result;
 use bytesize::ByteSize;
 use relux_engine::manifest::Manifest;
-use relux_protocol::net::{self, ConnectError, Role, Token};
-use relux_protocol::plan::Isolation;
-use relux_report::summary::Status;
+use relux_model::plan::Isolation;
+use relux_model::status::Status;
 use relux_terminal::{LogRules, Mask, Output, Program, Sandbox, SpawnError, Supervisor, Terminal};
+use relux_wire::net::{self, ConnectError, Role, Token};
 use rustix::process::{Resource, getrlimit};
 use tokio::time::timeout;
 
 use crate::args::Doctor;
-use crate::client::credentials;
 use crate::console::{self, Finding};
 use crate::selection::project_if_any;
+use relux_client::credentials;
 
 /// A test with a few services has some eight shells, each with a terminal, a log and a port.
 const TERMINALS_PER_SLOT: u64 = 8;

@@ -4,9 +4,9 @@ use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use relux_engine::{Admission, Source, Suite, text};
+use relux_engine::{Admission, Format, Source, Suite, text};
 use relux_lang::syntax::{self, Equals};
-use relux_report::summary::Status;
+use relux_model::status::Status;
 
 use crate::args::Dump;
 use crate::console::{self, Diagnostics};
@@ -62,7 +62,9 @@ fn resolved(files: &[PathBuf]) -> Result<Status> {
         String::new(),
         ProjectContext::request(&selection, project.manifest.clone(), 1.0),
     );
-    request.files.retain(|file| !crate::languages::is_lux(file));
+    request
+        .files
+        .retain(|file| !relux_lux::Lux.owns(Path::new(file)));
     for (file, dialect) in
         relux_lang::ReluxSuite::load(&project.root, cwd, request, caller_env())?.dialects()
     {

@@ -2,24 +2,22 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use chrono::DateTime;
-use relux_protocol::net::Role;
-use relux_protocol::output::visible;
-use relux_protocol::request::{AgentStatus, Grant, Request, RunListing, RunSpec};
-use relux_report::summary::Status;
-use relux_report::{INDEX_PAGE, Recorder, RunDir, RunOptions, Summary, file_url};
+use relux_model::agent::AgentStatus;
+use relux_model::output::visible;
+use relux_model::status::Status;
+use relux_report::{INDEX_PAGE, file_url};
+use relux_wire::net::Role;
+use relux_wire::request::{Grant, Request, RunListing};
 use serde::Serialize;
 use serde_json::json;
 
-use super::follow::Consumers;
 use crate::args::{self, Collect, FleetAction, FleetCommand, ListFormat, Progress, TokenAction};
-use crate::client::{Backend, Connection, Submission, credentials};
-use crate::console::{self, Console, Diagnostics, View, counted};
-use crate::hooks::Hooks;
+use crate::console::{self, Console, Diagnostics, counted};
 use crate::selection::project_if_any;
-use crate::signals::Signals;
-use crate::telemetry::Collector;
+use relux_client::driver::{self, WatchRequest, Watched};
+use relux_client::{Connection, credentials};
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -32,7 +30,7 @@ pub async fn fleet(args: FleetCommand) -> Result<Status> {
         args.access.token_file.as_deref(),
         &manifest,
     )?;
-    let connection = Connection::open(address, token).await?;
+    let connection = crate::connect::open(address, token).await?;
     let done = match args.action {
         FleetAction::Watch { run, progress } => {
             return collect(connection, root, run, Some(progress)).await;
@@ -83,60 +81,31 @@ async fn collect(
     args: Collect,
     progress: Option<Progress>,
 ) -> Result<Status> {
-    let (spec, is_finished): (RunSpec, bool) = connection
-        .ask(&Request::Describe {
-            run: args.run.clone(),
-        })
-        .await?;
-    let (plan, unreadable) = (
-        spec.plan.clone(),
-        "the coordinator's record of the run cannot be used",
-    );
-    let options: RunOptions = serde_json::from_str(&spec.reports).context(unreadable)?;
-    ensure!(
-        plan.validate().is_ok()
-            && plan.keeps_logs_apart()
-            && RunDir::id_in(&options.folder) == Some(&args.run),
-        unreadable
-    );
-    let out = args.out.unwrap_or_else(|| root.join("relux/out"));
-    let path = std::path::absolute(out.join(&options.folder))?;
-    if let Some(whole) = Summary::read(&path)
-        .ok()
-        .filter(|it| it.run.is_whole == Some(true))
-    {
-        let (tally, page) = (console::tally(&whole), file_url(&path.join(INDEX_PAGE)));
-        console::line(&format!(
-            "run {} is here already: {tally}\n  Test logs: {page}",
-            args.run
-        ));
-        connection.close().await;
-        return Ok(whole.status());
-    }
-    let mut signals = Signals::catch()?;
-    let dir = RunDir::replace(&path).with_context(|| format!("cannot write {}", path.display()))?;
-    let mut console = Console::new(Diagnostics::default(), &plan, &dir.path, true, progress);
-    if !is_finished && progress.is_none() {
-        console.note("the run is still under way; waiting for its end");
-    }
-    let recorder = Recorder::new(&dir, &plan, RunOptions { root, ..options })?;
-    let submission = Submission {
-        spec,
-        run_id: args.run,
-        run_dir: dir.path.clone(),
-        is_detached: false,
-        trace: None,
-        debug_options: Default::default(),
+    let request = WatchRequest {
+        connection,
+        run_id: args.run.clone(),
+        out: args.out.unwrap_or_else(|| root.join("relux/out")),
+        root,
+        reconnect_for: args.reconnect_for.0,
+        otlp_endpoint: args.otlp.endpoint,
+        waiting_note: progress
+            .is_none()
+            .then_some("the run is still under way; waiting for its end"),
+        warn: console::warning,
     };
-    let backend = Backend::watcher(connection, args.reconnect_for.0);
-    Consumers::new(
-        recorder,
-        console,
-        Collector::configured(args.otlp.endpoint.as_deref()),
-        Hooks::start(Default::default(), PathBuf::new()),
-    )
-    .follow(backend, submission, None, &mut signals)
-    .await
+    let mut console = Console::new(Diagnostics::default(), progress);
+    match driver::watch(request, &mut console).await? {
+        Watched::Followed(status) => Ok(status),
+        Watched::AlreadyHere { run_dir, summary } => {
+            let tally = console::tally(&summary);
+            let page = file_url(&run_dir.join(INDEX_PAGE));
+            console::line(&format!(
+                "run {} is here already: {tally}\n  Test logs: {page}",
+                args.run
+            ));
+            Ok(summary.status())
+        }
+    }
 }
 
 async fn status(connection: &Connection, format: ListFormat) -> Result<()> {

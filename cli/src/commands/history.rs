@@ -14,10 +14,10 @@ pub fn history(args: &args::History) -> Result<()> {
     let wanted: Vec<String> = args
         .tests
         .iter()
-        .map(|path| relux_lang::file_of(&project.root, cwd.join(path)))
+        .map(|path| relux_engine::discover::file_of(&project.root, cwd.join(path)))
         .collect();
     let keeps = |path: &str| {
-        let file = PathBuf::from(relux_lang::file_of(&project.root, path));
+        let file = PathBuf::from(relux_engine::discover::file_of(&project.root, path));
         wanted.is_empty()
             || wanted
                 .iter()

@@ -1,14 +1,14 @@
 use std::io::{self, BufRead, IsTerminal, Read};
 
 use anyhow::{Context, Result, bail};
-use relux_protocol::net::{self, ConnectError, Role, Token, with_default_port};
+use relux_wire::net::{self, ConnectError, Role, Token, with_default_port};
 use rustix::termios::{LocalModes, Termios};
 
 use crate::args::Login;
-use crate::client::credentials::{Logins, MAX_TOKEN};
 use crate::console;
-use crate::signals::Signals;
 use crate::tty::Modes;
+use relux_client::Signals;
+use relux_client::credentials::{Logins, MAX_TOKEN};
 
 pub async fn login(args: Login) -> Result<()> {
     let (address, mut logins) = (with_default_port(&args.coordinator), Logins::load()?);

@@ -9,31 +9,28 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::CommandFactory;
-use relux_engine::manifest::Project;
-use relux_engine::{Admission, CompositeSuite, Suite};
+use relux_client::driver::{self, CommandStart, RunRequest};
+use relux_engine::manifest::{Manifest, Project};
+use relux_engine::{Admission, CompositeSuite, Format, Round, Suite};
+use relux_lux::logs::{self, Case, Level, LogFolder, LuxLogs, SUMMARY_PAGE};
 use relux_lux::settings::Settings;
-use relux_lux::{LuxSuite, Request};
-use relux_protocol::files::Digest;
-use relux_protocol::log::LOGS;
-use relux_protocol::output::visible;
-use relux_protocol::plan::{Isolation, Plan};
-use relux_report::lux::{self, Case, Level, LogFolder, SUMMARY_PAGE};
-use relux_report::shard::Listed;
-use relux_report::summary::Status;
-use relux_report::{Recorder, RunOptions, Summary, file_url};
+use relux_lux::{Lux, LuxSuite, Request};
+use relux_model::Digest;
+use relux_model::log::LOGS;
+use relux_model::output::visible;
+use relux_model::plan::{Isolation, Plan};
+use relux_model::status::Status;
+use relux_report::shard::{Listed, ShardPlan};
+use relux_report::{RunOptions, Summary, file_url};
 
-use super::follow::Consumers;
-use super::start::{Start, Started, submission};
 use crate::args::lux::{Extensions, Invocation, Task};
-use crate::client;
 use crate::console::{self, LuxConsole};
 use crate::debugger::{Debugger, Dialect};
-use crate::languages::LUX;
 use crate::selection::{ProjectContext, caller_env, project_if_any};
 use crate::sharding::Sharding;
 
 pub async fn lux(words: Vec<OsString>) -> Result<Status> {
-    let start = Start::now();
+    let start = CommandStart::now();
     let Invocation {
         task,
         flags,
@@ -56,9 +53,9 @@ pub async fn lux(words: Vec<OsString>) -> Result<Status> {
         }
         Task::Help => Extensions::command().render_help().to_string(),
         Task::Version => format!("3.0 (relux {})\n", env!("CARGO_PKG_VERSION")),
-        Task::Annotate(log) => link(&lux::annotate(&log)?),
+        Task::Annotate(log) => link(&logs::annotate(&log)?),
         Task::Merge(target) => {
-            let summary = lux::merge(
+            let summary = logs::merge(
                 &target,
                 &files,
                 settings.text("case_prefix"),
@@ -66,7 +63,7 @@ pub async fn lux(words: Vec<OsString>) -> Result<Status> {
             )?;
             format!(
                 "{}\n{}",
-                lux::closing_block(&summary),
+                logs::closing_block(&summary),
                 link(&target.join(SUMMARY_PAGE))
             )
         }
@@ -79,7 +76,7 @@ pub async fn lux(words: Vec<OsString>) -> Result<Status> {
                     .map(|it| history_source(it))
                     .collect::<Result<_>>()?
             };
-            let done = lux::write_history(&target, &sources, settings.given("hostname"))?;
+            let done = logs::write_history(&target, &sources, settings.given("hostname"))?;
             done.errors
                 .iter()
                 .for_each(|error| console::warning(&error.to_string()));
@@ -193,13 +190,16 @@ impl Scripts {
             manifest: project.manifest.clone(),
             multiplier: 1.0,
         };
-        let env = caller_env().with("--env", client::given_variables(&self.extensions.env)?);
+        let env = caller_env().with(
+            "--env",
+            relux_client::environment::given_variables(&self.extensions.env)?,
+        );
         Ok(Arc::new(
             LuxSuite::load(request, env).map_err(anyhow::Error::msg)?,
         ))
     }
 
-    async fn carry_out(self, start: Start) -> Result<Status> {
+    async fn carry_out(self, start: CommandStart) -> Result<Status> {
         let (sharding, mode) = (
             Sharding::new(&self.extensions.sharding)?,
             self.settings.text("mode"),
@@ -209,7 +209,7 @@ impl Scripts {
             "--mode=dump shows Lux's Erlang terms, and there are none here; try --mode=expand"
         );
         let mix = |scripts: &Arc<LuxSuite>| {
-            let mixed = CompositeSuite::new(vec![(LUX, scripts.clone())])
+            let mixed = CompositeSuite::new(vec![(Lux.name(), scripts.clone())])
                 .under_rules(&self.context.project.manifest, false);
             mixed.map_err(|why| anyhow!("invalid Relux.toml: {why}"))
         };
@@ -225,121 +225,109 @@ impl Scripts {
             return Ok(self.list(mode, &scripts));
         }
 
-        let (
-            ProjectContext { project, cwd },
-            Self {
-                settings,
-                extensions,
-                ..
-            },
-        ) = (&self.context, &self);
-        let (suite, extends) = (Arc::new(mix(&scripts)?), settings.is_on("extend_run"));
-        let folder = LogFolder::choose(cwd, settings.given("log_dir"), extends)?;
-        let earlier = (extends && folder.path.join(lux::SUMMARY_LOG).exists())
-            .then(|| lux::read(&folder.path))
-            .transpose()?;
-        let mut manifest = project.manifest.clone();
-        manifest.run.jobs = extensions.jobs.unwrap_or(1);
-        manifest.isolation.mode = extensions
-            .isolation
-            .map_or(manifest.isolation.mode, Into::into);
-        let logs = folder
-            .path
-            .strip_prefix(&project.root)
-            .ok()
-            .filter(|it| !cwd.starts_with(project.root.join(it)));
-        manifest.fleet.exclude.extend(
-            logs.map(|it| globset::escape(&it.to_string_lossy()))
-                .into_iter()
-                .chain(["**/lux_logs".into()]),
-        );
+        let suite = Arc::new(mix(&scripts)?);
+        self.execute(start, &scripts, suite, &sharding, shard_plan)
+            .await
+    }
+
+    /// Hands the loaded scripts to the run driver.
+    async fn execute(
+        &self,
+        started: CommandStart,
+        scripts: &LuxSuite,
+        suite: Arc<CompositeSuite>,
+        sharding: &Sharding,
+        shard_plan: Option<ShardPlan>,
+    ) -> Result<Status> {
+        let ProjectContext { project, cwd } = &self.context;
+        let extensions = &self.extensions;
+        let logs = LuxLogs::new(&self.settings, cwd)?;
+        let manifest = self.manifest(logs.folder());
         if extensions.fleet.is_used() || manifest.isolation.mode == Isolation::Full {
             self.check_root()?;
         }
-        let name = settings
-            .given("suite")
-            .map_or_else(|| project.name(), str::to_owned);
-        let suite_timeout = settings
-            .scaled(settings.number("suite_timeout"), 1.0)
-            .min(Duration::from_secs(u32::MAX.into()));
-        let mut plan = Plan {
-            suite: name.clone(),
-            suite_timeout,
-            ..self.context.plan(&suite, &manifest)
-        };
+
+        let mut plan = self.plan(&suite, &manifest);
         sharding.apply_durations(&mut plan);
-        let (file, is_debugged) = (
-            extensions.debug_file.as_deref(),
-            extensions.debug || extensions.debug_file.is_some(),
-        );
-        let debugger = is_debugged
-            .then(|| Debugger::new(&suite, &mut plan, Dialect::Lux, file))
-            .transpose()?;
-        if extensions.fleet.is_used() || plan.jobs > 1 {
-            Summary::read(&LogFolder::latest(cwd))
-                .unwrap_or_default()
-                .lend_durations(&mut plan.tests);
+        let debug_file = extensions.debug_file.as_deref();
+        let is_debugged = extensions.debug || debug_file.is_some();
+        let mut debugger = None;
+        if is_debugged {
+            debugger =
+                Some(Debugger::new(&suite, &mut plan, Dialect::Lux, debug_file)?.for_driver());
+        }
+        // With no earlier run, the scripts start in their own order.
+        if (extensions.fleet.is_used() || plan.jobs > 1)
+            && let Ok(latest) = Summary::read(&LogFolder::latest(cwd))
+        {
+            latest.lend_durations(&mut plan.tests);
         }
 
-        let Started {
-            backend,
-            mut signals,
-            collector,
-            hooks,
-            mut options,
-            run_id,
-        } = start
-            .open(
-                &self.context,
-                &manifest,
-                &suite,
-                &mut plan,
-                &extensions.fleet,
-                &extensions.env,
-                &extensions.otlp,
-            )
-            .await?;
-        let given = |name| settings.given(name).map(str::to_owned);
-        let all_paths = || {
-            Vec::from_iter(BTreeSet::from_iter(
-                self.paths.iter().map(|it| self.shown(it)),
-            ))
-            .join("\n")
+        let request = RunRequest {
+            started,
+            project,
+            cwd,
+            fleet: extensions.fleet.options()?,
+            env: relux_client::environment::given_variables(&extensions.env)?,
+            debug_options: extensions.hold.debug_options(is_debugged),
+            otlp_endpoint: extensions.otlp.endpoint.clone(),
+            reports: self.report_options(sharding, shard_plan),
+            layout: &logs,
+            warn: console::warning,
         };
-        options.origin.folder = Some(cwd.to_string_lossy().into_owned());
-        options.origin.shard = sharding.shard;
-        options.origin.plan_digest = sharding
-            .shard
-            .map(|_| Digest::of(all_paths().as_bytes()).to_string());
-        let hostname = Some(given("hostname").unwrap_or_else(relux_agent::host_name));
-        let options = RunOptions {
-            suite: name,
+        let round = Round::new(suite.clone(), plan, manifest);
+        let mut view = LuxConsole::new(&self.settings, scripts, &logs);
+        Ok(driver::run(request, round, None, debugger, &mut view).await?)
+    }
+
+    /// The project's manifest with our flags applied, and with the logs left out of what is sent.
+    fn manifest(&self, log_folder: &Path) -> Manifest {
+        let ProjectContext { project, cwd } = &self.context;
+        let mut manifest = project.manifest.clone();
+        manifest.run.jobs = self.extensions.jobs.unwrap_or(1);
+        if let Some(isolation) = self.extensions.isolation {
+            manifest.isolation.mode = isolation.into();
+        }
+        if let Ok(inside) = log_folder.strip_prefix(&project.root)
+            && !cwd.starts_with(log_folder)
+        {
+            manifest
+                .fleet
+                .exclude
+                .push(globset::escape(&inside.to_string_lossy()));
+        }
+        manifest.fleet.exclude.push("**/lux_logs".to_owned());
+        manifest
+    }
+
+    fn plan(&self, suite: &CompositeSuite, manifest: &Manifest) -> Plan {
+        let settings = &self.settings;
+        let mut plan = self.context.plan(suite, manifest);
+        if let Some(name) = settings.given("suite") {
+            plan.suite = name.to_owned();
+        }
+        let limit = settings.scaled(settings.number("suite_timeout"), 1.0);
+        plan.suite_timeout = limit.min(Duration::from_secs(u32::MAX.into()));
+        plan
+    }
+
+    fn report_options(&self, sharding: &Sharding, shard_plan: Option<ShardPlan>) -> RunOptions {
+        let given = |name| self.settings.given(name).map(str::to_owned);
+        let mut options = RunOptions {
             name: given("run"),
             revision: given("revision"),
-            hostname,
+            hostname: Some(given("hostname").unwrap_or_else(relux_agent::host_name)),
             shard_plan,
-            ..options
+            ..RunOptions::default()
         };
-        let dir = folder.create(&options.run_info(&run_id), &settings.describe())?;
-        let submission = submission(
-            &options,
-            &plan,
-            run_id,
-            folder.path.clone(),
-            extensions.hold.debug_options(is_debugged),
-        )?;
-        let view = LuxConsole::new(
-            settings,
-            &scripts,
-            &folder,
-            cwd,
-            !extensions.fleet.is_used() && plan.jobs == 1,
-            earlier,
-        )?;
-        let recorder = Recorder::new(&dir, &plan, options)?;
-        Consumers::new(recorder, view, collector, hooks)
-            .follow(backend, submission, debugger, &mut signals)
-            .await
+        options.origin.folder = Some(self.context.cwd.to_string_lossy().into_owned());
+        options.origin.shard = sharding.shard;
+        if sharding.shard.is_some() {
+            let paths = BTreeSet::from_iter(self.paths.iter().map(|script| self.shown(script)));
+            let listing = Vec::from_iter(paths).join("\n");
+            options.origin.plan_digest = Some(Digest::of(listing.as_bytes()).to_string());
+        }
+        options
     }
 
     fn check_root(&self) -> Result<()> {
@@ -403,15 +391,15 @@ impl Scripts {
 fn recorded_at(least: Level, cwd: &Path, folders: &[PathBuf]) -> Result<Vec<PathBuf>> {
     let (latest, mut scripts) = ([LogFolder::latest(cwd)], BTreeSet::new());
     for source in if folders.is_empty() { &latest } else { folders } {
-        let runs = lux::find_runs(source).context("there is no run to take the scripts from")?;
+        let runs = logs::find_runs(source).context("there is no run to take the scripts from")?;
         ensure!(
             !runs.is_empty(),
             "there is no {} in {}",
-            lux::SUMMARY_LOG,
+            logs::SUMMARY_LOG,
             source.display()
         );
         for folder in runs {
-            let summary = lux::read(&folder)?;
+            let summary = logs::read(&folder)?;
             let cases = summary
                 .tests
                 .iter()

@@ -1,8 +1,8 @@
 //! `relux merge`.
 
 use anyhow::{Context, Result};
+use relux_model::status::Status;
 use relux_report::merge::{Merged, Options};
-use relux_report::summary::Status;
 use relux_report::{RunDir, StoredRun};
 
 use crate::args::Merge;
@@ -16,6 +16,7 @@ pub fn merge(args: Merge) -> Result<Status> {
         link: args.link,
         force: args.force,
         root: root.unwrap_or_default(),
+        foreign: crate::formats::FOREIGN_LOGS,
     };
     // In a folder of runs, such as `relux/out` itself, the result gets a name like theirs.
     let is_out = out

@@ -2,12 +2,12 @@
 
 mod attach;
 mod check;
-pub mod completions;
+mod completions;
 mod daemons;
 mod doctor;
 mod dump;
 mod fleet;
-mod follow;
+
 mod history;
 mod login;
 mod lux;
@@ -17,11 +17,11 @@ mod plan;
 mod run;
 mod runs;
 mod scaffold;
-mod start;
+
 mod trace;
 
 use anyhow::{Context, Result};
-use relux_report::summary::Status;
+use relux_model::status::Status;
 
 use crate::args::Command;
 

@@ -5,11 +5,11 @@ use std::fmt::{self, Write};
 use std::time::Duration;
 
 use anyhow::Result;
-use relux_coordinator::scheduler::{estimates, forecast, partitions};
-use relux_protocol::output::visible;
-use relux_protocol::plan::{Plan, PlannedEffect, ResourceClaim, TestIndex};
-use relux_report::summary::Status;
+use relux_model::output::visible;
+use relux_model::plan::{Plan, PlannedEffect, ResourceClaim, TestIndex};
+use relux_model::status::Status;
 use relux_report::{StoredRun, format_duration};
+use relux_scheduler::{estimates, forecast, partitions};
 use serde::Serialize;
 
 use crate::args::{self, PlanFormat};

@@ -1,42 +1,43 @@
-//! `relux run`: plans, hands the plan to a backend, and feeds the events that come back to their consumers.
+//! `relux run`: selects and loads tests, and hands their plan to the run driver.
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use relux_client::driver::{self, CommandStart, RunRequest};
+use relux_client::environment::given_variables;
 use relux_engine::manifest::Manifest;
-use relux_engine::scale;
-use relux_protocol::plan::Plan;
-use relux_report::summary::{Outcome, RejectedFile, Status};
-use relux_report::{Recorder, RunDir, RunOptions, StoredRun, Summary};
-use tokio::sync::{mpsc, watch};
+use relux_engine::{CompositeSuite, Round, scale};
+use relux_model::plan::Plan;
+use relux_model::status::Status;
+use relux_report::summary::{Outcome, RejectedFile};
+use relux_report::{OutFolder, StoredRun, Summary};
 
-use super::follow::Consumers;
-use super::start::{Start, Started, submission};
 use crate::args::{Order, Progress, Run, Strategy};
-use crate::client::{self, Backend, Submission, Update};
 use crate::console::{self, Console, Diagnostics};
 use crate::debugger::{Debugger, Dialect};
 use crate::selection::{ProjectContext, Selection, caller_env};
 use crate::sharding::Sharding;
 
 pub async fn run(args: Run) -> Result<Status> {
-    let start = Start::now();
+    let started = CommandStart::now();
     let context = ProjectContext::open(args.project.manifest.as_deref())?;
-    let (project, sharding) = (&context.project, Sharding::new(&args.sharding)?);
-    let (selection, plan_digest) = match args.rerun.then(|| run_to_repeat(&context)) {
-        None => (
-            context.select(&args.files, &args.tests)?,
-            context.plan_digest(),
-        ),
+    let sharding = Sharding::new(&args.sharding)?;
+    let mut reports = args.reports.options();
+    let selection = if args.rerun {
+        let Some(earlier) = run_to_repeat(&context) else {
+            return Ok(Status::Ok);
+        };
         // It is a part of that run's plan, even if a test has been mended since.
-        Some(Some(earlier)) => (
-            context.select_unpassed(&earlier),
-            earlier.run.origin.plan_digest,
-        ),
-        Some(None) => return Ok(Status::Ok),
+        reports.origin.plan_digest = earlier.run.origin.plan_digest.clone();
+        context.select_unpassed(&earlier)
+    } else {
+        reports.origin.plan_digest = context.plan_digest();
+        context.select(&args.files, &args.tests)?
     };
-    let manifest = with_options(&project.manifest, &args);
-    let env = caller_env().with("--env", client::given_variables(&args.env)?);
+
+    let manifest = with_options(&context.project.manifest, &args);
+    let given = given_variables(&args.env)?;
+    let env = caller_env().with("--env", given.clone());
     let load = |selection: &Selection| {
         context.load(
             selection,
@@ -45,14 +46,15 @@ pub async fn run(args: Run) -> Result<Status> {
             env.clone(),
         )
     };
-    let (suite, shard_plan) = sharding
-        .load(&context, &selection, load)
-        .map(|(suite, shard_plan)| (Arc::new(suite), shard_plan))?;
+    let (suite, shard_plan) = sharding.load(&context, &selection, load)?;
+    let suite = Arc::new(suite);
+    reports.origin.shard = sharding.shard;
+    reports.shard_plan = shard_plan;
+    reports.rejected = rejected_files(&suite, selection);
 
-    let on_fleet = args.fleet.is_used();
     let mut diagnostics = Diagnostics::new(&suite);
     // On a fleet it is the agents who decide the markers, and each skip is shown when it comes back.
-    if !on_fleet {
+    if !args.fleet.is_used() {
         diagnostics.show_skips();
     }
     diagnostics.show_findings();
@@ -64,101 +66,57 @@ pub async fn run(args: Run) -> Result<Status> {
         ..context.plan(&suite, &manifest)
     };
     sharding.apply_durations(&mut plan);
-    let debugger = args
-        .debug
-        .then(|| Debugger::new(&suite, &mut plan, Dialect::Relux, None))
-        .transpose()?;
-    if plan.tests.len() > 1 && !plan.keep_order && (on_fleet || plan.jobs > 1) {
-        StoredRun::recall_durations(&project.out(), &mut plan.tests);
+    let mut debugger = None;
+    if args.debug {
+        debugger = Some(Debugger::new(&suite, &mut plan, Dialect::Relux, None)?.for_driver());
     }
-    let Started {
-        backend,
-        mut signals,
-        collector,
-        hooks,
-        mut options,
-        run_id,
-    } = start
-        .open(
-            &context,
-            &manifest,
-            &suite,
-            &mut plan,
-            &args.fleet,
-            &args.env,
-            &args.reports.otlp,
-        )
-        .await?;
-    let rejected = suite.rejected().into_iter().map(|it| RejectedFile {
-        path: it.path,
-        message: it.message,
-    });
-    (options.origin.plan_digest, options.origin.shard) = (plan_digest, sharding.shard);
-    let options = RunOptions {
-        name: args.reports.run_name,
-        revision: args.reports.revision,
-        tap: args.reports.tap,
-        junit: args.reports.junit,
-        rejected: rejected.chain(selection.missing).collect(),
-        shard_plan,
-        ..options
-    };
-    let out = project.out();
-    let submission = Submission {
-        is_detached: args.fleet.detach,
-        ..submission(
-            &options,
-            &plan,
-            run_id,
-            out.join(&options.folder),
-            args.hold.debug_options(args.debug),
-        )?
-    };
-    if submission.is_detached {
-        return tokio::select! {
-            submitted = detach(backend, submission) => submitted,
-            _ = signals.next() => anyhow::bail!("interrupted; `relux fleet runs` shows whether the run was submitted"),
-        };
+    let runs_side_by_side = plan.tests.len() > 1 && (args.fleet.is_used() || plan.jobs > 1);
+    if runs_side_by_side && !plan.keep_order {
+        StoredRun::recall_durations(&context.project.out(), &mut plan.tests);
     }
-    let unwritable = || {
-        format!(
-            "cannot write the run directory in {}; check its permissions and free space",
-            out.display()
-        )
+
+    let request = RunRequest {
+        started,
+        project: &context.project,
+        cwd: &context.cwd,
+        fleet: args.fleet.options()?,
+        env: given,
+        debug_options: args.hold.debug_options(args.debug),
+        otlp_endpoint: args.reports.otlp.endpoint.clone(),
+        reports,
+        layout: &OutFolder(context.project.out()),
+        warn: console::warning,
     };
-    let dir = RunDir::create(&submission.run_dir).with_context(unwritable)?;
-    let recorder = Recorder::new(&dir, &plan, options).with_context(unwritable)?;
+    let round = Round::new(suite.clone(), plan, manifest);
+    if args.fleet.detach {
+        return detach(request, round).await;
+    }
     let progress = if args.debug {
         Progress::Plain
     } else {
         args.reports.progress
     };
-    let console = Console::new(diagnostics, &plan, &dir.path, on_fleet, Some(progress));
-    Consumers::new(recorder, console, collector, hooks)
-        .follow(backend, submission, debugger, &mut signals)
-        .await
+    let mut console = Console::new(diagnostics, Some(progress));
+    Ok(driver::run(request, round, None, debugger, &mut console).await?)
 }
 
 /// The id alone goes to standard output, for a script to keep.
-async fn detach(backend: Backend, submission: Submission) -> Result<Status> {
-    let ((sender, mut updates), id) = (mpsc::channel(1), submission.run_id.clone());
-    let show_notes = async {
-        while let Some(update) = updates.recv().await {
-            if let Update::Note(text) = update {
-                console::warning(&text);
-            }
-        }
-    };
-    tokio::join!(
-        backend.execute(submission, sender, watch::channel(None).1),
-        show_notes
-    )
-    .0?;
+async fn detach(request: RunRequest<'_>, round: Round) -> Result<Status> {
+    let id = driver::submit(request, round).await?;
     console::print(&format!("{id}\n"));
     console::line(&format!(
         "submitted, with no verdict yet; `relux fleet watch {id}` follows it"
     ));
     Ok(Status::Ok)
+}
+
+/// The files that do not parse, and the arguments that name nothing.
+fn rejected_files(suite: &CompositeSuite, selection: Selection) -> Vec<RejectedFile> {
+    let unparsed = suite.rejected().into_iter().map(|file| RejectedFile {
+        path: file.path,
+        message: file.message,
+    });
+    unparsed.chain(selection.missing).collect()
 }
 
 fn run_to_repeat(context: &ProjectContext) -> Option<Summary> {

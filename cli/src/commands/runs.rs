@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use chrono::{Local, Utc};
-use relux_protocol::output::visible;
-use relux_report::summary::Status;
+use relux_model::output::visible;
+use relux_model::status::Status;
 use relux_report::{StoredRun, archive};
 
 use crate::args::{Runs, RunsAction};

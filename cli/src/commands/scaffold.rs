@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use relux_engine::manifest;
-use relux_protocol::files::at_path;
+use relux_files::at_path;
 
 use crate::args::New;
 use crate::console;

@@ -9,7 +9,7 @@ use relux_report::{Summary, trace};
 use crate::args::Trace;
 use crate::console::{self, counted};
 use crate::selection::ProjectContext;
-use crate::telemetry::Collector;
+use relux_client::otlp::Collector;
 
 pub async fn trace(args: Trace) -> Result<()> {
     let folder = match args.run {
@@ -25,7 +25,8 @@ pub async fn trace(args: Trace) -> Result<()> {
             .path
         }
     };
-    let summary = Summary::recover(&folder).context("that is not a run directory")?;
+    let summary = Summary::recover(&folder, crate::formats::FOREIGN_LOGS)
+        .context("that is not a run directory")?;
     if let Some(file) = args.output {
         let written = File::create(&file)
             .and_then(|to| trace::write_perfetto(&folder, &summary, BufWriter::new(to)));

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 use relux_engine::{Admission, CompositeSuite, Suite};
-use relux_protocol::diagnostic::{Diagnostic, Label, Severity};
-use relux_protocol::output::visible;
+use relux_model::diagnostic::{Diagnostic, Label, Severity};
+use relux_model::output::visible;
 
 /// Shows each of a suite's diagnostics once, whether it was found here or on an agent.
 /// The default has no sources, and gives places without excerpts.

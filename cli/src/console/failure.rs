@@ -3,9 +3,9 @@
 use std::fmt::Write;
 
 use annotate_snippets::Level;
-use relux_protocol::diagnostic::{Label, Location};
-use relux_protocol::output::visible;
-use relux_protocol::verdict::{Failure, NearMiss, Warning};
+use relux_model::diagnostic::{Label, Location};
+use relux_model::output::visible;
+use relux_model::verdict::{Failure, NearMiss, Warning};
 
 use super::{BAD, Diagnostics, FAINT, ODD, STRONG};
 

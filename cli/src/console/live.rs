@@ -5,18 +5,19 @@
 
 use std::collections::BTreeMap;
 use std::io::Write;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anstyle::Style;
-use relux_protocol::event::EventKind;
-use relux_protocol::output::visible;
-use relux_protocol::plan::{PlannedTest, TestIndex};
-use relux_protocol::verdict::Verdict;
+use relux_model::event::EventKind;
+use relux_model::output::visible;
+use relux_model::plan::{Plan, TestIndex};
+use relux_model::verdict::Verdict;
 use tokio::time::Instant;
 use unicode_width::UnicodeWidthChar;
 
 use super::{BAD, FAINT, GOOD, STRONG, for_stderr, size};
-use crate::client::Shipping;
+use relux_client::Shipping;
 
 const REDRAW_EVERY: Duration = Duration::from_millis(100);
 
@@ -35,8 +36,8 @@ struct Running {
     step: String,
 }
 
-pub(super) struct Live<'a> {
-    tests: &'a [PlannedTest],
+pub(super) struct Live {
+    plan: Arc<Plan>,
     shows_agents: bool,
     pub shipping: Option<Shipping>,
     running: BTreeMap<TestIndex, Running>,
@@ -47,11 +48,11 @@ pub(super) struct Live<'a> {
     last_drawn: Instant,
 }
 
-impl<'a> Live<'a> {
-    pub fn new(tests: &'a [PlannedTest], shows_agents: bool) -> Self {
+impl Live {
+    pub fn new(plan: Arc<Plan>, shows_agents: bool) -> Self {
         let (running, measured) = (BTreeMap::new(), (0, Duration::ZERO));
         Self {
-            tests,
+            plan,
             shows_agents,
             shipping: None,
             running,
@@ -167,11 +168,14 @@ impl<'a> Live<'a> {
             ];
         }
         let mut status = bar(
-            self.finished as f64 / self.tests.len() as f64,
+            self.finished as f64 / self.plan.tests.len() as f64,
             columns,
             if self.failed > 0 { BAD } else { GOOD },
         );
-        status.push((STRONG, format!("{}/{}", self.finished, self.tests.len())));
+        status.push((
+            STRONG,
+            format!("{}/{}", self.finished, self.plan.tests.len()),
+        ));
         status.extend((self.failed > 0).then(|| (BAD, format!("  {} failed", self.failed))));
         status.extend(
             self.time_left()
@@ -192,7 +196,7 @@ impl<'a> Live<'a> {
             // The step is what the line is for, so on a narrow screen the id gives way to it.
             let room = columns.saturating_sub(lead.len() + 3);
             let id = last_characters(
-                &self.tests[test].id,
+                &self.plan.tests[test].id,
                 room - step.chars().count().min(room * 3 / 5),
             );
             vec![
@@ -216,6 +220,7 @@ impl<'a> Live<'a> {
     fn time_left(&self) -> Option<Duration> {
         let typical = self.measured.1.checked_div(self.measured.0)?;
         let waiting = self
+            .plan
             .tests
             .len()
             .saturating_sub(self.finished + self.running.len());
@@ -230,7 +235,7 @@ impl<'a> Live<'a> {
     }
 }
 
-impl Drop for Live<'_> {
+impl Drop for Live {
     fn drop(&mut self) {
         let _ = std::io::stderr().write_all(ERASE_DOWN.as_bytes());
     }

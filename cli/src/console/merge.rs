@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use relux_protocol::output::visible;
+use relux_model::output::visible;
 use relux_report::summary::{Outcome, TestEntry};
 use relux_report::{INDEX_PAGE, Summary, file_url};
 

@@ -10,54 +10,21 @@ mod lux;
 mod merge;
 mod results;
 
-use std::io::{self, Write};
-use std::time::Duration;
+use std::io::Write;
 
 use anstyle::{AnsiColor, Style};
-use relux_protocol::event::Event;
-use relux_protocol::output::visible;
-use relux_report::Summary;
-use relux_report::summary::{Status, TestEntry};
-
-use crate::client::Shipping;
+use relux_model::output::visible;
 
 pub use diagnostics::Diagnostics;
 pub use lux::LuxConsole;
 pub use merge::show_merge;
-pub use results::{Console, tally};
+pub use results::{Console, Progress, tally};
 
 const GOOD: Style = AnsiColor::Green.on_default();
 const BAD: Style = AnsiColor::Red.on_default().bold();
 const ODD: Style = AnsiColor::Yellow.on_default();
 const FAINT: Style = Style::new().dimmed();
 const STRONG: Style = Style::new().bold();
-
-/// How a command shows a run.
-pub trait View {
-    /// An event about a test comes with that test's entry, as it is after the event.
-    fn show(&mut self, event: &Event, entry: Option<&TestEntry>);
-
-    fn note(&mut self, text: &str);
-
-    fn show_shipping(&mut self, _: &Shipping) {}
-
-    fn show_submitted(&mut self, _run_id: &str) {}
-
-    /// Resolves when a live display wants [`Self::redraw`], and never if there is none. Cancel-safe.
-    async fn redraw_due(&self) {
-        std::future::pending().await
-    }
-
-    fn redraw(&mut self) {}
-
-    /// False if the command will go on with more tests, in the same run directory.
-    fn is_last_round(&self, _: &Summary) -> bool {
-        true
-    }
-
-    /// Comes once the run directory is written. Returns what the command exits with.
-    fn finish(self, summary: &Summary, wall: Duration) -> io::Result<Status>;
-}
 
 /// Writes to standard error. Styles are dropped unless that is a terminal and `NO_COLOR` is unset.
 pub fn write(styled: &str) {

@@ -2,67 +2,68 @@
 
 use std::collections::BTreeMap;
 use std::io::IsTerminal;
-use std::path::Path;
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
+use relux_client::{RoundStart, RunEnd, Shipping, View};
 use relux_engine::manifest::HumanDuration;
-use relux_protocol::event::{Event, EventKind, TestResult};
-use relux_protocol::output::visible;
-use relux_protocol::plan::{Plan, PlannedTest};
-use relux_protocol::verdict::{StopCause, Verdict};
-use relux_report::summary::{Outcome, Status, TestEntry};
+use relux_model::event::{Event, EventKind, TestResult};
+use relux_model::output::visible;
+use relux_model::plan::{Plan, PlannedTest};
+use relux_model::status::Status;
+use relux_model::verdict::{StopCause, Verdict};
+use relux_report::summary::{Outcome, TestEntry};
 use relux_report::{EVENT_PAGE, INDEX_PAGE, Summary, file_url, format_duration};
 
 use super::live::Live;
-use super::{BAD, Diagnostics, GOOD, ODD, View, counted, failure, labelled, size};
-use crate::args::Progress;
-use crate::client::Shipping;
+use super::{BAD, Diagnostics, GOOD, ODD, counted, failure, labelled, size};
 
+/// Whether to show the running tests live.
+#[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Progress {
+    #[default]
+    Auto,
+    Plain,
+    Tui,
+}
+
+/// The usual view of a run.
 pub struct Console<'a> {
     diagnostics: Diagnostics<'a>,
-    tests: &'a [PlannedTest],
-    run_dir: &'a Path,
-    jobs: usize,
+    /// `None` shows only notes and the last lines.
+    progress: Option<Progress>,
+    /// The plan of the round under way.
+    plan: Arc<Plan>,
+    run_dir: PathBuf,
     on_fleet: bool,
-    is_quiet: bool,
-    live: Option<Live<'a>>,
+    live: Option<Live>,
+    /// The sum of the tests' durations.
     cumulative: Duration,
 }
 
 impl<'a> Console<'a> {
     /// With no `progress`, it shows only notes and the last lines.
-    pub fn new(
-        diagnostics: Diagnostics<'a>,
-        plan: &'a Plan,
-        run_dir: &'a Path,
-        on_fleet: bool,
-        progress: Option<Progress>,
-    ) -> Self {
-        let (tests, jobs) = (&plan.tests[..], plan.jobs);
-        let workers = if jobs > 1 {
-            format!(" ({jobs} workers)")
-        } else {
-            String::new()
-        };
-        if progress.is_some() {
-            super::line(&format!("running {} tests{workers}", tests.len()));
-        }
-        let can_redraw = || {
-            std::io::stderr().is_terminal()
-                && std::env::var_os("TERM").is_none_or(|term| term != "dumb")
-        };
-        let is_live =
-            progress == Some(Progress::Tui) || progress == Some(Progress::Auto) && can_redraw();
-        let live = is_live.then(|| Live::new(tests, on_fleet));
+    pub fn new(diagnostics: Diagnostics<'a>, progress: Option<Progress>) -> Self {
         Self {
             diagnostics,
-            tests,
-            run_dir,
-            jobs,
-            on_fleet,
-            is_quiet: progress.is_none(),
-            live,
+            progress,
+            plan: Arc::default(),
+            run_dir: PathBuf::new(),
+            on_fleet: false,
+            live: None,
             cumulative: Duration::ZERO,
+        }
+    }
+
+    fn wants_live_display(&self) -> bool {
+        match self.progress {
+            Some(Progress::Tui) => true,
+            Some(Progress::Auto) => {
+                let is_dumb = std::env::var_os("TERM").is_some_and(|term| term == "dumb");
+                std::io::stderr().is_terminal() && !is_dumb
+            }
+            Some(Progress::Plain) | None => false,
         }
     }
 
@@ -149,15 +150,36 @@ impl<'a> Console<'a> {
 }
 
 impl View for Console<'_> {
+    fn begin_round(&mut self, round: &RoundStart<'_>) -> std::io::Result<()> {
+        self.plan = round.plan.clone();
+        self.run_dir = round.run_dir.to_owned();
+        self.on_fleet = round.on_fleet;
+        for remark in round.remarks {
+            super::line(&visible(remark));
+        }
+        if self.progress.is_some() {
+            let workers = match self.plan.jobs {
+                0 | 1 => String::new(),
+                jobs => format!(" ({jobs} workers)"),
+            };
+            super::line(&format!("running {} tests{workers}", self.plan.tests.len()));
+        }
+        if self.wants_live_display() {
+            self.live = Some(Live::new(self.plan.clone(), self.on_fleet));
+        }
+        Ok(())
+    }
+
+    fn end_round(&mut self) {
+        self.live = None;
+    }
+
     fn note(&mut self, text: &str) {
         self.write(&(labelled(ODD, "note", text) + "\n"));
     }
 
-    async fn redraw_due(&self) {
-        match &self.live {
-            Some(live) => tokio::time::sleep_until(live.next_redraw()).await,
-            None => std::future::pending().await,
-        }
+    fn next_redraw(&self) -> Option<tokio::time::Instant> {
+        self.live.as_ref().map(Live::next_redraw)
     }
 
     fn redraw(&mut self) {
@@ -202,12 +224,13 @@ impl View for Console<'_> {
             EventKind::Notice(text) => self.note(text),
             EventKind::AttemptLost { test, reason } => self.note(&format!(
                 "an attempt at {} ended: {reason}",
-                self.tests[*test].id
+                self.plan.tests[*test].id
             )),
             EventKind::TestFinished { test, result } => {
                 self.cumulative = self.cumulative.saturating_add(result.outcome.duration);
-                if !self.is_quiet {
-                    let text = self.describe(&self.tests[*test], result);
+                if self.progress.is_some() {
+                    let plan = self.plan.clone();
+                    let text = self.describe(&plan.tests[*test], result);
                     self.write(&text);
                 }
             }
@@ -215,10 +238,10 @@ impl View for Console<'_> {
         }
     }
 
-    fn finish(mut self, summary: &Summary, wall: Duration) -> std::io::Result<Status> {
-        self.live = None;
-        let verdict = verdict(summary.status());
-        let cumulative = if self.jobs > 1 {
+    fn finish(&mut self, end: &RunEnd<'_>) {
+        let summary = end.summary;
+        let verdict = verdict(end.status);
+        let cumulative = if self.plan.jobs > 1 {
             format!(" ({} cumulative)", format_duration(self.cumulative))
         } else {
             String::new()
@@ -226,7 +249,7 @@ impl View for Console<'_> {
         let mut text = format!(
             "\ntest result: {verdict}. {}; finished in {}{cumulative}\n",
             tally(summary),
-            format_duration(wall)
+            format_duration(end.wall)
         );
         text += &left_out(summary);
         let mut by_agent: BTreeMap<&str, usize> = BTreeMap::new();
@@ -255,7 +278,6 @@ impl View for Console<'_> {
             "{text}  Test logs: {}",
             file_url(&self.run_dir.join(INDEX_PAGE))
         ));
-        Ok(summary.status())
     }
 }
 

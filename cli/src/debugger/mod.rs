@@ -12,19 +12,20 @@ use std::time::Duration;
 
 use anyhow::Result;
 use relux_engine::CompositeSuite;
-use relux_protocol::output::visible;
-use relux_protocol::plan::{Plan, ResourceClaim};
-use relux_protocol::verdict::StopCause;
-use relux_protocol::visit::{
+use relux_model::attach::{
     Breakpoint, DebugRequest, DebugResponse, Offset, Output, Pause, PausedState, ShellInfo,
-    StepMode, UnderWay,
+    StepMode,
 };
+use relux_model::output::visible;
+use relux_model::plan::{Plan, ResourceClaim};
+use relux_model::running::UnderWay;
+use relux_model::verdict::StopCause;
 use tokio::sync::watch;
 
-use crate::client::AttachTarget;
-use crate::client::attach_target::{AttachSession, Gone};
 use crate::console;
 use input::Input;
+use relux_client::attach::AttachTarget;
+use relux_client::attach::{AttachSession, Gone};
 use sources::Sources;
 
 /// Before visiting a test again whose visit has failed.
@@ -117,8 +118,24 @@ impl<'a> Debugger<'a> {
         })
     }
 
+    /// Hands it to the run driver.
+    pub fn for_driver(self) -> relux_client::driver::Debugger<'a> {
+        Box::new(move |link| {
+            Box::pin(async move {
+                self.serve(
+                    &link.run_id,
+                    &link.plan,
+                    &link.target,
+                    link.under_way,
+                    &link.stop,
+                )
+                .await;
+            })
+        })
+    }
+
     /// Visits each test that pauses, for as long as it is polled.
-    pub async fn serve(
+    async fn serve(
         mut self,
         run: &str,
         plan: &Plan,

@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use relux_protocol::visit::{
+use relux_model::attach::{
     Breakpoint, BreakpointLocation, DebugRequest, DebugResponse, Offset, PausedState, ShellKey,
     StepMode,
 };
 
 use super::commands::{self, Verb, abbreviated};
 use super::{Connected, Debugger, Dialect, say, sources};
-use crate::client::attach_target::{AttachSession, find_shell};
+use relux_client::attach::{AttachSession, find_shell};
 
 const DEFAULT_FILE: &str = "lux.debug";
 const DEFAULT_LINES: usize = 10;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use relux_engine::Listing;
-use relux_protocol::visit::BreakpointLocation;
+use relux_model::attach::BreakpointLocation;
 
 pub(super) struct Sources<'a> {
     pub all: Vec<Listing<'a>>,

@@ -1,4 +1,4 @@
-//! The coordinator's HTTP side, without a browser. `acceptance/` has the same with one.
+//! The coordinator's HTTP side, without a browser. `tests/acceptance/` has the same with one.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -103,7 +103,7 @@ fn bearer(token: &str) -> String {
 
 /// Read from the router itself, so that a new route cannot go untested. Each is a method and a path.
 fn guarded_routes() -> Vec<(&'static str, &'static str)> {
-    let (open, guarded) = include_str!("../../../coordinator/src/server/http/mod.rs")
+    let (open, guarded) = include_str!("../../../coordinator/server/src/server/http/mod.rs")
         .split_once("let guarded")
         .unwrap();
     assert_eq!(

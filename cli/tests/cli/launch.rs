@@ -1,4 +1,4 @@
-//! `--launch`, with stand-ins for the tools. `acceptance/` has the same against a real sshd and Slurm.
+//! `--launch`, with stand-ins for the tools. `tests/acceptance/` has the same against a real sshd and Slurm.
 
 use std::fs;
 use std::process::Command;

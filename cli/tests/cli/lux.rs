@@ -272,7 +272,7 @@ fn logs_that_lux_wrote_are_merged_rerun_and_annotated() {
     let suite = scripts(&[("t/b.lux", "")]);
     suite.write(
         "old/lux_summary.log",
-        include_str!("../../../fuzz/cases/lux-log/three-cases"),
+        include_str!("../../../tests/fuzz/cases/lux-log/three-cases"),
     );
     suite.write(
         "old/lux_config.log",

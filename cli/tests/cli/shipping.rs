@@ -203,7 +203,7 @@ fn a_damaged_file_in_an_agents_cache_is_fetched_again() {
         fleet
             .state("a")
             .join("blobs")
-            .join(relux_protocol::files::Digest::of(b"sound").to_string()),
+            .join(relux_model::Digest::of(b"sound").to_string()),
         "wrong",
     )
     .unwrap();

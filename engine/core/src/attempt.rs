@@ -5,12 +5,12 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use relux_protocol::files::RelPath;
-use relux_protocol::log::{self, Info};
-use relux_protocol::plan::slug;
-use relux_protocol::trace::TraceContext;
-use relux_protocol::verdict::{Verdict, Warning};
-use relux_protocol::visit::DebugOptions;
+use relux_model::RelPath;
+use relux_model::attach::DebugOptions;
+use relux_model::log::{self, Info};
+use relux_model::plan::slug;
+use relux_model::trace::TraceContext;
+use relux_model::verdict::{Verdict, Warning};
 use relux_terminal::{Layout, Mask, Port, Program, Sandbox, SpawnError, Supervisor, Terminal};
 
 use crate::{DebugServer, Stop, TestLog};

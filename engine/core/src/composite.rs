@@ -1,19 +1,19 @@
 //! The tests of several languages as one suite, in the order of their files, under one set of rules.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
+
 use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
-use relux_protocol::diagnostic::{Diagnostic, Severity};
-use relux_protocol::plan::{PlannedEffect, PlannedTest, TestIndex};
-use relux_protocol::verdict::Facts;
+use relux_model::diagnostic::{Diagnostic, Severity};
+use relux_model::plan::{Capabilities, PlannedEffect, PlannedTest, TestIndex};
+use relux_model::verdict::Facts;
 
 use crate::manifest::{Limits, Manifest};
 use crate::rules::Rules;
 use crate::{
-    Admission, Attempt, AttemptResult, ClientSuite, Listing, Rejected, Runner, Source, Stop, Suite,
-    remark,
+    Admission, Attempt, AttemptResult, ClientSuite, EngineError, Listing, Rejected, Runner, Source,
+    Stop, Suite, remark,
 };
 
 /// Each language's tests, by its name.
@@ -78,7 +78,7 @@ impl CompositeSuite {
         (&*self.members[member].1, index)
     }
 
-    /// As [`relux_protocol::plan::Plan::gates`].
+    /// As [`relux_model::plan::Plan::gates`].
     pub fn gates(&self) -> &[Vec<TestIndex>] {
         &self.gates
     }
@@ -98,6 +98,23 @@ impl CompositeSuite {
 
     pub fn rejected(&self) -> Vec<Rejected> {
         self.all().flat_map(|member| member.rejected()).collect()
+    }
+
+    /// As [`ClientSuite::selection_warnings`].
+    pub fn selection_warnings(&self) -> Vec<String> {
+        self.all()
+            .flat_map(|member| member.selection_warnings())
+            .collect()
+    }
+
+    /// What an agent must be able to do, to run these tests under `manifest`.
+    pub fn capabilities(&self, manifest: &Manifest) -> Capabilities {
+        let mut needed = crate::capabilities::settings_in_use(manifest);
+        for (name, member) in &self.members {
+            needed.insert(crate::capabilities::of_format(name));
+            needed.extend(member.capabilities());
+        }
+        needed
     }
 
     pub fn effects(&self) -> Vec<PlannedEffect> {
@@ -197,7 +214,7 @@ impl Runner for Runners {
         &'a self,
         test: TestIndex,
         attempt: &'a Attempt,
-    ) -> LocalBoxFuture<'a, io::Result<AttemptResult>> {
+    ) -> LocalBoxFuture<'a, Result<AttemptResult, EngineError>> {
         let (member, test) = self.suite.homes[test];
         self.runners[member].run(test, attempt)
     }

@@ -1,4 +1,4 @@
-use relux_protocol::diagnostic::{Diagnostic, Label, Severity};
+use relux_model::diagnostic::{Diagnostic, Label, Severity};
 
 /// An error whose cause stays the same for as long as its message and line do.
 pub fn error(message: String, labels: Vec<Label>, help: Option<String>) -> Diagnostic {

@@ -5,15 +5,21 @@
 //! Its [`DebugServer`] lets visitors look at the test, hold it and debug it, in the same way for every language.
 
 mod attempt;
+mod capabilities;
 pub mod clock;
 mod composite;
 mod debug_server;
+pub mod discover;
 pub mod dotenv;
 mod env;
+mod error;
 mod findings;
+mod format;
 pub mod launch;
+mod load_request;
 pub mod manifest;
 mod naming;
+mod rounds;
 pub mod rules;
 mod source;
 mod stop;
@@ -25,8 +31,12 @@ pub use attempt::{Attempt, HostContext};
 pub use composite::{CompositeSuite, Members};
 pub use debug_server::{AttachClient, DebugContext, DebugServer, PatternTester};
 pub use env::Env;
+pub use error::EngineError;
 pub use findings::{error, remark, warning};
+pub use format::{Format, Formats, LoadContext};
+pub use load_request::{Filter, LoadRequest};
 pub use naming::{LogFolders, mnemonic};
+pub use rounds::{Round, Rounds, UnplannedKind, UnplannedTest};
 pub use source::{Source, Span};
 pub use stop::{Stop, scale};
 pub use suite::{Admission, AttemptResult, ClientSuite, Listing, Rejected, Retry, Runner, Suite};

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use relux_protocol::plan::Isolation;
+use relux_model::plan::Isolation;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::launch::Launch;

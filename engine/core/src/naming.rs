@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use relux_protocol::files::Digest;
+use relux_model::Digest;
 
 const ADJECTIVES: &str = "able amber ample bold brave brief brisk calm civic clear coral crisp deft dusky eager early \
     fair fancy firm fleet fond fresh glad grand hardy hazy humble ivory jolly keen kind lively loyal lucid merry mild \
@@ -44,7 +44,7 @@ pub struct LogFolders {
 impl LogFolders {
     /// The slug where that will do. Other names hold a `.`, which no slug does. `reserved` rules out more names.
     pub fn assign(&mut self, test_name: &str, reserved: impl Fn(&str) -> bool) -> String {
-        let slug = relux_protocol::plan::slug(test_name);
+        let slug = relux_model::plan::slug(test_name);
         let hash = || Digest::of(test_name.as_bytes()).to_string()[..8].to_owned();
         let base = match slug.len() {
             0 => format!("test.{}", hash()),

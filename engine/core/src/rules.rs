@@ -5,9 +5,7 @@ use std::num::NonZeroU32;
 use std::path::Path;
 
 use globset::{GlobBuilder, GlobSet};
-use relux_protocol::plan::{
-    Labels, PlannedTest, ResourceClaim, TestIndex, prerequisites_first, slug,
-};
+use relux_model::plan::{Labels, PlannedTest, ResourceClaim, TestIndex, prerequisites_first, slug};
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 /// Of one test. More is a slip, not a plan.
@@ -33,9 +31,7 @@ pub struct Rule {
     pub priority: Option<i32>,
     pub retries: Option<u32>,
     pub matrix: BTreeMap<String, Vec<Scalar>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub waive: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub expires: Option<Day>,
 }
 

@@ -1,4 +1,4 @@
-use relux_protocol::diagnostic::{Label, Location};
+use relux_model::diagnostic::{Label, Location};
 
 /// A range of bytes in a [`Source`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]

@@ -1,7 +1,7 @@
 use std::future::pending;
 use std::time::Duration;
 
-use relux_protocol::verdict::StopCause;
+use relux_model::verdict::StopCause;
 use tokio::sync::watch;
 use tokio::time::Instant;
 

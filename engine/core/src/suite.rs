@@ -1,14 +1,14 @@
 use std::collections::BTreeSet;
-use std::io;
+
 use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
-use relux_protocol::diagnostic::Diagnostic;
-use relux_protocol::plan::{PlannedEffect, PlannedTest, TestIndex};
-use relux_protocol::verdict::{EffectUse, Facts, Verdict};
+use relux_model::diagnostic::Diagnostic;
+use relux_model::plan::{Capabilities, PlannedEffect, PlannedTest, TestIndex};
+use relux_model::verdict::{EffectUse, Facts, Verdict};
 
 use crate::manifest::Limits;
-use crate::{Attempt, Source, Stop, rules};
+use crate::{Attempt, EngineError, Source, Stop, rules};
 
 /// Tests that have been loaded and checked against one host's environment.
 ///
@@ -49,6 +49,17 @@ pub trait ClientSuite: Suite {
 
     /// For the debugger.
     fn listings(&self) -> Vec<Listing<'_>>;
+
+    /// Warnings about the selection itself, such as a name that no test has.
+    fn selection_warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// What an agent must be able to do for these tests, beyond knowing their format and settings:
+    /// a built-in function that older releases lack, for example.
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::new()
+    }
 
     fn rejected(&self) -> Vec<Rejected> {
         Vec::new()
@@ -95,12 +106,12 @@ pub trait Runner {
         Box::pin(async { false })
     }
 
-    /// Runs an admitted test once, through to its last cleanup. An error is the host's fault, not the test's.
+    /// Runs an admitted test once, through to its last cleanup. An error says whose fault it is.
     fn run<'a>(
         &'a self,
         test: TestIndex,
         attempt: &'a Attempt,
-    ) -> LocalBoxFuture<'a, io::Result<AttemptResult>>;
+    ) -> LocalBoxFuture<'a, Result<AttemptResult, EngineError>>;
 
     /// Ends whatever is warm, with its cleanups.
     fn teardown(&self) -> LocalBoxFuture<'_, ()> {

@@ -8,12 +8,12 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
-use relux_protocol::files::at_path;
-use relux_protocol::log::{
+use relux_files::at_path;
+use relux_model::log::{
     self, Conclusion, Info, Record, ShellId, SpanId, SpanKind, Step, Text, Trailer, Variable,
 };
-use relux_protocol::plan::slug;
-use relux_protocol::verdict::{Verdict, Warning};
+use relux_model::plan::slug;
+use relux_model::verdict::{Verdict, Warning};
 use relux_terminal::{LogRules, Mask, Output};
 use serde::Serialize;
 use serde_json::Value;

@@ -9,8 +9,11 @@
 //! [`LuxSuite`] ties them together.
 
 mod bytes;
+pub mod facts;
 mod files;
+mod format;
 mod listing;
+pub mod logs;
 mod pattern;
 mod run;
 mod script;
@@ -19,6 +22,7 @@ mod suite;
 mod syntax;
 mod variables;
 
+pub use format::Lux;
 pub use listing::find_scripts;
 pub use pattern::Pattern;
 pub use suite::{Case, LuxSuite, Request};

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_protocol::files::at_path;
+use relux_files::at_path;
 
 use crate::Pattern;
 use crate::files::normalise;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use relux_engine::Env;
-use relux_protocol::diagnostic::Label;
+use relux_model::diagnostic::Label;
 
 use crate::files::{Files, normalise, shown};
 use crate::settings::Settings;

@@ -303,7 +303,7 @@ impl Settings {
             } else {
                 value
             };
-            relux_protocol::lux::tagged(name, relux_protocol::output::visible(shown))
+            crate::facts::tagged(name, relux_model::output::visible(shown))
         };
         self.layers()
             .into_iter()

@@ -5,18 +5,18 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use crate::facts::{LINE, REASON, RESULT};
 use futures_util::future::LocalBoxFuture;
 use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::rules::{self, Combination, Rules};
 use relux_engine::{
-    Admission, Attempt, AttemptResult, ClientSuite, Env, HostContext, Listing, Retry, Runner,
-    Source, Suite,
+    Admission, Attempt, AttemptResult, ClientSuite, EngineError, Env, HostContext, Listing, Retry,
+    Runner, Source, Suite,
 };
-use relux_protocol::diagnostic::Diagnostic;
-use relux_protocol::files::RelPath;
-use relux_protocol::lux::{LINE, REASON, RESULT};
-use relux_protocol::plan::{PlannedTest, Requirements, TestIndex, slug};
-use relux_protocol::verdict::Facts;
+use relux_model::RelPath;
+use relux_model::diagnostic::Diagnostic;
+use relux_model::plan::{PlannedTest, Requirements, TestIndex, slug};
+use relux_model::verdict::Facts;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
@@ -511,14 +511,14 @@ impl Runner for LuxRunner {
         &'a self,
         test: TestIndex,
         attempt: &'a Attempt,
-    ) -> LocalBoxFuture<'a, io::Result<AttemptResult>> {
+    ) -> LocalBoxFuture<'a, Result<AttemptResult, EngineError>> {
         Box::pin(async move {
             let (request, (script, folder)) = (&self.0.request, self.0.script(test));
             let env = self
                 .0
                 .env
                 .with("the matrix", request.cases[test].combination.clone());
-            let bin = self.0.bin(&attempt.host)?;
+            let bin = self.0.bin(&attempt.host).map_err(EngineError::host)?;
             run::run(
                 &script,
                 &env,
@@ -528,6 +528,7 @@ impl Runner for LuxRunner {
                 attempt,
             )
             .await
+            .map_err(EngineError::host)
         })
     }
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use relux_engine::{Env, normalise};
-use relux_protocol::files::RelPath;
+use relux_model::RelPath;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Entry, Setting, is_for_target};

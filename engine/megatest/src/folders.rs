@@ -4,7 +4,7 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_protocol::files::{at_path, copy_folder, remove_folder};
+use relux_files::{at_path, copy_folder, remove_folder};
 
 use crate::Area;
 use crate::config::Config;

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use anyhow::{Context, Result, ensure};
-use relux_protocol::files::RelPath;
+use relux_model::RelPath;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Entry};

@@ -15,6 +15,7 @@ mod campaign;
 pub mod config;
 mod definition;
 mod folders;
+mod format;
 mod items;
 mod job;
 pub mod logpro;
@@ -27,6 +28,8 @@ mod shell;
 mod suite;
 
 pub use area::{Area, Invocation};
-pub use campaign::{MegatestRun, Rerun, Round};
+use campaign::Round;
+pub use campaign::{MegatestRun, Rerun};
+pub use format::{Megatest, MegatestRounds};
 pub use pattern::{TestPattern, Wildcard};
 pub use suite::MegatestSuite;

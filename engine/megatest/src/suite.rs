@@ -9,11 +9,11 @@ use anyhow::Result;
 use futures_util::future::LocalBoxFuture;
 use relux_engine::manifest::{Limits, Manifest};
 use relux_engine::{
-    Admission, Attempt, AttemptResult, ClientSuite, Env, Listing, Retry, Runner, Source, Suite,
-    rules,
+    Admission, Attempt, AttemptResult, ClientSuite, EngineError, Env, Listing, Retry, Runner,
+    Source, Suite, rules,
 };
-use relux_protocol::diagnostic::Diagnostic;
-use relux_protocol::plan::{PlannedTest, TestIndex};
+use relux_model::diagnostic::Diagnostic;
+use relux_model::plan::{PlannedTest, TestIndex};
 use serde::{Deserialize, Serialize};
 
 use crate::area::OWN_FOLDER;
@@ -246,11 +246,11 @@ impl Runner for Jobs {
         &'a self,
         job: TestIndex,
         attempt: &'a Attempt,
-    ) -> LocalBoxFuture<'a, io::Result<AttemptResult>> {
+    ) -> LocalBoxFuture<'a, Result<AttemptResult, EngineError>> {
         Box::pin(async move {
             job::run(&self.0, job, attempt)
                 .await
-                .map_err(|error| io::Error::other(format!("{error:#}")))
+                .map_err(EngineError::host)
         })
     }
 }

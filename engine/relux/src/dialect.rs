@@ -2,7 +2,7 @@
 
 use relux_engine::manifest::Language;
 use relux_engine::{Source, Span};
-use relux_protocol::diagnostic::{Diagnostic, Label};
+use relux_model::diagnostic::{Diagnostic, Label};
 
 use crate::syntax::Evidence;
 use crate::syntax::ast::Reference;

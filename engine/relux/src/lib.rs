@@ -12,13 +12,14 @@
 mod builtin;
 mod check;
 mod dialect;
+mod format;
 mod load;
 mod program;
 mod run;
 mod suite;
 pub mod syntax;
 
-pub use load::discover::{Discovery, discover, file_of, reported_path};
-pub use suite::{Filter, LoadError, ReluxSuite, Request};
+pub use format::Relux;
+pub use suite::{LoadError, ReluxSuite};
 
 use relux_engine::{error, remark, warning};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use relux_engine::Source;
-use relux_protocol::diagnostic::Diagnostic;
+use relux_model::diagnostic::Diagnostic;
 
 use crate::builtin::Builtin;
 use crate::dialect::Dialect;

@@ -6,8 +6,9 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use relux_engine::{ClientSuite, Env};
+use relux_engine::{Filter, LoadRequest};
+use relux_lang::ReluxSuite;
 use relux_lang::syntax::{self, Equals};
-use relux_lang::{Filter, ReluxSuite, Request};
 
 const SOUND: &str = r#"import kit { helper as aid, Db }
 # skip unless which("sh") ? ^/(a|b)
@@ -134,7 +135,7 @@ fn load(text: &str) -> ReluxSuite {
         std::fs::write(root.path().join(folder).join(name), text).unwrap();
     }
     let files = BTreeSet::from(["relux/tests/a.relux".to_owned()]);
-    let request = Request {
+    let request = LoadRequest {
         files,
         filter: Filter::All,
         is_whole_suite: true,

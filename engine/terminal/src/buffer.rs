@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use relux_protocol::output::Decoder;
+use relux_model::output::Decoder;
 
 /// Unconsumed output beyond this goes to disk. Each live shell may hold this much.
 const MEMORY_LIMIT: usize = 1 << 20;

@@ -6,7 +6,7 @@ use std::io::{self, BufWriter, Write};
 use std::path::Path;
 use std::rc::Rc;
 
-use relux_protocol::files::at_path;
+use relux_files::at_path;
 
 use crate::Mask;
 

@@ -11,7 +11,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 
-use relux_protocol::frame;
+use relux_files::frame;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;

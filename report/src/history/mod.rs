@@ -23,10 +23,10 @@ pub enum Analysis {
 
 /// Finished runs, oldest first.
 pub struct History {
-    pub(crate) runs: Vec<Run>,
+    pub runs: Vec<Run>,
 }
 
-pub(crate) struct Run {
+pub struct Run {
     pub path: PathBuf,
     pub name: String,
     /// Its own page.

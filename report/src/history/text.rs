@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 use std::time::Duration;
 
-use relux_protocol::output::visible;
+use relux_model::output::visible;
 
 use super::Report;
 use super::analyses::{Body, COUNTS, Regression, RunRow, Statistics};

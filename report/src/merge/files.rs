@@ -5,9 +5,10 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_protocol::files::{RelPath, at_path, copy_folder};
-use relux_protocol::log;
-use relux_protocol::plan::slug;
+use relux_files::{at_path, copy_folder};
+use relux_model::RelPath;
+use relux_model::log;
+use relux_model::plan::slug;
 
 use super::sources::Source;
 use crate::artifacts::is_folder;

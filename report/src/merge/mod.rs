@@ -11,12 +11,12 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_protocol::files::at_path;
+use relux_files::at_path;
 
-pub(crate) use results::{Pool, Repeats};
-pub(crate) use sources::tests_of_all_shards;
+pub use results::{Pool, Repeats};
+pub use sources::tests_of_all_shards;
 
-use crate::{Formats, Summary, pages, write_reports};
+use crate::{ForeignLogs, Formats, Summary, pages, write_reports};
 
 #[derive(Default)]
 pub struct Options {
@@ -26,6 +26,8 @@ pub struct Options {
     pub force: bool,
     /// The suite's root, which reports put before the files of failures.
     pub root: PathBuf,
+    /// Readers for other tools' log folders.
+    pub foreign: &'static [ForeignLogs],
 }
 
 pub struct Merged {
@@ -43,7 +45,7 @@ pub fn merge(target: &Path, sources: &[PathBuf], options: &Options) -> io::Resul
         return Err(io::Error::other(format!("{} {problem}", target.display())));
     }
     let (found, target) = (
-        sources::find(sources)?,
+        sources::find(sources, options.foreign)?,
         resolve(target).map_err(at_path(target))?,
     );
     if let Some(source) = found.iter().find(|source| target.starts_with(source)) {
@@ -65,7 +67,7 @@ pub fn merge(target: &Path, sources: &[PathBuf], options: &Options) -> io::Resul
     let (unpacked, draft) = (scratch(".unpacked-")?, scratch(".merging-")?);
 
     let mut pool = Pool::default();
-    let sources = sources::read(&found, unpacked.path(), &mut pool)?;
+    let sources = sources::read(&found, unpacked.path(), options.foreign, &mut pool)?;
     if !options.force {
         pool.check_one_plan().map_err(io::Error::other)?;
     }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use relux_protocol::files::Digest;
+use relux_model::Digest;
 
 use crate::Summary;
 use crate::shard::Shard;
@@ -16,9 +16,9 @@ type Key = (String, String, usize);
 
 /// What becomes of a test's results in several runs.
 #[derive(Clone, Copy)]
-pub(crate) enum Repeats {
+pub enum Repeats {
     Supersede,
-    /// As in Lux, where a later pass does not cancel a failure.
+    /// Every result counts: a later pass does not cancel a failure.
     AllCount,
 }
 
@@ -32,7 +32,7 @@ struct Part {
 }
 
 #[derive(Default)]
-pub(crate) struct Pool {
+pub struct Pool {
     parts: BTreeMap<String, Part>,
     /// Stand-ins for the tests that should have a result.
     expected: Vec<(Key, TestEntry)>,

@@ -4,13 +4,14 @@ use std::collections::{BTreeSet, HashSet};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_protocol::files::{Digest, at_path};
+use relux_files::at_path;
+use relux_model::Digest;
 
 use super::results::Pool;
 use crate::run_dir::is_locked;
 use crate::shard::{Shard, ShardPlan};
 use crate::summary::TestEntry;
-use crate::{StoredRun, Summary, archive, lux, progress, summary};
+use crate::{ForeignLogs, StoredRun, Summary, archive, progress, summary};
 
 pub(super) struct Source {
     pub folder: PathBuf,
@@ -18,10 +19,10 @@ pub(super) struct Source {
     pub is_unpacked: bool,
 }
 
-fn has_results(folder: &Path) -> bool {
-    [summary::FILE_NAME, progress::FILE_NAME, lux::SUMMARY_LOG]
-        .iter()
-        .any(|name| folder.join(name).is_file())
+fn has_results(folder: &Path, foreign: &[ForeignLogs]) -> bool {
+    folder.join(summary::FILE_NAME).is_file()
+        || folder.join(progress::FILE_NAME).is_file()
+        || ForeignLogs::find(foreign, folder).is_some()
 }
 
 fn name_of(path: &Path) -> &str {
@@ -31,7 +32,10 @@ fn name_of(path: &Path) -> &str {
 }
 
 /// Run directories and archives, without links in their paths. Below an argument, no link is followed.
-pub(super) fn find(arguments: &[PathBuf]) -> io::Result<BTreeSet<PathBuf>> {
+pub(super) fn find(
+    arguments: &[PathBuf],
+    foreign: &[ForeignLogs],
+) -> io::Result<BTreeSet<PathBuf>> {
     let mut found = BTreeSet::new();
     for argument in arguments {
         let (mut pending, mut holds_any) = (
@@ -40,7 +44,7 @@ pub(super) fn find(arguments: &[PathBuf]) -> io::Result<BTreeSet<PathBuf>> {
         );
         while let Some(path) = pending.pop() {
             if !path.is_dir()
-                || has_results(&path)
+                || has_results(&path, foreign)
                 || StoredRun::is_run_name(name_of(&path)) && path.join("logs").is_dir()
             {
                 holds_any = true;
@@ -79,6 +83,7 @@ pub(super) fn find(arguments: &[PathBuf]) -> io::Result<BTreeSet<PathBuf>> {
 pub(super) fn read(
     found: &BTreeSet<PathBuf>,
     scratch: &Path,
+    foreign: &[ForeignLogs],
     pool: &mut Pool,
 ) -> io::Result<Vec<Source>> {
     let (mut sources, mut rosters) = (Vec::new(), HashSet::new());
@@ -97,7 +102,7 @@ pub(super) fn read(
                 "{} is still being written; wait for its end",
                 folder.display()
             )));
-        } else if !has_results(&folder) {
+        } else if !has_results(&folder, foreign) {
             let detail =
                 Some("this run was killed, and has left no record of its tests".to_owned());
             pool.expect(vec![TestEntry {
@@ -107,7 +112,7 @@ pub(super) fn read(
             }]);
             continue;
         }
-        let summary = Summary::recover(&folder)?;
+        let summary = Summary::recover(&folder, foreign)?;
         if let Some(shard) = summary.run.origin.shard {
             pool.expect(tests_of_all_shards(&folder, shard, &mut rosters)?);
         }
@@ -121,7 +126,7 @@ pub(super) fn read(
 }
 
 /// Shards of one run have the same roster, so all but the first give nothing.
-pub(crate) fn tests_of_all_shards(
+pub fn tests_of_all_shards(
     folder: &Path,
     shard: Shard,
     seen: &mut HashSet<Digest>,

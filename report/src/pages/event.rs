@@ -7,9 +7,10 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::Path;
 
 use maud::{Markup, PreEscaped, html};
-use relux_protocol::files::{RelPath, at_path};
-use relux_protocol::log;
-use relux_protocol::output::visible;
+use relux_files::at_path;
+use relux_model::RelPath;
+use relux_model::log;
+use relux_model::output::visible;
 use serde::Deserialize;
 
 use super::{EVENT_PAGE, INDEX_PAGE, excerpts, page};

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use std::ops::Range;
 use std::path::Path;
 
-use relux_protocol::output::Decoder;
+use relux_model::output::Decoder;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 

@@ -4,8 +4,8 @@ use std::path::Path;
 use std::{fs, io};
 
 use maud::{Markup, html};
-use relux_protocol::files::at_path;
-use relux_protocol::output::visible;
+use relux_files::at_path;
+use relux_model::output::visible;
 
 use super::{filters, milliseconds, page, write_assets};
 use crate::history::{History, Sample};

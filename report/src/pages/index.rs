@@ -6,15 +6,16 @@ use std::path::Path;
 use std::{fs, io};
 
 use maud::{Markup, html};
-use relux_protocol::files::at_path;
-use relux_protocol::log;
-use relux_protocol::output::visible;
+use relux_files::at_path;
+use relux_model::log;
+use relux_model::output::visible;
 
 use super::{INDEX_PAGE, effects, filters, milliseconds, page, timeline};
-use crate::summary::{self, Outcome, Status, TestEntry};
+use crate::summary::{self, Outcome, TestEntry};
 use crate::{Summary, junit, tap};
+use relux_model::status::Status;
 
-pub(crate) fn write_index(folder: &Path, summary: &Summary) -> io::Result<()> {
+pub fn write_index(folder: &Path, summary: &Summary) -> io::Result<()> {
     let files = [
         summary::FILE_NAME,
         tap::FILE_NAME,

@@ -16,12 +16,12 @@ use std::time::Duration;
 use std::{fs, io};
 
 use maud::{DOCTYPE, Markup, html};
-use relux_protocol::files::at_path;
+use relux_files::at_path;
 
 pub(crate) use event::{MAX_EVENT_LINE, open_plain, write_event_pages, write_warm_pages};
 pub use event::{earlier_tries, event_page};
 pub use history::write_history_page;
-pub(crate) use index::write_index;
+pub use index::write_index;
 pub use index::{heading, results};
 
 pub const INDEX_PAGE: &str = "index.html";
@@ -38,7 +38,7 @@ pub const ASSETS: [(&str, &str); 5] = [
 
 const POLICY: &str = "default-src 'none'; script-src 'self' file:; style-src 'self' file: 'unsafe-inline'; connect-src 'self'; img-src data:";
 
-pub(crate) fn write_assets(folder: &Path) -> io::Result<()> {
+pub fn write_assets(folder: &Path) -> io::Result<()> {
     let folder = folder.join(ASSET_FOLDER);
     let write_all = |()| {
         ASSETS
@@ -72,9 +72,9 @@ pub fn page(title: &str, up: &str, scripts: &[&str], body: Markup) -> Markup {
 }
 
 /// A page that only shows a text.
-pub(crate) fn write_text_page(path: &Path, title: &str, text: &str) -> io::Result<()> {
+pub fn write_text_page(path: &Path, title: &str, text: &str) -> io::Result<()> {
     write_assets(path.parent().unwrap_or(path))?;
-    let lines = text.lines().map(relux_protocol::output::visible);
+    let lines = text.lines().map(relux_model::output::visible);
     let body =
         html! { header { h1 { (title) } } main { pre { @for line in lines { (line) "\n" } } } };
     fs::write(path, page(title, "", &[], body).0).map_err(at_path(path))

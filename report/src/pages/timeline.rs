@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use maud::{Markup, html};
-use relux_protocol::output::visible;
+use relux_model::output::visible;
 
 use super::milliseconds;
 use crate::Summary;

@@ -9,14 +9,15 @@ mod steps;
 use std::collections::HashMap;
 use std::path::Path;
 
-use relux_protocol::log;
-use relux_protocol::trace::{TraceContext, attempt_span_id, span_id};
-use relux_protocol::wire::Lease;
+use relux_model::ids::Lease;
+use relux_model::log;
+use relux_model::trace::{TraceContext, attempt_span_id, span_id};
 
 pub use perfetto::write_perfetto;
 
 use crate::Summary;
-use crate::summary::{AttemptSpan, Outcome, RunInfo, Status, TestEntry};
+use crate::summary::{AttemptSpan, Outcome, RunInfo, TestEntry};
+use relux_model::status::Status;
 use steps::TryLog;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]

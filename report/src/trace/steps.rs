@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use relux_protocol::log::SpanId;
+use relux_model::log::SpanId;
 
 use super::{Span, Value};
 use crate::steps::{Conclusion, Info, Record, Trailer, read_steps};

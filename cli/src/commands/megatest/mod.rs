@@ -11,12 +11,12 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::CommandFactory;
 use relux_megatest::calls::{self, Job};
 use relux_megatest::{Area, Invocation};
-use relux_report::summary::Status;
+use relux_model::status::Status;
 
 use crate::args::megatest::{Extensions, Flags};
+use crate::console;
 use crate::exit::{self, wrong_usage};
 use crate::selection::caller_env;
-use crate::{client, console};
 
 const CALLS: [&str; 7] = [
     "-step",
@@ -72,7 +72,10 @@ fn open_area(flags: &Flags) -> Result<Area> {
     if let Some(stray) = flags.given.keys().find(|flag| flag.starts_with(':')) {
         bail!("`{stray}` is not supported here; `megatest -h` lists the flags that are");
     }
-    let env = caller_env().with("--env", client::given_variables(&flags.extensions.env)?);
+    let env = caller_env().with(
+        "--env",
+        relux_client::environment::given_variables(&flags.extensions.env)?,
+    );
     let root = Area::find_root(
         &std::env::current_dir().context("cannot tell the current folder")?,
         &env,

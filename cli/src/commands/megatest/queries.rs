@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use relux_megatest::config::Config;
 use relux_megatest::records::{NOT_STARTED, Record, Records};
 use relux_megatest::{Area, TestPattern, Wildcard};
-use relux_protocol::output::visible;
+use relux_model::output::visible;
 
 use crate::args::megatest::Flags;
 use crate::console;

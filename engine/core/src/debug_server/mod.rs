@@ -12,9 +12,9 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use relux_protocol::log::clip;
-use relux_protocol::verdict::{Failure, StopCause};
-use relux_protocol::visit::{Breakpoint, DebugOptions, Pause, PausedState, ShellKey, StepMode};
+use relux_model::attach::{Breakpoint, DebugOptions, Pause, PausedState, ShellKey, StepMode};
+use relux_model::log::clip;
+use relux_model::verdict::{Failure, StopCause};
 use relux_terminal::{Buffer, Mask, Terminal};
 use tokio::io::DuplexStream;
 use tokio::sync::{Mutex, Notify, mpsc, watch};

@@ -6,9 +6,9 @@ use std::io::{self, Read, Seek};
 use std::rc::Rc;
 use std::time::Duration;
 
-use relux_protocol::frame;
-use relux_protocol::log::clip;
-use relux_protocol::visit::{DebugRequest, DebugResponse, MAX_MESSAGE, Offset, ShellKey, Size};
+use relux_files::frame;
+use relux_model::attach::{DebugRequest, DebugResponse, MAX_MESSAGE, Offset, ShellKey, Size};
+use relux_model::log::clip;
 use relux_terminal::{Output, Program, Terminal};
 use tokio::sync::mpsc;
 use tokio::time::timeout;

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 
-use relux_protocol::visit::{Offset, Output, ShellInfo, ShellKey};
+use relux_model::attach::{Offset, Output, ShellInfo, ShellKey};
 use relux_terminal::{Mask, Terminal};
 
 /// Of one answer. A visitor who is further behind than memory reaches skips ahead.

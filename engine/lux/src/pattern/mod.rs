@@ -9,7 +9,7 @@ mod translate;
 use std::ops::Range;
 
 use pcre2::bytes::{Regex, RegexBuilder};
-use relux_protocol::verdict::NearMiss;
+use relux_model::verdict::NearMiss;
 use relux_terminal::{Buffer, Search, Watch};
 
 pub(crate) use group::Group;

@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use relux_protocol::log::{Step, Text};
-use relux_protocol::verdict::FailureKind;
+use relux_model::log::{Step, Text};
+use relux_model::verdict::FailureKind;
 use relux_terminal::Buffer;
 use tokio::time::{Instant, sleep, sleep_until};
 

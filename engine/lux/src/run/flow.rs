@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 use relux_engine::Stop;
-use relux_protocol::log::{SpanKind, Step, Text};
-use relux_protocol::verdict::StackFrame;
+use relux_model::log::{SpanKind, Step, Text};
+use relux_model::verdict::StackFrame;
 
 use super::{Case, Flow, Halt};
 use crate::syntax::{At, File, Op, Scope, Statement};

@@ -19,11 +19,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, io};
 
+use crate::facts::{EXTRA_LOGS, LOG_SUFFIX};
 use relux_engine::{Attempt, AttemptResult, Env, Stop};
-use relux_protocol::files::at_path;
-use relux_protocol::log::{SpanId, Step};
-use relux_protocol::lux::{EXTRA_LOGS, LOG_SUFFIX};
-use relux_protocol::verdict::StackFrame;
+use relux_files::at_path;
+use relux_model::log::{SpanId, Step};
+use relux_model::verdict::StackFrame;
 
 use crate::pattern::{Lookout, Pattern};
 use crate::script::Script;

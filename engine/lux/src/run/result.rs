@@ -2,12 +2,10 @@
 
 use std::time::Duration;
 
+use crate::facts::{ACTUAL, DIFF, EXPECTED_REGEX, EXPECTED_TEXT, LINE, REASON, RESULT, WARNING};
 use relux_engine::AttemptResult;
-use relux_protocol::log::{Step, Text, clip};
-use relux_protocol::lux::{
-    ACTUAL, DIFF, EXPECTED_REGEX, EXPECTED_TEXT, LINE, REASON, RESULT, WARNING,
-};
-use relux_protocol::verdict::{Facts, Failure, FailureKind, StopCause, Verdict};
+use relux_model::log::{Step, Text, clip};
+use relux_model::verdict::{Facts, Failure, FailureKind, StopCause, Verdict};
 
 use super::{Case, Flow, Halt, Position};
 use crate::pattern::Pattern;

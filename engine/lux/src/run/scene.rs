@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use relux_engine::DebugContext;
-use relux_protocol::visit::PausedState;
+use relux_model::attach::PausedState;
 use relux_terminal::Buffer;
 
 use super::{Case, Flow, Halt};

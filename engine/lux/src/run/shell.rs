@@ -5,10 +5,10 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
+use crate::facts::{EXTRA_LOGS, LOG_SUFFIX};
 use futures_util::future::join_all;
 use relux_engine::Env;
-use relux_protocol::log::{ShellId, Step, Text};
-use relux_protocol::lux::{EXTRA_LOGS, LOG_SUFFIX};
+use relux_model::log::{ShellId, Step, Text};
 use relux_terminal::{
     BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Exit, Output, Program, SpawnError, Terminal,
 };

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use relux_engine::Source;
-use relux_protocol::log::clip;
+use relux_model::log::clip;
 
 use super::lines::{BLANKS, Line, Lines, Problem, QUOTES, syntax_error};
 use super::{At, Directive, Expect, File, Macro, Op, Scope, Statement, Watch};

@@ -11,8 +11,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use relux_protocol::plan::TestIndex;
-use relux_protocol::verdict::Verdict;
+use relux_model::plan::TestIndex;
+use relux_model::verdict::Verdict;
 
 pub use plan::Round;
 
@@ -99,21 +99,6 @@ impl MegatestRun {
         Ok(campaign)
     }
 
-    /// Whether every test has been in a round.
-    pub fn is_all_planned(&self) -> bool {
-        self.jobs.iter().all(Option::is_some)
-    }
-
-    pub fn is_all_good(&self) -> bool {
-        self.is_all_planned()
-            && self
-                .jobs
-                .iter()
-                .flatten()
-                .flat_map(BTreeMap::values)
-                .all(|key| self.known.get(key).is_some_and(Record::is_good))
-    }
-
     /// For a job that runs elsewhere.
     pub fn note_start(&mut self, round: &Round, job: TestIndex, host: &str) -> Result<()> {
         let (host, owner) = (host.to_owned(), self.claim.name.clone());
@@ -153,7 +138,15 @@ impl MegatestRun {
         if record.state != NOT_STARTED {
             self.records.put(&record)?;
         }
+        // The run's status comes from the verdicts alone, so a record may not be worse than its verdict.
+        let has_passed = matches!(verdict, Verdict::Pass | Verdict::Skipped(_));
+        let agrees = record.is_good() || !has_passed;
+        let name = key.name();
         self.known.insert(key, record);
+        anyhow::ensure!(
+            agrees,
+            "{name} has passed, but its record does not say so; run it again"
+        );
         Ok(())
     }
 

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use relux_engine::LogFolders;
 use relux_engine::manifest::Manifest;
-use relux_protocol::files::RelPath;
-use relux_protocol::log::LOGS;
-use relux_protocol::plan::{GateIndex, Plan, PlannedTest, Requirements, ResourceClaim};
+use relux_model::RelPath;
+use relux_model::log::LOGS;
+use relux_model::plan::{GateIndex, Plan, PlannedTest, Requirements, ResourceClaim};
 
 use super::MegatestRun;
 use crate::definition::{Definition, Mode};

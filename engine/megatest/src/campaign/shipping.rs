@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use relux_engine::manifest::Manifest;
-use relux_protocol::files::copy_folder;
+use relux_files::copy_folder;
 use tempfile::TempDir;
 
 use super::MegatestRun;

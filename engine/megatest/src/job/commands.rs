@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use relux_engine::Env;
-use relux_protocol::log::{Step, Text};
-use relux_protocol::verdict::StopCause;
+use relux_model::log::{Step, Text};
+use relux_model::verdict::StopCause;
 use relux_terminal::{Exit, Output, Program, Terminal};
 use tokio::time::{sleep, timeout};
 

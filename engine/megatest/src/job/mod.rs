@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use relux_engine::{Attempt, AttemptResult, Stop, remark, scale};
-use relux_protocol::files::copy_folder;
-use relux_protocol::log::{Step, Text};
-use relux_protocol::plan::TestIndex;
-use relux_protocol::verdict::{Failure, StopCause, Verdict};
+use relux_files::copy_folder;
+use relux_model::log::{Step, Text};
+use relux_model::plan::TestIndex;
+use relux_model::verdict::{Failure, StopCause, Verdict};
 use relux_terminal::Terminal;
 use tokio::task::spawn_blocking;
 

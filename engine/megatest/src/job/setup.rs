@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use relux_engine::Env;
-use relux_protocol::files::{RelPath, copy_folder};
-use relux_protocol::plan::TestIndex;
+use relux_files::copy_folder;
+use relux_model::RelPath;
+use relux_model::plan::TestIndex;
 
 use crate::area::OWN_FOLDER;
 use crate::config::{Entry, seconds};

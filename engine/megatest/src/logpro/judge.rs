@@ -8,8 +8,8 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use maud::{DOCTYPE, html};
 use pcre2::bytes::Regex;
-use relux_protocol::log::clip;
-use relux_protocol::output::visible;
+use relux_model::log::clip;
+use relux_model::output::visible;
 
 use super::{Bound, Rule, Rules, VERDICTS};
 

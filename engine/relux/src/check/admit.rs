@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use relux_engine::{Admission, Env, Retry};
-use relux_protocol::diagnostic::{Diagnostic, Label};
+use relux_model::diagnostic::{Diagnostic, Label};
 
 use super::Checked;
 use crate::program::{DefId, Program};

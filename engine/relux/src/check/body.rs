@@ -1,7 +1,7 @@
 //! Checks statements and expressions.
 
 use relux_engine::{Span, nearest};
-use relux_protocol::diagnostic::Label;
+use relux_model::diagnostic::Label;
 use relux_terminal::Pattern as Compiled;
 
 use super::{Facts, Findings};

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use relux_engine::Span;
-use relux_protocol::diagnostic::Diagnostic;
+use relux_model::diagnostic::Diagnostic;
 
 use super::{Facts, body};
 use crate::program::{DefId, Program};
@@ -117,7 +117,7 @@ fn cycle(program: &Program, members: &[DefId], closer: DefId, span: Span) -> Dia
         .source
         .label(span, "this closes the cycle");
     let chain = names.join(" -> ");
-    let message = format!("{kind} cycle: {}", relux_protocol::log::clip(&chain, 500));
+    let message = format!("{kind} cycle: {}", relux_model::log::clip(&chain, 500));
     crate::error(message, vec![label], Some(help.to_owned()))
 }
 

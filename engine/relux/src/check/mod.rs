@@ -11,7 +11,7 @@ mod owner;
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use relux_engine::Span;
-use relux_protocol::diagnostic::Diagnostic;
+use relux_model::diagnostic::Diagnostic;
 
 pub(crate) use admit::Admitter;
 pub(crate) use owner::awaited_siblings;

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use relux_engine::{Span, nearest};
-use relux_protocol::diagnostic::Diagnostic;
+use relux_model::diagnostic::Diagnostic;
 
-use super::{discover, library_file};
+use super::library_file;
 use crate::error;
 use crate::program::{DefId, Module, Program};
 use crate::syntax::ast::{DefinitionKind, Import};
@@ -170,7 +170,8 @@ impl Linker<'_> {
 
 fn similar_module(root: &Path, wanted: &str) -> String {
     let library = root.join("relux/lib");
-    let files = discover::source_files(&library).unwrap_or_default();
+    let files = relux_engine::discover::source_files(&library, crate::format::is_source)
+        .unwrap_or_default();
     let paths = || {
         files.iter().filter_map(|file| {
             file.strip_prefix(&library)

@@ -1,6 +1,5 @@
 //! From selected files to a [`Program`]: reads them and what they import, and settles each one's dialect.
 
-pub mod discover;
 mod imports;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,7 +8,7 @@ use std::path::Path;
 use relux_engine::manifest::Language;
 use relux_engine::text::{self, TextError};
 use relux_engine::{Source, Span};
-use relux_protocol::diagnostic::{Diagnostic, Label};
+use relux_model::diagnostic::{Diagnostic, Label};
 
 use crate::dialect::{self, Dialect, Questions};
 use crate::program::{Module, Program};
@@ -111,8 +110,9 @@ fn gather_evidence(
     files_read: &mut BTreeSet<String>,
 ) -> Questions {
     let mut all = Questions::default();
-    let folders =
-        ["relux/lib", "relux/tests"].map(|folder| discover::source_files(&root.join(folder)));
+    let folders = ["relux/lib", "relux/tests"].map(|folder| {
+        relux_engine::discover::source_files(&root.join(folder), crate::format::is_source)
+    });
     for path in folders
         .iter()
         .flatten()

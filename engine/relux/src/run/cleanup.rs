@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::time::Duration;
 
 use relux_engine::Span;
-use relux_protocol::log::Text;
+use relux_model::log::Text;
 
 use super::frame::{Frame, Wait, What};
 use super::owners::OwnerState;

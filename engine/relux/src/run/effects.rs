@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use futures_util::future::{LocalBoxFuture, join_all};
-use relux_protocol::log::Text;
+use relux_model::log::Text;
 use tokio::sync::{OnceCell, SetOnce};
 
 use super::Flow;

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 
 use futures_util::future::LocalBoxFuture;
 use relux_engine::Span;
-use relux_protocol::log::{Step, Text};
+use relux_model::log::{Step, Text};
 use relux_terminal::{Pattern as Compiled, PatternError, Port, which};
 
 use super::Flow;

@@ -6,8 +6,8 @@ use std::ops::Range;
 
 use relux_engine::Span;
 use relux_engine::manifest::HumanDuration;
-use relux_protocol::log::{Step, Text, clip};
-use relux_protocol::verdict::{Failure, FailureKind, StackFrame};
+use relux_model::log::{Step, Text, clip};
+use relux_model::verdict::{Failure, FailureKind, StackFrame};
 use relux_terminal::Pattern as Compiled;
 
 use super::Halt;

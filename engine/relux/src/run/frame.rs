@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use relux_engine::clock::{self, sleep_until};
 use relux_engine::{Env, Source, Span, Stop};
-use relux_protocol::log::{SpanId, SpanKind, Step, Text};
+use relux_model::log::{SpanId, SpanKind, Step, Text};
 use tokio::time::Instant;
 
 use super::owners::OwnerState;

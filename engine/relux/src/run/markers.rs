@@ -4,9 +4,9 @@ use std::cell::RefCell;
 
 use futures_util::FutureExt;
 use relux_engine::Env;
-use relux_protocol::diagnostic::Diagnostic;
-use relux_protocol::log::clip;
-use relux_protocol::verdict::FailureKind;
+use relux_model::diagnostic::Diagnostic;
+use relux_model::log::clip;
+use relux_model::verdict::FailureKind;
 use relux_terminal::Pattern as Compiled;
 
 use super::frame::{Frame, What};

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use relux_engine::Span;
 use relux_engine::manifest::HumanDuration;
-use relux_protocol::log::{Step, Text, clip};
+use relux_model::log::{Step, Text, clip};
 use relux_terminal::{Pattern as Compiled, Search};
 
 use super::Flow;

@@ -1,6 +1,6 @@
 //! Why a match found nothing, where the output shows it.
 
-use relux_protocol::verdict::Failure;
+use relux_model::verdict::Failure;
 use relux_terminal::Pattern as Compiled;
 
 use super::frame::Frame;

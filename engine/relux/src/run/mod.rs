@@ -31,9 +31,9 @@ use std::path::{Path, PathBuf};
 
 use relux_engine::manifest::Manifest;
 use relux_engine::{Attempt, AttemptResult, Env, mnemonic, scale};
-use relux_protocol::diagnostic::Location;
-use relux_protocol::log::{Variable, clip};
-use relux_protocol::verdict::{EffectUse, Failure, StopCause, Verdict};
+use relux_model::diagnostic::Location;
+use relux_model::log::{Variable, clip};
+use relux_model::verdict::{EffectUse, Failure, StopCause, Verdict};
 
 pub(crate) use markers::decide_marker;
 pub(crate) use warm::Keeper;
@@ -157,7 +157,7 @@ pub(crate) struct Subject {
     pub env: Env,
     /// The effects that it keeps warm, with those below them.
     pub kept: BTreeSet<DefId>,
-    /// As [`relux_protocol::plan::Requirements::warm`].
+    /// As [`relux_model::plan::Requirements::warm`].
     pub warm: BTreeSet<String>,
 }
 

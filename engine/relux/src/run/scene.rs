@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use relux_engine::{DebugContext, Span};
-use relux_protocol::verdict::{Failure, StopCause};
-use relux_protocol::visit::PausedState;
+use relux_model::attach::PausedState;
+use relux_model::verdict::{Failure, StopCause};
 use relux_terminal::{Buffer, Pattern, Search};
 
 use super::frame::Frame;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use relux_engine::Span;
 use relux_engine::manifest::FailPatterns;
-use relux_protocol::log::{ShellId, Step, Text, clip};
+use relux_model::log::{ShellId, Step, Text, clip};
 use relux_terminal::{
     BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Pattern as Compiled, Program, SpawnError,
     Terminal, Watch,

@@ -10,9 +10,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use relux_engine::{Attempt, Env, Stop};
-use relux_protocol::files::{Digest, RelPath};
-use relux_protocol::log::{Step, Text};
-use relux_protocol::verdict::{EffectUse, Verdict, WarmUse};
+use relux_model::log::{Step, Text};
+use relux_model::verdict::{EffectUse, Verdict, WarmUse};
+use relux_model::{Digest, RelPath};
 use tokio::sync::{Mutex, watch};
 
 use super::effects::{Exports, Instance, Instances, Request};

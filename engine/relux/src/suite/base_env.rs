@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use relux_engine::rules::Combination;
 use relux_engine::{Env, dotenv};
-use relux_protocol::diagnostic::Diagnostic;
+use relux_model::diagnostic::Diagnostic;
 
 use super::LoadError;
 

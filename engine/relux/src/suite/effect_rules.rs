@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use relux_engine::nearest;
 use relux_engine::rules::{self, EffectRule};
-use relux_protocol::diagnostic::Diagnostic;
-use relux_protocol::plan::{PlannedEffect, Requirements, ResourceClaim};
+use relux_model::diagnostic::Diagnostic;
+use relux_model::plan::{PlannedEffect, Requirements, ResourceClaim};
 
-use super::Request;
+use super::LoadRequest;
 use crate::program::{Callee, DefId, Program};
 use crate::syntax::ast::{Expr, ExprKind, Part};
 
@@ -17,7 +17,7 @@ impl EffectRules {
     /// Also tells the program of each `reset`, so that it is checked with its effect.
     pub fn resolve(
         program: &mut Program,
-        request: &Request,
+        request: &LoadRequest,
         warnings: &mut Vec<Diagnostic>,
     ) -> Result<Self, String> {
         let defined = program
@@ -66,7 +66,7 @@ impl EffectRules {
             };
             match program.callee(module, reset, 0, false) {
                 Some(Callee::Defined(function, _)) if rule.reuse => {
-                    drop(program.resets.insert(id, function))
+                    program.resets.insert(id, function);
                 }
                 Some(Callee::Defined(..)) => warnings.push(crate::remark(format!(
                     "`reset` under `[effects.{key}]` does nothing without `reuse = true`"

@@ -11,65 +11,30 @@ use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
 use relux_engine::dotenv::DotenvError;
-use relux_engine::manifest::{Limits, Manifest};
+use relux_engine::manifest::Limits;
 use relux_engine::text::{self, TextError};
 use relux_engine::{
-    Admission, Attempt, AttemptResult, ClientSuite, Env, Listing, Rejected, Runner, Source, Stop,
-    Suite, rules,
+    Admission, Attempt, AttemptResult, ClientSuite, EngineError, Env, Filter, Listing, LoadRequest,
+    Rejected, Runner, Source, Stop, Suite, rules,
 };
-use relux_protocol::diagnostic::{Diagnostic, Severity};
-use relux_protocol::files::Digest;
-use relux_protocol::plan::{PlannedEffect, PlannedTest, TestIndex};
+use relux_model::Digest;
+use relux_model::diagnostic::{Diagnostic, Severity};
+use relux_model::plan::{PlannedEffect, PlannedTest, TestIndex};
 use serde::{Deserialize, Serialize};
 
 use crate::check::Checked;
 use crate::load;
-use crate::load::discover::reported_path;
 use crate::program::{Module, Program};
 use crate::run::{self, Context, Keeper};
 use base_env::Dotenvs;
 use effect_rules::EffectRules;
 use planning::{Planner, Planning};
-
-/// What to load, and with which settings.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Request {
-    /// Paths from the root, as [`crate::discover`] gives them.
-    pub files: BTreeSet<String>,
-    pub filter: Filter,
-    /// Whether that selects every test, so that a rule which matches none is a mistake.
-    pub is_whole_suite: bool,
-    /// With the command line's options applied.
-    pub manifest: Manifest,
-    /// Scales every tolerance.
-    pub multiplier: f64,
-}
-
-/// Which of the loaded files' tests to keep.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub enum Filter {
-    All,
-    Names(BTreeSet<String>),
-    /// By file, as a path from the root: some names, or with `None` all.
-    ByFile(BTreeMap<String, Option<BTreeSet<String>>>),
-}
-
-impl Filter {
-    pub fn keeps(&self, file: &str, name: &str) -> bool {
-        match self {
-            Self::All => true,
-            Self::Names(names) => names.contains(name),
-            Self::ByFile(files) => files
-                .get(file)
-                .is_some_and(|names| names.as_ref().is_none_or(|it| it.contains(name))),
-        }
-    }
-}
+use relux_engine::discover::reported_path;
 
 /// All that an agent needs, beside the files, to load what the client loaded.
 #[derive(Serialize, Deserialize)]
 struct LoadSpec {
-    request: Request,
+    request: LoadRequest,
     /// These are often ignored by git and often secret, so they travel with the run and not in the cached snapshot.
     dotenv_files: BTreeMap<PathBuf, String>,
     fingerprint: Digest,
@@ -92,6 +57,15 @@ pub enum LoadError {
     Io(#[from] io::Error),
 }
 
+impl relux_model::Blame for LoadError {
+    fn fault(&self) -> relux_model::Fault {
+        match self {
+            Self::Io(_) => relux_model::Fault::Host,
+            _ => relux_model::Fault::Test,
+        }
+    }
+}
+
 pub struct ReluxSuite {
     context: Context,
     checked: Checked,
@@ -104,7 +78,12 @@ pub struct ReluxSuite {
 
 impl ReluxSuite {
     /// `cwd` is where shells will start; `env` is the caller's environment.
-    pub fn load(root: &Path, cwd: &Path, request: Request, env: Env) -> Result<Self, LoadError> {
+    pub fn load(
+        root: &Path,
+        cwd: &Path,
+        request: LoadRequest,
+        env: Env,
+    ) -> Result<Self, LoadError> {
         Self::build(root, cwd, request, env, |file| {
             match text::read(&root.join(file)) {
                 // A Python virtual environment is often a folder of this name.
@@ -142,11 +121,11 @@ impl ReluxSuite {
     fn build(
         root: &Path,
         cwd: &Path,
-        request: Request,
+        request: LoadRequest,
         env: Env,
         read_dotenv: impl Fn(&Path) -> Result<Option<String>, LoadError>,
     ) -> Result<Self, LoadError> {
-        let load::ClientSuite {
+        let load::Loaded {
             mut program,
             mut warnings,
             files_read,
@@ -221,7 +200,7 @@ impl ReluxSuite {
     }
 
     /// The tests that the filter asks for by name and that do not exist, each as words to follow "no test".
-    pub fn unmatched(&self) -> Vec<String> {
+    fn unmatched(&self) -> Vec<String> {
         if matches!(self.load_spec.request.filter, Filter::All) {
             return Vec::new();
         }
@@ -300,6 +279,13 @@ impl ClientSuite for ReluxSuite {
                         .collect(),
                 )
             })
+            .collect()
+    }
+
+    fn selection_warnings(&self) -> Vec<String> {
+        let unmatched = self.unmatched().into_iter();
+        unmatched
+            .map(|name| format!("there is no test {name}"))
             .collect()
     }
 
@@ -405,17 +391,18 @@ impl Runner for ReluxRunner {
         &'a self,
         test: TestIndex,
         attempt: &'a Attempt,
-    ) -> LocalBoxFuture<'a, io::Result<AttemptResult>> {
+    ) -> LocalBoxFuture<'a, Result<AttemptResult, EngineError>> {
         let test = &self.suite.plan.tests[test];
         let mut logged = self.suite.checked.env_names([test.subject.id]);
         logged.extend(test.names_set.iter().map(String::as_str));
-        Box::pin(run::test(
+        let run = run::test(
             &self.suite.context,
             &self.keeper,
             &test.subject,
             logged,
             attempt,
-        ))
+        );
+        Box::pin(async { run.await.map_err(EngineError::host) })
     }
 
     fn teardown(&self) -> LocalBoxFuture<'_, ()> {

@@ -7,18 +7,18 @@ use std::sync::Arc;
 
 use relux_engine::rules::{self, Combination, Rules, variant_name};
 use relux_engine::{Admission, LogFolders};
-use relux_protocol::diagnostic::Diagnostic;
-use relux_protocol::files::RelPath;
-use relux_protocol::plan::{PlannedTest, Requirements, slug};
+use relux_model::RelPath;
+use relux_model::diagnostic::Diagnostic;
+use relux_model::plan::{PlannedTest, Requirements, slug};
 
 use super::base_env::{BaseEnv, Dotenvs};
 use super::effect_rules::EffectRules;
-use super::{LoadError, Request};
+use super::{LoadError, LoadRequest};
 use crate::check::{Admitter, Checked};
-use crate::load::discover::reported_path;
 use crate::program::{DefId, Program};
 use crate::run::{Context, Subject};
 use crate::syntax::ast::DefinitionKind;
+use relux_engine::discover::reported_path;
 
 /// A test that the filter keeps, in one combination of its matrix.
 pub(super) struct Selected {
@@ -48,7 +48,7 @@ pub(super) struct Planning {
 pub(super) fn select(
     program: &Program,
     root: &Path,
-    request: &Request,
+    request: &LoadRequest,
 ) -> Result<Vec<Selected>, String> {
     let (rules, mut selected) = (Rules::new(&request.manifest.rule)?, Vec::new());
     for (position, module) in program.modules.iter().enumerate() {
@@ -217,7 +217,7 @@ impl Planner<'_> {
             position: test.position,
             log_dir: RelPath::new(format!(
                 "{}/relux/{}/{}",
-                relux_protocol::log::LOGS,
+                relux_model::log::LOGS,
                 module.name,
                 test.log_folder
             ))?,

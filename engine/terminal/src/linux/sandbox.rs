@@ -9,8 +9,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
-use relux_protocol::files::remove_folder;
-use relux_protocol::frame;
+use relux_files::frame;
+use relux_files::remove_folder;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::{Mode, OFlags, XattrFlags};
 use rustix::io::Errno;

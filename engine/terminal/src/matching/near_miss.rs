@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use regex_syntax::hir::{Hir, HirKind};
-use relux_protocol::verdict::NearMiss;
+use relux_model::verdict::NearMiss;
 
 use super::pattern::{Kind, Pattern};
 

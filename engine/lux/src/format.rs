@@ -1,0 +1,101 @@
+//! Lux in the list of formats: the scripts that `relux run` finds in `relux/tests`.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use relux_engine::discover::reported_path;
+use relux_engine::rules::{Rules, variant_name};
+use relux_engine::{ClientSuite, EngineError, Format, LoadContext, LoadRequest, LogFolders};
+use relux_model::log::LOGS;
+
+use crate::settings::Layer;
+use crate::{Case, LuxSuite, Request};
+
+/// The format of `.lux` scripts.
+pub struct Lux;
+
+impl Format for Lux {
+    fn name(&self) -> &'static str {
+        "lux"
+    }
+
+    fn owns(&self, file: &Path) -> bool {
+        file.as_os_str().as_encoded_bytes().ends_with(b".lux")
+    }
+
+    /// Lux leaves out the scripts whose names begin with a dot.
+    fn discovers(&self, file: &Path) -> bool {
+        let is_hidden = file
+            .file_name()
+            .is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        self.owns(file) && !is_hidden
+    }
+
+    fn load(
+        &self,
+        context: LoadContext<'_>,
+        request: LoadRequest,
+    ) -> Result<Option<Arc<dyn ClientSuite>>, EngineError> {
+        if request.files.is_empty() {
+            return Ok(None);
+        }
+        let cases = cases(context.root, &request)?;
+        let flags = Layer::from_flags(&request.manifest.lux.flags)
+            .map_err(|why| invalid_manifest(format!("[lux] flags: {why}")))?;
+        let request = Request {
+            cases,
+            flags,
+            root: context.root.to_owned(),
+            cwd: context.root.to_owned(),
+            manifest: request.manifest,
+            multiplier: request.multiplier,
+        };
+        let suite = LuxSuite::load(request, context.env.clone()).map_err(EngineError::test)?;
+        Ok(Some(Arc::new(suite)))
+    }
+
+    fn load_shipped(
+        &self,
+        context: LoadContext<'_>,
+        spec: serde_json::Value,
+    ) -> Result<Arc<dyn ClientSuite>, EngineError> {
+        let suite = LuxSuite::load_shipped(context.root, spec, context.env.clone())
+            .map_err(EngineError::test)?;
+        Ok(Arc::new(suite))
+    }
+}
+
+fn invalid_manifest(why: impl std::fmt::Display) -> EngineError {
+    EngineError::test(format!("invalid Relux.toml: {why}"))
+}
+
+/// Each script is one test, named after its file, for each combination of its matrix.
+fn cases(root: &Path, request: &LoadRequest) -> Result<Vec<Case>, EngineError> {
+    let rules = Rules::new(&request.manifest.rule).map_err(invalid_manifest)?;
+    let mut cases = Vec::new();
+    for file in &request.files {
+        let path = reported_path(file);
+        let stem = Path::new(file)
+            .file_stem()
+            .unwrap_or_default()
+            .to_string_lossy();
+        let subject = rules.subject([file, &path], &[&stem]);
+        let combinations = rules.combinations(&subject).map_err(invalid_manifest)?;
+        let mut folders = LogFolders::default();
+        for (position, combination) in combinations.into_iter().enumerate() {
+            let name = variant_name(&stem, &combination);
+            let log_dir = format!("{LOGS}/{file}/{}", folders.assign(&name, |_| false));
+            if request.filter.keeps(file, &stem) || request.filter.keeps(file, &name) {
+                cases.push(Case {
+                    script: root.join(file),
+                    path: path.clone(),
+                    name,
+                    position,
+                    log_dir,
+                    combination,
+                });
+            }
+        }
+    }
+    Ok(cases)
+}

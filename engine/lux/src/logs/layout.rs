@@ -1,0 +1,86 @@
+//! The log folder of a `relux lux` run, as the run driver sees it.
+
+use std::cell::RefCell;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use relux_report::summary::{RunInfo, TestEntry};
+use relux_report::{LogLayout, RunDir, Summary};
+
+use super::{Account, Case, LogFolder, SUMMARY_LOG, add_case_logs, join, read, write_logs};
+use crate::settings::Settings;
+
+/// Writes Lux's own files into the run directory, as the scripts end.
+pub struct LuxLogs<'a> {
+    settings: &'a Settings,
+    /// The folder that the scripts' paths are from.
+    cwd: &'a Path,
+    folder: LogFolder,
+    /// The run that this one extends.
+    earlier: Option<Summary>,
+    last_account: RefCell<Option<Account>>,
+}
+
+impl<'a> LuxLogs<'a> {
+    /// Chooses the folder by `--log_dir` and `--extend_run`. It makes nothing yet.
+    pub fn new(settings: &'a Settings, cwd: &'a Path) -> io::Result<Self> {
+        let extends = settings.is_on("extend_run");
+        let folder = LogFolder::choose(cwd, settings.given("log_dir"), extends)?;
+        let earlier = if extends && folder.path.join(SUMMARY_LOG).exists() {
+            Some(read(&folder.path)?)
+        } else {
+            None
+        };
+        Ok(Self {
+            settings,
+            cwd,
+            folder,
+            earlier,
+            last_account: RefCell::default(),
+        })
+    }
+
+    /// The log folder.
+    pub fn folder(&self) -> &Path {
+        &self.folder.path
+    }
+
+    /// The progress line and event log of the script that ended last, if it ran.
+    pub fn take_account(&self) -> Option<Account> {
+        self.last_account.take()
+    }
+}
+
+impl LogLayout for LuxLogs<'_> {
+    fn path(&self, _name: &str) -> PathBuf {
+        self.folder.path.clone()
+    }
+
+    /// The caller's folder may be anywhere, even above the suite's root.
+    fn path_on_agents(&self, run_id: &str) -> PathBuf {
+        format!("lux_logs/run_{run_id}").into()
+    }
+
+    fn create(&self, _path: &Path, run: &RunInfo) -> io::Result<RunDir> {
+        self.folder.create(run, &self.settings.describe())
+    }
+
+    fn test_finished(&self, test: &TestEntry) -> io::Result<()> {
+        let script = self.cwd.join(&test.path);
+        let account = add_case_logs(self.folder(), Case(test), &script)?;
+        self.last_account.replace(account);
+        self.folder.note(test, self.cwd)
+    }
+
+    fn finish(&self) -> io::Result<Option<Summary>> {
+        let own = read(self.folder())?;
+        let all = match &self.earlier {
+            Some(earlier) => join(self.folder(), vec![earlier.clone(), own])?,
+            None => own,
+        };
+        let case_prefix = self.settings.text("case_prefix");
+        let with_junit = self.settings.is_on("junit");
+        write_logs(self.folder(), &all, case_prefix, with_junit)?;
+        Ok(self.earlier.is_some().then_some(all))
+    }
+}

@@ -1,0 +1,45 @@
+//! Relux in the list of formats.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use relux_engine::{ClientSuite, EngineError, Format, LoadContext, LoadRequest};
+
+use crate::ReluxSuite;
+
+/// The format of `.relux` files.
+pub struct Relux;
+
+/// Whether `file` is named like a Relux module.
+pub(crate) fn is_source(file: &Path) -> bool {
+    file.extension()
+        .is_some_and(|extension| extension == "relux")
+}
+
+impl Format for Relux {
+    fn name(&self) -> &'static str {
+        "relux"
+    }
+
+    fn owns(&self, file: &Path) -> bool {
+        is_source(file)
+    }
+
+    fn load(
+        &self,
+        context: LoadContext<'_>,
+        request: LoadRequest,
+    ) -> Result<Option<Arc<dyn ClientSuite>>, EngineError> {
+        let suite = ReluxSuite::load(context.root, context.cwd, request, context.env.clone())?;
+        Ok(Some(Arc::new(suite)))
+    }
+
+    fn load_shipped(
+        &self,
+        context: LoadContext<'_>,
+        spec: serde_json::Value,
+    ) -> Result<Arc<dyn ClientSuite>, EngineError> {
+        let suite = ReluxSuite::load_shipped(context.root, context.cwd, spec, context.env.clone())?;
+        Ok(Arc::new(suite))
+    }
+}
