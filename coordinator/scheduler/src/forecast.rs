@@ -23,6 +23,7 @@ pub fn forecast(plan: &Plan, slots: usize) -> Option<Duration> {
     let info = AgentInfo {
         slots,
         labels,
+        capabilities: plan.capabilities.clone(),
         ..AgentInfo::default()
     };
     let plan = Plan {

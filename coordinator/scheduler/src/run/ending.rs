@@ -171,9 +171,14 @@ impl Run {
                     && !self.members.values().any(|member| self.suits(member, *it))
             };
             let starving: Vec<PartitionId> = self.queue.partitions().filter(is_starving).collect();
+            let has_new_too_old = std::mem::take(&mut self.has_new_too_old);
+            let is_news = |partition: PartitionId| {
+                !self.starving.contains_key(&partition)
+                    || has_new_too_old && self.upgrade_might_help(partition)
+            };
             let news = starving
                 .iter()
-                .filter(|it| !self.starving.contains_key(it) && !patience.is_zero());
+                .filter(|&&partition| is_news(partition) && !patience.is_zero());
             for reason in news
                 .map(|&partition| self.why_starving(partition))
                 .collect::<BTreeSet<_>>()
@@ -232,6 +237,9 @@ impl Run {
     }
 
     fn why_starving(&self, partition: PartitionId) -> String {
+        if self.upgrade_might_help(partition) {
+            return format!("no agent can run it: {}", self.describe_too_old(partition));
+        }
         let wanted = &self.queue.requirements(partition).labels;
         let lacking = |member: &Member| {
             Vec::from_iter(

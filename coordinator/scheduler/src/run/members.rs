@@ -8,7 +8,7 @@ use relux_model::event::EventKind;
 use relux_model::ids::Instance;
 use relux_model::plan::{Isolation, TestIndex};
 
-use super::{Member, Run, Standing, capacity};
+use super::{Member, Run, Standing, capacity, is_capable};
 use crate::queue::PartitionId;
 use crate::{AgentId, Out};
 
@@ -45,6 +45,13 @@ impl Run {
             None if !has_work || !has_labels() => Standing::SetAside {
                 reason: String::new(),
             },
+            None if !is_capable(&self.plan, info) => {
+                self.too_old.insert(agent);
+                self.has_new_too_old = true;
+                Standing::SetAside {
+                    reason: "it is too old".to_owned(),
+                }
+            }
             None => {
                 out.send(
                     agent,
@@ -137,6 +144,7 @@ impl Run {
     pub fn agent_lost(&mut self, agent: AgentId, reason: &str, out: &mut Out) {
         self.preparing.remove(&agent);
         self.collecting.remove(&agent);
+        self.too_old.remove(&agent);
         self.with_room.remove(&agent);
         if let Some(member) = self
             .members

@@ -1,6 +1,7 @@
 //! One run's progress: what each agent is to it, its verdicts, and its deadlines.
 
 mod attempts;
+mod capabilities;
 mod ending;
 mod members;
 mod pool;
@@ -19,6 +20,7 @@ use relux_model::verdict::{StopCause, Verdict};
 use super::order::{estimates, starting_order};
 use super::queue::{PartitionId, Queue};
 use super::{Action, AgentId, Out};
+use capabilities::is_capable;
 use resume::Resumption;
 
 /// A test that has lost this many attempts is probably what takes the agents down.
@@ -66,6 +68,10 @@ pub(super) struct Run {
     members: BTreeMap<AgentId, Member>,
     /// The members that are ready, and of whose slots it may take another.
     with_room: BTreeSet<AgentId>,
+    /// The members that are set aside only because they lack a capability.
+    too_old: BTreeSet<AgentId>,
+    /// Whether such a member has joined since the user was last told what tests wait for.
+    has_new_too_old: bool,
     /// The members that owe a `Prepared` or a `Collected`, and since when.
     preparing: BTreeMap<AgentId, Duration>,
     collecting: BTreeMap<AgentId, Duration>,
@@ -110,7 +116,10 @@ impl Run {
         agents: impl Iterator<Item = &'a AgentInfo>,
         out: &mut Out,
     ) -> Self {
-        let fleet_capacity = agents.map(|agent| capacity(&plan, agent)).sum();
+        let fleet_capacity = agents
+            .filter(|agent| is_capable(&plan, agent))
+            .map(|agent| capacity(&plan, agent))
+            .sum();
         let mut run = Self::untouched(key, plan, fleet_capacity, out.now);
         run.settle_invalid(out);
         run
@@ -146,6 +155,8 @@ impl Run {
             collected: BTreeSet::new(),
             members: BTreeMap::new(),
             with_room: BTreeSet::new(),
+            too_old: BTreeSet::new(),
+            has_new_too_old: false,
             preparing: BTreeMap::new(),
             collecting: BTreeMap::new(),
             absent: BTreeMap::new(),
@@ -225,7 +236,9 @@ impl Run {
         labels.is_subset(&member.info.labels)
             && will_do
             && (!skips.contains(&partition)
-                || !self.runnable.contains(&partition) && self.knows_its_agents())
+                || !self.runnable.contains(&partition)
+                    && self.knows_its_agents()
+                    && !self.upgrade_might_help(partition))
     }
 
     /// Comes after each change to the members.

@@ -9,7 +9,7 @@ use relux_model::ids::{Instance, Lease, RunKey};
 use relux_model::plan::{Plan, TestIndex};
 use relux_model::verdict::Verdict;
 
-use super::Run;
+use super::{Run, is_capable};
 use crate::{AgentId, Out};
 
 /// The time in which agents may still be on their way back. Until it is over, no test is skipped or found to starve.
@@ -126,7 +126,10 @@ impl Run {
         let Some(Resumption { orphans, .. }) = &mut self.resumption else {
             return false;
         };
-        let holds = self.members.contains_key(&agent)
+        let holds = self
+            .members
+            .get(&agent)
+            .is_some_and(|member| is_capable(&self.plan, &member.info))
             && orphans
                 .get(&order.test)
                 .is_some_and(|(lease, _)| *lease == order.lease);
