@@ -5,3 +5,6 @@
 pub mod messages;
 pub mod net;
 pub mod request;
+mod version;
+
+pub use version::Version;

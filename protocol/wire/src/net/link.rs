@@ -142,6 +142,11 @@ impl Stream {
 pub struct Sender(quinn::SendStream);
 
 impl Sender {
+    /// The version that the link speaks.
+    pub fn version(&self) -> crate::Version {
+        crate::Version::V1
+    }
+
     /// Not cancel-safe.
     pub async fn send<T: Serialize>(&mut self, message: &T) -> io::Result<()> {
         self.send_bytes(&frame::encode(message)?).await
@@ -250,6 +255,11 @@ pub struct BlockingSender {
 }
 
 impl BlockingSender {
+    /// The version that the link speaks.
+    pub fn version(&self) -> crate::Version {
+        crate::Version::V1
+    }
+
     pub fn into_async(self) -> Sender {
         self.sender
     }
