@@ -4,124 +4,199 @@ use std::collections::HashMap;
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use relux_model::Digest;
 use serde::{Deserialize, Serialize};
 
-use super::{Digest, at_path, write_private};
-use crate::frame;
+use crate::frame::{self, FrameError};
+use crate::{FileError, write_private};
 
 const FORMAT_VERSION: u32 = 1;
 
-/// File times tick as slowly as this, in seconds. A file that changed within one tick may change again unseen.
+/// File times tick as slowly as this, in seconds. A file that changed within one tick may change
+/// again unseen.
 const COARSEST_TICK: i64 = 2;
 
-/// No program can set the time of the last change, so an edit alters the stamp even if it keeps size and `mtime`.
+/// What shows that a file has changed.
+///
+/// No program can set the time of the last change, so an edit alters the stamp even if it keeps the
+/// size and `mtime`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(super) struct Stamp {
+pub(crate) struct Stamp {
     device: u64,
     inode: u64,
     size: u64,
-    modified: (i64, i64),
-    changed: (i64, i64),
+    modified: FileTime,
+    changed: FileTime,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct FileTime {
+    seconds: i64,
+    nanoseconds: i64,
 }
 
 impl Stamp {
     pub fn of(file: &Metadata) -> Self {
-        let (modified, changed) = (
-            (file.mtime(), file.mtime_nsec()),
-            (file.ctime(), file.ctime_nsec()),
-        );
         Self {
             device: file.dev(),
             inode: file.ino(),
             size: file.len(),
-            modified,
-            changed,
+            modified: FileTime {
+                seconds: file.mtime(),
+                nanoseconds: file.mtime_nsec(),
+            },
+            changed: FileTime {
+                seconds: file.ctime(),
+                nanoseconds: file.ctime_nsec(),
+            },
         }
     }
 
+    /// Whether the file's last change is so long ago that another would alter the stamp.
     fn is_settled(&self) -> bool {
         let now = SystemTime::UNIX_EPOCH
             .elapsed()
             .map_or(0, |since| since.as_secs() as i64);
-        self.changed.0.max(self.modified.0) < now - COARSEST_TICK
+        self.changed.seconds.max(self.modified.seconds) < now - COARSEST_TICK
     }
 }
 
+/// Why [`Digests`] could not be saved.
+#[derive(Debug, thiserror::Error)]
+pub enum SaveDigestsError {
+    /// There are too many digests for one frame.
+    #[error(transparent)]
+    Encode(#[from] FrameError),
+    /// The file could not be written.
+    #[error(transparent)]
+    File(#[from] FileError),
+}
+
+/// A cache of the digests of files, by their metadata.
 #[derive(Debug, Default)]
 pub struct Digests {
-    /// Each with whether it has been asked for since the last [`Self::forget_unused`]. `None` is to be read again.
-    known: HashMap<Stamp, (Option<Digest>, bool)>,
+    known: HashMap<Stamp, KnownFile>,
+    /// Whether some digest has been learnt since loading.
     has_news: bool,
 }
 
+#[derive(Debug)]
+struct KnownFile {
+    /// `None` if the file has to be read again.
+    digest: Option<Digest>,
+    /// Whether it has been asked for since the last [`Digests::forget_unused`].
+    is_used: bool,
+}
+
+/// The cache as it is saved: one frame of this, and then the digest of that frame.
+#[derive(Serialize, Deserialize)]
+struct SavedDigests {
+    version: u32,
+    files: Vec<(Stamp, Digest)>,
+}
+
+impl SavedDigests {
+    fn read(file: &Path) -> Option<Self> {
+        let bytes = fs::read(file).ok()?;
+        let (mut encoded, checksum) = bytes.split_last_chunk()?;
+        if Digest::of(encoded) != Digest(*checksum) {
+            return None;
+        }
+        let saved: Self = frame::read_message(&mut encoded).ok()?;
+        (saved.version == FORMAT_VERSION).then_some(saved)
+    }
+}
+
 impl Digests {
-    /// A file that is missing, damaged or from another version only costs time.
+    /// Loads a saved cache. A file that is missing, damaged or from another version gives an empty
+    /// cache, which only costs time.
     pub fn load(file: &Path) -> Self {
-        let read = || {
-            let bytes = fs::read(file).ok()?;
-            let (mut list, _) = bytes
-                .split_last_chunk()
-                .filter(|(list, check)| Digest::of(list) == Digest(**check))?;
-            frame::read::<(u32, Vec<(Stamp, Digest)>)>(&mut list)
-                .ok()
-                .filter(|(version, _)| *version == FORMAT_VERSION)
+        let Some(saved) = SavedDigests::read(file) else {
+            return Self::default();
         };
-        let list = read().map(|(_, list)| list).unwrap_or_default();
+        let known = saved.files.into_iter().map(|(stamp, digest)| {
+            let file = KnownFile {
+                digest: Some(digest),
+                is_used: false,
+            };
+            (stamp, file)
+        });
         Self {
-            known: list
-                .into_iter()
-                .map(|(stamp, digest)| (stamp, (Some(digest), false)))
-                .collect(),
+            known: known.collect(),
             has_news: false,
         }
     }
 
-    /// Only what has been asked for is kept. Returns whether there was anything new to write.
-    pub fn save(&self, file: &Path) -> io::Result<bool> {
-        if self.has_news {
-            let used = self.known.iter().filter_map(|(stamp, &(digest, is_used))| {
-                Some((stamp, digest.filter(|_| is_used)?))
-            });
-            let list = frame::encode(&(FORMAT_VERSION, Vec::from_iter(used)))?;
-            write_private(file, &[&list[..], &Digest::of(&list).0].concat())?;
+    /// Saves the digests that have been asked for. Returns whether there was anything new to write.
+    pub fn save(&self, file: &Path) -> Result<bool, SaveDigestsError> {
+        if !self.has_news {
+            return Ok(false);
         }
-        Ok(self.has_news)
+        let used = self.known.iter().filter(|(_, known)| known.is_used);
+        let saved = SavedDigests {
+            version: FORMAT_VERSION,
+            files: used
+                .filter_map(|(stamp, known)| Some((*stamp, known.digest?)))
+                .collect(),
+        };
+
+        let mut bytes = frame::encode(&saved)?;
+        let checksum = Digest::of(&bytes);
+        bytes.extend(checksum.0);
+        write_private(file, &bytes)?;
+        Ok(true)
     }
 
     /// The digest and length of the file at `path`, which had this stamp a moment ago.
-    pub(super) fn of(
+    pub(crate) fn of(
         &mut self,
         stamp: Stamp,
-        path: impl FnOnce() -> std::path::PathBuf,
-    ) -> io::Result<(Digest, u64)> {
-        if let Some((Some(digest), is_used)) = self.known.get_mut(&stamp) {
-            *is_used = true;
-            return Ok((*digest, stamp.size));
+        path: impl FnOnce() -> PathBuf,
+    ) -> Result<(Digest, u64), FileError> {
+        if let Some(known) = self.known.get_mut(&stamp)
+            && let Some(digest) = known.digest
+        {
+            known.is_used = true;
+            return Ok((digest, stamp.size));
         }
-        let (is_settled, path) = (stamp.is_settled(), path());
+
+        // Asked before reading: the file could change again between the read and a later look.
+        let is_settled = stamp.is_settled();
+        let path = path();
         let (digest, size) = File::open(&path)
             .and_then(|file| Digest::copy(file, io::sink()))
-            .map_err(at_path(&path))?;
-        let lasting = Some(digest).filter(|_| is_settled && size == stamp.size);
-        self.has_news |= lasting.is_some();
-        self.known.insert(stamp, (lasting, true));
+            .map_err(FileError::at(&path))?;
+
+        let will_last = is_settled && size == stamp.size;
+        self.has_news |= will_last;
+        let known = KnownFile {
+            digest: will_last.then_some(digest),
+            is_used: true,
+        };
+        self.known.insert(stamp, known);
         Ok((digest, size))
     }
 
-    /// For a file that has just been written.
-    pub(super) fn note(&mut self, stamp: Stamp) {
-        self.known.insert(stamp, (None, false));
+    /// Notes a file that has just been written.
+    pub(crate) fn note(&mut self, stamp: Stamp) {
+        let known = KnownFile {
+            digest: None,
+            is_used: false,
+        };
+        self.known.insert(stamp, known);
     }
 
-    pub(super) fn knows(&self, stamp: &Stamp) -> bool {
+    pub(crate) fn knows(&self, stamp: &Stamp) -> bool {
         self.known.contains_key(stamp)
     }
 
-    pub(super) fn forget_unused(&mut self) {
-        self.known.retain(|_, (_, is_used)| std::mem::take(is_used));
+    /// Forgets the files that nobody has asked for since the last call.
+    pub(crate) fn forget_unused(&mut self) {
+        self.known
+            .retain(|_, known| std::mem::take(&mut known.is_used));
     }
 }
 
@@ -129,35 +204,42 @@ impl Digests {
 mod tests {
     use super::*;
 
+    fn time(seconds: i64) -> FileTime {
+        FileTime {
+            seconds,
+            nanoseconds: 0,
+        }
+    }
+
     #[test]
     fn a_digest_is_trusted_only_once_its_file_has_settled_and_only_from_a_sound_list() {
         let folder = tempfile::tempdir().unwrap();
-        let (file, list) = (folder.path().join("file"), folder.path().join("list"));
+        let file = folder.path().join("file");
+        let list = folder.path().join("list");
         fs::write(&file, "old").unwrap();
         let fresh = Stamp {
-            changed: (i64::MAX, 0),
+            changed: time(i64::MAX),
             ..Stamp::of(&file.metadata().unwrap())
         };
         let settled = Stamp {
-            modified: (0, 0),
-            changed: (0, 0),
+            modified: time(0),
+            changed: time(0),
             ..fresh
         };
         let ask = |digests: &mut Digests| {
             [fresh, settled].map(|stamp| digests.of(stamp, || file.clone()).unwrap().0)
         };
-        let (mut digests, [old, new]) = (
-            Digests::default(),
-            [b"old", b"new"].map(|it| Digest::of(it)),
-        );
+        let old = Digest::of(b"old");
+        let new = Digest::of(b"new");
+
+        let mut digests = Digests::default();
         assert_eq!(ask(&mut digests), [old, old]);
         digests.save(&list).unwrap();
 
         fs::write(&file, "new").unwrap();
-        assert_eq!(
-            (ask(&mut digests), ask(&mut Digests::load(&list))),
-            ([new, old], [new, old])
-        );
+        assert_eq!(ask(&mut digests), [new, old]);
+        assert_eq!(ask(&mut Digests::load(&list)), [new, old]);
+
         let mut bytes = fs::read(&list).unwrap();
         *bytes.iter_mut().nth_back(40).unwrap() ^= 1;
         fs::write(&list, bytes).unwrap();

@@ -1,113 +1,225 @@
 //! A private, writable copy of a tree, which can be made true again after tests have run in it.
 
 use std::collections::HashMap;
-use std::fs::{self, DirEntry, Metadata};
-use std::io;
+use std::fs::{self, DirEntry, File, Metadata};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::digests::Stamp;
-use super::writer::file_mode;
-use super::{BlobStore, Digest, Digests, FolderWriter, Node, Tree, at_path, remove_folder};
+use relux_model::{Blame, Digest, Fault, RelPath};
 
-/// What is known of one folder, wherever that is moved.
+use crate::digests::Stamp;
+use crate::writer::file_mode;
+use crate::{
+    BlobError, BlobStore, Digests, EntryError, FileError, FolderWriter, Node, Tree, remove_folder,
+};
+
+/// Why a [`Replica`] could not be made to match its tree.
+#[derive(Debug, thiserror::Error)]
+pub enum ReplicaError {
+    /// A blob was missing or damaged. The store no longer has it, so another fetch mends that.
+    #[error(transparent)]
+    Damaged(BlobError),
+    /// An entry could not be created, or has no place in the folder.
+    #[error(transparent)]
+    Entry(#[from] EntryError),
+    /// The tree gives a file a smaller size than its blob has.
+    #[error("{path}: it is larger than the list of files says")]
+    LargerThanListed {
+        /// The file's path in the tree.
+        path: RelPath,
+    },
+    /// The replica's own folder has had its mode or owner changed.
+    #[error("{} has been tampered with", root.display())]
+    Tampered {
+        /// The folder.
+        root: PathBuf,
+    },
+    /// A local file could not be read, written or removed.
+    #[error(transparent)]
+    File(#[from] FileError),
+}
+
+impl ReplicaError {
+    /// Whether the store or the tree is at fault, so that another folder would do no better.
+    pub fn is_bad_data(&self) -> bool {
+        matches!(
+            self,
+            Self::Damaged(_) | Self::Entry(EntryError::NoParent { .. })
+        )
+    }
+}
+
+impl Blame for ReplicaError {
+    fn fault(&self) -> Fault {
+        Fault::Host
+    }
+}
+
+/// What is known of one copy of a tree. It stays true wherever the folder is moved.
 #[derive(Debug)]
 pub struct Replica {
     digests: Digests,
-    /// The mode and owner of a folder that nobody has touched.
-    new_folder: [u32; 3],
+    /// The rights of a folder that nobody has touched.
+    new_folder: Rights,
 }
 
-fn rights(found: &Metadata) -> [u32; 3] {
-    [found.mode(), found.uid(), found.gid()]
+/// The mode and owner of a folder.
+#[derive(Debug, PartialEq)]
+struct Rights {
+    mode: u32,
+    user: u32,
+    group: u32,
+}
+
+impl Rights {
+    fn of(metadata: &Metadata) -> Self {
+        Self {
+            mode: metadata.mode(),
+            user: metadata.uid(),
+            group: metadata.gid(),
+        }
+    }
+}
+
+/// A folder whose contents have yet to be compared with the tree.
+struct PendingFolder {
+    path: PathBuf,
+    /// What the tree's paths in this folder begin with.
+    prefix: Vec<u8>,
 }
 
 impl Replica {
-    pub fn create(root: &Path) -> io::Result<Self> {
-        let made = fs::create_dir(root)
-            .and_then(|()| root.symlink_metadata())
-            .map_err(at_path(root))?;
+    /// Creates the folder `root`, with nothing in it.
+    pub fn create_empty(root: &Path) -> Result<Self, FileError> {
+        fs::create_dir(root).map_err(FileError::at(root))?;
+        let metadata = root.symlink_metadata().map_err(FileError::at(root))?;
         Ok(Self {
             digests: Digests::default(),
-            new_folder: rights(&made),
+            new_folder: Rights::of(&metadata),
         })
     }
 
-    /// Makes `root` hold just `tree`. Fails with `InvalidData` if blobs were damaged; those have then been dropped from
-    /// the store, so that another fetch mends it.
-    pub fn fill(&mut self, root: &Path, tree: &Tree, store: &BlobStore) -> io::Result<()> {
-        let (mut writer, mut damage) = (FolderWriter::new(root), None);
-        for (entry, is_there) in tree.entries.iter().zip(self.strip(root, tree)?) {
-            if is_there {
+    /// Makes `root` hold just `tree`.
+    ///
+    /// It goes on past a damaged blob, so that all such are dropped from the store at once and one
+    /// more fetch is enough.
+    pub fn sync(
+        &mut self,
+        root: &Path,
+        tree: &Tree,
+        store: &BlobStore,
+    ) -> Result<(), ReplicaError> {
+        let is_left = self.strip(root, tree)?;
+        let mut writer = FolderWriter::new(root);
+        let mut outcome = Ok(());
+
+        for (entry, is_left) in tree.entries.iter().zip(is_left) {
+            if is_left {
                 writer.adopt(entry);
-            } else if let (Some(file), Node::File { content, size, .. }) =
-                (writer.create(entry)?, &entry.node)
+            } else if let Some(file) = writer.create(entry)?
+                && let Node::File { content, size, .. } = &entry.node
             {
-                let copied = store.length(content).and_then(|length| {
-                    match length > *size && store.contains(content) {
-                        true => Err(io::Error::other("it is larger than the list of files says")),
-                        false => store.copy_to(content, &file),
-                    }
-                });
-                match copied.and_then(|()| file.metadata()) {
-                    Err(error) if error.kind() == io::ErrorKind::InvalidData => {
-                        damage = Some(error)
-                    }
-                    written => self
-                        .digests
-                        .note(Stamp::of(&written.map_err(at_path(entry.path.as_path()))?)),
+                match self.fill_file(&file, &entry.path, content, *size, store) {
+                    Ok(()) => {}
+                    Err(damage @ ReplicaError::Damaged(_)) => outcome = Err(damage),
+                    Err(error) => return Err(error),
                 }
             }
         }
-        damage.map_or(Ok(()), Err)
+        outcome
     }
 
-    /// Removes all that is not as in `tree`, or has been touched. Returns, for each of its entries, whether it is left.
-    /// Nothing else may be writing to the folder.
-    pub fn strip(&mut self, root: &Path, tree: &Tree) -> io::Result<Vec<bool>> {
-        if rights(&root.symlink_metadata()?) != self.new_folder {
-            return Err(io::Error::other(format!(
-                "{} has been tampered with",
-                root.display()
-            )));
+    /// Copies a blob into a new, empty file.
+    fn fill_file(
+        &mut self,
+        file: &File,
+        path: &RelPath,
+        content: &Digest,
+        listed_size: u64,
+        store: &BlobStore,
+    ) -> Result<(), ReplicaError> {
+        let classify = |error| match error {
+            BlobError::Stream(cause) => ReplicaError::File(FileError::at(path.as_path())(cause)),
+            BlobError::File(error) => ReplicaError::File(error),
+            damage => ReplicaError::Damaged(damage),
+        };
+
+        // A blob that has grown through damage is not the tree's fault.
+        if store.length(content).map_err(classify)? > listed_size && store.contains(content) {
+            return Err(ReplicaError::LargerThanListed { path: path.clone() });
         }
+        store.read_into(content, file).map_err(classify)?;
+
+        let metadata = file.metadata().map_err(FileError::at(path.as_path()))?;
+        self.digests.note(Stamp::of(&metadata));
+        Ok(())
+    }
+
+    /// Removes all that is not as in `tree`, or has been touched. Returns, for each entry of the
+    /// tree, whether it is left. Nothing else may be writing to the folder.
+    pub fn strip(&mut self, root: &Path, tree: &Tree) -> Result<Vec<bool>, ReplicaError> {
+        let metadata = root.symlink_metadata().map_err(FileError::at(root))?;
+        if Rights::of(&metadata) != self.new_folder {
+            return Err(ReplicaError::Tampered { root: root.into() });
+        }
+
         let paths = tree
             .entries
             .iter()
             .map(|entry| entry.path.as_path().as_os_str().as_bytes());
         let positions: HashMap<&[u8], usize> = paths.zip(0..).collect();
-        let (mut is_left, mut folders) = (
-            vec![false; tree.entries.len()],
-            vec![(root.to_owned(), Vec::new())],
-        );
-        while let Some((folder, mut path)) = folders.pop() {
-            let stem = path.len();
-            for found in fs::read_dir(&folder).map_err(at_path(&folder))? {
-                let found = found?;
-                path.truncate(stem);
-                path.extend(found.file_name().as_bytes());
-                let position = positions
-                    .get(&path[..])
-                    .filter(|&&at| self.is_intact(&found, &tree.entries[at].node));
-                position.into_iter().for_each(|&at| is_left[at] = true);
-                match (position, found.file_type()?.is_dir()) {
-                    (Some(_), true) => folders.push((found.path(), [&path[..], b"/"].concat())),
-                    (Some(_), false) => {}
-                    (None, true) => remove_folder(&found.path())?,
-                    (None, false) => fs::remove_file(found.path())?,
+        let mut is_left = vec![false; tree.entries.len()];
+        let mut pending = vec![PendingFolder {
+            path: root.to_owned(),
+            prefix: Vec::new(),
+        }];
+
+        while let Some(PendingFolder { path, prefix }) = pending.pop() {
+            // One buffer serves for the paths of all that is in the folder.
+            let prefix_length = prefix.len();
+            let mut relative = prefix;
+            for found in fs::read_dir(&path).map_err(FileError::at(&path))? {
+                let found = found.map_err(FileError::at(&path))?;
+                let is_folder = found.file_type().map_err(FileError::at(&path))?.is_dir();
+                relative.truncate(prefix_length);
+                relative.extend(found.file_name().as_bytes());
+
+                if let Some(&position) = positions.get(&relative[..])
+                    && self.is_intact(&found, &tree.entries[position].node)
+                {
+                    is_left[position] = true;
+                    if is_folder {
+                        pending.push(PendingFolder {
+                            path: found.path(),
+                            prefix: [&relative[..], b"/"].concat(),
+                        });
+                    }
+                    continue;
                 }
+
+                let stray = found.path();
+                let removed = if is_folder {
+                    remove_folder(&stray)
+                } else {
+                    fs::remove_file(&stray)
+                };
+                removed.map_err(FileError::at(&stray))?;
             }
         }
         self.digests.forget_unused();
         Ok(is_left)
     }
 
+    /// Whether what was found is just as the tree has it. What cannot be read is not.
     fn is_intact(&mut self, found: &DirEntry, wanted: &Node<Digest>) -> bool {
-        found.metadata().is_ok_and(|metadata| match wanted {
-            Node::Folder => rights(&metadata) == self.new_folder,
+        let Ok(metadata) = found.metadata() else {
+            return false;
+        };
+        match wanted {
+            Node::Folder => Rights::of(&metadata) == self.new_folder,
             Node::Link { target } => {
-                fs::read_link(found.path()).is_ok_and(|it| it.as_os_str() == target)
+                fs::read_link(found.path()).is_ok_and(|actual| actual.as_os_str() == target)
             }
             Node::File {
                 mode,
@@ -115,15 +227,16 @@ impl Replica {
                 content,
             } => {
                 let stamp = Stamp::of(&metadata);
-                (metadata.is_file()
+                let looks_untouched = metadata.is_file()
                     && metadata.nlink() == 1
-                    && metadata.mode() & 0o7777 == file_mode(*mode))
-                    && self.digests.knows(&stamp)
-                    && self
-                        .digests
-                        .of(stamp, || found.path())
-                        .is_ok_and(|held| held == (*content, *size))
+                    && metadata.mode() & 0o7777 == file_mode(*mode)
+                    && self.digests.knows(&stamp);
+                if !looks_untouched {
+                    return false;
+                }
+                let actual = self.digests.of(stamp, || found.path());
+                actual.is_ok_and(|actual| actual == (*content, *size))
             }
-        })
+        }
     }
 }

@@ -1,22 +1,39 @@
+//! The one place that turns a peer's paths into files.
+
 use std::collections::HashSet;
 use std::fs::{self, File, Permissions};
-use std::io;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
 
-use super::{Entry, Node, RelPath, at_path};
-use crate::frame::invalid;
+use relux_model::RelPath;
+
+use crate::{Entry, FileError, Node};
+
+/// Why a peer's entry could not be created.
+#[derive(Debug, thiserror::Error)]
+pub enum EntryError {
+    /// The peer did not send the entry's parent as a folder.
+    #[error("{path:?} is not inside a folder that was sent before it")]
+    NoParent {
+        /// The entry's path.
+        path: RelPath,
+    },
+    /// The system would not create it, perhaps because something is there already.
+    #[error(transparent)]
+    File(#[from] FileError),
+}
 
 /// Creates a peer's entries below a folder, and nowhere else.
 ///
-/// An entry's parent must be a folder that this writer made, and nothing is ever replaced. So no write goes through
-/// a link, whether the peer sent that link or it was there before.
+/// An entry's parent must be a folder that this writer made, and nothing is ever replaced. So no
+/// write goes through a link, whether the peer sent that link or it was there before.
 pub struct FolderWriter<'a> {
     root: &'a Path,
     folders: HashSet<RelPath>,
 }
 
 impl<'a> FolderWriter<'a> {
+    /// A writer for the folder `root`, which must exist.
     pub fn new(root: &'a Path) -> Self {
         Self {
             root,
@@ -24,89 +41,46 @@ impl<'a> FolderWriter<'a> {
         }
     }
 
-    /// For an entry that has been found in place.
-    pub(super) fn adopt<C>(&mut self, entry: &Entry<C>) {
-        self.folders
-            .extend(matches!(entry.node, Node::Folder).then(|| entry.path.clone()));
+    /// Treats an entry that has been found in place as if this writer had made it.
+    pub(crate) fn adopt<C>(&mut self, entry: &Entry<C>) {
+        if matches!(entry.node, Node::Folder) {
+            self.folders.insert(entry.path.clone());
+        }
     }
 
-    /// Returns the new, empty file if the entry is one.
-    pub fn create<C>(&mut self, entry: &Entry<C>) -> io::Result<Option<File>> {
-        if entry
-            .path
-            .parent()
-            .is_some_and(|parent| !self.folders.contains(&parent))
+    /// Creates an entry. If it is a file, this returns the new, empty file.
+    pub fn create<C>(&mut self, entry: &Entry<C>) -> Result<Option<File>, EntryError> {
+        if let Some(parent) = entry.path.parent()
+            && !self.folders.contains(&parent)
         {
-            return Err(invalid(format!(
-                "{:?} is not inside a folder that was sent before it",
-                entry.path
-            )));
+            let path = entry.path.clone();
+            return Err(EntryError::NoParent { path });
         }
+
         let full = self.root.join(&entry.path);
-        let created = match &entry.node {
-            Node::Folder => fs::create_dir(&full).map(|()| {
+        match &entry.node {
+            Node::Folder => {
+                fs::create_dir(&full).map_err(FileError::at(&full))?;
                 self.folders.insert(entry.path.clone());
-                None
-            }),
-            Node::Link { target } => symlink(target, &full).map(|()| None),
-            Node::File { mode, .. } => File::create_new(&full).and_then(|file| {
-                file.set_permissions(Permissions::from_mode(file_mode(*mode)))?;
+                Ok(None)
+            }
+            Node::Link { target } => {
+                symlink(target, &full).map_err(FileError::at(&full))?;
+                Ok(None)
+            }
+            Node::File { mode, .. } => {
+                let file = File::create_new(&full).map_err(FileError::at(&full))?;
+                file.set_permissions(Permissions::from_mode(file_mode(*mode)))
+                    .map_err(FileError::at(&full))?;
                 Ok(Some(file))
-            }),
-        };
-        created.map_err(at_path(&full))
+            }
+        }
     }
 }
 
-/// Writable by its owner, and never setuid.
-pub(super) fn file_mode(sent: u32) -> u32 {
+/// The mode that a file gets here: writable by its owner, and never setuid.
+pub(crate) fn file_mode(sent: u32) -> u32 {
     sent & 0o777 | 0o600
-}
-
-/// Links stay links. Sockets and pipes are left out. What is in the way is replaced, and never followed.
-pub fn copy_folder(
-    from: &Path,
-    to: &Path,
-    copy_file: fn(&Path, &Path) -> io::Result<()>,
-) -> io::Result<()> {
-    let mut pending = vec![(from.to_owned(), to.to_owned())];
-    while let Some((from, to)) = pending.pop() {
-        fs::create_dir_all(&to).map_err(at_path(&to))?;
-        for entry in fs::read_dir(&from).map_err(at_path(&from))? {
-            let entry = entry?;
-            let (kind, from, to) = (entry.file_type()?, entry.path(), to.join(entry.file_name()));
-            let _ = fs::remove_file(&to);
-            if kind.is_dir() {
-                pending.push((from, to));
-            } else if kind.is_symlink() {
-                symlink(fs::read_link(&from)?, &to).map_err(at_path(&to))?;
-            } else if kind.is_file() {
-                copy_file(&from, &to).map_err(at_path(&from))?;
-            }
-        }
-    }
-    Ok(())
-}
-
-/// Removes a folder that tests have written to, even if they left parts of it read-only.
-pub fn remove_folder(path: &Path) -> io::Result<()> {
-    match fs::remove_dir_all(path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
-            let mut folders = vec![path.to_owned()];
-            while let Some(folder) = folders.pop() {
-                fs::set_permissions(&folder, Permissions::from_mode(0o700))?;
-                for entry in fs::read_dir(&folder)? {
-                    let entry = entry?;
-                    if entry.file_type()?.is_dir() {
-                        folders.push(entry.path());
-                    }
-                }
-            }
-            fs::remove_dir_all(path)
-        }
-        removed => removed,
-    }
 }
 
 #[cfg(test)]
@@ -128,7 +102,8 @@ mod tests {
 
     #[test]
     fn nothing_is_written_through_a_link() {
-        let (root, outside) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let root = tempfile::tempdir().unwrap();
+        let outside = tempfile::tempdir().unwrap();
         let mut writer = FolderWriter::new(root.path());
         writer
             .create(&entry(
