@@ -32,6 +32,7 @@ pub(super) struct LiveRun {
     pub stored: watch::Sender<()>,
     pub progress: broadcast::Sender<Event>,
     pub test_ids: Vec<String>,
+    pub log_dirs: Vec<relux_model::RelPath>,
     /// With the time of the last event, and when that came.
     under_way: Mutex<(UnderWay, Duration, Instant)>,
     /// If its tests hand files over: each one's bundle, and who sent that.
@@ -150,6 +151,7 @@ impl LiveRuns {
             stored: watch::Sender::new(()),
             progress: broadcast::Sender::new(PROGRESS_BACKLOG),
             test_ids: plan.tests.iter().map(|test| test.id.clone()).collect(),
+            log_dirs: plan.tests.iter().map(|test| test.log_dir.clone()).collect(),
             clients: (!status.detached).then(|| Mutex::new((0, Instant::now()))),
         });
         lock(&self.0).insert(key, run.clone());

@@ -3,10 +3,10 @@
 use std::io::{BufWriter, Write};
 
 use anyhow::{Context, Result};
-use relux_files::frame;
 use relux_files::{BlobStore, Skipping};
 use relux_model::event::{Event, EventKind};
 use relux_model::ids::RunKey;
+use relux_wire::Version;
 use relux_wire::net::Stream;
 use relux_wire::request::Answer;
 use tokio::task::spawn_blocking;
@@ -50,13 +50,15 @@ pub(super) async fn send_events(
             continue;
         }
         next += events.len() as u64;
+        let version = sender.version();
         let (mut to, results, offset) = (
             sender.into_blocking(),
             results.clone(),
             std::mem::take(&mut offset),
         );
-        let to = spawn_blocking(move || write(&events, offset, &results, &mut to).map(|()| to))
-            .await??;
+        let to =
+            spawn_blocking(move || write(version, &events, offset, &results, &mut to).map(|()| to))
+                .await??;
         shared.metrics.count_bytes(Flow::ResultsOut, to.bytes);
         sender = to.into_async();
         if is_last {
@@ -74,18 +76,24 @@ pub(super) async fn send_events(
     }
 }
 
-fn write(events: &[Event], mut offset: u64, results: &BlobStore, to: impl Write) -> Result<()> {
+fn write(
+    version: Version,
+    events: &[Event],
+    mut offset: u64,
+    results: &BlobStore,
+    to: impl Write,
+) -> Result<()> {
     let mut to = BufWriter::with_capacity(64 << 10, to);
     for event in events {
-        frame::write(&mut to, event)?;
+        version.write(&mut to, event)?;
         match event.kind.bundle() {
             Some(bundle) if results.contains(&bundle.digest) => {
-                frame::write::<Answer<()>>(&mut to, &Ok(()))?;
+                version.write(&mut to, &Answer::Ok(()))?;
                 results.copy_to(&bundle.digest, Skipping::new(offset, &mut to))?;
             }
-            Some(_) => frame::write::<Answer<()>>(
+            Some(_) => version.write(
                 &mut to,
-                &Err("they were damaged on the coordinator's disk".into()),
+                &Answer::<()>::Err("they were damaged on the coordinator's disk".into()),
             )?,
             None => {}
         }

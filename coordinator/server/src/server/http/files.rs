@@ -161,12 +161,13 @@ impl AppState {
         );
         let unpack = |(agent, bundle): &(String, Bundle)| {
             let into = |to: &Path| {
-                relux_files::bundle::unpack_within(
-                    &bundle,
+                let packed = store.open_unchecked(&bundle.digest)?;
+                io::Result::Ok(relux_files::bundle::unpack_within(
+                    bundle,
                     MAX_UNPACKED,
-                    store.open_unchecked(&bundle.digest)?,
+                    packed,
                     to,
-                )
+                )?)
             };
             if is_a_tests {
                 return into(folder.path());
