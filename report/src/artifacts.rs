@@ -1,56 +1,76 @@
-//! Copies folders of logs and artifacts, and joins the shared artifacts of several agents into one.
+//! Joins the shared artifacts and warm-effect logs of several agents in one run directory.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use relux_files::FileError;
 use relux_model::log;
 
-/// Moves what an agent has sent at the end of a run into the run directory. Anything else in `from` stays there.
-pub fn join_agent_files(from: &Path, run_dir: &Path, agent: &str) -> io::Result<()> {
-    for name in [log::ARTIFACTS, log::WARM]
-        .into_iter()
-        .filter(|name| is_folder(&from.join(name)))
-    {
-        fs::create_dir_all(run_dir.join(name))?;
-        join_artifacts(&from.join(name), &run_dir.join(name), agent)?;
+/// The folders of a run directory that belong to no single test.
+pub(crate) const SHARED_FOLDERS: [&str; 2] = [log::ARTIFACTS, log::WARM];
+
+/// Moves what an agent has sent at the end of a run into the run directory. Anything else in
+/// `from` stays there.
+pub fn move_agent_files(from: &Path, run_dir: &Path, agent: &str) -> Result<(), FileError> {
+    for name in SHARED_FOLDERS {
+        let source = from.join(name);
+        if is_folder(&source) {
+            let target = run_dir.join(name);
+            fs::create_dir_all(&target).map_err(FileError::at(&target))?;
+            join_artifacts(&source, &target, agent)?;
+        }
     }
     Ok(())
 }
 
-/// A link to one does not count.
+// SHIM
+#[doc(hidden)]
+pub fn join_agent_files(from: &Path, run_dir: &Path, agent: &str) -> io::Result<()> {
+    Ok(move_agent_files(from, run_dir, agent)?)
+}
+
+/// Whether `path` is a folder. A link to a folder is not.
 pub fn is_folder(path: &Path) -> bool {
     fs::symlink_metadata(path).is_ok_and(|found| found.is_dir())
 }
 
-/// Moves everything in `from` into `to`. Folders of one name are merged. Where anything else clashes, both are kept:
-/// the newcomer gets `origin` before its extension.
-fn join_artifacts(from: &Path, to: &Path, origin: &str) -> io::Result<()> {
+/// All the entries of a folder, read before the caller changes any of them.
+pub(crate) fn list_folder(folder: &Path) -> Result<Vec<fs::DirEntry>, FileError> {
+    fs::read_dir(folder)
+        .and_then(Iterator::collect::<io::Result<_>>)
+        .map_err(FileError::at(folder))
+}
+
+/// Moves everything in `from` into `to`. Folders of one name are merged. Where anything else
+/// clashes, both are kept: the newcomer gets `origin` before its extension.
+fn join_artifacts(from: &Path, to: &Path, origin: &str) -> Result<(), FileError> {
     let mut folders = vec![(from.to_owned(), to.to_owned())];
     while let Some((from, to)) = folders.pop() {
-        for entry in fs::read_dir(&from)?.collect::<io::Result<Vec<_>>>()? {
-            let (source, target) = (entry.path(), to.join(entry.file_name()));
+        for entry in list_folder(&from)? {
+            let source = entry.path();
+            let target = to.join(entry.file_name());
             if is_folder(&source) && is_folder(&target) {
                 folders.push((source, target));
             } else {
-                fs::rename(source, free_name(&target, origin))?;
+                fs::rename(source, free_name(&target, origin)).map_err(FileError::at(&target))?;
             }
         }
     }
     Ok(())
 }
 
+/// The first of `data.txt`, `data.ORIGIN.txt`, `data.ORIGIN.2.txt` and so on that does not exist.
 fn free_name(wanted: &Path, origin: &str) -> PathBuf {
-    let (mut name, mut number) = (wanted.to_owned(), 0);
+    let mut name = wanted.to_owned();
+    let mut number = 0;
     while fs::symlink_metadata(&name).is_ok() {
         number += 1;
         let mut marked = OsString::from(wanted.file_stem().unwrap_or_default());
         marked.push(format!(".{}", origin.replace('/', "-")));
-        marked.push(if number > 1 {
-            format!(".{number}")
-        } else {
-            String::new()
-        });
+        if number > 1 {
+            marked.push(format!(".{number}"));
+        }
         name = wanted
             .with_file_name(marked)
             .with_added_extension(wanted.extension().unwrap_or_default());
@@ -64,11 +84,12 @@ mod tests {
 
     #[test]
     fn clashing_files_are_all_kept_and_no_link_is_followed() {
-        let [run, outside] = [(); 2].map(|()| tempfile::tempdir().unwrap());
-        std::os::unix::fs::symlink(outside.path(), run.path().join("door")).unwrap();
+        let run = tempfile::tempdir().unwrap();
+        let outside = tempfile::tempdir().unwrap();
+        std::os::unix::fs::symlink(outside.path(), run.path().join("link")).unwrap();
         for agent in ["a", "b", "b"] {
             let incoming = tempfile::tempdir().unwrap();
-            for folder in ["cov", "door"] {
+            for folder in ["cov", "link"] {
                 fs::create_dir(incoming.path().join(folder)).unwrap();
                 fs::write(incoming.path().join(folder).join("data.txt"), agent).unwrap();
             }
@@ -80,7 +101,7 @@ mod tests {
                 "cov/data.txt",
                 "cov/data.b.txt",
                 "cov/data.b.2.txt",
-                "door.a/data.txt"
+                "link.a/data.txt"
             ]
             .map(read),
             ["a", "b", "b", "a"]

@@ -7,6 +7,8 @@ use crate::summary::{RunInfo, TestEntry};
 use crate::{RunDir, Summary};
 
 /// The place of a run directory, and a format's own log files in it.
+///
+/// The errors are `io::Error`s because each format has its own type, which it puts inside.
 pub trait LogLayout {
     /// Where the run directory is to be. `name` is what it would be called in `relux/out`.
     fn path(&self, name: &str) -> PathBuf;
@@ -41,7 +43,7 @@ impl LogLayout for OutFolder {
     }
 
     fn create(&self, path: &Path, _run: &RunInfo) -> io::Result<RunDir> {
-        RunDir::create(path)
+        Ok(RunDir::create(path)?)
     }
 }
 

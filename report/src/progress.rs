@@ -1,95 +1,150 @@
-//! What a run has found so far, so that one which is killed can still be merged. The summary replaces it at the end.
+//! What a run has found so far, so that one which is killed can still be merged. The summary
+//! replaces this file at the end.
 //!
-//! The first line is the summary with every test incomplete. Each further one is a test's index and its result.
+//! The first line is the summary with every test incomplete. Each further line is a test's index
+//! and its result.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Write};
-use std::path::Path;
+use std::io::{BufRead, BufReader, Write};
+use std::path::{Path, PathBuf};
 
-use relux_files::at_path;
+use relux_files::FileError;
+use serde::Serialize;
 
-use crate::summary::{FORMAT_VERSION, Outcome, TestEntry};
-use crate::{ForeignLogs, Summary};
+use crate::summary::{self, FORMAT_VERSION, Outcome, TestEntry, total_duration_ms};
+use crate::{ForeignLogs, ReportError, Summary};
 
+/// The file in which a run that has not ended keeps its results so far.
 pub const FILE_NAME: &str = "progress.jsonl";
 
-pub(crate) struct Progress(File);
+/// The progress file of a run that is being recorded.
+pub(crate) struct ProgressFile {
+    file: File,
+    path: PathBuf,
+}
 
-impl Progress {
-    pub fn begin(run_dir: &Path, summary: &Summary) -> io::Result<Self> {
+impl ProgressFile {
+    /// Makes the file. No test in `summary` has a verdict yet.
+    pub fn create(run_dir: &Path, summary: &Summary) -> Result<Self, ReportError> {
         let path = run_dir.join(FILE_NAME);
-        let mut progress = Self(File::create(&path).map_err(at_path(&path))?);
-        progress
-            .append(summary)
-            .map_err(at_path(&path))
-            .map(|()| progress)
+        let file = File::create(&path).map_err(FileError::at(&path))?;
+        let mut progress = Self { file, path };
+        progress.append(summary)?;
+        Ok(progress)
     }
 
-    pub fn note(&mut self, index: usize, test: &TestEntry) -> io::Result<()> {
+    /// Adds the result of the test at `index` of the plan.
+    pub fn add_result(&mut self, index: usize, test: &TestEntry) -> Result<(), ReportError> {
         self.append(&(index, test))
     }
 
-    fn append(&mut self, record: &impl serde::Serialize) -> io::Result<()> {
-        self.0
-            .write_all((serde_json::to_string(record)? + "\n").as_bytes())
+    fn append(&mut self, record: &impl Serialize) -> Result<(), ReportError> {
+        let mut line = serde_json::to_vec(record).map_err(ReportError::malformed(&self.path))?;
+        line.push(b'\n');
+        Ok(self
+            .file
+            .write_all(&line)
+            .map_err(FileError::at(&self.path))?)
     }
 
-    pub fn remove(self, run_dir: &Path) -> io::Result<()> {
-        fs::remove_file(run_dir.join(FILE_NAME))
+    pub fn remove(self) -> Result<(), ReportError> {
+        Ok(fs::remove_file(&self.path).map_err(FileError::at(&self.path))?)
     }
 }
 
 impl Summary {
-    /// As [`Self::read`], or else what a run that was killed had found, or what another tool has logged.
-    pub fn recover(run_dir: &Path, foreign: &[ForeignLogs]) -> io::Result<Self> {
-        let path = run_dir.join(FILE_NAME);
-        match (
-            run_dir.join(crate::summary::FILE_NAME).exists(),
-            path.exists(),
-        ) {
-            (false, true) => {}
-            (false, false) if let Some(reader) = ForeignLogs::find(foreign, run_dir) => {
-                return (reader.read)(run_dir);
+    /// Reads a run's summary. Where there is none, it reads what a run that was killed had found,
+    /// or what another tool has logged.
+    pub fn recover(run_dir: &Path, foreign: &[ForeignLogs]) -> Result<Self, ReportError> {
+        if !run_dir.join(summary::FILE_NAME).exists() {
+            let progress = run_dir.join(FILE_NAME);
+            if progress.exists() {
+                return read_killed_run(&progress);
             }
-            _ => return Self::read(run_dir),
+            if let Some(reader) = ForeignLogs::find(foreign, run_dir) {
+                return (reader.read)(run_dir).map_err(|cause| ReportError::ForeignLogs {
+                    path: run_dir.to_owned(),
+                    cause,
+                });
+            }
         }
-        let read = || {
-            let mut lines = BufReader::new(File::open(&path)?).split(b'\n');
-            let mut summary: Self =
-                serde_json::from_slice(&lines.next().unwrap_or(Ok(Vec::new()))?)?;
-            if summary.run.format_version != FORMAT_VERSION {
-                return Err(io::Error::other("a later version of relux wrote it"));
-            }
-            for line in lines {
-                // The last one may have been cut short.
-                if let Ok((index, test)) = serde_json::from_slice::<(usize, TestEntry)>(&line?)
-                    && let Some(entry) = summary.tests.get_mut(index)
-                {
-                    *entry = test;
-                }
-            }
-            Ok(summary)
-        };
-        let mut summary = read().map_err(at_path(&path))?;
-        let why = format!("{} was killed before this test ended", summary.run.title());
-        for test in summary
-            .tests
-            .iter_mut()
-            .filter(|test| test.outcome == Outcome::Incomplete)
+        Self::read(run_dir)
+    }
+}
+
+/// Makes from a progress file the summary that its run did not get to write.
+fn read_killed_run(path: &Path) -> Result<Summary, ReportError> {
+    let mut summary = replay(path)?;
+    let why = format!("{} was killed before this test ended", summary.run.title());
+    for test in &mut summary.tests {
+        if test.outcome == Outcome::Incomplete && test.detail.is_none() {
+            test.detail = Some(why.clone());
+        }
+    }
+
+    let attempts = summary.tests.iter().flat_map(|test| &test.timeline);
+    summary.run.wall_ms = attempts.map(|attempt| attempt.end_ms).max();
+    summary.run.duration_ms = total_duration_ms(&summary.tests);
+    Ok(summary)
+}
+
+/// The file's first line, with the results of the other lines put in.
+fn replay(path: &Path) -> Result<Summary, ReportError> {
+    let file = File::open(path).map_err(FileError::at(path))?;
+    let mut lines = BufReader::new(file).split(b'\n');
+
+    // An empty file is refused by the parser.
+    let first = lines
+        .next()
+        .unwrap_or(Ok(Vec::new()))
+        .map_err(FileError::at(path))?;
+    let mut summary: Summary =
+        serde_json::from_slice(&first).map_err(ReportError::malformed(path))?;
+    if summary.run.format_version != FORMAT_VERSION {
+        return Err(ReportError::LaterVersion {
+            path: path.to_owned(),
+        });
+    }
+
+    for line in lines {
+        let line = line.map_err(FileError::at(path))?;
+        // The last line may have been cut short. Its test then stays incomplete.
+        if let Ok((index, test)) = serde_json::from_slice::<(usize, TestEntry)>(&line)
+            && let Some(entry) = summary.tests.get_mut(index)
         {
-            test.detail.get_or_insert_with(|| why.clone());
+            *entry = test;
         }
-        summary.run.duration_ms = summary
-            .tests
-            .iter()
-            .map(|test| test.duration_ms)
-            .fold(0, u64::saturating_add);
-        summary.run.wall_ms = summary
-            .tests
-            .iter()
-            .flat_map(|test| &test.timeline)
-            .map(|stint| stint.end_ms)
-            .max();
-        Ok(summary)
+    }
+    Ok(summary)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_result_that_was_cut_short_leaves_its_test_incomplete() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut blank = Summary::default();
+        blank.run.run_id = "abc".to_owned();
+        blank.run.format_version = FORMAT_VERSION;
+        blank.tests = vec![TestEntry::default(); 2];
+        let passed = TestEntry {
+            outcome: Outcome::Pass,
+            duration_ms: 7,
+            ..TestEntry::default()
+        };
+        let mut progress = ProgressFile::create(folder.path(), &blank).unwrap();
+        progress.add_result(0, &passed).unwrap();
+        progress.file.write_all(br#"[1,{"outcome":"pass""#).unwrap();
+
+        let summary = Summary::recover(folder.path(), &[]).unwrap();
+        assert_eq!(summary.tests[0], passed);
+        assert_eq!(summary.tests[1].outcome, Outcome::Incomplete);
+        assert_eq!(
+            summary.tests[1].detail.as_deref(),
+            Some("run abc was killed before this test ended")
+        );
+        assert_eq!(summary.run.duration_ms, 7);
     }
 }

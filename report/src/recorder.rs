@@ -1,103 +1,65 @@
 //! Turns a run's events into its run directory.
 
-use std::io;
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
-use chrono::Utc;
-use relux_files::at_path;
+use relux_files::FileError;
 use relux_model::event::{Event, EventKind};
-use relux_model::plan::{Plan, PlannedEffect};
-use serde::{Deserialize, Serialize};
+use relux_model::plan::{Plan, TestIndex};
 
-use crate::progress::Progress;
+use crate::progress::ProgressFile;
+use crate::reports::{OptionalReports, write_reports};
 use crate::shard::ShardPlan;
-use crate::summary::{self, Origin, RejectedFile, RunInfo};
-use crate::{Formats, RunDir, Summary, Tally, pages, write_reports};
+use crate::{ReportError, RunDir, RunOptions, Summary, Tally, pages};
 
-/// A coordinator stores this as JSON, so a new field needs a default.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct RunOptions {
-    /// The run directory's name.
-    pub folder: String,
-    pub suite: String,
-    /// The suite's root, which reports put before the files of failures.
-    #[serde(skip)]
-    pub root: PathBuf,
-    pub name: Option<String>,
-    pub revision: Option<String>,
-    /// In place of what the environment says.
-    pub hostname: Option<String>,
-    pub tap: bool,
-    pub junit: bool,
-    pub rejected: Vec<RejectedFile>,
-    pub effects: Vec<PlannedEffect>,
-    #[serde(default)]
-    pub origin: Origin,
-    /// For a shard.
-    #[serde(rename = "roster")]
-    pub shard_plan: Option<ShardPlan>,
-    /// Results that the same command has had already, and that belong in the same reports.
-    #[serde(skip)]
-    pub earlier: Summary,
-    /// When the command was given, if it is this process that submits the run.
-    #[serde(skip)]
-    pub started: Option<Instant>,
-}
-
-impl RunOptions {
-    /// For a run that ends now, as far as the options tell.
-    pub fn run_info(&self, run_id: &str) -> RunInfo {
-        let from_env = || {
-            ["HOSTNAME", "HOST"]
-                .into_iter()
-                .find_map(|variable| std::env::var(variable).ok())
-        };
-        RunInfo {
-            run_id: run_id.to_owned(),
-            timestamp: Utc::now().to_rfc3339(),
-            hostname: self
-                .hostname
-                .clone()
-                .or_else(from_env)
-                .unwrap_or_else(|| "unknown".to_owned()),
-            format_version: summary::FORMAT_VERSION,
-            suite: Some(self.suite.clone()),
-            is_whole: Some(false),
-            name: self.name.clone(),
-            revision: self.revision.clone(),
-            origin: self.origin.clone(),
-            ..RunInfo::default()
-        }
-    }
-}
-
+/// The writer of one run directory. It is given each event of the run, and then ended.
 pub struct Recorder<'a> {
+    /// The run's plan.
     pub plan: &'a Plan,
+    /// What the events so far add up to.
     pub tally: Tally,
+    /// The run directory.
     pub dir: &'a RunDir,
     options: RunOptions,
     began: Instant,
-    progress: Progress,
-    /// From the command to the scheduler's time 0. No event can arrive before it happens, so the least is the closest.
+    progress: ProgressFile,
+    /// The time from the command to the scheduler's time 0. No event can arrive before it happens,
+    /// so the least estimate is the closest.
     submitted: Option<Duration>,
-    /// The first page that could not be written.
-    fault: Option<io::Error>,
+    /// The first failure to write a test's page or its progress line.
+    first_error: Option<ReportError>,
+}
+
+/// What a [`Recorder`] ends with.
+pub struct RecordedRun {
+    /// The run's results. They are here even if some file could not be written.
+    pub summary: Summary,
+    /// How long the run took, with the earlier rounds of the same command.
+    pub wall: Duration,
+    /// Whether every file of the run directory was written.
+    pub written: Result<(), ReportError>,
 }
 
 impl<'a> Recorder<'a> {
-    pub fn new(dir: &'a RunDir, plan: &'a Plan, options: RunOptions) -> io::Result<Self> {
+    /// Writes the files that a run directory has from its start.
+    pub fn begin(
+        dir: &'a RunDir,
+        plan: &'a Plan,
+        options: RunOptions,
+    ) -> Result<Self, ReportError> {
         pages::write_assets(&dir.path)?;
         if let Some(shard_plan) = &options.shard_plan {
             let path = dir.path.join(ShardPlan::FILE_NAME);
-            std::fs::write(&path, serde_json::to_vec(shard_plan)?).map_err(at_path(&path))?;
+            let json = serde_json::to_vec(shard_plan).map_err(ReportError::malformed(&path))?;
+            fs::write(&path, json).map_err(FileError::at(&path))?;
         }
+
         let tally = Tally::new(plan, &options);
         let blank = Summary {
             effects: Vec::new(),
             ..tally.summary(plan, &options, &dir.id, Duration::ZERO)
         };
-        let progress = Progress::begin(&dir.path, &blank)?;
+        let progress = ProgressFile::create(&dir.path, &blank)?;
         Ok(Self {
             plan,
             tally,
@@ -106,31 +68,43 @@ impl<'a> Recorder<'a> {
             began: Instant::now(),
             progress,
             submitted: None,
-            fault: None,
+            first_error: None,
         })
     }
 
-    /// As [`Tally::record`].
+    // SHIM
+    #[doc(hidden)]
+    pub fn new(dir: &'a RunDir, plan: &'a Plan, options: RunOptions) -> io::Result<Self> {
+        Ok(Self::begin(dir, plan, options)?)
+    }
+
+    /// Takes in an event, and writes the files of a test that it ends. Returns false for an event
+    /// that [`Tally::record`] ignores.
     pub fn record(&mut self, event: &Event) -> bool {
         if !self.tally.record(self.plan, event) {
             return false;
         }
-        let bound = self
-            .options
-            .started
-            .map(|started| started.elapsed().saturating_sub(event.at));
-        self.submitted = bound.into_iter().chain(self.submitted).min();
+        if let Some(started) = self.options.started {
+            let estimate = started.elapsed().saturating_sub(event.at);
+            self.submitted = Some(self.submitted.map_or(estimate, |least| least.min(estimate)));
+        }
         if let EventKind::TestFinished { test, .. } = event.kind {
-            let (entry, log_dir) = (self.tally.entry(test), &self.plan.tests[test].log_dir);
-            let pages = entry.log_dir.as_ref().map_or(Ok(()), |_| {
-                pages::write_event_pages(&self.dir.path, log_dir, entry)
-            });
-            self.fault = self
-                .fault
-                .take()
-                .or(pages.and(self.progress.note(test, entry)).err());
+            self.write_test_files(test);
         }
         true
+    }
+
+    fn write_test_files(&mut self, test: TestIndex) {
+        let entry = self.tally.entry(test);
+        let log_dir = &self.plan.tests[test].log_dir;
+        if entry.log_dir.is_some()
+            && let Err(error) = pages::write_event_pages(&self.dir.path, log_dir, entry)
+        {
+            self.first_error.get_or_insert(error.into());
+        }
+        if let Err(error) = self.progress.add_result(test, entry) {
+            self.first_error.get_or_insert(error);
+        }
     }
 
     /// What the run as a whole has shown that the user should know.
@@ -138,53 +112,63 @@ impl<'a> Recorder<'a> {
         self.tally.costs.advice()
     }
 
-    /// Writes the summary and the reports. The summary is returned even if some file could not be written.
-    pub fn finish(self, last_event: Duration) -> (Summary, Duration, io::Result<()>) {
-        pages::write_warm_pages(&self.dir.path);
-        let (wall, folder, options) = (
-            self.began.elapsed().max(last_event),
-            &self.dir.path,
-            &self.options,
-        );
+    /// Writes the summary and the reports. `last_event` is the time of the run's last event.
+    pub fn end(self, last_event: Duration) -> RecordedRun {
+        let folder = &self.dir.path;
+        let options = &self.options;
+        pages::write_warm_pages(folder);
+
+        let earlier_wall = Duration::from_millis(options.earlier.run.wall_ms.unwrap_or(0));
+        let wall = earlier_wall + self.began.elapsed().max(last_event);
+
         let mut summary = self
             .tally
             .summary(self.plan, options, &self.dir.id, last_event);
-        summary.run = RunInfo {
-            is_whole: summary
-                .run
-                .is_whole
-                .map(|is_whole| is_whole && self.fault.is_none()),
-            submitted_ms: self.submitted.map(|it| it.as_millis() as u64),
-            finished_ms: Some(last_event.as_millis() as u64),
-            ..summary.run
-        };
-        let (earlier, offset) = (
-            &options.earlier,
-            options.earlier.run.finished_ms.unwrap_or(0),
-        );
-        for stint in summary.tests.iter_mut().flat_map(|test| &mut test.timeline) {
-            (stint.start_ms, stint.end_ms) = (stint.start_ms + offset, stint.end_ms + offset);
+        if self.first_error.is_some() {
+            summary.run.is_whole = Some(false);
         }
-        summary.tests.splice(0..0, earlier.tests.iter().cloned());
-        summary
-            .run
-            .notices
-            .splice(0..0, earlier.run.notices.iter().cloned());
-        summary.run.duration_ms += earlier.run.duration_ms;
-        summary.run.finished_ms = summary.run.finished_ms.map(|it| it + offset);
-        let wall = wall + Duration::from_millis(earlier.run.wall_ms.unwrap_or(0));
+        summary.run.submitted_ms = self.submitted.map(|time| time.as_millis() as u64);
+        summary.run.finished_ms = Some(last_event.as_millis() as u64);
         summary.run.wall_ms = Some(wall.as_millis() as u64);
-        let written = write_reports(
-            folder,
-            &summary,
-            &options.root,
-            Formats {
-                tap: options.tap,
-                junit: options.junit,
-            },
-        )
-        .and_then(|()| self.progress.remove(folder))
-        .and(self.fault.map_or(Ok(()), Err));
-        (summary, wall, written)
+        prepend_earlier_rounds(&mut summary, &options.earlier);
+
+        let wanted = OptionalReports {
+            tap: options.tap,
+            junit: options.junit,
+        };
+        let written = write_reports(folder, &summary, &options.root, wanted)
+            .and_then(|()| self.progress.remove())
+            .and(self.first_error.map_or(Ok(()), Err));
+        RecordedRun {
+            summary,
+            wall,
+            written,
+        }
     }
+
+    // SHIM
+    #[doc(hidden)]
+    pub fn finish(self, last_event: Duration) -> (Summary, Duration, io::Result<()>) {
+        let run = self.end(last_event);
+        (run.summary, run.wall, run.written.map_err(io::Error::from))
+    }
+}
+
+/// Puts the results of `earlier` before those of `summary`, in the lists and in time.
+fn prepend_earlier_rounds(summary: &mut Summary, earlier: &Summary) {
+    let offset = earlier.run.finished_ms.unwrap_or(0);
+    for attempt in summary.tests.iter_mut().flat_map(|test| &mut test.timeline) {
+        attempt.start_ms += offset;
+        attempt.end_ms += offset;
+    }
+    if let Some(finished_ms) = &mut summary.run.finished_ms {
+        *finished_ms += offset;
+    }
+
+    summary.tests.splice(0..0, earlier.tests.iter().cloned());
+    summary
+        .run
+        .notices
+        .splice(0..0, earlier.run.notices.iter().cloned());
+    summary.run.duration_ms += earlier.run.duration_ms;
 }

@@ -1,106 +1,98 @@
-//! The folders under `relux/out`.
+//! The directory of a run that is being written: its name, its lock, and the links to it.
 
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
-use chrono::{DateTime, NaiveDateTime, Utc};
-use relux_files::{at_path, remove_folder};
+use chrono::{NaiveDateTime, Utc};
+use relux_files::{FileError, remove_folder};
 use relux_model::log;
-use relux_model::plan::PlannedTest;
 
-use crate::Summary;
+use crate::ReportError;
 
-const LATEST: &str = "latest";
-const PREFIX: &str = "run-";
-const STAMP: &str = "%Y-%m-%d-%H-%M-%S";
+/// The link, beside the run directories, to the one that was begun or merged last.
+pub(crate) const LATEST: &str = "latest";
 
-/// Enough to see past a few reruns of single tests, without reading much for a test that is simply new.
-const RUNS_TO_RECALL: usize = 10;
+/// A run directory is called `run-TIME-ID`.
+pub(crate) const NAME_PREFIX: &str = "run-";
+const TIME_FORMAT: &str = "%Y-%m-%d-%H-%M-%S";
 
-/// The directory of a run that is under way. It is locked until this is dropped, so that nobody prunes it.
+/// The directory of a run that is under way. It is locked until this is dropped, so that nobody
+/// prunes it.
 #[derive(Debug)]
 pub struct RunDir {
+    /// The directory.
     pub path: PathBuf,
+    /// The run's id.
     pub id: String,
     _lock: File,
 }
 
 impl RunDir {
-    /// A name for a new run, and the id in it.
-    pub fn new_name() -> (String, String) {
-        let id: String = std::iter::repeat_with(fastrand::lowercase)
+    /// A random id for a new run.
+    pub fn new_id() -> String {
+        std::iter::repeat_with(fastrand::lowercase)
             .take(8)
-            .collect();
+            .collect()
+    }
+
+    // SHIM
+    #[doc(hidden)]
+    pub fn new_name() -> (String, String) {
+        let id = Self::new_id();
         (Self::name_for(&id), id)
     }
 
+    /// The name of the directory for the run `id`, if that begins now.
     pub fn name_for(id: &str) -> String {
-        format!("{PREFIX}{}-{id}", Utc::now().format(STAMP))
+        format!("{NAME_PREFIX}{}-{id}", Utc::now().format(TIME_FORMAT))
     }
 
-    /// Makes the run in `folder` the latest of those in `out`: by a link, unless it is there under a run's name.
-    pub fn adopt(out: &Path, folder: &Path, id: &str) -> io::Result<()> {
-        fs::create_dir_all(out).map_err(at_path(out))?;
-        let (out, folder) = (out.canonicalize()?, folder.canonicalize()?);
-        let own_name = folder
-            .strip_prefix(&out)
-            .ok()
-            .and_then(Path::to_str)
-            .filter(|it| Self::id_in(it).is_some());
-        if let Some(name) = own_name {
-            return point_link(&out, LATEST, name);
-        }
-        for stale in StoredRun::names(&out)?
-            .into_iter()
-            .filter(|name| Self::id_in(name) == Some(id))
-        {
-            // Only a link can be removed like this.
-            let _ = fs::remove_file(out.join(stale));
-        }
-        let name = Self::name_for(id);
-        if !out.join(&name).exists() {
-            symlink(relative(&out, &folder), out.join(&name)).map_err(at_path(&out))?;
-        }
-        point_link(&out, LATEST, &name)
-    }
-
-    /// `None` unless this is a run's name, and no more.
+    /// The id in a run directory's name. It is `None` for any other name, and for a longer path.
     pub fn id_in(name: &str) -> Option<&str> {
-        name.rsplit('-')
-            .next()
-            .filter(|_| StoredRun::is_run_name(name) && !name.contains('/'))
-    }
-
-    /// As [`Self::create`], in place of what an earlier client left of the same run.
-    pub fn replace(path: &Path) -> io::Result<Self> {
-        if is_locked(path) {
-            return Err(io::Error::other(
-                "another relux is writing this run there; --out names another folder",
-            ));
+        if !is_run_name(name) || name.contains('/') {
+            return None;
         }
-        remove_folder(path).and_then(|()| Self::create(path))
+        name.rsplit('-').next()
     }
 
     /// Makes the directory, and points the `latest` beside it at it.
-    pub fn create(path: &Path) -> io::Result<Self> {
-        let (out, path) = (path.parent().unwrap_or(path), path.to_owned());
-        let name = path
-            .file_name()
-            .unwrap_or_default()
-            .to_string_lossy()
-            .into_owned();
-        let id = Self::id_in(&name)
-            .ok_or_else(|| io::Error::other("that is not a run's name"))?
-            .to_owned();
-        fs::create_dir_all(out)?;
-        fs::create_dir(&path)?;
-        let dir = Self::occupy(&path, id)?;
-        point_link(out, LATEST, &name).map(|()| dir)
+    pub fn create(path: &Path) -> Result<Self, ReportError> {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let Some(id) = Self::id_in(&name) else {
+            return Err(ReportError::NotARunName {
+                path: path.to_owned(),
+            });
+        };
+
+        let out = path.parent().unwrap_or(path);
+        fs::create_dir_all(out).map_err(cannot_create(path))?;
+        fs::create_dir(path).map_err(cannot_create(path))?;
+        let dir = Self::occupy(path, id.to_owned()).map_err(cannot_create(path))?;
+        set_link(out, LATEST, &name)?;
+        Ok(dir)
     }
 
-    /// Takes a folder of any name, which may exist.
+    /// Does as [`Self::create`], in place of what an earlier client left of the same run.
+    pub fn recreate(path: &Path) -> Result<Self, ReportError> {
+        if is_locked(path) {
+            return Err(ReportError::InUse {
+                path: path.to_owned(),
+            });
+        }
+        remove_folder(path).map_err(cannot_create(path))?;
+        Self::create(path)
+    }
+
+    // SHIM
+    #[doc(hidden)]
+    pub fn replace(path: &Path) -> io::Result<Self> {
+        Ok(Self::recreate(path)?)
+    }
+
+    /// Takes a folder of any name as the run directory. The folder may exist. An error is the
+    /// system's own, about `path`.
     pub fn occupy(path: &Path, id: String) -> io::Result<Self> {
         fs::create_dir_all(path.join(log::ARTIFACTS))?;
         let lock = File::open(path)?;
@@ -112,173 +104,144 @@ impl RunDir {
             _lock: lock,
         })
     }
+
+    /// Makes the run in `folder` the latest of those in `out`. Unless it is there under a run's
+    /// name, it gets a link with such a name.
+    pub fn adopt(out: &Path, folder: &Path, id: &str) -> Result<(), ReportError> {
+        fs::create_dir_all(out).map_err(FileError::at(out))?;
+        let out = out.canonicalize().map_err(FileError::at(out))?;
+        let folder = folder.canonicalize().map_err(FileError::at(folder))?;
+
+        let name_in_out = folder.strip_prefix(&out).ok().and_then(Path::to_str);
+        if let Some(name) = name_in_out
+            && Self::id_in(name).is_some()
+        {
+            return set_link(&out, LATEST, name);
+        }
+
+        for name in run_names(&out)? {
+            if Self::id_in(&name) == Some(id) {
+                // This removes a stale link. It fails for a real directory, which is to stay.
+                let _ = fs::remove_file(out.join(name));
+            }
+        }
+        let name = Self::name_for(id);
+        let link = out.join(&name);
+        if !link.exists() {
+            symlink(relative(&out, &folder), link).map_err(FileError::at(&out))?;
+        }
+        set_link(&out, LATEST, &name)
+    }
 }
 
-/// The way from the folder `from` to `to`. Both are absolute, and without links.
+fn cannot_create(path: &Path) -> impl FnOnce(io::Error) -> ReportError + '_ {
+    move |cause| ReportError::CannotCreate {
+        path: path.to_owned(),
+        cause,
+    }
+}
+
+/// Whether `name` has the form of a run directory's name.
+pub(crate) fn is_run_name(name: &str) -> bool {
+    name.starts_with(NAME_PREFIX) && time_in(name).is_some()
+}
+
+/// The time in a run directory's name, as text that sorts in the order of time.
+pub(crate) fn time_text_in(name: &str) -> &str {
+    let rest = name.strip_prefix(NAME_PREFIX).unwrap_or(name);
+    rest.rsplit_once('-').map_or(rest, |(time, _id)| time)
+}
+
+/// The time in a run directory's name, which is in UTC.
+pub(crate) fn time_in(name: &str) -> Option<NaiveDateTime> {
+    NaiveDateTime::parse_from_str(time_text_in(name), TIME_FORMAT).ok()
+}
+
+/// The sorted names of the run directories in `out`, and of the links to such directories.
+pub(crate) fn run_names(out: &Path) -> Result<Vec<String>, FileError> {
+    let mut names = Vec::new();
+    for entry in fs::read_dir(out).map_err(FileError::at(out))? {
+        let entry = entry.map_err(FileError::at(out))?;
+        if let Ok(name) = entry.file_name().into_string()
+            && is_run_name(&name)
+            && entry.path().is_dir()
+        {
+            names.push(name);
+        }
+    }
+    names.sort();
+    Ok(names)
+}
+
+/// The relative path from the folder `from` to `to`. Both must be absolute, and without links.
 pub fn relative(from: &Path, to: &Path) -> PathBuf {
     let shared = from.iter().zip(to).take_while(|(a, b)| a == b).count();
-    from.iter()
-        .skip(shared)
-        .map(|_| "..".as_ref())
-        .chain(to.iter().skip(shared))
-        .collect()
+    let up = from.iter().skip(shared).map(|_| "..".as_ref());
+    up.chain(to.iter().skip(shared)).collect()
 }
 
+/// Whether some process holds `folder` as its [`RunDir`].
 pub fn is_locked(folder: &Path) -> bool {
     File::open(folder)
         .is_ok_and(|folder| matches!(folder.try_lock_shared(), Err(fs::TryLockError::WouldBlock)))
 }
 
-/// The link is relative, so that it survives a move, and is swapped in one step, since runs may start together.
+/// Makes `link` in `folder` lead to `name` in the same folder.
+///
+/// The link is relative, so that it survives a move. It is swapped in one step, since runs may
+/// start together.
+pub fn set_link(folder: &Path, link: &str, name: &str) -> Result<(), ReportError> {
+    let draft = folder.join(format!(".{link}-{name}"));
+    let link = folder.join(link);
+    symlink(name, &draft).map_err(FileError::at(&link))?;
+    if let Err(cause) = fs::rename(&draft, &link) {
+        // The failure to rename is the one to report.
+        let _ = fs::remove_file(&draft);
+        return Err(FileError::at(&link)(cause).into());
+    }
+    Ok(())
+}
+
+// SHIM
+#[doc(hidden)]
 pub fn point_link(out: &Path, link: &str, name: &str) -> io::Result<()> {
-    let (new, latest) = (out.join(format!(".{link}-{name}")), out.join(link));
-    symlink(name, &new)?;
-    fs::rename(&new, &latest)
-        .inspect_err(|_| drop(fs::remove_file(&new)))
-        .map_err(at_path(&latest))
+    Ok(set_link(out, link, name)?)
 }
 
-/// A run directory on disk, of this tool or the original.
-#[derive(Debug)]
-pub struct StoredRun {
-    pub path: PathBuf,
-    pub name: String,
-    /// `None` if the run was killed, is under way, or cannot be read.
-    pub summary: Option<Summary>,
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl StoredRun {
-    pub(crate) fn is_run_name(name: &str) -> bool {
-        name.starts_with(PREFIX) && NaiveDateTime::parse_from_str(stamp(name), STAMP).is_ok()
+    const NAME: &str = "run-2026-01-02-03-04-05-abc";
+
+    #[test]
+    fn only_a_runs_own_name_has_an_id() {
+        assert_eq!(RunDir::id_in(NAME), Some("abc"));
+        assert_eq!(RunDir::id_in("run-notes"), None);
+        assert_eq!(RunDir::id_in(&format!("{NAME}/logs")), None);
     }
 
-    fn open(out: &Path, name: String) -> Self {
-        let path = out.join(&name);
-        Self {
-            summary: Summary::read(&path).ok(),
-            path,
-            name,
-        }
+    #[test]
+    fn a_directory_in_use_is_not_recreated() {
+        let out = tempfile::tempdir().unwrap();
+        let path = out.path().join(NAME);
+        let _dir = RunDir::create(&path).unwrap();
+
+        assert_eq!(
+            fs::read_link(out.path().join(LATEST)).unwrap(),
+            Path::new(NAME)
+        );
+        assert!(matches!(
+            RunDir::recreate(&path),
+            Err(ReportError::InUse { .. })
+        ));
     }
 
-    fn names(out: &Path) -> io::Result<Vec<String>> {
-        let entries = fs::read_dir(out)
-            .map_err(at_path(out))?
-            .flatten()
-            .filter(|entry| entry.path().is_dir());
-        let mut names: Vec<String> = entries
-            .filter_map(|entry| entry.file_name().into_string().ok())
-            .collect();
-        names.retain(|name| Self::is_run_name(name));
-        names.sort();
-        Ok(names)
+    #[test]
+    fn a_relative_path_goes_up_to_the_shared_folder() {
+        assert_eq!(
+            relative(Path::new("/a/b/c"), Path::new("/a/d")),
+            Path::new("../../d")
+        );
     }
-
-    pub fn ids_under_way(out: &Path) -> Vec<String> {
-        let names = Self::names(out).unwrap_or_default();
-        names
-            .iter()
-            .filter(|name| is_locked(&out.join(name)))
-            .filter_map(|it| RunDir::id_in(it))
-            .map(str::to_owned)
-            .collect()
-    }
-
-    /// The `last` newest runs in `out`, oldest first.
-    pub fn list(out: &Path, last: usize) -> io::Result<Vec<Self>> {
-        let names = Self::names(out)?;
-        // Names of one second sort by their random id, so all of the oldest second are read and put in order.
-        let oldest = names
-            .get(names.len().saturating_sub(last))
-            .map(|name| stamp(name).to_owned());
-        let wanted = names.into_iter().filter(|name| {
-            oldest
-                .as_deref()
-                .is_some_and(|oldest| stamp(name) >= oldest)
-        });
-        let mut runs: Vec<Self> = wanted.map(|name| Self::open(out, name)).collect();
-        runs.sort_by_cached_key(|run| (stamp(&run.name).to_owned(), run.ended()));
-        Ok(runs.split_off(runs.len().saturating_sub(last)))
-    }
-
-    /// The run that `latest` points at if it has a summary, or else the newest that has one.
-    pub fn latest_finished(out: &Path) -> Option<Self> {
-        let target = fs::read_link(out.join(LATEST)).ok();
-        let named = target
-            .and_then(|target| Some(Self::open(out, target.file_name()?.to_str()?.to_owned())));
-        // A run that was downloaded or merged may lie there itself, or the link may lead out of the folder.
-        let named = named
-            .filter(|run| run.path.exists())
-            .or_else(|| Some(Self::open(out, LATEST.to_owned())));
-        let newest = || {
-            Self::list(out, usize::MAX)
-                .ok()?
-                .into_iter()
-                .rfind(|run| run.summary.is_some())
-        };
-        named.filter(|run| run.summary.is_some()).or_else(newest)
-    }
-
-    /// Gives each test its duration in the newest of the last few runs that measured it.
-    pub fn recall_durations(out: &Path, tests: &mut [PlannedTest]) {
-        for name in Self::names(out)
-            .unwrap_or_default()
-            .iter()
-            .rev()
-            .take(RUNS_TO_RECALL)
-        {
-            if tests.iter().all(|test| test.recorded.is_some()) {
-                break;
-            }
-            Summary::read(&out.join(name))
-                .unwrap_or_default()
-                .lend_durations(tests);
-        }
-    }
-
-    pub fn id(&self) -> &str {
-        self.name.rsplit('-').next().unwrap_or("")
-    }
-
-    pub fn started(&self) -> Option<DateTime<Utc>> {
-        NaiveDateTime::parse_from_str(stamp(&self.name), STAMP)
-            .ok()
-            .map(|time| time.and_utc())
-    }
-
-    pub fn ended(&self) -> Option<DateTime<Utc>> {
-        DateTime::parse_from_rfc3339(&self.summary.as_ref()?.run.timestamp)
-            .ok()
-            .map(|time| time.to_utc())
-    }
-
-    pub fn is_under_way(&self) -> bool {
-        is_locked(&self.path)
-    }
-
-    pub fn remove(&self) -> io::Result<()> {
-        if self.path.is_symlink() {
-            fs::remove_file(&self.path)
-        } else {
-            remove_folder(&self.path)
-        }
-        .map_err(at_path(&self.path))
-    }
-
-    /// Points `latest` at the newest run, or removes it, if what it pointed at is gone.
-    pub fn mend_latest(out: &Path) -> io::Result<()> {
-        let latest = out.join(LATEST);
-        match Self::list(out, 1)?.pop() {
-            _ if latest.exists() => Ok(()),
-            Some(newest) => point_link(out, LATEST, &newest.name),
-            None if latest.is_symlink() => fs::remove_file(latest),
-            None => Ok(()),
-        }
-    }
-}
-
-/// The time in a run's name.
-fn stamp(name: &str) -> &str {
-    let rest = name.strip_prefix(PREFIX).unwrap_or(name);
-    rest.rsplit_once('-').map_or(rest, |(stamp, _)| stamp)
 }

@@ -1,23 +1,28 @@
-//! What a run's events add up to, in memory. The run directory and the dashboard are both drawn from it.
+//! What a run's events add up to, in memory. The run directory and the dashboard are both drawn
+//! from it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use relux_model::diagnostic::Location;
 use relux_model::event::{Event, EventKind, Placement, TestResult};
+use relux_model::ids::Lease;
 use relux_model::plan::{Plan, PlannedTest, TestIndex};
-use relux_model::verdict::Verdict;
+use relux_model::verdict::{EffectUse, Verdict};
 
 use crate::costs::Costs;
-use crate::summary::{AttemptSpan, Outcome, RunInfo, TestEntry, WAIVED};
+use crate::summary::{
+    AttemptSpan, Outcome, RunInfo, SKIPPED_BY_CONDITION, TestEntry, WAIVED, total_duration_ms,
+};
 use crate::{RunOptions, Summary};
 
 /// A flapping fleet repeats itself.
 const MAX_NOTICES: usize = 100;
 
-/// The end of a stint that has not ended.
-const RUNNING: u64 = u64::MAX;
+/// The end of an attempt that has not ended.
+const NOT_ENDED: u64 = u64::MAX;
 
+/// The results of one run so far. It does no I/O.
 pub struct Tally {
     /// Each begins as incomplete, so a test that nobody reports on can never count as passed.
     tests: Vec<TestEntry>,
@@ -30,7 +35,17 @@ pub struct Tally {
     is_whole: bool,
 }
 
+/// A test that has no verdict yet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct UnfinishedTest {
+    /// Its position in the plan.
+    pub test: TestIndex,
+    /// Whether it has started an attempt that has not been lost.
+    pub is_running: bool,
+}
+
 impl Tally {
+    /// The tally of a run that has had no event yet.
     pub fn new(plan: &Plan, options: &RunOptions) -> Self {
         let entry = |test: &PlannedTest| TestEntry {
             name: test.name.clone(),
@@ -49,101 +64,101 @@ impl Tally {
         }
     }
 
-    /// Returns false, and does nothing, for an event about a test that is unknown or already has its verdict.
-    pub fn record(&mut self, plan: &Plan, Event { at, kind }: &Event) -> bool {
-        if kind
-            .test()
-            .is_some_and(|test| self.has_verdict.get(test) != Some(&false))
+    /// Takes in an event. Returns false, and does nothing, for an event about a test that is
+    /// unknown or already has its verdict.
+    pub fn record(&mut self, plan: &Plan, event: &Event) -> bool {
+        if let Some(test) = event.kind.test()
+            && self.has_verdict.get(test) != Some(&false)
         {
             return false;
         }
-        let now = at.as_millis() as u64;
-        match kind {
+
+        let now = event.at.as_millis() as u64;
+        match &event.kind {
             EventKind::Notice(text) if self.notices.len() < MAX_NOTICES => {
-                self.notices.push(text.clone())
+                self.notices.push(text.clone());
             }
             EventKind::TestStarted {
                 test, place, lease, ..
             } => {
-                // A slot goes on to its next test while the logs of the last are still on their way.
-                if let Some(earlier) = self
-                    .in_slot
-                    .insert(place.clone(), *test)
-                    .filter(|&it| !self.has_verdict[it])
-                {
-                    let here = |stint: &&mut AttemptSpan| {
-                        stint.end_ms == RUNNING
-                            && (&stint.agent, stint.slot) == (&place.agent, place.slot)
-                    };
-                    self.tests[earlier]
-                        .timeline
-                        .iter_mut()
-                        .filter(here)
-                        .for_each(|stint| stint.end_ms = now);
-                }
-                let stint = AttemptSpan {
-                    agent: place.agent.clone(),
-                    slot: place.slot,
-                    start_ms: now,
-                    end_ms: RUNNING,
-                    lost: None,
-                    lease: lease.0,
-                };
-                self.tests[*test].timeline.push(stint);
+                self.start_attempt(*test, place, *lease, now);
             }
-            EventKind::AttemptLost { test, reason } => self.end_stint(*test, now, Some(reason)),
+            EventKind::AttemptLost { test, reason } => self.end_attempt(*test, now, Some(reason)),
             EventKind::TestFinished { test, result } => {
-                self.end_stint(*test, now, None);
+                self.end_attempt(*test, now, None);
                 self.has_verdict[*test] = true;
                 self.costs.add(&result.outcome.effects);
-                let entry = &mut self.tests[*test];
-                describe(entry, result);
-                let has_logs = result.agent.is_some()
-                    && !matches!(
-                        result.outcome.verdict,
-                        Verdict::Invalid(_) | Verdict::NotStarted(_)
-                    );
-                entry.log_dir = has_logs.then(|| plan.tests[*test].log_dir.to_string());
+                fill_in_result(&mut self.tests[*test], &plan.tests[*test], result);
             }
             EventKind::RunFinished { stopped } => {
                 self.is_whole = true;
-                self.stopped = stopped.as_ref().map(|cause| cause.reason().to_owned())
+                self.stopped = stopped.as_ref().map(|cause| cause.reason().to_owned());
             }
             _ => {}
         }
         true
     }
 
+    fn start_attempt(&mut self, test: TestIndex, place: &Placement, lease: Lease, now: u64) {
+        // A slot goes on to its next test while the logs of the last are still on their way.
+        if let Some(previous) = self.in_slot.insert(place.clone(), test)
+            && !self.has_verdict[previous]
+        {
+            for attempt in &mut self.tests[previous].timeline {
+                let is_in_slot = attempt.agent == place.agent && attempt.slot == place.slot;
+                if is_in_slot && attempt.end_ms == NOT_ENDED {
+                    attempt.end_ms = now;
+                }
+            }
+        }
+
+        self.tests[test].timeline.push(AttemptSpan {
+            agent: place.agent.clone(),
+            slot: place.slot,
+            start_ms: now,
+            end_ms: NOT_ENDED,
+            lost: None,
+            lease: lease.0,
+        });
+    }
+
+    fn end_attempt(&mut self, test: TestIndex, now: u64, lost: Option<&String>) {
+        if let Some(attempt) = self.tests[test].timeline.last_mut()
+            && attempt.lost.is_none()
+        {
+            attempt.end_ms = now.min(attempt.end_ms).max(attempt.start_ms);
+            attempt.lost = lost.cloned();
+        }
+    }
+
+    /// What is known so far of the test at this position in the plan.
     pub fn entry(&self, test: TestIndex) -> &TestEntry {
         &self.tests[test]
     }
 
+    /// Whether the test at this position in the plan has finished.
     pub fn has_verdict(&self, test: TestIndex) -> bool {
         self.has_verdict[test]
     }
 
-    /// The tests that have no verdict yet, each with whether it is running.
-    pub fn unsettled(&self) -> Vec<(TestIndex, bool)> {
-        let is_running = |test: TestIndex| {
-            self.tests[test]
-                .timeline
-                .last()
-                .is_some_and(|stint| stint.lost.is_none())
+    /// The tests that have no verdict yet, in the plan's order.
+    pub fn unfinished(&self) -> Vec<UnfinishedTest> {
+        let describe = |test: TestIndex| {
+            let last = self.tests[test].timeline.last();
+            let is_running = last.is_some_and(|attempt| attempt.lost.is_none());
+            UnfinishedTest { test, is_running }
         };
         (0..self.tests.len())
             .filter(|&test| !self.has_verdict[test])
-            .map(|test| (test, is_running(test)))
+            .map(describe)
             .collect()
     }
 
-    fn end_stint(&mut self, test: TestIndex, now: u64, lost: Option<&String>) {
-        if let Some(stint) = self.tests[test]
-            .timeline
-            .last_mut()
-            .filter(|stint| stint.lost.is_none())
-        {
-            (stint.end_ms, stint.lost) = (now.min(stint.end_ms).max(stint.start_ms), lost.cloned());
-        }
+    // SHIM
+    #[doc(hidden)]
+    pub fn unsettled(&self) -> Vec<(TestIndex, bool)> {
+        let unfinished = self.unfinished().into_iter();
+        unfinished.map(|one| (one.test, one.is_running)).collect()
     }
 
     /// The run as it stands at `now`, in the time of its events.
@@ -154,32 +169,16 @@ impl Tally {
         run_id: &str,
         now: Duration,
     ) -> Summary {
-        let (mut tests, now) = (self.tests.clone(), now.as_millis() as u64);
-        let open = tests
-            .iter_mut()
-            .flat_map(|test| &mut test.timeline)
-            .filter(|stint| stint.end_ms == RUNNING);
-        open.for_each(|stint| stint.end_ms = now.max(stint.start_ms));
-
-        let end = |test: &TestIndex| self.tests[*test].timeline.last().map(|stint| stint.end_ms);
-        let last_of_gate: Vec<_> = plan
-            .gates
-            .iter()
-            .map(|gate| gate.iter().copied().max_by_key(end))
-            .collect();
-        for (entry, planned) in tests.iter_mut().zip(&plan.tests) {
-            let last = planned
-                .after
-                .iter()
-                .filter_map(|&gate| last_of_gate[gate])
-                .max_by_key(end);
-            entry.waited_for = last.map(|it| self.tests[it].id());
+        let mut tests = self.tests.clone();
+        for attempt in tests.iter_mut().flat_map(|test| &mut test.timeline) {
+            if attempt.end_ms == NOT_ENDED {
+                attempt.end_ms = attempt.start_ms.max(now.as_millis() as u64);
+            }
         }
+        self.fill_in_waited_for(&mut tests, plan);
+
         let run = RunInfo {
-            duration_ms: tests
-                .iter()
-                .map(|test| test.duration_ms)
-                .fold(0, u64::saturating_add),
+            duration_ms: total_duration_ms(&tests),
             stopped: self.stopped.clone(),
             is_whole: Some(self.is_whole),
             notices: self.notices.clone(),
@@ -193,95 +192,119 @@ impl Tally {
             parts: Vec::new(),
         }
     }
+
+    /// Names in each of `tests` the last of its prerequisites to end.
+    fn fill_in_waited_for(&self, tests: &mut [TestEntry], plan: &Plan) {
+        let end = |test: &TestIndex| {
+            self.tests[*test]
+                .timeline
+                .last()
+                .map(|attempt| attempt.end_ms)
+        };
+        let last_of_gate: Vec<Option<TestIndex>> = plan
+            .gates
+            .iter()
+            .map(|gate| gate.iter().copied().max_by_key(end))
+            .collect();
+        for (entry, planned) in tests.iter_mut().zip(&plan.tests) {
+            let prerequisites = planned.after.iter().filter_map(|&gate| last_of_gate[gate]);
+            entry.waited_for = prerequisites
+                .max_by_key(end)
+                .map(|last| self.tests[last].id());
+        }
+    }
 }
 
-fn describe(
-    entry: &mut TestEntry,
-    TestResult {
-        outcome,
-        agent,
-        attempts,
-        waiver,
-        ..
-    }: &TestResult,
-) {
+fn fill_in_result(entry: &mut TestEntry, planned: &PlannedTest, result: &TestResult) {
+    let outcome = &result.outcome;
     entry.duration_ms = outcome.duration.as_millis() as u64;
     entry.flaky_retries = outcome.flaky_retries;
-    entry.agent = agent.clone();
+    entry.agent = result.agent.clone();
     entry.facts = outcome.facts.clone();
-    entry.attempts = (*attempts).max(entry.timeline.len() as u32);
+    entry.attempts = result.attempts.max(entry.timeline.len() as u32);
     entry.warnings = outcome
         .warnings
         .iter()
         .map(|warning| warning.message.clone())
         .collect();
-    let warm = || {
-        outcome
-            .effects
-            .iter()
-            .filter_map(|effect| Some((effect.warm.as_ref()?, effect.setup)))
-    };
-    entry.warm_logs = Vec::from_iter(BTreeSet::from_iter(
-        warm().map(|(warm, _)| warm.log_dir.to_string()),
-    ));
-    entry.warm_setup_ms = warm()
-        .filter_map(|(_, setup)| Some(setup?.as_millis() as u64))
-        .reduce(u64::saturating_add);
-    let location: Option<&Location>;
-    (entry.outcome, location) = match &outcome.verdict {
-        Verdict::Pass => (Outcome::Pass, None),
-        Verdict::Fail(failure) => {
-            entry.failure_type = Some(format!("{:?}", failure.kind));
-            entry.failure_summary = Some(failure.summary.clone());
-            (entry.shell, entry.pattern, entry.matched) = (
-                failure.shell.clone(),
-                failure.pattern.clone(),
-                failure.matched.clone(),
-            );
-            (Outcome::Fail, failure.location.as_ref())
-        }
-        Verdict::Cancelled { cause, at } => {
-            (entry.cancellation_reason, entry.cancellation_detail) =
-                (Some(cause.reason().to_owned()), cause.detail());
-            (Outcome::Cancelled, at.as_ref())
-        }
-        Verdict::Skipped(why) => {
-            entry.skip_reason = Some("skipped".to_owned());
-            entry.detail = why
-                .labels
-                .first()
-                .map_or(&why.message, |marker| &marker.text)
-                .clone()
-                .into();
-            (
-                Outcome::Skipped,
-                why.labels.first().map(|marker| &marker.location),
-            )
-        }
-        Verdict::NotStarted(cause) => {
-            entry.skip_reason = Some(cause.skip_reason());
-            (Outcome::Skipped, None)
-        }
-        Verdict::Blocked { prerequisite } => {
-            entry.skip_reason = Some(format!("prerequisite {prerequisite} did not pass"));
-            (Outcome::Skipped, None)
-        }
-        Verdict::Invalid(error) => {
-            (entry.skip_reason, entry.detail) =
-                (Some("invalid".to_owned()), Some(error.message.clone()));
-            (
-                Outcome::Invalid,
-                error.labels.first().map(|culprit| &culprit.location),
-            )
-        }
-        Verdict::Incomplete { reason } => {
-            entry.detail = Some(reason.clone());
-            (Outcome::Incomplete, None)
-        }
-    };
-    (entry.file, entry.line) = location.map(|at| (at.file.clone(), at.line)).unzip();
-    if let Some(reason) = waiver {
-        (entry.outcome, entry.skip_reason) = (Outcome::Skipped, Some(WAIVED.to_owned()));
+    fill_in_warm_effects(entry, &outcome.effects);
+    fill_in_verdict(entry, &outcome.verdict);
+
+    let never_began = matches!(
+        outcome.verdict,
+        Verdict::Invalid(_) | Verdict::NotStarted(_)
+    );
+    if result.agent.is_some() && !never_began {
+        entry.log_dir = Some(planned.log_dir.to_string());
+    }
+
+    if let Some(reason) = &result.waiver {
+        entry.outcome = Outcome::Skipped;
+        entry.skip_reason = Some(WAIVED.to_owned());
         entry.warnings.insert(0, format!("{WAIVED}: {reason}"));
     }
+}
+
+fn fill_in_warm_effects(entry: &mut TestEntry, effects: &[EffectUse]) {
+    let mut log_dirs = BTreeSet::new();
+    for effect in effects {
+        let Some(warm) = &effect.warm else { continue };
+        log_dirs.insert(warm.log_dir.to_string());
+        if let Some(setup) = effect.setup {
+            let total = entry.warm_setup_ms.get_or_insert(0);
+            *total = total.saturating_add(setup.as_millis() as u64);
+        }
+    }
+    entry.warm_logs = log_dirs.into_iter().collect();
+}
+
+fn fill_in_verdict(entry: &mut TestEntry, verdict: &Verdict) {
+    match verdict {
+        Verdict::Pass => entry.outcome = Outcome::Pass,
+        Verdict::Fail(failure) => {
+            entry.outcome = Outcome::Fail;
+            entry.failure_type = Some(format!("{:?}", failure.kind));
+            entry.failure_summary = Some(failure.summary.clone());
+            entry.shell = failure.shell.clone();
+            entry.pattern = failure.pattern.clone();
+            entry.matched = failure.matched.clone();
+            fill_in_location(entry, failure.location.as_ref());
+        }
+        Verdict::Cancelled { cause, at } => {
+            entry.outcome = Outcome::Cancelled;
+            entry.cancellation_reason = Some(cause.reason().to_owned());
+            entry.cancellation_detail = cause.detail();
+            fill_in_location(entry, at.as_ref());
+        }
+        Verdict::Skipped(why) => {
+            let marker = why.labels.first();
+            entry.outcome = Outcome::Skipped;
+            entry.skip_reason = Some(SKIPPED_BY_CONDITION.to_owned());
+            entry.detail = Some(marker.map_or(&why.message, |marker| &marker.text).clone());
+            fill_in_location(entry, marker.map(|marker| &marker.location));
+        }
+        Verdict::NotStarted(cause) => {
+            entry.outcome = Outcome::Skipped;
+            entry.skip_reason = Some(cause.skip_reason());
+        }
+        Verdict::Blocked { prerequisite } => {
+            entry.outcome = Outcome::Skipped;
+            entry.skip_reason = Some(format!("prerequisite {prerequisite} did not pass"));
+        }
+        Verdict::Invalid(error) => {
+            entry.outcome = Outcome::Invalid;
+            entry.skip_reason = Some("invalid".to_owned());
+            entry.detail = Some(error.message.clone());
+            fill_in_location(entry, error.labels.first().map(|culprit| &culprit.location));
+        }
+        Verdict::Incomplete { reason } => {
+            entry.outcome = Outcome::Incomplete;
+            entry.detail = Some(reason.clone());
+        }
+    }
+}
+
+fn fill_in_location(entry: &mut TestEntry, location: Option<&Location>) {
+    entry.file = location.map(|location| location.file.clone());
+    entry.line = location.map(|location| location.line);
 }

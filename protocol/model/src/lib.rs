@@ -26,4 +26,4 @@ pub mod verdict;
 pub use bundle::Bundle;
 pub use digest::Digest;
 pub use fault::{Blame, Fault};
-pub use path::RelPath;
+pub use path::{RelPath, RelPathError};

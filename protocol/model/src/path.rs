@@ -1,3 +1,5 @@
+//! Relative paths that are safe to take from a peer.
+
 use std::ffi::OsStr;
 use std::fmt;
 use std::io;
@@ -6,24 +8,48 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-/// A path that stays below the folder it is joined to: not empty, not absolute, and without `.` or `..`.
+/// A path that stays below the folder it is joined to: not empty, not absolute, and without `.` or
+/// `..`.
 ///
-/// Decoding checks that too, so a peer cannot send any other. Names are bytes, as they are to the file system.
-/// A folder sorts before everything in it.
+/// Decoding checks that too, so a peer cannot send any other. Names are bytes, as they are to the
+/// file system. A folder sorts before everything in it.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "Vec<u8>")]
 pub struct RelPath(Vec<u8>);
 
+/// The error for a path that cannot be a [`RelPath`].
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{path:?} is not a plain relative path")]
+pub struct RelPathError {
+    /// The refused path, with U+FFFD for any bytes that are not UTF-8.
+    pub path: String,
+}
+
+/// For code that implements `Read` or `Write`.
+impl From<RelPathError> for io::Error {
+    fn from(error: RelPathError) -> Self {
+        Self::new(io::ErrorKind::InvalidData, error)
+    }
+}
+
 impl RelPath {
-    pub fn new(path: impl AsRef<Path>) -> io::Result<Self> {
+    /// Checks that `path` is a plain relative path.
+    pub fn try_new(path: impl AsRef<Path>) -> Result<Self, RelPathError> {
         Self::try_from(path.as_ref().as_os_str().as_bytes().to_vec())
     }
 
+    // SHIM
+    #[doc(hidden)]
+    pub fn new(path: impl AsRef<Path>) -> io::Result<Self> {
+        Ok(Self::try_new(path)?)
+    }
+
+    /// The same path, as the standard library's type.
     pub fn as_path(&self) -> &Path {
         Path::new(OsStr::from_bytes(&self.0))
     }
 
-    /// `None` for a single name.
+    /// The folder that holds it, or `None` if the path is a single name.
     pub fn parent(&self) -> Option<Self> {
         let slash = self.0.iter().rposition(|&byte| byte == b'/')?;
         Some(Self(self.0[..slash].to_vec()))
@@ -31,18 +57,13 @@ impl RelPath {
 }
 
 impl TryFrom<Vec<u8>> for RelPath {
-    type Error = io::Error;
+    type Error = RelPathError;
 
-    fn try_from(bytes: Vec<u8>) -> io::Result<Self> {
-        let strays = |name: &[u8]| matches!(name, b"" | b"." | b"..") || name.contains(&0);
-        if bytes.split(|&byte| byte == b'/').any(strays) {
-            return Err(io::Error::new(
-                io::ErrorKind::InvalidData,
-                format!(
-                    "{:?} is not a plain relative path",
-                    String::from_utf8_lossy(&bytes)
-                ),
-            ));
+    fn try_from(bytes: Vec<u8>) -> Result<Self, RelPathError> {
+        let is_plain = |name: &[u8]| !matches!(name, b"" | b"." | b"..") && !name.contains(&0);
+        if !bytes.split(|&byte| byte == b'/').all(is_plain) {
+            let path = String::from_utf8_lossy(&bytes).into_owned();
+            return Err(RelPathError { path });
         }
         Ok(Self(bytes))
     }
@@ -63,5 +84,28 @@ impl fmt::Display for RelPath {
 impl fmt::Debug for RelPath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.as_path().fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_path_that_is_not_plain_is_refused_by_name() {
+        for path in ["", "/a", "a/", "a//b", "./a", "a/../b", "a\0"] {
+            assert_eq!(RelPath::try_new(path).unwrap_err().path, path);
+        }
+        assert_eq!(
+            RelPath::try_new("../a").unwrap_err().to_string(),
+            r#""../a" is not a plain relative path"#
+        );
+    }
+
+    #[test]
+    fn a_single_name_has_no_parent() {
+        let parent = RelPath::try_new("a/..b").unwrap().parent().unwrap();
+        assert_eq!(parent.as_path(), Path::new("a"));
+        assert_eq!(parent.parent(), None);
     }
 }

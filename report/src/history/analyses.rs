@@ -117,7 +117,7 @@ pub(super) fn analyse(history: &History, analysis: Analysis, top: usize) -> (Bod
             samples
                 .iter()
                 .copied()
-                .filter(Sample::counts)
+                .filter(Sample::is_informative)
                 .collect::<Vec<_>>()
         })
     };

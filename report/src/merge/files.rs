@@ -5,139 +5,172 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_files::{at_path, copy_folder};
-use relux_model::RelPath;
-use relux_model::log;
+use relux_files::{FileError, copy_folder};
 use relux_model::plan::slug;
+use relux_model::{RelPath, log};
 
 use super::sources::Source;
-use crate::artifacts::is_folder;
+use super::{MergeError, Options};
+use crate::artifacts::{SHARED_FOLDERS, is_folder};
 use crate::run_dir::relative;
 use crate::summary::TestEntry;
-use crate::{EVENT_PAGE, Summary, join_agent_files};
+use crate::{EVENT_PAGE, Summary, move_agent_files};
 
-/// Sets each `log_dir` to where the logs are now, and returns warnings.
-pub(super) fn gather(
+/// The source that has each run's files, by the run's id.
+pub(super) type SourceOfRun<'a> = HashMap<String, &'a Source>;
+
+/// Copies or links every result's log folder into `target`, and sets its `log_dir` to where it is
+/// now. Returns warnings.
+pub(super) fn gather_logs(
     summary: &mut Summary,
-    sources: &[Source],
-    homes: &[(String, usize)],
+    source_of_run: &SourceOfRun<'_>,
     target: &Path,
-    link: bool,
-) -> io::Result<Vec<String>> {
-    let by_run = homes
-        .iter()
-        .map(|(run, home)| (run.as_str(), &sources[*home]))
-        .collect();
-    let mut logs = Logs {
-        by_run,
+    options: &Options,
+) -> Result<Vec<String>, MergeError> {
+    let mut gatherer = LogGatherer {
+        source_of_run,
         target,
-        link,
+        links: options.link,
         taken: BTreeSet::new(),
-        lacking: Vec::new(),
+        missing: Vec::new(),
     };
-    summary
-        .tests
-        .iter_mut()
-        .try_for_each(|test| logs.bring(test, true))?;
-    summary
-        .tests
-        .iter_mut()
-        .flat_map(|test| &mut test.earlier)
-        .try_for_each(|test| logs.bring(test, false))?;
-
-    fs::create_dir(target.join(log::ARTIFACTS))?;
-    let mut joined = BTreeSet::new();
-    for (part, (_, home)) in summary
-        .parts
-        .iter()
-        .zip(homes)
-        .filter(|(_, (_, home))| joined.insert(home))
-    {
-        let (from, copy) = (&sources[*home].folder, tempfile::tempdir_in(target)?);
-        for name in [log::ARTIFACTS, log::WARM]
-            .into_iter()
-            .filter(|name| is_folder(&from.join(name)))
-        {
-            copy_folder(&from.join(name), &copy.path().join(name), copy_file)?;
-        }
-        join_agent_files(copy.path(), target, &slug(&part.run.title()))?;
+    for test in &mut summary.tests {
+        gatherer.bring(test, ResultRank::Current)?;
     }
-    let count = logs.lacking.len();
-    Ok(Vec::from_iter(logs.lacking.first().map(|first| {
-        format!("the logs of {count} tests are not in their source: {first}")
-    })))
+    for result in summary.tests.iter_mut().flat_map(|test| &mut test.earlier) {
+        gatherer.bring(result, ResultRank::Superseded)?;
+    }
+
+    let Some(first) = gatherer.missing.first() else {
+        return Ok(Vec::new());
+    };
+    let count = gatherer.missing.len();
+    Ok(vec![format!(
+        "the logs of {count} tests are not in their source: {}",
+        first.display()
+    )])
 }
 
-struct Logs<'a> {
-    by_run: HashMap<&'a str, &'a Source>,
+/// Copies the shared artifacts and the warm effects' logs of each source into `target`.
+pub(super) fn gather_shared_folders(
+    summary: &Summary,
+    source_of_run: &SourceOfRun<'_>,
+    target: &Path,
+) -> Result<(), MergeError> {
+    let artifacts = target.join(log::ARTIFACTS);
+    fs::create_dir(&artifacts).map_err(FileError::at(&artifacts))?;
+
+    let mut copied = BTreeSet::new();
+    for part in &summary.parts {
+        let source = &source_of_run[&part.run.run_id].folder;
+        // A source that is a merge itself has the files of several parts.
+        if !copied.insert(source) {
+            continue;
+        }
+        let scratch = tempfile::tempdir_in(target).map_err(FileError::at(target))?;
+        for name in SHARED_FOLDERS {
+            if is_folder(&source.join(name)) {
+                copy(&source.join(name), &scratch.path().join(name))?;
+            }
+        }
+        move_agent_files(scratch.path(), target, &slug(&part.run.title()))?;
+    }
+    Ok(())
+}
+
+/// Whether a result is the one that counts for its test.
+#[derive(Clone, Copy, PartialEq)]
+enum ResultRank {
+    Current,
+    Superseded,
+}
+
+/// Gives each result's log folder a place of its own in the target.
+struct LogGatherer<'a> {
+    source_of_run: &'a SourceOfRun<'a>,
     target: &'a Path,
-    link: bool,
+    /// Whether to link to log folders, where that is possible, instead of copying them.
+    links: bool,
+    /// The places that have been given out, from the target.
     taken: BTreeSet<PathBuf>,
-    lacking: Vec<String>,
+    /// The log folders that a summary names, but that its source lacks.
+    missing: Vec<PathBuf>,
 }
 
-impl Logs<'_> {
-    /// A result that counts keeps its usual folder, if that is free. Others go below `logs-RUN/`, at the same depth, so
-    /// that their pages still find the assets.
-    fn bring(&mut self, test: &mut TestEntry, counts: bool) -> io::Result<()> {
-        let (Some(log_dir), Some(run)) = (test.log_dir.take(), &test.run) else {
+impl LogGatherer<'_> {
+    fn bring(&mut self, test: &mut TestEntry, rank: ResultRank) -> Result<(), MergeError> {
+        let Some(log_dir) = test.log_dir.take() else {
             return Ok(());
         };
-        let source = self.by_run[run.as_str()];
+        // A stand-in for a missing result is from no run, and so has no logs.
+        let Some(run) = &test.run else {
+            return Ok(());
+        };
+        let source = self.source_of_run[run];
         let Some(from) = log_folder(&source.folder, &log_dir) else {
-            self.lacking
-                .push(source.folder.join(log_dir).display().to_string());
+            self.missing.push(source.folder.join(log_dir));
             return Ok(());
         };
-        let (below, aside) = (
-            log_dir.split_once('/').map_or(&*log_dir, |it| it.1),
-            format!("{}-{:.32}", log::LOGS, slug(run)),
-        );
-        let tops = counts
-            .then(|| log::LOGS.to_owned())
-            .into_iter()
-            .chain([aside.clone()]);
-        let mut places = tops
-            .chain((2..).map(|number| format!("{aside}.{number}")))
-            .map(|top| format!("{top}/{below}"));
-        let place = places
-            .find(|place| self.is_free(Path::new(place)))
-            .unwrap_or_default();
+
+        let place = self.free_place(&log_dir, run, rank);
         let to = self.target.join(&place);
         let parent = to.parent().unwrap_or(self.target);
-        fs::create_dir_all(parent).map_err(at_path(parent))?;
-        match self.link && !source.is_unpacked {
+        fs::create_dir_all(parent).map_err(FileError::at(parent))?;
+        if self.links && !source.is_unpacked {
             // The draft lies beside the target, so the link holds for both.
-            true => symlink(relative(parent, &from), &to).map_err(at_path(&to))?,
-            false => copy_folder(&from, &to, copy_file)?,
+            symlink(relative(parent, &from), &to).map_err(FileError::at(&to))?;
+        } else {
+            copy(&from, &to)?;
         }
-        self.taken.insert(place.clone().into());
+
+        self.taken.insert(PathBuf::from(&place));
         test.log_dir = Some(place);
         Ok(())
     }
 
+    /// A result that counts keeps its usual folder, if that is free. Others go below `logs-RUN/`,
+    /// at the same depth, so that their pages still find the assets.
+    fn free_place(&self, log_dir: &str, run: &str, rank: ResultRank) -> String {
+        let below = log_dir
+            .split_once('/')
+            .map_or(log_dir, |(_top, below)| below);
+        let usual = format!("{}/{below}", log::LOGS);
+        if rank == ResultRank::Current && self.is_free(Path::new(&usual)) {
+            return usual;
+        }
+
+        let top = format!("{}-{:.32}", log::LOGS, slug(run));
+        let mut place = format!("{top}/{below}");
+        let mut number = 1;
+        while !self.is_free(Path::new(&place)) {
+            number += 1;
+            place = format!("{top}.{number}/{below}");
+        }
+        place
+    }
+
     /// No log folder may lie in another, where a link could lead it anywhere.
     fn is_free(&self, place: &Path) -> bool {
+        let is_inside_another = place.ancestors().any(|folder| self.taken.contains(folder));
         let next = self.taken.range(place.to_owned()..).next();
-        !place.ancestors().any(|it| self.taken.contains(it))
-            && next.is_none_or(|it| !it.starts_with(place))
+        let holds_another = next.is_some_and(|taken| taken.starts_with(place));
+        !is_inside_another && !holds_another
     }
 }
 
-/// A merge with `--link` has links for log folders. They are followed only to what really is one.
+/// Where a result's logs really are, if they exist. A merge with `--link` has links for log
+/// folders. Such a link is followed only to what really is a log folder.
 fn log_folder(run_dir: &Path, log_dir: &str) -> Option<PathBuf> {
-    let folder = run_dir
-        .join(RelPath::new(log_dir).ok()?)
-        .canonicalize()
-        .ok()?;
-    let has_log = || {
-        [log::FILE_NAME, EVENT_PAGE]
-            .iter()
-            .any(|name| folder.join(name).is_file())
-    };
+    let log_dir = RelPath::try_new(log_dir).ok()?;
+    let folder = run_dir.join(log_dir).canonicalize().ok()?;
+    let has_log = || folder.join(log::FILE_NAME).is_file() || folder.join(EVENT_PAGE).is_file();
     (folder.is_dir() && (folder.starts_with(run_dir) || has_log())).then_some(folder)
 }
 
-fn copy_file(from: &Path, to: &Path) -> io::Result<()> {
-    fs::copy(from, to).map(drop)
+fn copy(from: &Path, to: &Path) -> Result<(), MergeError> {
+    fn copy_file(from: &Path, to: &Path) -> io::Result<()> {
+        fs::copy(from, to)?;
+        Ok(())
+    }
+    copy_folder(from, to, copy_file).map_err(MergeError::Copy)
 }

@@ -7,7 +7,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::Path;
 
 use maud::{Markup, PreEscaped, html};
-use relux_files::at_path;
+use relux_files::FileError;
 use relux_model::RelPath;
 use relux_model::log;
 use relux_model::output::visible;
@@ -28,19 +28,19 @@ pub(crate) fn write_event_pages(
     run_dir: &Path,
     log_dir: &RelPath,
     test: &TestEntry,
-) -> io::Result<()> {
+) -> Result<(), FileError> {
     let folder = run_dir.join(log_dir);
     for number in (1..=earlier_tries(&folder, test)).map(Some).chain([None]) {
         let path = number
             .map_or(folder.clone(), |it| folder.join(log::attempt_folder(it)))
             .join(EVENT_PAGE);
         let page = event_page(&folder, log_dir.as_path().iter().count(), test, number)
-            .map_err(at_path(&folder))?;
+            .map_err(FileError::at(&folder))?;
         // An agent may have sent anything under this name, a link included.
         let _ = fs::remove_file(&path);
         File::create_new(&path)
             .and_then(|mut file| file.write_all(page.0.as_bytes()))
-            .map_err(at_path(&path))?;
+            .map_err(FileError::at(&path))?;
     }
     Ok(())
 }
@@ -101,7 +101,7 @@ pub(crate) fn write_warm_pages(run_dir: &Path) {
             ..TestEntry::default()
         };
         let _ = RelPath::new(Path::new(log::WARM).join(entry.file_name()))
-            .and_then(|it| write_event_pages(run_dir, &it, &stand_in));
+            .and_then(|log_dir| Ok(write_event_pages(run_dir, &log_dir, &stand_in)?));
     }
 }
 

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::{fs, io};
 
 use maud::{Markup, html};
-use relux_files::at_path;
+use relux_files::FileError;
 use relux_model::output::visible;
 
 use super::{filters, milliseconds, page, write_assets};
@@ -12,8 +12,18 @@ use crate::history::{History, Sample};
 use crate::href;
 use crate::summary::Outcome;
 
-/// Writes the page at `path`. Each run's `name` is the way to it from there.
+// SHIM
+#[doc(hidden)]
 pub fn write_history_page(path: &Path, suite: &str, history: &History) -> io::Result<()> {
+    Ok(write_history(path, suite, history)?)
+}
+
+/// Writes the page at `path`. Each run's `name` is the way to it from there.
+pub fn write_history(
+    path: &Path,
+    suite: &str,
+    history: &History,
+) -> Result<(), crate::ReportError> {
     let mut tests = history.by_test();
     // Those that are failing now, then those that have failed, then the rest.
     let trouble = |sample: &Sample<'_>| {
@@ -62,7 +72,8 @@ pub fn write_history_page(path: &Path, suite: &str, history: &History) -> io::Re
         path,
         page(&format!("History of {suite}"), "", &["filter.js"], body).0,
     )
-    .map_err(at_path(path))
+    .map_err(FileError::at(path))?;
+    Ok(())
 }
 
 /// The agent, or for a local run the machine that it was started on.

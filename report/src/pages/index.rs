@@ -2,11 +2,11 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::fs;
 use std::path::Path;
-use std::{fs, io};
 
 use maud::{Markup, html};
-use relux_files::at_path;
+use relux_files::FileError;
 use relux_model::log;
 use relux_model::output::visible;
 
@@ -15,7 +15,7 @@ use crate::summary::{self, Outcome, TestEntry};
 use crate::{Summary, junit, tap};
 use relux_model::status::Status;
 
-pub fn write_index(folder: &Path, summary: &Summary) -> io::Result<()> {
+pub fn write_index(folder: &Path, summary: &Summary) -> Result<(), crate::ReportError> {
     let files = [
         summary::FILE_NAME,
         tap::FILE_NAME,
@@ -28,7 +28,8 @@ pub fn write_index(folder: &Path, summary: &Summary) -> io::Result<()> {
         folder.join(INDEX_PAGE),
         html! { (heading) main { (results(summary, false)) } },
     );
-    fs::write(&path, page(&title, "", &["filter.js"], body).0).map_err(at_path(&path))
+    fs::write(&path, page(&title, "", &["filter.js"], body).0).map_err(FileError::at(&path))?;
+    Ok(())
 }
 
 /// The page's title, and its header. `more` follows the facts.

@@ -11,21 +11,22 @@ mod history;
 mod index;
 mod timeline;
 
+use std::fs;
 use std::path::Path;
 use std::time::Duration;
-use std::{fs, io};
 
 use maud::{DOCTYPE, Markup, html};
-use relux_files::at_path;
+use relux_files::FileError;
+
+use crate::ReportError;
 
 pub(crate) use event::{MAX_EVENT_LINE, open_plain, write_event_pages, write_warm_pages};
 pub use event::{earlier_tries, event_page};
-pub use history::write_history_page;
+pub use history::{write_history, write_history_page};
 pub use index::write_index;
 pub use index::{heading, results};
 
-pub const INDEX_PAGE: &str = "index.html";
-pub const EVENT_PAGE: &str = "event.html";
+pub use crate::names::{EVENT_PAGE, INDEX_PAGE};
 
 pub const ASSET_FOLDER: &str = "assets";
 pub const ASSETS: [(&str, &str); 5] = [
@@ -38,7 +39,7 @@ pub const ASSETS: [(&str, &str); 5] = [
 
 const POLICY: &str = "default-src 'none'; script-src 'self' file:; style-src 'self' file: 'unsafe-inline'; connect-src 'self'; img-src data:";
 
-pub fn write_assets(folder: &Path) -> io::Result<()> {
+pub fn write_assets(folder: &Path) -> Result<(), ReportError> {
     let folder = folder.join(ASSET_FOLDER);
     let write_all = |()| {
         ASSETS
@@ -47,7 +48,8 @@ pub fn write_assets(folder: &Path) -> io::Result<()> {
     };
     fs::create_dir_all(&folder)
         .and_then(write_all)
-        .map_err(at_path(&folder))
+        .map_err(FileError::at(&folder))?;
+    Ok(())
 }
 
 /// `up` leads from the page to the folder that holds the assets.
@@ -72,12 +74,13 @@ pub fn page(title: &str, up: &str, scripts: &[&str], body: Markup) -> Markup {
 }
 
 /// A page that only shows a text.
-pub fn write_text_page(path: &Path, title: &str, text: &str) -> io::Result<()> {
+pub fn write_text_page(path: &Path, title: &str, text: &str) -> Result<(), ReportError> {
     write_assets(path.parent().unwrap_or(path))?;
     let lines = text.lines().map(relux_model::output::visible);
     let body =
         html! { header { h1 { (title) } } main { pre { @for line in lines { (line) "\n" } } } };
-    fs::write(path, page(title, "", &[], body).0).map_err(at_path(path))
+    fs::write(path, page(title, "", &[], body).0).map_err(FileError::at(path))?;
+    Ok(())
 }
 
 pub fn milliseconds(ms: u64) -> String {
