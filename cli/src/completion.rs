@@ -12,7 +12,9 @@ use relux_lang::syntax::{self, Equals};
 /// A press of Tab in a home folder must not walk all of it.
 const MAX_ENTRIES: usize = 20_000;
 
-fn offer(
+/// Those `values` that begin with what has been typed. A press of Tab can show no error, so what
+/// cannot be read in this file just gives no candidates.
+fn candidates(
     current: &OsStr,
     values: impl IntoIterator<Item = impl AsRef<OsStr>>,
 ) -> Vec<CompletionCandidate> {
@@ -42,7 +44,7 @@ fn walk(root: &Path, enters: fn(&Path) -> bool) -> Vec<PathBuf> {
         .skip(1)
         .take(MAX_ENTRIES)
         .flatten()
-        .filter_map(|it| Some(it.path().strip_prefix(root).ok()?.to_owned()))
+        .filter_map(|entry| Some(entry.path().strip_prefix(root).ok()?.to_owned()))
         .collect()
 }
 
@@ -75,16 +77,17 @@ pub fn sources(current: &OsStr) -> Vec<CompletionCandidate> {
     let files = walk(Path::new("."), |path| {
         !path.join(manifest::FILE_NAME).exists()
     });
-    offer(
+    candidates(
         current,
-        files
-            .iter()
-            .filter(|path| path.extension().is_some_and(|it| it == "relux")),
+        files.iter().filter(|path| {
+            path.extension()
+                .is_some_and(|extension| extension == "relux")
+        }),
     )
 }
 
 pub fn manifests(current: &OsStr) -> Vec<CompletionCandidate> {
-    offer(
+    candidates(
         current,
         walk(Path::new("."), |_| true)
             .iter()
@@ -104,7 +107,7 @@ fn folders(current: &OsStr, below: &str) -> Vec<CompletionCandidate> {
     let found = project()
         .map(|project| walk(&project.root.join(below), Path::is_dir))
         .unwrap_or_default();
-    offer(current, found.iter().map(|folder| folder.join("")))
+    candidates(current, found.iter().map(|folder| folder.join("")))
 }
 
 pub fn test_names(current: &OsStr) -> Vec<CompletionCandidate> {
@@ -122,8 +125,8 @@ pub fn test_names(current: &OsStr) -> Vec<CompletionCandidate> {
     let tests = parsed
         .definitions
         .iter()
-        .filter(|it| matches!(it.kind, DefinitionKind::Test(_)));
-    offer(current, tests.map(|test| &test.name.text))
+        .filter(|definition| matches!(definition.kind, DefinitionKind::Test(_)));
+    candidates(current, tests.map(|test| &test.name.text))
 }
 
 pub fn test_timeouts(current: &OsStr) -> Vec<CompletionCandidate> {
@@ -151,9 +154,9 @@ fn multiples(
             seconds if seconds % 60 == 0 => format!("{}m", seconds / 60),
             seconds => format!("{seconds}s"),
         };
-        offer(current, [text])
+        candidates(current, [text])
             .pop()
-            .map(|it| it.help(Some(format!("{what} timeout x{factor}").into())))
+            .map(|candidate| candidate.help(Some(format!("{what} timeout x{factor}").into())))
     };
     [2, 3, 5].into_iter().filter_map(candidate).collect()
 }

@@ -30,26 +30,29 @@ pub fn wrong_usage(cause: anyhow::Error) -> anyhow::Error {
     .into()
 }
 
+/// Shows the error, if there is one, and gives the process's exit status.
 pub fn code(result: anyhow::Result<Status>) -> ExitCode {
     ExitCode::from(match result {
         Ok(Status::Ok) => 0,
         Ok(Status::Failed) => FAILED,
         Ok(Status::Incomplete) => INCOMPLETE,
-        Err(error) => {
-            if let Some(With { code, cause }) = error.downcast_ref() {
-                cause
-                    .iter()
-                    .for_each(|cause| console::error(&format!("{cause:#}")));
-                return ExitCode::from(*code);
-            }
-            console::error(&format!("{error:#}"));
-            if is_unreachable(&error) {
-                INCOMPLETE
-            } else {
-                FAILED
-            }
-        }
+        Err(error) => report(&error),
     })
+}
+
+fn report(error: &anyhow::Error) -> u8 {
+    if let Some(With { code, cause }) = error.downcast_ref() {
+        if let Some(cause) = cause {
+            console::error(&format!("{cause:#}"));
+        }
+        return *code;
+    }
+    console::error(&format!("{error:#}"));
+    if is_unreachable(error) {
+        INCOMPLETE
+    } else {
+        FAILED
+    }
 }
 
 /// Whether the error is that the coordinator did not answer.

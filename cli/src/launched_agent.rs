@@ -7,12 +7,14 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use relux_agent::remote::ShutdownMode;
+use relux_client::launch::{Lifetime, make_private_folder};
+use relux_client::user_folders;
 use relux_engine::manifest::HumanDuration;
 use relux_files::remove_folder;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use crate::args::{Agent, Lifetime};
+use crate::args::Agent;
 use relux_client::Signals;
 
 /// Enough for a standing coordinator to restart. An embedded one never comes back.
@@ -40,63 +42,63 @@ pub enum StateDir {
 }
 
 impl StateDir {
-    /// Also overrules what the host's `RELUX_*` variables say of a standing agent.
+    /// Finds a folder and puts it into `args`. It also overrules what the host's `RELUX_*` variables
+    /// say of a standing agent.
     pub fn take(lifetime: Lifetime, args: &mut Agent) -> Result<Self> {
-        (args.token_file, args.run_as) = (None, None);
-        (args.reconnect_for, args.max_cache) = (HumanDuration(RECONNECT_FOR), MAX_CACHE);
-        if let Some((folder, lock)) = (lifetime == Lifetime::Session).then(free_cache).flatten() {
+        args.token_file = None;
+        args.run_as = None;
+        args.reconnect_for = HumanDuration(RECONNECT_FOR);
+        args.max_cache = MAX_CACHE;
+        if lifetime == Lifetime::Session
+            && let Some((folder, lock)) = free_cache()
+        {
             args.state = Some(folder);
             return Ok(Self::Cache { _lock: lock });
         }
-        let folder = tempfile::Builder::new()
-            .prefix("relux-agent-")
-            .permissions(private())
-            .tempdir();
-        Ok(Self::Temporary(
-            args.state
-                .insert(folder.context("cannot make a folder; set TMPDIR")?.keep())
-                .clone(),
-        ))
+        let folder =
+            make_private_folder("relux-agent-").context("cannot make a folder; set TMPDIR")?;
+        args.state = Some(folder.clone());
+        Ok(Self::Temporary(folder))
     }
 }
 
 impl Drop for StateDir {
     fn drop(&mut self) {
-        if let Self::Temporary(folder) = self {
-            let _ = remove_folder(folder);
+        if let Self::Temporary(folder) = self
+            && let Err(error) = remove_folder(folder)
+        {
+            tracing::warn!(%error, folder = %folder.display(), "cannot remove the state folder");
         }
     }
 }
 
-fn private() -> fs::Permissions {
-    std::os::unix::fs::PermissionsExt::from_mode(0o700)
-}
-
+/// A cache folder that no other agent is using, and the lock on it. `None` if there is none, or
+/// none can be made.
 fn free_cache() -> Option<(PathBuf, File)> {
-    let configured = std::env::var_os("XDG_CACHE_HOME")
-        .map(PathBuf::from)
-        .filter(|path| path.is_absolute());
-    let folder = configured
-        .or_else(|| Some(std::env::home_dir()?.join(".cache")))?
-        .join("relux/agents");
-    fs::create_dir_all(&folder).ok()?;
+    let caches = user_folders::cache()?.join("agents");
+    fs::create_dir_all(&caches).ok()?;
     // Hosts may share a home folder.
-    (1..=MAX_CACHES)
-        .map(|number| folder.join(format!("{}-{number}", relux_agent::host_name())))
-        .find_map(|state| {
-            let lock = File::create(state.with_added_extension("lock")).ok()?;
-            lock.try_lock().ok().map(|()| (state, lock))
-        })
+    let host = relux_agent::host_name();
+    for number in 1..=MAX_CACHES {
+        let folder = caches.join(format!("{host}-{number}"));
+        if let Ok(lock) = File::create(folder.with_added_extension("lock"))
+            && lock.try_lock().is_ok()
+        {
+            return Some((folder, lock));
+        }
+    }
+    None
 }
 
 /// Returns when the agent must exit. It never drains: a batch system signals the tests too, and what they do after
 /// that is no verdict.
-pub async fn give_way(
+pub async fn await_shutdown(
     lifetime: Lifetime,
     signals: &mut Signals,
     shutdown: &watch::Sender<ShutdownMode>,
 ) {
-    let (mut pipe, mut sink) = (tokio::io::stdin(), tokio::io::sink());
+    let mut pipe = tokio::io::stdin();
+    let mut sink = tokio::io::sink();
     let grace = tokio::select! {
         _ = signals.next() => SIGNAL_GRACE,
         _ = tokio::io::copy(&mut pipe, &mut sink), if lifetime == Lifetime::Pipe => PIPE_GRACE,

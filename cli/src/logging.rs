@@ -10,7 +10,8 @@ use tracing_subscriber::util::SubscriberInitExt;
 /// `RELUX_LOG` is a list of words: a level for relux, `TARGET=LEVEL` for a module or a library, and `text` or `json`.
 pub fn log_to_stderr(default: Level) -> Result<()> {
     // Libraries are off unless named: they report as errors what is routine here, such as the end of a connection.
-    let (mut filter, mut is_json) = (Targets::new().with_target("relux", default), false);
+    let mut filter = Targets::new().with_target("relux", default);
+    let mut is_json = false;
     let setting = std::env::var("RELUX_LOG").unwrap_or_default();
     for word in setting
         .split(',')

@@ -11,28 +11,31 @@ use crate::args;
 use crate::console::{self, Diagnostics, counted};
 use crate::selection::{ProjectContext, Selection};
 
+/// Which part of the selection to take, and the durations that the parts are balanced by.
 pub struct Sharding {
     pub shard: Option<Shard>,
     durations: Durations,
 }
 
+fn read_durations(file: &std::path::Path) -> Result<Durations> {
+    Durations::parse(&relux_engine::text::read(file)?).map_err(anyhow::Error::msg)
+}
+
 impl Sharding {
     pub fn new(args: &args::Sharding) -> Result<Self> {
-        let read = |file: &std::path::PathBuf| {
-            let text = relux_engine::text::read(file).map_err(|error| error.to_string());
-            text.and_then(|text| Durations::parse(&text)).map_err(|why| {
-                let advice = "`relux history --durations --format toml` writes such a file, and an empty one will do";
-                anyhow!("cannot use {}: {why}\n{advice}", file.display())
-            })
+        let durations = match &args.durations {
+            Some(file) => read_durations(file).map_err(|why| {
+                anyhow!(
+                    "cannot use {}: {why}\n`relux history --durations --format toml` writes such a \
+                     file, and an empty one will do",
+                    file.display()
+                )
+            })?,
+            None => Durations::default(),
         };
         Ok(Self {
             shard: args.shard,
-            durations: args
-                .durations
-                .as_ref()
-                .map(read)
-                .transpose()?
-                .unwrap_or_default(),
+            durations,
         })
     }
 
@@ -53,6 +56,7 @@ impl Sharding {
         Ok((part, Some(shard_plan)))
     }
 
+    /// Cuts the whole selection into shards, and says how large `shard` is.
     pub fn cut(&self, whole: &CompositeSuite, shard: Shard) -> ShardPlan {
         let plan = Plan {
             tests: whole.tests().to_vec(),
@@ -60,7 +64,8 @@ impl Sharding {
             ..Plan::default()
         };
         let shard_plan = ShardPlan::cut(&plan, shard.of, &self.durations);
-        let (own, all) = (shard_plan.tests_of(shard).count(), plan.tests.len());
+        let own = shard_plan.tests_of(shard).count();
+        let all = plan.tests.len();
         console::line(&format!(
             "shard {shard} has {own} of {}",
             counted(all, "test")
@@ -71,10 +76,10 @@ impl Sharding {
         shard_plan
     }
 
-    /// They come before those in `relux/out`.
+    /// Gives the plan's tests the durations of `--durations`, which come before those in `relux/out`.
     pub fn apply_durations(&self, plan: &mut Plan) {
-        plan.tests
-            .iter_mut()
-            .for_each(|test| test.recorded = self.durations.of(test).map(Duration::from_millis));
+        for test in &mut plan.tests {
+            test.recorded = self.durations.of(test).map(Duration::from_millis);
+        }
     }
 }

@@ -24,6 +24,7 @@ impl Drop for Modes {
     }
 }
 
+/// Its size, or the usual one if it has none.
 pub fn size() -> Size {
     let known = tcgetwinsize(io::stdin())
         .ok()

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use anyhow::{Result, bail};
 use relux_model::trace::{TRACEPARENT, TRACESTATE};
 
-/// These describe the machine and the account. An agent's own values are the right ones, even if the suite names them.
+/// These describe the machine and the account. An agent's own values are the right ones, even if
+/// the suite names them.
 const OF_THE_HOST: [&str; 17] = [
     "PATH",
     "HOME",
@@ -28,30 +28,39 @@ const OF_THE_HOST: [&str; 17] = [
     "DBUS_SESSION_BUS_ADDRESS",
 ];
 
-pub fn is_of_the_host(name: &OsStr) -> bool {
+/// A value of `--env` that has no name.
+#[derive(Debug, thiserror::Error)]
+#[error("--env takes NAME or NAME=VALUE, and the name is missing")]
+pub struct NamelessVariable;
+
+/// Whether a variable describes the machine or the account, and so never travels by itself.
+pub(crate) fn is_of_the_host(name: &OsStr) -> bool {
     name.to_str().is_some_and(|name| {
         OF_THE_HOST.contains(&name) || name.starts_with("LC_") || name.starts_with("XDG_")
     })
 }
 
 /// The values of `--env NAME[=VALUE]`. A bare name that the caller has not set gives nothing.
-pub fn given_variables(arguments: &[OsString]) -> Result<Vec<(OsString, OsString)>> {
+pub fn given_variables(
+    arguments: &[OsString],
+) -> Result<Vec<(OsString, OsString)>, NamelessVariable> {
     let mut given = Vec::new();
     for argument in arguments {
         let mut parts = argument
             .as_bytes()
             .splitn(2, |&byte| byte == b'=')
             .map(OsStr::from_bytes);
-        let (name, value) = (parts.next().unwrap_or_default(), parts.next());
-        if name.is_empty() {
-            bail!("--env takes NAME or NAME=VALUE, and the name is missing");
+        let name = parts
+            .next()
+            .filter(|name| !name.is_empty())
+            .ok_or(NamelessVariable)?;
+        let value = match parts.next() {
+            Some(value) => Some(value.to_owned()),
+            None => std::env::var_os(name),
+        };
+        if let Some(value) = value {
+            given.push((name.to_owned(), value));
         }
-        given.extend(
-            value
-                .map(OsStr::to_owned)
-                .or_else(|| std::env::var_os(name))
-                .map(|value| (name.to_owned(), value)),
-        );
     }
     Ok(given)
 }
@@ -63,17 +72,16 @@ pub(crate) fn to_forward(
     given: Vec<(OsString, OsString)>,
 ) -> Vec<(OsString, OsString)> {
     let is_wanted = |name: &OsStr| {
-        name.to_str().is_some_and(|it| {
-            listed.iter().any(|listed| listed == it) || named.contains(it) && !is_of_the_host(name)
-        })
+        let is_listed = listed.iter().any(|listed| name == listed.as_str());
+        let is_named = name.to_str().is_some_and(|name| named.contains(name));
+        is_listed || (is_named && !is_of_the_host(name))
     };
-    let all: BTreeMap<_, _> = std::env::vars_os()
+    let mut all: BTreeMap<_, _> = std::env::vars_os()
         .filter(|(name, _)| is_wanted(name))
-        .chain(given)
         .collect();
-    all.into_iter()
-        .filter(|(name, _)| name != "RELUX_TOKEN")
-        .collect()
+    all.extend(given);
+    all.remove(OsStr::new("RELUX_TOKEN"));
+    all.into_iter().collect()
 }
 
 /// Those of `names` that the caller has set and that are not being sent.
@@ -81,19 +89,40 @@ pub(crate) fn left_behind<'a>(
     names: BTreeSet<&'a str>,
     sent: &[(OsString, OsString)],
 ) -> Vec<&'a str> {
-    let is_the_shells_own = |name: &str| {
-        matches!(name, "PS1" | "PS2" | "SHLVL" | TRACEPARENT | TRACESTATE)
-            || name.starts_with("__RELUX")
-            || name == "RELUX_TOKEN"
+    let is_missed = |name: &&str| {
+        let is_set = std::env::var_os(name).is_some();
+        let is_sent = sent.iter().any(|(sent, _)| sent == name);
+        is_set && !is_sent && !is_of_the_host(name.as_ref()) && !is_never_sent(name)
     };
-    let stays = |name: &&str| {
-        !is_of_the_host(name.as_ref())
-            && !is_the_shells_own(name)
-            && sent.iter().all(|(it, _)| it != name)
-    };
-    names
-        .into_iter()
-        .filter(|name| std::env::var_os(name).is_some())
-        .filter(stays)
-        .collect()
+    names.into_iter().filter(is_missed).collect()
+}
+
+/// Whether a test's shell gets a value of its own for this variable, or must never have one.
+fn is_never_sent(name: &str) -> bool {
+    matches!(
+        name,
+        "PS1" | "PS2" | "SHLVL" | "RELUX_TOKEN" | TRACEPARENT | TRACESTATE
+    ) || name.starts_with("__RELUX")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_may_hold_an_equals_sign_but_a_name_may_not_be_empty() {
+        let given = given_variables(&["A=b=c".into(), "NO_SUCH_VARIABLE_HERE".into()]);
+        assert_eq!(given.unwrap(), [("A".into(), "b=c".into())]);
+        assert!(given_variables(&["=b".into()]).is_err());
+    }
+
+    #[test]
+    fn the_token_never_travels_and_the_hosts_variables_only_when_listed() {
+        let token = vec![("RELUX_TOKEN".into(), "secret".into())];
+        assert_eq!(to_forward(["PATH"].into(), &[], token), []);
+        assert_eq!(
+            to_forward([].into(), &["PATH".to_owned()], Vec::new()).len(),
+            1
+        );
+    }
 }

@@ -12,11 +12,14 @@
 //! | [`attach`] | Reaches into a running test |
 //! | `hooks`, [`otlp`] | Tell the user's commands and a trace collector about the run |
 
+#![warn(missing_docs)]
+
 pub mod attach;
 mod backend;
 pub mod credentials;
 pub mod driver;
 pub mod environment;
+mod error_chain;
 mod hooks;
 pub mod launch;
 mod options;
@@ -25,10 +28,13 @@ mod remote;
 mod shipping;
 mod signals;
 mod submission;
+pub mod user_folders;
 mod view;
 
+pub use backend::BackendError;
 pub use options::{FleetOptions, Warn};
 pub use remote::Connection;
+pub use shipping::{ShippingError, SnapshotError};
 pub use signals::Signals;
 pub use submission::Shipping;
 pub use view::{RoundStart, RunEnd, View};

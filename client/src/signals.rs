@@ -1,3 +1,5 @@
+//! Signals: those that ask this process to stop, and those that it sends to its children.
+
 use std::io;
 
 use relux_model::verdict::Signal;
@@ -12,10 +14,12 @@ pub struct Signals {
 }
 
 impl Signals {
+    /// Begins to catch them.
     pub fn catch() -> io::Result<Self> {
-        let hangup = (!is_hangup_ignored())
-            .then(|| unix::signal(SignalKind::hangup()))
-            .transpose()?;
+        let mut hangup = None;
+        if !is_hangup_ignored() {
+            hangup = Some(unix::signal(SignalKind::hangup())?);
+        }
         Ok(Self {
             interrupt: unix::signal(SignalKind::interrupt())?,
             terminate: unix::signal(SignalKind::terminate())?,
@@ -23,7 +27,7 @@ impl Signals {
         })
     }
 
-    /// Cancel-safe.
+    /// Waits for the next one. Cancel-safe.
     pub async fn next(&mut self) -> Signal {
         tokio::select! {
             _ = self.interrupt.recv() => Signal::Interrupt,
@@ -34,10 +38,24 @@ impl Signals {
 }
 
 fn is_hangup_ignored() -> bool {
+    // Without `/proc`, a hang-up is taken to mean what it usually does.
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let ignored = status
         .lines()
         .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
     // Signal 1 is the lowest bit.
     ignored.is_some_and(|mask| mask & 1 == 1)
+}
+
+/// Signals the process group that `leader` leads, unless `leader` has been waited for. Until then
+/// its id cannot be another process's.
+pub(crate) fn signal_group(leader: &tokio::process::Child, signal: rustix::process::Signal) {
+    let group = leader
+        .id()
+        .and_then(|id| rustix::process::Pid::from_raw(id as i32));
+    if let Some(group) = group
+        && let Err(error) = rustix::process::kill_process_group(group, signal)
+    {
+        tracing::debug!(%error, "cannot signal a process group");
+    }
 }

@@ -4,9 +4,10 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use clap::{Args, Subcommand, ValueEnum};
+use relux_client::launch::Lifetime;
 use relux_engine::manifest::HumanDuration;
 
-use super::{CLIENT_PATIENCE, Otlp, Progress, above, label};
+use super::{DEFAULT_RECONNECT_FOR, Otlp, Progress, above, label};
 
 #[derive(Args)]
 pub struct Coordinator {
@@ -75,19 +76,8 @@ pub struct Agent {
     #[arg(long, value_name = "SIZE", default_value = "20GiB")]
     pub max_cache: ByteSize,
     /// Started by `relux run --launch`. It takes the token from RELUX_TOKEN, and finds a state folder of its own
-    #[arg(long, hide = true, value_enum)]
+    #[arg(long, hide = true, value_parser = lifetime)]
     pub launched: Option<Lifetime>,
-}
-
-/// What ties a launched agent to its client.
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Lifetime {
-    /// It ends when its standard input does
-    Pipe,
-    /// Its standard input and output lead to the coordinator
-    Session,
-    /// Only its link
-    Link,
 }
 
 #[derive(Args)]
@@ -213,7 +203,7 @@ pub struct Collect {
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
     /// How long to keep trying after the coordinator is lost
-    #[arg(long, value_name = "DURATION", default_value = CLIENT_PATIENCE)]
+    #[arg(long, value_name = "DURATION", default_value = DEFAULT_RECONNECT_FOR)]
     pub reconnect_for: HumanDuration,
     #[command(flatten)]
     pub otlp: Otlp,
@@ -246,9 +236,19 @@ pub enum Role {
     Viewer,
 }
 
-fn seconds<const LEAST: u64, const MOST: u64>(text: &str) -> Result<HumanDuration, String> {
-    let duration: HumanDuration = text.parse()?;
-    let fits = (LEAST..=MOST).contains(&duration.0.as_secs());
-    fits.then_some(duration)
-        .ok_or_else(|| format!("it must be from {LEAST}s to {MOST}s"))
+/// A duration from `LEAST` to `MOST` seconds.
+fn seconds<const LEAST: u64, const MOST: u64>(text: &str) -> anyhow::Result<HumanDuration> {
+    let duration: HumanDuration = text.parse().map_err(anyhow::Error::msg)?;
+    anyhow::ensure!(
+        (LEAST..=MOST).contains(&duration.0.as_secs()),
+        "it must be from {LEAST}s to {MOST}s"
+    );
+    Ok(duration)
+}
+
+fn lifetime(text: &str) -> Result<Lifetime, &'static str> {
+    let known = Lifetime::ALL
+        .into_iter()
+        .find(|lifetime| lifetime.name() == text);
+    known.ok_or("expected pipe, session or link")
 }

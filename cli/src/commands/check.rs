@@ -1,3 +1,5 @@
+//! `relux check`.
+
 use anyhow::Result;
 use relux_model::status::Status;
 

@@ -1,102 +1,115 @@
 //! `relux completions` and `relux manual`.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::{CommandFactory, ValueEnum};
-use relux_files::at_path;
+use relux_files::FileError;
 
 use crate::args::{Cli, Completions, Shell};
 use crate::console;
 
-/// Its name, its script, that script's file, and the usual folder for it below the home folder.
-fn describe(
-    shell: Shell,
-) -> (
-    &'static str,
-    &'static str,
-    &'static str,
-    Option<&'static str>,
-) {
-    match shell {
-        Shell::Bash => (
-            "bash",
-            "source <(COMPLETE=bash relux)",
-            "relux",
-            Some(".local/share/bash-completion/completions"),
-        ),
-        Shell::Zsh => ("zsh", "source <(COMPLETE=zsh relux)", "_relux", None),
-        Shell::Fish => (
-            "fish",
-            "COMPLETE=fish relux | source",
-            "relux.fish",
-            Some(".config/fish/completions"),
-        ),
+/// How completion is set up for one shell.
+struct Setup {
+    shell_name: &'static str,
+    script: &'static str,
+    file_name: &'static str,
+    /// The usual folder for the script, below the home folder.
+    usual_folder: Option<&'static str>,
+}
+
+impl Setup {
+    fn of(shell: Shell) -> Self {
+        match shell {
+            Shell::Bash => Self {
+                shell_name: "bash",
+                script: "source <(COMPLETE=bash relux)",
+                file_name: "relux",
+                usual_folder: Some(".local/share/bash-completion/completions"),
+            },
+            Shell::Zsh => Self {
+                shell_name: "zsh",
+                script: "source <(COMPLETE=zsh relux)",
+                file_name: "_relux",
+                usual_folder: None,
+            },
+            Shell::Fish => Self {
+                shell_name: "fish",
+                script: "COMPLETE=fish relux | source",
+                file_name: "relux.fish",
+                usual_folder: Some(".config/fish/completions"),
+            },
+        }
+    }
+
+    /// The file for the script: by `--path`, or else the usual one if there is such.
+    fn target(&self, given: Option<PathBuf>) -> Option<PathBuf> {
+        let Some(given) = given else {
+            return Some(
+                std::env::home_dir()?
+                    .join(self.usual_folder?)
+                    .join(self.file_name),
+            );
+        };
+        let names_folder = given.is_dir() || given.as_os_str().as_encoded_bytes().ends_with(b"/");
+        Some(if names_folder {
+            given.join(self.file_name)
+        } else {
+            given
+        })
+    }
+
+    fn install(&self, target: &Path) -> Result<(), FileError> {
+        if let Some(folder) = target.parent() {
+            fs::create_dir_all(folder).map_err(FileError::at(target))?;
+        }
+        fs::write(target, format!("{}\n", self.script)).map_err(FileError::at(target))
     }
 }
 
 /// Fills `man1/`, and `completions/` with a folder for each shell.
 pub fn write_manual(folder: &Path) -> Result<()> {
     let pages = folder.join("man1");
-    fs::create_dir_all(&pages)
-        .and_then(|()| clap_mangen::generate_to(Cli::command(), &pages))
-        .map_err(at_path(&pages))?;
-    Shell::value_variants()
-        .iter()
-        .map(|&shell| describe(shell))
-        .try_for_each(|(name, script, file, _)| {
-            install(script, &folder.join("completions").join(name).join(file))
-        })
-}
-
-fn install(script: &str, target: &Path) -> Result<()> {
-    let write = |()| fs::write(target, format!("{script}\n"));
-    Ok(target
-        .parent()
-        .map_or(Ok(()), fs::create_dir_all)
-        .and_then(write)
-        .map_err(at_path(target))?)
+    fs::create_dir_all(&pages).map_err(FileError::at(&pages))?;
+    clap_mangen::generate_to(Cli::command(), &pages).map_err(FileError::at(&pages))?;
+    for &shell in Shell::value_variants() {
+        let setup = Setup::of(shell);
+        let scripts = folder.join("completions").join(setup.shell_name);
+        setup.install(&scripts.join(setup.file_name))?;
+    }
+    Ok(())
 }
 
 pub fn completions(args: Completions) -> Result<()> {
-    let login_shell = || {
-        Shell::from_str(
-            Path::new(&std::env::var_os("SHELL")?)
-                .file_name()?
-                .to_str()?,
-            false,
-        )
-        .ok()
-    };
-    let (name, script, file, default_folder) =
-        describe(args.shell.or_else(login_shell).unwrap_or(Shell::Bash));
-    let names_folder =
-        |path: &Path| path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/");
-    let given = args.path.map(|path| {
-        if names_folder(&path) {
-            path.join(file)
-        } else {
-            path
-        }
-    });
-    let target = given.or_else(|| Some(std::env::home_dir()?.join(default_folder?).join(file)));
+    let setup = Setup::of(args.shell.or_else(login_shell).unwrap_or(Shell::Bash));
+    let Setup {
+        shell_name, script, ..
+    } = setup;
+    let target = setup.target(args.path);
     if !args.install {
-        let place = target.map_or("a file that --path names".to_owned(), |target| {
-            target.display().to_string()
-        });
+        let place = match target {
+            Some(target) => target.display().to_string(),
+            None => "a file that --path names".to_owned(),
+        };
         console::line(&format!(
             "With --install, this would be written to {place}:\n\n  {script}"
         ));
         return Ok(());
     }
     let target = target.with_context(|| {
-        format!("there is no usual place for {name} completions; name one with --path")
+        format!("there is no usual place for {shell_name} completions; name one with --path")
     })?;
-    install(script, &target)?;
+    setup.install(&target)?;
     console::line(&format!(
-        "Installed {name} completions to {}",
+        "Installed {shell_name} completions to {}",
         target.display()
     ));
     Ok(())
+}
+
+/// The shell that `$SHELL` names, if it is one that we know.
+fn login_shell() -> Option<Shell> {
+    let path = PathBuf::from(std::env::var_os("SHELL")?);
+    Shell::from_str(path.file_name()?.to_str()?, false).ok()
 }

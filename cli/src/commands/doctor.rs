@@ -1,6 +1,5 @@
 //! `relux doctor`: whether this host can run tests and reach its coordinator, and how to mend what it cannot.
 
-use std::io;
 use std::path::Path;
 
 use anyhow::Result;
@@ -28,10 +27,13 @@ const DISK_NEEDED: ByteSize = ByteSize::mib(100);
 const DISK_ADVISED: ByteSize = ByteSize::gib(5);
 
 pub async fn doctor(args: Doctor) -> Result<Status> {
-    let (root, manifest) = project_if_any(None)?
-        .map(|it| (it.root, it.manifest))
-        .unwrap_or((".".into(), Default::default()));
-    let slots = args.slots.map_or_else(super::daemons::cores, usize::from) as u64;
+    let (root, manifest) = match project_if_any(None)? {
+        Some(project) => (project.root, project.manifest),
+        None => (".".into(), Manifest::default()),
+    };
+    let slots = args
+        .slots
+        .map_or_else(super::agent::default_slots, usize::from) as u64;
     let mut status = Status::Ok;
     let mut report = |what: &str, finding: Finding| {
         if matches!(finding, Finding::Broken(_)) {
@@ -55,57 +57,57 @@ pub async fn doctor(args: Doctor) -> Result<Status> {
     Ok(status)
 }
 
-/// Starts it just as a test would.
 async fn shell(command: &str) -> Finding {
-    let attempt = async {
-        let (folder, supervisor) = (tempfile::tempdir()?, Supervisor::start()?);
-        let env = Vec::from_iter(std::env::vars_os());
-        let program = Program {
-            command,
-            args: &[],
-            env: &Vec::from_iter(env.iter().map(|(name, value)| (&**name, &**value))),
-            cwd: folder.path(),
-            rows: 24,
-            columns: 80,
-            log: &folder.path().join("log"),
-            log_rules: &LogRules::new(Mask::new([])?, 1 << 20),
-            input_log: None,
-            output: Output::Text,
-        };
-        let terminal = match Terminal::spawn(&supervisor, program).await {
-            Err(SpawnError::Program(error)) => return Ok(Err(error.to_string())),
-            spawned => spawned.map_err(io::Error::other)?,
-        };
-        terminal.send_some(b"echo re''lux-is-here\n").await?;
-        let has_answered = || {
-            terminal
-                .output()
-                .tail(4096)
-                .is_ok_and(|it| it.contains("relux-is-here"))
-        };
-        let wait = async {
-            while !has_answered() && !terminal.has_ended() {
-                terminal.changed().await;
+    let why = match shell_answers(command).await {
+        Ok(true) => return Finding::Fine(format!("{command} starts in a terminal, and answers")),
+        Ok(false) => "it does not answer `echo`".to_owned(),
+        Err(error) => match error.downcast_ref() {
+            Some(SpawnError::Program(cause)) => cause.to_string(),
+            _ => {
+                return Finding::Broken(format!(
+                    "cannot try {command}: {error}\nMend what follows, or set TMPDIR"
+                ));
             }
-        };
-        let _ = timeout(net::CONNECT_TIMEOUT, wait).await;
-        let answered = if has_answered() {
-            Ok(())
-        } else {
-            Err("it does not answer `echo`".to_owned())
-        };
-        terminal.close().await?;
-        io::Result::Ok(answered)
+        },
     };
-    match attempt.await {
-        Ok(Ok(())) => Finding::Fine(format!("{command} starts in a terminal, and answers")),
-        Ok(Err(why)) => Finding::Broken(format!(
-            "{command}: {why}\nInstall it, or name another as `[shell] command`"
-        )),
-        Err(error) => Finding::Broken(format!(
-            "cannot try {command}: {error}\nMend what follows, or set TMPDIR"
-        )),
-    }
+    Finding::Broken(format!(
+        "{command}: {why}\nInstall it, or name another as `[shell] command`"
+    ))
+}
+
+/// Starts the shell just as a test would, and types a command.
+async fn shell_answers(command: &str) -> Result<bool> {
+    let folder = tempfile::tempdir()?;
+    let supervisor = Supervisor::start()?;
+    let env = Vec::from_iter(std::env::vars_os());
+    let program = Program {
+        command,
+        args: &[],
+        env: &Vec::from_iter(env.iter().map(|(name, value)| (&**name, &**value))),
+        cwd: folder.path(),
+        rows: 24,
+        columns: 80,
+        log: &folder.path().join("log"),
+        log_rules: &LogRules::new(Mask::new([])?, 1 << 20),
+        input_log: None,
+        output: Output::Text,
+    };
+    let terminal = Terminal::spawn(&supervisor, program).await?;
+    // The quotes keep the echo of the command from passing for its output.
+    terminal.send_some(b"echo re''lux-is-here\n").await?;
+    let has_answered = || {
+        let output = terminal.output().tail(4096);
+        output.is_ok_and(|text| text.contains("relux-is-here"))
+    };
+    let answer_or_end = async {
+        while !has_answered() && !terminal.has_ended() {
+            terminal.changed().await;
+        }
+    };
+    let is_in_time = timeout(net::CONNECT_TIMEOUT, answer_or_end).await.is_ok();
+    let answered = is_in_time && has_answered();
+    terminal.close().await?;
+    Ok(answered)
 }
 
 fn terminals(slots: u64) -> Finding {
@@ -126,10 +128,8 @@ fn terminals(slots: u64) -> Finding {
             .parse::<u64>()
             .ok()
     };
-    let (most, wanted) = (
-        setting("max").unwrap_or(u64::MAX),
-        slots * TERMINALS_PER_SLOT,
-    );
+    let most = setting("max").unwrap_or(u64::MAX);
+    let wanted = slots * TERMINALS_PER_SLOT;
     match most.saturating_sub(setting("nr").unwrap_or(0)) {
         free if free >= wanted => Finding::Fine(format!("{free} are free")),
         free => Finding::Doubtful(format!(
@@ -151,23 +151,25 @@ fn open_files(slots: u64) -> Finding {
 }
 
 async fn namespaces(wanted: Isolation) -> Finding {
-    let probed = async { Sandbox::probe(tempfile::tempdir()?.path().to_owned()).await };
-    match probed
-        .await
-        .map_err(|fault| fault.to_string().replacen(". ", "\n", 1))
-    {
-        Ok(()) => Finding::Fine("--isolation full works".to_owned()),
-        Err(fault) if wanted == Isolation::Full => Finding::Broken(fault),
-        Err(fault) => Finding::Doubtful(fault),
+    let probe = async { anyhow::Ok(Sandbox::probe(tempfile::tempdir()?.path().to_owned()).await?) };
+    let Err(fault) = probe.await else {
+        return Finding::Fine("--isolation full works".to_owned());
+    };
+    // Its second sentence says how to mend it.
+    let text = fault.to_string().replacen(". ", "\n", 1);
+    match wanted {
+        Isolation::Full => Finding::Broken(text),
+        Isolation::Process => Finding::Doubtful(text),
     }
 }
 
 fn disk(folder: &Path) -> Finding {
     let folder = folder
         .ancestors()
-        .find(|it| it.exists())
+        .find(|folder| folder.exists())
         .unwrap_or(Path::new("."));
-    let (name, elsewhere) = (folder.display(), "or use a folder on another disk");
+    let name = folder.display();
+    let elsewhere = "or use a folder on another disk";
     let found = tempfile::tempfile_in(folder).and_then(|file| Ok(rustix::fs::fstatvfs(file)?));
     match found.map(|disk| ByteSize(disk.f_bavail.saturating_mul(disk.f_frsize))) {
         Ok(free) if free >= DISK_ADVISED => Finding::Fine(format!("{free} free in {name}")),
@@ -187,64 +189,55 @@ fn disk(folder: &Path) -> Finding {
     }
 }
 
+/// What has been found of the coordinator, each with its title.
 async fn network(args: &Doctor, manifest: &Manifest) -> Vec<(&'static str, Finding)> {
     let Ok(address) = credentials::address(args.remote.as_deref(), manifest) else {
-        return vec![(
-            "coordinator",
-            Finding::Untried("none is named; --remote HOST:PORT tries one".to_owned()),
-        )];
+        let why = "none is named; --remote HOST:PORT tries one".to_owned();
+        return vec![("coordinator", Finding::Untried(why))];
     };
-    let ways = match net::probe(&address).await {
-        Ok(ways) => ways,
+    let [udp, tcp] = match net::probe(&address).await {
+        Ok(times) => times,
         Err(error) => {
-            return vec![(
-                "coordinator",
-                Finding::Broken(format!(
-                    "cannot look {address} up: {error}\nCheck its spelling"
-                )),
-            )];
+            let why = format!("cannot look {address} up: {error}\nCheck its spelling");
+            return vec![("coordinator", Finding::Broken(why))];
         }
     };
-    let is_reached = ways.iter().any(Result::is_ok);
-    let uses = [
-        ("UDP", "Until then the slower TCP is used"),
-        ("TCP", "Only `--launch ssh:` and the fallback need it"),
-    ];
-    let judge = |((way, without), probed): (
-        (&'static str, &str),
-        io::Result<std::time::Duration>,
-    )| match probed {
-        Ok(time) => (
-            way,
-            Finding::Fine(format!("{address} answers in {} ms", time.as_millis())),
-        ),
-        Err(error) if is_reached => (
-            way,
-            Finding::Doubtful(format!(
-                "{address}: {error}\nLet {way} through to that port. {without}"
+
+    let is_reached = udp.is_ok() || tcp.is_ok();
+    let mut findings = Vec::new();
+    for (transport, probed, without_it) in [
+        ("UDP", udp, "Until then the slower TCP is used"),
+        ("TCP", tcp, "Only `--launch ssh:` and the fallback need it"),
+    ] {
+        let finding = match probed {
+            Ok(time) => Finding::Fine(format!("{address} answers in {} ms", time.as_millis())),
+            Err(error) if is_reached => Finding::Doubtful(format!(
+                "{address}: {error}\nLet {transport} through to that port. {without_it}"
             )),
-        ),
-        Err(error) => {
-            let mend = format!(
-                "Check that `relux coordinator` listens there, and let {way} through to that port"
-            );
-            (way, Finding::Broken(format!("{address}: {error}\n{mend}")))
-        }
-    };
-    let mut findings = Vec::from_iter(uses.into_iter().zip(ways).map(judge));
-    if is_reached {
-        let token = match credentials::token_for(&address, args.token_file.as_deref()) {
-            Ok(Some(token)) => admission(&address, &token).await,
-            Ok(None) => {
-                Finding::Untried("there is none; --token-file or RELUX_TOKEN gives one".to_owned())
-            }
-            Err(error) => Finding::Broken(format!("{error:#}")),
+            Err(error) => Finding::Broken(format!(
+                "{address}: {error}\nCheck that `relux coordinator` listens there, and let \
+                 {transport} through to that port"
+            )),
         };
-        findings.push(("token", token));
+        findings.push((transport, finding));
+    }
+    if is_reached {
+        findings.push(("token", token(&address, args.token_file.as_deref()).await));
     }
     findings
 }
 
+async fn token(address: &str, file: Option<&Path>) -> Finding {
+    match credentials::token_for(address, file) {
+        Ok(Some(token)) => admission(address, &token).await,
+        Ok(None) => {
+            Finding::Untried("there is none; --token-file or RELUX_TOKEN gives one".to_owned())
+        }
+        Err(error) => Finding::Broken(format!("{:#}", anyhow::Error::new(error))),
+    }
+}
+
+/// Tries the token in each role, until one is taken.
 async fn admission(address: &str, token: &Token) -> Finding {
     let mut refusal = String::new();
     for role in Role::ALL.into_iter().rev() {

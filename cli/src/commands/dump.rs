@@ -58,10 +58,8 @@ fn resolved(files: &[PathBuf]) -> Result<Status> {
     let selection = context.select(files, &[])?;
     let ProjectContext { project, cwd } = &context;
     let suite = context.load(&selection, project.manifest.clone(), 1.0, caller_env())?;
-    let (mut out, mut request) = (
-        String::new(),
-        ProjectContext::request(&selection, project.manifest.clone(), 1.0),
-    );
+    let mut out = String::new();
+    let mut request = ProjectContext::request(&selection, project.manifest.clone(), 1.0);
     request
         .files
         .retain(|file| !relux_lux::Lux.owns(Path::new(file)));
@@ -77,14 +75,12 @@ fn resolved(files: &[PathBuf]) -> Result<Status> {
             Admission::Invalid(error) => format!("invalid: {}", error.message),
         };
         writeln!(out, "\ntest {:?} ({})\n  {admission}", test.name, test.id)?;
-        test.requirements
-            .effects
-            .iter()
-            .try_for_each(|effect| writeln!(out, "  effect {effect}"))?;
-        test.requirements
-            .conditions
-            .iter()
-            .try_for_each(|condition| writeln!(out, "  condition {condition}"))?;
+        for effect in &test.requirements.effects {
+            writeln!(out, "  effect {effect}")?;
+        }
+        for condition in &test.requirements.conditions {
+            writeln!(out, "  condition {condition}")?;
+        }
     }
     console::print(&out);
     Diagnostics::new(&suite).show_findings();

@@ -16,62 +16,63 @@ use serde_json::json;
 use crate::args::{self, Collect, FleetAction, FleetCommand, ListFormat, Progress, TokenAction};
 use crate::console::{self, Console, Diagnostics, counted};
 use crate::selection::project_if_any;
+use relux_client::Connection;
 use relux_client::driver::{self, WatchRequest, Watched};
-use relux_client::{Connection, credentials};
 
 const FORMAT_VERSION: u32 = 1;
 
 pub async fn fleet(args: FleetCommand) -> Result<Status> {
-    let (root, manifest) = project_if_any(None)?
-        .map(|project| (project.root, project.manifest))
-        .unwrap_or_default();
-    let (address, token) = credentials::find(
-        args.access.remote.as_deref(),
-        args.access.token_file.as_deref(),
-        &manifest,
-    )?;
-    let connection = crate::connect::open(address, token).await?;
+    let (root, manifest) = match project_if_any(None)? {
+        Some(project) => (project.root, project.manifest),
+        None => Default::default(),
+    };
+    let connection = crate::connect::open(&args.access, &manifest).await?;
     let done = match args.action {
         FleetAction::Watch { run, progress } => {
             return collect(connection, root, run, Some(progress)).await;
         }
         FleetAction::Fetch(run) => return collect(connection, root, run, None).await,
         FleetAction::Status(list) => status(&connection, list.format).await,
-        FleetAction::Runs(list) => {
-            connection
-                .ask(&Request::Runs)
-                .await
-                .map(|runs: Vec<_>| match list.format {
-                    ListFormat::Json => print_json(json!({ "runs": runs })),
-                    ListFormat::Text => print_runs(&runs),
-                })
-        }
-        FleetAction::Cancel { run } => connection
-            .ask(&Request::Stop {
-                run: run.clone(),
-                cause: None,
-            })
-            .await
-            .map(|was_live| {
-                let news = if was_live {
-                    "is cancelled; its cleanups will still run"
-                } else {
-                    "had already finished"
-                };
-                console::line(&format!("run {run} {news}"));
-            }),
-        FleetAction::Drain { agent } => connection
-            .ask(&Request::Drain {
-                agent: agent.clone(),
-            })
-            .await
-            .map(|()| {
-                console::line(&format!("agent {agent} will finish its tests, and exit"));
-            }),
+        FleetAction::Runs(list) => runs(&connection, list.format).await,
+        FleetAction::Cancel { run } => cancel(&connection, run).await,
+        FleetAction::Drain { agent } => drain(&connection, agent).await,
         FleetAction::Token(action) => token_action(&connection, action).await,
     };
     connection.close().await;
     done.map(|()| Status::Ok)
+}
+
+async fn runs(connection: &Connection, format: ListFormat) -> Result<()> {
+    let runs: Vec<RunListing> = connection.ask(&Request::Runs).await?;
+    match format {
+        ListFormat::Json => print_json(json!({ "runs": runs })),
+        ListFormat::Text => print_runs(&runs),
+    }
+    Ok(())
+}
+
+async fn cancel(connection: &Connection, run: String) -> Result<()> {
+    let request = Request::Stop {
+        run: run.clone(),
+        cause: None,
+    };
+    let was_under_way: bool = connection.ask(&request).await?;
+    let news = if was_under_way {
+        "is cancelled; its cleanups will still run"
+    } else {
+        "had already finished"
+    };
+    console::line(&format!("run {run} {news}"));
+    Ok(())
+}
+
+async fn drain(connection: &Connection, agent: String) -> Result<()> {
+    let request = Request::Drain {
+        agent: agent.clone(),
+    };
+    connection.ask::<()>(&request).await?;
+    console::line(&format!("agent {agent} will finish its tests, and exit"));
+    Ok(())
 }
 
 /// With no `progress`, only the result is shown.
@@ -116,15 +117,31 @@ async fn status(connection: &Connection, format: ListFormat) -> Result<()> {
         print_json(json!({ "agents": agents, "runs": runs }));
         return Ok(());
     }
-    let (busy, slots) = agents.iter().fold((0, 0), |(busy, slots), it| {
-        (busy + it.busy, slots + it.slots)
-    });
-    let (agent_count, run_count) = (counted(agents.len(), "agent"), counted(runs.len(), "run"));
+    let busy: usize = agents.iter().map(|agent| agent.busy).sum();
+    let slots = agents.iter().map(|agent| agent.slots).sum();
     console::print(&format!(
-        "{agent_count}, {busy} of {} busy, {run_count} under way\n",
-        counted(slots, "slot")
+        "{}, {busy} of {} busy, {} under way\n",
+        counted(agents.len(), "agent"),
+        counted(slots, "slot"),
+        counted(runs.len(), "run")
     ));
+    if !agents.is_empty() {
+        console::print("\n");
+        print_agents(&agents);
+    }
+    if !runs.is_empty() {
+        console::print("\n");
+        print_runs(&runs);
+    }
+    Ok(())
+}
+
+fn print_agents(agents: &[AgentStatus]) {
     let row = |agent: &AgentStatus| {
+        let labels = agent
+            .labels
+            .iter()
+            .map(|(key, value)| format!("{key}={value}"));
         [
             agent.name.clone(),
             if agent.draining { "draining" } else { "ready" }.to_owned(),
@@ -135,27 +152,13 @@ async fn status(connection: &Connection, format: ListFormat) -> Result<()> {
                 "process"
             }
             .to_owned(),
-            Vec::from_iter(
-                agent
-                    .labels
-                    .iter()
-                    .map(|(key, value)| format!("{key}={value}")),
-            )
-            .join(" "),
+            // Wire version 1 does not say.
+            agent.build.as_deref().unwrap_or("wire-1").to_owned(),
+            Vec::from_iter(labels).join(" "),
         ]
     };
-    if !agents.is_empty() {
-        console::print("\n");
-        print_table(
-            ["AGENT", "STATE", "BUSY", "ISOLATION", "LABELS"],
-            agents.iter().map(row),
-        );
-    }
-    if !runs.is_empty() {
-        console::print("\n");
-        print_runs(&runs);
-    }
-    Ok(())
+    let header = ["AGENT", "STATE", "BUSY", "ISOLATION", "BUILD", "LABELS"];
+    print_table(header, agents.iter().map(row));
 }
 
 fn print_runs(runs: &[RunListing]) {
@@ -165,10 +168,8 @@ fn print_runs(runs: &[RunListing]) {
             (None, true) => "detached",
             (None, false) => "running",
         };
-        let (done, not_ok) = (
-            format!("{}/{}", run.done, run.tests),
-            run.not_ok.to_string(),
-        );
+        let done = format!("{}/{}", run.done, run.tests);
+        let not_ok = run.not_ok.to_string();
         [
             run.id.clone(),
             run.suite.clone(),
@@ -210,7 +211,7 @@ async fn token_action(connection: &Connection, action: TokenAction) -> Result<()
                 .ask(&Request::CreateToken {
                     name,
                     role,
-                    lifetime: expires.map(|it| it.0),
+                    lifetime: expires.map(|time| time.0),
                 })
                 .await?;
             console::print(&format!("{}\n", visible(&token)));
@@ -225,12 +226,12 @@ async fn token_action(connection: &Connection, action: TokenAction) -> Result<()
         }
         TokenAction::List(list) => {
             let grants: Vec<Grant> = connection.ask(&Request::Tokens).await?;
-            let row = |it: &Grant| {
+            let row = |grant: &Grant| {
                 [
-                    it.name.clone(),
-                    it.role.name().to_owned(),
-                    time(it.created),
-                    it.expires.map_or("never".into(), time),
+                    grant.name.clone(),
+                    grant.role.name().to_owned(),
+                    time(grant.created),
+                    grant.expires.map_or("never".into(), time),
                 ]
             };
             match list.format {
@@ -248,7 +249,7 @@ async fn token_action(connection: &Connection, action: TokenAction) -> Result<()
 fn time(seconds: u64) -> String {
     let time = i64::try_from(seconds)
         .ok()
-        .and_then(|it| DateTime::from_timestamp(it, 0));
+        .and_then(|seconds| DateTime::from_timestamp(seconds, 0));
     time.map_or(String::new(), |time| {
         time.format("%Y-%m-%d %H:%M UTC").to_string()
     })
@@ -260,23 +261,21 @@ fn print_json(lists: impl Serialize) {
     console::print(&format!("{all:#}\n"));
 }
 
-fn print_table<const N: usize>(header: [&str; N], rows: impl Iterator<Item = [String; N]>) {
-    let rows = Vec::from_iter(
-        [header.map(str::to_owned)]
-            .into_iter()
-            .chain(rows.map(|row| row.map(|it| visible(&it).into()))),
-    );
-    let widths: [usize; N] = std::array::from_fn(|at| {
-        rows.iter()
-            .map(|row| row[at].chars().count())
-            .max()
-            .unwrap_or(0)
-    });
+fn print_table<const N: usize>(header: [&str; N], body: impl Iterator<Item = [String; N]>) {
+    let mut rows = vec![header.map(str::to_owned)];
+    rows.extend(body.map(|row| row.map(|cell| visible(&cell).into_owned())));
+    let mut widths = [0; N];
+    for row in &rows {
+        for (cell, width) in row.iter().zip(&mut widths) {
+            *width = cell.chars().count().max(*width);
+        }
+    }
     for row in rows {
-        let cells = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| cell.clone() + &" ".repeat(width + 2 - cell.chars().count()));
-        console::print(&format!("{}\n", cells.collect::<String>().trim_end()));
+        let mut line = String::new();
+        for (cell, width) in row.iter().zip(widths) {
+            line += cell;
+            line += &" ".repeat(width + 2 - cell.chars().count());
+        }
+        console::print(&format!("{}\n", line.trim_end()));
     }
 }

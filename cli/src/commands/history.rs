@@ -1,3 +1,5 @@
+//! `relux history`.
+
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -21,7 +23,7 @@ pub fn history(args: &args::History) -> Result<()> {
         wanted.is_empty()
             || wanted
                 .iter()
-                .any(|it| file.starts_with(it) || file.with_extension("") == Path::new(it))
+                .any(|path| file.starts_with(path) || file.with_extension("") == Path::new(path))
     };
     let history = History::load(&project.out(), args.last, keeps)?;
     if args.html {

@@ -1,8 +1,10 @@
+//! `relux login`.
+
 use std::io::{self, BufRead, IsTerminal, Read};
 
 use anyhow::{Context, Result, bail};
 use relux_wire::net::{self, ConnectError, Role, Token, with_default_port};
-use rustix::termios::{LocalModes, Termios};
+use rustix::termios::LocalModes;
 
 use crate::args::Login;
 use crate::console;
@@ -11,7 +13,8 @@ use relux_client::Signals;
 use relux_client::credentials::{Logins, MAX_TOKEN};
 
 pub async fn login(args: Login) -> Result<()> {
-    let (address, mut logins) = (with_default_port(&args.coordinator), Logins::load()?);
+    let address = with_default_port(&args.coordinator);
+    let mut logins = Logins::load()?;
     let mut signals = Signals::catch()?;
     let check = async {
         let token: Token = read_token(&address).await?.parse()?;
@@ -38,19 +41,14 @@ pub async fn login(args: Login) -> Result<()> {
 }
 
 async fn read_token(address: &str) -> Result<String> {
-    let hide = |it: &mut Termios| {
-        it.local_modes = it
-            .local_modes
-            .difference(LocalModes::ECHO)
-            .union(LocalModes::ECHONL)
-    };
-    let hidden = io::stdin()
-        .is_terminal()
-        .then(|| Modes::change(hide))
-        .transpose()?;
-    hidden
-        .iter()
-        .for_each(|_| console::write(&format!("Paste the client token for {address}: ")));
+    let mut _hidden = None;
+    if io::stdin().is_terminal() {
+        _hidden = Some(Modes::change(|modes| {
+            modes.local_modes.remove(LocalModes::ECHO);
+            modes.local_modes.insert(LocalModes::ECHONL);
+        })?);
+        console::write(&format!("Paste the client token for {address}: "));
+    }
     let read = tokio::task::spawn_blocking(|| {
         let mut line = String::new();
         io::stdin()

@@ -21,7 +21,7 @@ pub fn merge(args: Merge) -> Result<Status> {
     // In a folder of runs, such as `relux/out` itself, the result gets a name like theirs.
     let is_out = out
         .as_ref()
-        .is_some_and(|out| std::path::absolute(&args.target).is_ok_and(|it| it == *out));
+        .is_some_and(|out| std::path::absolute(&args.target).is_ok_and(|target| target == *out));
     let among_runs = is_out || StoredRun::list(&args.target, 1).is_ok_and(|runs| !runs.is_empty());
     let target = if among_runs {
         args.target.join(RunDir::name_for("merged"))
@@ -32,14 +32,16 @@ pub fn merge(args: Merge) -> Result<Status> {
         summary,
         mut warnings,
     } = relux_report::merge::merge(&target, &args.sources, &options).context("cannot merge")?;
-    if let Some(Err(error)) = out.map(|out| RunDir::adopt(&out, &target, &summary.run.run_id)) {
+    if let Some(out) = out
+        && let Err(error) = RunDir::adopt(&out, &target, &summary.run.run_id)
+    {
         warnings.push(format!(
             "--rerun and `relux history` will not find the result: {error}"
         ));
     }
-    warnings
-        .iter()
-        .for_each(|warning| console::warning(warning));
+    for warning in &warnings {
+        console::warning(warning);
+    }
     console::show_merge(&summary, &std::path::absolute(target)?, args.allow_partial);
     Ok(if args.allow_partial {
         summary.status_of_the_rest()

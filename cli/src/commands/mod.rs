@@ -1,9 +1,10 @@
 //! One module for each subcommand.
 
+mod agent;
 mod attach;
 mod check;
 mod completions;
-mod daemons;
+mod coordinator;
 mod doctor;
 mod dump;
 mod fleet;
@@ -25,8 +26,9 @@ use relux_model::status::Status;
 
 use crate::args::Command;
 
+/// Carries a command out. One that judges nothing has the status `Ok` unless it fails.
 pub fn dispatch(command: Command) -> Result<Status> {
-    match command {
+    let done = match command {
         Command::Run(args) => return block_on(run::run(*args))?,
         Command::Lux { words } => return block_on(lux::lux(words))?,
         Command::Megatest { words } => return megatest::megatest(words),
@@ -36,6 +38,7 @@ pub fn dispatch(command: Command) -> Result<Status> {
         Command::Dump(what) => return dump::dump(what),
         Command::Merge(args) => return merge::merge(args),
         Command::Doctor(args) => return block_on(doctor::doctor(args))?,
+
         Command::Health(args) => block_on(crate::health::ask(&args.state, args.live))?,
         Command::Manual { folder } => completions::write_manual(&folder),
         Command::Attach(args) => block_on(attach::attach(args))?,
@@ -45,11 +48,11 @@ pub fn dispatch(command: Command) -> Result<Status> {
         Command::History(args) => history::history(&args),
         Command::Runs(args) => runs::runs(args),
         Command::Completions(args) => completions::completions(args),
-        Command::Coordinator(args) => block_on(daemons::coordinator(args))?,
-        Command::Agent(args) => block_on(daemons::agent(args))?,
+        Command::Coordinator(args) => block_on(coordinator::coordinator(args))?,
+        Command::Agent(args) => block_on(agent::agent(args))?,
         Command::Login(args) => block_on(login::login(args))?,
-    }
-    .map(|()| Status::Ok)
+    };
+    done.map(|()| Status::Ok)
 }
 
 /// `work` runs on this thread, where it may block on the console or the disk. The workers keep the links alive.

@@ -59,10 +59,11 @@ struct Test<'a> {
 
 pub fn plan(args: &args::Plan) -> Result<Status> {
     let context = ProjectContext::open(args.project.manifest.as_deref())?;
-    let (selection, manifest) = (context.select(&args.files, &[])?, &context.project.manifest);
+    let selection = context.select(&args.files, &[])?;
+    let manifest = &context.project.manifest;
     let sharding = Sharding::new(&args.sharding)?;
-    let (suite, _) = sharding.load(&context, &selection, |it| {
-        context.load(it, manifest.clone(), 1.0, caller_env())
+    let (suite, _) = sharding.load(&context, &selection, |part| {
+        context.load(part, manifest.clone(), 1.0, caller_env())
     })?;
     Diagnostics::new(&suite).show_findings();
     let mut plan = context.plan(&suite, manifest);
@@ -92,17 +93,17 @@ fn report<'a>(plan: &'a Plan, effects: &'a [PlannedEffect], slots: usize) -> Rep
             .after
             .iter()
             .flat_map(|&gate| &plan.gates[gate])
-            .map(|&it| plan.tests[it].id.as_str())
+            .map(|&other| plan.tests[other].id.as_str())
             .collect();
-        let (recorded, invalid) = (test.recorded.is_some(), test.invalid.is_some());
+
         Test {
             id: &test.id,
             name: &test.name,
             estimate_ms: estimate(index),
-            recorded,
+            recorded: test.recorded.is_some(),
             priority: test.priority,
             after,
-            invalid,
+            invalid: test.invalid.is_some(),
         }
     };
     let partition = |members: Vec<TestIndex>| {
@@ -156,7 +157,7 @@ impl fmt::Display for Report<'_> {
         for (partition, number) in self.partitions.iter().zip(1..) {
             let estimate = partition
                 .estimate_ms
-                .map_or(String::new(), |it| format!(", about {}", time(it)));
+                .map_or(String::new(), |ms| format!(", about {}", time(ms)));
             write!(
                 f,
                 "\npartition {number}: {}{estimate}\n{partition}",
@@ -170,7 +171,11 @@ impl fmt::Display for Report<'_> {
                 counted(self.slots, "slot"),
                 time(wall),
                 time(total),
-                if self.partitions.iter().all(|it| it.warm.is_empty()) {
+                if self
+                    .partitions
+                    .iter()
+                    .all(|partition| partition.warm.is_empty())
+                {
                     ""
                 } else {
                     ", plus each warm set-up"
@@ -207,7 +212,7 @@ impl fmt::Display for Partition<'_> {
                 "limits",
                 self.limits
                     .iter()
-                    .map(|it| format!("{} of {} for {}", it.amount, it.limit, it.name))
+                    .map(|claim| format!("{} of {} for {}", claim.amount, claim.limit, claim.name))
                     .collect(),
             ),
         ];
@@ -220,26 +225,9 @@ impl fmt::Display for Partition<'_> {
             )?;
         }
         for test in self.tests.iter().take(TESTS_SHOWN) {
-            let notes = [
-                test.estimate_ms.map(|it| {
-                    format!(
-                        "{}{}",
-                        if test.recorded { "" } else { "guessed " },
-                        time(it)
-                    )
-                }),
-                (test.priority != 0).then(|| format!("priority {}", test.priority)),
-                test.after
-                    .split_first()
-                    .map(|(first, rest)| match rest.len() {
-                        0 => format!("after {first}"),
-                        more => format!("after {first} and {more} more"),
-                    }),
-                test.invalid.then(|| "invalid".to_owned()),
-            ];
-            let notes: String = notes
-                .into_iter()
-                .flatten()
+            let notes: String = test
+                .notes()
+                .iter()
                 .map(|note| format!("  [{note}]"))
                 .collect();
             writeln!(f, "    {}", visible(&format!("{}{notes}", test.id)))?;
@@ -251,30 +239,46 @@ impl fmt::Display for Partition<'_> {
     }
 }
 
+impl Test<'_> {
+    /// What the text form says after the test's id.
+    fn notes(&self) -> Vec<String> {
+        let mut notes = Vec::new();
+        if let Some(ms) = self.estimate_ms {
+            let guessed = if self.recorded { "" } else { "guessed " };
+            notes.push(format!("{guessed}{}", time(ms)));
+        }
+        if self.priority != 0 {
+            notes.push(format!("priority {}", self.priority));
+        }
+        match &self.after[..] {
+            [] => {}
+            [only] => notes.push(format!("after {only}")),
+            [first, rest @ ..] => notes.push(format!("after {first} and {} more", rest.len())),
+        }
+        if self.invalid {
+            notes.push("invalid".to_owned());
+        }
+        notes
+    }
+}
+
+/// The effect graph, for Graphviz.
 fn dot(report: &Report<'_>) -> Result<String, fmt::Error> {
     let escape = |text: &str| visible(text).replace('\\', "\\\\").replace('"', "\\\"");
     let mut dot = "digraph effects {\n  rankdir=LR;\n  node [shape=box];\n".to_owned();
-    for PlannedEffect {
-        name,
-        starts,
-        reuse,
-    } in report.effects
-    {
-        let users = report
-            .partitions
-            .iter()
-            .filter(|it| it.effects.contains(name))
-            .map(|it| it.tests.len())
-            .sum();
-        let (name, warm) = (escape(name), if *reuse { ", warm" } else { "" });
-        writeln!(
-            dot,
-            "  \"{name}\" [label=\"{name}\\n{}{warm}\"];",
-            counted(users, "test")
-        )?;
-        starts
-            .iter()
-            .try_for_each(|needed| writeln!(dot, "  \"{name}\" -> \"{}\";", escape(needed)))?;
+    for effect in report.effects {
+        let uses_it = |partition: &&Partition<'_>| partition.effects.contains(&effect.name);
+        let partitions = report.partitions.iter().filter(uses_it);
+        let users = counted(
+            partitions.map(|partition| partition.tests.len()).sum(),
+            "test",
+        );
+        let name = escape(&effect.name);
+        let warm = if effect.reuse { ", warm" } else { "" };
+        writeln!(dot, "  \"{name}\" [label=\"{name}\\n{users}{warm}\"];")?;
+        for needed in &effect.starts {
+            writeln!(dot, "  \"{name}\" -> \"{}\";", escape(needed))?;
+        }
     }
     Ok(dot + "}\n")
 }

@@ -61,45 +61,27 @@ fn newest_first(out: &Path) -> Result<Vec<StoredRun>> {
     })
 }
 
+/// One line of `relux runs list`.
 fn describe(run: &StoredRun) -> String {
-    let started = run
-        .started()
-        .map(|time| time.with_timezone(&Local).format("%F %T").to_string());
-    let (status, details) = match &run.summary {
-        None => (
-            if run.is_under_way() {
-                "running"
-            } else {
-                "unfinished"
-            },
-            String::new(),
-        ),
-        Some(summary) => {
-            let labels = summary
-                .run
-                .name
-                .iter()
-                .chain(&summary.run.revision)
-                .map(|it| format!("  [{}]", visible(it)));
-            let status = match summary.status() {
-                Status::Ok => "ok",
-                Status::Failed => "FAILED",
-                Status::Incomplete => "INCOMPLETE",
-            };
-            (
-                status,
-                console::tally(summary) + &labels.collect::<String>(),
-            )
-        }
+    let started = match run.started() {
+        Some(time) => time.with_timezone(&Local).format("%F %T").to_string(),
+        None => String::new(),
     };
-    format!(
-        "{:<10}  {}  {status:<10}  {details}",
-        visible(run.id()),
-        started.unwrap_or_default()
-    )
-    .trim_end()
-    .to_owned()
-        + "\n"
+    let status = match run.summary.as_ref().map(|summary| summary.status()) {
+        Some(Status::Ok) => "ok",
+        Some(Status::Failed) => "FAILED",
+        Some(Status::Incomplete) => "INCOMPLETE",
+        None if run.is_under_way() => "running",
+        None => "unfinished",
+    };
+    let mut line = format!("{:<10}  {started}  {status:<10}  ", visible(run.id()));
+    if let Some(summary) = &run.summary {
+        line += &console::tally(summary);
+        for label in summary.run.name.iter().chain(&summary.run.revision) {
+            line += &format!("  [{}]", visible(label));
+        }
+    }
+    format!("{}\n", line.trim_end())
 }
 
 fn prune(

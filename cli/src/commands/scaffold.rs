@@ -6,7 +6,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use relux_engine::manifest;
-use relux_files::at_path;
+use relux_files::FileError;
 
 use crate::args::New;
 use crate::console;
@@ -63,7 +63,7 @@ fn NAME_echo(text) {
 pub fn init() -> Result<()> {
     create(Path::new(""), manifest::FILE_NAME, MANIFEST)?;
     for folder in ["relux/tests/", "relux/lib/"] {
-        fs::create_dir_all(folder).map_err(at_path(Path::new(folder)))?;
+        fs::create_dir_all(folder).map_err(FileError::at(Path::new(folder)))?;
         console::line(&format!("Created {folder}"));
     }
     if Path::new("relux/.gitignore").exists() {
@@ -127,14 +127,14 @@ fn create(root: &Path, name: &str, text: &str) -> Result<()> {
     let path = root.join(name);
     path.parent()
         .map_or(Ok(()), fs::create_dir_all)
-        .map_err(at_path(&path))?;
+        .map_err(FileError::at(&path))?;
     match File::create_new(&path) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
             bail!("{name} already exists")
         }
         file => file
             .and_then(|mut file| file.write_all(text.as_bytes()))
-            .map_err(at_path(&path))?,
+            .map_err(FileError::at(&path))?,
     }
     console::line(&format!("Created {name}"));
     Ok(())

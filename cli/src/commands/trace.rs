@@ -20,7 +20,10 @@ pub async fn trace(args: Trace) -> Result<()> {
                 .out();
             super::runs::find(
                 &out,
-                wanted.as_ref().map(|it| it.to_string_lossy()).as_deref(),
+                wanted
+                    .as_ref()
+                    .map(|name| name.to_string_lossy())
+                    .as_deref(),
             )?
             .path
         }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
+use annotate_snippets::{Annotation, AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 use relux_engine::{Admission, CompositeSuite, Suite};
 use relux_model::diagnostic::{Diagnostic, Label, Severity};
 use relux_model::output::visible;
@@ -23,30 +23,29 @@ impl<'a> Diagnostics<'a> {
         }
     }
 
+    /// Shows the suite's warnings and errors.
     pub fn show_findings(&mut self) {
-        for diagnostic in self
-            .suite
-            .map(CompositeSuite::diagnostics)
-            .unwrap_or_default()
-        {
+        for diagnostic in self.findings() {
             self.shown.insert(diagnostic.cause.clone());
             super::write(&self.render(diagnostic));
         }
     }
 
-    /// Those about no file, such as that a rule matches no test, which only the whole suite can show.
-    pub fn show_remarks_not_in(&self, part: &CompositeSuite) {
-        let remarks = self
-            .suite
-            .map(CompositeSuite::diagnostics)
-            .unwrap_or_default()
-            .iter()
-            .filter(|it| it.labels.is_empty());
-        remarks
-            .filter(|it| !part.diagnostics().contains(it))
-            .for_each(|it| super::write(&self.render(it)));
+    fn findings(&self) -> &'a [Diagnostic] {
+        self.suite.map_or(&[], CompositeSuite::diagnostics)
     }
 
+    /// Shows the findings that are about no file and that only the whole suite can show, such as
+    /// that a rule matches no test.
+    pub fn show_remarks_not_in(&self, part: &CompositeSuite) {
+        for diagnostic in self.findings() {
+            if diagnostic.labels.is_empty() && !part.diagnostics().contains(diagnostic) {
+                super::write(&self.render(diagnostic));
+            }
+        }
+    }
+
+    /// Shows why tests are skipped on this machine.
     pub fn show_skips(&mut self) {
         let Some(suite) = self.suite else { return };
         for test in 0..suite.tests().len() {
@@ -86,7 +85,7 @@ impl<'a> Diagnostics<'a> {
         ) + "\n"
     }
 
-    /// The first label is the culprit.
+    /// A message with the source that its labels point at. The first label is the culprit.
     pub(super) fn excerpt<'t>(
         &'t self,
         level: Level<'t>,
@@ -95,55 +94,62 @@ impl<'a> Diagnostics<'a> {
         footers: impl Iterator<Item = (Level<'t>, &'t String)>,
     ) -> String {
         let mut group = Group::with_title(level.primary_title(visible(message)));
-        let mut is_first = true;
+        let mut first_kind = AnnotationKind::Primary;
         for same_file in labels.chunk_by(|a, b| a.location.file == b.location.file) {
-            let file = &same_file[0].location.file;
-            // An agent's locations are a peer's word, and are checked like one.
-            let fits = |text: &&str| {
-                same_file
-                    .iter()
-                    .all(|it| text.get(it.location.start..it.location.end).is_some())
-            };
-            let Some(text) = self
-                .suite
-                .and_then(|suite| suite.source(file))
-                .map(|source| source.text.as_str())
-                .filter(fits)
-            else {
-                group = group.element(Origin::path(visible(file)).line(same_file[0].location.line));
-                continue;
-            };
-            // The renderer walks all the text that it is given, so it gets only the lines that matter.
-            let first = same_file
-                .iter()
-                .map(|it| &it.location)
-                .min_by_key(|it| it.start)
-                .unwrap_or(&same_file[0].location);
-            let last = same_file
-                .iter()
-                .map(|it| it.location.end)
-                .max()
-                .unwrap_or(first.end);
-            let start = text[..first.start].rfind('\n').map_or(0, |at| at + 1);
-            let end = text[last..].find('\n').map_or(text.len(), |at| last + at);
-            let mut snippet = Snippet::source(&text[start..end])
-                .line_start(first.line.min(text.len() + 1))
-                .path(visible(file));
-            for Label { location, text } in same_file {
-                let kind = if std::mem::take(&mut is_first) {
-                    AnnotationKind::Primary
-                } else {
-                    AnnotationKind::Context
-                };
-                let label = Some(visible(text)).filter(|text| !text.is_empty());
-                snippet = snippet.annotation(
-                    kind.span(location.start - start..location.end - start)
-                        .label(label),
-                );
+            let location = &same_file[0].location;
+            if let Some(text) = self.text_under(same_file) {
+                group = group.element(snippet(text, same_file, first_kind));
+                first_kind = AnnotationKind::Context;
+            } else {
+                group = group.element(Origin::path(visible(&location.file)).line(location.line));
             }
-            group = group.element(snippet);
         }
         let group = group.elements(footers.map(|(level, text)| level.message(visible(text))));
         Renderer::styled().render(&[group]) + "\n"
     }
+
+    /// The text of the file that these labels are in, if it is here and they all fit it. An agent's
+    /// locations are a peer's word, and are checked like one.
+    fn text_under(&self, labels: &[Label]) -> Option<&str> {
+        let text = self
+            .suite?
+            .source(&labels.first()?.location.file)?
+            .text
+            .as_str();
+        let fits = |label: &Label| text.get(label.location.start..label.location.end).is_some();
+        labels.iter().all(fits).then_some(text)
+    }
+}
+
+/// The lines of `text` that `labels` are on. The renderer walks all the text that it is given, so it
+/// gets no more.
+fn snippet<'t>(
+    text: &'t str,
+    labels: &'t [Label],
+    first_kind: AnnotationKind,
+) -> Snippet<'t, Annotation<'t>> {
+    let locations = || labels.iter().map(|label| &label.location);
+    let first = locations()
+        .min_by_key(|location| location.start)
+        .unwrap_or(&labels[0].location);
+    let last_end = locations()
+        .map(|location| location.end)
+        .max()
+        .unwrap_or(first.end);
+    let start = text[..first.start].rfind('\n').map_or(0, |at| at + 1);
+    let end = text[last_end..]
+        .find('\n')
+        .map_or(text.len(), |at| last_end + at);
+
+    let mut snippet = Snippet::source(&text[start..end])
+        .line_start(first.line.min(text.len() + 1))
+        .path(visible(&first.file));
+    let mut kind = first_kind;
+    for Label { location, text } in labels {
+        let span = location.start - start..location.end - start;
+        let label = Some(visible(text)).filter(|text| !text.is_empty());
+        snippet = snippet.annotation(kind.span(span).label(label));
+        kind = AnnotationKind::Context;
+    }
+    snippet
 }

@@ -1,11 +1,11 @@
 //! What follows the result line of a test that went wrong.
 
-use std::fmt::Write;
-
 use annotate_snippets::Level;
 use relux_model::diagnostic::{Label, Location};
 use relux_model::output::visible;
 use relux_model::verdict::{Failure, NearMiss, Warning};
+
+use unicode_width::UnicodeWidthStr;
 
 use super::{BAD, Diagnostics, FAINT, ODD, STRONG};
 
@@ -21,9 +21,8 @@ pub(super) fn failure(diagnostics: &Diagnostics<'_>, failure: &Failure) -> Strin
     );
     let mut section = |title: &str, lines: Vec<String>| {
         if !lines.is_empty() {
-            let _ = writeln!(
-                text,
-                "  {STRONG}{title}:{STRONG:#}\n    {}",
+            text += &format!(
+                "  {STRONG}{title}:{STRONG:#}\n    {}\n",
                 lines.join("\n    ")
             );
         }
@@ -32,11 +31,11 @@ pub(super) fn failure(diagnostics: &Diagnostics<'_>, failure: &Failure) -> Strin
         "Nearest line",
         failure.near_miss.iter().flat_map(near_miss).collect(),
     );
-    let frames = failure.stack.iter().map(|it| {
+    let frames = failure.stack.iter().map(|frame| {
         format!(
             "{}  {FAINT}{}{FAINT:#}",
-            visible(&it.what),
-            place(&it.location)
+            visible(&frame.what),
+            place(&frame.location)
         )
     });
     section("Call stack", frames.collect());
@@ -96,17 +95,15 @@ fn place(location: &Location) -> String {
     format!("{}:{}", visible(&location.file), location.line)
 }
 
+/// The line, and below it marks under the part that differs.
 fn near_miss(miss: &NearMiss) -> [String; 2] {
-    let [before, differs, after] =
-        [&miss.before, &miss.differs, &miss.after].map(|part| visible(part));
-    let [indent, marks] =
-        [&before, &differs].map(|part| unicode_width::UnicodeWidthStr::width(&**part));
+    let before = visible(&miss.before);
+    let differs = visible(&miss.differs);
+    let after = visible(&miss.after);
+    let indent = " ".repeat(before.width());
+    let marks = "^".repeat(differs.width().max(1));
     [
         format!("{before}{BAD}{differs}{BAD:#}{after}"),
-        format!(
-            "{}{BAD}{}{BAD:#}",
-            " ".repeat(indent),
-            "^".repeat(marks.max(1))
-        ),
+        format!("{indent}{BAD}{marks}{BAD:#}"),
     ]
 }

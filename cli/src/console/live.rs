@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anstyle::Style;
-use relux_model::event::EventKind;
+use relux_model::event::{EventKind, TestResult};
 use relux_model::output::visible;
 use relux_model::plan::{Plan, TestIndex};
 use relux_model::verdict::Verdict;
@@ -30,7 +30,8 @@ const WRAP_ON: &str = "\x1b[?7h";
 
 type Line = Vec<(Style, String)>;
 
-struct Running {
+/// A running test, as its line shows it.
+struct LiveTest {
     agent: String,
     since: Instant,
     step: String,
@@ -40,25 +41,27 @@ pub(super) struct Live {
     plan: Arc<Plan>,
     shows_agents: bool,
     pub shipping: Option<Shipping>,
-    running: BTreeMap<TestIndex, Running>,
+    running: BTreeMap<TestIndex, LiveTest>,
     finished: usize,
     failed: usize,
-    /// How many tests have really run, and the time that they held their slots for.
-    measured: (u32, Duration),
+    /// How many tests have really run.
+    measured_tests: u32,
+    /// The time that they held their slots for.
+    measured_time: Duration,
     last_drawn: Instant,
 }
 
 impl Live {
     pub fn new(plan: Arc<Plan>, shows_agents: bool) -> Self {
-        let (running, measured) = (BTreeMap::new(), (0, Duration::ZERO));
         Self {
             plan,
             shows_agents,
             shipping: None,
-            running,
+            running: BTreeMap::new(),
             finished: 0,
             failed: 0,
-            measured,
+            measured_tests: 0,
+            measured_time: Duration::ZERO,
             last_drawn: Instant::now(),
         }
     }
@@ -70,54 +73,44 @@ impl Live {
     pub fn update(&mut self, event: &EventKind) {
         match event {
             EventKind::TestStarted { test, place, .. } => {
-                self.running.insert(
-                    *test,
-                    Running {
-                        agent: place.agent.clone(),
-                        since: Instant::now(),
-                        step: String::new(),
-                    },
-                );
+                let started = LiveTest {
+                    agent: place.agent.clone(),
+                    since: Instant::now(),
+                    step: String::new(),
+                };
+                self.running.insert(*test, started);
             }
-            EventKind::TestWaiting { test, step } => {
-                self.running
-                    .entry(*test)
-                    .and_modify(|running| running.step = step.clone());
-            }
+            EventKind::TestWaiting { test, step } => self.set_step(*test, step),
             EventKind::TestPaused {
                 test,
                 pause: Some(_),
-            } => {
-                self.running
-                    .entry(*test)
-                    .and_modify(|running| running.step = "held".to_owned());
+            } => self.set_step(*test, "held"),
+            EventKind::AttemptLost { test, .. } => {
+                self.running.remove(test);
             }
-            EventKind::AttemptLost { test, .. } => drop(self.running.remove(test)),
-            EventKind::TestFinished { test, result } => {
-                let verdict = &result.outcome.verdict;
-                self.finished += 1;
-                self.failed += usize::from(
-                    result.waiver.is_none()
-                        && !matches!(
-                            verdict,
-                            Verdict::Pass
-                                | Verdict::Skipped(_)
-                                | Verdict::NotStarted(_)
-                                | Verdict::Blocked { .. }
-                        ),
-                );
-                if let Some(running) = self
-                    .running
-                    .remove(test)
-                    .filter(|_| !matches!(verdict, Verdict::Skipped(_)))
-                {
-                    self.measured = (
-                        self.measured.0 + 1,
-                        self.measured.1 + running.since.elapsed(),
-                    );
-                }
-            }
+            EventKind::TestFinished { test, result } => self.finish(*test, result),
             _ => {}
+        }
+    }
+
+    fn set_step(&mut self, test: TestIndex, step: &str) {
+        if let Some(running) = self.running.get_mut(&test) {
+            running.step = step.to_owned();
+        }
+    }
+
+    fn finish(&mut self, test: TestIndex, result: &TestResult) {
+        let verdict = &result.outcome.verdict;
+        self.finished += 1;
+        let was_not_started = matches!(verdict, Verdict::NotStarted(_) | Verdict::Blocked { .. });
+        if !result.is_ok() && !was_not_started {
+            self.failed += 1;
+        }
+        if let Some(running) = self.running.remove(&test)
+            && !matches!(verdict, Verdict::Skipped(_))
+        {
+            self.measured_tests += 1;
+            self.measured_time += running.since.elapsed();
         }
     }
 
@@ -148,77 +141,55 @@ impl Live {
     }
 
     fn lines(&self, columns: usize, rows: usize) -> Vec<Line> {
-        if let Some(Shipping {
-            bytes_sent,
-            bytes_wanted,
-            files_wanted,
-            ..
-        }) = &self.shipping
-        {
-            let text = format!(
-                "sending {} of {} in {files_wanted} files",
-                size(*bytes_sent),
-                size(*bytes_wanted)
-            );
-            return vec![
-                bar(*bytes_sent as f64 / *bytes_wanted as f64, columns, GOOD)
-                    .into_iter()
-                    .chain([(Style::new(), text)])
-                    .collect(),
-            ];
+        if let Some(shipping) = &self.shipping {
+            return vec![shipping_line(shipping, columns)];
         }
-        let mut status = bar(
-            self.finished as f64 / self.plan.tests.len() as f64,
-            columns,
-            if self.failed > 0 { BAD } else { GOOD },
-        );
-        status.push((
-            STRONG,
-            format!("{}/{}", self.finished, self.plan.tests.len()),
-        ));
-        status.extend((self.failed > 0).then(|| (BAD, format!("  {} failed", self.failed))));
-        status.extend(
-            self.time_left()
-                .map(|left| (Style::new(), format!("  about {} left", clock(left)))),
-        );
-        status.push((FAINT, format!("  {} running", self.running.len())));
-
-        // Half the screen at most, for those that have run longest.
-        let mut running: Vec<_> = self.running.iter().collect();
+        // Half the screen at most, for the tests that have run longest.
+        let mut running = Vec::from_iter(&self.running);
         running.sort_by_key(|(_, running)| running.since);
-        let line = |(&test, Running { agent, since, step }): (&TestIndex, &Running)| {
-            let agent = if self.shows_agents {
-                format!("{agent} ")
-            } else {
-                String::new()
-            };
-            let lead = format!("{:>5} {agent}", clock(since.elapsed()));
-            // The step is what the line is for, so on a narrow screen the id gives way to it.
-            let room = columns.saturating_sub(lead.len() + 3);
-            let id = last_characters(
-                &self.plan.tests[test].id,
-                room - step.chars().count().min(room * 3 / 5),
-            );
-            vec![
-                (FAINT, lead),
-                (Style::new(), id),
-                (FAINT, format!("  {step}")),
-            ]
-        };
-        [status]
-            .into_iter()
-            .chain(
-                running
-                    .into_iter()
-                    .take((rows / 2).saturating_sub(1))
-                    .map(line),
-            )
-            .collect()
+        running.truncate((rows / 2).saturating_sub(1));
+
+        let mut lines = vec![self.status_line(columns)];
+        for (&test, running) in running {
+            lines.push(self.test_line(test, running, columns));
+        }
+        lines
+    }
+
+    fn status_line(&self, columns: usize) -> Line {
+        let total = self.plan.tests.len();
+        let style = if self.failed > 0 { BAD } else { GOOD };
+        let mut line = bar(self.finished as f64 / total as f64, columns, style);
+        line.push((STRONG, format!("{}/{total}", self.finished)));
+        if self.failed > 0 {
+            line.push((BAD, format!("  {} failed", self.failed)));
+        }
+        if let Some(left) = self.time_left() {
+            line.push((Style::new(), format!("  about {} left", clock(left))));
+        }
+        line.push((FAINT, format!("  {} running", self.running.len())));
+        line
+    }
+
+    fn test_line(&self, test: TestIndex, running: &LiveTest, columns: usize) -> Line {
+        let mut lead = format!("{:>5} ", clock(running.since.elapsed()));
+        if self.shows_agents {
+            lead += &format!("{} ", running.agent);
+        }
+        // The step is what the line is for, so on a narrow screen the id gives way to it.
+        let room = columns.saturating_sub(lead.len() + 3);
+        let step_room = running.step.chars().count().min(room * 3 / 5);
+        let id = last_characters(&self.plan.tests[test].id, room - step_room);
+        vec![
+            (FAINT, lead),
+            (Style::new(), id),
+            (FAINT, format!("  {}", running.step)),
+        ]
     }
 
     /// Takes the tests to come to be like those that have run, in as many slots as are busy now.
     fn time_left(&self) -> Option<Duration> {
-        let typical = self.measured.1.checked_div(self.measured.0)?;
+        let typical = self.measured_time.checked_div(self.measured_tests)?;
         let waiting = self
             .plan
             .tests
@@ -227,7 +198,7 @@ impl Live {
         let under_way: Duration = self
             .running
             .values()
-            .map(|it| typical.saturating_sub(it.since.elapsed()))
+            .map(|test| typical.saturating_sub(test.since.elapsed()))
             .sum();
         Some(
             (typical.saturating_mul(waiting as u32) + under_way) / self.running.len().max(1) as u32,
@@ -239,6 +210,19 @@ impl Drop for Live {
     fn drop(&mut self) {
         let _ = std::io::stderr().write_all(ERASE_DOWN.as_bytes());
     }
+}
+
+fn shipping_line(shipping: &Shipping, columns: usize) -> Line {
+    let share = shipping.bytes_sent as f64 / shipping.bytes_wanted as f64;
+    let text = format!(
+        "sending {} of {} in {} files",
+        size(shipping.bytes_sent),
+        size(shipping.bytes_wanted),
+        shipping.files_wanted
+    );
+    let mut line = bar(share, columns, GOOD);
+    line.push((Style::new(), text));
+    line
 }
 
 fn bar(share: f64, columns: usize, style: Style) -> Line {
@@ -271,18 +255,15 @@ fn last_characters(text: &str, count: usize) -> String {
 fn fit(line: &Line, mut room: usize) -> String {
     let mut fitted = String::new();
     for (style, text) in line {
-        let mut fits = |c: &char| {
-            room.checked_sub(c.width().unwrap_or(0))
-                .map(|left| room = left)
-                .is_some()
-        };
-        fitted += &format!(
-            "{style}{}{style:#}",
-            visible(text)
-                .chars()
-                .take_while(|c| fits(c))
-                .collect::<String>()
-        );
+        let mut kept = String::new();
+        for character in visible(text).chars() {
+            let Some(left) = room.checked_sub(character.width().unwrap_or(0)) else {
+                break;
+            };
+            room = left;
+            kept.push(character);
+        }
+        fitted += &format!("{style}{kept}{style:#}");
     }
     fitted
 }

@@ -23,11 +23,9 @@ fn name(test: &TestEntry) -> String {
 
 pub fn show_merge(summary: &Summary, folder: &Path, allow_partial: bool) {
     line(&format!("merged {}", counted(summary.parts.len(), "run")));
-    summary
-        .run
-        .notices
-        .iter()
-        .for_each(|notice| line(&labelled(ODD, "note", notice)));
+    for notice in &summary.run.notices {
+        line(&labelled(ODD, "note", notice));
+    }
     let list = |status: String, picks: &dyn Fn(&TestEntry) -> bool| {
         let mut tests = summary.tests.iter().filter(|test| picks(test));
         for test in tests.by_ref().take(MAX_LISTED) {

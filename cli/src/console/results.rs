@@ -84,11 +84,10 @@ impl<'a> Console<'a> {
             ..
         }: &TestResult,
     ) -> String {
-        let (took, mut before, mut after) = (
-            format_duration(outcome.duration),
-            String::new(),
-            String::new(),
-        );
+        let took = format_duration(outcome.duration);
+        // What stands above and below the result line.
+        let mut before = String::new();
+        let mut after = String::new();
         let status = match &outcome.verdict {
             Verdict::Pass => format!("{GOOD}ok{GOOD:#} ({took})"),
             Verdict::Fail(failure) => {
@@ -252,18 +251,8 @@ impl View for Console<'_> {
             format_duration(end.wall)
         );
         text += &left_out(summary);
-        let mut by_agent: BTreeMap<&str, usize> = BTreeMap::new();
-        summary
-            .tests
-            .iter()
-            .filter_map(|test| test.agent.as_deref())
-            .for_each(|agent| *by_agent.entry(agent).or_default() += 1);
-        if self.on_fleet && !by_agent.is_empty() {
-            let shares: Vec<String> = by_agent
-                .iter()
-                .map(|(agent, &count)| format!("{} ({})", visible(agent), counted(count, "test")))
-                .collect();
-            text += &format!("  Agents: {}\n", shares.join(", "));
+        if self.on_fleet {
+            text += &agent_shares(summary);
         }
         if let Some(trace) = summary
             .run
@@ -289,48 +278,65 @@ pub(super) fn verdict(status: Status) -> String {
     }
 }
 
+/// A line for each file whose tests could not be listed.
 pub(super) fn left_out(summary: &Summary) -> String {
-    summary
-        .rejected
+    let mut lines = String::new();
+    for file in &summary.rejected {
+        lines += &format!(
+            "  Not run: {}: {}\n",
+            visible(&file.path),
+            visible(&file.message)
+        );
+    }
+    lines
+}
+
+/// A line that says how many tests each agent ran. Empty if none ran any.
+fn agent_shares(summary: &Summary) -> String {
+    let mut by_agent: BTreeMap<&str, usize> = BTreeMap::new();
+    for agent in summary
+        .tests
         .iter()
-        .map(|it| {
-            format!(
-                "  Not run: {}: {}\n",
-                visible(&it.path),
-                visible(&it.message)
-            )
-        })
-        .collect()
+        .filter_map(|test| test.agent.as_deref())
+    {
+        *by_agent.entry(agent).or_default() += 1;
+    }
+    if by_agent.is_empty() {
+        return String::new();
+    }
+    let share = |(agent, count)| format!("{} ({})", visible(agent), counted(count, "test"));
+    let shares = Vec::from_iter(by_agent.into_iter().map(share));
+    format!("  Agents: {}\n", shares.join(", "))
 }
 
 /// `1 passed; 0 failed`, and the other counts that are not zero.
 pub fn tally(summary: &Summary) -> String {
-    let outcomes = [
-        Outcome::Pass,
-        Outcome::Fail,
-        Outcome::Cancelled,
-        Outcome::Invalid,
-        Outcome::Skipped,
-        Outcome::Incomplete,
-    ];
-    let waived = summary.tests.iter().filter(|test| test.is_waived()).count() as u64;
-    let counts = outcomes.map(|it| {
-        (
-            summary.count(it) as u64 - if it == Outcome::Skipped { waived } else { 0 },
-            it.participle(),
-        )
-    });
+    let waived = summary.tests.iter().filter(|test| test.is_waived()).count();
     let retries = summary
         .tests
         .iter()
-        .map(|test| u64::from(test.flaky_retries))
+        .map(|test| test.flaky_retries as usize)
         .sum();
-    let all = counts
-        .into_iter()
-        .chain([(waived, "waived"), (retries, "flaky retries")])
-        .enumerate();
-    all.filter(|(at, (count, _))| *at < 2 || *count > 0)
-        .map(|(_, (count, what))| format!("{count} {what}"))
-        .collect::<Vec<_>>()
-        .join("; ")
+    let others = [
+        (summary.count(Outcome::Cancelled), "cancelled"),
+        (summary.count(Outcome::Invalid), "invalid"),
+        (
+            summary.count(Outcome::Skipped).saturating_sub(waived),
+            "skipped",
+        ),
+        (summary.count(Outcome::Incomplete), "incomplete"),
+        (waived, "waived"),
+        (retries, "flaky retries"),
+    ];
+    let mut text = format!(
+        "{} passed; {} failed",
+        summary.count(Outcome::Pass),
+        summary.count(Outcome::Fail)
+    );
+    for (count, what) in others {
+        if count > 0 {
+            text += &format!("; {count} {what}");
+        }
+    }
+    text
 }

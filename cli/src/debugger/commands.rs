@@ -24,115 +24,154 @@ pub(super) enum Verb {
     Unread,
     Variables,
     Where,
-    /// `~`, and `?`.
+    /// `~`.
     SendBare,
+    /// `?`.
     Discard,
 }
 
-/// Each with its arguments, and what it does.
-const COMMANDS: [(&str, Verb, &str, &str); 22] = [
-    (
-        "attach",
-        Verb::Attach,
-        "",
-        "Pause a running test before its next statement",
-    ),
-    (
-        "break",
-        Verb::Break,
-        "[LINE] [normal|temporary|delete|skip]",
-        "Set or delete a breakpoint; alone, list them",
-    ),
-    (
-        "continue",
-        Verb::Continue,
-        "[LINE]",
-        "Run to the next breakpoint or failure, or to LINE",
-    ),
-    (
-        "next",
-        Verb::Next,
-        "",
-        "Run one statement, stepping into calls",
-    ),
-    (
-        "over",
-        Verb::Over,
-        "",
-        "Run one statement, with all that it calls",
-    ),
-    (
-        "skip",
-        Verb::Skip,
-        "[LINE]",
-        "Leave out this statement, or all up to LINE",
-    ),
-    ("list", Verb::List, "[COUNT] [LINE]", "Show the source"),
-    (
-        "variables",
-        Verb::Variables,
-        "[NAME]",
-        "Show the variables and captures",
-    ),
-    ("where", Verb::Where, "", "Show the call stack"),
-    (
-        "shell",
-        Verb::Shell,
-        "[NAME] [background|foreground]",
-        "List the shells, or connect to one and see its output; again to leave",
-    ),
-    (
-        "unread",
-        Verb::Unread,
-        "[SHELL]",
-        "Show the output that no match has consumed (=)",
-    ),
-    (
-        "send",
-        Verb::Send,
-        "TEXT",
-        "Type a line into the connected shell, or else the active one (!)",
-    ),
-    ("~", Verb::SendBare, "TEXT", "The same, with no line end"),
-    ("?", Verb::Discard, "", "Drop that shell's unread output"),
-    (
-        "match",
-        Verb::Match,
-        "REGEX",
-        "Try a pattern on that shell's unread output, and consume nothing",
-    ),
-    (
-        "tail",
-        Verb::Tail,
-        "[NUMBER] [compact|verbose] [COUNT]",
-        "List the test's logs, or show the end of one",
-    ),
-    (
-        "progress",
-        Verb::Progress,
-        "[LEVEL]",
-        "Show each statement as it runs, with `verbose` or `compact`; alone, toggle",
-    ),
-    (
-        "save",
-        Verb::Save,
-        "[FILE]",
-        "Write the breakpoints to lux.debug, or to FILE",
-    ),
-    (
-        "load",
-        Verb::Load,
-        "[FILE]",
-        "Run the commands in lux.debug, or in FILE",
-    ),
-    (
-        "quit",
-        Verb::Quit,
-        "[case|suite]",
-        "Cancel the test, or the whole run; cleanups run",
-    ),
-    ("help", Verb::Help, "[COMMAND]", "Show this"),
-    ("TRACE", Verb::Trace, "", ""),
+/// A command, as `help` shows it.
+struct Command {
+    name: &'static str,
+    verb: Verb,
+    arguments: &'static str,
+    /// Empty for a command that is not listed.
+    help: &'static str,
+}
+
+const COMMANDS: [Command; 22] = [
+    Command {
+        name: "attach",
+        verb: Verb::Attach,
+        arguments: "",
+        help: "Pause a running test before its next statement",
+    },
+    Command {
+        name: "break",
+        verb: Verb::Break,
+        arguments: "[LINE] [normal|temporary|delete|skip]",
+        help: "Set or delete a breakpoint; alone, list them",
+    },
+    Command {
+        name: "continue",
+        verb: Verb::Continue,
+        arguments: "[LINE]",
+        help: "Run to the next breakpoint or failure, or to LINE",
+    },
+    Command {
+        name: "next",
+        verb: Verb::Next,
+        arguments: "",
+        help: "Run one statement, stepping into calls",
+    },
+    Command {
+        name: "over",
+        verb: Verb::Over,
+        arguments: "",
+        help: "Run one statement, with all that it calls",
+    },
+    Command {
+        name: "skip",
+        verb: Verb::Skip,
+        arguments: "[LINE]",
+        help: "Leave out this statement, or all up to LINE",
+    },
+    Command {
+        name: "list",
+        verb: Verb::List,
+        arguments: "[COUNT] [LINE]",
+        help: "Show the source",
+    },
+    Command {
+        name: "variables",
+        verb: Verb::Variables,
+        arguments: "[NAME]",
+        help: "Show the variables and captures",
+    },
+    Command {
+        name: "where",
+        verb: Verb::Where,
+        arguments: "",
+        help: "Show the call stack",
+    },
+    Command {
+        name: "shell",
+        verb: Verb::Shell,
+        arguments: "[NAME] [background|foreground]",
+        help: "List the shells, or connect to one and see its output; again to leave",
+    },
+    Command {
+        name: "unread",
+        verb: Verb::Unread,
+        arguments: "[SHELL]",
+        help: "Show the output that no match has consumed (=)",
+    },
+    Command {
+        name: "send",
+        verb: Verb::Send,
+        arguments: "TEXT",
+        help: "Type a line into the connected shell, or else the active one (!)",
+    },
+    Command {
+        name: "~",
+        verb: Verb::SendBare,
+        arguments: "TEXT",
+        help: "The same, with no line end",
+    },
+    Command {
+        name: "?",
+        verb: Verb::Discard,
+        arguments: "",
+        help: "Drop that shell's unread output",
+    },
+    Command {
+        name: "match",
+        verb: Verb::Match,
+        arguments: "REGEX",
+        help: "Try a pattern on that shell's unread output, and consume nothing",
+    },
+    Command {
+        name: "tail",
+        verb: Verb::Tail,
+        arguments: "[NUMBER] [compact|verbose] [COUNT]",
+        help: "List the test's logs, or show the end of one",
+    },
+    Command {
+        name: "progress",
+        verb: Verb::Progress,
+        arguments: "[LEVEL]",
+        help: "Show each statement as it runs, with `verbose` or `compact`; alone, toggle",
+    },
+    Command {
+        name: "save",
+        verb: Verb::Save,
+        arguments: "[FILE]",
+        help: "Write the breakpoints to lux.debug, or to FILE",
+    },
+    Command {
+        name: "load",
+        verb: Verb::Load,
+        arguments: "[FILE]",
+        help: "Run the commands in lux.debug, or in FILE",
+    },
+    Command {
+        name: "quit",
+        verb: Verb::Quit,
+        arguments: "[case|suite]",
+        help: "Cancel the test, or the whole run; cleanups run",
+    },
+    Command {
+        name: "help",
+        verb: Verb::Help,
+        arguments: "[COMMAND]",
+        help: "Show this",
+    },
+    Command {
+        name: "TRACE",
+        verb: Verb::Trace,
+        arguments: "",
+        help: "",
+    },
 ];
 
 const ALIASES: [(&str, Verb); 7] = [
@@ -155,44 +194,51 @@ pub(super) fn parse(line: &str) -> Result<(Verb, &str)> {
         signed if signed.starts_with(['!', '~', '=', '?']) => signed.split_at(1),
         line => line.split_once(char::is_whitespace).unwrap_or((line, "")),
     };
-    match ALIASES.iter().find(|(alias, _)| *alias == word) {
-        Some((_, verb)) => Ok((*verb, rest)),
-        None => Ok((
-            abbreviated(word, COMMANDS.map(|(name, verb, ..)| (name, verb)))?,
-            rest,
-        )),
+    if let Some((_, verb)) = ALIASES.iter().find(|(alias, _)| *alias == word) {
+        return Ok((*verb, rest));
     }
+    if !COMMANDS
+        .iter()
+        .any(|command| command.name.starts_with(word))
+    {
+        bail!("there is no command `{word}`; `help` lists them");
+    }
+    let verb = abbreviated(word, &COMMANDS.map(|command| (command.name, command.verb)))?;
+    Ok((verb, rest))
 }
 
-pub(super) fn abbreviated<T: Copy, const N: usize>(
-    word: &str,
-    choices: [(&str, T); N],
-) -> Result<T> {
-    let fitting = Vec::from_iter(choices.iter().filter(|(name, _)| name.starts_with(word)));
-    let names = |all: Vec<&(&str, T)>| Vec::from_iter(all.iter().map(|(name, _)| *name)).join(", ");
+/// The value of the only choice whose name begins with `word`.
+pub(super) fn abbreviated<T: Copy>(word: &str, choices: &[(&str, T)]) -> Result<T> {
+    let names =
+        |choices: &[(&str, T)]| Vec::from_iter(choices.iter().map(|(name, _)| *name)).join(", ");
+    let mut fitting = choices.to_vec();
+    fitting.retain(|(name, _)| name.starts_with(word));
     match fitting[..] {
-        [(_, value)] => Ok(*value),
-        [] if N == COMMANDS.len() => bail!("there is no command `{word}`; `help` lists them"),
-        [] => bail!("`{word}` is none of {}", names(choices.iter().collect())),
-        _ => bail!("`{word}` could be any of {}", names(fitting)),
+        [(_, value)] => Ok(value),
+        [] => bail!("`{word}` is none of {}", names(choices)),
+        _ => bail!("`{word}` could be any of {}", names(&fitting)),
     }
 }
 
+/// The help for one command, or with an empty `topic` for all.
 pub(super) fn help(topic: &str) -> Result<String> {
     let wanted = match topic {
         "" => None,
         "lineno" | "LINE" => return Ok(LINE_HELP.to_owned()),
         topic => Some(parse(topic)?.0),
     };
-    let shown = COMMANDS
-        .iter()
-        .filter(|(_, verb, _, text)| wanted.is_none_or(|it| it == *verb) && !text.is_empty());
-    let lines: String = shown
-        .map(|(name, _, args, text)| format!("{:<45} {text}\n", format!("{name} {args}")))
-        .collect();
-    let general =
-        format!("\nCommands can be abbreviated, and an empty line repeats the last.\n{LINE_HELP}");
-    Ok(lines + if wanted.is_none() { &general } else { "" })
+    let mut text = String::new();
+    for command in COMMANDS {
+        if !command.help.is_empty() && wanted.is_none_or(|verb| verb == command.verb) {
+            let usage = format!("{} {}", command.name, command.arguments);
+            text += &format!("{usage:<45} {}\n", command.help);
+        }
+    }
+    if wanted.is_none() {
+        text += "\nCommands can be abbreviated, and an empty line repeats the last.\n";
+        text += LINE_HELP;
+    }
+    Ok(text)
 }
 
 #[test]

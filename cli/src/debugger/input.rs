@@ -32,25 +32,28 @@ pub(super) fn read_commands(file: &Path) -> Result<Vec<String>> {
         .collect())
 }
 
+/// Reads standard input until it ends or fails, or nobody listens. It blocks.
+fn pass_lines_on(to: &mpsc::Sender<String>) {
+    let mut line = Vec::new();
+    while let Ok(1..) = io::stdin()
+        .lock()
+        .take(MAX_LINE)
+        .read_until(b'\n', &mut line)
+    {
+        let text = String::from_utf8_lossy(&line)
+            .trim_end_matches(['\r', '\n'])
+            .to_owned();
+        if to.blocking_send(text).is_err() {
+            return;
+        }
+        line.clear();
+    }
+}
+
 impl Input {
     pub fn new() -> io::Result<Self> {
         let (sender, typed) = mpsc::channel(1);
-        std::thread::Builder::new().spawn(move || {
-            let mut line = Vec::new();
-            while io::stdin()
-                .lock()
-                .take(MAX_LINE)
-                .read_until(b'\n', &mut line)
-                .is_ok_and(|length| length > 0)
-            {
-                let text = String::from_utf8_lossy(&std::mem::take(&mut line))
-                    .trim_end_matches(['\r', '\n'])
-                    .to_owned();
-                if sender.blocking_send(text).is_err() {
-                    break;
-                }
-            }
-        })?;
+        std::thread::Builder::new().spawn(move || pass_lines_on(&sender))?;
         Ok(Self {
             queued: VecDeque::new(),
             loads: 0,
@@ -59,11 +62,11 @@ impl Input {
         })
     }
 
+    /// Queues `lines` before all that is waiting.
     pub fn put_first(&mut self, lines: &[String]) {
-        lines
-            .iter()
-            .rev()
-            .for_each(|line| self.queued.push_front(line.clone()));
+        for line in lines.iter().rev() {
+            self.queued.push_front(line.clone());
+        }
     }
 
     pub fn load(&mut self, file: &Path) -> Result<()> {
@@ -72,15 +75,22 @@ impl Input {
             self.loads <= MAX_LOADS,
             "files load each other more than {MAX_LOADS} times"
         );
-        read_commands(file).map(|lines| self.put_first(&lines))
+        self.put_first(&read_commands(file)?);
+        Ok(())
     }
 
     pub fn has_queued(&self) -> bool {
         !self.queued.is_empty()
     }
 
-    /// `None` at the end of the input. Cancel-safe.
-    pub async fn next(&mut self) -> Option<String> {
+    /// The next line to carry out. `None` at the end of the input. Cancel-safe.
+    pub async fn next(&mut self, is_paused: bool) -> Option<String> {
+        if !is_paused {
+            return match self.interruption().await {
+                Some(line) => Some(line),
+                None => std::future::pending().await,
+            };
+        }
         if self.queued.is_empty() {
             self.loads = 0;
             return self.typed.recv().await;
@@ -88,8 +98,8 @@ impl Input {
         self.queued.pop_front()
     }
 
-    /// While the test runs, a person can interrupt it. All else waits for the next pause. Cancel-safe.
-    pub async fn interruption(&mut self) -> Option<String> {
+    /// While the test runs, a person can interrupt it. All else waits for the next pause.
+    async fn interruption(&mut self) -> Option<String> {
         while self.is_terminal && self.queued.len() < MAX_QUEUED {
             let line = self.typed.recv().await?;
             match commands::parse(&line) {

@@ -1,345 +1,242 @@
-//! `--debug`: the user's end of the one debugger, for every language, here or on an agent.
+//! `--debug`: the user's end of the one debugger, for every format, here or on an agent.
 //!
-//! It keeps the breakpoints and reads the commands. The test's `DebugServer` does the pausing, and is reached by a visit.
+//! It keeps the breakpoints and reads the commands. The test's `DebugServer` does the pausing, and
+//! is reached by an attach session.
 
+mod breakpoints;
 mod commands;
+mod execute;
 mod input;
-mod obey;
+mod pause;
+mod shells;
 mod sources;
 
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
+use relux_client::attach::{AttachError, AttachSession};
+use relux_client::driver::DebugLink;
 use relux_engine::CompositeSuite;
-use relux_model::attach::{
-    Breakpoint, DebugRequest, DebugResponse, Offset, Output, Pause, PausedState, ShellInfo,
-    StepMode,
-};
+use relux_model::attach::{DebugResponse, Pause, PausedState, StepMode};
+use relux_model::ids::Lease;
 use relux_model::output::visible;
-use relux_model::plan::{Plan, ResourceClaim};
+use relux_model::plan::{Plan, ResourceClaim, TestIndex};
 use relux_model::running::UnderWay;
 use relux_model::verdict::StopCause;
 use tokio::sync::watch;
 
 use crate::console;
+use breakpoints::Breakpoints;
 use input::Input;
-use relux_client::attach::AttachTarget;
-use relux_client::attach::{AttachSession, Gone};
-use sources::Sources;
+use shells::ConnectedShell;
+use sources::{SourceLine, Sources};
 
-/// Before visiting a test again whose visit has failed.
+/// How long to wait before attaching again to a test whose session has failed.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-/// Lux pauses before every script, and its `quit` ends only the one.
+/// Whose habits the debugger has.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Dialect {
+    /// `continue` runs through all tests, and `quit` ends the run.
     Relux,
+    /// It pauses before every script, and `quit` ends only that one.
     Lux,
 }
 
+/// The state of a debugging session, across all the tests of a run.
 pub struct Debugger<'a> {
-    manner: Dialect,
+    dialect: Dialect,
     sources: Sources<'a>,
     input: Input,
-    /// `--debug_file`'s commands.
+    /// `--debug_file`'s commands, which each test begins with.
     opening: Vec<String>,
-    /// Each with whether it goes once it is hit.
-    breakpoints: Vec<(Breakpoint, bool)>,
+    breakpoints: Breakpoints,
     last_command: String,
-    /// What the test was last told. With `traces`, `Continue` is carried out as a series of `Next`s.
-    motion: StepMode,
+    /// What the test was last told to do.
+    step_mode: StepMode,
+    /// Whether to show each statement. `Continue` is then carried out as a series of `Next`s.
     traces: bool,
     wants_to_quit: bool,
-    /// These are about the present test. `place` is `None` while it runs.
-    place: Option<PausedState>,
-    is_new: bool,
-    connected: Option<Connected>,
-    /// Where `list` goes on, and the sizes that `tail` last saw.
-    listed: Option<(String, usize)>,
-    logs: Vec<(String, u64)>,
+    /// Where the present test stands. `None` while it runs.
+    paused: Option<PausedState>,
+    /// Whether the present test has yet to pause for the first time.
+    is_new_test: bool,
+    connected: Option<ConnectedShell>,
+    /// Where `list` goes on.
+    next_listed: Option<SourceLine>,
+    /// The logs that `tail` last listed, with their sizes.
+    listed_logs: Vec<(String, u64)>,
 }
 
-struct Connected {
-    shell: ShellInfo,
-    is_foreground: bool,
+/// A test that waits for the debugger.
+#[derive(Clone, Copy, PartialEq)]
+struct WaitingTest {
+    test: TestIndex,
+    lease: Lease,
 }
 
-/// A test's text is never replayed as it is.
+impl WaitingTest {
+    fn first_in(under_way: &UnderWay) -> Option<Self> {
+        let mut all = under_way.0.iter();
+        let (&test, running) = all.find(|(_, running)| running.pause == Some(Pause::Debugger))?;
+        Some(Self {
+            test,
+            lease: running.lease,
+        })
+    }
+
+    /// Waits for one. `None` once the run is over.
+    async fn next(under_way: &mut watch::Receiver<UnderWay>) -> Option<Self> {
+        let running = under_way
+            .wait_for(|all| Self::first_in(all).is_some())
+            .await
+            .ok()?;
+        Self::first_in(&running)
+    }
+}
+
+/// Prints lines. A test's text is never replayed as it is.
 fn say(text: &str) {
-    console::print(
-        &text
-            .lines()
-            .map(|line| format!("{}\n", visible(&line.replace('\t', "    "))))
-            .collect::<String>(),
-    );
+    let mut shown = String::new();
+    for line in text.lines() {
+        shown += &visible(&line.replace('\t', "    "));
+        shown.push('\n');
+    }
+    console::print(&shown);
+}
+
+fn is_gone(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(AttachError::Gone))
 }
 
 impl<'a> Debugger<'a> {
-    /// Also has the plan's tests take turns, on however many agents.
+    /// Makes a debugger, and has the plan's tests take turns, on however many agents. `file` has
+    /// commands to begin each test with.
     pub fn new(
         suite: &'a CompositeSuite,
         plan: &mut Plan,
-        manner: Dialect,
+        dialect: Dialect,
         file: Option<&Path>,
     ) -> Result<Self> {
+        let (_folder, unique) = relux_report::RunDir::new_name();
         let turn = ResourceClaim {
-            name: format!("the debugger {}", relux_report::RunDir::new_name().1),
+            name: format!("the debugger {unique}"),
             amount: 1,
             limit: 1,
             stays: false,
         };
-        plan.tests
-            .iter_mut()
-            .for_each(|test| test.requirements.claims.push(turn.clone()));
+        for test in &mut plan.tests {
+            test.requirements.claims.push(turn.clone());
+        }
         plan.keep_order = true;
+
+        let opening = match file {
+            Some(file) => input::read_commands(file)?,
+            None => Vec::new(),
+        };
         Ok(Self {
-            manner,
-            sources: Sources {
-                all: suite.listings(),
-                main: String::new(),
-                present: String::new(),
-            },
-            opening: file
-                .map(input::read_commands)
-                .transpose()?
-                .unwrap_or_default(),
+            dialect,
+            sources: Sources::new(suite),
+            opening,
             input: Input::new()?,
-            breakpoints: Vec::new(),
+            breakpoints: Breakpoints::default(),
             last_command: "help".to_owned(),
-            motion: StepMode::Next,
+            step_mode: StepMode::Next,
             traces: false,
             wants_to_quit: false,
-            place: None,
-            is_new: true,
+            paused: None,
+            is_new_test: true,
             connected: None,
-            listed: None,
-            logs: Vec::new(),
+            next_listed: None,
+            listed_logs: Vec::new(),
         })
     }
 
     /// Hands it to the run driver.
     pub fn for_driver(self) -> relux_client::driver::Debugger<'a> {
-        Box::new(move |link| {
-            Box::pin(async move {
-                self.serve(
-                    &link.run_id,
-                    &link.plan,
-                    &link.target,
-                    link.under_way,
-                    &link.stop,
-                )
-                .await;
-            })
-        })
+        Box::new(move |link| Box::pin(self.serve(link)))
     }
 
-    /// Visits each test that pauses, for as long as it is polled.
-    async fn serve(
-        mut self,
-        run: &str,
-        plan: &Plan,
-        attach_target: &AttachTarget,
-        mut under_way: watch::Receiver<UnderWay>,
-        stop: &watch::Sender<Option<StopCause>>,
-    ) {
+    /// Attaches to each test that pauses, for as long as it is polled.
+    async fn serve(mut self, mut link: DebugLink) {
         say("Debugger. Try help or continue.");
         let mut last_lease = None;
-        let paused = |all: &UnderWay| {
-            all.0
-                .iter()
-                .find(|(_, it)| it.pause == Some(Pause::Debugger))
-                .map(|(test, it)| (*test, it.lease))
-        };
-        while let Some((test, lease)) = under_way
-            .wait_for(|all| paused(all).is_some())
-            .await
-            .ok()
-            .and_then(|all| paused(&all))
-        {
-            if let Ok(pipe) = attach_target.enter(run, test, lease).await {
-                (self.place, self.connected, self.is_new) =
-                    (None, None, last_lease.replace(lease) != Some(lease));
-                let title = plan.tests.get(test).map_or("", |test| &test.id);
+        while let Some(waiting) = WaitingTest::next(&mut link.under_way).await {
+            // If this fails and the test still waits, it is tried again below.
+            if let Ok(pipe) = link
+                .target
+                .enter(&link.run_id, waiting.test, waiting.lease)
+                .await
+            {
+                self.paused = None;
+                self.connected = None;
+                self.is_new_test = last_lease.replace(waiting.lease) != Some(waiting.lease);
+                let id = link
+                    .plan
+                    .tests
+                    .get(waiting.test)
+                    .map_or("", |test| &test.id);
                 let Err(error) = self
-                    .attend(&mut AttachSession::new(pipe), title, stop)
+                    .converse(&mut AttachSession::new(pipe), id, &link.stop)
                     .await;
-                if !error.is::<Gone>() {
+                if !is_gone(&error) {
                     console::warning(&format!("the debugger has lost the test: {error:#}"));
                 }
             }
             // The news that it has gone on, or has ended, may still be on its way.
-            let _ = tokio::time::timeout(
-                RETRY_PAUSE,
-                under_way.wait_for(|all| paused(all) != Some((test, lease))),
-            )
-            .await;
+            let has_moved = link
+                .under_way
+                .wait_for(|all| WaitingTest::first_in(all) != Some(waiting));
+            let _ = tokio::time::timeout(RETRY_PAUSE, has_moved).await;
         }
     }
 
-    async fn attend(
+    /// Takes the test's news and the user's commands, until the test is gone.
+    async fn converse(
         &mut self,
-        visit: &mut AttachSession,
-        title: &str,
+        session: &mut AttachSession,
+        test_id: &str,
         stop: &watch::Sender<Option<StopCause>>,
     ) -> Result<std::convert::Infallible> {
         loop {
-            let is_paused = self.place.is_some();
-            let line = async {
-                if is_paused {
-                    Some(self.input.next().await)
-                } else {
-                    self.input.interruption().await.map(Some)
-                }
-            };
+            let is_paused = self.paused.is_some();
             let done = tokio::select! {
                 biased;
-                tell = visit.next() => match tell? {
-                    DebugResponse::Paused(place) => self.paused(visit, *place, title).await,
-                    DebugResponse::Output(output) => self.show_output(visit, &output).await,
+                response = session.next() => match response? {
+                    DebugResponse::Paused(state) => self.on_pause(session, *state, test_id).await,
+                    DebugResponse::Output(output) => self.show_output(session, &output).await,
                     _ => continue,
                 },
-                Some(line) = line => match line {
-                    Some(line) => self.obey(visit, &line).await,
-                    None => {
-                        (self.breakpoints, self.manner) = (Vec::new(), Dialect::Relux);
-                        self.go(visit, StepMode::Continue).await
-                    }
+                line = self.input.next(is_paused) => match line {
+                    Some(line) => self.execute_command(session, &line).await,
+                    None => self.run_to_the_end(session).await,
                 },
             };
-            if self.wants_to_quit {
-                stop.send_if_modified(|it| {
-                    it.is_none()
-                        && it
-                            .replace(StopCause::Cancel {
-                                by: "the debugger".to_owned(),
-                            })
-                            .is_none()
-                });
+            if self.wants_to_quit && stop.borrow().is_none() {
+                let by = "the debugger".to_owned();
+                stop.send_replace(Some(StopCause::Cancel { by }));
             }
             match done {
-                Err(error) if error.is::<Gone>() => return Err(error),
+                Err(error) if is_gone(&error) => return Err(error),
                 Err(error) => say(&format!("error: {error:#}")),
                 Ok(()) => {}
             }
-            let is_foreground = self.connected.as_ref().is_some_and(|it| it.is_foreground);
-            if self.place.is_some()
-                && self.input.is_terminal
-                && !self.input.has_queued()
-                && !is_foreground
-            {
+            if self.wants_a_prompt() {
                 console::print("(debug) ");
             }
         }
     }
 
-    async fn paused(
-        &mut self,
-        visit: &mut AttachSession,
-        place: PausedState,
-        title: &str,
-    ) -> Result<()> {
-        let (file, line) = place
-            .location
-            .as_ref()
-            .map_or((String::new(), 0), |at| (at.file.clone(), at.line));
-        let is_new = std::mem::take(&mut self.is_new);
-        if is_new {
-            self.sources.main = place
-                .stack
-                .last()
-                .map_or(&file, |frame| &frame.location.file)
-                .clone();
-            self.input.put_first(&self.opening);
-        }
-        let hit = self
-            .breakpoints
-            .iter()
-            .position(|(it, _)| it.spot.is_at(&place))
-            .filter(|_| place.failure.is_none());
-        if let Some(hit) = hit.filter(|&hit| self.breakpoints[hit].1) {
-            self.breakpoints.remove(hit);
-        }
-        let goes_on = self.motion == StepMode::Continue && !(is_new && self.manner == Dialect::Lux);
-        if self.wants_to_quit {
-            return self.go(visit, StepMode::Quit).await;
-        } else if goes_on && hit.is_none() && place.failure.is_none() {
-            if self.traces {
-                say(&format!(
-                    "{file}:{}",
-                    self.sources.list(&file, line, 1, None)?.trim_start()
-                ));
-            }
-            return self.go(visit, StepMode::Continue).await;
-        }
-        let is_news = is_new || goes_on || file != self.sources.present;
-        match &place.failure {
-            Some(failure) => say(&format!(
-                "Failed at \"{file}:{line}\": {failure}\nIts cleanup runs once you continue."
-            )),
-            None if is_new && self.manner == Dialect::Relux => {
-                say(&format!("Test {title}\nBreak at \"{file}:{line}\""))
-            }
-            None if is_news || hit.is_some() => say(&format!("Break at \"{file}:{line}\"")),
-            None => {}
-        }
-        let (before, count) = if is_news || place.failure.is_some() {
-            (2, 7)
-        } else {
-            (0, 1)
-        };
-        (self.place, self.listed, self.sources.present) = (Some(place), None, file);
-        say(&self.sources.list(
-            &self.sources.present,
-            line.saturating_sub(before),
-            count,
-            Some(line),
-        )?);
-        Ok(())
+    /// With the input at its end, nobody could answer another pause.
+    async fn run_to_the_end(&mut self, session: &mut AttachSession) -> Result<()> {
+        self.breakpoints = Breakpoints::default();
+        self.dialect = Dialect::Relux;
+        self.go(session, StepMode::Continue).await
     }
 
-    async fn go(&mut self, visit: &mut AttachSession, motion: StepMode) -> Result<()> {
-        (self.place, self.motion) = (None, motion.clone());
-        let motion = if motion == StepMode::Continue && self.traces {
-            StepMode::Next
-        } else {
-            motion
-        };
-        let breakpoints = self
-            .breakpoints
-            .iter()
-            .map(|(breakpoint, _)| breakpoint.clone())
-            .collect();
-        visit
-            .ask(&DebugRequest::Go {
-                motion,
-                breakpoints,
-            })
-            .await
-            .map(drop)
-    }
-
-    async fn show_output(&mut self, visit: &mut AttachSession, output: &Output) -> Result<()> {
-        let Some(Connected { shell, .. }) = &self.connected else {
-            return Ok(());
-        };
-        let text = String::from_utf8_lossy(&output.bytes);
-        console::print(if self.input.is_terminal { "\r" } else { "" });
-        say(&text
-            .lines()
-            .map(|line| format!("{}(recv): {}\n", shell.name, line.trim_matches('\r')))
-            .collect::<String>());
-        if output.is_last {
-            say(&format!("Disconnect from shell \"{}\".", shell.name));
-            self.connected = None;
-            return Ok(());
-        }
-        visit
-            .tell(&DebugRequest::Read {
-                shell: shell.key,
-                from: Offset::At(output.end()),
-                wait_for_output: true,
-            })
-            .await
+    fn wants_a_prompt(&self) -> bool {
+        let waits_for_a_person = self.input.is_terminal && !self.input.has_queued();
+        self.paused.is_some() && waits_for_a_person && !self.is_typing_into_a_shell()
     }
 }

@@ -1,71 +1,95 @@
 //! The suite's files, as the debugger names and shows their lines.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use relux_engine::Listing;
+use relux_engine::{CompositeSuite, Source};
 use relux_model::attach::BreakpointLocation;
 
+/// The files of the run.
 pub(super) struct Sources<'a> {
-    pub all: Vec<Listing<'a>>,
-    /// That of the test, and that of the present statement.
+    files: Vec<SourceFile<'a>>,
+    /// The file of the present test.
     pub main: String,
+    /// The file of the present statement.
     pub present: String,
 }
 
-impl Sources<'_> {
-    /// By its whole name, the end of its path, or the beginning of its last name, whichever first finds any.
-    fn find(&self, name: &str) -> Result<&Listing<'_>> {
-        let name = name.trim_start_matches("./");
-        let last = |file: &str| {
-            Path::new(file)
-                .file_name()
-                .unwrap_or_default()
-                .to_string_lossy()
-                .into_owned()
-        };
-        let tests: [&dyn Fn(&str) -> bool; 4] = [
-            &|file| file == name,
-            &|file| {
-                Path::new(file).ends_with(name)
-                    || Path::new(file).with_extension("").ends_with(name)
-            },
-            &|file| file == self.main && last(file).starts_with(name),
-            &|file| last(file).starts_with(name),
-        ];
-        let mut found = tests
-            .iter()
-            .map(|fits| Vec::from_iter(self.all.iter().filter(|(source, _)| fits(&source.file))));
-        match &found
-            .find(|files| !files.is_empty())
-            .with_context(|| format!("no file of this run is called `{name}`"))?[..]
-        {
-            [only] => Ok(only),
-            several => {
-                bail!(
-                    "`{name}` could be {}",
-                    Vec::from_iter(several.iter().take(5).map(|it| &*it.0.file)).join(" or ")
-                )
-            }
+struct SourceFile<'a> {
+    source: &'a Source,
+    /// The lines that a test can pause before.
+    statements: BTreeSet<usize>,
+}
+
+/// A line of a file.
+pub(super) struct SourceLine {
+    pub file: String,
+    pub line: usize,
+}
+
+impl<'a> Sources<'a> {
+    pub fn new(suite: &'a CompositeSuite) -> Self {
+        let listings = suite.listings().into_iter();
+        Self {
+            files: listings
+                .map(|(source, statements)| SourceFile { source, statements })
+                .collect(),
+            main: String::new(),
+            present: String::new(),
         }
     }
 
-    /// The line just as it was given.
+    /// Finds a file by its whole name, the end of its path, or the beginning of its last name,
+    /// whichever first finds any.
+    fn find(&self, name: &str) -> Result<&SourceFile<'a>> {
+        let name = name.trim_start_matches("./");
+        let ends_so = |file: &str| {
+            let path = Path::new(file);
+            path.ends_with(name) || path.with_extension("").ends_with(name)
+        };
+        let begins_so = |file: &str| {
+            file.rsplit('/')
+                .next()
+                .is_some_and(|last| last.starts_with(name))
+        };
+        let rules: [&dyn Fn(&str) -> bool; 4] = [
+            &|file| file == name,
+            &ends_so,
+            &|file| file == self.main && begins_so(file),
+            &begins_so,
+        ];
+        for fits in rules {
+            let found = Vec::from_iter(self.files.iter().filter(|file| fits(&file.source.file)));
+            match found[..] {
+                [] => {}
+                [only] => return Ok(only),
+                _ => {
+                    let names = found.iter().take(5).map(|file| file.source.file.as_str());
+                    bail!("`{name}` could be {}", Vec::from_iter(names).join(" or "));
+                }
+            }
+        }
+        bail!("no file of this run is called `{name}`")
+    }
+
+    /// Reads a LINE argument, just as it was given.
     pub fn line(&self, text: &str) -> Result<BreakpointLocation> {
-        let (head, rest) = text
-            .split_once(':')
-            .map_or((text, None), |(head, rest)| (head, Some(rest)));
-        let (file, numbers) = match (head.parse::<usize>(), rest) {
-            (Ok(_), _) => (self.present.as_str(), text),
-            (_, Some(rest)) if head.is_empty() => (self.main.as_str(), rest),
-            (_, rest) => (head, rest.unwrap_or("1")),
+        let head = text.split_once(':').map_or(text, |(head, _)| head);
+        let (file, numbers) = match text.split_once(':') {
+            _ if head.parse::<usize>().is_ok() => (self.present.as_str(), text),
+            Some(("", numbers)) => (self.main.as_str(), numbers),
+            Some(file_and_numbers) => file_and_numbers,
+            None => (text, "1"),
         };
         let numbers: Result<Vec<usize>, _> = numbers.split(':').map(str::parse).collect();
-        let mut callers = numbers
-            .ok()
-            .with_context(|| format!("`{text}` is no line; `help LINE` has the forms"))?;
-        let (line, file) = (callers.pop().unwrap_or(1), &self.find(file)?.0.file);
+        let Ok(mut callers) = numbers else {
+            bail!("`{text}` is no line; `help LINE` has the forms");
+        };
+        let line = callers.pop().unwrap_or(1);
+        let file = &self.find(file)?.source.file;
         Ok(BreakpointLocation {
+            // Calls may lead into any file.
             file: callers.is_empty().then(|| file.clone()),
             line,
             callers,
@@ -74,17 +98,17 @@ impl Sources<'_> {
 
     /// The first statement at or after that line.
     pub fn statement(&self, text: &str) -> Result<BreakpointLocation> {
-        let mut spot = self.line(text)?;
-        if let Some(file) = &spot.file {
-            let next = self.find(file)?.1.range(spot.line..).next();
-            spot.line = *next.with_context(|| {
-                format!("{file} has no statement at or after line {}", spot.line)
-            })?;
+        let mut location = self.line(text)?;
+        if let Some(file) = &location.file {
+            let given = location.line;
+            let next = self.find(file)?.statements.range(given..).next();
+            location.line = *next
+                .with_context(|| format!("{file} has no statement at or after line {given}"))?;
         }
-        Ok(spot)
+        Ok(location)
     }
 
-    /// With a mark at `here`.
+    /// Some numbered lines of a file, with a mark at `here`.
     pub fn list(
         &self,
         file: &str,
@@ -92,36 +116,20 @@ impl Sources<'_> {
         count: usize,
         here: Option<usize>,
     ) -> Result<String> {
-        let lines = self
-            .find(file)?
-            .0
-            .text
-            .lines()
-            .zip(1..)
-            .skip(first.saturating_sub(1))
-            .take(count);
-        let show = |(text, number)| {
-            format!(
-                "{number:>4}{} {text}",
-                if Some(number) == here { '>' } else { ':' }
-            )
-        };
-        Ok(Vec::from_iter(lines.map(show)).join("\n"))
+        let numbered = self.find(file)?.source.text.lines().zip(1..);
+        let mut lines = Vec::new();
+        for (text, number) in numbered.skip(first.saturating_sub(1)).take(count) {
+            let mark = if Some(number) == here { '>' } else { ':' };
+            lines.push(format!("{number:>4}{mark} {text}"));
+        }
+        Ok(lines.join("\n"))
     }
 }
 
-/// As [`Sources::line`] reads it.
-pub(super) fn name(
-    BreakpointLocation {
-        file,
-        line,
-        callers,
-    }: &BreakpointLocation,
-) -> String {
-    Vec::from_iter(
-        file.iter()
-            .cloned()
-            .chain(callers.iter().chain([line]).map(usize::to_string)),
-    )
-    .join(":")
+/// A location as [`Sources::line`] reads it.
+pub(super) fn name(location: &BreakpointLocation) -> String {
+    let mut parts = Vec::from_iter(location.file.clone());
+    parts.extend(location.callers.iter().map(usize::to_string));
+    parts.push(location.line.to_string());
+    parts.join(":")
 }

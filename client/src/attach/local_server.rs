@@ -1,87 +1,117 @@
-//! How `relux attach` reaches a run that has no standing coordinator: through the process that runs it.
+//! How `relux attach` reaches a run that has no standing coordinator: through the process that runs
+//! it.
 //!
-//! That listens on an abstract socket named after the run. Each side talks only to its own user.
+//! That process listens on an abstract socket named after the run. It sends the list of held tests,
+//! is told one of them, answers whether it can be entered, and then passes bytes both ways. Each
+//! side talks only to its own user.
 
-use anyhow::{Context, Result, anyhow, ensure};
+use std::io;
+
 use relux_files::frame;
 use relux_files::pipe::{Pipe, splice};
 use relux_model::attach::MAX_MESSAGE;
 use relux_model::plan::TestIndex;
 use relux_model::running::{Held, UnderWay};
+use relux_wire::net::CONNECT_TIMEOUT;
 use relux_wire::request::Answer;
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::watch;
+use tokio::time::timeout;
 
-use super::AttachTarget;
+use super::{AttachError, AttachTarget};
 
 fn address(run: &str) -> String {
     format!("\0relux-fleet/run/{run}")
 }
 
-fn is_ours(peer: &UnixStream) -> bool {
+fn is_own_user(peer: &UnixStream) -> bool {
     let own = rustix::process::geteuid().as_raw();
     peer.peer_cred().is_ok_and(|peer| peer.uid() == own)
 }
 
-/// Returns only if it cannot listen.
+/// Lets `relux attach` into the run, whose tests have these `ids`. Returns only if it cannot listen.
 pub(crate) async fn serve_locally(
     run: &str,
     ids: &[&str],
-    attach_target: &AttachTarget,
+    target: &AttachTarget,
     under_way: watch::Receiver<UnderWay>,
-) -> Result<()> {
+) -> io::Result<()> {
     let listener = UnixListener::bind(address(run))?;
     loop {
-        let (mut peer, _) = listener.accept().await?;
-        let (now, run, attach_target) = (
-            under_way.borrow().clone(),
-            run.to_owned(),
-            attach_target.clone(),
-        );
-        let held = Vec::from_iter(now.held(&run, |test| ids.get(test).copied()));
+        let (peer, _) = listener.accept().await?;
+        if !is_own_user(&peer) {
+            continue;
+        }
+        let running = under_way.borrow().clone();
+        let held = running.held(run, |test| ids.get(test).copied()).collect();
+        let server = LocalAttachServer {
+            run: run.to_owned(),
+            target: target.clone(),
+            running,
+            held,
+        };
         tokio::spawn(async move {
-            ensure!(is_ours(&peer));
-            frame::send(&mut peer, &held).await?;
-            let test: TestIndex = frame::receive(&mut peer, MAX_MESSAGE).await?;
-            let entered = attach_target
-                .enter(
-                    &run,
-                    test,
-                    now.0.get(&test).context("it is not running")?.lease,
-                )
-                .await;
-            frame::send::<Answer<()>>(
-                &mut peer,
-                &entered.as_ref().map(drop).map_err(ToString::to_string),
-            )
-            .await?;
-            Ok(splice(peer, entered?).await?)
+            // A peer that wants only the list hangs up, which ends here too.
+            if let Err(error) = server.serve(peer).await {
+                tracing::debug!(%error, "a local attach session has ended");
+            }
         });
     }
 }
 
-pub struct LocalAttachClient(UnixStream);
+/// The run, as it stood when one peer connected.
+struct LocalAttachServer {
+    run: String,
+    target: AttachTarget,
+    running: UnderWay,
+    held: Vec<Held>,
+}
+
+impl LocalAttachServer {
+    async fn serve(self, mut peer: UnixStream) -> io::Result<()> {
+        frame::send(&mut peer, &self.held).await?;
+        let test: TestIndex = frame::receive(&mut peer, MAX_MESSAGE).await?;
+        let entered = match self.running.0.get(&test) {
+            Some(running) => self.target.enter(&self.run, test, running.lease).await,
+            None => Err(AttachError::Gone),
+        };
+        match entered {
+            Ok(pipe) => {
+                frame::send::<Answer<()>>(&mut peer, &Ok(())).await?;
+                splice(peer, pipe).await
+            }
+            Err(error) => Ok(frame::send::<Answer<()>>(&mut peer, &Err(error.to_string())).await?),
+        }
+    }
+}
+
+/// A connection to a run in another process of this user.
+pub struct LocalAttachClient {
+    stream: UnixStream,
+    /// The run's held tests.
+    pub held: Vec<Held>,
+}
 
 impl LocalAttachClient {
-    /// With the run's held tests. `None` if no process of this user has that run.
-    pub async fn open(run: &str) -> Option<(Self, Vec<Held>)> {
+    /// `None` if no process of this user answers for that run.
+    pub async fn open(run: &str) -> Option<Self> {
         let mut stream = UnixStream::connect(address(run))
             .await
             .ok()
-            .filter(is_ours)?;
-        let listed = tokio::time::timeout(
-            relux_wire::net::CONNECT_TIMEOUT,
-            frame::receive(&mut stream, MAX_MESSAGE),
-        );
-        let held = listed.await.ok()?.ok()?;
-        Some((Self(stream), held))
+            .filter(is_own_user)?;
+        let listed = timeout(CONNECT_TIMEOUT, frame::receive(&mut stream, MAX_MESSAGE)).await;
+        let held = listed.ok()?.ok()?;
+        Some(Self { stream, held })
     }
 
-    pub async fn visit(mut self, test: TestIndex) -> Result<Pipe> {
-        frame::send(&mut self.0, &test).await?;
-        frame::receive::<Answer<()>>(&mut self.0, MAX_MESSAGE)
-            .await?
-            .map_err(|why| anyhow!(why))?;
-        Ok(Box::new(self.0))
+    /// Turns the connection into a stream to one of the run's tests.
+    pub async fn attach(mut self, test: TestIndex) -> Result<Pipe, AttachError> {
+        self.ask(test).await?.map_err(AttachError::Refused)?;
+        Ok(Box::new(self.stream))
+    }
+
+    async fn ask(&mut self, test: TestIndex) -> io::Result<Answer<()>> {
+        frame::send(&mut self.stream, &test).await?;
+        Ok(frame::receive(&mut self.stream, MAX_MESSAGE).await?)
     }
 }

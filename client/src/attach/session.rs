@@ -1,94 +1,47 @@
-//! The ways into a running test, and the visitor's end of the stream.
+//! The client's end of an attach session.
 
 use std::collections::VecDeque;
-use std::io;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
-use relux_agent::AttachRegistry;
 use relux_files::frame;
 use relux_files::pipe::Pipe;
-use relux_model::attach::{AttachRequest, DebugRequest, DebugResponse, MAX_MESSAGE, ShellInfo};
-use relux_model::ids::Lease;
-use relux_model::plan::TestIndex;
-use relux_wire::net::Token;
-use relux_wire::request::Request;
+use relux_model::attach::{DebugRequest, DebugResponse, MAX_MESSAGE, ShellInfo};
 use tokio::io::WriteHalf;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use crate::remote::Connection;
+use super::AttachError;
 
 /// For an answer that needs no more than a round trip.
-const PATIENCE: Duration = Duration::from_secs(60);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 
-#[derive(Clone)]
-pub enum AttachTarget {
-    Local(AttachRegistry),
-    /// Each visit has a link of its own, so that it does not depend on the run's.
-    Remote {
-        address: String,
-        token: Token,
-    },
-}
+/// One pause and one piece of output can be outstanding, so this is ample.
+const MAX_UNASKED: usize = 8;
 
-impl AttachTarget {
-    pub async fn enter(&self, run: &str, test: TestIndex, lease: Lease) -> Result<Pipe> {
-        match self {
-            Self::Local(attach_registry) => attach_registry
-                .enter(AttachRequest {
-                    lease,
-                    may_act: true,
-                })
-                .map_err(|why| anyhow!(why)),
-            Self::Remote { address, token } => {
-                Connection::open(address.clone(), token.clone())
-                    .await?
-                    .visit(run, test)
-                    .await
-            }
-        }
-    }
-}
-
-impl Connection {
-    pub async fn visit(&self, run: &str, test: TestIndex) -> Result<Pipe> {
-        Ok(self
-            .begin::<()>(&Request::Attach {
-                run: run.to_owned(),
-                test,
-            })
-            .await?
-            .1
-            .into_pipe())
-    }
-}
-
-/// The test has ended, or the link to it has.
-#[derive(Debug, thiserror::Error)]
-#[error("the test is no longer there")]
-pub struct Gone;
-
+/// A conversation with one running test.
 pub struct AttachSession {
     to: WriteHalf<Pipe>,
     from: mpsc::Receiver<DebugResponse>,
     /// What came while an answer was being waited for.
     unasked: VecDeque<DebugResponse>,
-    _reader: JoinSet<io::Result<()>>,
+    /// Reading a frame is not cancel-safe, so a task does it. It ends with the session.
+    _reader: JoinSet<()>,
 }
 
 impl AttachSession {
+    /// Begins a session on a stream that leads to a test.
     pub fn new(pipe: Pipe) -> Self {
-        let ((mut reader, to), (heard, from), mut task) =
-            (tokio::io::split(pipe), mpsc::channel(1), JoinSet::new());
+        let (mut reader, to) = tokio::io::split(pipe);
+        let (received, from) = mpsc::channel(1);
+        let mut task = JoinSet::new();
         task.spawn(async move {
-            while heard
-                .send(frame::receive(&mut reader, MAX_MESSAGE).await?)
-                .await
-                .is_ok()
-            {}
-            Ok(())
+            // However the stream ends, the session's user hears that the test is gone.
+            while let Ok(response) = frame::receive(&mut reader, MAX_MESSAGE).await {
+                if received.send(response).await.is_err() {
+                    break;
+                }
+            }
         });
         Self {
             to,
@@ -98,65 +51,98 @@ impl AttachSession {
         }
     }
 
-    pub async fn tell(&mut self, ask: &DebugRequest) -> Result<()> {
-        Ok(frame::send(&mut self.to, ask).await.map_err(|_| Gone)?)
+    /// Sends a request, and leaves its answer for [`Self::next`].
+    pub async fn send(&mut self, request: &DebugRequest) -> Result<(), AttachError> {
+        frame::send(&mut self.to, request)
+            .await
+            .map_err(|_| AttachError::Gone)
     }
 
-    /// Cancel-safe.
-    pub async fn next(&mut self) -> Result<DebugResponse> {
+    /// The next thing that the test says. Cancel-safe.
+    pub async fn next(&mut self) -> Result<DebugResponse, AttachError> {
         match self.unasked.pop_front() {
-            Some(tell) => Ok(tell),
-            None => Ok(self.from.recv().await.ok_or(Gone)?),
+            Some(response) => Ok(response),
+            None => self.from.recv().await.ok_or(AttachError::Gone),
         }
     }
 
-    /// Not for a `Read`, whose answer comes from [`Self::next`].
-    pub async fn ask(&mut self, ask: &DebugRequest) -> Result<DebugResponse> {
-        self.tell(ask).await?;
+    /// Sends a request, and waits for its answer. It is not for a `Read`, whose answer comes from
+    /// [`Self::next`].
+    pub async fn ask(&mut self, request: &DebugRequest) -> Result<DebugResponse, AttachError> {
+        self.send(request).await?;
         loop {
-            match timeout(PATIENCE, self.from.recv())
+            let response = timeout(ANSWER_TIMEOUT, self.from.recv())
                 .await
-                .context("the test does not answer")?
-                .ok_or(Gone)?
-            {
-                DebugResponse::Refused(why) => bail!(why),
-                // One of each can be outstanding.
-                tell @ (DebugResponse::Paused(_) | DebugResponse::Output(_))
-                    if self.unasked.len() < 8 =>
+                .map_err(|_| AttachError::NoAnswer)?
+                .ok_or(AttachError::Gone)?;
+            match response {
+                DebugResponse::Refused(why) => return Err(AttachError::Refused(why)),
+                DebugResponse::Paused(_) | DebugResponse::Output(_)
+                    if self.unasked.len() < MAX_UNASKED =>
                 {
-                    self.unasked.push_back(tell)
+                    self.unasked.push_back(response);
                 }
-                tell => return Ok(tell),
+                answer => return Ok(answer),
             }
         }
     }
 
-    pub async fn shells(&mut self, ask: &DebugRequest) -> Result<Vec<ShellInfo>> {
-        if let DebugResponse::Shells(shells) = self.ask(ask).await? {
-            Ok(shells)
-        } else {
-            bail!("the agent's answer makes no sense")
+    /// As [`Self::ask`], for a request that is answered with a list of shells.
+    pub async fn shells(&mut self, request: &DebugRequest) -> Result<Vec<ShellInfo>, AttachError> {
+        match self.ask(request).await? {
+            DebugResponse::Shells(shells) => Ok(shells),
+            _ => Err(AttachError::UnexpectedAnswer),
         }
     }
 }
 
-/// By its whole name, or by what follows the dot in that of an effect's shell.
-pub fn find_shell(shells: Vec<ShellInfo>, name: &str) -> Result<ShellInfo> {
-    let names = Vec::from_iter(shells.iter().map(|shell| shell.name.as_str())).join(", ");
-    let last = |name: &str| name.rsplit('.').next().map(str::to_owned);
-    let (exact, rest): (Vec<_>, Vec<_>) = shells
-        .into_iter()
-        .partition(|shell| shell.name.eq_ignore_ascii_case(name));
-    let found = if exact.is_empty() {
-        rest.into_iter()
-            .filter(|it| last(&it.name) == last(name))
-            .collect()
-    } else {
-        exact
-    };
-    match <[ShellInfo; 1]>::try_from(found) {
-        Ok([shell]) => Ok(shell),
-        Err(_) if names.is_empty() => bail!("the test has no shell open"),
-        Err(_) => bail!("`{name}` does not name one shell; there are: {names}"),
+/// Picks a shell by its whole name, or by what follows the dot in that of an effect's shell.
+pub fn find_shell(shells: Vec<ShellInfo>, name: &str) -> Result<ShellInfo, AttachError> {
+    let mut found = Vec::from_iter(
+        shells
+            .iter()
+            .filter(|shell| shell.name.eq_ignore_ascii_case(name)),
+    );
+    if found.is_empty() {
+        found.extend(
+            shells
+                .iter()
+                .filter(|shell| last_part(&shell.name) == last_part(name)),
+        );
+    }
+    match found[..] {
+        [only] => Ok(only.clone()),
+        _ if shells.is_empty() => Err(AttachError::NoShell),
+        _ => Err(AttachError::NoSuchShell {
+            name: name.to_owned(),
+            shells: shells.into_iter().map(|shell| shell.name).collect(),
+        }),
+    }
+}
+
+fn last_part(name: &str) -> &str {
+    name.rsplit_once('.').map_or(name, |(_, last)| last)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn find(name: &str) -> Result<u32, AttachError> {
+        let shell = |(key, name): (u32, &str)| ShellInfo {
+            key,
+            name: name.to_owned(),
+            has_ended: false,
+            has_bare_line_feeds: false,
+        };
+        let shells = (0..).zip(["main", "Db.main", "Db.log", "A.out", "B.out"]);
+        find_shell(shells.map(shell).collect(), name).map(|shell| shell.key)
+    }
+
+    #[test]
+    fn a_whole_name_comes_before_the_end_of_another() {
+        assert_eq!(find("MAIN").unwrap(), 0);
+        assert_eq!(find("log").unwrap(), 2);
+        assert!(matches!(find("out"), Err(AttachError::NoSuchShell { .. })));
     }
 }

@@ -1,12 +1,13 @@
 //! Gets a plan run, here or on a fleet. Either way, what comes back is one stream of events.
 
+mod embedded;
+mod error;
 mod local;
 
 use std::ffi::OsString;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::Result;
 use relux_engine::Round;
 use relux_model::event::{Event, EventKind};
 use relux_model::plan::Isolation;
@@ -16,13 +17,17 @@ use relux_wire::request::Request;
 use tokio::sync::mpsc;
 
 use crate::attach::AttachTarget;
-use crate::launch::embedded::Embedded;
+
 use crate::launch::{LaunchSpec, Launched, Launchers};
 use crate::remote::{Connection, Remote};
 use crate::shipping::SuiteUpload;
 use crate::submission::{StopRequest, Submission, Update};
 use crate::{FleetOptions, Warn, credentials};
+use embedded::Embedded;
+pub use error::BackendError;
 use local::Local;
+
+type Result<T> = std::result::Result<T, BackendError>;
 
 /// Whatever runs a plan's tests.
 pub(crate) enum Backend {
@@ -72,7 +77,8 @@ impl Backend {
 
         let runs_on_this_host = !fleet.is_remote && launchers.are_all_local();
         if round.plan.isolation == Isolation::Full && runs_on_this_host {
-            Sandbox::probe(config.root.to_owned()).await?;
+            let probed = Sandbox::probe(config.root.to_owned()).await;
+            probed.map_err(|fault| BackendError::NoIsolation(fault.into()))?;
         }
         if fleet.is_used() {
             let fleet = Fleet::open(config, round, launchers).await?;
@@ -145,7 +151,10 @@ impl Backend {
         match self {
             Self::Local(local) => local.execute(submission, &updates, stop).await,
             Self::Fleet(fleet) => fleet.execute(submission, &updates, stop).await,
-            Self::Watcher(remote) => remote.execute(submission, &updates, stop).await,
+            Self::Watcher(remote) => remote
+                .execute(submission, &updates, stop)
+                .await
+                .map_err(BackendError::remote),
         }
     }
 }
@@ -164,7 +173,9 @@ impl Fleet {
             let own = Embedded::start(advertise, launchers.dial_from_afar()).await?;
             Route::to_embedded(embedded.insert(own))
         };
-        let connection = Connection::open(route.nearby.clone(), route.token).await?;
+        let connection = Connection::open(route.nearby.clone(), route.token)
+            .await
+            .map_err(BackendError::remote)?;
         if let Some(warning) = connection.fallback_warning() {
             (config.warn)(&warning);
         }
@@ -176,7 +187,10 @@ impl Fleet {
                 run_id: run.clone(),
                 nearby: route.nearby,
                 advertised: route.advertised,
-                token: connection.ask(&Request::PoolToken { run }).await?,
+                token: connection
+                    .ask(&Request::PoolToken { run })
+                    .await
+                    .map_err(BackendError::remote)?,
                 slots: round.plan.jobs.min(round.plan.tests.len()).max(1),
                 labels: options.labels.clone(),
                 suite_timeout: round.plan.suite_timeout,
@@ -198,7 +212,11 @@ impl Fleet {
         stop: StopRequest,
     ) -> Result<()> {
         let Some(launched) = self.launched else {
-            return self.remote.execute(submission, updates, stop).await;
+            return self
+                .remote
+                .execute(submission, updates, stop)
+                .await
+                .map_err(BackendError::remote);
         };
         self.remote.ended_launchers = launched.ended.clone();
         let report_trouble = async |trouble| {
@@ -214,7 +232,7 @@ impl Fleet {
         if let Some(embedded) = self.embedded {
             embedded.stop().await;
         }
-        ending
+        ending.map_err(BackendError::remote)
     }
 }
 

@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use relux_engine::EngineError;
 
+use crate::backend::BackendError;
+
 /// A fault that ends a command before its run has a status, or that spoils the run directory.
 #[derive(Debug, thiserror::Error)]
 pub enum DriverError {
@@ -19,7 +21,7 @@ pub enum DriverError {
     InterruptedWhileSubmitting,
     /// This machine or the fleet cannot take the run.
     #[error(transparent)]
-    Backend(anyhow::Error),
+    Backend(#[from] BackendError),
     /// The options for the reports cannot be written as JSON.
     #[error("cannot describe the run for the coordinator")]
     Describe(#[source] serde_json::Error),
@@ -62,7 +64,6 @@ impl DriverError {
 
     /// Whether the coordinator did not answer, so that trying again later may help.
     pub fn is_unreachable(&self) -> bool {
-        use relux_wire::net::ConnectError::Unreachable;
-        matches!(self, Self::Backend(error) if matches!(error.downcast_ref(), Some(Unreachable { .. })))
+        matches!(self, Self::Backend(error) if error.is_unreachable())
     }
 }

@@ -22,6 +22,7 @@ use tokio::time::Instant;
 use super::DriverError;
 use crate::attach::{AttachTarget, serve_locally};
 use crate::backend::Backend;
+use crate::error_chain::with_causes;
 use crate::hooks::Hooks;
 use crate::otlp::Collector;
 use crate::submission::{Submission, Update};
@@ -167,7 +168,7 @@ impl Follower<'_> {
         }
         match execution.await {
             Ok(Ok(())) => Ending::Over(stop.borrow().clone()),
-            Ok(Err(error)) => Ending::Lost(format!("{error:#}")),
+            Ok(Err(error)) => Ending::Lost(with_causes(&error)),
             Err(panic) => Ending::Lost(panic.to_string()),
         }
     }
@@ -302,11 +303,12 @@ impl Follower<'_> {
         {
             let run_id = summary.run.run_id.clone();
             tokio::select! {
-                sent = collector.export(&run_dir, summary) => if let Err(error) = sent {
-                    (self.warn)(&format!("{error:#}; `relux trace {run_id}` tries again"));
-                },
-                _ = signals.next() => {}
-            }
+                            sent = collector.export(&run_dir, summary) => if let Err(error) = sent {
+                                let why = with_causes(&error);
+            (self.warn)(&format!("{why}; `relux trace {run_id}` tries again"));
+                            },
+                            _ = signals.next() => {}
+                        }
         }
         Ok(RoundEnd::Last(status))
     }

@@ -120,7 +120,7 @@ pub async fn submit(request: RunRequest<'_>, mut round: Round) -> Result<String,
         sent
     };
     tokio::select! {
-        sent = sending => sent.map_err(DriverError::Backend)?,
+        sent = sending => sent?,
         _ = signals.next() => return Err(DriverError::InterruptedWhileSubmitting),
     }
     Ok(opened.run_id)

@@ -104,7 +104,7 @@ impl RunRequest<'_> {
             warn: self.warn,
         };
         let backend = tokio::select! {
-            backend = Backend::open(&config, round) => backend.map_err(DriverError::Backend)?,
+            backend = Backend::open(&config, round) => backend?,
             _ = signals.next() => return Err(DriverError::Interrupted),
         };
         Ok(Opened {

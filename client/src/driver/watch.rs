@@ -10,7 +10,7 @@ use relux_wire::request::{Request, RunSpec};
 
 use super::DriverError;
 use super::follow::{Follower, RoundEnd};
-use crate::backend::Backend;
+use crate::backend::{Backend, BackendError};
 use crate::hooks::Hooks;
 use crate::otlp::Collector;
 use crate::remote::Connection;
@@ -54,7 +54,7 @@ pub enum Watched {
 pub async fn watch(request: WatchRequest, view: &mut dyn View) -> Result<Watched, DriverError> {
     let run = request.run_id.clone();
     let described = request.connection.ask(&Request::Describe { run }).await;
-    let (spec, is_finished): (RunSpec, bool) = described.map_err(DriverError::Backend)?;
+    let (spec, is_finished): (RunSpec, bool) = described.map_err(BackendError::remote)?;
     let mut options = checked_options(&spec, &request.run_id)?;
     options.root = request.root;
 

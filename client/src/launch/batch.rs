@@ -1,103 +1,127 @@
-//! What Slurm and Kubernetes have in common: jobs are submitted, looked at now and then, and cancelled.
+//! What Slurm and Kubernetes have in common: jobs are submitted, looked at now and then, and
+//! cancelled.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::LaunchError;
 use super::context::LaunchContext;
-use super::tools::{CleanupGuard, ask};
+use super::tools::{CleanupGuard, output_of};
 
 /// The pause between looks grows from the one to the other, since many users share the server.
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
-/// Every job is queued for a moment.
+/// Every job is queued for a moment, so a shorter wait is not reported.
 const WORTH_MENTIONING: Duration = Duration::from_secs(5);
 
 /// How long cancelled jobs are waited for.
-const CLEARING: Duration = Duration::from_secs(20);
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// What a batch system says of one job.
 #[derive(Debug, PartialEq)]
 pub(super) enum JobState {
-    /// With the system's reason, if it is worth telling.
+    /// It waits, for the system's reason. An empty reason is not worth telling.
     Queued(String),
     Running,
     Done,
+    /// It has ended badly, for this reason.
     Failed(String),
 }
 
+impl JobState {
+    fn is_active(&self) -> bool {
+        matches!(self, Self::Queued(_) | Self::Running)
+    }
+}
+
+/// How to talk to one batch system about the run's jobs.
 pub(super) struct Batch {
+    /// The launcher's name.
     pub label: &'static str,
-    pub look: Vec<String>,
-    /// Reads what `look` prints.
+    /// The command that lists the jobs.
+    pub list: Vec<String>,
+    /// Reads what `list` prints.
     pub read: fn(&str) -> Vec<JobState>,
+    /// The command that cancels them.
     pub cancel: Vec<String>,
 }
 
 impl Batch {
+    /// Submits the jobs, watches them while the run lasts, and then cancels what is left.
     pub async fn launch(
         &self,
         context: &LaunchContext,
-        submit: impl Future<Output = Result<()>>,
-    ) -> Result<()> {
-        let leash = CleanupGuard::new(&self.cancel)?;
+        submit: impl Future<Output = Result<(), LaunchError>>,
+    ) -> Result<(), LaunchError> {
+        let cleanup = CleanupGuard::new(&self.cancel)?;
         // Even a failure may have left something, and it is not cut short for the same reason.
         if let Err(error) = submit.await {
-            let _ = leash.release().await;
+            if let Err(error) = cleanup.release().await {
+                tracing::debug!(%error, "cannot cancel jobs that were not submitted");
+            }
             return Err(error);
         }
         tokio::select! {
             () = self.watch(context) => {}
             () = context.over() => {}
         }
-        leash
+
+        let name = context.job_name();
+        cleanup
             .release()
             .await
-            .with_context(|| format!("jobs called {} may be left", context.job_name()))?;
-        let clearing = async {
-            while self.jobs().await.iter().any(is_active) {
+            .map_err(|cause| LaunchError::JobsLeft { name, cause })?;
+        let cleared = async {
+            while self.jobs().await.iter().any(JobState::is_active) {
                 sleep(FIRST_PAUSE).await;
             }
         };
-        let _ = timeout(CLEARING, clearing).await;
+        // They are cancelled, and will go without us.
+        let _ = timeout(CANCEL_TIMEOUT, cleared).await;
         Ok(())
     }
 
     /// A look that fails shows nothing: the server may be busy, and the jobs well.
     async fn jobs(&self) -> Vec<JobState> {
-        ask(&self.look, "")
-            .await
-            .map(|listing| (self.read)(&listing))
-            .unwrap_or_default()
+        match output_of(&self.list, "").await {
+            Ok(listing) => (self.read)(&listing),
+            Err(error) => {
+                tracing::debug!(%error, "cannot list the jobs");
+                Vec::new()
+            }
+        }
     }
 
-    /// Returns when every job has ended.
+    /// Reports each trouble once. Returns when every job has ended.
     async fn watch(&self, context: &LaunchContext) {
-        let (began, mut pause, mut told) = (Instant::now(), FIRST_PAUSE, BTreeSet::new());
+        let began = Instant::now();
+        let mut pause = FIRST_PAUSE;
+        let mut told = BTreeSet::new();
         loop {
             sleep(pause).await;
             pause = LONGEST_PAUSE.min(pause * 3 / 2);
+
             let jobs = self.jobs().await;
             let is_held_up =
                 began.elapsed() >= WORTH_MENTIONING && !jobs.contains(&JobState::Running);
-            let news = jobs.iter().filter_map(|job| match job {
-                JobState::Queued(reason) if is_held_up && !reason.is_empty() => {
-                    Some(format!("its agents are waiting: {reason}"))
+            for job in &jobs {
+                let news = match job {
+                    JobState::Queued(reason) if is_held_up && !reason.is_empty() => {
+                        format!("its agents are waiting: {reason}")
+                    }
+                    JobState::Failed(why) => format!("an agent has failed: {why}"),
+                    _ => continue,
+                };
+                if told.insert(news.clone()) {
+                    context.report(format!("--launch {}: {news}", self.label));
                 }
-                JobState::Failed(why) => Some(format!("an agent has failed: {why}")),
-                _ => None,
-            });
-            news.filter(|news| told.insert(news.clone()))
-                .for_each(|news| context.report(format!("--launch {}: {news}", self.label)));
-            if !jobs.is_empty() && !jobs.iter().any(is_active) {
+            }
+            if !jobs.is_empty() && !jobs.iter().any(JobState::is_active) {
                 return;
             }
         }
     }
-}
-
-fn is_active(job: &JobState) -> bool {
-    matches!(job, JobState::Queued(_) | JobState::Running)
 }

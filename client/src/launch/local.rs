@@ -2,66 +2,78 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
 use futures_util::future::join_all;
 use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
-use super::context::LaunchContext;
-use super::tools::{Running, tool};
+use super::LaunchError;
+use super::context::{LaunchContext, Lifetime};
+use super::tools::{ToolProcess, tool};
 use crate::environment::is_of_the_host;
 
-/// For a loaded machine to start, or to end, many processes.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// For a loaded machine to start many processes.
+const JOIN_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Returns once every agent has joined.
-pub(super) async fn start(context: &LaunchContext, count: usize) -> Result<Vec<Running>> {
-    let start = |number| {
-        let mut command = tool(&[std::env::current_exe()?]);
-        command
-            .args(context.agent_args("local", "pipe"))
-            .arg(format!("--name=local-{number}"));
-        // As on a real fleet, the rest of the caller's environment stays at home.
-        command
-            .env_clear()
-            .envs(std::env::vars_os().filter(|(name, _)| is_of_the_host(name)));
-        Ok(
-            Running::start(command.env("RELUX_TOKEN", &context.spec.token))?
-                .called(&format!("agent local-{number}")),
-        )
-    };
-    let mut agents = (1..=count).map(start).collect::<Result<Vec<_>>>()?;
+/// For the same machine to end them.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Starts the agents, and returns once every one has joined.
+pub(super) async fn start(
+    context: &LaunchContext,
+    count: usize,
+) -> Result<Vec<ToolProcess>, LaunchError> {
+    let mut agents = Vec::new();
+    for number in 1..=count {
+        agents.push(start_agent(context, number)?);
+    }
     for agent in &mut agents {
-        let mut stdout = agent
-            .child
-            .stdout
-            .take()
-            .context("the agent has no output")?;
-        // All that it prints there is that it is ready.
-        if timeout(PATIENCE, stdout.read_u8())
-            .await
-            .context("the launched agents did not all join in time")?
-            .is_err()
-        {
-            agent.finish().await?;
-            bail!("an agent ended before it had joined");
-        }
+        await_joining(agent).await?;
     }
     Ok(agents)
 }
 
-pub(super) async fn tend(context: &LaunchContext, agents: Vec<Running>) -> Result<()> {
-    let tend = |mut agent: Running| async move {
+fn start_agent(context: &LaunchContext, number: usize) -> Result<ToolProcess, LaunchError> {
+    let mut command = tool(&[std::env::current_exe().map_err(LaunchError::OwnBinary)?]);
+    command
+        .args(context.agent_args("local", Lifetime::Pipe))
+        .arg(format!("--name=local-{number}"));
+    // As on a real fleet, the rest of the caller's environment stays at home.
+    command
+        .env_clear()
+        .envs(std::env::vars_os().filter(|(name, _)| is_of_the_host(name)))
+        .env("RELUX_TOKEN", &context.spec.token);
+    Ok(ToolProcess::start(&mut command)?.called(&format!("agent local-{number}")))
+}
+
+/// All that an agent prints on its standard output is that it is ready.
+async fn await_joining(agent: &mut ToolProcess) -> Result<(), LaunchError> {
+    let mut stdout = agent.child.stdout.take().ok_or(LaunchError::EndedEarly)?;
+    match timeout(JOIN_TIMEOUT, stdout.read_u8()).await {
+        Ok(Ok(_)) => Ok(()),
+        Ok(Err(_)) => {
+            agent.finish().await?;
+            Err(LaunchError::EndedEarly)
+        }
+        Err(_) => Err(LaunchError::SlowToJoin),
+    }
+}
+
+/// Reports the agents that fail, and ends the others when the run is over.
+pub(super) async fn supervise(context: &LaunchContext, agents: Vec<ToolProcess>) {
+    let supervise_one = async |mut agent: ToolProcess| {
         // Waiting for a child would close its input.
         let pipe = agent.child.stdin.take();
         tokio::select! {
-            ended = agent.finish() => ended.unwrap_or_else(|error| context.report(error.to_string())),
+            ended = agent.finish() => if let Err(error) = ended {
+                context.report(error.to_string());
+            },
             () = context.over() => {
                 drop(pipe);
-                let _ = timeout(PATIENCE, agent.child.wait()).await;
+                if timeout(EXIT_TIMEOUT, agent.child.wait()).await.is_err() {
+                    tracing::warn!("a local agent has not exited");
+                }
             }
         }
     };
-    join_all(agents.into_iter().map(tend)).await;
-    Ok(())
+    join_all(agents.into_iter().map(supervise_one)).await;
 }

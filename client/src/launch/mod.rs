@@ -1,213 +1,150 @@
 //! `--launch`: agents that are started for one run, by whatever hands out machines here.
 //!
-//! Each launcher is a task that starts its agents, reports their troubles, and clears them away when the run is over.
-//! The agents are ordinary ones with a token for this run alone. The coordinator dismisses them at its end, and they
-//! go by themselves if they lose it. What may still be queued is on a [`tools::CleanupGuard`].
+//! Each launcher is a task that starts its agents, reports their troubles, and clears them away when
+//! the run is over. The agents are ordinary ones with a token for this run alone. The coordinator
+//! shuts them down at its end, and they go by themselves if they lose it. What may still be queued
+//! is cancelled by a `CleanupGuard`.
 
 mod batch;
 mod command;
 mod context;
-pub mod embedded;
+mod error;
 mod kubernetes;
+mod launcher;
 mod local;
 mod slurm;
 mod ssh;
+mod ssh_session;
 mod tools;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::str::FromStr;
 use std::sync::Arc;
 
-use anyhow::Result;
-use futures_util::FutureExt;
+use relux_engine::launch::Launch;
 use relux_model::plan::EphemeralPool;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
+pub use context::Lifetime;
+pub(crate) use context::{LaunchSpec, quote};
+pub use error::{LaunchError, SshError, ToolError};
+pub use launcher::{Launcher, LauncherKind, ParseLauncherError};
+pub(crate) use tools::CleanupGuard;
+pub use tools::make_private_folder;
+
+use crate::error_chain::with_causes;
 use context::LaunchContext;
-pub use context::LaunchSpec;
-pub(crate) use context::quote;
-
-/// Each costs this process a few descriptors, of which it may have only 1024.
-const MAX_NEARBY: usize = 256;
-
-/// Slurm's default limit on the size of an array.
-const MAX_QUEUED: usize = 1000;
+use tools::ToolProcess;
 
 /// Troubles that wait to be shown. More are dropped.
 const TROUBLE_QUEUE: usize = 256;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Kind {
-    Local,
-    Slurm,
-    Kubernetes,
-    Command,
-}
+/// All the values of `--launch`, by the `launcher` label that their agents get.
+pub(crate) struct Launchers(BTreeMap<String, AgentGroup>);
 
-const KINDS: [(&str, Kind, usize); 4] = [
-    ("local", Kind::Local, MAX_NEARBY),
-    ("slurm", Kind::Slurm, MAX_QUEUED),
-    ("kubernetes", Kind::Kubernetes, MAX_QUEUED),
-    ("command", Kind::Command, MAX_NEARBY),
-];
-
-/// One value of `--launch`.
-#[derive(Debug, Clone)]
-pub enum Launcher {
-    Counted(&'static str, Kind, usize),
-    Ssh(Vec<String>),
-}
-
-impl FromStr for Launcher {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let (how, rest) = text.split_once(':').unwrap_or((text, ""));
-        if how == "ssh" {
-            let hosts = Vec::from_iter(rest.split(',').map(|host| host.trim().to_owned()));
-            let is_sound = hosts.len() <= MAX_NEARBY
-                && hosts
-                    .iter()
-                    .all(|it| !it.is_empty() && !it.starts_with('-'));
-            let expected = || {
-                format!(
-                    "expected `ssh:HOST,...` with 1 to {MAX_NEARBY} hosts; options go in `[launch.ssh] args`"
-                )
-            };
-            return is_sound.then_some(Self::Ssh(hosts)).ok_or_else(expected);
-        }
-        let (name, kind, most) = KINDS
-            .into_iter()
-            .find(|(name, ..)| *name == how)
-            .ok_or("expected local:N, ssh:HOST,..., slurm:N, kubernetes:N or command:N")?;
-        let count = rest.parse().ok().filter(|count| (1..=most).contains(count));
-        count
-            .map(|count| Self::Counted(name, kind, count))
-            .ok_or(format!("expected `{name}:N`, with N from 1 to {most}"))
-    }
-}
-
-/// All the values of `--launch`, by the label that their agents get.
-pub struct Launchers(BTreeMap<String, Start>);
-
-enum Start {
-    Counted(Kind, usize),
+/// The agents that one task starts and supervises.
+enum AgentGroup {
+    Counted(LauncherKind, usize),
     Ssh { host: String, name: String },
 }
 
 impl Launchers {
     pub fn new(given: &[Launcher]) -> Self {
-        let mut all = BTreeMap::new();
+        let mut all = Self(BTreeMap::new());
         for launcher in given {
             match launcher {
-                Launcher::Counted(name, kind, count) => {
-                    if let Start::Counted(_, sum) = all
-                        .entry((*name).to_owned())
-                        .or_insert(Start::Counted(*kind, 0))
-                    {
-                        *sum += count;
-                    }
+                Launcher::Counted(kind, count) => {
+                    let group = AgentGroup::Counted(*kind, all.count_of(*kind) + count);
+                    all.0.insert(kind.name().to_owned(), group);
                 }
                 Launcher::Ssh(hosts) => {
                     for host in hosts {
-                        let plain = ssh::agent_name(host);
-                        let mut names = [plain.clone()]
-                            .into_iter()
-                            .chain((2..).map(|it| format!("{plain}-{it}")));
-                        let name = names
-                            .find(|name| !all.contains_key(&format!("ssh:{name}")))
-                            .unwrap_or_default();
-                        all.insert(
-                            format!("ssh:{name}"),
-                            Start::Ssh {
-                                host: host.clone(),
-                                name,
-                            },
-                        );
+                        all.add_ssh_host(host);
                     }
                 }
             }
         }
-        Self(all)
+        all
+    }
+
+    /// A host that is named again gets another agent, with a number after its name.
+    fn add_ssh_host(&mut self, host: &str) {
+        let plain = ssh::agent_name(host);
+        let mut name = plain.clone();
+        let mut number = 1;
+        while self.0.contains_key(&format!("ssh:{name}")) {
+            number += 1;
+            name = format!("{plain}-{number}");
+        }
+        let host = host.to_owned();
+        self.0
+            .insert(format!("ssh:{name}"), AgentGroup::Ssh { host, name });
+    }
+
+    fn count_of(&self, kind: LauncherKind) -> usize {
+        self.0.get(kind.name()).map_or(0, AgentGroup::size)
     }
 
     pub fn are_all_local(&self) -> bool {
-        self.0
-            .values()
-            .all(|start| matches!(start, Start::Counted(Kind::Local, _)))
+        self.0.values().all(AgentGroup::is_local)
     }
 
     /// Whether some agents have to find the coordinator over the network.
     pub fn dial_from_afar(&self) -> bool {
-        self.0
-            .values()
-            .any(|start| matches!(start, Start::Counted(kind, _) if *kind != Kind::Local))
+        let is_queued =
+            |group: &AgentGroup| matches!(group, AgentGroup::Counted(..)) && !group.is_local();
+        self.0.values().any(is_queued)
     }
 
-    /// `None` if there are none.
-    pub fn pool(&self, settings: &relux_engine::launch::Launch) -> Result<Option<EphemeralPool>> {
-        if self.0.contains_key("kubernetes") {
+    /// The agents, as the plan describes them. `None` if there are none. It fails if the manifest
+    /// lacks what a launcher needs.
+    pub fn pool(&self, settings: &Launch) -> Result<Option<EphemeralPool>, LaunchError> {
+        if self.0.is_empty() {
+            return Ok(None);
+        }
+        if self.count_of(LauncherKind::Kubernetes) > 0 {
             kubernetes::image(&settings.kubernetes)?;
         }
-        if self.0.contains_key("command") {
+        if self.count_of(LauncherKind::Command) > 0 {
             command::template(&settings.command)?;
         }
-        let size = self
-            .0
-            .values()
-            .map(|start| {
-                if let Start::Counted(_, count) = start {
-                    *count
-                } else {
-                    1
-                }
-            })
-            .sum();
-        let launchers = self.0.keys().cloned().collect();
-        Ok((size > 0).then(|| EphemeralPool {
+        Ok(Some(EphemeralPool {
             name: String::new(),
-            launchers,
+            launchers: self.0.keys().cloned().collect(),
             patience: settings.wait.0,
-            size,
+            size: self.0.values().map(AgentGroup::size).sum(),
         }))
     }
 
-    /// Waits only for local agents, which take a moment and should all get their share.
-    pub async fn start(self, spec: LaunchSpec) -> Result<Launched> {
-        let ((trouble, troubles), (finish, is_over)) =
-            (mpsc::channel(TROUBLE_QUEUE), watch::channel(false));
+    /// Sets the launchers to work. It waits only for local agents, which take a moment and should
+    /// all get their share.
+    pub async fn start(self, spec: LaunchSpec) -> Result<Launched, LaunchError> {
+        let (trouble, troubles) = mpsc::channel(TROUBLE_QUEUE);
+        let (finish, is_over) = watch::channel(false);
         let context = Arc::new(LaunchContext {
             spec,
             trouble,
             is_over,
         });
-        let mut local = match self.0.get("local") {
-            Some(Start::Counted(_, count)) => Some(local::start(&context, *count).await?),
-            _ => None,
-        };
-        let (mut tasks, ended) = (JoinSet::new(), watch::Sender::new(BTreeSet::new()));
-        for (label, start) in self.0 {
-            let (context, ended) = (context.clone(), ended.clone());
-            let local = local.take_if(|_| matches!(start, Start::Counted(Kind::Local, _)));
+        let mut local_agents = local::start(&context, self.count_of(LauncherKind::Local)).await?;
+
+        let mut tasks = JoinSet::new();
+        let ended = watch::Sender::new(BTreeSet::new());
+        for (label, group) in self.0 {
+            let context = context.clone();
+            let ended = ended.clone();
+            let started = if group.is_local() {
+                std::mem::take(&mut local_agents)
+            } else {
+                Vec::new()
+            };
             tasks.spawn(async move {
-                let work = match &start {
-                    Start::Counted(Kind::Local, _) => {
-                        local::tend(&context, local.unwrap_or_default()).boxed()
-                    }
-                    Start::Counted(Kind::Slurm, count) => slurm::launch(&context, *count).boxed(),
-                    Start::Counted(Kind::Kubernetes, count) => {
-                        kubernetes::launch(&context, *count).boxed()
-                    }
-                    Start::Counted(Kind::Command, count) => {
-                        command::launch(&context, *count).boxed()
-                    }
-                    Start::Ssh { host, name } => ssh::launch(&context, host, name, &label).boxed(),
-                };
-                if let Err(error) = work.await {
-                    context.report(format!("--launch {label}: {error:#}"));
+                if let Err(error) = group.run(&context, &label, started).await {
+                    context.report(format!("--launch {label}: {}", with_causes(&error)));
                 }
-                ended.send_modify(|ended| _ = ended.insert(label));
+                ended.send_modify(|ended| {
+                    ended.insert(label);
+                });
             });
         }
         Ok(Launched {
@@ -219,8 +156,42 @@ impl Launchers {
     }
 }
 
-/// Launchers at work. Dropping it lets go of their leashes, without waiting.
-pub struct Launched {
+impl AgentGroup {
+    fn size(&self) -> usize {
+        match self {
+            Self::Counted(_, count) => *count,
+            Self::Ssh { .. } => 1,
+        }
+    }
+
+    fn is_local(&self) -> bool {
+        matches!(self, Self::Counted(LauncherKind::Local, _))
+    }
+
+    /// Returns when the group has no agents left. `started` has those that are running already.
+    async fn run(
+        &self,
+        context: &LaunchContext,
+        label: &str,
+        started: Vec<ToolProcess>,
+    ) -> Result<(), LaunchError> {
+        match *self {
+            Self::Counted(LauncherKind::Local, _) => {
+                local::supervise(context, started).await;
+                Ok(())
+            }
+            Self::Counted(LauncherKind::Slurm, count) => slurm::launch(context, count).await,
+            Self::Counted(LauncherKind::Kubernetes, count) => {
+                kubernetes::launch(context, count).await
+            }
+            Self::Counted(LauncherKind::Command, count) => command::launch(context, count).await,
+            Self::Ssh { ref host, ref name } => ssh::launch(context, host, name, label).await,
+        }
+    }
+}
+
+/// Launchers at work. Dropping it sets their cleanups off, without waiting for them.
+pub(crate) struct Launched {
     troubles: mpsc::Receiver<String>,
     /// The labels of those that have no agents left.
     pub ended: watch::Receiver<BTreeSet<String>>,
@@ -233,7 +204,7 @@ impl Launched {
     pub async fn supervise<T, F: Future<Output = ()>>(
         mut self,
         run: impl Future<Output = T>,
-        tell: impl Fn(String) -> F,
+        report: impl Fn(String) -> F,
     ) -> T {
         let run_and_clear_up = async {
             let ending = run.await;
@@ -243,9 +214,29 @@ impl Launched {
         };
         let pass_on = async {
             while let Some(trouble) = self.troubles.recv().await {
-                tell(trouble).await;
+                report(trouble).await;
             }
         };
-        tokio::join!(run_and_clear_up, pass_on).0
+        let (ending, ()) = tokio::join!(run_and_clear_up, pass_on);
+        ending
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_add_up_and_a_repeated_host_gets_another_agent() {
+        let given = ["local:1", "ssh:a,ci@a", "local:2"].map(|text| text.parse().unwrap());
+        let pool = Launchers::new(&given)
+            .pool(&Launch::default())
+            .unwrap()
+            .unwrap();
+        assert_eq!(pool.size, 5);
+        assert_eq!(
+            Vec::from_iter(pool.launchers),
+            ["local", "ssh:a", "ssh:a-2"]
+        );
     }
 }

@@ -1,5 +1,6 @@
 //! What goes to the fleet beside the plan: the suite's files, and some of the caller's variables.
 
+mod digest_cache;
 mod snapshot;
 
 use std::ffi::OsString;
