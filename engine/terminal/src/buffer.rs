@@ -8,15 +8,31 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use relux_model::output::Decoder;
+use relux_model::{Blame, Fault};
 
 /// Unconsumed output beyond this goes to disk. Each live shell may hold this much.
 const MEMORY_LIMIT: usize = 1 << 20;
 
-/// Output as valid UTF-8, or [as it came](Self::undecoded). Offsets count bytes from the first one ever pushed, and never shift.
+/// How much of the output on disk a search reads at a time.
+const DISK_WINDOW: u64 = 16 << 10;
+
+/// The unnamed file that holds a buffer's older output could not be made, written or read.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct BufferError(#[from] io::Error);
+
+impl Blame for BufferError {
+    fn fault(&self) -> Fault {
+        Fault::Host
+    }
+}
+
+/// A program's output, as valid UTF-8 or [as it came](Self::undecoded). Offsets count bytes from the first one ever pushed, and never shift.
 ///
 /// The newest output is in memory. When too much is unconsumed, the older part moves to an unnamed file.
 #[derive(Debug)]
 pub struct Buffer {
+    /// Where the unconsumed output begins.
     cursor: u64,
     /// The output from `recent_start` on.
     recent: Vec<u8>,
@@ -26,15 +42,17 @@ pub struct Buffer {
     spill_start: u64,
     spill_folder: PathBuf,
     memory_limit: usize,
+    /// The decoder of UTF-8. `None` keeps the output as it came.
     decoder: Option<Decoder>,
 }
 
 impl Buffer {
-    /// `spill_folder` should be on a real disk: `/tmp` is often memory.
+    /// Makes an empty buffer. `spill_folder` should be on a real disk: `/tmp` is often memory.
     pub fn new(spill_folder: PathBuf) -> Self {
         Self::with_memory_limit(spill_folder, MEMORY_LIMIT)
     }
 
+    /// As [`Self::new`], with the number of unconsumed bytes beyond which they go to disk.
     pub fn with_memory_limit(spill_folder: PathBuf, memory_limit: usize) -> Self {
         Self {
             cursor: 0,
@@ -48,6 +66,7 @@ impl Buffer {
         }
     }
 
+    /// Has the buffer keep bytes as they come, even those that are not UTF-8.
     pub fn undecoded(self) -> Self {
         Self {
             decoder: None,
@@ -60,16 +79,18 @@ impl Buffer {
         self.cursor
     }
 
+    /// The offset just after the newest output.
     pub fn end(&self) -> u64 {
         self.recent_start + self.recent.len() as u64
     }
 
+    /// Whether there is unconsumed output, and its last byte is a line feed.
     pub fn ends_with_line_feed(&self) -> bool {
         self.cursor < self.end() && self.recent.last() == Some(&b'\n')
     }
 
     /// Appends raw output.
-    pub fn push(&mut self, raw: &[u8]) -> io::Result<()> {
+    pub fn push(&mut self, raw: &[u8]) -> Result<(), BufferError> {
         self.make_room()?;
         match &mut self.decoder {
             Some(decoder) => decoder.push(raw, &mut self.recent),
@@ -78,11 +99,11 @@ impl Buffer {
         Ok(())
     }
 
-    /// No more output will come.
+    /// Marks the end of the output, so that an unfinished character is no longer held back.
     pub fn finish(&mut self) {
-        self.decoder
-            .iter_mut()
-            .for_each(|decoder| decoder.finish(&mut self.recent));
+        if let Some(decoder) = &mut self.decoder {
+            decoder.finish(&mut self.recent);
+        }
     }
 
     /// Moves the cursor on to `offset`.
@@ -91,12 +112,14 @@ impl Buffer {
     }
 
     /// Halves what is in memory once that is over the limit, so each byte is moved at most once.
-    fn make_room(&mut self) -> io::Result<()> {
+    fn make_room(&mut self) -> Result<(), BufferError> {
         if self.recent.len() <= self.memory_limit {
             return Ok(());
         }
         let leaving = self.recent.len() - self.memory_limit / 2;
         let new_start = self.recent_start + leaving as u64;
+
+        // Once all that is on disk has been consumed, the file can go.
         if self.cursor >= self.recent_start {
             self.spill = None;
             self.spill_start = self.recent_start;
@@ -113,17 +136,19 @@ impl Buffer {
                 self.recent_start - self.spill_start,
             )?;
         }
+
         self.recent.drain(..leaving);
         self.recent_start = new_start;
         Ok(())
     }
 
     /// The unconsumed bytes within `range`.
-    pub fn read(&self, range: Range<u64>) -> io::Result<Cow<'_, [u8]>> {
+    pub fn read_typed(&self, range: Range<u64>) -> Result<Cow<'_, [u8]>, BufferError> {
         let start = range.start.clamp(self.cursor, self.end());
         let end = range.end.clamp(start, self.end());
         let in_memory = |offset: u64| offset.saturating_sub(self.recent_start) as usize;
         let recent = &self.recent[in_memory(start)..in_memory(end)];
+
         let Some(spill) = self.spill.as_ref().filter(|_| start < self.recent_start) else {
             return Ok(Cow::Borrowed(recent));
         };
@@ -135,7 +160,6 @@ impl Buffer {
 
     /// How far a search at `offset` should read in one go: all that is in memory, or a modest piece of the disk.
     pub(crate) fn window_end(&self, offset: u64) -> u64 {
-        const DISK_WINDOW: u64 = 16 << 10;
         if offset >= self.recent_start {
             self.end()
         } else {
@@ -144,19 +168,15 @@ impl Buffer {
     }
 
     /// The unconsumed text within `range`, less any character that its ends would cut.
-    pub fn text(&self, range: Range<u64>) -> io::Result<String> {
-        Ok(self
-            .read(range)?
-            .utf8_chunks()
-            .map(|chunk| chunk.valid())
-            .collect())
+    pub fn text_typed(&self, range: Range<u64>) -> Result<String, BufferError> {
+        Ok(whole_characters(&self.read_typed(range)?))
     }
 
     /// At most the last `length` bytes before the cursor, as far as they are still in memory.
     pub fn consumed_tail(&self, length: u64) -> String {
         let end = self.cursor.saturating_sub(self.recent_start);
         let bytes = &self.recent[end.saturating_sub(length) as usize..end as usize];
-        bytes.utf8_chunks().map(|chunk| chunk.valid()).collect()
+        whole_characters(bytes)
     }
 
     /// The newest output, consumed or not, and the offset at which it begins.
@@ -164,14 +184,20 @@ impl Buffer {
         (self.recent_start, &self.recent)
     }
 
+    /// Whether the output is valid UTF-8, and not [as it came](Self::undecoded).
     pub fn is_decoded(&self) -> bool {
         self.decoder.is_some()
     }
 
     /// At most the last `length` bytes of the unconsumed text.
-    pub fn tail(&self, length: u64) -> io::Result<String> {
-        self.text(self.end().saturating_sub(length)..self.end())
+    pub fn tail_typed(&self, length: u64) -> Result<String, BufferError> {
+        self.text_typed(self.end().saturating_sub(length)..self.end())
     }
+}
+
+/// The text in `bytes`, less whatever is not a whole character.
+fn whole_characters(bytes: &[u8]) -> String {
+    bytes.utf8_chunks().map(|chunk| chunk.valid()).collect()
 }
 
 #[cfg(test)]
@@ -188,9 +214,9 @@ mod tests {
             all += &line;
             assert!(buffer.recent.len() <= 64 + line.len());
         }
-        assert_eq!(buffer.text(0..u64::MAX).unwrap(), all);
+        assert_eq!(buffer.text_typed(0..u64::MAX).unwrap(), all);
         buffer.consume(10);
-        assert_eq!(buffer.text(0..u64::MAX).unwrap(), all[10..]);
+        assert_eq!(buffer.text_typed(0..u64::MAX).unwrap(), all[10..]);
     }
 
     #[test]
@@ -200,9 +226,14 @@ mod tests {
             buffer.push(b"twenty bytes of text").unwrap();
             buffer.consume(buffer.end());
         }
-        assert_eq!(
-            (buffer.end(), buffer.tail(100).unwrap().as_str()),
-            (2000, "")
-        );
+        assert_eq!(buffer.end(), 2000);
+        assert_eq!(buffer.tail_typed(100).unwrap(), "");
+    }
+
+    #[test]
+    fn output_that_cannot_go_to_disk_is_the_hosts_fault() {
+        let mut buffer = Buffer::with_memory_limit("/nonexistent".into(), 8);
+        buffer.push(b"twenty bytes of text").unwrap();
+        assert_eq!(buffer.push(b"more").unwrap_err().fault(), Fault::Host);
     }
 }

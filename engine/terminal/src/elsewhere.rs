@@ -14,13 +14,15 @@ fn unsupported<T>() -> io::Result<T> {
     ))
 }
 
+/// Fails: only Linux has a lasting path to the running binary.
 pub fn own_binary() -> io::Result<&'static str> {
     unsupported()
 }
 
+/// Does nothing: no helper process is started here.
 pub fn serve_if_called() {}
 
-pub(crate) fn duplicate_master(_: &dyn MasterPty) -> io::Result<OwnedFd> {
+pub(crate) fn duplicate_master(_: &dyn MasterPty) -> io::Result<Option<OwnedFd>> {
     unsupported()
 }
 
@@ -28,12 +30,14 @@ pub(crate) fn watch(_: OwnedFd, _: Interest) -> io::Result<AsyncFd<OwnedFd>> {
     unsupported()
 }
 
+/// Does nothing: only glibc needs to be asked.
 pub fn return_free_memory() {}
 
 pub(crate) fn send_descriptor(_: BorrowedFd<'_>, _: BorrowedFd<'_>) -> io::Result<()> {
     unsupported()
 }
 
+/// Fails: only Linux gives each thread a user of its own.
 pub fn become_user(_: u32, _: u32, _: &[u32]) -> io::Result<()> {
     unsupported()
 }

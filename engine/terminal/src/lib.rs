@@ -1,8 +1,9 @@
-//! The terminal layer that every input language runs on.
+//! The terminal layer that every test format runs on.
 //!
-//! A [`Supervisor`] starts programs and makes sure that none outlives its test. A [`Terminal`] is one such program on
-//! a pseudo-terminal, whose output a task reads into a [`Buffer`] as it arrives. A [`Search`] or a [`Watch`] looks for
-//! a [`Pattern`] there, and resumes where it left off when more comes.
+//! A [`Supervisor`] starts programs and makes sure that none outlives its test. A [`Terminal`] is
+//! one such program on a pseudo-terminal, whose output a task reads into a [`Buffer`] as it
+//! arrives. A [`Search`] or a [`Watch`] looks for a [`Pattern`] there, and resumes where it left
+//! off when more comes.
 //!
 //! A [`Sandbox`] gives supervisors a network, a process table and folders of their own.
 //!
@@ -12,36 +13,44 @@
 //! use relux_terminal::{Buffer, Pattern, Search};
 //!
 //! let mut output = Buffer::new(std::env::temp_dir());
-//! let mut search = Search::new(Pattern::regex(r"^port (\d+)$").unwrap(), &output);
+//! let mut search = Search::new(Pattern::regex(r"^port (\d+)$")?, &output);
 //! output.push(b"port 80")?;
-//! assert_eq!(search.find(&output)?, Some(0..7));
+//! assert_eq!(search.find_typed(&output)?, Some(0..7));
 //! output.push(b"80\r\n")?;
-//! let found = search.find(&output)?.unwrap();
-//! assert_eq!(search.pattern().captures(&output, found)?, ["port 8080", "8080"]);
-//! # Ok::<(), std::io::Error>(())
+//! let found = search.find_typed(&output)?.unwrap();
+//! assert_eq!(search.pattern().captures_typed(&output, found)?, ["port 8080", "8080"]);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+#![warn(missing_docs)]
+
 mod buffer;
+mod helper;
 #[cfg_attr(not(target_os = "linux"), path = "elsewhere.rs")]
 mod linux;
 mod log_file;
 mod mask;
 mod matching;
+mod messages;
 mod ports;
 mod sandbox;
+mod shim; // SHIM
 mod supervisor;
 mod terminal;
 mod which;
 
-pub use buffer::Buffer;
+pub use buffer::{Buffer, BufferError};
 pub use linux::{become_user, own_binary, return_free_memory, serve_if_called};
 pub use log_file::LogRules;
-pub use mask::Mask;
-pub use matching::{Pattern, PatternError, Search, Watch};
-pub use ports::{Port, default_port_range};
-pub use sandbox::{Layout, Sandbox, SandboxForkServer};
-pub use supervisor::{Exit, Supervisor};
+pub use mask::{Mask, MaskError};
+pub use matching::{CaptureError, Pattern, PatternError, Search, Watch};
+pub use messages::{Exit, Layout};
+pub use ports::{Port, PortError, default_port_range};
+pub use sandbox::{Sandbox, SandboxError, SandboxForkServer};
+pub use shim::SpawnError; // SHIM
+pub use supervisor::{Supervisor, SupervisorError};
 pub use terminal::{
-    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Program, SpawnError, Terminal,
+    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Program, ProgramError, StartError, Terminal,
+    TerminalError,
 };
 pub use which::which;

@@ -4,7 +4,25 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
 
+use relux_model::{Blame, Fault};
 use socket2::{Domain, SockAddr, Socket, Type};
+
+/// The first port that needs no privilege.
+const FIRST_UNPRIVILEGED: u16 = 1024;
+
+/// The first port that Linux gives to outgoing connections, unless it has been tuned.
+const USUAL_FIRST_EPHEMERAL: u16 = 32768;
+
+/// The host has no socket to spare for claiming or trying a port.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct PortError(#[from] io::Error);
+
+impl Blame for PortError {
+    fn fault(&self) -> Fault {
+        Fault::Host
+    }
+}
 
 /// A claim on a port, until it is dropped or this process dies.
 ///
@@ -17,8 +35,8 @@ pub struct Port {
 }
 
 impl Port {
-    /// `None` if every port of `range` is claimed or in use.
-    pub fn claim(range: RangeInclusive<u16>) -> io::Result<Option<Self>> {
+    /// Claims a free port of `range`. Returns `None` if every one is claimed or in use.
+    pub fn claim_typed(range: RangeInclusive<u16>) -> Result<Option<Self>, PortError> {
         if range.is_empty() {
             return Ok(None);
         }
@@ -26,11 +44,9 @@ impl Port {
         let first = fastrand::u16(range.clone());
         for number in (first..=*range.end()).chain(*range.start()..first) {
             let claim = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-            if claim
-                .bind(&SockAddr::unix(format!("\0relux-fleet/port/{number}"))?)
-                .is_ok()
-                && is_free(number)?
-            {
+            let name = SockAddr::unix(format!("\0relux-fleet/port/{number}"))?;
+            let is_claimed = claim.bind(&name).is_ok();
+            if is_claimed && is_free(number)? {
                 return Ok(Some(Self {
                     number,
                     _claim: claim,
@@ -40,29 +56,37 @@ impl Port {
         Ok(None)
     }
 
+    /// The port's number.
     pub fn number(&self) -> u16 {
         self.number
     }
 }
 
-/// Binds without `SO_REUSEADDR`, which std would set: the service under test may not set it either.
+/// Whether nothing uses this port. It binds without `SO_REUSEADDR`, which std would set: the service under test may not set it either.
 fn is_free(number: u16) -> io::Result<bool> {
     let probe = Socket::new(Domain::IPV4, Type::STREAM, None)?;
-    Ok(probe
-        .bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, number)).into())
-        .is_ok())
+    let address = SocketAddr::from((Ipv4Addr::UNSPECIFIED, number));
+    Ok(probe.bind(&address.into()).is_ok())
 }
 
-/// From 1024 to just below the ports that the system gives to outgoing connections.
+/// The ports to claim from by default: from 1024 to just below those that the system gives to outgoing connections.
 pub fn default_port_range() -> RangeInclusive<u16> {
+    // A host without this file is taken to have the usual range.
     let ephemeral =
         std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").unwrap_or_default();
-    let first = ephemeral
+    range_below(&ephemeral)
+}
+
+/// The unprivileged ports below `ephemeral`, which is a range as the system writes it.
+fn range_below(ephemeral: &str) -> RangeInclusive<u16> {
+    let first_ephemeral = ephemeral
         .split_whitespace()
         .next()
-        .and_then(|first| first.parse::<u16>().ok());
-    // Tuned hosts give all ports to outgoing connections. The usual range then beats having none.
-    1024..=first.filter(|&first| first > 1024).unwrap_or(32768) - 1
+        .and_then(|first| first.parse::<u16>().ok())
+        // Tuned hosts give all ports to outgoing connections. The usual range then beats having none.
+        .filter(|&first| first > FIRST_UNPRIVILEGED)
+        .unwrap_or(USUAL_FIRST_EPHEMERAL);
+    FIRST_UNPRIVILEGED..=first_ephemeral - 1
 }
 
 #[cfg(test)]
@@ -71,18 +95,25 @@ mod tests {
 
     #[test]
     fn a_claimed_port_is_not_handed_out_again() {
-        let port = Port::claim(default_port_range()).unwrap().unwrap();
+        let port = Port::claim_typed(default_port_range()).unwrap().unwrap();
         assert!(
-            Port::claim(port.number()..=port.number())
+            Port::claim_typed(port.number()..=port.number())
                 .unwrap()
                 .is_none()
         );
     }
 
     #[test]
+    fn the_default_range_ends_below_the_ephemeral_ports_unless_that_leaves_none() {
+        assert_eq!(range_below("20000\t60999\n"), 1024..=19999);
+        assert_eq!(range_below("1024\t65535\n"), 1024..=32767);
+        assert_eq!(range_below(""), 1024..=32767);
+    }
+
+    #[test]
     fn a_port_in_use_is_passed_over() {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let number = listener.local_addr().unwrap().port();
-        assert!(Port::claim(number..=number).unwrap().is_none());
+        assert!(Port::claim_typed(number..=number).unwrap().is_none());
     }
 }

@@ -1,136 +1,162 @@
-//! Full isolation, without root: namespaces for the network, processes, IPC and mounts, inside a user namespace.
+//! Full isolation, without root: namespaces for the network, processes, IPC and mounts, inside a
+//! user namespace.
 //!
-//! A sandbox is a helper process whose child is process 1 of the namespaces. That child forks a supervisor for each
-//! socket that it is sent. When the sandbox's own socket closes it exits, and the system kills everything inside.
+//! A sandbox is a helper process whose child is process 1 of the namespaces. That child forks a
+//! supervisor for each socket that it is sent. When the sandbox's own socket closes it exits, and
+//! the system kills everything inside.
 //!
-//! Making one and clearing it away take several times as long as a small test. So a [`SandboxForkServer`] forks the helpers, each
-//! before it is needed, and nobody has to wait for the end of one that is empty.
+//! Making a sandbox and clearing it away take several times as long as a small test. So a
+//! [`SandboxForkServer`] forks the helpers, each before it is needed, and nobody has to wait for
+//! the end of one that is empty.
+//!
+//! This file is the slot's handle on them. The processes themselves are in `linux/sandbox.rs`.
 
-use std::ffi::OsString;
 use std::io;
-use std::os::fd::AsFd;
 use std::path::PathBuf;
 
 use relux_files::frame;
-use serde::{Deserialize, Serialize};
+use relux_model::{Blame, Fault};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio::time::timeout;
 
 use crate::Supervisor;
-use crate::supervisor::{REPLY_TIMEOUT, socket_pair, start_helper};
+use crate::helper::{Helper, REPLY_TIMEOUT, request_fork};
+use crate::messages::{Layout, SANDBOX_NAME, SandboxReply, SandboxRequest};
 
-pub(crate) const PROCESS_NAME: &str = "pty-sandbox";
-
-/// What a sandbox sees of the host's files. All paths are absolute, and mean the same inside.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Layout {
-    /// Writes to this folder are thrown away.
-    pub overlaid: OsString,
-    /// These stay the host's own, even inside `overlaid` or `/tmp`.
-    pub shared: Vec<OsString>,
-    /// These folders are made, empty, if they lay in the host's `/tmp`.
-    pub expected: Vec<OsString>,
+/// Why there is no sandbox, or no supervisor in it. It is always the host's fault.
+#[derive(Debug, thiserror::Error)]
+pub enum SandboxError {
+    /// The host refused a step of the set-up. The text says which, and what to do about it.
+    #[error("full isolation is not available: {0}")]
+    Unavailable(String),
+    /// The helper process could not be started or reached.
+    #[error(transparent)]
+    Helper(#[from] io::Error),
+    /// The helper process did not finish the set-up in time.
+    #[error("timed out")]
+    TimedOut,
 }
 
+impl Blame for SandboxError {
+    fn fault(&self) -> Fault {
+        Fault::Host
+    }
+}
+
+/// A process that forks sandboxes of one layout, each before it is needed.
 pub struct SandboxForkServer {
-    socket: UnixStream,
-    process: tokio::process::Child,
-    layout: Layout,
-    /// Begun, and perhaps not ready yet.
-    next: Option<(Sandbox, Supervisor)>,
+    helper: Helper,
+    request: SandboxRequest,
+    /// The sandbox to hand out next. It has been begun, and is perhaps not ready yet.
+    next: Option<PendingSandbox>,
 }
 
-/// Sends a helper one end of a new socket, and returns the other.
-fn branch_off(helper: &UnixStream) -> io::Result<UnixStream> {
-    let (ours, theirs) = socket_pair()?;
-    crate::linux::send_descriptor(helper.as_fd(), theirs.as_fd()).map(|()| ours)
+/// A sandbox whose set-up is under way.
+struct PendingSandbox {
+    sandbox: Sandbox,
+    /// Its first supervisor. If asking for that failed, the sandbox's reply may say why.
+    supervisor: Result<Supervisor, SandboxError>,
 }
 
 impl SandboxForkServer {
-    pub fn start(layout: Layout) -> io::Result<Self> {
-        let (socket, process) = start_helper(PROCESS_NAME)?;
+    /// Starts the process. The binary must call [`crate::serve_if_called`].
+    pub fn start(layout: Layout) -> Result<Self, SandboxError> {
         Ok(Self {
-            socket,
-            process,
-            layout,
+            helper: Helper::start(SANDBOX_NAME)?,
+            request: SandboxRequest {
+                layout,
+                temp_dir: std::env::temp_dir().into_os_string(),
+            },
             next: None,
         })
     }
 
-    async fn begin(&self) -> io::Result<Sandbox> {
-        let mut socket = branch_off(&self.socket)?;
-        socket
-            .write_all(&frame::encode(&(
-                &self.layout,
-                std::env::temp_dir().into_os_string(),
-            ))?)
-            .await?;
-        Ok(Sandbox(socket))
-    }
-
-    async fn begin_with_supervisor(&self) -> io::Result<(Sandbox, io::Result<Supervisor>)> {
-        let sandbox = self.begin().await?;
-        let supervisor = sandbox.supervisor();
-        Ok((sandbox, supervisor))
-    }
-
-    /// A sandbox that nothing has run in, and a supervisor inside it. The error says what this host lacks, and what to
-    /// do about it.
-    pub async fn take(&mut self) -> io::Result<(Sandbox, Supervisor)> {
-        let (mut sandbox, supervisor) = match self.next.take() {
-            Some((sandbox, supervisor)) => (sandbox, Ok(supervisor)),
+    /// Returns a sandbox that nothing has run in, and a supervisor inside it.
+    pub async fn take_typed(&mut self) -> Result<(Sandbox, Supervisor), SandboxError> {
+        let mut pending = match self.next.take() {
+            Some(pending) => pending,
             None => self.begin_with_supervisor().await?,
         };
-        self.next = self
-            .begin_with_supervisor()
-            .await
-            .ok()
-            .and_then(|(next, inside)| Some((next, inside.ok()?)));
-        sandbox.await_ready().await?;
-        Ok((sandbox, supervisor?))
+
+        // If this fails, the next call tries again and reports the error.
+        let next = self.begin_with_supervisor().await;
+        self.next = next.ok().filter(|next| next.supervisor.is_ok());
+
+        pending.sandbox.await_ready().await?;
+        Ok((pending.sandbox, pending.supervisor?))
     }
 
     /// Waits until every sandbox that has been dropped is gone, with its files.
     pub async fn close(mut self) {
-        drop((self.next, self.socket));
-        let _ = timeout(REPLY_TIMEOUT, self.process.wait()).await;
+        drop(self.next);
+        drop(self.helper.socket);
+        let ended = timeout(REPLY_TIMEOUT, self.helper.process.wait()).await;
+        if ended.is_err() {
+            tracing::debug!("gave up waiting for the sandboxes to be cleared away");
+        }
+    }
+
+    async fn begin(&self) -> Result<Sandbox, SandboxError> {
+        let mut socket = request_fork(&self.helper.socket)?;
+        frame::send(&mut socket, &self.request).await?;
+        Ok(Sandbox(socket))
+    }
+
+    async fn begin_with_supervisor(&self) -> Result<PendingSandbox, SandboxError> {
+        let sandbox = self.begin().await?;
+        let supervisor = sandbox.supervisor_typed();
+        Ok(PendingSandbox {
+            sandbox,
+            supervisor,
+        })
+    }
+
+    /// Sets up one sandbox, and drops it.
+    async fn try_one(&self) -> Result<(), SandboxError> {
+        self.begin().await?.await_ready().await
     }
 }
 
-/// Dropping it ends everything inside, without waiting.
+/// A set of namespaces for tests to run in. Dropping it ends everything inside, without waiting.
 pub struct Sandbox(UnixStream);
 
 impl Sandbox {
-    async fn await_ready(&mut self) -> io::Result<()> {
-        let made = timeout(
-            REPLY_TIMEOUT,
-            frame::receive::<Result<(), String>>(&mut self.0, frame::MAX_FRAME),
-        )
-        .await?;
-        made?.map_err(|fault| io::Error::other(format!("full isolation is not available: {fault}")))
-    }
-
-    /// Tries the whole set-up: some systems allow the namespaces, and then deny everything in them.
-    pub async fn probe(overlaid: PathBuf) -> io::Result<()> {
-        let nursery = SandboxForkServer::start(Layout {
+    /// Checks that this host can make a sandbox over the folder `overlaid`. It tries the whole
+    /// set-up: some systems allow the namespaces, and then deny everything in them.
+    pub async fn probe_typed(overlaid: PathBuf) -> Result<(), SandboxError> {
+        let server = SandboxForkServer::start(Layout {
             overlaid: overlaid.into(),
             shared: Vec::new(),
             expected: Vec::new(),
         })?;
-        let tried = async { nursery.begin().await?.await_ready().await }.await;
-        nursery.close().await;
+        let tried = server.try_one().await;
+        server.close().await;
         tried
     }
 
     /// Starts a supervisor inside.
-    pub fn supervisor(&self) -> io::Result<Supervisor> {
-        Ok(Supervisor::attach(branch_off(&self.0)?, None))
+    pub fn supervisor_typed(&self) -> Result<Supervisor, SandboxError> {
+        Ok(Supervisor::connect(request_fork(&self.0)?, None))
     }
 
-    /// Ends everything inside, and waits for that: the helper holds its end of the socket to the last.
+    /// Ends everything inside, and waits for that.
     pub async fn close(mut self) {
+        // The helper holds its end of the socket to the last. An error means that it has gone.
         let _ = self.0.shutdown().await;
-        let _ = timeout(REPLY_TIMEOUT, self.0.read(&mut [0])).await;
+        let ended = timeout(REPLY_TIMEOUT, self.0.read(&mut [0])).await;
+        if ended.is_err() {
+            tracing::debug!("gave up waiting for a sandbox to end");
+        }
+    }
+
+    async fn await_ready(&mut self) -> Result<(), SandboxError> {
+        let reply = timeout(REPLY_TIMEOUT, frame::receive(&mut self.0, frame::MAX_FRAME))
+            .await
+            .map_err(|_| SandboxError::TimedOut)?;
+        match reply? {
+            SandboxReply::Ready => Ok(()),
+            SandboxReply::Failed(why) => Err(SandboxError::Unavailable(why)),
+        }
     }
 }

@@ -1,78 +1,47 @@
 //! A small process that starts a slot's programs, and ends whatever they leave behind.
 //!
-//! It is this same binary under another name. As a subreaper it adopts every orphan below it, so even a daemon stays
-//! within its reach. It cleans up when asked, and when its socket closes: that is how a killed `relux` leaves nothing.
-//! One serves a slot's tests in turn, because starting it costs about as much as a small test.
+//! It is this same binary under another name. As a subreaper it adopts every orphan below it, so
+//! even a daemon stays within its reach. It cleans up when asked, and when its socket closes: that
+//! is how a killed `relux` leaves nothing. One serves a slot's tests in turn, because starting it
+//! costs about as much as a small test.
+//!
+//! This file is the slot's handle on it. The process itself is in `linux/supervisor.rs`.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, VecDeque};
-use std::ffi::CString;
-use std::os::fd::OwnedFd;
-use std::process::Stdio;
+use std::io;
 use std::rc::Rc;
-use std::time::Duration;
-use std::{fmt, io};
 
 use relux_files::frame;
-use serde::{Deserialize, Serialize};
+use relux_model::{Blame, Fault};
 use tokio::io::{AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
 use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::{Mutex, oneshot, watch};
+use tokio::time::timeout;
 
-/// It does not hold "relux", so that `pkill relux` leaves the supervisors to clean up.
-pub(crate) const PROCESS_NAME: &str = "pty-supervisor";
+use crate::helper::{Helper, REPLY_TIMEOUT};
+use crate::messages::{Exit, FromSupervisor, SUPERVISOR_NAME, SpawnRequest, ToSupervisor};
 
-/// Far beyond the longest sweep. A supervisor that takes longer has been stopped by a test.
-pub(crate) const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Request {
-    /// Answered by `Spawned`.
-    Spawn(Launch),
-    /// Not answered, but the program's `Exited` follows.
-    Kill(i32),
-    /// Answered by `Swept`.
-    Sweep,
+/// Why a supervisor cannot do what it was asked.
+#[derive(Debug, thiserror::Error)]
+pub enum SupervisorError {
+    /// Its process could not be started.
+    #[error(transparent)]
+    Start(io::Error),
+    /// A command and its environment do not fit into one message.
+    #[error(transparent)]
+    RequestTooLarge(io::Error),
+    /// It no longer answers. A test can cause that, by signalling its shell's parent.
+    #[error("the process that supervises the test's shells was killed or stopped")]
+    Gone,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Launch {
-    pub program: CString,
-    pub args: Vec<CString>,
-    pub env: Vec<CString>,
-    pub cwd: CString,
-    pub terminal: CString,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Report {
-    /// A process id, or an error number.
-    Spawned(Result<i32, i32>),
-    Swept {
-        survivors: Vec<String>,
-    },
-    Exited {
-        pid: i32,
-        exit: Exit,
-        /// Whether that leaves no process at all, which saves a sweep.
-        was_last: bool,
-    },
-}
-
-/// How a program ended.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Exit {
-    Code(i32),
-    Signal(i32),
-}
-
-impl fmt::Display for Exit {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+impl Blame for SupervisorError {
+    fn fault(&self) -> Fault {
         match self {
-            Self::Code(code) => write!(f, "exit code {code}"),
-            // The number that a shell would give for it.
-            Self::Signal(signal) => write!(f, "exit code {} (signal {signal})", 128 + signal),
+            Self::Start(_) => Fault::Host,
+            Self::RequestTooLarge(_) | Self::Gone => Fault::Test,
         }
     }
 }
@@ -81,13 +50,21 @@ impl fmt::Display for Exit {
 #[derive(Debug)]
 pub(crate) struct Child {
     pub pid: i32,
-    /// Closes without a value if the supervisor dies first.
+    /// How it ended. The channel closes without a value if the supervisor dies first.
     pub exit: watch::Receiver<Option<Exit>>,
 }
 
+/// A supervisor's answer to a request to start a program.
+pub(crate) enum SpawnReply {
+    Started(Child),
+    /// The system would not start the program.
+    Refused(io::Error),
+}
+
+/// A supervisor's answer to any request.
 enum Reply {
-    Spawned(io::Result<Child>),
-    Swept(Vec<String>),
+    Spawn(SpawnReply),
+    Swept { survivors: Vec<String> },
 }
 
 /// A handle on a supervisor process, which cleans up and exits when the last clone is dropped.
@@ -96,146 +73,133 @@ pub struct Supervisor(Rc<Handle>);
 
 struct Handle {
     requests: Mutex<OwnedWriteHalf>,
-    state: Rc<State>,
+    state: Rc<LinkState>,
 }
 
+/// What a handle shares with the task that reads the supervisor's messages.
 #[derive(Default)]
-struct State {
-    /// Replies come in the order of the requests.
+struct LinkState {
+    /// The callers that wait for a reply. Replies come in the order of the requests.
     waiting: RefCell<VecDeque<oneshot::Sender<Reply>>>,
-    broken: Cell<bool>,
+    is_broken: Cell<bool>,
     may_have_children: Cell<bool>,
 }
 
-/// Starts this binary under `name`, with the other end of the returned socket as its standard input.
-pub(crate) fn start_helper(name: &str) -> io::Result<(UnixStream, tokio::process::Child)> {
-    let (ours, theirs) = socket_pair()?;
-    let mut command = tokio::process::Command::new(crate::own_binary()?);
-    command
-        .arg0(name)
-        .env_clear()
-        .current_dir("/")
-        .process_group(0);
-    Ok((
-        ours,
-        command
-            .stdin(theirs)
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
-            .spawn()?,
-    ))
-}
-
-/// An end for this thread, and a blocking one for a helper.
-pub(crate) fn socket_pair() -> io::Result<(UnixStream, OwnedFd)> {
-    let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
-    ours.set_nonblocking(true)?;
-    Ok((UnixStream::from_std(ours)?, theirs.into()))
+impl LinkState {
+    /// Whether it is known, without asking, that the supervisor has no process below it.
+    fn is_known_empty(&self) -> bool {
+        !self.may_have_children.get() && !self.is_broken.get() && self.waiting.borrow().is_empty()
+    }
 }
 
 impl Supervisor {
-    /// The binary must call [`crate::serve_if_called`].
-    pub fn start() -> io::Result<Self> {
-        let (socket, process) = start_helper(PROCESS_NAME)?;
-        Ok(Self::attach(socket, Some(process)))
+    /// Starts a supervisor outside any sandbox. The binary must call [`crate::serve_if_called`].
+    pub fn start() -> Result<Self, SupervisorError> {
+        let helper = Helper::start(SUPERVISOR_NAME).map_err(SupervisorError::Start)?;
+        Ok(Self::connect(helper.socket, Some(helper.process)))
     }
 
-    /// `process` is `None` for one that is a sandbox's child.
-    pub(crate) fn attach(socket: UnixStream, process: Option<tokio::process::Child>) -> Self {
-        let (reports, requests) = socket.into_split();
-        let state = Rc::new(State::default());
+    /// Makes the handle on a running supervisor. `process` is `None` for a sandbox's child.
+    pub(crate) fn connect(socket: UnixStream, process: Option<tokio::process::Child>) -> Self {
+        let (messages, requests) = socket.into_split();
+        let state = Rc::new(LinkState::default());
+
         let shared = state.clone();
         tokio::task::spawn_local(async move {
-            let _ = route_reports(reports, &shared).await;
-            shared.broken.set(true);
+            route_messages(messages, &shared).await;
+            shared.is_broken.set(true);
             shared.waiting.borrow_mut().clear();
             if let Some(mut process) = process {
+                // This only reaps it. How it ended no longer matters.
                 let _ = process.wait().await;
             }
         });
+
         Self(Rc::new(Handle {
             requests: Mutex::new(requests),
             state,
         }))
     }
 
-    /// Whether it has died, or holds processes that it cannot end. The next test then needs a new one.
+    /// Whether it has died, or holds processes that it cannot end. The next test then needs a new
+    /// supervisor.
     pub fn is_broken(&self) -> bool {
-        self.0.state.broken.get()
+        self.0.state.is_broken.get()
     }
 
     /// Ends every process below the supervisor. Returns the names of any that it could not end.
-    pub async fn sweep(&self) -> io::Result<Vec<String>> {
-        let State {
-            waiting,
-            broken,
-            may_have_children,
-        } = &*self.0.state;
-        if !may_have_children.get() && !broken.get() && waiting.borrow().is_empty() {
+    pub async fn sweep(&self) -> Result<Vec<String>, SupervisorError> {
+        let state = &self.0.state;
+        if state.is_known_empty() {
             return Ok(Vec::new());
         }
-        let Reply::Swept(survivors) = self.ask(&Request::Sweep).await? else {
-            return Err(gone());
+
+        let Reply::Swept { survivors } = self.ask(&ToSupervisor::Sweep).await? else {
+            return Err(SupervisorError::Gone);
         };
-        broken.update(|broken| broken || !survivors.is_empty());
+        if !survivors.is_empty() {
+            state.is_broken.set(true);
+        }
         Ok(survivors)
     }
 
-    /// The outer error is the supervisor's, the inner one the program's.
-    pub(crate) async fn spawn(&self, launch: Launch) -> io::Result<io::Result<Child>> {
-        match self.ask(&Request::Spawn(launch)).await? {
-            Reply::Spawned(child) => Ok(child),
-            Reply::Swept(_) => Err(gone()),
+    /// Starts a program.
+    pub(crate) async fn spawn(&self, request: SpawnRequest) -> Result<SpawnReply, SupervisorError> {
+        match self.ask(&ToSupervisor::Spawn(request)).await? {
+            Reply::Spawn(reply) => Ok(reply),
+            Reply::Swept { .. } => Err(SupervisorError::Gone),
         }
     }
 
-    /// Only the parent can signal a process without the risk that its id has been given to another.
-    pub(crate) async fn kill(&self, child: &Child) -> io::Result<()> {
-        self.send(&Request::Kill(child.pid), None).await
+    /// Has the supervisor kill a program. Only the parent can signal a process without the risk
+    /// that its id has been given to another.
+    pub(crate) async fn kill(&self, child: &Child) -> Result<(), SupervisorError> {
+        self.send(&ToSupervisor::Kill(child.pid), None).await
     }
 
-    async fn ask(&self, request: &Request) -> io::Result<Reply> {
-        let (reply, replied) = oneshot::channel();
-        self.send(request, Some(reply)).await?;
-        self.in_time(async { replied.await.map_err(|_| gone()) })
-            .await
+    async fn ask(&self, request: &ToSupervisor) -> Result<Reply, SupervisorError> {
+        let (reply_to, reply) = oneshot::channel();
+        self.send(request, Some(reply_to)).await?;
+        self.finish_or_break(reply).await
     }
 
     async fn send(
         &self,
-        request: &Request,
-        reply: Option<oneshot::Sender<Reply>>,
-    ) -> io::Result<()> {
-        let frame = frame::encode(request)?;
+        request: &ToSupervisor,
+        reply_to: Option<oneshot::Sender<Reply>>,
+    ) -> Result<(), SupervisorError> {
+        let frame = frame::encode(request).map_err(SupervisorError::RequestTooLarge)?;
         let mut requests = self.0.requests.lock().await;
         if self.is_broken() {
-            return Err(gone());
+            return Err(SupervisorError::Gone);
         }
-        self.0.state.waiting.borrow_mut().extend(reply);
-        self.in_time(requests.write_all(&frame)).await
+
+        if let Some(reply_to) = reply_to {
+            self.0.state.waiting.borrow_mut().push_back(reply_to);
+        }
+        self.finish_or_break(requests.write_all(&frame)).await
     }
 
-    async fn in_time<T>(&self, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-        match tokio::time::timeout(REPLY_TIMEOUT, work).await {
-            Ok(Ok(value)) => Ok(value),
-            _ => {
-                self.0.state.broken.set(true);
-                Err(gone())
-            }
+    /// Awaits one step of an exchange. If it fails or takes too long, the supervisor is broken.
+    async fn finish_or_break<T, E>(
+        &self,
+        step: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, SupervisorError> {
+        if let Ok(Ok(value)) = timeout(REPLY_TIMEOUT, step).await {
+            return Ok(value);
         }
+        self.0.state.is_broken.set(true);
+        Err(SupervisorError::Gone)
     }
 }
 
-fn gone() -> io::Error {
-    io::Error::other("the process that supervises the test's shells was killed or stopped")
-}
-
-async fn route_reports(reports: OwnedReadHalf, state: &State) -> io::Result<()> {
-    let mut reports = BufReader::new(reports);
+/// Hands each of the supervisor's messages to whoever waits for it, until the socket ends.
+async fn route_messages(messages: OwnedReadHalf, state: &LinkState) {
+    let mut messages = BufReader::new(messages);
     let mut running: HashMap<i32, watch::Sender<Option<Exit>>> = HashMap::new();
-    loop {
-        let reply = match frame::receive(&mut reports, frame::MAX_FRAME).await? {
-            Report::Exited {
+    while let Ok(message) = frame::receive(&mut messages, frame::MAX_FRAME).await {
+        let reply = match message {
+            FromSupervisor::Exited {
                 pid,
                 exit,
                 was_last,
@@ -246,22 +210,85 @@ async fn route_reports(reports: OwnedReadHalf, state: &State) -> io::Result<()> 
                 }
                 continue;
             }
-            Report::Spawned(Ok(pid)) => {
+            FromSupervisor::Spawned { pid } => {
                 state.may_have_children.set(true);
                 let (watchers, exit) = watch::channel(None);
                 running.insert(pid, watchers);
-                Reply::Spawned(Ok(Child { pid, exit }))
+                Reply::Spawn(SpawnReply::Started(Child { pid, exit }))
             }
-            Report::Spawned(Err(number)) => {
-                Reply::Spawned(Err(io::Error::from_raw_os_error(number)))
+            FromSupervisor::SpawnFailed { errno } => {
+                Reply::Spawn(SpawnReply::Refused(io::Error::from_raw_os_error(errno)))
             }
-            Report::Swept { survivors } => {
+            FromSupervisor::Swept { survivors } => {
                 running.clear();
-                Reply::Swept(survivors)
+                Reply::Swept { survivors }
             }
         };
-        if let Some(waiting) = state.waiting.borrow_mut().pop_front() {
-            let _ = waiting.send(reply);
+
+        if let Some(caller) = state.waiting.borrow_mut().pop_front() {
+            // The caller may have given up.
+            let _ = caller.send(reply);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::task::LocalSet;
+
+    use super::*;
+
+    fn request() -> SpawnRequest {
+        SpawnRequest {
+            program: c"/bin/sh".into(),
+            args: Vec::new(),
+            env: Vec::new(),
+            cwd: c"/".into(),
+            terminal: c"/dev/null".into(),
+        }
+    }
+
+    /// A handle on a stand-in that gives these replies, one to each request, and then hangs up.
+    fn answering(replies: Vec<FromSupervisor>) -> Supervisor {
+        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        tokio::task::spawn_local(async move {
+            for reply in replies {
+                let received = frame::receive::<ToSupervisor>(&mut theirs, frame::MAX_FRAME);
+                received.await.unwrap();
+                frame::send(&mut theirs, &reply).await.unwrap();
+            }
+        });
+        Supervisor::connect(ours, None)
+    }
+
+    #[tokio::test]
+    async fn a_sweep_that_leaves_survivors_names_them_and_breaks_the_supervisor() {
+        let test = async {
+            let survivors = vec!["stuck (process 8)".to_owned()];
+            let supervisor = answering(vec![
+                FromSupervisor::Spawned { pid: 7 },
+                FromSupervisor::Swept { survivors },
+                FromSupervisor::Spawned { pid: 9 },
+            ]);
+            let reply = supervisor.spawn(request()).await.unwrap();
+            assert!(matches!(reply, SpawnReply::Started(Child { pid: 7, .. })));
+            assert!(!supervisor.is_broken());
+
+            assert_eq!(supervisor.sweep().await.unwrap(), ["stuck (process 8)"]);
+            assert!(supervisor.is_broken());
+        };
+        LocalSet::new().run_until(test).await;
+    }
+
+    #[tokio::test]
+    async fn a_supervisor_that_has_gone_is_the_tests_fault() {
+        let test = async {
+            let supervisor = answering(Vec::new());
+            let error = supervisor.spawn(request()).await.err().unwrap();
+            assert!(matches!(error, SupervisorError::Gone));
+            assert_eq!(error.fault(), Fault::Test);
+            assert!(supervisor.is_broken());
+        };
+        LocalSet::new().run_until(test).await;
     }
 }

@@ -54,13 +54,14 @@ const PIECES: &[&[u8]] = &[
 ];
 
 fn regex_source() -> impl Strategy<Value = String> {
-    select(ATOMS).prop_map(str::to_owned).prop_recursive(4, 12, 4, |inner| {
-        prop_oneof![
-            3 => prop::collection::vec(inner.clone(), 2..4).prop_map(|parts| parts.concat()),
-            1 => (inner.clone(), inner.clone()).prop_map(|(left, right)| format!("({left}|{right})")),
-            2 => (inner, select(&["*", "+", "?", "*?", "+?", "{2}", ""][..]))
-                .prop_map(|(body, count)| format!("({body}){count}")),
-        ]
+    let atom = select(ATOMS).prop_map(str::to_owned);
+    atom.prop_recursive(4, 12, 4, |inner| {
+        let sequence = prop::collection::vec(inner.clone(), 2..4).prop_map(|parts| parts.concat());
+        let choice =
+            (inner.clone(), inner.clone()).prop_map(|(left, right)| format!("({left}|{right})"));
+        let counts = select(&["*", "+", "?", "*?", "+?", "{2}", ""][..]);
+        let repetition = (inner, counts).prop_map(|(body, count)| format!("({body}){count}"));
+        prop_oneof![3 => sequence, 1 => choice, 2 => repetition]
     })
 }
 
@@ -98,35 +99,47 @@ fn oracle(source: &str) -> regex::Regex {
         .unwrap()
 }
 
-fn expected(oracle: &regex::Regex, buffer: &Buffer) -> Option<(Range<u64>, Vec<String>)> {
-    let text = buffer.tail(u64::MAX).unwrap();
-    let groups = oracle.captures(&text)?;
-    let whole = groups.get_match();
-    let texts = groups
+/// A match: where it is, and its text followed by that of each group.
+#[derive(Debug, PartialEq)]
+struct Match {
+    range: Range<u64>,
+    groups: Vec<String>,
+}
+
+fn expected(oracle: &regex::Regex, buffer: &Buffer) -> Option<Match> {
+    let text = buffer.tail_typed(u64::MAX).unwrap();
+    let captures = oracle.captures(&text)?;
+    let whole = captures.get_match();
+    let groups = captures
         .iter()
         .map(|group| group.map_or("", |group| group.as_str()).to_owned())
         .collect();
-    Some((
-        buffer.cursor() + whole.start() as u64..buffer.cursor() + whole.end() as u64,
-        texts,
-    ))
+    Some(Match {
+        range: buffer.cursor() + whole.start() as u64..buffer.cursor() + whole.end() as u64,
+        groups,
+    })
 }
 
-fn found(search: &mut Search, buffer: &Buffer) -> Option<(Range<u64>, Vec<String>)> {
-    let range = search.find(buffer).unwrap()?;
-    Some((
-        range.clone(),
-        search.pattern().captures(buffer, range).unwrap(),
-    ))
+fn expected_range(oracle: &regex::Regex, buffer: &Buffer) -> Option<Range<u64>> {
+    expected(oracle, buffer).map(|found| found.range)
+}
+
+fn found(search: &mut Search, buffer: &Buffer) -> Option<Match> {
+    let range = search.find_typed(buffer).unwrap()?;
+    let groups = search
+        .pattern()
+        .captures_typed(buffer, range.clone())
+        .unwrap();
+    Some(Match { range, groups })
 }
 
 /// Compares where the match is and its groups. A group that can never take part may be left out of ours.
-fn assert_same(
-    mut ours: Option<(Range<u64>, Vec<String>)>,
-    theirs: Option<(Range<u64>, Vec<String>)>,
-) {
-    if let (Some((_, ours)), Some((_, theirs))) = (&mut ours, &theirs) {
-        ours.resize(theirs.len().max(ours.len()), String::new());
+fn assert_same(mut ours: Option<Match>, theirs: Option<Match>) {
+    if let Some(ours) = &mut ours
+        && let Some(theirs) = &theirs
+        && ours.groups.len() < theirs.groups.len()
+    {
+        ours.groups.resize(theirs.groups.len(), String::new());
     }
     assert_eq!(ours, theirs);
 }
@@ -146,7 +159,7 @@ proptest! {
             buffer.push(read).unwrap();
         }
         buffer.finish();
-        prop_assert_eq!(buffer.tail(u64::MAX).unwrap(), String::from_utf8_lossy(&output));
+        prop_assert_eq!(buffer.tail_typed(u64::MAX).unwrap(), String::from_utf8_lossy(&output));
     }
 
     #[test]
@@ -156,7 +169,8 @@ proptest! {
         let mut buffer = small_buffer();
         buffer.push(&consumed).unwrap();
         buffer.consume(buffer.end());
-        let (mut search, oracle) = (Search::new(Pattern::regex(&source).unwrap(), &buffer), oracle(&source));
+        let mut search = Search::new(Pattern::regex(&source).unwrap(), &buffer);
+        let oracle = oracle(&source);
         for read in reads(&output, &cuts) {
             buffer.push(read).unwrap();
             assert_same(found(&mut search, &buffer), expected(&oracle, &buffer));
@@ -165,11 +179,14 @@ proptest! {
 
     #[test]
     fn a_literal_is_found_at_the_same_place_however_it_is_cut(
-        needle in prop::collection::vec(select(&PIECES[..12]), 0..3), output in output(), cuts in cuts(),
+        needle in prop::collection::vec(select(&PIECES[..12]), 0..3),
+        output in output(),
+        cuts in cuts(),
     ) {
         let needle = String::from_utf8(needle.concat()).unwrap();
         let mut buffer = small_buffer();
-        let (mut search, oracle) = (Search::new(Pattern::literal(&needle), &buffer), oracle(&regex::escape(&needle)));
+        let mut search = Search::new(Pattern::literal(&needle), &buffer);
+        let oracle = oracle(&regex::escape(&needle));
         for read in reads(&output, &cuts) {
             buffer.push(read).unwrap();
             assert_same(found(&mut search, &buffer), expected(&oracle, &buffer));
@@ -181,17 +198,21 @@ proptest! {
         source in regex_source(), literal in any::<bool>(), output in output(), cuts in cuts(),
         moves in prop::collection::vec(0..4usize, 1..6),
     ) {
-        let (pattern, oracle) = match literal {
-            true => (Pattern::literal("ab"), oracle("ab")),
-            false => (Pattern::regex(&source).unwrap(), oracle(&source)),
+        let pattern = if literal {
+            Pattern::literal("ab")
+        } else {
+            Pattern::regex(&source).unwrap()
         };
-        let (mut buffer, mut watch) = (small_buffer(), Watch::new(pattern));
+        let oracle = oracle(pattern.source());
+        let mut buffer = small_buffer();
+        let mut watch = Watch::new(pattern);
         for (read, &characters) in reads(&output, &cuts).into_iter().zip(moves.iter().cycle()) {
             buffer.push(read).unwrap();
-            prop_assert_eq!(watch.check(&buffer).unwrap(), expected(&oracle, &buffer).map(|found| found.0));
-            let skipped: usize = buffer.tail(u64::MAX).unwrap().chars().take(characters).map(char::len_utf8).sum();
+            prop_assert_eq!(watch.check_typed(&buffer).unwrap(), expected_range(&oracle, &buffer));
+            let unconsumed = buffer.tail_typed(u64::MAX).unwrap();
+            let skipped: usize = unconsumed.chars().take(characters).map(char::len_utf8).sum();
             buffer.consume(buffer.cursor() + skipped as u64);
-            prop_assert_eq!(watch.check(&buffer).unwrap(), expected(&oracle, &buffer).map(|found| found.0));
+            prop_assert_eq!(watch.check_typed(&buffer).unwrap(), expected_range(&oracle, &buffer));
         }
     }
 
@@ -207,7 +228,7 @@ proptest! {
         for read in all.chunks(cut + 50) {
             buffer.push(read).unwrap();
             if !late {
-                search.find(&buffer).unwrap();
+                search.find_typed(&buffer).unwrap();
             }
         }
         assert_same(found(&mut search, &buffer), expected(&oracle(&source), &buffer));

@@ -6,12 +6,11 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
 use relux_files::frame;
-use rustix::event::{PollFd, PollFlags, poll};
-use rustix::process::{self, Pid, Signal, WaitOptions};
+use rustix::process::{self, Pid, Signal, WaitOptions, WaitStatus};
 
-use super::sweep::{reap, sweep};
+use super::sweep::{await_input, reap, sweep};
 use super::sys;
-use crate::supervisor::{Exit, Report, Request};
+use crate::messages::{Exit, FromSupervisor, SpawnRequest, ToSupervisor};
 
 /// Serves the socket on standard input.
 pub(crate) fn run(child_ended: &OwnedFd) -> io::Result<()> {
@@ -25,6 +24,7 @@ pub(crate) fn run(child_ended: &OwnedFd) -> io::Result<()> {
     served
 }
 
+/// Waits until the server has ended or been stopped.
 fn guard(server: Pid) -> io::Result<()> {
     // Our copy of the socket would hide the server's death from the slot.
     rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
@@ -33,69 +33,96 @@ fn guard(server: Pid) -> io::Result<()> {
     Ok(())
 }
 
+/// Answers requests and reports exits, until the socket ends.
 fn serve(child_ended: &OwnedFd) -> io::Result<()> {
     process::set_child_subreaper(Some(process::getpid()))?;
-    let mut socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
-    let mut started: HashSet<Pid> = HashSet::new();
+    let mut server = Server {
+        socket: UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?),
+        child_ended,
+        started: HashSet::new(),
+    };
     loop {
-        let mut sources = [
-            PollFd::new(&socket, PollFlags::IN),
-            PollFd::new(child_ended, PollFlags::IN),
-        ];
-        rustix::io::retry_on_intr(|| poll(&mut sources, None))?;
-        let [request_waiting, children_waiting] =
-            sources.map(|source| !source.revents().is_empty());
-        if children_waiting {
-            let reaped = reap(child_ended);
-            for (pid, status) in reaped.ended {
-                let exit = status
-                    .exit_status()
-                    .map(Exit::Code)
-                    .or(status.terminating_signal().map(Exit::Signal));
-                if let (true, Some(exit)) = (started.remove(&pid), exit) {
-                    frame::write(
-                        &mut socket,
-                        &Report::Exited {
-                            pid: pid.as_raw_pid(),
-                            exit,
-                            was_last: !reaped.children_left,
-                        },
-                    )?;
+        let ready = await_input(&server.socket, child_ended)?;
+        if ready.child_ended {
+            server.report_exits()?;
+        }
+        if ready.socket {
+            server.handle_request()?;
+        }
+    }
+}
+
+/// The state of the process that starts the programs.
+struct Server<'a> {
+    socket: UnixStream,
+    child_ended: &'a OwnedFd,
+    /// The programs that the slot asked for and that have not been reaped.
+    started: HashSet<Pid>,
+}
+
+impl Server<'_> {
+    fn report_exits(&mut self) -> io::Result<()> {
+        let reaped = reap(self.child_ended);
+        for (pid, status) in reaped.ended {
+            let was_started = self.started.remove(&pid);
+            if was_started && let Some(exit) = exit_of(status) {
+                let message = FromSupervisor::Exited {
+                    pid: pid.as_raw_pid(),
+                    exit,
+                    was_last: !reaped.children_left,
+                };
+                frame::write(&mut self.socket, &message)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn handle_request(&mut self) -> io::Result<()> {
+        let reply = match frame::read(&mut self.socket)? {
+            ToSupervisor::Spawn(request) => self.spawn(&request),
+            ToSupervisor::Kill(pid) => {
+                self.kill(pid);
+                return Ok(());
+            }
+            ToSupervisor::Sweep => {
+                self.started.clear();
+                FromSupervisor::Swept {
+                    survivors: sweep(self.child_ended),
                 }
             }
-        }
-        if !request_waiting {
-            continue;
-        }
-        match frame::read(&mut socket)? {
-            Request::Spawn(new) => {
-                let spawned = sys::spawn_on_terminal(
-                    &new.program,
-                    &new.args,
-                    &new.env,
-                    &new.cwd,
-                    &new.terminal,
-                );
-                started.extend(spawned.as_ref().ok());
-                let spawned = spawned
-                    .map(Pid::as_raw_pid)
-                    .map_err(|error| error.raw_os_error().unwrap_or_default());
-                frame::write(&mut socket, &Report::Spawned(spawned))?;
-            }
-            Request::Kill(pid) => {
-                if let Some(pid) = Pid::from_raw(pid).filter(|pid| started.contains(pid)) {
-                    let _ = process::kill_process(pid, Signal::KILL);
+        };
+        frame::write(&mut self.socket, &reply)
+    }
+
+    fn spawn(&mut self, request: &SpawnRequest) -> FromSupervisor {
+        match sys::spawn_on_terminal(request) {
+            Ok(pid) => {
+                self.started.insert(pid);
+                FromSupervisor::Spawned {
+                    pid: pid.as_raw_pid(),
                 }
             }
-            Request::Sweep => {
-                started.clear();
-                frame::write(
-                    &mut socket,
-                    &Report::Swept {
-                        survivors: sweep(child_ended),
-                    },
-                )?;
-            }
+            Err(error) => FromSupervisor::SpawnFailed {
+                // The error was made from a number, so it has one.
+                errno: error.raw_os_error().unwrap_or_default(),
+            },
         }
+    }
+
+    /// Kills a program, unless it has been reaped: its id may then be another's.
+    fn kill(&self, pid: i32) {
+        if let Some(pid) = Pid::from_raw(pid)
+            && self.started.contains(&pid)
+        {
+            // If it has become another user's, the sweep reports it.
+            let _ = process::kill_process(pid, Signal::KILL);
+        }
+    }
+}
+
+fn exit_of(status: WaitStatus) -> Option<Exit> {
+    match status.exit_status() {
+        Some(code) => Some(Exit::Code(code)),
+        None => status.terminating_signal().map(Exit::Signal),
     }
 }

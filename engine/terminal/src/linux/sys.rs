@@ -1,7 +1,7 @@
 //! The system calls that no safe wrapper offers. This is the project's only `unsafe` code.
 #![allow(unsafe_code)]
 
-use std::ffi::{CStr, CString};
+use std::ffi::CString;
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -11,18 +11,20 @@ use rustix::process::Pid;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-/// A descriptor of our own for a terminal's master side. portable-pty's reader blocks, and its writer types a line
-/// end when dropped, so neither is used.
-pub fn duplicate_master(master: &dyn MasterPty) -> io::Result<OwnedFd> {
-    let raw = master
-        .as_raw_fd()
-        .ok_or_else(|| io::Error::other("the terminal has no descriptor"))?;
+use crate::messages::SpawnRequest;
+
+/// Makes a descriptor of our own for a terminal's master side, if that has one. portable-pty's reader blocks, and its writer types a line end when dropped, so neither is used.
+pub fn duplicate_master(master: &dyn MasterPty) -> io::Result<Option<OwnedFd>> {
+    let Some(raw) = master.as_raw_fd() else {
+        return Ok(None);
+    };
     // SAFETY: `master` owns the descriptor and outlives this borrow.
     let owned = unsafe { BorrowedFd::borrow_raw(raw) }.try_clone_to_owned()?;
     rustix::io::ioctl_fionbio(&owned, true)?;
-    Ok(owned)
+    Ok(Some(owned))
 }
 
+/// Registers a descriptor with the runtime, so that a task can wait for it.
 pub fn watch(descriptor: OwnedFd, interest: Interest) -> io::Result<AsyncFd<OwnedFd>> {
     // SAFETY: an `OwnedFd` keeps one descriptor open for as long as it lives, and nobody swaps it out.
     Ok(unsafe { AsyncFd::register_with_interest(descriptor, interest) }?)
@@ -53,7 +55,7 @@ pub fn close_inherited_descriptors() {
     }
 }
 
-/// Returns the child's id in the parent. The process must have one thread.
+/// Forks. It returns the child's id in the parent, and `None` in the child. The process must have one thread.
 pub fn fork() -> io::Result<Option<Pid>> {
     // SAFETY: with no other thread, no lock can be held by a thread that the child would lack.
     match unsafe { libc::fork() } {
@@ -64,7 +66,8 @@ pub fn fork() -> io::Result<Option<Pid>> {
 
 /// Blocks every signal that can be blocked, and returns a descriptor that is readable after a child has ended.
 pub fn block_signals_and_watch_children() -> io::Result<OwnedFd> {
-    let (mut all, mut child) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    let mut all = MaybeUninit::uninit();
+    let mut child = MaybeUninit::uninit();
     // SAFETY: each set is initialised before it is read, and a descriptor from `signalfd` is ours alone.
     unsafe {
         // If the parent left this ignored, the system would reap children before we learn how they ended.
@@ -82,31 +85,30 @@ pub fn block_signals_and_watch_children() -> io::Result<OwnedFd> {
 
 /// Starts a program as the leader of a new session, with `terminal` as its controlling terminal and standard streams,
 /// and every signal at its default. Unlike a fork, `posix_spawn` reports a program that cannot be run.
-pub fn spawn_on_terminal(
-    program: &CStr,
-    args: &[CString],
-    env: &[CString],
-    cwd: &CStr,
-    terminal: &CStr,
-) -> io::Result<Pid> {
-    let pointers = |strings: &[CString]| -> Vec<*mut libc::c_char> {
-        strings
-            .iter()
-            .map(|string| string.as_ptr().cast_mut())
-            .chain([std::ptr::null_mut()])
-            .collect()
-    };
-    let (args, env) = (pointers(args), pointers(env));
+pub fn spawn_on_terminal(request: &SpawnRequest) -> io::Result<Pid> {
+    let SpawnRequest {
+        program,
+        args,
+        env,
+        cwd,
+        terminal,
+    } = request;
+    let args = null_terminated(args);
+    let env = null_terminated(env);
     let flags = libc::POSIX_SPAWN_SETSID as libc::c_int
         | libc::POSIX_SPAWN_SETSIGDEF
         | libc::POSIX_SPAWN_SETSIGMASK;
-    let (mut actions, mut attributes) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-    let (mut all, mut none) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+
+    let mut actions = MaybeUninit::uninit();
+    let mut attributes = MaybeUninit::uninit();
+    let mut all = MaybeUninit::uninit();
+    let mut none = MaybeUninit::uninit();
     let mut pid = 0;
     // SAFETY: each structure is initialised before use and destroyed once; the strings and the null-terminated arrays
     // outlive the call, which does not write through them.
     let status = unsafe {
-        let (actions, attributes) = (actions.as_mut_ptr(), attributes.as_mut_ptr());
+        let actions = actions.as_mut_ptr();
+        let attributes = attributes.as_mut_ptr();
         libc::sigfillset(all.as_mut_ptr());
         libc::sigemptyset(none.as_mut_ptr());
         libc::posix_spawn_file_actions_init(actions);
@@ -120,26 +122,35 @@ pub fn spawn_on_terminal(
             libc::posix_spawnattr_setsigmask(attributes, none.as_ptr()),
             libc::posix_spawnattr_setflags(attributes, flags as libc::c_short),
         ];
-        let status = prepared
-            .into_iter()
-            .find(|&status| status != 0)
-            .unwrap_or_else(|| {
-                libc::posix_spawn(
-                    &mut pid,
-                    program.as_ptr(),
-                    actions,
-                    attributes,
-                    args.as_ptr(),
-                    env.as_ptr(),
-                )
-            });
+        let status = match prepared.into_iter().find(|&status| status != 0) {
+            Some(failure) => failure,
+            None => libc::posix_spawn(
+                &mut pid,
+                program.as_ptr(),
+                actions,
+                attributes,
+                args.as_ptr(),
+                env.as_ptr(),
+            ),
+        };
         libc::posix_spawn_file_actions_destroy(actions);
         libc::posix_spawnattr_destroy(attributes);
         status
     };
-    Pid::from_raw(pid)
-        .filter(|_| status == 0)
-        .ok_or_else(|| io::Error::from_raw_os_error(status))
+
+    match Pid::from_raw(pid) {
+        Some(pid) if status == 0 => Ok(pid),
+        _ => Err(io::Error::from_raw_os_error(status)),
+    }
+}
+
+/// An array of strings as C takes it. The pointers are valid for as long as `strings` is.
+fn null_terminated(strings: &[CString]) -> Vec<*mut libc::c_char> {
+    strings
+        .iter()
+        .map(|string| string.as_ptr().cast_mut())
+        .chain([std::ptr::null_mut()])
+        .collect()
 }
 
 /// Moves this process into new user, network and IPC namespaces, and its children into a new process namespace. The
@@ -148,6 +159,7 @@ pub fn enter_new_namespaces() -> io::Result<()> {
     unshare(libc::CLONE_NEWUSER | libc::CLONE_NEWNET | libc::CLONE_NEWIPC | libc::CLONE_NEWPID)
 }
 
+/// Moves this process into a new mount namespace.
 pub fn enter_new_mount_namespace() -> io::Result<()> {
     unshare(libc::CLONE_NEWNS)
 }
@@ -161,7 +173,7 @@ fn unshare(namespaces: libc::c_int) -> io::Result<()> {
     }
 }
 
-/// A new network namespace has a loopback device, but it is down.
+/// Brings up the loopback device. A new network namespace has one, but it is down.
 pub fn raise_loopback() -> io::Result<()> {
     let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?;
     // SAFETY: all zeroes is a valid `ifreq`, and this request reads only the one that it is given.

@@ -3,20 +3,21 @@
 //! The answer is always the one that the `regex` crate would give for the whole unconsumed text, but no byte is
 //! searched twice, and none needs to be in memory. `tests/matching.rs` holds it to that.
 
+mod captures;
 mod near_miss;
 mod pattern;
 mod scan;
 
-use std::io;
 use std::ops::Range;
 
+pub use captures::CaptureError;
 pub use pattern::{Pattern, PatternError};
 
-use crate::Buffer;
+use crate::{Buffer, BufferError};
 use pattern::Kind;
 use scan::{Goal, Scan};
 
-/// Looks for the leftmost occurrence of a pattern. The buffer's cursor must stay where it is meanwhile.
+/// A search for the leftmost occurrence of a pattern. The buffer's cursor must stay where it is meanwhile.
 #[derive(Debug)]
 pub struct Search {
     pattern: Pattern,
@@ -24,6 +25,7 @@ pub struct Search {
 }
 
 impl Search {
+    /// Begins a search at the buffer's cursor.
     pub fn new(pattern: Pattern, buffer: &Buffer) -> Self {
         Self {
             pattern,
@@ -31,7 +33,7 @@ impl Search {
         }
     }
 
-    /// For a match that begins in `range`, as if the output ended where that does.
+    /// Begins a search for a match that begins in `range`, as if the output ended where that does.
     pub fn within(pattern: Pattern, range: Range<u64>) -> Self {
         Self {
             pattern,
@@ -39,26 +41,28 @@ impl Search {
         }
     }
 
+    /// The pattern that it looks for.
     pub fn pattern(&self) -> &Pattern {
         &self.pattern
     }
 
     /// The match in what has arrived so far. More output may change one that reaches the buffer's end.
-    pub fn find(&mut self, buffer: &Buffer) -> io::Result<Option<Range<u64>>> {
+    pub fn find_typed(&mut self, buffer: &Buffer) -> Result<Option<Range<u64>>, BufferError> {
         self.scan.find(&self.pattern, buffer)
     }
 }
 
-/// Looks for any occurrence of a pattern in the unconsumed output, for as long as it lives, as the cursor moves on.
+/// A lasting search for any occurrence of a pattern in the unconsumed output. It follows the cursor as that moves on.
 #[derive(Debug)]
 pub struct Watch {
     pattern: Pattern,
     scan: Scan,
-    /// The buffer's cursor and end when it was last found free of the pattern.
-    clean: Option<(u64, u64)>,
+    /// The unconsumed output, when it was last found free of the pattern.
+    clean: Option<Range<u64>>,
 }
 
 impl Watch {
+    /// Begins to watch for `pattern`.
     pub fn new(pattern: Pattern) -> Self {
         Self {
             pattern,
@@ -67,29 +71,32 @@ impl Watch {
         }
     }
 
+    /// The pattern that it looks for.
     pub fn pattern(&self) -> &Pattern {
         &self.pattern
     }
 
     /// The leftmost occurrence, if there is one.
-    pub fn check(&mut self, buffer: &Buffer) -> io::Result<Option<Range<u64>>> {
-        let now = (buffer.cursor(), buffer.end());
+    pub fn check_typed(&mut self, buffer: &Buffer) -> Result<Option<Range<u64>>, BufferError> {
+        let unconsumed = buffer.cursor()..buffer.end();
         match self.clean.take() {
-            Some(before) if before == now => {
-                self.clean = Some(now);
+            Some(clean) if clean == unconsumed => {
+                self.clean = Some(clean);
                 return Ok(None);
             }
-            Some((cursor, _)) if cursor == buffer.cursor() => {}
+            Some(clean) if clean.start == unconsumed.start => {}
             Some(_) => self.scan.move_origin(&self.pattern, buffer)?,
             None => self.scan = Scan::new(Goal::Any, buffer.cursor()),
         }
+
         match self.scan.find(&self.pattern, buffer)? {
             None => {
-                self.clean = Some(now);
+                self.clean = Some(unconsumed);
                 Ok(None)
             }
             Some(found) if matches!(self.pattern.kind(), Kind::Literal(_)) => Ok(Some(found)),
-            Some(_) => Search::new(self.pattern.clone(), buffer).find(buffer),
+            // The scan has shown only that there is a match, and not which is the leftmost.
+            Some(_) => Search::new(self.pattern.clone(), buffer).find_typed(buffer),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The line that came closest to a pattern, for the message after a time-out.
 //!
 //! A regex is reduced to an outline: its fixed characters, with a gap for each part that can vary. A line's distance is
-//! the fewest edits that make some stretch of it fit the outline.
+//! the fewest edits that make some piece of it fit the outline.
 
 use std::ops::Range;
 
@@ -10,17 +10,26 @@ use relux_model::verdict::NearMiss;
 
 use super::pattern::{Kind, Pattern};
 
-/// The cost is their product for each line, and a person would not compare more by eye.
+/// The most parts of an outline that are compared. The cost for each line is this times [`MAX_LINE`], and a person would not compare more by eye.
 const MAX_OUTLINE: usize = 200;
+
+/// The most characters of a line that are compared.
 const MAX_LINE: usize = 400;
 
-/// `None` is a gap.
-type Outline = Vec<Option<char>>;
+/// One part of a pattern's outline.
+#[derive(Clone, Copy, PartialEq)]
+enum Part {
+    /// A character that the pattern asks for.
+    Fixed(char),
+    /// A part of the pattern that can vary. Any text fits it.
+    Gap,
+}
 
-/// The best way found to fit a part of the outline to a stretch of the line.
+/// The best way found to fit the beginning of an outline to a piece of a line.
 #[derive(Clone)]
 struct Fit {
     edits: usize,
+    /// Where the piece begins, in characters of the line.
     start: usize,
     /// From the first edit to the last, in characters of the line.
     edited: Option<Range<usize>>,
@@ -35,103 +44,152 @@ impl Fit {
             edited: Some(first..at.end),
         }
     }
+
+    /// The fit with fewer edits, or this one if they have as many.
+    fn or_better(self, other: Self) -> Self {
+        if other.edits < self.edits {
+            other
+        } else {
+            self
+        }
+    }
+}
+
+/// A line, with the best fit of a whole outline to it.
+struct FittedLine {
+    characters: Vec<char>,
+    fit: Fit,
+    /// Where the piece that fits ends.
+    end: usize,
 }
 
 impl Pattern {
-    /// `None` if no line has most of the pattern's fixed text. Of equally close lines, the last counts.
+    /// Finds the line that is closest to the pattern. Of equally close lines, the last counts. Returns `None` if no line has most of the pattern's fixed text.
     pub fn near_miss<'a>(&self, lines: impl Iterator<Item = &'a str>) -> Option<NearMiss> {
-        let mut outline = Outline::new();
-        match self.kind() {
-            Kind::Literal(_) => outline.extend(self.source().chars().map(Some)),
-            Kind::Regex(regex) => trace(&regex.hir, &mut outline),
-        }
-        outline.truncate(MAX_OUTLINE);
-        let fixed = outline.iter().flatten().count();
-        let fits = lines
-            .map(|line| line.chars().take(MAX_LINE).collect::<Vec<char>>())
-            .map(|line| (fit(&outline, &line), line));
-        let ((fit, end), line) = fits.reduce(|best, next| {
-            if next.0.0.edits <= best.0.0.edits {
-                next
-            } else {
-                best
-            }
-        })?;
-        if fit.edits * 2 >= fixed {
+        let outline = self.outline();
+        let closest = lines
+            .map(|line| FittedLine::new(&outline, line))
+            .reduce(|best, next| {
+                if next.fit.edits <= best.fit.edits {
+                    next
+                } else {
+                    best
+                }
+            })?;
+
+        let fixed = outline.iter().filter(|&&part| part != Part::Gap).count();
+        if closest.fit.edits * 2 >= fixed {
             return None;
         }
-        // With every fixed character in place, an anchor or a variable part is what does not fit.
-        let surplus = if fit.start > 0 && self.source().starts_with('^') {
-            0..fit.start
-        } else {
-            end..line.len()
-        };
-        let differs = fit.edited.unwrap_or(if surplus.is_empty() {
-            fit.start..end
-        } else {
-            surplus
-        });
-        let text = |range: Range<usize>| line[range].iter().collect();
+
+        let differs = closest.difference(self.source());
+        let text = |range: Range<usize>| closest.characters[range].iter().collect();
         Some(NearMiss {
             before: text(0..differs.start),
-            after: text(differs.end..line.len()),
+            after: text(differs.end..closest.characters.len()),
             differs: text(differs),
         })
     }
+
+    fn outline(&self) -> Vec<Part> {
+        let mut outline = Vec::new();
+        match self.kind() {
+            Kind::Literal(_) => outline.extend(self.source().chars().map(Part::Fixed)),
+            Kind::Regex(regex) => add_outline(&regex.hir, &mut outline),
+        }
+        outline.truncate(MAX_OUTLINE);
+        outline
+    }
 }
 
-fn trace(hir: &Hir, outline: &mut Outline) {
+fn add_outline(hir: &Hir, outline: &mut Vec<Part>) {
     match hir.kind() {
         HirKind::Empty | HirKind::Look(_) => {}
         HirKind::Literal(literal) => {
-            outline.extend(String::from_utf8_lossy(&literal.0).chars().map(Some))
+            outline.extend(String::from_utf8_lossy(&literal.0).chars().map(Part::Fixed));
         }
-        HirKind::Capture(group) => trace(&group.sub, outline),
-        HirKind::Concat(parts) => parts.iter().for_each(|part| trace(part, outline)),
-        HirKind::Class(_) | HirKind::Repetition(_) | HirKind::Alternation(_) => outline.push(None),
+        HirKind::Capture(group) => add_outline(&group.sub, outline),
+        HirKind::Concat(parts) => {
+            for part in parts {
+                add_outline(part, outline);
+            }
+        }
+        HirKind::Class(_) | HirKind::Repetition(_) | HirKind::Alternation(_) => {
+            outline.push(Part::Gap)
+        }
     }
 }
 
-/// The best fit, and where in the line it ends.
-fn fit(outline: &Outline, line: &[char]) -> (Fit, usize) {
-    // `row[end]` fits the outline so far to a stretch that ends at `end`.
-    let mut row: Vec<Fit> = (0..=line.len())
-        .map(|start| Fit {
-            edits: 0,
-            start,
-            edited: None,
-        })
-        .collect();
-    for wanted in outline {
-        let above = row.clone();
-        for end in 0..=line.len() {
-            let mut ways = [None, None, None];
-            match (wanted, end.checked_sub(1)) {
-                (None, before) => ways[..2].clone_from_slice(&[
-                    Some(above[end].clone()),
-                    before.map(|at| row[at].clone()),
-                ]),
-                (Some(_), None) => ways[0] = Some(above[end].with_edit(end..end)),
-                (Some(c), Some(at)) => {
-                    ways[0] = Some(if *c == line[at] {
-                        above[at].clone()
-                    } else {
-                        above[at].with_edit(at..end)
-                    });
-                    ways[1] = Some(above[end].with_edit(end..end));
-                    ways[2] = Some(row[at].with_edit(at..end));
-                }
-            }
-            if let Some(best) = ways.into_iter().flatten().min_by_key(|way| way.edits) {
-                row[end] = best;
-            }
+impl FittedLine {
+    fn new(outline: &[Part], line: &str) -> Self {
+        let characters: Vec<char> = line.chars().take(MAX_LINE).collect();
+
+        // `row[end]` fits the outline so far to a piece that ends at `end`.
+        let mut row: Vec<Fit> = (0..=characters.len())
+            .map(|start| Fit {
+                edits: 0,
+                start,
+                edited: None,
+            })
+            .collect();
+        for &part in outline {
+            row = next_row(&row, part, &characters);
+        }
+
+        let end = (0..=characters.len())
+            .rev()
+            .min_by_key(|&end| row[end].edits)
+            .unwrap_or(0);
+        Self {
+            characters,
+            fit: row.swap_remove(end),
+            end,
         }
     }
-    let best = (0..=line.len())
-        .rev()
-        .min_by_key(|&end| row[end].edits)
-        .unwrap_or(0);
-    (row.swap_remove(best), best)
+
+    /// The characters to mark as those that do not fit the pattern written as `source`.
+    fn difference(&self, source: &str) -> Range<usize> {
+        if let Some(edited) = &self.fit.edited {
+            return edited.clone();
+        }
+
+        // With every fixed character in place, an anchor or a variable part is what does not fit.
+        if self.fit.start > 0 && source.starts_with('^') {
+            0..self.fit.start
+        } else if self.end < self.characters.len() {
+            self.end..self.characters.len()
+        } else {
+            self.fit.start..self.end
+        }
+    }
+}
+
+/// The best fit for each end in `line`, with one more part than the fits `above` have.
+fn next_row(above: &[Fit], part: Part, line: &[char]) -> Vec<Fit> {
+    let mut row = Vec::with_capacity(above.len());
+    row.push(match part {
+        Part::Gap => above[0].clone(),
+        Part::Fixed(_) => above[0].with_edit(0..0),
+    });
+
+    for (at, &character) in line.iter().enumerate() {
+        let end = at + 1;
+        let best = match part {
+            Part::Gap => above[end].clone().or_better(row[at].clone()),
+            Part::Fixed(wanted) => {
+                let aligned = if wanted == character {
+                    above[at].clone()
+                } else {
+                    above[at].with_edit(at..end)
+                };
+                let missing = above[end].with_edit(end..end);
+                let surplus = row[at].with_edit(at..end);
+                aligned.or_better(missing).or_better(surplus)
+            }
+        };
+        row.push(best);
+    }
+    row
 }
 
 #[cfg(test)]

@@ -2,9 +2,8 @@
 //!
 //! The regex crates search only whole texts, and their steppable DFA knows neither where a match began nor Unicode
 //! word boundaries. So this steps their NFA itself, keeping every partial match alive side by side. That is linear for
-//! all patterns but slow per byte, so long stretches of whole lines are first handed to the fast engine to rule out.
+//! all patterns but slow per byte, so long runs of whole lines are first handed to the fast engine to rule out.
 
-use std::io;
 use std::ops::Range;
 
 use memchr::memmem::Finder;
@@ -13,11 +12,12 @@ use regex_automata::nfa::thompson::{NFA, State};
 use regex_automata::util::primitives::StateID;
 
 use super::pattern::{CONTEXT, Kind, Pattern, Regex, next_state};
-use crate::Buffer;
+use crate::{Buffer, BufferError};
 
 /// Stepping this many bytes costs about as much as building the fast engine.
 const SKIP_LINES_AFTER: u64 = 8 << 10;
 
+/// What a scan is to find out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Goal {
     /// The match that `regex` would report. Of two threads in one state, the earlier survives.
@@ -35,9 +35,11 @@ struct Thread {
     start: u64,
 }
 
+/// The state of a search between two pieces of output.
 #[derive(Debug)]
 pub(super) struct Scan {
     goal: Goal,
+    /// The offset at which the scan began.
     began: u64,
     /// Everything before this has been searched.
     at: u64,
@@ -51,8 +53,10 @@ pub(super) struct Scan {
     scratch: Scratch,
 }
 
+/// The working memory of one step, which is kept so that a step allocates nothing.
 #[derive(Debug, Default)]
 struct Scratch {
+    /// The threads that have read the byte of this step.
     next: Vec<Thread>,
     stack: Vec<StateID>,
     /// For each state, the last round in which a thread reached it.
@@ -64,6 +68,7 @@ struct Scratch {
 /// or a character after the last byte to search, so that assertions see what they would see in the whole.
 struct Window<'a> {
     bytes: &'a [u8],
+    /// The offset of the window's first byte.
     base: u64,
 }
 
@@ -84,7 +89,12 @@ impl Scan {
         Self { end, ..self }
     }
 
-    pub fn find(&mut self, pattern: &Pattern, buffer: &Buffer) -> io::Result<Option<Range<u64>>> {
+    /// Searches what has arrived since the last call, and returns the match as things stand.
+    pub fn find(
+        &mut self,
+        pattern: &Pattern,
+        buffer: &Buffer,
+    ) -> Result<Option<Range<u64>>, BufferError> {
         let regex = match pattern.kind() {
             Kind::Literal(finder) => return self.find_literal(finder, buffer),
             Kind::Regex(regex) => regex,
@@ -93,17 +103,18 @@ impl Scan {
         if self.is_settled() {
             return Ok(self.found.clone());
         }
+
         // Try the end of the output as the end of the text, without committing to that.
         let base = self.at.saturating_sub(CONTEXT).max(buffer.cursor());
         let window = Window {
-            bytes: &buffer.read(base..self.at)?,
+            bytes: &buffer.read_typed(base..self.at)?,
             base,
         };
         Ok(self.step(regex, &window).or_else(|| self.found.clone()))
     }
 
     /// Brings a scan that has found nothing into line with a cursor that has moved.
-    pub fn move_origin(&mut self, pattern: &Pattern, buffer: &Buffer) -> io::Result<()> {
+    pub fn move_origin(&mut self, pattern: &Pattern, buffer: &Buffer) -> Result<(), BufferError> {
         let cursor = buffer.cursor();
         self.threads.retain(|thread| thread.start >= cursor);
         if cursor >= self.at {
@@ -129,10 +140,11 @@ impl Scan {
         &mut self,
         finder: &Finder<'_>,
         buffer: &Buffer,
-    ) -> io::Result<Option<Range<u64>>> {
+    ) -> Result<Option<Range<u64>>, BufferError> {
         let length = finder.needle().len() as u64;
         while self.at + length <= buffer.end().min(self.end) {
-            let window = buffer.read(self.at..self.end.min(buffer.window_end(self.at) + length))?;
+            let end = self.end.min(buffer.window_end(self.at) + length);
+            let window = buffer.read_typed(self.at..end)?;
             if let Some(index) = finder.find(&window) {
                 self.at += index as u64;
                 return Ok(Some(self.at..self.at + length));
@@ -151,12 +163,13 @@ impl Scan {
         }
     }
 
-    fn advance(&mut self, regex: &Regex, buffer: &Buffer, limit: u64) -> io::Result<()> {
+    /// Searches up to the offset `limit`, one window at a time.
+    fn advance(&mut self, regex: &Regex, buffer: &Buffer, limit: u64) -> Result<(), BufferError> {
         while self.at < limit && !self.is_settled() {
             let base = self.at.saturating_sub(CONTEXT).max(buffer.cursor());
             let end = buffer.window_end(self.at).min(limit);
             let window = Window {
-                bytes: &buffer.read(base..self.end.min(end + CONTEXT))?,
+                bytes: &buffer.read_typed(base..self.end.min(end + CONTEXT))?,
                 base,
             };
             self.cross(regex, &window, (end - base) as usize);
@@ -181,7 +194,9 @@ impl Scan {
                 self.at = window.base + index as u64;
             }
             if index < end {
-                self.found = self.step(regex, window).or(self.found.take());
+                if let Some(found) = self.step(regex, window) {
+                    self.found = Some(found);
+                }
                 std::mem::swap(&mut self.threads, &mut self.scratch.next);
                 index += 1;
                 self.at += 1;
@@ -200,25 +215,31 @@ impl Scan {
             state: regex.nfa.start_anchored(),
             start: self.at,
         });
-        let (first, last) = match self.goal {
-            Goal::Leftmost => (None, fresh),
-            Goal::Any => (fresh, None),
-            Goal::Continue => (None, None),
+        // The goal decides where a thread that begins here stands in the order of preference.
+        let first = if self.goal == Goal::Any { fresh } else { None };
+        let last = if self.goal == Goal::Leftmost {
+            fresh
+        } else {
+            None
         };
+
         let scratch = &mut self.scratch;
         scratch.next.clear();
         scratch.reached.resize(regex.nfa.states().len(), 0);
         scratch.round += 1;
-        let mut threads = first.iter().chain(&self.threads).chain(&last);
-        // The threads after one that matches are less preferred, and end here.
-        threads
-            .find(|thread| scratch.follow(&regex.nfa, thread, window.bytes, index))
-            .map(|thread| thread.start..self.at)
+
+        for thread in first.iter().chain(&self.threads).chain(&last) {
+            if scratch.follow(&regex.nfa, thread, window.bytes, index) {
+                // The threads after one that matches are less preferred, and end here.
+                return Some(thread.start..self.at);
+            }
+        }
+        None
     }
 }
 
 impl Scratch {
-    /// Takes a thread down each branch in order of preference, until one matches.
+    /// Takes a thread down each branch in order of preference. Returns whether one of them matches.
     fn follow(&mut self, nfa: &NFA, thread: &Thread, bytes: &[u8], index: usize) -> bool {
         self.stack.clear();
         self.stack.push(thread.state);
@@ -236,10 +257,12 @@ impl Scratch {
                 State::BinaryUnion { alt1, alt2 } => self.stack.extend([alt2, alt1]),
                 other => {
                     let next = bytes.get(index).and_then(|&byte| next_state(other, byte));
-                    self.next.extend(next.map(|state| Thread {
-                        state,
-                        start: thread.start,
-                    }));
+                    if let Some(state) = next {
+                        self.next.push(Thread {
+                            state,
+                            start: thread.start,
+                        });
+                    }
                 }
             }
         }
@@ -249,12 +272,13 @@ impl Scratch {
 
 /// The first index in `span` at which a match may begin, as far as its whole lines show.
 fn skip_lines(regex: &Regex, bytes: &[u8], span: Range<usize>) -> usize {
-    let (Some(skipper), Some(length)) = (
-        regex.line_skipper(),
-        memchr::memrchr(b'\n', &bytes[span.clone()]),
-    ) else {
+    let Some(skipper) = regex.line_skipper() else {
         return span.start;
     };
+    let Some(length) = memchr::memrchr(b'\n', &bytes[span.clone()]) else {
+        return span.start;
+    };
+
     let last_line_feed = span.start + length;
     skipper
         .find(Input::new(bytes).span(span.start..last_line_feed))
