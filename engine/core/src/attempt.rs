@@ -1,113 +1,110 @@
+//! What an engine is given to run a test with.
+
 use std::cell::RefCell;
-use std::io;
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use relux_model::RelPath;
-use relux_model::attach::DebugOptions;
 use relux_model::log::{self, Info};
 use relux_model::plan::slug;
-use relux_model::trace::TraceContext;
 use relux_model::verdict::{Verdict, Warning};
-use relux_terminal::{Layout, Mask, Port, Program, Sandbox, SpawnError, Supervisor, Terminal};
+use relux_model::{Blame, Fault, RelPath, RelPathError};
+use relux_terminal::{
+    Port, PortError, Program, Sandbox, SandboxError, StartError, Supervisor, SupervisorError,
+    Terminal,
+};
+use tokio::sync::mpsc;
 
-use crate::{DebugServer, Stop, TestLog};
+use crate::debug_server::Debuggee;
+use crate::{AttachClient, DebugServer, HostContext, Stop, TestLog, TestLogError};
 
-/// Where a run takes place on one host. All paths are absolute.
-#[derive(Debug)]
-pub struct HostContext {
-    pub run_id: String,
-    pub run_dir: PathBuf,
-    /// The running `relux`.
-    pub binary: PathBuf,
-    pub agent: String,
-    /// The host's name.
-    pub name: String,
-    /// What to multiply tolerances by, to make up for this host's speed.
-    pub timeout_multiplier: f64,
-    /// `Some` under full isolation.
-    pub sandbox: Option<Layout>,
-    pub mask: Mask,
-    /// The bytes of output that one test's logs may hold.
-    pub output_limit: u64,
-    pub trace: Option<TraceContext>,
-    pub debug_options: DebugOptions,
+/// Why an [`Attempt`] could not be set up. It is always the host's fault.
+#[derive(Debug, thiserror::Error)]
+pub enum AttemptError {
+    /// The name of its log folder is not a path.
+    #[error(transparent)]
+    LogFolder(#[from] RelPathError),
+    /// Its log could not be begun.
+    #[error(transparent)]
+    Log(#[from] TestLogError),
+    /// Its supervisor could not be started.
+    #[error(transparent)]
+    Supervisor(#[from] SupervisorError),
+    /// Its supervisor could not be started inside the sandbox.
+    #[error(transparent)]
+    Sandbox(#[from] SandboxError),
 }
 
-impl HostContext {
-    /// The folder that the run's tests on this host share.
-    pub fn artifacts(&self) -> PathBuf {
-        self.run_dir.join(log::ARTIFACTS)
-    }
-
-    /// The head of a log that was written here.
-    pub fn info<'a>(&'a self, id: &'a str, name: &'a str, path: &'a str, attempt: u32) -> Info<'a> {
-        Info {
-            name,
-            path,
-            duration_ms: 0,
-            id,
-            agent: &self.agent,
-            host: &self.name,
-            attempt,
-            lead_us: 0,
-        }
+impl Blame for AttemptError {
+    fn fault(&self) -> Fault {
+        Fault::Host
     }
 }
 
-/// All that one try of one test, or one set of warm effects, may use. Its ports are its own until it is concluded.
+/// All that one try of one test, or one set of warm effects, may use. Its ports are its own until
+/// it is concluded.
 pub struct Attempt {
+    /// What the run's tests share on this host.
     pub host: Arc<HostContext>,
+    /// The log of its steps.
     pub log: TestLog,
+    /// The supervisor that starts its programs.
     pub supervisor: Supervisor,
-    /// The one that `supervisor` is in.
+    /// The sandbox that `supervisor` is in, under full isolation.
     pub sandbox: Option<Rc<Sandbox>>,
-    /// Fires when the run is stopped. The engine adds the test's own limit.
+    /// The signal that fires when the run is stopped. The engine adds the test's own limit.
     pub stop: Stop,
     /// What to multiply tolerances by, on top of the run's own multiplier.
     pub timeout_multiplier: f64,
-    /// For the environment of its shells: what puts their spans below this try's, if the run is traced.
+    /// The variables that put its shells' spans below this try's, if the run is traced.
     pub trace_variables: Vec<(&'static str, String)>,
-    /// Called with a step that is taking long enough for someone to wonder.
+    /// The function to call with a step that is taking long enough for someone to wonder.
     pub report_waiting: Rc<dyn Fn(String)>,
+    /// The ports that it has claimed.
     pub ports: RefCell<Vec<Port>>,
+    /// The server that holds and debugs it.
     pub debug_server: Rc<DebugServer>,
 }
 
 impl Attempt {
-    /// `name` is what visitors know it by.
-    pub async fn open_terminal(
+    /// Starts a program on a terminal. `name` is what attached clients know the terminal by.
+    pub async fn start_terminal(
         &self,
         name: &str,
         program: Program<'_>,
-    ) -> Result<Rc<Terminal>, SpawnError> {
-        let terminal = Rc::new(Terminal::spawn(&self.supervisor, program).await?);
-        self.debug_server.shells.add(name, &terminal);
+    ) -> Result<Rc<Terminal>, StartError> {
+        let terminal = Rc::new(Terminal::start(&self.supervisor, program).await?);
+        self.debug_server.add_shell(name, &terminal);
         Ok(terminal)
     }
 
-    pub fn claim_port(&self, range: RangeInclusive<u16>) -> io::Result<Option<u16>> {
-        let port = Port::claim(range)?;
-        let number = port.as_ref().map(Port::number);
-        self.ports.borrow_mut().extend(port);
-        Ok(number)
+    /// Claims a free port of `range` for as long as the attempt lasts. Returns `None` if there is none.
+    pub fn claim_port_typed(&self, range: RangeInclusive<u16>) -> Result<Option<u16>, PortError> {
+        let Some(port) = Port::claim_typed(range)? else {
+            return Ok(None);
+        };
+        let number = port.number();
+        self.ports.borrow_mut().push(port);
+        Ok(Some(number))
     }
 
-    /// One for effects that outlive this test: with its own processes, ports and log folder, in the same sandbox.
-    pub fn for_warm_effects(&self, name: &str) -> io::Result<(Self, RelPath)> {
+    /// Makes an attempt for effects that outlive this test, and returns it with its log folder. It has
+    /// its own processes and ports, in the same sandbox.
+    pub fn for_warm_effects_typed(&self, name: &str) -> Result<(Self, RelPath), AttemptError> {
         let unique: String = std::iter::repeat_with(fastrand::lowercase)
             .take(8)
             .collect();
-        let log_dir = RelPath::new(format!("{}/{:.64}-{unique}", log::WARM, slug(name)))?;
+        let log_dir = RelPath::try_new(format!("{}/{:.64}-{unique}", log::WARM, slug(name)))?;
+        let log = TestLog::create(self.host.run_dir.join(&log_dir), &self.host)?;
+        let supervisor = match &self.sandbox {
+            Some(sandbox) => sandbox.supervisor_typed()?,
+            None => Supervisor::start()?,
+        };
+
         let attempt = Self {
             host: self.host.clone(),
-            log: TestLog::create(self.host.run_dir.join(&log_dir), &self.host)?,
-            supervisor: self
-                .sandbox
-                .as_ref()
-                .map_or_else(Supervisor::start, |sandbox| sandbox.supervisor())?,
+            log,
+            supervisor,
             sandbox: self.sandbox.clone(),
             stop: self.stop.clone(),
             timeout_multiplier: self.timeout_multiplier,
@@ -119,27 +116,39 @@ impl Attempt {
         Ok((attempt, log_dir))
     }
 
-    /// Ends every process that is left.
+    /// Serves the clients that attach to the test, for as long as it is polled. That must be from
+    /// [`DebugServer::begin`] to [`Self::end_debugging`].
+    pub async fn serve_attach_clients(&self, clients: &mut mpsc::Receiver<AttachClient>) -> ! {
+        let debuggee = Debuggee {
+            log: &self.log,
+            supervisor: &self.supervisor,
+            mask: &self.host.mask,
+        };
+        self.debug_server.serve(debuggee, clients).await
+    }
+
+    /// Tells the debug server that the test has run. Nothing pauses after this.
+    pub fn end_debugging(&self) {
+        self.debug_server.finish(&self.log);
+    }
+
+    /// Ends every process that is left. The log gets a warning if that fails.
     pub async fn sweep(&self) {
-        match self.supervisor.sweep().await {
-            Ok(survivors) if survivors.is_empty() => {}
-            Ok(survivors) => {
-                self.log
-                    .warn(0, None, format!("could not end {}", survivors.join(", ")))
-            }
-            Err(error) => self.log.warn(0, None, error.to_string()),
-        }
+        let warning = match self.supervisor.sweep().await {
+            Ok(survivors) if survivors.is_empty() => return,
+            Ok(survivors) => format!("could not end {}", survivors.join(", ")),
+            Err(error) => error.to_string(),
+        };
+        self.log.warn(0, None, warning);
     }
 
     /// Completes the log, and returns its warnings. [`Self::sweep`] comes first.
-    pub fn conclude(self, info: Info<'_>, verdict: &Verdict) -> io::Result<Vec<Warning>> {
-        let duration_ms = self.log.elapsed().as_millis() as u64;
-        self.log.finish(
-            Info {
-                duration_ms,
-                ..info
-            },
-            verdict,
-        )
+    pub fn conclude(
+        self,
+        mut info: Info<'_>,
+        verdict: &Verdict,
+    ) -> Result<Vec<Warning>, TestLogError> {
+        info.duration_ms = self.log.elapsed().as_millis() as u64;
+        self.log.finish(info, verdict)
     }
 }

@@ -1,7 +1,6 @@
-//! The tests of several languages as one suite, in the order of their files, under one set of rules.
+//! The tests of several formats as one suite, in the order of their files, under one set of rules.
 
 use std::collections::{BTreeMap, BTreeSet};
-
 use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
@@ -10,142 +9,183 @@ use relux_model::plan::{Capabilities, PlannedEffect, PlannedTest, TestIndex};
 use relux_model::verdict::Facts;
 
 use crate::manifest::{Limits, Manifest};
-use crate::rules::Rules;
+use crate::rules::{RuleError, Rules, Subject};
 use crate::{
-    Admission, Attempt, AttemptResult, ClientSuite, EngineError, Listing, Rejected, Runner, Source,
-    Stop, Suite, remark,
+    Admission, Attempt, AttemptResult, ClientSuite, DebugSource, EngineError, Rejected, Runner,
+    Source, Stop, Suite, capabilities, remark,
 };
 
-/// Each language's tests, by its name.
+/// The suites to combine, each under the name of its format.
 pub type Members = Vec<(&'static str, Arc<dyn ClientSuite>)>;
 
+/// The tests of several formats as one suite.
 pub struct CompositeSuite {
-    members: Members,
+    members: Vec<Member>,
     tests: Vec<PlannedTest>,
-    /// For each test: its member, and its index there.
-    homes: Vec<(usize, TestIndex)>,
+    /// Where each of `tests` comes from.
+    origins: Vec<Origin>,
     gates: Vec<Vec<TestIndex>>,
     diagnostics: Vec<Diagnostic>,
 }
 
+/// The tests of one format.
+struct Member {
+    format: &'static str,
+    suite: Arc<dyn ClientSuite>,
+}
+
+/// Where a test of the composite suite comes from.
+#[derive(Clone, Copy)]
+struct Origin {
+    /// The position of its member.
+    member: usize,
+    /// Its index in that member's suite.
+    test: TestIndex,
+}
+
 impl CompositeSuite {
-    /// With no rules applied: they concern only the scheduler, so an agent needs none.
+    /// Combines suites, with no rules applied. Rules concern only the scheduler, so an agent needs
+    /// none.
     pub fn new(members: Members) -> Self {
-        let of_member =
-            |member: usize| (0..members[member].1.tests().len()).map(move |test| (member, test));
-        let planned = |&(member, test): &(usize, TestIndex)| &members[member].1.tests()[test];
-        let mut homes = Vec::from_iter((0..members.len()).flat_map(of_member));
-        if members.len() > 1 {
-            homes.sort_by_key(|home| &planned(home).path);
+        let members: Vec<Member> = members
+            .into_iter()
+            .map(|(format, suite)| Member { format, suite })
+            .collect();
+
+        let mut origins = Vec::new();
+        let mut diagnostics = Vec::new();
+        for (member, Member { suite, .. }) in members.iter().enumerate() {
+            origins.extend((0..suite.tests().len()).map(|test| Origin { member, test }));
+            diagnostics.extend_from_slice(suite.diagnostics());
         }
-        let tests = homes.iter().map(planned).cloned().collect();
-        let mut diagnostics =
-            Vec::from_iter(members.iter().flat_map(|(_, it)| it.diagnostics()).cloned());
-        diagnostics.sort_by_key(|it| it.severity == Severity::Error);
+
+        let planned = |origin: &Origin| &members[origin.member].suite.tests()[origin.test];
+        if members.len() > 1 {
+            origins.sort_by_key(|origin| &planned(origin).path);
+        }
+        let tests = origins.iter().map(planned).cloned().collect();
+        diagnostics.sort_by_key(|diagnostic| diagnostic.severity == Severity::Error);
+
         Self {
             members,
             tests,
-            homes,
+            origins,
             gates: Vec::new(),
             diagnostics,
         }
     }
 
-    /// `is_whole_suite` says that every test is selected, so that a rule which matches none is a mistake.
+    /// Applies the manifest's rules. `is_whole_suite` says that every test is selected, so that a
+    /// rule which matches none is a mistake.
     pub fn under_rules(
         mut self,
         manifest: &Manifest,
         is_whole_suite: bool,
-    ) -> Result<Self, String> {
-        let subjects = Vec::from_iter(
-            self.homes
-                .iter()
-                .map(|&(member, test)| &self.members[member].1.subjects()[test]),
-        );
-        let (gates, warnings) =
-            Rules::new(&manifest.rule)?.apply(&mut self.tests, &subjects, is_whole_suite)?;
+    ) -> Result<Self, RuleError> {
+        let subjects: Vec<&Subject> = self
+            .origins
+            .iter()
+            .map(|origin| &self.members[origin.member].suite.subjects()[origin.test])
+            .collect();
+        let applied =
+            Rules::compile(&manifest.rule)?.apply(&mut self.tests, &subjects, is_whole_suite)?;
+
+        self.gates = applied.gates;
         self.diagnostics
-            .splice(0..0, BTreeSet::from_iter(warnings).into_iter().map(remark));
-        Ok(Self { gates, ..self })
+            .splice(0..0, applied.warnings.into_iter().map(remark));
+        Ok(self)
     }
 
-    fn all(&self) -> impl Iterator<Item = &Arc<dyn ClientSuite>> {
-        self.members.iter().map(|(_, member)| member)
+    fn suites(&self) -> impl Iterator<Item = &Arc<dyn ClientSuite>> {
+        self.members.iter().map(|member| &member.suite)
     }
 
-    fn home(&self, test: TestIndex) -> (&dyn ClientSuite, TestIndex) {
-        let (member, index) = self.homes[test];
-        (&*self.members[member].1, index)
+    /// The suite that a test comes from, and the test's index there.
+    fn locate(&self, test: TestIndex) -> (&dyn ClientSuite, TestIndex) {
+        let origin = self.origins[test];
+        (&*self.members[origin.member].suite, origin.test)
     }
 
-    /// As [`relux_model::plan::Plan::gates`].
+    /// The sets of tests that others wait for, as in [`relux_model::plan::Plan::gates`].
     pub fn gates(&self) -> &[Vec<TestIndex>] {
         &self.gates
     }
 
-    /// Warnings, then errors.
+    /// The warnings from loading, and then the errors.
     pub fn diagnostics(&self) -> &[Diagnostic] {
         &self.diagnostics
     }
 
+    /// The text that the locations in `file` refer to.
     pub fn source(&self, file: &str) -> Option<&Source> {
-        self.all().find_map(|member| member.source(file))
+        self.suites().find_map(|suite| suite.source(file))
     }
 
-    pub fn listings(&self) -> Vec<Listing<'_>> {
-        self.all().flat_map(|member| member.listings()).collect()
+    /// The files that the debugger can show, and pause in.
+    pub fn debug_sources(&self) -> Vec<DebugSource<'_>> {
+        self.suites()
+            .flat_map(|suite| suite.debug_sources())
+            .collect()
     }
 
+    /// The files that could not be parsed.
     pub fn rejected(&self) -> Vec<Rejected> {
-        self.all().flat_map(|member| member.rejected()).collect()
+        self.suites().flat_map(|suite| suite.rejected()).collect()
     }
 
-    /// As [`ClientSuite::selection_warnings`].
+    /// Warnings about the selection itself, such as a name that no test has.
     pub fn selection_warnings(&self) -> Vec<String> {
-        self.all()
-            .flat_map(|member| member.selection_warnings())
+        self.suites()
+            .flat_map(|suite| suite.selection_warnings())
             .collect()
     }
 
     /// What an agent must be able to do, to run these tests under `manifest`.
     pub fn capabilities(&self, manifest: &Manifest) -> Capabilities {
-        let mut needed = crate::capabilities::settings_in_use(manifest);
-        for (name, member) in &self.members {
-            needed.insert(crate::capabilities::of_format(name));
-            needed.extend(member.capabilities());
+        let mut needed = capabilities::settings_in_use(manifest);
+        for member in &self.members {
+            needed.insert(capabilities::of_format(member.format));
+            needed.extend(member.suite.capabilities());
         }
         needed
     }
 
+    /// The effects that the tests start, directly or not.
     pub fn effects(&self) -> Vec<PlannedEffect> {
-        self.all()
-            .flat_map(|member| member.effects())
+        self.suites()
+            .flat_map(|suite| suite.effects())
             .cloned()
             .collect()
     }
 
+    /// The variables that the tests may read from the environment.
     pub fn env_names(&self) -> BTreeSet<&str> {
-        self.all().flat_map(|member| member.env_names()).collect()
+        self.suites().flat_map(|suite| suite.env_names()).collect()
     }
 
+    /// The variables that commands leave for the shell to expand.
     pub fn shell_names(&self) -> BTreeSet<&str> {
-        self.all().flat_map(|member| member.shell_names()).collect()
+        self.suites()
+            .flat_map(|suite| suite.shell_names())
+            .collect()
     }
 
+    /// The files that an agent must have, whatever git ignores.
     pub fn files_read(&self) -> BTreeSet<String> {
-        self.all()
-            .flat_map(|member| member.files_read())
+        self.suites()
+            .flat_map(|suite| suite.files_read())
             .cloned()
             .collect()
     }
 
-    /// A JSON object with each member's under its name.
+    /// All that an agent needs, beside the files, to load the same tests. It is a JSON object with
+    /// each member's [`ClientSuite::load_spec`] under the name of its format.
     pub fn load_spec(&self) -> serde_json::Result<String> {
-        let each = self
-            .members
-            .iter()
-            .map(|(name, member)| Ok((name, member.load_spec()?)));
-        serde_json::to_string(&each.collect::<serde_json::Result<BTreeMap<_, _>>>()?)
+        let mut specs = BTreeMap::new();
+        for member in &self.members {
+            specs.insert(member.format, member.suite.load_spec()?);
+        }
+        serde_json::to_string(&specs)
     }
 }
 
@@ -155,56 +195,57 @@ impl Suite for CompositeSuite {
     }
 
     fn admission(&self, test: TestIndex) -> &Admission {
-        let (member, test) = self.home(test);
-        member.admission(test)
+        let (suite, test) = self.locate(test);
+        suite.admission(test)
     }
 
     fn facts(&self, test: TestIndex) -> Facts {
-        let (member, test) = self.home(test);
-        member.facts(test)
+        let (suite, test) = self.locate(test);
+        suite.facts(test)
     }
 
-    /// Only a language that runs by itself has any, so its indices are ours.
+    /// Only a format that runs by itself has any, so its indices are ours.
     fn inputs(&self, test: TestIndex) -> Vec<TestIndex> {
-        let (member, test) = self.home(test);
-        member.inputs(test)
+        let (suite, test) = self.locate(test);
+        suite.inputs(test)
     }
 
     fn secrets(&self) -> BTreeSet<String> {
-        self.all().flat_map(|member| member.secrets()).collect()
+        self.suites().flat_map(|suite| suite.secrets()).collect()
     }
 
+    /// Every member has its limits from the same manifest.
     fn limits(&self) -> Limits {
-        self.all()
+        self.suites()
             .next()
-            .map(|member| member.limits())
+            .map(|suite| suite.limits())
             .unwrap_or_default()
     }
 
     fn runner(self: Arc<Self>) -> Box<dyn Runner> {
-        Box::new(Runners {
-            runners: self.all().map(|member| member.clone().runner()).collect(),
+        Box::new(CompositeRunner {
+            runners: self.suites().map(|suite| suite.clone().runner()).collect(),
             suite: self,
         })
     }
 }
 
-struct Runners {
+/// A runner that hands each test to the runner of the test's format.
+struct CompositeRunner {
     suite: Arc<CompositeSuite>,
+    /// One runner for each member, in their order.
     runners: Vec<Box<dyn Runner>>,
 }
 
-impl Runner for Runners {
+impl Runner for CompositeRunner {
     fn prepare_fixtures<'a>(&'a self, test: TestIndex, stop: &'a Stop) -> LocalBoxFuture<'a, bool> {
-        let (member, test) = self.suite.homes[test];
+        let Origin { member, test } = self.suite.origins[test];
         Box::pin(async move {
-            for (_, other) in self
-                .runners
-                .iter()
-                .enumerate()
-                .filter(|(at, _)| *at != member)
-            {
-                other.teardown().await;
+            // No test can use what another format keeps warm.
+            for (position, runner) in self.runners.iter().enumerate() {
+                if position != member {
+                    runner.teardown().await;
+                }
             }
             self.runners[member].prepare_fixtures(test, stop).await
         })
@@ -215,7 +256,7 @@ impl Runner for Runners {
         test: TestIndex,
         attempt: &'a Attempt,
     ) -> LocalBoxFuture<'a, Result<AttemptResult, EngineError>> {
-        let (member, test) = self.suite.homes[test];
+        let Origin { member, test } = self.suite.origins[test];
         self.runners[member].run(test, attempt)
     }
 

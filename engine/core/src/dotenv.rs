@@ -2,27 +2,70 @@
 
 use std::ffi::OsString;
 
+use relux_model::{Blame, Fault};
+
 use crate::Env;
 
-/// Linux refuses to start a program with a longer variable, and values that double themselves would fill the memory.
+/// Linux refuses to start a program with a longer variable, and values that double themselves would
+/// fill the memory.
 const MAX_VALUE: usize = 128 << 10;
 
-/// The line's text is left out on purpose: it may hold a secret.
+/// A malformed assignment in a `.env` file. The line's text is left out on purpose: it may hold a
+/// secret.
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("malformed .env line {line}: {problem}")]
 pub struct DotenvError {
+    /// The line on which the assignment begins, counted from 1.
     pub line: usize,
-    pub problem: &'static str,
+    /// What is wrong with it.
+    pub problem: Problem,
 }
 
+impl Blame for DotenvError {
+    fn fault(&self) -> Fault {
+        Fault::Test
+    }
+}
+
+/// What can be wrong with an assignment.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Problem {
+    /// The line does not begin with a key.
+    #[error("expected `KEY=value`, with a key that starts with a letter or `_`")]
+    BadKey,
+    /// Something other than `=` follows the key.
+    #[error("expected `=` after the key, which may hold only letters, digits, `_` and `.`")]
+    NoEquals,
+    /// More text follows the value.
+    #[error("a blank ends the value; put quotes round a value that holds one")]
+    BlankInValue,
+    /// The file ends inside single quotes.
+    #[error("a `'` is never closed")]
+    OpenSingleQuote,
+    /// The file ends inside double quotes.
+    #[error("a `\"` is never closed")]
+    OpenDoubleQuote,
+    /// The line ends inside a reference.
+    #[error("a `${{` is never closed")]
+    OpenBrace,
+    /// A backslash stands before a character that needs none.
+    #[error("unknown escape; write `\\\\` for a backslash, or use single quotes")]
+    UnknownEscape,
+    /// No program could be started with the value.
+    #[error("the value is longer than the system's limit of 128 KiB")]
+    TooLong,
+}
+
+/// The content of a `.env` file.
 #[derive(Debug, Default, PartialEq)]
 pub struct Dotenv {
-    /// In the file's order.
+    /// The names and values that it sets, in the file's order.
     pub variables: Vec<(String, OsString)>,
     /// The names that it reads from the layers below it.
     pub references: Vec<String>,
 }
 
+/// Parses a `.env` file. References read its earlier lines first, and then `below`.
 pub fn parse(text: &str, below: &Env) -> Result<Dotenv, DotenvError> {
     let mut parser = Parser {
         rest: text,
@@ -34,7 +77,9 @@ pub fn parse(text: &str, below: &Env) -> Result<Dotenv, DotenvError> {
         let offset = text.len() - parser.rest.len();
         match parser.rest.chars().next() {
             None => return Ok(parser.parsed),
-            Some('#') => drop(parser.take_while(|c| c != '\n')),
+            Some('#') => {
+                parser.take_while(|c| c != '\n');
+            }
             Some(_) => parser.assignment().map_err(|problem| DotenvError {
                 line: 1 + text[..offset].matches('\n').count(),
                 problem,
@@ -43,6 +88,7 @@ pub fn parse(text: &str, below: &Env) -> Result<Dotenv, DotenvError> {
     }
 }
 
+/// The state of parsing one file.
 struct Parser<'a> {
     rest: &'a str,
     below: &'a Env,
@@ -51,43 +97,43 @@ struct Parser<'a> {
 
 impl<'a> Parser<'a> {
     fn take_while(&mut self, wanted: impl Fn(char) -> bool) -> &'a str {
-        let (taken, rest) = self
-            .rest
-            .split_at(self.rest.find(|c| !wanted(c)).unwrap_or(self.rest.len()));
+        let length = self.rest.find(|c| !wanted(c)).unwrap_or(self.rest.len());
+        let (taken, rest) = self.rest.split_at(length);
         self.rest = rest;
         taken
     }
 
+    /// Moves past `wanted` if it comes next, and says whether it did.
     fn eat(&mut self, wanted: char) -> bool {
-        self.rest
-            .strip_prefix(wanted)
-            .map(|rest| self.rest = rest)
-            .is_some()
+        let Some(rest) = self.rest.strip_prefix(wanted) else {
+            return false;
+        };
+        self.rest = rest;
+        true
     }
 
     fn skip_blanks(&mut self) {
         self.take_while(|c| c == ' ' || c == '\t');
     }
 
-    fn key(&mut self) -> Result<&'a str, &'static str> {
+    fn key(&mut self) -> Result<&'a str, Problem> {
         let key = self.take_while(|c| c.is_ascii_alphanumeric() || c == '_' || c == '.');
         self.skip_blanks();
-        match key.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_') {
-            true => Ok(key),
-            false => Err("expected `KEY=value`, with a key that starts with a letter or `_`"),
+        if !key.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_') {
+            return Err(Problem::BadKey);
         }
+        Ok(key)
     }
 
-    fn assignment(&mut self) -> Result<(), &'static str> {
+    fn assignment(&mut self) -> Result<(), Problem> {
         let mut key = self.key()?;
         if key == "export" && !self.rest.starts_with('=') {
             key = self.key()?;
         }
         if !self.eat('=') {
-            return Err(
-                "expected `=` after the key, which may hold only letters, digits, `_` and `.`",
-            );
+            return Err(Problem::NoEquals);
         }
+
         self.skip_blanks();
         let value = if self.rest.starts_with('#') {
             OsString::new()
@@ -96,72 +142,75 @@ impl<'a> Parser<'a> {
         };
         self.skip_blanks();
         if !matches!(self.rest.chars().next(), None | Some('\n' | '#')) {
-            return Err("a blank ends the value; put quotes round a value that holds one");
+            return Err(Problem::BlankInValue);
         }
         self.parsed.variables.push((key.to_owned(), value));
         Ok(())
     }
 
-    fn value(&mut self) -> Result<OsString, &'static str> {
-        let (mut value, mut quoted) = (OsString::new(), false);
-        while let Some(c) = self
-            .rest
-            .chars()
-            .next()
-            .filter(|c| quoted || !matches!(c, ' ' | '\t' | '\n'))
-        {
+    fn value(&mut self) -> Result<OsString, Problem> {
+        let mut value = OsString::new();
+        let mut in_quotes = false;
+        while let Some(c) = self.rest.chars().next() {
+            if !in_quotes && matches!(c, ' ' | '\t' | '\n') {
+                break;
+            }
             self.eat(c);
             match c {
-                '"' => quoted = !quoted,
-                '\'' if !quoted => {
-                    value.push(self.take_while(|c| c != '\''));
-                    if !self.eat('\'') {
-                        return Err("a `'` is never closed");
-                    }
-                }
-                '\\' => match ['\\', '\'', '"', '$', ' ', 'n']
-                    .into_iter()
-                    .find(|&escape| self.eat(escape))
-                {
-                    Some('n') => value.push("\n"),
-                    Some(escaped) => value.push(escaped.to_string()),
-                    None => {
-                        return Err(
-                            "unknown escape; write `\\\\` for a backslash, or use single quotes",
-                        );
-                    }
-                },
+                '"' => in_quotes = !in_quotes,
+                '\'' if !in_quotes => value.push(self.single_quoted()?),
+                '\\' => value.push(self.escape()?.encode_utf8(&mut [0; 4])),
                 '$' => value.push(self.reference()?),
                 _ => value.push(c.encode_utf8(&mut [0; 4])),
             }
             if value.len() > MAX_VALUE {
-                return Err("the value is longer than the system's limit of 128 KiB");
+                return Err(Problem::TooLong);
             }
         }
-        if quoted {
-            Err("a `\"` is never closed")
-        } else {
-            Ok(value)
+
+        if in_quotes {
+            return Err(Problem::OpenDoubleQuote);
+        }
+        Ok(value)
+    }
+
+    /// The text between a `'`, just read, and the next one.
+    fn single_quoted(&mut self) -> Result<&'a str, Problem> {
+        let text = self.take_while(|c| c != '\'');
+        if !self.eat('\'') {
+            return Err(Problem::OpenSingleQuote);
+        }
+        Ok(text)
+    }
+
+    /// What a backslash, just read, stands for together with the next character.
+    fn escape(&mut self) -> Result<char, Problem> {
+        match self.rest.chars().next() {
+            Some(c @ ('\\' | '\'' | '"' | '$' | ' ' | 'n')) => {
+                self.eat(c);
+                Ok(if c == 'n' { '\n' } else { c })
+            }
+            _ => Err(Problem::UnknownEscape),
         }
     }
 
     /// What a `$`, just read, stands for.
-    fn reference(&mut self) -> Result<OsString, &'static str> {
+    fn reference(&mut self) -> Result<OsString, Problem> {
         let braced = self.eat('{');
-        let name = self.take_while(|c| {
-            if braced {
-                c != '}' && c != '\n'
-            } else {
-                c.is_alphanumeric()
-            }
-        });
+        let name = if braced {
+            self.take_while(|c| c != '}' && c != '\n')
+        } else {
+            self.take_while(char::is_alphanumeric)
+        };
         if braced && !self.eat('}') {
-            return Err("a `${` is never closed");
+            return Err(Problem::OpenBrace);
         }
+
         if let Some((_, value)) = self.parsed.variables.iter().rfind(|(key, _)| key == name) {
             return Ok(value.clone());
         }
         self.parsed.references.push(name.to_owned());
+        // As in a shell, a variable that is not set is empty.
         Ok(self.below.get(name).unwrap_or_default().to_owned())
     }
 }
@@ -181,7 +230,8 @@ mod tests {
 
     #[test]
     fn pieces_join_and_references_read_earlier_lines_first() {
-        let text = "# note\nexport A = 1 # why\nB=\"$A $LOW\"'$A'\\ x\nLOW=${LOW}er\nC=$LOW_1#c\nD=\nexport=\"p\nq\\n\"";
+        let text = "# note\nexport A = 1 # why\nB=\"$A $LOW\"'$A'\\ x\n\
+                    LOW=${LOW}er\nC=$LOW_1#c\nD=\nexport=\"p\nq\\n\"";
         assert_eq!(
             values(text).unwrap(),
             [
@@ -214,11 +264,9 @@ mod tests {
 
     #[test]
     fn a_value_that_doubles_itself_is_stopped() {
-        assert!(
-            values(&format!("A=x\n{}", "A=$A$A\n".repeat(64)))
-                .unwrap_err()
-                .problem
-                .contains("limit")
-        );
+        let text = format!("A=x\n{}", "A=$A$A\n".repeat(64));
+        let error = values(&text).unwrap_err();
+        assert_eq!(error.problem, Problem::TooLong);
+        assert!(error.to_string().contains("limit"));
     }
 }

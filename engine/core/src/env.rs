@@ -1,8 +1,14 @@
+//! The environment variables of a test, and where each came from.
+
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
 
-/// Environment variables in layers, each of which knows where it came from. Clones share the layers.
+/// The variable that holds the fleet's token, which no test may see.
+const TOKEN_VARIABLE: &str = "RELUX_TOKEN";
+
+/// Environment variables in layers, each of which knows where it came from. Clones share the
+/// layers.
 #[derive(Debug, Clone)]
 pub struct Env(Arc<Layer>);
 
@@ -15,7 +21,7 @@ struct Layer {
 }
 
 impl Env {
-    /// The bottom layer. The fleet's token is taken out of it: no test may see that.
+    /// Makes the bottom layer. The fleet's token is left out of it, as of every layer.
     pub fn new(origin: &str, variables: impl IntoIterator<Item = (OsString, OsString)>) -> Self {
         Self::layer(origin, variables, None)
     }
@@ -26,13 +32,10 @@ impl Env {
         K: Into<OsString>,
         V: Into<OsString>,
     {
-        Self::layer(
-            origin,
-            variables
-                .into_iter()
-                .map(|(name, value)| (name.into(), value.into())),
-            Some(self.clone()),
-        )
+        let variables = variables
+            .into_iter()
+            .map(|(name, value)| (name.into(), value.into()));
+        Self::layer(origin, variables, Some(self.clone()))
     }
 
     fn layer(
@@ -42,8 +45,8 @@ impl Env {
     ) -> Self {
         let variables = variables
             .into_iter()
-            .filter(|(name, _)| name != "RELUX_TOKEN")
-            .map(|(name, it)| (name, Some(it)))
+            .filter(|(name, _)| name != TOKEN_VARIABLE)
+            .map(|(name, value)| (name, Some(value)))
             .collect();
         Self(Arc::new(Layer {
             origin: origin.to_owned(),
@@ -52,6 +55,7 @@ impl Env {
         }))
     }
 
+    /// This environment with these variables unset.
     pub fn without(&self, names: impl IntoIterator<Item = OsString>) -> Self {
         let variables = names.into_iter().map(|name| (name, None)).collect();
         Self(Arc::new(Layer {
@@ -61,17 +65,19 @@ impl Env {
         }))
     }
 
-    /// From the top down.
+    /// The layers, from the top down.
     fn layers(&self) -> impl Iterator<Item = &Layer> {
         std::iter::successors(Some(&*self.0), |layer| {
             layer.below.as_ref().map(|env| &*env.0)
         })
     }
 
+    /// The value of a variable, if it is set.
     pub fn get(&self, name: &str) -> Option<&OsStr> {
         self.get_with_origin(name).map(|(value, _)| value)
     }
 
+    /// The value of a variable, and the origin of the layer that sets it.
     pub fn get_with_origin(&self, name: &str) -> Option<(&OsStr, &str)> {
         let (value, layer) = self
             .layers()
@@ -79,7 +85,7 @@ impl Env {
         Some((value.as_deref()?, &layer.origin))
     }
 
-    /// What a process would get.
+    /// The variables that a process would get, sorted by name.
     pub fn flatten(&self) -> Vec<(&OsStr, &OsStr)> {
         let mut all = BTreeMap::new();
         for (name, value) in self.layers().flat_map(|layer| &layer.variables) {
@@ -88,5 +94,26 @@ impl Env {
         all.into_iter()
             .filter_map(|(name, value)| Some((name, value?)))
             .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_top_layer_counts_and_no_layer_holds_the_token() {
+        let env = Env::new("process", [(TOKEN_VARIABLE.into(), "secret".into())])
+            .with("first", [("A", "1"), ("B", "1"), ("C", "1")])
+            .with("second", [("A", "2"), (TOKEN_VARIABLE, "secret")])
+            .without(["B".into()]);
+
+        let text = OsStr::new;
+        assert_eq!(env.get_with_origin("A"), Some((text("2"), "second")));
+        assert_eq!(env.get("B"), None);
+        assert_eq!(
+            env.flatten(),
+            [(text("A"), text("2")), (text("C"), text("1"))]
+        );
     }
 }

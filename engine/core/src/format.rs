@@ -34,6 +34,12 @@ pub trait Format: Sync {
         false
     }
 
+    /// The extension, without its dot, that a path on the command line may leave out. Only the
+    /// default format is asked.
+    fn implied_extension(&self) -> Option<&'static str> {
+        Some("relux") // SHIM: `None`, once the Relux format implements this.
+    }
+
     /// Whether a search of a folder selects this file.
     fn discovers(&self, file: &Path) -> bool {
         self.owns(file)

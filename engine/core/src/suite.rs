@@ -1,5 +1,6 @@
-use std::collections::BTreeSet;
+//! A loaded suite, as the client and the agents see it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures_util::future::LocalBoxFuture;
@@ -14,16 +15,18 @@ use crate::{Attempt, EngineError, Source, Stop, rules};
 ///
 /// A client and its agents each load the suite, and get the same tests in the same order.
 pub trait Suite: Send + Sync {
+    /// The selected tests. A [`TestIndex`] is a position in this list.
     fn tests(&self) -> &[PlannedTest];
 
+    /// What this host makes of a test without running it.
     fn admission(&self, test: TestIndex) -> &Admission;
 
-    /// For a test that is not admitted.
+    /// The facts to report for a test that is not admitted.
     fn facts(&self, _test: TestIndex) -> Facts {
         Facts::new()
     }
 
-    /// On an agent: the tests whose log folders must be here before this one starts.
+    /// The tests whose log folders must be on an agent before this test starts there.
     fn inputs(&self, _test: TestIndex) -> Vec<TestIndex> {
         Vec::new()
     }
@@ -31,24 +34,41 @@ pub trait Suite: Send + Sync {
     /// The values that must not appear in logs or reports.
     fn secrets(&self) -> BTreeSet<String>;
 
+    /// How much is kept of each test.
     fn limits(&self) -> Limits;
 
+    /// Makes the runner for one slot.
     fn runner(self: Arc<Self>) -> Box<dyn Runner>;
 }
 
-/// What the client needs of one language's tests, to report on them and to ship them. Files are paths from the root.
+/// What the client needs of one format's tests, to report on them and to ship them. Files are paths
+/// from the root.
 pub trait ClientSuite: Suite {
     /// What rules know each test by.
     fn subjects(&self) -> &[rules::Subject];
 
-    /// Warnings and errors. Skips are in each test's admission.
+    /// The warnings and errors from loading. Skips are in each test's admission.
     fn diagnostics(&self) -> &[Diagnostic];
 
     /// The text that the locations in `file` refer to.
     fn source(&self, file: &str) -> Option<&Source>;
 
-    /// For the debugger.
-    fn listings(&self) -> Vec<Listing<'_>>;
+    /// The files that the debugger can show, and pause in.
+    fn debug_sources(&self) -> Vec<DebugSource<'_>> {
+        // SHIM: this body goes with `listings`.
+        self.listings()
+            .into_iter()
+            .map(|(source, pausable_lines)| DebugSource {
+                source,
+                pausable_lines,
+            })
+            .collect()
+    }
+
+    /// SHIM: implement [`Self::debug_sources`].
+    fn listings(&self) -> Vec<Listing<'_>> {
+        Vec::new()
+    }
 
     /// Warnings about the selection itself, such as a name that no test has.
     fn selection_warnings(&self) -> Vec<String> {
@@ -61,6 +81,7 @@ pub trait ClientSuite: Suite {
         Capabilities::new()
     }
 
+    /// The files that could not be parsed.
     fn rejected(&self) -> Vec<Rejected> {
         Vec::new()
     }
@@ -83,21 +104,32 @@ pub trait ClientSuite: Suite {
     fn load_spec(&self) -> serde_json::Result<serde_json::Value>;
 }
 
-/// A file, and the lines of it that the debugger can pause before.
+/// A file as the debugger knows it.
+pub struct DebugSource<'a> {
+    /// The file's name and text.
+    pub source: &'a Source,
+    /// The lines that the debugger can pause before.
+    pub pausable_lines: BTreeSet<usize>,
+}
+
+/// SHIM: use [`DebugSource`].
 pub type Listing<'a> = (&'a Source, BTreeSet<usize>);
 
-/// A selected or imported file that could not be parsed. Whatever tests it holds are not in the plan.
+/// A selected or imported file that could not be parsed. Whatever tests it holds are not in the
+/// plan.
 #[derive(Debug, Clone)]
 pub struct Rejected {
-    /// As [`PlannedTest::path`].
+    /// The file, in the form of [`PlannedTest::path`].
     pub path: String,
+    /// Why it could not be parsed.
     pub message: String,
 }
 
-/// Runs a suite's tests in one slot, and keeps effects warm between them. [`Self::teardown`] it before dropping it.
+/// What runs a suite's tests in one slot, and keeps effects warm between them. Call
+/// [`Self::teardown`] before dropping it.
 pub trait Runner {
-    /// Comes before each try of a test, even a skipped one. It resets what is warm if the test can use that, and ends
-    /// it if not. Returns whether anything is still warm.
+    /// Resets what is warm if `test` can use that, and ends it if not. It is called before each try
+    /// of a test, even a skipped one. Returns whether anything is still warm.
     fn prepare_fixtures<'a>(
         &'a self,
         _test: TestIndex,
@@ -124,24 +156,32 @@ pub trait Runner {
     }
 }
 
+/// What one try of a test came to.
 pub struct AttemptResult {
+    /// How the test ended.
     pub verdict: Verdict,
+    /// The effects that it used.
     pub effects: Vec<EffectUse>,
+    /// What its format records about it, beside the verdict.
     pub facts: Facts,
 }
 
 /// What this host makes of a test without running it.
 #[derive(Debug, Clone)]
 pub enum Admission {
+    /// The test is to be run, and tried again as this says.
     Run(Retry),
+    /// The test is skipped, for this reason.
     Skip(Diagnostic),
-    /// With the first of its errors.
+    /// The test cannot be run. This is the first of its errors.
     Invalid(Diagnostic),
 }
 
 /// How often to try a failing test again, and by what factor its tolerances grow each time.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Retry {
+    /// The most tries after the first.
     pub times: u32,
+    /// The factor by which tolerances grow at each retry.
     pub multiplier: f64,
 }

@@ -4,38 +4,60 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use relux_model::{Blame, Fault};
+
 /// Generated suites reach a few megabytes a file. Beyond this, it is not a source file.
 const MAX_SIZE: u64 = 64 << 20;
 
+/// Why a user's file cannot be read as text. The caller names the file.
 #[derive(Debug, thiserror::Error)]
 pub enum TextError {
+    /// The system could not read the file.
     #[error(transparent)]
     Io(#[from] io::Error),
+    /// The file is too large to be a source file.
     #[error("it is larger than the limit of {} MiB", MAX_SIZE >> 20)]
     TooLarge,
+    /// The file is in an encoding such as Latin-1.
     #[error(
-        "line {line} has the byte {byte:#04x}, which is not UTF-8; save the file in the UTF-8 encoding"
+        "line {line} has the byte {byte:#04x}, which is not UTF-8; \
+         save the file in the UTF-8 encoding"
     )]
-    NotUtf8 { line: usize, byte: u8 },
+    NotUtf8 {
+        /// The line of the first bad byte, counted from 1.
+        line: usize,
+        /// That byte.
+        byte: u8,
+    },
+    /// The file has the byte order mark of UTF-16, and other content.
     #[error("it is marked as UTF-16 but is not valid in that encoding; save the file as UTF-8")]
     BadUtf16,
+    /// The file has the zero bytes of an encoding that is not read.
     #[error(
-        "it looks like UTF-32, or UTF-16 without a byte order mark; save the file in the UTF-8 encoding"
+        "it looks like UTF-32, or UTF-16 without a byte order mark; \
+         save the file in the UTF-8 encoding"
     )]
     Wide,
 }
 
+impl Blame for TextError {
+    fn fault(&self) -> Fault {
+        Fault::Test
+    }
+}
+
+/// Reads a file, and [decodes](decode) it.
 pub fn read(path: &Path) -> Result<String, TextError> {
     decode(&read_bytes(path)?)
 }
 
+/// Reads a file's bytes, unless it is too large to be a source file.
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>, TextError> {
     let mut bytes = Vec::new();
-    if File::open(path)?
+    File::open(path)?
         .take(MAX_SIZE + 1)
-        .read_to_end(&mut bytes)? as u64
-        > MAX_SIZE
-    {
+        .read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_SIZE {
         return Err(TextError::TooLarge);
     }
     Ok(bytes)
@@ -49,12 +71,18 @@ pub fn decode(bytes: &[u8]) -> Result<String, TextError> {
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
         [0xef, 0xbb, 0xbf, rest @ ..] | rest => utf8(rest)?.to_owned(),
     };
-    Ok(match (text.contains('\r'), text.contains('\n')) {
-        (false, _) => text,
-        (true, true) => text.replace("\r\n", "\n"),
+    Ok(with_line_feeds(text))
+}
+
+fn with_line_feeds(text: String) -> String {
+    if !text.contains('\r') {
+        text
+    } else if text.contains('\n') {
+        text.replace("\r\n", "\n")
+    } else {
         // Read as one line, such a file could be one long comment, and its tests would vanish.
-        (true, false) => text.replace('\r', "\n"),
-    })
+        text.replace('\r', "\n")
+    }
 }
 
 fn utf8(bytes: &[u8]) -> Result<&str, TextError> {

@@ -27,9 +27,11 @@ impl Blame for BufferError {
     }
 }
 
-/// A program's output, as valid UTF-8 or [as it came](Self::undecoded). Offsets count bytes from the first one ever pushed, and never shift.
+/// A program's output, as valid UTF-8 or [as it came](Self::undecoded). Offsets count bytes from
+/// the first one ever pushed, and never shift.
 ///
-/// The newest output is in memory. When too much is unconsumed, the older part moves to an unnamed file.
+/// The newest output is in memory. When too much is unconsumed, the older part moves to an unnamed
+/// file.
 #[derive(Debug)]
 pub struct Buffer {
     /// Where the unconsumed output begins.
@@ -158,7 +160,8 @@ impl Buffer {
         Ok(Cow::Owned(bytes))
     }
 
-    /// How far a search at `offset` should read in one go: all that is in memory, or a modest piece of the disk.
+    /// How far a search at `offset` should read in one go: all that is in memory, or a modest piece
+    /// of the disk.
     pub(crate) fn window_end(&self, offset: u64) -> u64 {
         if offset >= self.recent_start {
             self.end()

@@ -26,8 +26,8 @@ impl Blame for PortError {
 
 /// A claim on a port, until it is dropped or this process dies.
 ///
-/// The claim is a socket in Linux's abstract namespace. That has the same reach as a port, the network namespace, is
-/// shared by all users, and leaves no file behind.
+/// The claim is a socket in Linux's abstract namespace. That has the same reach as a port, the
+/// network namespace, is shared by all users, and leaves no file behind.
 #[derive(Debug)]
 pub struct Port {
     number: u16,
@@ -40,7 +40,8 @@ impl Port {
         if range.is_empty() {
             return Ok(None);
         }
-        // A random start keeps a port from coming round again while its last user's connections linger.
+        // A random start keeps a port from coming round again while its last user's connections
+        // linger.
         let first = fastrand::u16(range.clone());
         for number in (first..=*range.end()).chain(*range.start()..first) {
             let claim = Socket::new(Domain::UNIX, Type::STREAM, None)?;
@@ -62,14 +63,16 @@ impl Port {
     }
 }
 
-/// Whether nothing uses this port. It binds without `SO_REUSEADDR`, which std would set: the service under test may not set it either.
+/// Whether nothing uses this port. It binds without `SO_REUSEADDR`, which std would set: the
+/// service under test may not set it either.
 fn is_free(number: u16) -> io::Result<bool> {
     let probe = Socket::new(Domain::IPV4, Type::STREAM, None)?;
     let address = SocketAddr::from((Ipv4Addr::UNSPECIFIED, number));
     Ok(probe.bind(&address.into()).is_ok())
 }
 
-/// The ports to claim from by default: from 1024 to just below those that the system gives to outgoing connections.
+/// The ports to claim from by default: from 1024 to just below those that the system gives to
+/// outgoing connections.
 pub fn default_port_range() -> RangeInclusive<u16> {
     // A host without this file is taken to have the usual range.
     let ephemeral =
@@ -83,7 +86,8 @@ fn range_below(ephemeral: &str) -> RangeInclusive<u16> {
         .split_whitespace()
         .next()
         .and_then(|first| first.parse::<u16>().ok())
-        // Tuned hosts give all ports to outgoing connections. The usual range then beats having none.
+        // Tuned hosts give all ports to outgoing connections. The usual range then beats having
+        // none.
         .filter(|&first| first > FIRST_UNPRIVILEGED)
         .unwrap_or(USUAL_FIRST_EPHEMERAL);
     FIRST_UNPRIVILEGED..=first_ephemeral - 1

@@ -14,7 +14,7 @@
 use std::io;
 use std::path::PathBuf;
 
-use relux_files::frame;
+use relux_files::frame::{self, FrameError};
 use relux_model::{Blame, Fault};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
@@ -33,6 +33,9 @@ pub enum SandboxError {
     /// The helper process could not be started or reached.
     #[error(transparent)]
     Helper(#[from] io::Error),
+    /// A message to or from the helper process was lost.
+    #[error(transparent)]
+    Message(#[from] FrameError),
     /// The helper process did not finish the set-up in time.
     #[error("timed out")]
     TimedOut,
@@ -99,7 +102,7 @@ impl SandboxForkServer {
 
     async fn begin(&self) -> Result<Sandbox, SandboxError> {
         let mut socket = request_fork(&self.helper.socket)?;
-        frame::send(&mut socket, &self.request).await?;
+        frame::send_message(&mut socket, &self.request).await?;
         Ok(Sandbox(socket))
     }
 
@@ -151,9 +154,12 @@ impl Sandbox {
     }
 
     async fn await_ready(&mut self) -> Result<(), SandboxError> {
-        let reply = timeout(REPLY_TIMEOUT, frame::receive(&mut self.0, frame::MAX_FRAME))
-            .await
-            .map_err(|_| SandboxError::TimedOut)?;
+        let reply = timeout(
+            REPLY_TIMEOUT,
+            frame::receive_message(&mut self.0, frame::MAX_FRAME),
+        )
+        .await
+        .map_err(|_| SandboxError::TimedOut)?;
         match reply? {
             SandboxReply::Ready => Ok(()),
             SandboxReply::Failed(why) => Err(SandboxError::Unavailable(why)),

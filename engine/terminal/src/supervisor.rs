@@ -12,7 +12,7 @@ use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::rc::Rc;
 
-use relux_files::frame;
+use relux_files::frame::{self, FrameError};
 use relux_model::{Blame, Fault};
 use tokio::io::{AsyncWriteExt, BufReader};
 use tokio::net::UnixStream;
@@ -31,7 +31,7 @@ pub enum SupervisorError {
     Start(io::Error),
     /// A command and its environment do not fit into one message.
     #[error(transparent)]
-    RequestTooLarge(io::Error),
+    RequestTooLarge(FrameError),
     /// It no longer answers. A test can cause that, by signalling its shell's parent.
     #[error("the process that supervises the test's shells was killed or stopped")]
     Gone,
@@ -197,7 +197,7 @@ impl Supervisor {
 async fn route_messages(messages: OwnedReadHalf, state: &LinkState) {
     let mut messages = BufReader::new(messages);
     let mut running: HashMap<i32, watch::Sender<Option<Exit>>> = HashMap::new();
-    while let Ok(message) = frame::receive(&mut messages, frame::MAX_FRAME).await {
+    while let Ok(message) = frame::receive_message(&mut messages, frame::MAX_FRAME).await {
         let reply = match message {
             FromSupervisor::Exited {
                 pid,
@@ -253,9 +253,10 @@ mod tests {
         let (ours, mut theirs) = UnixStream::pair().unwrap();
         tokio::task::spawn_local(async move {
             for reply in replies {
-                let received = frame::receive::<ToSupervisor>(&mut theirs, frame::MAX_FRAME);
+                let received =
+                    frame::receive_message::<ToSupervisor>(&mut theirs, frame::MAX_FRAME);
                 received.await.unwrap();
-                frame::send(&mut theirs, &reply).await.unwrap();
+                frame::send_message(&mut theirs, &reply).await.unwrap();
             }
         });
         Supervisor::connect(ours, None)

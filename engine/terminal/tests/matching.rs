@@ -1,4 +1,5 @@
-//! The streaming matcher against the `regex` crate on whole texts, however the output is cut into reads.
+//! The streaming matcher against the `regex` crate on whole texts, however the output is cut into
+//! reads.
 
 use std::ops::Range;
 
@@ -133,7 +134,8 @@ fn found(search: &mut Search, buffer: &Buffer) -> Option<Match> {
     Some(Match { range, groups })
 }
 
-/// Compares where the match is and its groups. A group that can never take part may be left out of ours.
+/// Compares where the match is and its groups. A group that can never take part may be left out of
+/// ours.
 fn assert_same(mut ours: Option<Match>, theirs: Option<Match>) {
     if let Some(ours) = &mut ours
         && let Some(theirs) = &theirs
@@ -216,7 +218,8 @@ proptest! {
         }
     }
 
-    /// Long enough to reach the fast path over whole lines, and to be read back from disk in several windows.
+    /// Long enough to reach the fast path over whole lines, and to be read back from disk in
+    /// several windows.
     #[test]
     fn a_search_through_much_output_agrees_too(
         source in regex_source(), output in output(), cut in 1..9000usize, late in any::<bool>(),

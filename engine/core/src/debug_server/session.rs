@@ -1,123 +1,175 @@
-//! Answers one visitor.
+//! Answers one attached client.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
-use std::io::{self, Read, Seek};
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
 use relux_files::frame;
-use relux_model::attach::{DebugRequest, DebugResponse, MAX_MESSAGE, Offset, ShellKey, Size};
-use relux_model::log::clip;
+use relux_model::attach::{
+    self, DebugRequest, DebugResponse, MAX_MESSAGE, Offset, ShellInfo, ShellKey, Size,
+};
 use relux_terminal::{Output, Program, Terminal};
+use tokio::io::{DuplexStream, ReadHalf, WriteHalf};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::{AttachClient, DebugServer, MAX_TEXT, shells};
-use crate::Attempt;
-use crate::test_log::list_files;
+use super::refusal::Refusal;
+use super::shells::{self, PartialSecret};
+use super::{AttachClient, DebugServer, Debuggee, MAX_ITEMS, clip_and_mask, logs};
 
-/// For a program to take what is typed.
-const TYPING: Duration = Duration::from_secs(5);
+/// How long a program may take to accept what is typed.
+const TYPING_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// For a visitor's own shell to end after its hang-up.
-const HANG_UP: Duration = Duration::from_secs(1);
+/// How long a client's own shell may take to end after its hang-up.
+const HANG_UP_TIMEOUT: Duration = Duration::from_secs(1);
 
-const MAX_TAIL: u64 = 256 << 10;
-
+/// The state of one client's attachment.
 struct Session<'a> {
-    debug_server: &'a DebugServer,
-    attempt: &'a Attempt,
+    server: &'a DebugServer,
+    debuggee: Debuggee<'a>,
     may_act: bool,
+    /// The shell that the client has opened, which ends with the session.
     own_shell: Option<Rc<Terminal>>,
-    /// A patient `Read` that has not been answered.
-    reading: Option<(Rc<Terminal>, u64)>,
+    pending_read: Option<PendingRead>,
 }
 
-pub(super) async fn serve(
-    debug_server: &DebugServer,
-    attempt: &Attempt,
-    AttachClient { pipe, may_act }: AttachClient,
-) {
-    let ((mut from, mut to), (heard, mut asks)) = (tokio::io::split(pipe), mpsc::channel(1));
+/// A `Read` that waits for output, and has not been answered.
+struct PendingRead {
+    terminal: Rc<Terminal>,
+    offset: u64,
+}
+
+/// Serves a client until it leaves.
+pub(super) async fn serve(server: &DebugServer, debuggee: Debuggee<'_>, client: AttachClient) {
     let mut session = Session {
-        debug_server,
-        attempt,
-        may_act,
+        server,
+        debuggee,
+        may_act: client.may_act,
         own_shell: None,
-        reading: None,
+        pending_read: None,
     };
-    let listen = async move {
-        while let Ok(ask) = frame::receive(&mut from, MAX_MESSAGE).await {
-            let _ = heard.send(ask).await;
+
+    // Reading a frame is not cancel-safe, so the requests pass through a channel, which is.
+    let (from_client, to_client) = tokio::io::split(client.pipe);
+    let (sender, requests) = mpsc::channel(1);
+    let receive = async {
+        receive_requests(from_client, sender).await;
+        // The requests that have come are still to be answered.
+        std::future::pending().await
+    };
+    tokio::select! {
+        () = session.answer_all(requests, to_client) => {}
+        () = receive => {}
+    }
+
+    if let Some(shell) = session.own_shell
+        && let Err(error) = shell.hang_up_typed(HANG_UP_TIMEOUT).await
+    {
+        tracing::debug!(%error, "the log of an attached client's shell is not complete");
+    }
+}
+
+/// Passes on the client's requests, until its pipe ends or carries something else.
+async fn receive_requests(mut pipe: ReadHalf<DuplexStream>, requests: mpsc::Sender<DebugRequest>) {
+    while let Ok(request) = frame::receive_message(&mut pipe, MAX_MESSAGE).await {
+        if requests.send(request).await.is_err() {
+            return;
         }
-    };
-    let answer = async {
-        let mut scenes = debug_server.scene.subscribe();
-        scenes.mark_changed();
-        loop {
-            let tell = tokio::select! {
-                biased;
-                Ok(()) = scenes.changed(), if may_act => {
-                    scenes.borrow().as_ref().map(|scene| DebugResponse::Paused(Box::new(scene.place.clone())))
-                }
-                ask = asks.recv() => match ask {
-                    Some(ask) => session.answer(ask).await.unwrap_or_else(|why| Some(DebugResponse::Refused(why))),
-                    None => return io::Result::Ok(()),
-                },
-                Some(output) = session.more_output() => Some(output),
-            };
-            if let Some(tell) = tell {
-                frame::send(&mut to, &tell).await?;
-            }
-        }
-    };
-    let _ = tokio::select! {
-        ending = answer => ending,
-        ((), never) = futures_util::future::join(listen, std::future::pending()) => never,
-    };
-    if let Some(shell) = session.own_shell {
-        let _ = shell.hang_up(HANG_UP).await;
     }
 }
 
 impl Session<'_> {
-    /// Cancel-safe.
-    async fn more_output(&mut self) -> Option<DebugResponse> {
+    /// Answers requests and announces pauses, until the client has gone.
+    async fn answer_all(
+        &mut self,
+        mut requests: mpsc::Receiver<DebugRequest>,
+        mut pipe: WriteHalf<DuplexStream>,
+    ) {
+        let mut paused = self.server.paused.subscribe();
+        paused.mark_changed();
         loop {
-            let (terminal, offset) = self.reading.as_ref()?;
-            let output = shells::read(
-                terminal,
-                Offset::At(*offset),
-                &self.attempt.host.mask,
-                !self.may_act,
-            );
-            if !output.bytes.is_empty() || output.is_last {
-                self.reading = None;
-                return Some(DebugResponse::Output(output));
+            let response = tokio::select! {
+                biased;
+                Ok(()) = paused.changed(), if self.may_act => self.announce_pause(),
+                request = requests.recv() => match request {
+                    Some(request) => self.answer_or_refuse(request).await,
+                    None => return,
+                },
+                Some(output) = self.await_pending_read() => Some(DebugResponse::Output(output)),
+            };
+            if let Some(response) = response
+                && let Err(error) = frame::send_message(&mut pipe, &response).await
+            {
+                tracing::debug!(%error, "cannot answer an attached client");
+                return;
             }
-            terminal.changed().await;
         }
     }
 
-    async fn answer(&mut self, ask: DebugRequest) -> Result<Option<DebugResponse>, String> {
-        let (debug_server, shells) = (self.debug_server, &self.debug_server.shells);
-        let only_looks = matches!(ask, DebugRequest::Shells | DebugRequest::Read { .. });
+    /// The message that says where the test stands, if it is paused.
+    fn announce_pause(&self) -> Option<DebugResponse> {
+        let state = self.server.paused.borrow().as_ref()?.place.clone();
+        Some(DebugResponse::Paused(Box::new(state)))
+    }
+
+    /// Waits for the output that answers the pending read, if there is one. Cancel-safe.
+    async fn await_pending_read(&mut self) -> Option<attach::Output> {
+        loop {
+            let pending = self.pending_read.as_ref()?;
+            let output = self.read(&pending.terminal, Offset::At(pending.offset));
+            if !output.bytes.is_empty() || output.is_last {
+                self.pending_read = None;
+                return Some(output);
+            }
+            pending.terminal.changed().await;
+        }
+    }
+
+    fn read(&self, terminal: &Terminal, from: Offset) -> attach::Output {
+        let partial_secret = if self.may_act {
+            PartialSecret::Show
+        } else {
+            PartialSecret::HoldBack
+        };
+        shells::read(terminal, from, self.debuggee.mask, partial_secret)
+    }
+
+    async fn answer_or_refuse(&mut self, request: DebugRequest) -> Option<DebugResponse> {
+        match self.answer(request).await {
+            Ok(response) => response,
+            Err(refusal) => Some(DebugResponse::Refused(refusal.to_string())),
+        }
+    }
+
+    /// Checks that the client may make this request now, and notes it if it could change the
+    /// verdict.
+    fn authorise(&self, request: &DebugRequest) -> Result<(), Refusal> {
+        if matches!(request, DebugRequest::Shells | DebugRequest::Read { .. }) {
+            return Ok(());
+        }
+
         // What is done to a test that has not failed could decide its verdict.
-        if !(only_looks
-            || self.may_act
-                && (debug_server.is_debugging() || debug_server.scene.borrow().is_some()))
-        {
-            return Err("that needs a test that is held or is being debugged".to_owned());
+        let is_held_or_debugged = self.server.is_debugging() || self.server.is_paused();
+        if !self.may_act || !is_held_or_debugged {
+            return Err(Refusal::NotAllowed);
         }
-        if matches!(
-            ask,
+
+        let touches_a_shell = matches!(
+            request,
             DebugRequest::Type { .. } | DebugRequest::Discard { .. } | DebugRequest::Open { .. }
-        ) && !debug_server.has_failed.get()
-        {
-            debug_server.was_meddled_with.set(true);
+        );
+        if touches_a_shell && !self.server.has_failed.get() {
+            self.server.was_interfered_with.set(true);
         }
-        Ok(Some(match ask {
+        Ok(())
+    }
+
+    /// Carries out a request. Returns `None` if its answer is to come later.
+    async fn answer(&mut self, request: DebugRequest) -> Result<Option<DebugResponse>, Refusal> {
+        self.authorise(&request)?;
+        let shells = &self.server.shells;
+        let response = match request {
             DebugRequest::Shells => DebugResponse::Shells(shells.list()),
             DebugRequest::Read {
                 shell,
@@ -125,38 +177,25 @@ impl Session<'_> {
                 wait_for_output,
             } => {
                 let terminal = shells.get(shell)?;
-                let output = shells::read(&terminal, from, &self.attempt.host.mask, !self.may_act);
+                let output = self.read(&terminal, from);
                 if wait_for_output {
-                    self.reading = Some((terminal, output.start));
+                    let offset = output.start;
+                    self.pending_read = Some(PendingRead { terminal, offset });
                     return Ok(None);
                 }
                 DebugResponse::Output(output)
             }
             DebugRequest::Open { size, term } => {
-                let key = self.open(size, &term).await?;
-                DebugResponse::Shells(
-                    shells
-                        .list()
-                        .into_iter()
-                        .filter(|shell| Some(shell.key) == key)
-                        .collect(),
-                )
+                DebugResponse::Shells(vec![self.open_shell(size, &term).await?])
             }
             DebugRequest::Type { shell, bytes } => {
-                let (terminal, mut rest) = (shells.get(shell)?, &bytes[..]);
-                while !rest.is_empty() {
-                    let sent = timeout(TYPING, terminal.send_some(rest)).await;
-                    rest = &rest[sent
-                        .map_err(|_| "nothing reads that shell's input")?
-                        .map_err(say)?..];
-                }
+                type_all(&*shells.get(shell)?, &bytes).await?;
                 DebugResponse::Done
             }
-            DebugRequest::Resize { shell, size } => shells
-                .get(shell)?
-                .resize(size.rows, size.columns)
-                .map(|()| DebugResponse::Done)
-                .map_err(say)?,
+            DebugRequest::Resize { shell, size } => {
+                shells.get(shell)?.resize(size.rows, size.columns)?;
+                DebugResponse::Done
+            }
             DebugRequest::Discard { shell } => {
                 shells.get(shell)?.consume(u64::MAX);
                 DebugResponse::Done
@@ -165,139 +204,99 @@ impl Session<'_> {
                 motion,
                 breakpoints,
             } => {
-                debug_server.go(motion, breakpoints);
+                self.server.resume(motion, breakpoints);
                 DebugResponse::Done
             }
             DebugRequest::Unread { shell } => {
-                let output = shells::read(
-                    &*shells.get(shell)?,
-                    Offset::Unread,
-                    &self.attempt.host.mask,
-                    false,
-                );
+                let output = self.read(&*shells.get(shell)?, Offset::Unread);
                 DebugResponse::Text(String::from_utf8_lossy(&output.bytes).into_owned())
             }
             DebugRequest::Try { shell, pattern } => {
-                DebugResponse::Text(self.try_pattern(&*shells.get(shell)?, &pattern)?)
+                DebugResponse::Text(self.try_pattern(shell, &pattern)?)
             }
-            DebugRequest::Logs => DebugResponse::Logs(self.logs().map_err(say)?),
+            DebugRequest::Logs => DebugResponse::Logs(logs::list(self.debuggee.log, shells)?),
             DebugRequest::Tail { file, lines } => {
-                DebugResponse::Text(self.tail(&file, lines).map_err(say)?)
+                DebugResponse::Text(logs::tail(self.debuggee, shells, &file, lines)?)
             }
-        }))
+        };
+        Ok(Some(response))
     }
 
-    /// It is started by the test's supervisor, and so inside its sandbox.
-    async fn open(&mut self, size: Size, term: &str) -> Result<Option<ShellKey>, String> {
-        let setting = self
-            .debug_server
-            .scene
-            .borrow()
-            .as_ref()
-            .map(|it| (it.command.clone(), it.cwd.clone(), it.env.clone()));
-        let (command, cwd, env) = setting
-            .filter(|_| self.own_shell.is_none())
-            .ok_or("no shell can be opened now")?;
-        let (words, env) = (
-            Vec::from_iter(command.iter().map(String::as_str)),
-            env.with("attach", [("TERM", OsStr::new(term))]),
-        );
-        let (log, (command, args)) = (
-            &self.attempt.log,
-            words.split_first().ok_or("the test has no shell")?,
-        );
-        let mut files = (1..).map(|number| log.folder().join(format!("attach-{number}.txt")));
+    /// Opens the client's own shell. The test's supervisor starts it, so it is inside the test's
+    /// sandbox.
+    async fn open_shell(&mut self, size: Size, term: &str) -> Result<ShellInfo, Refusal> {
+        let context = self.server.paused.borrow().clone();
+        let context = context.ok_or(Refusal::CannotOpenShell)?;
+        if self.own_shell.is_some() {
+            return Err(Refusal::CannotOpenShell);
+        }
+
+        let words: Vec<&str> = context.command.iter().map(String::as_str).collect();
+        let (&command, args) = words.split_first().ok_or(Refusal::NoShellCommand)?;
+        let env = context.env.with("attach", [("TERM", OsStr::new(term))]);
         let program = Program {
             command,
             args,
             env: &env.flatten(),
-            cwd: &cwd,
+            cwd: &context.cwd,
             rows: size.rows,
             columns: size.columns,
-            log: &files.find(|file| !file.exists()).unwrap_or_default(),
-            log_rules: &log.rules,
+            log: &unused_attach_log(self.debuggee.log.folder()),
+            log_rules: &self.debuggee.log.rules,
             input_log: None,
             output: Output::Text,
         };
-        let terminal = self
-            .attempt
-            .open_terminal("attach", program)
-            .await
-            .map_err(|error| format!("cannot start {command}: {error}"))?;
-        Ok(self
-            .debug_server
-            .shells
-            .key_of(self.own_shell.insert(terminal)))
+
+        let started = Terminal::start(self.debuggee.supervisor, program).await;
+        let terminal = started.map_err(|cause| Refusal::ShellDidNotStart {
+            command: command.to_owned(),
+            cause,
+        })?;
+        let terminal = self.own_shell.insert(Rc::new(terminal));
+        Ok(self.server.shells.add("attach", terminal))
     }
 
-    fn try_pattern(&self, terminal: &Terminal, pattern: &str) -> Result<String, String> {
-        let trial = self
-            .debug_server
-            .scene
-            .borrow()
-            .as_ref()
-            .map(|scene| scene.trial)
-            .ok_or("the test is not paused")?;
-        let Some(groups) = trial(pattern, &terminal.output())? else {
+    /// Says what a pattern would match in a shell's unread output.
+    fn try_pattern(&self, shell: ShellKey, pattern: &str) -> Result<String, Refusal> {
+        let terminal = self.server.shells.get(shell)?;
+        let tester = match &*self.server.paused.borrow() {
+            Some(context) => context.trial,
+            None => return Err(Refusal::NotPaused),
+        };
+        let Some(groups) = tester(pattern, &terminal.output()).map_err(Refusal::BadPattern)? else {
             return Ok("No match in the unread output.".to_owned());
         };
-        let describe = |(number, group): (usize, &String)| {
-            let mut text = clip(group, MAX_TEXT).into_owned();
-            self.attempt.host.mask.apply(vec![&mut text]);
-            if number == 0 {
-                format!("It matches {text:?}.")
-            } else {
-                format!("\n  ${number} = {text:?}")
-            }
-        };
-        Ok(groups
-            .iter()
-            .take(super::MAX_ITEMS)
-            .enumerate()
-            .map(describe)
-            .collect())
-    }
 
-    fn logs(&self) -> io::Result<Vec<(String, u64)>> {
-        let (log, shells) = (&self.attempt.log, &self.debug_server.shells);
-        log.flush()?;
-        shells
-            .list()
-            .iter()
-            .flat_map(|shell| shells.get(shell.key))
-            .try_for_each(|terminal| terminal.flush_logs())?;
-        let size = |name: &String| {
-            fs::symlink_metadata(log.folder().join(name))
-                .ok()
-                .filter(|it| it.is_file())
-                .map(|it| it.len())
-        };
-        Ok(list_files(log.folder())
-            .into_iter()
-            .filter_map(|name| size(&name).map(|size| (name, size)))
-            .collect())
-    }
-
-    fn tail(&self, name: &str, lines: usize) -> io::Result<String> {
-        let (_, size) = self
-            .logs()?
-            .into_iter()
-            .find(|(it, _)| it == name)
-            .ok_or(io::ErrorKind::NotFound)?;
-        let (mut file, mut end) = (
-            File::open(self.attempt.log.folder().join(name))?,
-            Vec::new(),
-        );
-        file.seek(io::SeekFrom::Start(size.saturating_sub(MAX_TAIL)))?;
-        file.take(MAX_TAIL).read_to_end(&mut end)?;
-        let text = String::from_utf8_lossy(&end);
-        let all = Vec::from_iter(text.lines());
-        let mut tail = all[all.len().saturating_sub(lines)..].join("\n");
-        self.attempt.host.mask.apply(vec![&mut tail]);
-        Ok(tail)
+        let mut answer = String::new();
+        for (number, group) in groups.iter().take(MAX_ITEMS).enumerate() {
+            let text = clip_and_mask(group, self.debuggee.mask);
+            answer += &match number {
+                0 => format!("It matches {text:?}."),
+                _ => format!("\n  ${number} = {text:?}"),
+            };
+        }
+        Ok(answer)
     }
 }
 
-fn say(error: io::Error) -> String {
-    error.to_string()
+async fn type_all(terminal: &Terminal, mut input: &[u8]) -> Result<(), Refusal> {
+    while !input.is_empty() {
+        let sent = timeout(TYPING_TIMEOUT, terminal.send_some_typed(input))
+            .await
+            .map_err(|_| Refusal::InputNotRead)?;
+        input = &input[sent?..];
+    }
+    Ok(())
+}
+
+/// The first `attach-N.txt` that is not in `folder` yet.
+fn unused_attach_log(folder: &Path) -> PathBuf {
+    let mut number = 1;
+    loop {
+        let file = folder.join(format!("attach-{number}.txt"));
+        if !file.exists() {
+            return file;
+        }
+        number += 1;
+    }
 }

@@ -1,8 +1,9 @@
-//! Every call that only Linux has. On other systems `elsewhere.rs` takes this module's place, and the binary can do all
-//! but run tests.
+//! Every call that only Linux has. On other systems `elsewhere.rs` takes this module's place, and
+//! the binary can do all but run tests.
 
 mod mounts;
 mod sandbox;
+mod serve_error;
 mod setup_error;
 mod supervisor;
 mod sweep;
@@ -18,6 +19,7 @@ use rustix::process::{DumpableBehavior, Gid, Uid, set_dumpable_behavior};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
 use crate::messages::{SANDBOX_NAME, SUPERVISOR_NAME};
+use serve_error::ServeError;
 pub use sys::return_free_memory;
 pub(crate) use sys::{duplicate_master, watch};
 
@@ -26,8 +28,8 @@ pub fn own_binary() -> io::Result<&'static str> {
     Ok("/proc/self/exe")
 }
 
-/// If this process was started as a supervisor or to make sandboxes, serves as one and exits. Call it at the top of `main`,
-/// before any thread is started.
+/// If this process was started as a supervisor or to make sandboxes, serves as one and exits. Call
+/// it at the top of `main`, before any thread is started.
 pub fn serve_if_called() {
     let name = std::env::args_os().next().unwrap_or_default();
     let serve = match name.to_str() {
@@ -42,13 +44,14 @@ pub fn serve_if_called() {
         let _ = rustix::thread::set_name(&name);
     }
 
-    let served =
-        sys::block_signals_and_watch_children().and_then(|child_ended| serve(&child_ended));
-    exit_with(served)
+    exit_with(match sys::block_signals_and_watch_children() {
+        Ok(child_ended) => serve(&child_ended),
+        Err(error) => Err(error.into()),
+    })
 }
 
 /// Ends a helper process. It has nowhere to print an error: the slot sees its socket close.
-fn exit_with(served: io::Result<()>) -> ! {
+fn exit_with(served: Result<(), ServeError>) -> ! {
     std::process::exit(if served.is_ok() { 0 } else { 1 })
 }
 

@@ -51,7 +51,8 @@ pub(super) fn mount_proc() -> io::Result<()> {
     Ok(mount("proc", "/proc", "proc", flags, None)?)
 }
 
-/// Mounts an overlay of `lower` at `view` in the scratch folder. Its changes are on disk if that file system will hold them, and in memory if not.
+/// Mounts an overlay of `lower` at `view` in the scratch folder. Its changes are on disk if that
+/// file system will hold them, and in memory if not.
 pub(super) fn make_overlay(lower: &Path, scratch: &Path) -> io::Result<()> {
     let lower = PathHandle::open(lower)?;
     if mount_overlay(&lower, scratch).is_ok() {
@@ -67,7 +68,8 @@ fn mount_overlay(lower: &PathHandle, scratch: &Path) -> io::Result<()> {
         fs::create_dir(folder)?;
     }
 
-    // Without these attributes the mount succeeds, and removing one of the suite's folders then fails.
+    // Without these attributes the mount succeeds, and removing one of the suite's folders then
+    // fails.
     rustix::fs::setxattr("upper", "user.relux", b"", XattrFlags::empty())?;
 
     // `volatile` spares the disk a sync of its whole file system after each test.

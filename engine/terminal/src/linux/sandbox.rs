@@ -12,17 +12,19 @@ use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg}
 use rustix::process::{WaitOptions, getegid, geteuid, wait, waitpid};
 
 use super::setup_error::{SetupError, SetupStep};
-use super::{exit_with, mounts, supervisor, sweep, sys};
+use super::{ServeError, exit_with, mounts, supervisor, sweep, sys};
 use crate::messages::{Layout, SandboxReply, SandboxRequest};
 
-/// The most sandboxes of one fork server: those in use, those made ahead, and those that are being cleared away. The next one waits for room.
+/// The most sandboxes of one fork server: those in use, those made ahead, and those that are being
+/// cleared away. The next one waits for room.
 const MAX_SANDBOXES: usize = 8;
 
-/// What a forked child does. It serves its standard input, and is given the descriptor that is readable after a child of its own has ended.
-type Serve = fn(&OwnedFd) -> io::Result<()>;
+/// What a forked child does. It serves its standard input, and is given the descriptor that is
+/// readable after a child of its own has ended.
+type Serve = fn(&OwnedFd) -> Result<(), ServeError>;
 
 /// Makes a sandbox for each socket that arrives. It ends after the last of them.
-pub(super) fn run_fork_server(child_ended: &OwnedFd) -> io::Result<()> {
+pub(super) fn run_fork_server(child_ended: &OwnedFd) -> Result<(), ServeError> {
     let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let served = fork_for_each_socket(socket, child_ended, run_sandbox, MAX_SANDBOXES);
     while wait(WaitOptions::empty()).is_ok() {}
@@ -30,9 +32,9 @@ pub(super) fn run_fork_server(child_ended: &OwnedFd) -> io::Result<()> {
 }
 
 /// Sets up one sandbox, waits for its end, and removes its files.
-fn run_sandbox(child_ended: &OwnedFd) -> io::Result<()> {
+fn run_sandbox(child_ended: &OwnedFd) -> Result<(), ServeError> {
     let mut socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
-    let request: SandboxRequest = frame::read(&mut socket)?;
+    let request: SandboxRequest = frame::read_message(&mut socket)?;
 
     let scratch = enter_namespaces().and_then(|()| make_scratch_folder(request.temp_dir.as_ref()));
     let scratch = match scratch {
@@ -40,7 +42,8 @@ fn run_sandbox(child_ended: &OwnedFd) -> io::Result<()> {
         Err(error) => return report_failure(&mut socket, &error),
     };
 
-    // The child makes its mounts in a namespace of its own, so that this process still sees the folder to remove.
+    // The child makes its mounts in a namespace of its own, so that this process still sees the
+    // folder to remove.
     let Some(init) = sys::fork()? else {
         return run_init(socket, child_ended, &request.layout, &scratch);
     };
@@ -54,16 +57,19 @@ fn run_init(
     child_ended: &OwnedFd,
     layout: &Layout,
     scratch: &Path,
-) -> io::Result<()> {
+) -> Result<(), ServeError> {
     if let Err(error) = set_up_inside(layout, scratch) {
         return report_failure(&mut socket, &error);
     }
-    frame::write(&mut socket, &SandboxReply::Ready)?;
+    frame::write_message(&mut socket, &SandboxReply::Ready)?;
     fork_for_each_socket(socket, child_ended, supervisor::run, usize::MAX)
 }
 
-fn report_failure(socket: &mut UnixStream, error: &SetupError) -> io::Result<()> {
-    frame::write(socket, &SandboxReply::Failed(error.to_string()))
+fn report_failure(socket: &mut UnixStream, error: &SetupError) -> Result<(), ServeError> {
+    Ok(frame::write_message(
+        socket,
+        &SandboxReply::Failed(error.to_string()),
+    )?)
 }
 
 fn enter_namespaces() -> Result<(), SetupError> {
@@ -102,13 +108,14 @@ fn set_up_inside(layout: &Layout, scratch: &Path) -> Result<(), SetupError> {
     SetupStep::MountProc.check(mounts::mount_proc())
 }
 
-/// Forks for each socket that arrives on `socket`, until that is closed. Each child serves the socket that was sent for it, as its standard input, and exits.
+/// Forks for each socket that arrives on `socket`, until that is closed. Each child serves the
+/// socket that was sent for it, as its standard input, and exits.
 fn fork_for_each_socket(
     socket: UnixStream,
     child_ended: &OwnedFd,
     serve: Serve,
     most_at_once: usize,
-) -> io::Result<()> {
+) -> Result<(), ServeError> {
     let mut children = 0usize;
     loop {
         let ready = sweep::await_input(&socket, child_ended)?;
@@ -130,7 +137,7 @@ fn fork_for_each_socket(
         }
 
         if sys::fork()?.is_none() {
-            let redirected = rustix::stdio::dup2_stdin(&theirs).map_err(io::Error::from);
+            let redirected = rustix::stdio::dup2_stdin(&theirs).map_err(ServeError::from);
             drop(theirs);
             drop(socket);
             exit_with(redirected.and_then(|()| serve(child_ended)));

@@ -9,13 +9,14 @@ use relux_files::frame;
 use rustix::process::{self, Pid, Signal, WaitOptions, WaitStatus};
 
 use super::sweep::{await_input, reap, sweep};
-use super::sys;
+use super::{ServeError, sys};
 use crate::messages::{Exit, FromSupervisor, SpawnRequest, ToSupervisor};
 
 /// Serves the socket on standard input.
-pub(crate) fn run(child_ended: &OwnedFd) -> io::Result<()> {
+pub(super) fn run(child_ended: &OwnedFd) -> Result<(), ServeError> {
     process::set_child_subreaper(Some(process::getpid()))?;
-    // A test may kill its shell's parent. So that is a second process, and the first stays behind to adopt the orphans.
+    // A test may kill its shell's parent. So that is a second process, and the first stays behind
+    // to adopt the orphans.
     let served = match sys::fork()? {
         Some(server) => guard(server),
         None => serve(child_ended),
@@ -25,7 +26,7 @@ pub(crate) fn run(child_ended: &OwnedFd) -> io::Result<()> {
 }
 
 /// Waits until the server has ended or been stopped.
-fn guard(server: Pid) -> io::Result<()> {
+fn guard(server: Pid) -> Result<(), ServeError> {
     // Our copy of the socket would hide the server's death from the slot.
     rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
     // A server that has been stopped is as good as dead, and the sweep makes it so.
@@ -34,7 +35,7 @@ fn guard(server: Pid) -> io::Result<()> {
 }
 
 /// Answers requests and reports exits, until the socket ends.
-fn serve(child_ended: &OwnedFd) -> io::Result<()> {
+fn serve(child_ended: &OwnedFd) -> Result<(), ServeError> {
     process::set_child_subreaper(Some(process::getpid()))?;
     let mut server = Server {
         socket: UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?),
@@ -61,7 +62,7 @@ struct Server<'a> {
 }
 
 impl Server<'_> {
-    fn report_exits(&mut self) -> io::Result<()> {
+    fn report_exits(&mut self) -> Result<(), ServeError> {
         let reaped = reap(self.child_ended);
         for (pid, status) in reaped.ended {
             let was_started = self.started.remove(&pid);
@@ -71,14 +72,14 @@ impl Server<'_> {
                     exit,
                     was_last: !reaped.children_left,
                 };
-                frame::write(&mut self.socket, &message)?;
+                frame::write_message(&mut self.socket, &message)?;
             }
         }
         Ok(())
     }
 
-    fn handle_request(&mut self) -> io::Result<()> {
-        let reply = match frame::read(&mut self.socket)? {
+    fn handle_request(&mut self) -> Result<(), ServeError> {
+        let reply = match frame::read_message(&mut self.socket)? {
             ToSupervisor::Spawn(request) => self.spawn(&request),
             ToSupervisor::Kill(pid) => {
                 self.kill(pid);
@@ -91,7 +92,7 @@ impl Server<'_> {
                 }
             }
         };
-        frame::write(&mut self.socket, &reply)
+        Ok(frame::write_message(&mut self.socket, &reply)?)
     }
 
     fn spawn(&mut self, request: &SpawnRequest) -> FromSupervisor {

@@ -1,7 +1,7 @@
 //! Ending every descendant of a subreaper.
 //!
-//! Only direct children are signalled: their ids cannot be reused before we reap them. As each dies, its children
-//! become ours, until none is left.
+//! Only direct children are signalled: their ids cannot be reused before we reap them. As each
+//! dies, its children become ours, until none is left.
 
 use std::collections::HashSet;
 use std::fs;
@@ -30,7 +30,8 @@ const PHASES: [Phase; 3] = [
         signals: &[Signal::TERM, Signal::CONT],
         timeout: Duration::from_millis(250),
     },
-    // This is long, for a process stuck on a disk. One that outlasts it belongs to another user, or is stuck for good.
+    // This is long, for a process stuck on a disk. One that outlasts it belongs to another user, or
+    // is stuck for good.
     Phase {
         signals: &[Signal::KILL],
         timeout: Duration::from_secs(5),
@@ -106,7 +107,8 @@ pub(super) struct Reaped {
 
 /// Collects every child that has ended, without waiting.
 pub(super) fn reap(child_ended: &OwnedFd) -> Reaped {
-    // Emptied first, so that a child that ends from here on makes it readable again. The read fails if it is empty already.
+    // Emptied first, so that a child that ends from here on makes it readable again. The read fails
+    // if it is empty already.
     let _ = rustix::io::read(child_ended, &mut [0; 512]);
 
     let mut ended = Vec::new();

@@ -13,7 +13,8 @@ use tokio::io::unix::AsyncFd;
 
 use crate::messages::SpawnRequest;
 
-/// Makes a descriptor of our own for a terminal's master side, if that has one. portable-pty's reader blocks, and its writer types a line end when dropped, so neither is used.
+/// Makes a descriptor of our own for a terminal's master side, if that has one. portable-pty's
+/// reader blocks, and its writer types a line end when dropped, so neither is used.
 pub fn duplicate_master(master: &dyn MasterPty) -> io::Result<Option<OwnedFd>> {
     let Some(raw) = master.as_raw_fd() else {
         return Ok(None);
@@ -26,7 +27,8 @@ pub fn duplicate_master(master: &dyn MasterPty) -> io::Result<Option<OwnedFd>> {
 
 /// Registers a descriptor with the runtime, so that a task can wait for it.
 pub fn watch(descriptor: OwnedFd, interest: Interest) -> io::Result<AsyncFd<OwnedFd>> {
-    // SAFETY: an `OwnedFd` keeps one descriptor open for as long as it lives, and nobody swaps it out.
+    // SAFETY: an `OwnedFd` keeps one descriptor open for as long as it lives, and nobody swaps it
+    // out.
     Ok(unsafe { AsyncFd::register_with_interest(descriptor, interest) }?)
 }
 
@@ -39,8 +41,9 @@ pub fn return_free_memory() {
     };
 }
 
-/// Closes every descriptor but the standard three. Call it first thing in a new process: terminals that another
-/// thread of the parent was opening may have leaked into it, and would never reach their end of file.
+/// Closes every descriptor but the standard three. Call it first thing in a new process: terminals
+/// that another thread of the parent was opening may have leaked into it, and would never reach
+/// their end of file.
 pub fn close_inherited_descriptors() {
     let listed = std::fs::read_dir("/proc/self/fd")
         .into_iter()
@@ -50,12 +53,14 @@ pub fn close_inherited_descriptors() {
         .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
         .collect();
     for descriptor in descriptors.into_iter().filter(|&descriptor| descriptor > 2) {
-        // SAFETY: nothing in this process has opened a descriptor yet, but for the listing, which is closed.
+        // SAFETY: nothing in this process has opened a descriptor yet, but for the listing, which
+        // is closed.
         unsafe { libc::close(descriptor) };
     }
 }
 
-/// Forks. It returns the child's id in the parent, and `None` in the child. The process must have one thread.
+/// Forks. It returns the child's id in the parent, and `None` in the child. The process must have
+/// one thread.
 pub fn fork() -> io::Result<Option<Pid>> {
     // SAFETY: with no other thread, no lock can be held by a thread that the child would lack.
     match unsafe { libc::fork() } {
@@ -64,13 +69,16 @@ pub fn fork() -> io::Result<Option<Pid>> {
     }
 }
 
-/// Blocks every signal that can be blocked, and returns a descriptor that is readable after a child has ended.
+/// Blocks every signal that can be blocked, and returns a descriptor that is readable after a child
+/// has ended.
 pub fn block_signals_and_watch_children() -> io::Result<OwnedFd> {
     let mut all = MaybeUninit::uninit();
     let mut child = MaybeUninit::uninit();
-    // SAFETY: each set is initialised before it is read, and a descriptor from `signalfd` is ours alone.
+    // SAFETY: each set is initialised before it is read, and a descriptor from `signalfd` is ours
+    // alone.
     unsafe {
-        // If the parent left this ignored, the system would reap children before we learn how they ended.
+        // If the parent left this ignored, the system would reap children before we learn how they
+        // ended.
         libc::signal(libc::SIGCHLD, libc::SIG_DFL);
         libc::sigfillset(all.as_mut_ptr());
         libc::sigprocmask(libc::SIG_SETMASK, all.as_ptr(), std::ptr::null_mut());
@@ -83,8 +91,9 @@ pub fn block_signals_and_watch_children() -> io::Result<OwnedFd> {
     }
 }
 
-/// Starts a program as the leader of a new session, with `terminal` as its controlling terminal and standard streams,
-/// and every signal at its default. Unlike a fork, `posix_spawn` reports a program that cannot be run.
+/// Starts a program as the leader of a new session, with `terminal` as its controlling terminal and
+/// standard streams, and every signal at its default. Unlike a fork, `posix_spawn` reports a
+/// program that cannot be run.
 pub fn spawn_on_terminal(request: &SpawnRequest) -> io::Result<Pid> {
     let SpawnRequest {
         program,
@@ -104,8 +113,8 @@ pub fn spawn_on_terminal(request: &SpawnRequest) -> io::Result<Pid> {
     let mut all = MaybeUninit::uninit();
     let mut none = MaybeUninit::uninit();
     let mut pid = 0;
-    // SAFETY: each structure is initialised before use and destroyed once; the strings and the null-terminated arrays
-    // outlive the call, which does not write through them.
+    // SAFETY: each structure is initialised before use and destroyed once; the strings and the
+    // null-terminated arrays outlive the call, which does not write through them.
     let status = unsafe {
         let actions = actions.as_mut_ptr();
         let attributes = attributes.as_mut_ptr();
@@ -153,8 +162,8 @@ fn null_terminated(strings: &[CString]) -> Vec<*mut libc::c_char> {
         .collect()
 }
 
-/// Moves this process into new user, network and IPC namespaces, and its children into a new process namespace. The
-/// process must have one thread.
+/// Moves this process into new user, network and IPC namespaces, and its children into a new
+/// process namespace. The process must have one thread.
 pub fn enter_new_namespaces() -> io::Result<()> {
     unshare(libc::CLONE_NEWUSER | libc::CLONE_NEWNET | libc::CLONE_NEWIPC | libc::CLONE_NEWPID)
 }
@@ -165,7 +174,8 @@ pub fn enter_new_mount_namespace() -> io::Result<()> {
 }
 
 fn unshare(namespaces: libc::c_int) -> io::Result<()> {
-    // SAFETY: no namespace flag splits the table of descriptors, which is what could strand one that Rust owns.
+    // SAFETY: no namespace flag splits the table of descriptors, which is what could strand one
+    // that Rust owns.
     if unsafe { libc::unshare(namespaces) } == 0 {
         Ok(())
     } else {

@@ -1,7 +1,8 @@
 //! Finding patterns in output that is still arriving.
 //!
-//! The answer is always the one that the `regex` crate would give for the whole unconsumed text, but no byte is
-//! searched twice, and none needs to be in memory. `tests/matching.rs` holds it to that.
+//! The answer is always the one that the `regex` crate would give for the whole unconsumed text,
+//! but no byte is searched twice, and none needs to be in memory. `tests/matching.rs` holds it to
+//! that.
 
 mod captures;
 mod near_miss;
@@ -17,7 +18,8 @@ use crate::{Buffer, BufferError};
 use pattern::Kind;
 use scan::{Goal, Scan};
 
-/// A search for the leftmost occurrence of a pattern. The buffer's cursor must stay where it is meanwhile.
+/// A search for the leftmost occurrence of a pattern. The buffer's cursor must stay where it is
+/// meanwhile.
 #[derive(Debug)]
 pub struct Search {
     pattern: Pattern,
@@ -46,13 +48,15 @@ impl Search {
         &self.pattern
     }
 
-    /// The match in what has arrived so far. More output may change one that reaches the buffer's end.
+    /// The match in what has arrived so far. More output may change one that reaches the buffer's
+    /// end.
     pub fn find_typed(&mut self, buffer: &Buffer) -> Result<Option<Range<u64>>, BufferError> {
         self.scan.find(&self.pattern, buffer)
     }
 }
 
-/// A lasting search for any occurrence of a pattern in the unconsumed output. It follows the cursor as that moves on.
+/// A lasting search for any occurrence of a pattern in the unconsumed output. It follows the cursor
+/// as that moves on.
 #[derive(Debug)]
 pub struct Watch {
     pattern: Pattern,

@@ -1,7 +1,7 @@
 //! The line that came closest to a pattern, for the message after a time-out.
 //!
-//! A regex is reduced to an outline: its fixed characters, with a gap for each part that can vary. A line's distance is
-//! the fewest edits that make some piece of it fit the outline.
+//! A regex is reduced to an outline: its fixed characters, with a gap for each part that can vary.
+//! A line's distance is the fewest edits that make some piece of it fit the outline.
 
 use std::ops::Range;
 
@@ -10,7 +10,8 @@ use relux_model::verdict::NearMiss;
 
 use super::pattern::{Kind, Pattern};
 
-/// The most parts of an outline that are compared. The cost for each line is this times [`MAX_LINE`], and a person would not compare more by eye.
+/// The most parts of an outline that are compared. The cost for each line is this times
+/// [`MAX_LINE`], and a person would not compare more by eye.
 const MAX_OUTLINE: usize = 200;
 
 /// The most characters of a line that are compared.
@@ -64,7 +65,8 @@ struct FittedLine {
 }
 
 impl Pattern {
-    /// Finds the line that is closest to the pattern. Of equally close lines, the last counts. Returns `None` if no line has most of the pattern's fixed text.
+    /// Finds the line that is closest to the pattern. Of equally close lines, the last counts.
+    /// Returns `None` if no line has most of the pattern's fixed text.
     pub fn near_miss<'a>(&self, lines: impl Iterator<Item = &'a str>) -> Option<NearMiss> {
         let outline = self.outline();
         let closest = lines

@@ -24,7 +24,8 @@ const MAX_CACHED: usize = 128;
 const MAX_CACHED_SIZE: usize = 128 << 10;
 
 thread_local! {
-    /// A suite's helpers use the same patterns in every test, and one `\w` takes longer to compile than a match takes.
+    /// A suite's helpers use the same patterns in every test, and one `\w` takes longer to compile
+    /// than a match takes.
     static COMPILED: RefCell<HashMap<(String, Syntax), Pattern>> = RefCell::default();
 
     /// Kept for its tables, which take longer to make than a short pattern does.
@@ -118,12 +119,14 @@ impl Pattern {
         Self::new(text, Kind::Literal(Box::new(finder)))
     }
 
-    /// Compiles Rust `regex` syntax, for terminal output: `^` and `$` match at each line, whether it ends in CR, LF or both.
+    /// Compiles Rust `regex` syntax, for terminal output: `^` and `$` match at each line, whether
+    /// it ends in CR, LF or both.
     pub fn regex(source: &str) -> Result<Self, PatternError> {
         Self::cached(source, Syntax::Lines)
     }
 
-    /// As [`Self::regex`], for [undecoded](Buffer::undecoded) output: it knows only bytes and ASCII.
+    /// As [`Self::regex`], for [undecoded](Buffer::undecoded) output: it knows only bytes and
+    /// ASCII.
     pub fn byte_regex(source: &str) -> Result<Self, PatternError> {
         Self::cached(source, Syntax::Bytes)
     }
@@ -218,7 +221,8 @@ impl Pattern {
 }
 
 impl Regex {
-    /// A fast matcher for passing over whole lines, if no match can hold a line feed. It is costly to build.
+    /// A fast matcher for passing over whole lines, if no match can hold a line feed. It is costly
+    /// to build.
     pub fn line_skipper(&self) -> Option<&meta::Regex> {
         let build = || {
             let crosses_lines = self
@@ -264,7 +268,8 @@ pub(super) fn next_state(state: &State, byte: u8) -> Option<StateID> {
     }
 }
 
-/// The bytes at which a match may begin. It takes every assertion to hold, so it may say yes too often but never too seldom.
+/// The bytes at which a match may begin. It takes every assertion to hold, so it may say yes too
+/// often but never too seldom.
 fn first_bytes(nfa: &NFA, is_text: bool) -> [bool; 256] {
     let mut first = [false; 256];
     let mut visited = vec![false; nfa.states().len()];

@@ -1,8 +1,9 @@
 //! A search that can stop at the end of the output and resume.
 //!
-//! The regex crates search only whole texts, and their steppable DFA knows neither where a match began nor Unicode
-//! word boundaries. So this steps their NFA itself, keeping every partial match alive side by side. That is linear for
-//! all patterns but slow per byte, so long runs of whole lines are first handed to the fast engine to rule out.
+//! The regex crates search only whole texts, and their steppable DFA knows neither where a match
+//! began nor Unicode word boundaries. So this steps their NFA itself, keeping every partial match
+//! alive side by side. That is linear for all patterns but slow per byte, so long runs of whole
+//! lines are first handed to the fast engine to rule out.
 
 use std::ops::Range;
 
@@ -22,7 +23,8 @@ const SKIP_LINES_AFTER: u64 = 8 << 10;
 pub(super) enum Goal {
     /// The match that `regex` would report. Of two threads in one state, the earlier survives.
     Leftmost,
-    /// Whether there is a match. The later thread survives, so those from before a new origin can just be dropped.
+    /// Whether there is a match. The later thread survives, so those from before a new origin can
+    /// just be dropped.
     Any,
     /// As `Any`, but only the threads that are there already: none is started.
     Continue,
@@ -45,8 +47,8 @@ pub(super) struct Scan {
     at: u64,
     /// Nothing from here on is looked at.
     end: u64,
-    /// The threads that have read up to `at`, preferred ones first. Their assertions at `at` are still to be tried,
-    /// because those depend on a character that may not have arrived.
+    /// The threads that have read up to `at`, preferred ones first. Their assertions at `at` are
+    /// still to be tried, because those depend on a character that may not have arrived.
     threads: Vec<Thread>,
     /// The best complete match so far. Any threads left would be preferred to it.
     found: Option<Range<u64>>,
@@ -64,8 +66,9 @@ struct Scratch {
     round: u64,
 }
 
-/// A piece of the unconsumed output. It begins at the cursor or a character before `at`, and ends at the buffer's end
-/// or a character after the last byte to search, so that assertions see what they would see in the whole.
+/// A piece of the unconsumed output. It begins at the cursor or a character before `at`, and ends
+/// at the buffer's end or a character after the last byte to search, so that assertions see what
+/// they would see in the whole.
 struct Window<'a> {
     bytes: &'a [u8],
     /// The offset of the window's first byte.
@@ -122,7 +125,8 @@ impl Scan {
         } else if let Kind::Regex(regex) = pattern.kind()
             && !regex.nfa.look_set_prefix_any().is_empty()
         {
-            // The text now begins at the cursor, which changes what `^` and `\b` say there, and only there.
+            // The text now begins at the cursor, which changes what `^` and `\b` say there, and
+            // only there.
             self.threads.retain(|thread| thread.start > cursor);
             let mut probe = Self::new(Goal::Continue, cursor);
             probe.threads.push(Thread {
@@ -204,7 +208,8 @@ impl Scan {
         }
     }
 
-    /// Moves each thread over the byte at `at`, into `scratch.next`. Returns a match that ends before that byte.
+    /// Moves each thread over the byte at `at`, into `scratch.next`. Returns a match that ends
+    /// before that byte.
     fn step(&mut self, regex: &Regex, window: &Window<'_>) -> Option<Range<u64>> {
         let index = (self.at - window.base) as usize;
         let may_begin = window

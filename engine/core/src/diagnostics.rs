@@ -1,11 +1,15 @@
+//! Making the errors and warnings that loading a suite reports.
+
 use relux_model::diagnostic::{Diagnostic, Label, Severity};
 
-/// An error whose cause stays the same for as long as its message and line do.
+/// Makes an error. Its cause, a short name for it, stays the same for as long as its message and
+/// line do.
 pub fn error(message: String, labels: Vec<Label>, help: Option<String>) -> Diagnostic {
-    let place = labels
-        .first()
-        .map(|label| format!("{}:{}", label.location.file, label.location.line));
-    let cause = crate::mnemonic(&format!("{} {message}", place.unwrap_or_default()));
+    let place = match labels.first() {
+        Some(label) => format!("{}:{}", label.location.file, label.location.line),
+        None => String::new(),
+    };
+    let cause = crate::mnemonic(&format!("{place} {message}"));
     Diagnostic {
         severity: Severity::Error,
         cause,
@@ -15,11 +19,12 @@ pub fn error(message: String, labels: Vec<Label>, help: Option<String>) -> Diagn
     }
 }
 
-/// A warning that is about no place in a source file.
+/// Makes a warning that is about no place in a source file.
 pub fn remark(message: String) -> Diagnostic {
     warning(message, Vec::new(), None)
 }
 
+/// Makes a warning, whose cause is named as that of an [`error`] is.
 pub fn warning(message: String, labels: Vec<Label>, help: Option<String>) -> Diagnostic {
     Diagnostic {
         severity: Severity::Warning,
