@@ -42,7 +42,7 @@ async function renew() {
     const isInUse = old?.matches(":active") || (!getSelection().isCollapsed && old?.contains(getSelection().anchorNode));
     if (isInUse || rendered.get(part.id) === part.outerHTML) continue;
     rendered.set(part.id, part.outerHTML);
-    const opened = new Set([...(old?.querySelectorAll("details[open]") ?? [])].map((it) => it.dataset.key));
+    const opened = new Set([...(old?.querySelectorAll("details[open]") ?? [])].map((open) => open.dataset.key));
     for (const details of part.querySelectorAll("details")) details.open = opened.has(details.dataset.key);
     old?.replaceWith(part);
   }

@@ -1,16 +1,24 @@
-//! Decides which agent runs which test, and connects the agents and clients of a fleet.
+//! The coordinator: it connects the agents and clients of a fleet to the scheduler.
 //!
-//! - The [`scheduler`] makes every decision. It does no I/O and has no clock.
-//! - The [`SchedulerHandle`] gives it both: a task that feeds it from channels and a timer. A local run needs no more than this.
+//! - `relux_scheduler` makes every decision. It does no I/O and has no clock.
+//! - A [`SchedulerHandle`] gives it both: a task that feeds it from channels and a timer. A local
+//!   run needs no more than this.
 //! - The [`State`] is what outlasts the process: runs and their events, files, tokens and durations.
-//! - The [`Server`] joins the hub to links and to the state, and the [`Dashboard`] shows all three over HTTP.
+//! - The [`Server`] joins the scheduler to links and to the state, and the [`Dashboard`] shows all
+//!   three over HTTP.
 //!
 //! Nothing here knows a test language.
 
-mod hub;
+#![warn(missing_docs)]
+
+#[cfg(test)]
+mod fixtures;
+mod scheduler_task;
 mod server;
 mod state;
+mod util;
 
-pub use hub::{Journal, SchedulerHandle, passing_journal};
-pub use server::{Certificate, Config, Dashboard, Server};
-pub use state::{Durability, State};
+pub use scheduler_task::in_memory_journal as passing_journal; // SHIM
+pub use scheduler_task::{Journal, SchedulerHandle, in_memory_journal};
+pub use server::{Certificate, Config, Dashboard, DashboardError, Server, ServerError};
+pub use state::{DatabaseError, Durability, State, StateError, TokenError};

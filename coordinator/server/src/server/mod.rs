@@ -1,48 +1,45 @@
-//! Joins links to the hub and to the state: a task for each agent and each client.
+//! Joins links to the scheduler and to the state, with a task for each agent and each client.
 
+mod admission;
 mod agent;
+mod authz;
 mod client;
-mod desk;
+mod desk; // SHIM
 mod http;
+mod journal;
 mod live;
 mod metrics;
-mod roll;
+mod registry;
+mod service;
+mod upkeep;
 mod watch;
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use relux_model::Digest;
-use relux_model::verdict::StopCause;
-use relux_wire::net::{Incoming, Listener, ListenerLimits, Role, Secret};
-use tokio::sync::{Mutex, Notify};
-use tokio::task::{JoinHandle, block_in_place};
-use tokio::time::{sleep, timeout};
-
-use crate::state::{crew_of, wall_clock};
-use crate::{SchedulerHandle, State};
-pub use http::{Certificate, Dashboard};
-use live::{LiveRuns, Recorder};
-use metrics::Metrics;
 use relux_scheduler::{Input, Scheduler, Settings};
-use roll::Roll;
+use relux_wire::net::{Listener, ListenerLimits};
+use tokio::sync::Mutex;
+use tokio::task::{JoinError, JoinHandle};
+use tracing::Instrument;
 
-/// An agent takes up to one timeout to miss its link, tries for one more to get another, and has one for its cleanups.
+use crate::scheduler_task::SchedulerHandle;
+use crate::state::{State, StateError, StoredRun};
+use crate::util::wall_clock;
+pub use http::{Certificate, Dashboard, DashboardError};
+use journal::DurableJournal;
+use live::LiveRuns;
+use metrics::Metrics;
+use registry::AgentRegistry;
+use upkeep::StoreUsage;
+
+/// How many agent timeouts a lost agent is given before its tests run elsewhere. It takes up to one
+/// to miss its link, tries for one more to get another, and has one for its cleanups.
 const TIMEOUTS_OF_GRACE: u32 = 3;
 
-const CLIENT_CHECK: Duration = Duration::from_secs(1);
-
-/// The scheduler dismisses a crew. This catches the agent that was admitted just as its run ended.
-const CREW_CHECK: Duration = Duration::from_secs(10);
-const PRUNE_EVERY: Duration = Duration::from_secs(300);
-
-/// Looking through a large store takes a while, so a busy fleet must not do it all the time.
-const PRUNE_PAUSE: Duration = Duration::from_secs(5);
-
+/// The limits that a coordinator works by.
 #[derive(Debug, Clone, Copy)]
 pub struct Config {
     /// The time within which a silent peer is noticed.
@@ -57,109 +54,148 @@ pub struct Config {
     pub max_store: u64,
 }
 
+/// Why a coordinator could not start, or had to stop.
+#[derive(Debug, thiserror::Error)]
+pub enum ServerError {
+    /// The address could not be bound.
+    #[error("cannot listen on {address} (UDP and TCP); --listen names another address: {cause}")]
+    Listen {
+        /// The address that was asked for.
+        address: SocketAddr,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// The system would not say which address was bound.
+    #[error(transparent)]
+    Address(io::Error),
+    /// The state could not be read.
+    #[error(transparent)]
+    State(#[from] StateError),
+    /// An unfinished run could not be taken up again.
+    #[error("cannot read run {id} from the state folder: {cause}")]
+    Resume {
+        /// The run's id.
+        id: String,
+        /// What is wrong with its plan or events.
+        cause: StateError,
+    },
+    /// Events could not be recorded, so the scheduler has stopped.
+    #[error(
+        "cannot store results; mend that, and start the coordinator again to go on with its runs: \
+         {0}"
+    )]
+    Record(StateError),
+    /// The scheduler's task panicked.
+    #[error(transparent)]
+    Scheduler(JoinError),
+}
+
+/// A coordinator that is listening for agents and clients.
 pub struct Server {
     listener: Listener,
     shared: Arc<Shared>,
-    hub_task: Mutex<JoinHandle<Result<()>>>,
+    scheduler_task: Mutex<JoinHandle<Result<(), StateError>>>,
 }
 
+/// What the tasks of all links and requests share.
 struct Shared {
     config: Config,
     state: Arc<State>,
-    hub: SchedulerHandle,
+    scheduler: SchedulerHandle,
+    hub: SchedulerHandle, // SHIM
     live: Arc<LiveRuns>,
-    roll: Roll,
+    agents: Arc<AgentRegistry>,
+    roll: Arc<AgentRegistry>, // SHIM
     metrics: Arc<Metrics>,
+    /// Makes every link check its token again.
     token_revoked: tokio::sync::watch::Sender<()>,
-    /// What the store held when it was last pruned, and all that has come since.
-    stored_bytes: AtomicU64,
-    over_cap: Notify,
+    store_usage: StoreUsage,
 }
 
 impl Server {
-    /// Takes up the runs that the state has left unfinished.
-    pub async fn bind(address: SocketAddr, state: State, config: Config) -> Result<Self> {
-        let gate = ListenerLimits {
+    /// Binds the address, and takes up the runs that the state has left unfinished.
+    pub async fn bind(
+        address: SocketAddr,
+        state: State,
+        config: Config,
+    ) -> Result<Self, ServerError> {
+        let limits = ListenerLimits {
             silence: config.agent_timeout,
             ..ListenerLimits::default()
         };
-        let listener = Listener::bind(address, &state.identity, gate)
+        let listener = Listener::bind(address, &state.identity, limits)
             .await
-            .with_context(|| {
-                format!("cannot listen on {address} (UDP and TCP); --listen names another address")
-            })?;
+            .map_err(|cause| ServerError::Listen { address, cause })?;
+
         let settings = Settings {
             grace: config.agent_timeout.saturating_mul(TIMEOUTS_OF_GRACE),
             stall: Some(config.stall_timeout),
             first_lease: wall_clock().as_micros() as u64,
             is_restart: state.has_had_runs()?,
         };
-        let (state, live, metrics) = (
-            Arc::new(state),
-            Arc::<LiveRuns>::default(),
-            Arc::<Metrics>::default(),
-        );
-        let (hub, hub_task) = SchedulerHandle::start(
-            Scheduler::new(settings),
-            Recorder {
-                state: state.clone(),
-                live: live.clone(),
-                metrics: metrics.clone(),
-            },
-        );
-        for stored in state.unfinished_runs()? {
-            let (run, id) = (stored.key, &stored.status.id);
-            let read = || anyhow::Ok((state.spec(run)?.plan, state.events(run, 0, u32::MAX)?));
-            let (plan, history) =
-                read().with_context(|| format!("cannot read run {id} from the state folder"))?;
-            // Without its job the run can get no new agent, and so ends as incomplete.
-            let job = state
-                .job(run)
-                .inspect_err(|error| tracing::warn!(run_id = id, "cannot read its job: {error:#}"));
-            let resumed = live.add(&state, &stored, &plan, job.ok())?;
-            history.iter().for_each(|event| resumed.follow(event));
-            hub.input(Input::Resumed { run, plan, history }).await;
-            tracing::info!(run_id = id, "run resumed");
-        }
+        let state = Arc::new(state);
+        let live = Arc::<LiveRuns>::default();
+        let metrics = Arc::<Metrics>::default();
+        let journal = DurableJournal {
+            state: state.clone(),
+            live: live.clone(),
+            metrics: metrics.clone(),
+        };
+        let (scheduler, scheduler_task) = SchedulerHandle::start(Scheduler::new(settings), journal);
+
+        let agents = Arc::<AgentRegistry>::default();
         let shared = Shared {
             config,
             state,
-            hub,
+            hub: scheduler.clone(), // SHIM
+            scheduler,
             live,
-            roll: Roll::default(),
+            roll: agents.clone(), // SHIM
+            agents,
             metrics,
             token_revoked: Default::default(),
-            stored_bytes: AtomicU64::new(0),
-            over_cap: Notify::new(),
+            store_usage: StoreUsage::default(),
         };
+        for run in shared.state.unfinished_runs()? {
+            let span = tracing::debug_span!("run", run_id = run.status.id);
+            shared.resume(&run).instrument(span).await?;
+        }
+
         Ok(Self {
             listener,
             shared: Arc::new(shared),
-            hub_task: Mutex::new(hub_task),
+            scheduler_task: Mutex::new(scheduler_task),
         })
     }
 
-    pub fn address(&self) -> Result<SocketAddr> {
-        Ok(self.listener.address()?)
+    /// The address that was bound, with its real port.
+    pub fn address(&self) -> Result<SocketAddr, ServerError> {
+        self.listener.address().map_err(ServerError::Address)
     }
 
-    /// Returns after [`Self::close`], or once results can no longer be stored. A restart then loses nothing.
-    pub async fn serve(&self) -> Result<()> {
+    /// Serves peers. Returns after [`Self::close`], or once results can no longer be stored. A
+    /// restart then loses nothing.
+    pub async fn serve(&self) -> Result<(), ServerError> {
         let accept = async {
-            while let Some(caller) = self.listener.accept().await {
-                tokio::spawn(welcome(caller, self.shared.clone()));
+            while let Some(incoming) = self.listener.accept().await {
+                tokio::spawn(admission::serve_peer(incoming, self.shared.clone()));
             }
         };
         tokio::select! {
             () = accept => Ok(()),
-            ending = async { (&mut *self.hub_task.lock().await).await } => {
-                ending?.context("cannot store results; mend that, and start the coordinator again to go on with its runs")
-            }
+            ending = self.scheduler_ended() => ending,
             never = self.shared.cancel_abandoned_runs() => never,
             never = self.shared.keep_pruned() => never,
         }
     }
 
+    async fn scheduler_ended(&self) -> Result<(), ServerError> {
+        let mut task = self.scheduler_task.lock().await;
+        let ending = (&mut *task).await.map_err(ServerError::Scheduler)?;
+        ending.map_err(ServerError::Record)
+    }
+
+    /// Closes every link, and accepts no more.
     pub async fn close(&self) {
         self.listener
             .close("the coordinator is shutting down")
@@ -168,119 +204,43 @@ impl Server {
 }
 
 impl Shared {
-    /// Runs `work` where it may block.
-    async fn with_state<T: Send + 'static>(
+    /// Runs `work` on a thread where it may block.
+    async fn use_state<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&State) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
+        work: impl FnOnce(&State) -> Result<T, StateError> + Send + 'static,
+    ) -> Result<T, StateError> {
         let state = self.state.clone();
         tokio::task::spawn_blocking(move || work(&state)).await?
     }
 
-    async fn cancel_abandoned_runs(&self) -> ! {
-        loop {
-            sleep(CLIENT_CHECK).await;
-            for run in self.live.without_client_for(self.config.client_timeout) {
-                self.hub
-                    .input(Input::Stop {
-                        run,
-                        cause: StopCause::Abandoned,
-                    })
-                    .await;
+    /// Takes up a run that an earlier process left unfinished.
+    async fn resume(&self, stored: &StoredRun) -> Result<(), ServerError> {
+        let run = stored.key;
+        let run_id = &stored.status.id;
+        let unreadable = |cause| ServerError::Resume {
+            id: run_id.clone(),
+            cause,
+        };
+        let plan = self.state.run_spec(run).map_err(unreadable)?.plan;
+        let history = self.state.events(run, 0, u32::MAX).map_err(unreadable)?;
+
+        // Without its job the run can get no new agent, and so ends as incomplete.
+        let job = match self.state.job(run) {
+            Ok(job) => Some(job),
+            Err(error) => {
+                tracing::warn!(run_id, "cannot read its job: {error}");
+                None
             }
-        }
-    }
+        };
 
-    fn note_stored(&self, bytes: u64) {
-        if self
-            .stored_bytes
-            .fetch_add(bytes, Ordering::Relaxed)
-            .saturating_add(bytes)
-            > self.config.max_store
-        {
-            self.over_cap.notify_one();
+        let live = self.live.add(&self.state, stored, &plan, job)?;
+        for event in &history {
+            live.follow(event);
         }
-    }
-
-    async fn keep_pruned(&self) -> ! {
-        let Config {
-            retention,
-            max_store,
-            ..
-        } = self.config;
-        loop {
-            let left = self
-                .with_state(move |state| state.prune(retention, max_store))
-                .await;
-            let left = left
-                .inspect_err(|error| tracing::warn!("cannot prune the store: {error:#}"))
-                .unwrap_or(0);
-            self.stored_bytes.store(left, Ordering::Relaxed);
-            sleep(PRUNE_PAUSE).await;
-            if left <= max_store {
-                let _ = timeout(PRUNE_EVERY.min(retention), self.over_cap.notified()).await;
-            }
-        }
-    }
-
-    /// Resolves, with the reason, once the token no longer holds.
-    async fn lapse(&self, hash: Digest, role: Role) -> io::Error {
-        let mut revocations = self.token_revoked.subscribe();
-        loop {
-            let grant = match self.with_state(move |state| state.admit(&hash, role)).await {
-                Ok(grant) => grant,
-                Err(why) => return io::Error::other(format!("the token no longer holds: {why}")),
-            };
-            let left = grant.expires.map_or(Duration::MAX, |at| {
-                Duration::from_secs(at).saturating_sub(wall_clock())
-            });
-            let _ = timeout(
-                crew_of(&grant).map_or(left, |_| CREW_CHECK),
-                revocations.changed(),
-            )
+        self.scheduler
+            .input(Input::Resumed { run, plan, history })
             .await;
-        }
+        tracing::info!(run_id, "run resumed");
+        Ok(())
     }
-}
-
-async fn welcome(caller: Incoming, shared: Arc<Shared>) {
-    let peer = caller.address;
-    let admit = |secret: &Secret, role| {
-        let grant = block_in_place(|| shared.state.admit(&secret.hash(), role));
-        grant
-            .map(|grant| (secret.hash(), grant))
-            .map_err(|why| why.to_string())
-    };
-    let ((hash, grant), role, link, control) = match caller.authenticate(admit).await {
-        Ok(admitted) => admitted,
-        // Mostly attempts that lost the race to another of the same peer's, and probes of the TCP port.
-        Err(error) if error.kind() != io::ErrorKind::PermissionDenied => {
-            return tracing::debug!(%peer, %error, "no handshake");
-        }
-        Err(error) => return tracing::warn!(%peer, %error, "turned a peer away"),
-    };
-    let serve = async {
-        match role {
-            Role::Agent => agent::serve(&shared, &link, control, &grant).await,
-            Role::Client | Role::Admin | Role::Viewer => {
-                client::serve(&shared, &link, &grant).await
-            }
-        }
-    };
-    let enforce = async {
-        link.close(&shared.lapse(hash, role).await.to_string())
-            .await;
-        std::future::pending().await
-    };
-    let ending = tokio::select! {
-        ending = serve => ending,
-        never = enforce => never,
-    };
-    link.close(
-        &ending
-            .err()
-            .map(|error| error.to_string())
-            .unwrap_or_default(),
-    )
-    .await;
 }

@@ -1,15 +1,18 @@
 //! The schema. SQLite's `user_version` counts the migrations that a file has had.
 
 use std::fs::File;
+use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use anyhow::{Result, bail};
 use rusqlite::Connection;
 
 use super::Durability;
 
-/// Only ever append. Plans and events are JSON, so that a field added with a default needs no migration.
+/// The steps that build the schema. Only ever append: SQLite stores even their spacing.
+///
+/// Plans and events are JSON, so that a field added with a default needs no migration. The table
+/// `dossiers` holds each run's `RunSpec`.
 const MIGRATIONS: &[&str] = &[
     "
     CREATE TABLE tokens (
@@ -39,43 +42,61 @@ const MIGRATIONS: &[&str] = &[
 ",
 ];
 
-pub(super) fn open(path: &Path, durability: Durability) -> Result<Connection> {
+/// Why the database could not be opened.
+#[derive(Debug, thiserror::Error)]
+pub enum DatabaseError {
+    /// Its file could not be created or opened.
+    #[error(transparent)]
+    Open(io::Error),
+    /// SQLite could not read or change it.
+    #[error(transparent)]
+    Sqlite(#[from] rusqlite::Error),
+    /// A later release has written it.
+    #[error("its schema has version {found}, and this relux knows up to {known}; upgrade relux")]
+    TooNew {
+        /// The version of the file's schema.
+        found: usize,
+        /// The latest version that this release knows.
+        known: usize,
+    },
+}
+
+/// Opens or creates the database, and brings its schema up to date.
+pub(super) fn open(path: &Path, durability: Durability) -> Result<Connection, DatabaseError> {
     // SQLite gives its other files the mode of this one.
     File::options()
         .append(true)
         .create(true)
         .mode(0o600)
-        .open(path)?;
+        .open(path)
+        .map_err(DatabaseError::Open)?;
+
+    let synchronous = match durability {
+        Durability::Lasting => "FULL",
+        Durability::ThrowAway => "OFF",
+    };
     let mut database = Connection::open(path)?;
-    database.pragma_update(
-        None,
-        "synchronous",
-        if durability == Durability::Lasting {
-            "FULL"
-        } else {
-            "OFF"
-        },
-    )?;
+    database.pragma_update(None, "synchronous", synchronous)?;
     database.pragma_update(None, "journal_mode", "WAL")?;
     database.pragma_update(None, "foreign_keys", true)?;
+
     migrate(&mut database, MIGRATIONS)?;
     Ok(database)
 }
 
-fn migrate(database: &mut Connection, migrations: &[&str]) -> Result<()> {
-    let change = database.transaction()?;
-    let version: usize = change.pragma_query_value(None, "user_version", |row| row.get(0))?;
-    let Some(pending) = migrations.get(version..) else {
-        bail!(
-            "its schema has version {version}, and this relux knows up to {}; upgrade relux",
-            migrations.len()
-        );
-    };
-    pending
-        .iter()
-        .try_for_each(|migration| change.execute_batch(migration))?;
-    change.pragma_update(None, "user_version", migrations.len())?;
-    Ok(change.commit()?)
+fn migrate(database: &mut Connection, migrations: &[&str]) -> Result<(), DatabaseError> {
+    let transaction = database.transaction()?;
+    let found: usize = transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    let known = migrations.len();
+    if found > known {
+        return Err(DatabaseError::TooNew { found, known });
+    }
+
+    for migration in &migrations[found..] {
+        transaction.execute_batch(migration)?;
+    }
+    transaction.pragma_update(None, "user_version", known)?;
+    Ok(transaction.commit()?)
 }
 
 #[cfg(test)]
@@ -85,22 +106,17 @@ mod tests {
     #[test]
     fn migrations_apply_once_and_all_or_not_at_all_and_never_backwards() {
         let mut database = Connection::open_in_memory().unwrap();
-        let (first, second) = (
-            "CREATE TABLE t (a); INSERT INTO t VALUES (1)",
-            "UPDATE t SET a = a + 1",
-        );
+        let first = "CREATE TABLE t (a); INSERT INTO t VALUES (1)";
+        let second = "UPDATE t SET a = a + 1";
+
         migrate(&mut database, &[first]).unwrap();
         assert!(migrate(&mut database, &[first, second, "nonsense"]).is_err());
-        (0..2).for_each(|_| migrate(&mut database, &[first, second]).unwrap());
-        assert_eq!(
-            database.query_one("SELECT a FROM t", [], |row| row.get(0)),
-            Ok(2)
-        );
-        assert!(
-            migrate(&mut database, &[first])
-                .unwrap_err()
-                .to_string()
-                .ends_with("upgrade relux")
-        );
+        migrate(&mut database, &[first, second]).unwrap();
+        migrate(&mut database, &[first, second]).unwrap();
+        let value = database.query_one("SELECT a FROM t", [], |row| row.get(0));
+        assert_eq!(value, Ok(2));
+
+        let refusal = migrate(&mut database, &[first]).unwrap_err();
+        assert!(refusal.to_string().ends_with("upgrade relux"));
     }
 }

@@ -1,36 +1,48 @@
 //! The coordinator's state folder. `docs/operating.md` lists what is in it.
 
 mod database;
+mod error;
+mod events;
 mod insights;
+mod pruning;
 mod runs;
+#[cfg(test)]
+mod tests;
 mod tokens;
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, SystemTime};
+use std::sync::{Mutex, MutexGuard};
 
-use anyhow::{Context, Result};
-use relux_files::{BlobStore, at_path, claim_state_folder, remove_folder, write_private};
+use relux_files::{BlobStore, FileError, claim_state_folder, remove_folder, write_private};
 use relux_wire::net::Identity;
 use rusqlite::Connection;
 
-pub(crate) use insights::Insights;
+use crate::util::lock;
+pub use database::DatabaseError;
+pub use error::StateError;
+pub(crate) use insights::{FlakyTest, HostFailures, Insights, SlowTest};
 pub(crate) use runs::{NewRun, StoredRun};
-pub(crate) use tokens::{crew_name, crew_of};
+pub use tokens::TokenError;
+pub(crate) use tokens::{pool_name as crew_name, pool_of as crew_of}; // SHIM
+pub(crate) use tokens::{pool_name, pool_of};
 
+/// The version of the folder's layout.
 const FORMAT_VERSION: u32 = 1;
 const KEY_FILE: &str = "key.der";
 const DATABASE_FILE: &str = "state.sqlite";
 
+/// How hard the state tries to survive a failure of its machine.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Durability {
     /// What has been acknowledged survives a power cut.
     Lasting,
-    /// For a fleet that ends with its one run.
+    /// Nothing is synced to the disk. This is for a fleet that ends with its one run.
     ThrowAway,
 }
 
+/// All that a coordinator keeps across restarts: its key, tokens, runs and files.
+///
 /// Its methods block.
 pub struct State {
     folder: PathBuf,
@@ -39,33 +51,44 @@ pub struct State {
     /// The files of suites.
     pub(crate) blobs: BlobStore,
     database: Mutex<Connection>,
+    /// Keeps other processes out of the folder.
     _lock: File,
 }
 
 impl State {
-    /// Opens the folder for this process alone. The first time, it makes the key and a token for each role.
-    pub fn open(folder: &Path, durability: Durability) -> Result<Self> {
+    /// Opens the folder for this process alone. The first time, it makes the key and a token for
+    /// each role.
+    pub fn open(folder: &Path, durability: Durability) -> Result<Self, StateError> {
         let lock = claim_state_folder(folder, "coordinator", FORMAT_VERSION)?;
-        let (key, database) = (folder.join(KEY_FILE), folder.join(DATABASE_FILE));
-        if !key.exists() && !database.exists() {
-            write_private(&key, Identity::generate()?.key())?;
+        let key_file = folder.join(KEY_FILE);
+        let database_file = folder.join(DATABASE_FILE);
+
+        // A new key beside an old database would silently void every token.
+        if !key_file.exists() && !database_file.exists() {
+            let identity = Identity::generate().map_err(StateError::Generate)?;
+            write_private(&key_file, identity.key())?;
         }
-        let damaged = |file: &Path| {
-            format!(
-                "cannot use {}; restore it, or start with a new state folder",
-                file.display()
-            )
-        };
+        let identity = fs::read(&key_file)
+            .and_then(Identity::from_key)
+            .map_err(|cause| StateError::UnusableKey {
+                path: key_file,
+                cause,
+            })?;
+
+        let blobs = BlobStore::open(&folder.join("blobs"))?;
+        let database = database::open(&database_file, durability).map_err(|cause| {
+            StateError::UnusableDatabase {
+                path: database_file,
+                cause,
+            }
+        })?;
+
         let state = Self {
             folder: folder.to_owned(),
             durability,
-            identity: fs::read(&key)
-                .and_then(Identity::from_key)
-                .with_context(|| damaged(&key))?,
-            blobs: BlobStore::open(&folder.join("blobs"))?,
-            database: Mutex::new(
-                database::open(&database, durability).with_context(|| damaged(&database))?,
-            ),
+            identity,
+            blobs,
+            database: Mutex::new(database),
             _lock: lock,
         };
         state.create_missing_tokens()?;
@@ -73,21 +96,15 @@ impl State {
         Ok(state)
     }
 
-    /// An empty folder, for files that need not outlast this process.
-    pub(crate) fn clear_scratch(&self) -> Result<PathBuf> {
+    /// Gives an empty folder, for files that need not outlast this process.
+    pub(crate) fn clear_scratch(&self) -> Result<PathBuf, FileError> {
         let folder = self.folder.join("scratch");
-        remove_folder(&folder)
-            .and_then(|()| fs::create_dir(&folder))
-            .map_err(at_path(&folder))?;
+        remove_folder(&folder).map_err(FileError::at(&folder))?;
+        fs::create_dir(&folder).map_err(FileError::at(&folder))?;
         Ok(folder)
     }
 
     fn database(&self) -> MutexGuard<'_, Connection> {
-        self.database.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.database)
     }
-}
-
-/// Since 1970. No other host's clock is ever compared with it.
-pub(crate) fn wall_clock() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

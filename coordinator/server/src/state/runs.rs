@@ -1,336 +1,237 @@
-//! Runs: their plans, events and durations in the database, and their jobs and bundles in a folder each.
+//! Runs: their plans in the database, and their jobs and bundles in a folder each.
 
-use std::collections::HashMap;
+use std::borrow::Cow;
 use std::fs::{self, DirBuilder};
+use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
-use std::time::Duration;
 
-use anyhow::Result;
-use relux_files::{BlobStore, at_path, remove_folder, write_private};
-use relux_model::event::{Event, EventKind};
+use relux_files::{BlobStore, FileError, write_private};
 use relux_model::ids::RunKey;
-use relux_model::plan::{Plan, TestIndex};
+use relux_model::plan::{Capabilities, Plan};
 use relux_wire::messages::Job;
 use relux_wire::request::{RunListing, RunSpec};
-use rusqlite::{Params, params};
+use rusqlite::{Params, Row, params};
+use serde::{Deserialize, Serialize};
 
-use super::{Durability, State, crew_name, wall_clock};
+use super::{Durability, State, StateError, pool_name};
+use crate::util::wall_clock;
 
-/// It holds the caller's variables. As a file of its own it can be erased; a database would keep traces of it.
+/// The job holds the caller's variables. As a file of its own it can be erased; a database would
+/// keep traces of it.
 const JOB_FILE: &str = "job.json";
 
+/// How many of the newest runs a client is told of.
 const LISTED_RUNS: usize = 50;
 
-/// A test that has not run for this long has probably been renamed or removed.
-const DURATIONS_KEPT: Duration = Duration::from_secs(90 * 24 * 3600);
+/// The columns that [`StoredRun::read`] reads.
+const RUN_COLUMNS: &str =
+    "key, id, suite, owner, submitted, finished, detached, tests, done, not_ok, delivered";
 
+/// A run as a client submits it.
 pub(crate) struct NewRun {
     pub spec: RunSpec,
     pub job: Job,
+    /// The name of the token that submits it.
     pub owner: String,
+    /// Whether it goes on with no client.
     pub is_detached: bool,
 }
 
+/// A run's row in the database.
 pub(crate) struct StoredRun {
     pub key: RunKey,
     pub status: RunListing,
     /// Whether a client has had all of it.
-    delivered: bool,
+    pub(super) delivered: bool,
+}
+
+impl StoredRun {
+    fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
+        Ok(Self {
+            key: RunKey(row.get(0)?),
+            status: RunListing {
+                id: row.get(1)?,
+                suite: row.get(2)?,
+                owner: row.get(3)?,
+                submitted: row.get(4)?,
+                finished: row.get(5)?,
+                detached: row.get(6)?,
+                tests: row.get(7)?,
+                done: row.get(8)?,
+                not_ok: row.get(9)?,
+            },
+            delivered: row.get(10)?,
+        })
+    }
+}
+
+/// A [`RunSpec`] as the database has it.
+#[derive(Serialize, Deserialize)]
+struct StoredSpec<'a> {
+    plan: Cow<'a, Plan>,
+    reports: Cow<'a, str>,
+    /// The plan's capabilities, which its own JSON leaves out. Without them, a restart could give
+    /// the run to an agent that is too old for it.
+    #[serde(default, skip_serializing_if = "Capabilities::is_empty")]
+    capabilities: Capabilities,
+}
+
+fn encode_spec(spec: &RunSpec) -> serde_json::Result<String> {
+    serde_json::to_string(&StoredSpec {
+        plan: Cow::Borrowed(&spec.plan),
+        reports: Cow::Borrowed(&spec.reports),
+        capabilities: spec.plan.capabilities.clone(),
+    })
+}
+
+fn decode_spec(json: &str) -> serde_json::Result<RunSpec> {
+    let stored: StoredSpec<'_> = serde_json::from_str(json)?;
+    let mut plan = stored.plan.into_owned();
+    plan.capabilities = stored.capabilities;
+    Ok(RunSpec {
+        plan,
+        reports: stored.reports.into_owned(),
+    })
 }
 
 impl State {
-    fn run_folder(&self, RunKey(key): RunKey) -> PathBuf {
-        self.folder.join("runs").join(key.to_string())
+    pub(super) fn runs_folder(&self) -> PathBuf {
+        self.folder.join("runs")
     }
 
-    /// The bundles of a run that is under way.
-    pub(crate) fn open_results(&self, run: RunKey) -> Result<BlobStore> {
-        Ok(BlobStore::open(&self.run_folder(run))?.durable(self.durability == Durability::Lasting))
+    pub(super) fn run_folder(&self, run: RunKey) -> PathBuf {
+        self.runs_folder().join(run.0.to_string())
     }
 
+    /// Opens the store of a run's bundles for writing, while the run is under way.
+    pub(crate) fn open_results(&self, run: RunKey) -> Result<BlobStore, FileError> {
+        let store = BlobStore::open(&self.run_folder(run))?;
+        Ok(store.durable(self.durability == Durability::Lasting))
+    }
+
+    /// The store of a run's bundles, for reading.
     pub(crate) fn results(&self, run: RunKey) -> BlobStore {
         BlobStore::reading(&self.run_folder(run))
     }
 
-    fn select_runs(&self, rest: &str, values: impl Params) -> Result<Vec<StoredRun>> {
-        let columns =
-            "key, id, suite, owner, submitted, finished, detached, tests, done, not_ok, delivered";
+    /// The runs that these SQL clauses select.
+    pub(super) fn select_runs(
+        &self,
+        clauses: &str,
+        values: impl Params,
+    ) -> Result<Vec<StoredRun>, StateError> {
         let database = self.database();
-        let mut query = database.prepare_cached(&format!("SELECT {columns} FROM runs {rest}"))?;
-        let read = |row: &rusqlite::Row<'_>| {
-            let (
-                key,
-                id,
-                suite,
-                owner,
-                submitted,
-                finished,
-                detached,
-                tests,
-                done,
-                not_ok,
-                delivered,
-            ) = row.try_into()?;
-            let status = RunListing {
-                id,
-                suite,
-                owner,
-                submitted,
-                finished,
-                detached,
-                tests,
-                done,
-                not_ok,
-            };
-            Ok(StoredRun {
-                key: RunKey(key),
-                status,
-                delivered,
-            })
-        };
-        query.query_and_then(values, read)?.collect()
+        let sql = format!("SELECT {RUN_COLUMNS} FROM runs {clauses}");
+        let mut query = database.prepare_cached(&sql)?;
+        let runs = query.query_map(values, StoredRun::read)?;
+        Ok(runs.collect::<Result<_, _>>()?)
     }
 
-    pub(crate) fn has_had_runs(&self) -> Result<bool> {
+    pub(crate) fn has_had_runs(&self) -> Result<bool, StateError> {
         Ok(!self.select_runs("LIMIT 1", [])?.is_empty())
     }
 
-    pub(crate) fn find_run(&self, id: &str) -> Result<Option<StoredRun>> {
+    pub(crate) fn run_by_id(&self, id: &str) -> Result<Option<StoredRun>, StateError> {
         Ok(self.select_runs("WHERE id = ?", [id])?.pop())
     }
 
-    pub(crate) fn unfinished_runs(&self) -> Result<Vec<StoredRun>> {
+    /// The runs that are under way, oldest first.
+    pub(crate) fn unfinished_runs(&self) -> Result<Vec<StoredRun>, StateError> {
         self.select_runs("WHERE finished IS NULL ORDER BY key", [])
     }
 
-    /// Newest first.
-    pub(crate) fn list_runs(&self) -> Result<Vec<RunListing>> {
+    /// The runs that a client is told of, newest first.
+    pub(crate) fn recent_runs(&self) -> Result<Vec<RunListing>, StateError> {
         self.newest_runs(LISTED_RUNS)
     }
 
-    /// With all that are under way.
-    pub(crate) fn newest_runs(&self, count: usize) -> Result<Vec<RunListing>> {
-        let newest = "WHERE finished IS NULL OR key IN (SELECT key FROM runs ORDER BY key DESC LIMIT ?) ORDER BY key DESC";
-        Ok(self
-            .select_runs(newest, [count])?
-            .into_iter()
-            .map(|run| run.status)
-            .collect())
+    /// The newest `count` runs and all that are under way, newest first.
+    pub(crate) fn newest_runs(&self, count: usize) -> Result<Vec<RunListing>, StateError> {
+        let runs = self.select_runs(
+            "WHERE finished IS NULL OR key IN (SELECT key FROM runs ORDER BY key DESC LIMIT ?)
+             ORDER BY key DESC",
+            [count],
+        )?;
+        Ok(runs.into_iter().map(|run| run.status).collect())
     }
 
-    /// Keys are times, so that one is not given again even after a backup has been restored.
-    pub(crate) fn add_run(
-        &self,
-        NewRun {
-            spec,
-            job,
-            owner,
-            is_detached,
-        }: &NewRun,
-    ) -> Result<RunKey> {
-        let (json, plan, now) = (serde_json::to_string(spec)?, &spec.plan, wall_clock());
+    /// Stores a new run. Keys are times, so that none is given again even after a backup has been
+    /// restored.
+    pub(crate) fn add_run(&self, run: &NewRun) -> Result<RunKey, StateError> {
+        let spec_json = encode_spec(&run.spec)?;
+        let plan = &run.spec.plan;
+        let now = wall_clock();
+
         let mut database = self.database();
-        let change = database.transaction()?;
-        let key = change.query_one(
+        let transaction = database.transaction()?;
+        let key = transaction.query_one(
             "INSERT INTO runs (key, id, suite, owner, submitted, detached, tests)
-             VALUES (max(?, (SELECT coalesce(max(key), 0) + 1 FROM runs)), ?, ?, ?, ?, ?, ?) RETURNING key",
+             VALUES (max(?, (SELECT coalesce(max(key), 0) + 1 FROM runs)), ?, ?, ?, ?, ?, ?)
+             RETURNING key",
             params![
                 now.as_micros() as u64,
-                job.run_id,
+                run.job.run_id,
                 plan.suite,
-                owner,
+                run.owner,
                 now.as_secs(),
-                is_detached,
+                run.is_detached,
                 plan.tests.len()
             ],
             |row| row.get(0),
         )?;
-        change.execute("INSERT INTO dossiers VALUES (?, ?)", params![key, json])?;
-        change.execute(
-            "UPDATE tokens SET expires = NULL WHERE name = ?",
-            [crew_name(owner, &job.run_id)],
+        transaction.execute(
+            "INSERT INTO dossiers VALUES (?, ?)",
+            params![key, spec_json],
         )?;
-        let folder = self.run_folder(RunKey(key));
+        // From now on, the token of the run's pool lasts as long as the run.
+        transaction.execute(
+            "UPDATE tokens SET expires = NULL WHERE name = ?",
+            [pool_name(&run.owner, &run.job.run_id)],
+        )?;
+
+        self.write_job(RunKey(key), &run.job)?;
+        transaction.commit()?;
+        Ok(RunKey(key))
+    }
+
+    fn write_job(&self, run: RunKey, job: &Job) -> Result<(), StateError> {
+        let folder = self.run_folder(run);
         DirBuilder::new()
             .recursive(true)
             .mode(0o700)
             .create(&folder)
-            .map_err(at_path(&folder))?;
+            .map_err(FileError::at(&folder))?;
         write_private(&folder.join(JOB_FILE), &serde_json::to_vec(job)?)?;
-        change.commit()?;
-        Ok(RunKey(key))
+        Ok(())
     }
 
-    pub(crate) fn job(&self, run: RunKey) -> Result<Job> {
+    /// The job of a run that is under way.
+    pub(crate) fn job(&self, run: RunKey) -> Result<Job, StateError> {
         let path = self.run_folder(run).join(JOB_FILE);
-        Ok(serde_json::from_slice(
-            &fs::read(&path).map_err(at_path(&path))?,
-        )?)
+        let json = fs::read(&path).map_err(FileError::at(&path))?;
+        Ok(serde_json::from_slice(&json)?)
     }
 
-    fn erase_job(&self, run: RunKey) {
-        let _ = fs::remove_file(self.run_folder(run).join(JOB_FILE));
-    }
-
-    pub(crate) fn spec(&self, RunKey(run): RunKey) -> Result<RunSpec> {
-        let json: String =
-            self.database()
-                .query_one("SELECT json FROM dossiers WHERE run = ?", [run], |row| {
-                    row.get(0)
-                })?;
-        Ok(serde_json::from_str(&json)?)
-    }
-
-    pub(crate) fn events(
-        &self,
-        RunKey(run): RunKey,
-        from: u64,
-        at_most: u32,
-    ) -> Result<Vec<Event>> {
-        let database = self.database();
-        let mut query = database.prepare_cached(
-            "SELECT json FROM events WHERE run = ? AND number >= ? ORDER BY number LIMIT ?",
-        )?;
-        let read = |row: &rusqlite::Row<'_>| Ok(serde_json::from_str(row.get_ref(0)?.as_str()?)?);
-        query
-            .query_and_then(params![run, from, at_most], read)?
-            .collect()
-    }
-
-    /// Stores all of the events or none. `test_id` gives the name under which a test's duration is kept.
-    pub(crate) fn append_events<'a>(
-        &self,
-        events: &[(RunKey, Event)],
-        test_id: impl Fn(RunKey, TestIndex) -> Option<&'a str>,
-    ) -> Result<()> {
-        let (mut database, now, mut finished) =
-            (self.database(), wall_clock().as_secs(), Vec::new());
-        let change = database.transaction()?;
-        let execute = |sql: &str, values: &[&dyn rusqlite::ToSql]| {
-            change.prepare_cached(sql)?.execute(values)
-        };
-        for (key @ RunKey(run), event) in events {
-            execute(
-                "INSERT INTO events VALUES (?1, (SELECT coalesce(max(number) + 1, 0) FROM events WHERE run = ?1), ?2)",
-                params![run, serde_json::to_string(event)?],
-            )?;
-            if let EventKind::TestFinished { test, result } = &event.kind {
-                execute(
-                    "UPDATE runs SET done = done + 1, not_ok = not_ok + ? WHERE key = ?",
-                    params![!result.is_ok(), run],
-                )?;
-                let took = result
-                    .outcome
-                    .typical_duration()
-                    .and_then(|it| u32::try_from(it.as_millis()).ok());
-                if let Some((id, ms)) = test_id(*key, *test).zip(took) {
-                    let sql = "INSERT OR REPLACE INTO durations SELECT suite, ?, ?, ? FROM runs WHERE key = ?";
-                    execute(sql, params![id, ms, now, run])?;
-                    let (agent, retries) = (
-                        result.agent.as_deref().unwrap_or_default(),
-                        result.outcome.flaky_retries,
-                    );
-                    execute(
-                        "INSERT INTO results VALUES (?, ?, ?, ?, ?, ?)",
-                        params![
-                            run,
-                            id,
-                            agent,
-                            result.outcome.verdict.is_failure(),
-                            retries,
-                            ms
-                        ],
-                    )?;
-                }
-            } else if let EventKind::RunFinished { .. } = event.kind {
-                let finish = "UPDATE runs SET finished = ? WHERE key = ? RETURNING owner, id";
-                let (owner, id): (String, String) =
-                    change.query_one(finish, params![now, run], |row| row.try_into())?;
-                execute(
-                    "DELETE FROM tokens WHERE name = ?",
-                    params![crew_name(&owner, &id)],
-                )?;
-                finished.push(*key);
-            }
-        }
-        change.commit()?;
-        finished.into_iter().for_each(|run| self.erase_job(run));
-        Ok(())
-    }
-
-    /// Puts what the fleet knows of durations in place of what the client knows.
-    pub(crate) fn recall_durations(&self, plan: &mut Plan) -> Result<()> {
-        let database = self.database();
-        let mut query =
-            database.prepare_cached("SELECT test, ms FROM durations WHERE suite = ?")?;
-        let known: HashMap<String, u64> = query
-            .query_map([&plan.suite], |row| row.try_into())?
-            .collect::<Result<_, _>>()?;
-        for test in &mut plan.tests {
-            test.recorded = known
-                .get(&test.id)
-                .map(|&ms| Duration::from_millis(ms))
-                .or(test.recorded);
-        }
-        Ok(())
-    }
-
-    pub(crate) fn note_delivered(&self, RunKey(run): RunKey) -> Result<()> {
-        Ok(self
-            .database()
-            .execute("UPDATE runs SET delivered = 1 WHERE key = ?", [run])
-            .map(drop)?)
-    }
-
-    /// Clears up after a crash between a change to the database and the one to the files.
-    pub(super) fn tidy_run_folders(&self) -> Result<()> {
-        let known: HashMap<PathBuf, StoredRun> = self
-            .select_runs("", [])?
-            .into_iter()
-            .map(|run| (self.run_folder(run.key), run))
-            .collect();
-        for folder in fs::read_dir(self.folder.join("runs"))
-            .into_iter()
-            .flatten()
-            .flatten()
-            .map(|entry| entry.path())
+    pub(super) fn erase_job(&self, run: RunKey) {
+        let path = self.run_folder(run).join(JOB_FILE);
+        if let Err(error) = fs::remove_file(&path)
+            && error.kind() != io::ErrorKind::NotFound
         {
-            match known.get(&folder) {
-                None => remove_folder(&folder).map_err(at_path(&folder))?,
-                Some(run) if run.status.finished.is_some() => self.erase_job(run.key),
-                Some(_) => {}
-            }
+            tracing::warn!(%error, file = %path.display(), "cannot erase a finished run's job");
         }
-        Ok(())
     }
 
-    /// Removes the runs that ended over `retention` ago. Then, while there are over `cap` bytes, the oldest runs that a
-    /// client has had, and the oldest files that no run needs. Returns how many bytes are left.
-    pub(crate) fn prune(&self, retention: Duration, cap: u64) -> Result<u64> {
-        let before = |age: Duration| wall_clock().saturating_sub(age).as_secs();
-        self.database().execute(
-            "DELETE FROM durations WHERE measured < ?",
-            [before(DURATIONS_KEPT)],
-        )?;
-        let runs = self.select_runs("ORDER BY key", [])?;
-        let sizes: Vec<u64> = runs
-            .iter()
-            .map(|run| self.results(run.key).size())
-            .collect();
-        let (mut results, suites) = (sizes.iter().sum::<u64>(), self.blobs.size());
-        for (run, size) in runs.iter().zip(sizes) {
-            let is_old = run
-                .status
-                .finished
-                .is_some_and(|finished| finished < before(retention));
-            if is_old || run.delivered && results + suites > cap {
-                self.database()
-                    .execute("DELETE FROM runs WHERE key = ?", [run.key.0])?;
-                remove_folder(&self.run_folder(run.key))?;
-                results -= size;
-            }
-        }
-        Ok(results + self.blobs.prune(cap.saturating_sub(results))?)
+    pub(crate) fn run_spec(&self, run: RunKey) -> Result<RunSpec, StateError> {
+        let sql = "SELECT json FROM dossiers WHERE run = ?";
+        let json: String = self.database().query_one(sql, [run.0], |row| row.get(0))?;
+        Ok(decode_spec(&json)?)
+    }
+
+    /// Notes that a client has had all of a run, which may then be pruned early.
+    pub(crate) fn note_delivered(&self, run: RunKey) -> Result<(), StateError> {
+        self.database()
+            .execute("UPDATE runs SET delivered = 1 WHERE key = ?", [run.0])?;
+        Ok(())
     }
 }

@@ -1,35 +1,25 @@
 //! Who is asking, and whether another site has put them up to it.
 
-use std::collections::VecDeque;
-use std::sync::Mutex;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use axum::Form;
 use axum::extract::{Request, State};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::middleware::Next;
-use axum::response::{Html, IntoResponse, Redirect, Response};
-use maud::{DOCTYPE, PreEscaped, html};
+use axum::response::{IntoResponse, Response};
 use relux_model::Digest;
-use relux_wire::net::{Role, Secret, Token};
+use relux_wire::net::{Role, Token};
 use relux_wire::request::Grant;
-use serde::Deserialize;
 
-use super::{Answer, AppState, Failure, With};
-use crate::server::live::lock;
+use super::sessions::cookie_hash;
+use super::{App, AppState, HttpError, HttpResult, sign_in};
 
-const COOKIE: &str = "relux_session";
-const SESSION_LIFETIME: Duration = Duration::from_secs(12 * 3600);
-
-/// Beyond this, the oldest ends.
-const MAX_SESSIONS: usize = 1000;
-
-/// For what does not set its own, as an artifact does.
-const HEADERS: [(HeaderName, &str); 5] = [
+/// The headers of every response that does not set its own, as an artifact does.
+const SECURITY_HEADERS: [(HeaderName, &str); 5] = [
     (
         header::CONTENT_SECURITY_POLICY,
-        "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; connect-src 'self'; img-src data:; \
-         form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+        "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; \
+         connect-src 'self'; img-src data:; form-action 'self'; base-uri 'none'; \
+         frame-ancestors 'none'",
     ),
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::CACHE_CONTROL, "no-store"),
@@ -40,121 +30,82 @@ const HEADERS: [(HeaderName, &str); 5] = [
     ),
 ];
 
-/// A cookie holds no token, only a number that stands for one here. The token is checked anew at each request.
-pub(super) struct Sessions {
-    /// The hashes of the cookie and of the token's secret, oldest first.
-    all: Mutex<VecDeque<(Digest, Digest, Instant)>>,
-    is_tls: bool,
+/// A header's value. One that is not text counts as present and empty, so that it fails the checks
+/// which a missing header might pass.
+fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    let value = headers.get(name)?;
+    Some(value.to_str().unwrap_or(""))
 }
 
-impl Sessions {
-    pub fn new(is_tls: bool) -> Self {
-        Self {
-            all: Mutex::default(),
-            is_tls,
+/// The hash of a token's secret, or `None` if the text is no token.
+pub(super) fn secret_hash_of(token: &str) -> Option<Digest> {
+    let token: Token = token.parse().ok()?;
+    Some(token.secret.hash())
+}
+
+impl AppState {
+    /// The hash of the secret that a request shows: in its own header, or else through its session.
+    fn shown_secret_hash(&self, headers: &HeaderMap) -> Option<Digest> {
+        let Some(authorization) = header_text(headers, "authorization") else {
+            return self.sessions.find(headers, Instant::now());
+        };
+        let (scheme, token) = authorization.split_once(' ')?;
+        if !scheme.eq_ignore_ascii_case("bearer") {
+            return None;
         }
+        secret_hash_of(token)
     }
 
-    fn find(&self, headers: &HeaderMap) -> Option<Digest> {
-        let (cookie, all) = (cookie(headers)?, lock(&self.all));
-        all.iter()
-            .find(|(known, _, began)| known.matches(&cookie) && began.elapsed() < SESSION_LIFETIME)
-            .map(|it| it.1)
-    }
-
-    fn set_cookie(&self, value: &str, lifetime: Duration) -> [(HeaderName, String); 1] {
-        let (age, secure) = (
-            lifetime.as_secs(),
-            if self.is_tls { "; Secure" } else { "" },
-        );
-        [(
-            header::SET_COOKIE,
-            format!("{COOKIE}={value}; Path=/; Max-Age={age}; HttpOnly; SameSite=Lax{secure}"),
-        )]
+    /// What the token with this secret allows, if it may use the dashboard at all.
+    pub(super) async fn identify(&self, secret_hash: Digest) -> HttpResult<Grant> {
+        let grant = self
+            .shared
+            .use_state(move |state| state.identify(&secret_hash))
+            .await?
+            .ok_or(HttpError::Unauthenticated)?;
+        if grant.role == Role::Agent {
+            return Err(HttpError::AgentToken);
+        }
+        Ok(grant)
     }
 }
 
-fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
-    headers
-        .get(name)
-        .map(|value| value.to_str().unwrap_or_default())
-}
-
-fn cookie(headers: &HeaderMap) -> Option<Digest> {
-    let mut pairs = text(headers, "cookie")?
-        .split(';')
-        .filter_map(|pair| pair.trim().split_once('='));
-    pairs
-        .find(|(name, _)| *name == COOKIE)
-        .map(|(_, value)| Digest::of(value.as_bytes()))
-}
-
-fn hash_of(token: &str) -> Option<Digest> {
-    token.parse::<Token>().ok().map(|token| token.secret.hash())
-}
-
-async fn identify(site: &AppState, hash: Option<Digest>) -> Answer<Grant> {
-    let found = site
-        .shared
-        .with_state(move |state| hash.map_or(Ok(None), |hash| state.identify(&hash)))
-        .await?;
-    let unknown = "this needs a token of this coordinator that has not expired or been revoked";
-    match found.ok_or_else(|| Failure(StatusCode::UNAUTHORIZED, unknown.to_owned()))? {
-        Grant {
-            role: Role::Agent, ..
-        } => Err(Failure(
-            StatusCode::FORBIDDEN,
-            "an agent's token opens nothing here".to_owned(),
-        )),
-        grant => Ok(grant),
-    }
-}
-
-/// Hands the [`Grant`] on. A browser that has none gets the sign-in page, still with the status 401.
-pub(super) async fn authenticate(State(site): With, mut request: Request, next: Next) -> Response {
-    let headers = request.headers();
-    let hash = match text(headers, "authorization") {
-        Some(given) => given
-            .split_once(' ')
-            .filter(|it| it.0.eq_ignore_ascii_case("bearer"))
-            .and_then(|it| hash_of(it.1)),
-        None => site.sessions.find(headers),
+/// Hands the caller's [`Grant`] on to the handler. A browser that has none gets the sign-in page,
+/// still with the status 401.
+pub(super) async fn authenticate(State(app): App, mut request: Request, next: Next) -> Response {
+    let identified = match app.shown_secret_hash(request.headers()) {
+        Some(secret_hash) => app.identify(secret_hash).await,
+        None => Err(HttpError::Unauthenticated),
     };
-    let wants_a_page = request.method() == Method::GET
-        && text(headers, "accept").is_some_and(|it| it.contains("text/html"));
+
     let challenge = [(header::WWW_AUTHENTICATE, "Bearer")];
-    match identify(&site, hash).await {
+    match identified {
         Ok(grant) => {
             request.extensions_mut().insert(grant);
             next.run(request).await
         }
-        Err(Failure(status @ StatusCode::UNAUTHORIZED, _)) if wants_a_page => {
-            (status, challenge, sign_in_page(request.uri().path(), None)).into_response()
+        Err(HttpError::Unauthenticated) if wants_a_page(&request) => {
+            let page = sign_in::page(request.uri().path(), None);
+            (StatusCode::UNAUTHORIZED, challenge, page).into_response()
         }
-        Err(failure) => (challenge, failure).into_response(),
+        Err(error) => (challenge, error).into_response(),
     }
 }
 
-/// Lets a request act only if a browser says that it comes from our own pages, or no browser is behind it.
+fn wants_a_page(request: &Request) -> bool {
+    let accepted = header_text(request.headers(), "accept");
+    request.method() == Method::GET && accepted.is_some_and(|types| types.contains("text/html"))
+}
+
+/// Refuses a request that would act for another site, and adds the [`SECURITY_HEADERS`].
 pub(super) async fn guard_origin(request: Request, next: Next) -> Response {
-    let headers = request.headers();
-    // Another port of this host is the same site to a cookie, so `SameSite` is not enough.
-    let is_ours = match (text(headers, "sec-fetch-site"), text(headers, "origin")) {
-        (Some(relation), _) => relation == "same-origin",
-        (None, Some(origin)) => origin
-            .split_once("://")
-            .is_some_and(|(_, host)| Some(host) == text(headers, "host")),
-        (None, None) => cookie(headers).is_none() || headers.contains_key(header::AUTHORIZATION),
+    let mut response = if request.method().is_safe() || may_act(request.headers()) {
+        next.run(request).await
+    } else {
+        HttpError::ForeignOrigin.into_response()
     };
-    let mut response = match is_ours || request.method().is_safe() {
-        true => next.run(request).await,
-        false => Failure(
-            StatusCode::FORBIDDEN,
-            "that request does not come from this dashboard".to_owned(),
-        )
-        .into_response(),
-    };
-    for (name, value) in HEADERS {
+
+    for (name, value) in SECURITY_HEADERS {
         response
             .headers_mut()
             .entry(name)
@@ -163,77 +114,51 @@ pub(super) async fn guard_origin(request: Request, next: Next) -> Response {
     response
 }
 
-pub(super) async fn form() -> Html<String> {
-    sign_in_page("/", None)
-}
-
-/// Its styles are inside it, since the assets need a token too.
-fn sign_in_page(next: &str, trouble: Option<&str>) -> Html<String> {
-    let styles = relux_report::pages::ASSETS
-        .iter()
-        .filter(|(name, _)| name.ends_with(".css"));
-    let page = html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                title { "Sign in to Relux Fleet" }
-                link rel="icon" href="data:,";
-                @for (_, text) in styles { style { (PreEscaped(text)) } }
-            }
-            body {
-                form.signin method="post" action="/signin" {
-                    h1 { "Relux Fleet" }
-                    @if let Some(trouble) = trouble { p.callout.fail { "That did not work: " (trouble) "." } }
-                    label for="token" { "Paste a token: " code { "client.token" } " or " code { "admin.token" } " from the coordinator's state folder, or a viewer's." }
-                    input #token type="password" name="token" required autofocus autocomplete="current-password";
-                    input type="hidden" name="next" value=(next);
-                    button.action { "Sign in" }
-                }
-            }
-        }
-    };
-    Html(page.0)
-}
-
-#[derive(Deserialize)]
-pub(super) struct SignIn {
-    token: String,
-    #[serde(default)]
-    next: String,
-}
-
-pub(super) async fn sign_in(
-    State(site): With,
-    Form(SignIn { token, next }): Form<SignIn>,
-) -> Answer<Response> {
-    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/-_.~%".contains(&byte);
-    let next = if next.starts_with('/') && !next.starts_with("//") && next.bytes().all(is_plain) {
-        &next
-    } else {
-        "/"
-    };
-    let hash = hash_of(&token);
-    if let Err(Failure(status, why)) = identify(&site, hash).await {
-        return Ok((status, sign_in_page(next, Some(&why))).into_response());
+/// Whether a browser says that the request comes from our own pages, or no browser is behind it.
+///
+/// Another port of this host is the same site to a cookie, so `SameSite` is not enough.
+fn may_act(headers: &HeaderMap) -> bool {
+    if let Some(relation) = header_text(headers, "sec-fetch-site") {
+        return relation == "same-origin";
     }
-    let value = Secret::generate()?.hash().to_string();
-    let mut all = lock(&site.sessions.all);
-    let excess = all.len().saturating_sub(MAX_SESSIONS - 1);
-    all.drain(..excess);
-    all.extend(hash.map(|hash| (Digest::of(value.as_bytes()), hash, Instant::now())));
-    Ok((
-        site.sessions.set_cookie(&value, SESSION_LIFETIME),
-        Redirect::to(next),
-    )
-        .into_response())
+    if let Some(origin) = header_text(headers, "origin") {
+        let own_host = header_text(headers, "host");
+        return origin
+            .split_once("://")
+            .is_some_and(|(_, host)| Some(host) == own_host);
+    }
+    cookie_hash(headers).is_none() || headers.contains_key(header::AUTHORIZATION)
 }
 
-pub(super) async fn sign_out(State(site): With, headers: HeaderMap) -> impl IntoResponse {
-    lock(&site.sessions.all).retain(|(known, ..)| Some(*known) != cookie(&headers));
-    (
-        site.sessions.set_cookie("", Duration::ZERO),
-        Redirect::to("/signin"),
-    )
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const COOKIE: (&str, &str) = ("cookie", "relux_session=1");
+
+    fn may_act_with(pairs: &[(&'static str, &'static str)]) -> bool {
+        let mut headers = HeaderMap::new();
+        headers.insert("host", HeaderValue::from_static("fleet:80"));
+        for &(name, value) in pairs {
+            headers.insert(name, HeaderValue::from_static(value));
+        }
+        may_act(&headers)
+    }
+
+    #[test]
+    fn a_cookie_acts_only_from_our_own_origin() {
+        assert!(may_act_with(&[COOKIE, ("sec-fetch-site", "same-origin")]));
+        assert!(may_act_with(&[COOKIE, ("origin", "http://fleet:80")]));
+
+        assert!(!may_act_with(&[COOKIE, ("sec-fetch-site", "same-site")]));
+        assert!(!may_act_with(&[COOKIE, ("origin", "http://fleet:81")]));
+        assert!(!may_act_with(&[COOKIE, ("origin", "null")]));
+        assert!(!may_act_with(&[COOKIE]));
+    }
+
+    #[test]
+    fn a_program_that_sends_its_own_token_needs_no_origin() {
+        assert!(may_act_with(&[("authorization", "Bearer x")]));
+        assert!(may_act_with(&[COOKIE, ("authorization", "Bearer x")]));
+    }
 }

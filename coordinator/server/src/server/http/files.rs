@@ -1,46 +1,47 @@
 //! A run's logs and artifacts, at the paths that they have in its run directory.
 //!
-//! Only a page that is rendered here may run a script. Whatever comes from an agent is sent in a sandbox, whatever it
-//! is called, and never as a script.
+//! Only a page that is rendered here may run a script. Whatever comes from an agent is sent in a
+//! sandbox, whatever it is called, and never as a script.
 
-use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, Result};
 use axum::Extension;
 use axum::body::Body;
 use axum::extract::{self, State};
 use axum::http::header;
 use axum::response::{Html, IntoResponse, Response};
 use maud::html;
+use relux_files::FileError;
 use relux_model::ids::RunKey;
-use relux_model::log;
 use relux_model::output::visible;
-use relux_model::{Bundle, RelPath};
+use relux_model::{RelPath, log};
+use relux_report::href;
 use relux_report::pages::{self, ASSET_FOLDER, EVENT_PAGE};
 use relux_report::summary::TestEntry;
-use relux_report::{href, join_agent_files};
-use tempfile::TempDir;
+use tokio::task::spawn_blocking;
 
-use super::api::Who;
-use super::{Answer, AppState, With, missing};
-use crate::server::desk::{Refusal, Right};
-use crate::server::live::lock;
+use super::replay::Replay;
+use super::unpack_cache::FileSet;
+use super::{App, AppState, Caller, HttpError, HttpResult, asset_named};
+use crate::server::authz::Right;
 
-/// How many sets of files are kept unpacked, and how large each may be.
-const SHELVED: usize = 4;
-const MAX_UNPACKED: u64 = 1 << 30;
-
+/// The most entries of a folder that are listed.
 const MAX_LISTED: usize = 5000;
 
+/// How much of a file is read at a time.
+const CHUNK_BYTES: u64 = 64 << 10;
+
+/// How far below the run directory the logs of a warm effect are.
+const WARM_EFFECT_DEPTH: usize = 2;
+
+/// The content security policy for all that comes from an agent.
 const SANDBOX: &str =
     "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 
-/// All else is plain text or a download.
-const TYPES: [(&str, &str); 7] = [
+/// Content types by extension. All else is plain text or a download.
+const CONTENT_TYPES: [(&str, &str); 7] = [
     ("html", "text/html; charset=utf-8"),
     ("htm", "text/html; charset=utf-8"),
     ("svg", "image/svg+xml"),
@@ -50,190 +51,216 @@ const TYPES: [(&str, &str); 7] = [
     ("gif", "image/gif"),
 ];
 
-/// One test's bundle with no name, or each agent's share of the run with that agent's.
-type Bundles = Vec<(String, Bundle)>;
-
-pub(super) struct Shelf {
-    folder: PathBuf,
-    unpacked: Mutex<VecDeque<(Bundles, Arc<TempDir>)>>,
-}
-
-impl Shelf {
-    pub fn new(folder: PathBuf) -> Self {
-        Self {
-            folder,
-            unpacked: Mutex::default(),
-        }
-    }
-}
-
 pub(super) async fn serve(
-    State(site): With,
-    Extension(grant): Who,
+    State(app): App,
+    Extension(grant): Caller,
     extract::Path((id, path)): extract::Path<(String, String)>,
-) -> Answer<Response> {
-    let run = site
+) -> HttpResult<Response> {
+    let run = app
         .shared
-        .run_for(&grant, Right::Look, id.clone())
+        .authorized_run(&grant, Right::Look, &id)
         .await?
         .key;
-    if let Some(name) = path
-        .strip_prefix(ASSET_FOLDER)
-        .and_then(|rest| rest.strip_prefix('/'))
-    {
-        return super::asset(extract::Path(name.to_owned())).await;
+    if let Some((ASSET_FOLDER, name)) = path.split_once('/') {
+        return asset_named(name);
     }
-    let path = RelPath::new(path.trim_end_matches('/')).map_err(|_| missing())?;
-    site.work(move |site| site.find(run, &id, path.as_path()))
+
+    let path = RelPath::new(path.trim_end_matches('/')).map_err(|_| HttpError::NotFound)?;
+    app.work(move |app| app.respond_with_file(run, &id, path.as_path()))
         .await
 }
 
-fn absent() -> Refusal {
-    Refusal::Missing("the run has no such file".to_owned())
+/// The part of a run directory that a path lies in.
+struct Location {
+    files: FileSet,
+    /// Where those files are in the run directory.
+    folder: PathBuf,
+    /// The test whose files they are, unless they are the run's own.
+    test: Option<TestEntry>,
+}
+
+impl Location {
+    fn of(path: &Path, replay: &Replay) -> Self {
+        for (&test, &bundle) in &replay.logs {
+            let log_dir = replay.plan.tests[test].log_dir.as_path();
+            if path.starts_with(log_dir) {
+                return Self {
+                    files: FileSet::Test(bundle),
+                    folder: log_dir.to_owned(),
+                    test: Some(replay.tally.entry(test).clone()),
+                };
+            }
+        }
+        Self {
+            files: FileSet::Run(replay.shares.clone()),
+            folder: PathBuf::new(),
+            test: None,
+        }
+    }
 }
 
 impl AppState {
-    fn find(&self, run: RunKey, id: &str, path: &Path) -> Result<Response> {
-        let (bundles, home, test) = self.replay(run, |replay| {
-            let log_dir = |test: usize| replay.plan.tests[test].log_dir.as_path();
-            match replay
-                .logs
-                .iter()
-                .find(|(test, _)| path.starts_with(log_dir(**test)))
-            {
-                Some((&test, &logs)) => (
-                    vec![(String::new(), logs)],
-                    log_dir(test).to_owned(),
-                    Some(replay.tally.entry(test).clone()),
-                ),
-                None => (replay.shares.clone(), PathBuf::new(), None),
-            }
-        })?;
-        let (root, inner) = (
-            self.unpack(run, bundles, test.is_some())?,
-            path.strip_prefix(&home)?,
-        );
+    /// Answers with an event page, a folder's listing or a file. It blocks.
+    fn respond_with_file(&self, run: RunKey, id: &str, path: &Path) -> HttpResult<Response> {
+        let location = self.replay(run, |replay| Location::of(path, replay))?;
+        let unpacked = self
+            .unpacked
+            .get(location.files, &self.shared.state.results(run))
+            .map_err(HttpError::Unpack)?;
+        let root = unpacked.path();
+        let inner = path
+            .strip_prefix(&location.folder)
+            .map_err(|_| HttpError::NoSuchFile)?;
+
         // A link could lead anywhere on this machine.
-        let is_link = |part: &Path| root.path().join(part).is_symlink();
-        anyhow::ensure!(!inner.ancestors().any(is_link), absent());
-
-        let (full, depth) = (root.path().join(inner), home.iter().count());
-        let folder = inner.parent().filter(|_| inner.ends_with(EVENT_PAGE));
-        let page = match (folder, &test) {
-            (Some(folder), Some(test)) => {
-                let mut tries = (1..=pages::earlier_tries(root.path(), test))
-                    .map(Some)
-                    .chain([None]);
-                let number = tries.find(|number| {
-                    folder == Path::new(&number.map(log::attempt_folder).unwrap_or_default())
-                });
-                number.map(|number| pages::event_page(root.path(), depth, test, number))
-            }
-            (Some(folder), None) if folder.parent() == Some(Path::new(log::WARM)) => {
-                let stand_in = TestEntry {
-                    name: folder.display().to_string(),
-                    ..TestEntry::default()
-                };
-                Some(pages::event_page(
-                    &root.path().join(folder),
-                    2,
-                    &stand_in,
-                    None,
-                ))
-            }
-            _ => None,
-        };
-        match page {
-            Some(page) => Ok(Html(page.map_err(|_| absent())?.0).into_response()),
-            None if full.is_dir() => listing(&full, id, path),
-            None => download(File::open(&full).map_err(|_| absent())?, path),
+        if inner.ancestors().any(|part| root.join(part).is_symlink()) {
+            return Err(HttpError::NoSuchFile);
         }
-    }
 
-    fn unpack(&self, run: RunKey, bundles: Bundles, is_a_tests: bool) -> Result<Arc<TempDir>> {
-        let mut shelf = lock(&self.shelf.unpacked);
-        if let Some((_, folder)) = shelf.iter().find(|(known, _)| *known == bundles) {
-            return Ok(folder.clone());
-        }
-        let (folder, store) = (
-            Arc::new(tempfile::tempdir_in(&self.shelf.folder)?),
-            self.shared.state.results(run),
-        );
-        let unpack = |(agent, bundle): &(String, Bundle)| {
-            let into = |to: &Path| {
-                let packed = store.open_unchecked(&bundle.digest)?;
-                io::Result::Ok(relux_files::bundle::unpack_within(
-                    bundle,
-                    MAX_UNPACKED,
-                    packed,
-                    to,
-                )?)
+        if inner.ends_with(EVENT_PAGE)
+            && let Some(folder) = inner.parent()
+        {
+            let depth = location.folder.iter().count();
+            let page = match &location.test {
+                Some(test) => test_event_page(root, depth, folder, test)?,
+                None => warm_effect_page(root, folder)?,
             };
-            if is_a_tests {
-                return into(folder.path());
+            if let Some(page) = page {
+                return Ok(page);
             }
-            let share = tempfile::tempdir_in(&self.shelf.folder)?;
-            into(share.path()).and_then(|()| join_agent_files(share.path(), folder.path(), agent))
-        };
-        if !is_a_tests {
-            fs::create_dir(folder.path().join(log::ARTIFACTS))?;
         }
-        bundles
-            .iter()
-            .try_for_each(unpack)
-            .context("these files cannot be shown here; `relux fleet fetch` gets them")?;
-        shelf.truncate(SHELVED - 1);
-        shelf.push_front((bundles, folder.clone()));
-        Ok(folder)
+
+        let on_disk = root.join(inner);
+        if on_disk.is_dir() {
+            return listing(&on_disk, id, path);
+        }
+        download(&on_disk)
     }
 }
 
-fn listing(folder: &Path, id: &str, path: &Path) -> Result<Response> {
-    let mut names = Vec::from_iter(
-        fs::read_dir(folder)?
-            .flatten()
-            .take(MAX_LISTED)
-            .map(|entry| entry.file_name()),
-    );
+/// The event page of the attempt whose logs are in `folder`. `None` if no attempt's are.
+fn test_event_page(
+    root: &Path,
+    depth: usize,
+    folder: &Path,
+    test: &TestEntry,
+) -> HttpResult<Option<Response>> {
+    let is_last_attempt = folder.as_os_str().is_empty();
+    let earlier_attempt = (1..=pages::earlier_tries(root, test))
+        .find(|&number| folder == Path::new(&log::attempt_folder(number)));
+    if !is_last_attempt && earlier_attempt.is_none() {
+        return Ok(None);
+    }
+    event_page(root, depth, test, earlier_attempt).map(Some)
+}
+
+/// The event page of the warm effect whose logs are in `folder`. `None` if no effect's are.
+fn warm_effect_page(root: &Path, folder: &Path) -> HttpResult<Option<Response>> {
+    if folder.parent() != Some(Path::new(log::WARM)) {
+        return Ok(None);
+    }
+    let stand_in = TestEntry {
+        name: folder.display().to_string(),
+        ..TestEntry::default()
+    };
+    event_page(&root.join(folder), WARM_EFFECT_DEPTH, &stand_in, None).map(Some)
+}
+
+fn event_page(
+    logs: &Path,
+    depth: usize,
+    test: &TestEntry,
+    attempt: Option<u32>,
+) -> HttpResult<Response> {
+    match pages::event_page(logs, depth, test, attempt) {
+        Ok(page) => Ok(Html(page.0).into_response()),
+        Err(error) => {
+            tracing::debug!(%error, test = test.name, "cannot make an event page");
+            Err(HttpError::NoSuchFile)
+        }
+    }
+}
+
+/// A page with a link to each entry of `folder`, which is at `path` in the run directory.
+fn listing(folder: &Path, id: &str, path: &Path) -> HttpResult<Response> {
+    let mut names = Vec::new();
+    for entry in fs::read_dir(folder)
+        .map_err(FileError::at(folder))?
+        .take(MAX_LISTED)
+    {
+        names.push(entry.map_err(FileError::at(folder))?.file_name());
+    }
     names.sort();
+
     let title = visible(&path.to_string_lossy()).into_owned();
     let body = html! {
         nav { a href={ "/runs/" (id) "/index.html" } { "← All tests" } }
         h1 { (title) }
-        @for name in &names { p { a href={ "/runs/" (id) "/" (href(path.join(name))) } { (visible(&name.to_string_lossy())) } } }
+        @for name in &names {
+            p {
+                a href={ "/runs/" (id) "/" (href(path.join(name))) } {
+                    (visible(&name.to_string_lossy()))
+                }
+            }
+        }
         @if names.is_empty() { p.muted { "This folder is empty." } }
     };
     Ok(Html(pages::page(&title, "/", &[], body).0).into_response())
 }
 
-fn download(mut file: File, path: &Path) -> Result<Response> {
-    let (size, first) = (file.metadata()?.len(), piece(&mut file)?);
-    let known = TYPES.iter().find(|(extension, _)| {
-        path.extension()
-            .is_some_and(|it| it.eq_ignore_ascii_case(extension))
+/// Sends a file in chunks, as fast as the viewer reads it.
+fn download(path: &Path) -> HttpResult<Response> {
+    let mut file = File::open(path).map_err(|_| HttpError::NoSuchFile)?;
+    let size = file.metadata().map_err(FileError::at(path))?.len();
+    let first = read_chunk(&mut file).map_err(FileError::at(path))?;
+    let headers = [
+        (header::CONTENT_TYPE, content_type(path, &first).to_owned()),
+        (header::CONTENT_SECURITY_POLICY, SANDBOX.to_owned()),
+        (header::CONTENT_LENGTH, size.to_string()),
+    ];
+
+    let chunks = futures_util::stream::try_unfold((file, first), async |(mut file, chunk)| {
+        if chunk.is_empty() {
+            return io::Result::Ok(None);
+        }
+        let read_next = move || read_chunk(&mut file).map(|next| (file, next));
+        let rest = spawn_blocking(read_next).await??;
+        Ok(Some((chunk, rest)))
     });
-    let other = if first.contains(&0) {
+    Ok((headers, Body::from_stream(chunks)).into_response())
+}
+
+fn content_type(path: &Path, beginning: &[u8]) -> &'static str {
+    if let Some(extension) = path.extension() {
+        for (known, content_type) in CONTENT_TYPES {
+            if extension.eq_ignore_ascii_case(known) {
+                return content_type;
+            }
+        }
+    }
+    if beginning.contains(&0) {
         "application/octet-stream"
     } else {
         "text/plain; charset=utf-8"
-    };
-    let pieces = futures_util::stream::try_unfold((file, first), async |(mut file, ready)| {
-        let (next, file) = tokio::task::spawn_blocking(move || (piece(&mut file), file)).await?;
-        io::Result::Ok((!ready.is_empty()).then_some((ready, (file, next?))))
-    });
-    let headers = [
-        (header::CONTENT_TYPE, known.map_or(other, |it| it.1)),
-        (header::CONTENT_SECURITY_POLICY, SANDBOX),
-    ];
-    Ok((
-        headers,
-        [(header::CONTENT_LENGTH, size.to_string())],
-        Body::from_stream(pieces),
-    )
-        .into_response())
+    }
 }
 
-fn piece(file: &mut File) -> io::Result<Vec<u8>> {
+fn read_chunk(file: &mut File) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    file.take(64 << 10).read_to_end(&mut bytes).map(|_| bytes)
+    file.take(CHUNK_BYTES).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_is_a_page_an_image_text_or_a_download_and_never_a_script() {
+        let type_of = |name: &str, content: &[u8]| content_type(Path::new(name), content);
+        assert_eq!(type_of("a.HTML", b""), "text/html; charset=utf-8");
+        assert_eq!(type_of("a.png", b"\0"), "image/png");
+        assert_eq!(type_of("a.js", b"run()"), "text/plain; charset=utf-8");
+        assert_eq!(type_of("core", b"\x7fELF\0"), "application/octet-stream");
+    }
 }

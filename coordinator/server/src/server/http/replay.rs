@@ -1,115 +1,154 @@
-//! A run's stored events, added up. The last few runs are kept, so that a page reads only what is new.
+//! A run's stored events, added up. The last few runs are kept, so that a page reads only what is
+//! new.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use chrono::DateTime;
 use relux_model::Bundle;
-use relux_model::event::EventKind;
+use relux_model::event::{Event, EventKind};
 use relux_model::ids::RunKey;
 use relux_model::plan::{Plan, TestIndex};
 use relux_report::{RunOptions, Summary, Tally};
+use relux_wire::request::RunListing;
 
-use super::AppState;
-use crate::server::live::lock;
-use crate::state::StoredRun;
+use super::{AppState, HttpError, HttpResult};
+use crate::state::{State, StateError};
+use crate::util::lock;
 
 const KEPT_RUNS: usize = 8;
 
-/// The database is held for one such piece at a time.
+/// The database is held for one batch of this many events at a time.
 const EVENTS_AT_ONCE: u32 = 256;
 
+/// What a run's events come to so far.
 pub(super) struct Replay {
     pub plan: Plan,
     pub tally: Tally,
+    /// The bundle of each test that has one.
     pub logs: HashMap<TestIndex, Bundle>,
-    /// Each agent's share of the run's own files.
-    pub shares: Vec<(String, Bundle)>,
+    pub shares: Vec<AgentShare>,
     pub is_finished: bool,
     options: RunOptions,
-    next: u64,
-    last_event: Duration,
+    /// The number of the first event that has not been read.
+    next_event: u64,
+    last_event_at: Duration,
 }
 
-/// The one that was used last comes first.
-#[derive(Default)]
-pub(super) struct Replays(Mutex<VecDeque<(RunKey, Arc<Mutex<Replay>>)>>);
+/// One agent's share of a run's own files.
+#[derive(Clone, PartialEq)]
+pub(super) struct AgentShare {
+    pub agent: String,
+    pub bundle: Bundle,
+}
 
-impl AppState {
-    /// It blocks.
-    pub(super) fn replay<T>(&self, run: RunKey, look: impl FnOnce(&Replay) -> T) -> Result<T> {
-        let (state, mut kept) = (&self.shared.state, lock(&self.replays.0));
-        let replay = match kept
-            .iter()
-            .position(|(key, _)| *key == run)
-            .and_then(|at| kept.remove(at))
-        {
+/// The replays of the last few runs that were looked at, the latest first.
+#[derive(Default)]
+pub(super) struct ReplayCache(Mutex<VecDeque<(RunKey, Arc<Mutex<Replay>>)>>);
+
+impl ReplayCache {
+    fn get_or_begin(&self, state: &State, run: RunKey) -> HttpResult<Arc<Mutex<Replay>>> {
+        let mut kept = lock(&self.0);
+        let position = kept.iter().position(|(key, _)| *key == run);
+        let replay = match position.and_then(|position| kept.remove(position)) {
             Some((_, replay)) => replay,
-            None => {
-                let spec = state.spec(run)?;
-                let (plan, options) = (
-                    spec.plan,
-                    serde_json::from_str(&spec.reports).unwrap_or_default(),
-                );
-                plan.validate().map_err(|why| anyhow!(why))?;
-                let (tally, logs, shares) =
-                    (Tally::new(&plan, &options), HashMap::new(), Vec::new());
-                let replay = Replay {
-                    plan,
-                    tally,
-                    logs,
-                    shares,
-                    is_finished: false,
-                    options,
-                    next: 0,
-                    last_event: Duration::ZERO,
-                };
-                Arc::new(Mutex::new(replay))
-            }
+            None => Arc::new(Mutex::new(Replay::begin(state, run)?)),
         };
         kept.truncate(KEPT_RUNS - 1);
         kept.push_front((run, replay.clone()));
-        drop(kept);
+        Ok(replay)
+    }
+}
 
-        let replay = &mut *lock(&replay);
-        while let events @ [.., last] = &state.events(run, replay.next, EVENTS_AT_ONCE)?[..] {
-            (replay.next, replay.last_event) = (replay.next + events.len() as u64, last.at);
-            for event in events
-                .iter()
-                .filter(|event| replay.tally.record(&replay.plan, event))
-            {
-                match &event.kind {
-                    EventKind::TestFinished { test, result } => {
-                        replay.logs.extend(result.logs.map(|logs| (*test, logs)))
-                    }
-                    EventKind::ArtifactsCollected { agent, bundle } => {
-                        replay.shares.push((agent.clone(), *bundle))
-                    }
-                    EventKind::RunFinished { .. } => replay.is_finished = true,
-                    _ => {}
-                }
-            }
-        }
-        Ok(look(replay))
+impl AppState {
+    /// Brings a run's replay up to date, and reads from it. It blocks.
+    pub(super) fn replay<T>(&self, run: RunKey, look: impl FnOnce(&Replay) -> T) -> HttpResult<T> {
+        let state = &self.shared.state;
+        let replay = self.replays.get_or_begin(state, run)?;
+        let mut replay = lock(&replay);
+        replay.catch_up(state, run)?;
+        Ok(look(&replay))
     }
 }
 
 impl Replay {
-    /// `now` is `None` for a run that has ended.
-    pub fn summary(&self, StoredRun { status, .. }: &StoredRun, now: Option<Duration>) -> Summary {
-        let now = now.filter(|_| !self.is_finished).unwrap_or(self.last_event);
+    fn begin(state: &State, run: RunKey) -> HttpResult<Self> {
+        let spec = state.run_spec(run)?;
+        let plan = spec.plan;
+        plan.validate().map_err(HttpError::InvalidPlan)?;
+
+        // The client wrote these, and may be of another release. The results can be shown anyway.
+        let options = serde_json::from_str(&spec.reports).unwrap_or_else(|error| {
+            tracing::warn!(%error, suite = plan.suite, "cannot read a run's report options");
+            RunOptions::default()
+        });
+
+        Ok(Self {
+            tally: Tally::new(&plan, &options),
+            plan,
+            logs: HashMap::new(),
+            shares: Vec::new(),
+            is_finished: false,
+            options,
+            next_event: 0,
+            last_event_at: Duration::ZERO,
+        })
+    }
+
+    fn catch_up(&mut self, state: &State, run: RunKey) -> Result<(), StateError> {
+        loop {
+            let events = state.events(run, self.next_event, EVENTS_AT_ONCE)?;
+            if events.is_empty() {
+                return Ok(());
+            }
+            for event in &events {
+                self.apply(event);
+            }
+        }
+    }
+
+    fn apply(&mut self, event: &Event) {
+        self.next_event += 1;
+        self.last_event_at = event.at;
+        let is_accepted = self.tally.record(&self.plan, event);
+        if !is_accepted {
+            return;
+        }
+
+        match &event.kind {
+            EventKind::TestFinished { test, result } => {
+                if let Some(logs) = result.logs {
+                    self.logs.insert(*test, logs);
+                }
+            }
+            EventKind::ArtifactsCollected { agent, bundle } => self.shares.push(AgentShare {
+                agent: agent.clone(),
+                bundle: *bundle,
+            }),
+            EventKind::RunFinished { .. } => self.is_finished = true,
+            _ => {}
+        }
+    }
+
+    /// The summary that a client would write. `now` is the time by the run's clock, if it is live.
+    pub fn summary(&self, listing: &RunListing, now: Option<Duration>) -> Summary {
+        let elapsed = match now {
+            Some(now) if !self.is_finished => now,
+            _ => self.last_event_at,
+        };
         let mut summary = self
             .tally
-            .summary(&self.plan, &self.options, &status.id, now);
-        let time =
-            chrono::DateTime::from_timestamp(status.finished.unwrap_or(status.submitted) as i64, 0);
-        (summary.run.timestamp, summary.run.wall_ms) = (
-            time.unwrap_or_default().to_rfc3339(),
-            Some(now.as_millis() as u64),
-        );
-        summary.run.hostname = summary.run.origin.client_host.clone().unwrap_or_default();
-        summary.run.suite = Some(status.suite.clone());
+            .summary(&self.plan, &self.options, &listing.id, elapsed);
+
+        // The tally describes this machine and this moment, which are not the run's.
+        let seconds = listing.finished.unwrap_or(listing.submitted);
+        let time = DateTime::from_timestamp(seconds as i64, 0).unwrap_or(DateTime::UNIX_EPOCH);
+        let run = &mut summary.run;
+        run.timestamp = time.to_rfc3339();
+        run.wall_ms = Some(elapsed.as_millis() as u64);
+        run.hostname = run.origin.client_host.clone().unwrap_or_default();
+        run.suite = Some(listing.suite.clone());
         summary
     }
 }
