@@ -4,9 +4,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::Digest;
 
-/// Describes a packed folder: a zstd stream of entry frames, each file's frame followed by its bytes, then `None`.
+/// The digest and size of a packed folder. That is a zstd stream of entry frames, each file's frame
+/// followed by its bytes, then `None`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bundle {
+    /// The hash of the packed bytes.
     pub digest: Digest,
+    /// The number of packed bytes.
     pub size: u64,
 }

@@ -1,3 +1,5 @@
+//! Hashes, by which files, bundles and secrets are known.
+
 use std::fmt;
 use std::io::{self, Read, Write};
 use std::str::FromStr;
@@ -9,6 +11,7 @@ use serde::{Deserialize, Serialize};
 pub struct Digest(pub [u8; 32]);
 
 impl Digest {
+    /// The hash of `bytes`.
     pub fn of(bytes: &[u8]) -> Self {
         Self(blake3::hash(bytes).into())
     }
@@ -30,7 +33,7 @@ impl Digest {
         }
     }
 
-    /// Compares in constant time, for digests of secrets.
+    /// Whether two digests are equal. It compares in constant time, for digests of secrets.
     pub fn matches(&self, other: &Self) -> bool {
         blake3::Hash::from(self.0) == blake3::Hash::from(other.0)
     }
@@ -53,5 +56,28 @@ impl FromStr for Digest {
 
     fn from_str(hex: &str) -> Result<Self, Self::Err> {
         Ok(Self(blake3::Hash::from_hex(hex)?.into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_copy_has_the_digest_of_its_bytes() {
+        let bytes = vec![7; 100_000];
+        let mut copied = Vec::new();
+        let (digest, length) = Digest::copy(&bytes[..], &mut copied).unwrap();
+        assert_eq!(copied, bytes);
+        assert_eq!(length, 100_000);
+        assert!(digest.matches(&Digest::of(&bytes)));
+        assert!(!digest.matches(&Digest::of(b"")));
+    }
+
+    #[test]
+    fn a_digest_is_written_and_read_as_hex() {
+        let hex = "af1349b9f5f9a1a6a0404dea36dcc9499bcb25c9adc112b7cc9a93cae41f3262";
+        assert_eq!(Digest::of(b"").to_string(), hex);
+        assert_eq!(hex.parse::<Digest>().unwrap(), Digest::of(b""));
     }
 }

@@ -1,4 +1,5 @@
-//! The one stream that tells what happens in a run. The console and the run directory only consume it.
+//! The one stream that tells what happens in a run. The console and the run directory only consume
+//! it.
 
 use std::time::Duration;
 
@@ -10,46 +11,81 @@ use crate::ids::{Instance, Lease};
 use crate::plan::TestIndex;
 use crate::verdict::{Outcome, StopCause, Verdict};
 
+/// Something that has happened in a run.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Event {
-    /// Since the run was submitted, by the scheduler's clock alone.
+    /// The time since the run was submitted, by the scheduler's clock alone.
     pub at: Duration,
+    /// What happened.
     pub kind: EventKind,
 }
 
+/// The things that can happen in a run.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum EventKind {
     /// Something about the fleet that the user should know, such as what the run is waiting for.
     Notice(String),
+    /// An attempt at a test has begun.
     TestStarted {
+        /// The test's position in the plan.
         test: TestIndex,
+        /// Where the attempt runs.
         place: Placement,
+        /// The attempt's lease.
         lease: Lease,
+        /// The agent that holds the lease.
         holder: Instance,
     },
-    /// The step that a test has been waiting on for a while. A slow consumer may miss these.
-    TestWaiting { test: TestIndex, step: String },
-    /// The attempt ended through no fault of the test, which will start again unless it is given up on.
-    AttemptLost { test: TestIndex, reason: String },
-    /// Comes exactly once for each planned test.
-    TestFinished {
+    /// A test has been waiting on one step for a while. A slow consumer may miss these events.
+    TestWaiting {
+        /// The test's position in the plan.
         test: TestIndex,
+        /// The step, in words for the user.
+        step: String,
+    },
+    /// An attempt has ended through no fault of the test, which will start again unless it is given
+    /// up on.
+    AttemptLost {
+        /// The test's position in the plan.
+        test: TestIndex,
+        /// Why the attempt ended, in words for the user.
+        reason: String,
+    },
+    /// A test has its result. This comes exactly once for each planned test.
+    TestFinished {
+        /// The test's position in the plan.
+        test: TestIndex,
+        /// The result.
         result: Box<TestResult>,
     },
-    /// One agent's share of the run directory: the shared artifacts, and the logs of warm effects.
-    ArtifactsCollected { agent: String, bundle: Bundle },
-    /// The run is done with an agent that ran some of its tests: its share has been collected, or it was lost.
+    /// An agent has sent its share of the run directory: the shared artifacts, and the logs of warm
+    /// effects.
+    ArtifactsCollected {
+        /// The agent's name.
+        agent: String,
+        /// The packed files.
+        bundle: Bundle,
+    },
+    /// The run is done with an agent that ran some of its tests: its share has been collected, or
+    /// it was lost.
     AgentLeft {
+        /// The agent.
         holder: Instance,
+        /// Whether its share was collected.
         was_collected: bool,
     },
     /// No more tests will start.
     RunStopping(StopCause),
-    /// The last event.
-    RunFinished { stopped: Option<StopCause> },
-    /// The test stands still, or with `None` goes on. Meanwhile the run's time limit does not count.
+    /// The run is over. This is its last event.
+    RunFinished {
+        /// What ended the run early, if anything did.
+        stopped: Option<StopCause>,
+    },
+    /// A test has paused or gone on. While it is paused, the run's time limit does not count.
     TestPaused {
+        /// The test's position in the plan.
         test: TestIndex,
+        /// Why it is paused, or `None` if it has gone on.
         pause: Option<Pause>,
     },
 }
@@ -57,18 +93,22 @@ pub enum EventKind {
 /// Where an attempt runs.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Placement {
+    /// The agent's name.
     pub agent: String,
+    /// The agent's slot, from 0.
     pub slot: usize,
 }
 
+/// How a test ended, with what the scheduler knows about that.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct TestResult {
+    /// The verdict, with what was learnt on the way to it.
     pub outcome: Outcome,
     /// The agent that gave the verdict.
     pub agent: Option<String>,
     /// How often the test was started: flaky retries and attempts lost with their agent count too.
     pub attempts: u32,
-    /// Its log folder, where that has to travel. A local run writes logs in place.
+    /// The test's packed log folder, where that has to travel. A local run writes logs in place.
     pub logs: Option<Bundle>,
     /// The test's waiver, if that covers this result.
     #[serde(default)]
@@ -88,7 +128,7 @@ impl EventKind {
         }
     }
 
-    /// Whether it only shows progress. All other events are stored, and numbered from 0.
+    /// Whether the event only shows progress. All other events are stored, and numbered from 0.
     pub fn is_fleeting(&self) -> bool {
         matches!(self, Self::TestWaiting { .. })
     }
@@ -111,7 +151,7 @@ impl TestResult {
 }
 
 impl From<Verdict> for TestResult {
-    /// For a verdict that no agent gave.
+    /// Makes the result for a verdict that no agent gave.
     fn from(verdict: Verdict) -> Self {
         Self {
             outcome: verdict.into(),

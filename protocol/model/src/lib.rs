@@ -3,8 +3,11 @@
 //! - A [`plan`] says what to run.
 //! - A [`verdict`] says how a test ended, and [`event`]s tell a run's consumers what happens.
 //! - [`agent`] has what the scheduler and an agent say to each other.
-//! - [`log`] is the record of one test's steps, and [`output`] says how its shells' bytes read as text.
+//! - [`status`] says what a whole run comes to.
+//! - [`log`] is the record of one test's steps, and [`output`] reads its shells' bytes as text.
 //! - An [`attach`] session looks into a test while it runs.
+
+#![warn(missing_docs)]
 
 pub mod agent;
 pub mod attach;

@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 const REPLACEMENT: &[u8] = "\u{fffd}".as_bytes();
 
-/// Decodes UTF-8 as a stream: a bad sequence becomes U+FFFD, and a split character waits for its rest.
+/// A decoder for a stream of UTF-8: a bad sequence becomes U+FFFD, and a split character waits for
+/// its rest.
 #[derive(Debug, Default)]
 pub struct Decoder {
     split_character: Vec<u8>,
@@ -12,7 +13,7 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    /// For output whose offsets count raw bytes: each bad byte becomes one `?`.
+    /// A decoder for output whose offsets count raw bytes: each bad byte becomes one `?`.
     pub fn keeping_offsets() -> Self {
         Self {
             keeps_offsets: true,
@@ -22,17 +23,18 @@ impl Decoder {
 
     fn replace(&self, bad_bytes: usize, text: &mut Vec<u8>) {
         if self.keeps_offsets {
-            text.resize(text.len() + bad_bytes, b'?')
+            text.resize(text.len() + bad_bytes, b'?');
         } else {
-            text.extend_from_slice(REPLACEMENT)
+            text.extend_from_slice(REPLACEMENT);
         }
     }
 
-    /// Appends valid UTF-8 to `text`.
+    /// Decodes the next bytes of the stream, and appends valid UTF-8 to `text`.
     pub fn push(&mut self, raw: &[u8], text: &mut Vec<u8>) {
-        let joined = match self.split_character.is_empty() {
-            true => Cow::Borrowed(raw),
-            false => Cow::Owned([&std::mem::take(&mut self.split_character), raw].concat()),
+        let joined = if self.split_character.is_empty() {
+            Cow::Borrowed(raw)
+        } else {
+            Cow::Owned([&std::mem::take(&mut self.split_character), raw].concat())
         };
         let mut rest = &joined[..];
         while let Err(error) = std::str::from_utf8(rest) {
@@ -48,20 +50,18 @@ impl Decoder {
         text.extend_from_slice(rest);
     }
 
-    /// No more will come, so a split character is a bad one.
+    /// Ends the stream. A character that is still split is a bad one.
     pub fn finish(&mut self, text: &mut Vec<u8>) {
-        if let length @ 1.. = std::mem::take(&mut self.split_character).len() {
-            self.replace(length, text);
+        let rest = std::mem::take(&mut self.split_character);
+        if !rest.is_empty() {
+            self.replace(rest.len(), text);
         }
     }
 }
 
-/// `text` with each control character spelt out, so that showing it can move no cursor and forge no line.
+/// `text` with each control character spelt out, so that showing it can move no cursor and forge no
+/// line.
 pub fn visible(text: &str) -> Cow<'_, str> {
-    let is_unsafe = |c: char| {
-        c.is_control()
-            || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
-    };
     if !text.contains(is_unsafe) {
         return Cow::Borrowed(text);
     }
@@ -73,12 +73,37 @@ pub fn visible(text: &str) -> Cow<'_, str> {
     Cow::Owned(text.chars().map(spell).collect())
 }
 
+/// Whether a character can move a cursor, end a line, reorder the text round it, or spoil XML.
+fn is_unsafe(c: char) -> bool {
+    let breaks_or_reorders = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let is_noncharacter = matches!(c, '\u{fffe}' | '\u{ffff}');
+    c.is_control() || breaks_or_reorders || is_noncharacter
+}
+
 #[cfg(test)]
 mod tests {
+    use super::*;
+
+    fn decode(mut decoder: Decoder, pieces: &[&[u8]]) -> String {
+        let mut text = Vec::new();
+        for piece in pieces {
+            decoder.push(piece, &mut text);
+        }
+        decoder.finish(&mut text);
+        String::from_utf8(text).unwrap()
+    }
+
+    #[test]
+    fn a_split_character_waits_for_its_rest() {
+        let pieces: [&[u8]; 3] = [b"a\xe2", b"\x82", b"\xac\xff\xe2\x82"];
+        assert_eq!(decode(Decoder::default(), &pieces), "a€\u{fffd}\u{fffd}");
+        assert_eq!(decode(Decoder::keeping_offsets(), &pieces), "a€???");
+    }
+
     #[test]
     fn control_characters_are_spelt_out() {
         assert_eq!(
-            super::visible("é\x1b[2J\r\n\x07\u{9b}\u{202e}\u{fffe}"),
+            visible("é\x1b[2J\r\n\x07\u{9b}\u{202e}\u{fffe}"),
             r"é\e[2J\r\n\u{7}\u{9b}\u{202e}\u{fffe}"
         );
     }
