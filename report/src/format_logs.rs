@@ -16,6 +16,6 @@ pub use crate::merge::{Repeats, ResultPool, tests_of_all_shards};
 pub use crate::pages::{write_assets, write_index, write_text_page};
 pub use crate::progress::FILE_NAME as PROGRESS_FILE;
 pub use crate::run_dir::{is_locked, relative, set_link};
-pub use crate::steps::{Conclusion, Failure, Info, Record, Shell, Trailer, read_steps};
+pub use crate::steps::{Conclusion, Info, LoggedFailure, LoggedShell, Record, Trailer, read_steps};
 pub use crate::summary::FILE_NAME as SUMMARY_FILE;
 pub use crate::tap::description as tap_description;

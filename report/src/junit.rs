@@ -1,4 +1,5 @@
-//! JUnit XML. Text is escaped here and not by a library, because the usual ones let U+FFFE through.
+//! A run as JUnit XML. Text is escaped here and not by a library, because the usual ones let U+FFFE
+//! through.
 
 use std::path::Path;
 
@@ -10,28 +11,30 @@ use crate::{EVENT_PAGE, Summary};
 
 pub(crate) const FILE_NAME: &str = "junit.xml";
 
+/// The text of the file. `root` is the suite's root.
 pub(crate) fn render(summary: &Summary, root: &Path) -> String {
-    let errors = [Outcome::Cancelled, Outcome::Invalid, Outcome::Incomplete]
-        .map(|outcome| summary.count(outcome));
-    let counts = format!(
-        r#"name="{}" tests="{}" failures="{}" errors="{}""#,
-        escape(summary.run.suite.as_deref().unwrap_or("relux")),
-        summary.tests.len() + summary.rejected.len(),
-        summary.count(Outcome::Fail),
-        errors.iter().sum::<usize>() + summary.rejected.len(),
-    );
-    let (skipped, time) = (
-        summary.count(Outcome::Skipped),
-        seconds(summary.run.duration_ms),
-    );
-    let mut xml = format!(
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites {counts} time=\"{time}\">\n"
-    );
+    let name = escape(summary.suite_name());
+    let tests = summary.tests.len() + summary.rejected.len();
+    let failures = summary.count(Outcome::Fail);
+    // Whatever has gone wrong, and is no failure, is an error.
+    let troubled = summary
+        .tests
+        .iter()
+        .filter(|test| test.is_shown_as_trouble());
+    let errors = troubled.count() - failures + summary.rejected.len();
+    let counts =
+        format!(r#"name="{name}" tests="{tests}" failures="{failures}" errors="{errors}""#);
+    let skipped = summary.count(Outcome::Skipped);
+    let time = seconds(summary.run.duration_ms);
+
+    let mut xml = String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
+    xml += &format!("<testsuites {counts} time=\"{time}\">\n");
     xml += &format!(
         "  <testsuite {counts} disabled=\"{skipped}\" skipped=\"{skipped}\" time=\"{time}\">\n"
     );
     for test in &summary.tests {
-        xml += &test_case(test, &[verdict(test, root), attachments(test)].concat());
+        let children = verdict(test, root).into_iter().chain(attachments(test));
+        xml += &test_case(test, children);
     }
     // Without these, a dashboard would show a run that lost a whole file as green.
     for file in &summary.rejected {
@@ -40,95 +43,122 @@ pub(crate) fn render(summary: &Summary, root: &Path) -> String {
             path: file.path.clone(),
             ..TestEntry::default()
         };
-        xml += &test_case(&stand_in, &[error("Invalid", &file.message)]);
+        xml += &test_case(&stand_in, [error("Invalid", &file.message)]);
     }
     xml + "  </testsuite>\n</testsuites>\n"
 }
 
-fn test_case(test: &TestEntry, children: &[String]) -> String {
-    let (name, class, time) = (
-        escape(&test.name),
-        escape(test.module()),
-        seconds(test.duration_ms),
-    );
-    let children: String = children
-        .iter()
-        .map(|child| format!("      {child}\n"))
-        .collect();
-    format!(
-        "    <testcase name=\"{name}\" classname=\"{class}\" time=\"{time}\">\n{children}    </testcase>\n"
-    )
+fn test_case(test: &TestEntry, children: impl IntoIterator<Item = String>) -> String {
+    let name = escape(&test.name);
+    let class = escape(test.module());
+    let time = seconds(test.duration_ms);
+
+    let mut xml = format!("    <testcase name=\"{name}\" classname=\"{class}\" time=\"{time}\">\n");
+    for child in children {
+        xml += &format!("      {child}\n");
+    }
+    xml + "    </testcase>\n"
 }
 
-fn verdict(test: &TestEntry, root: &Path) -> Vec<String> {
-    let text = |value: &Option<String>| value.clone().unwrap_or_default();
-    vec![match test.outcome {
-        Outcome::Pass => return Vec::new(),
-        Outcome::Skipped => format!(
-            r#"<skipped message="{}"/>"#,
-            escape(&text(&test.skip_reason))
-        ),
-        Outcome::Cancelled => error(
-            "cancelled",
-            &format!("cancelled: {}", text(&test.cancellation_reason)),
-        ),
-        Outcome::Invalid => error("Invalid", "invalid"),
-        Outcome::Incomplete => error("incomplete", &text(&test.detail)),
-        Outcome::Fail => {
-            let facts = [
-                ("shell", test.shell.clone()),
-                ("pattern", test.pattern.clone()),
-                ("matched", test.matched.clone()),
-                (
-                    "file",
-                    test.file
-                        .as_ref()
-                        .map(|file| root.join(file).to_string_lossy().into_owned()),
-                ),
-                ("line", test.line.map(|line| line.to_string())),
-            ];
-            let lines: Vec<String> = facts
-                .into_iter()
-                .filter_map(|(key, it)| Some(format!("{key}: {}", escape(&it?))))
-                .collect();
-            let (message, kind) = (
-                escape(&text(&test.failure_summary)),
-                escape(&text(&test.failure_type)),
-            );
-            format!(
-                r#"<failure message="{message}" type="{kind}">{}</failure>"#,
-                lines.join("\n")
-            )
+/// The element that says why a test did not pass.
+fn verdict(test: &TestEntry, root: &Path) -> Option<String> {
+    let element = match test.outcome {
+        Outcome::Pass => return None,
+        Outcome::Skipped => {
+            let reason = escape(or_empty(&test.skip_reason));
+            format!(r#"<skipped message="{reason}"/>"#)
         }
-    }]
+        Outcome::Cancelled => {
+            let reason = or_empty(&test.cancellation_reason);
+            error("cancelled", &format!("cancelled: {reason}"))
+        }
+        Outcome::Invalid => error("Invalid", "invalid"),
+        Outcome::Incomplete => error("incomplete", or_empty(&test.detail)),
+        Outcome::Fail => failure(test, root),
+    };
+    Some(element)
+}
+
+fn failure(test: &TestEntry, root: &Path) -> String {
+    let file = test.file.as_ref().map(|file| root.join(file));
+    let facts = [
+        ("shell", test.shell.clone()),
+        ("pattern", test.pattern.clone()),
+        ("matched", test.matched.clone()),
+        ("file", file.map(|file| file.to_string_lossy().into_owned())),
+        ("line", test.line.map(|line| line.to_string())),
+    ];
+    let lines: Vec<String> = facts
+        .into_iter()
+        .filter_map(|(key, value)| Some(format!("{key}: {}", escape(&value?))))
+        .collect();
+
+    let message = escape(or_empty(&test.failure_summary));
+    let kind = escape(or_empty(&test.failure_type));
+    let body = lines.join("\n");
+    format!(r#"<failure message="{message}" type="{kind}">{body}</failure>"#)
 }
 
 fn error(kind: &str, message: &str) -> String {
     format!(r#"<error type="{kind}" message="{}"/>"#, escape(message))
 }
 
+/// The elements that lead to a test's logs, in both of the forms that CI systems read.
 fn attachments(test: &TestEntry) -> Vec<String> {
     let Some(folder) = &test.log_dir else {
         return Vec::new();
     };
-    let [page, events] =
-        [EVENT_PAGE, log::FILE_NAME].map(|name| escape(&format!("{folder}/{name}")));
+    let page = escape(&format!("{folder}/{EVENT_PAGE}"));
+    let events = escape(&format!("{folder}/{}", log::FILE_NAME));
+    let page_property = format!(r#"<property name="log" value="{page}"/>"#);
+    let events_property = format!(r#"<property name="events_json" value="{events}"/>"#);
     vec![
-        format!(
-            r#"<properties><property name="log" value="{page}"/><property name="events_json" value="{events}"/></properties>"#
-        ),
+        format!("<properties>{page_property}{events_property}</properties>"),
         format!("<system-out>[[ATTACHMENT|{page}]]\n[[ATTACHMENT|{events}]]</system-out>"),
     ]
 }
 
+fn or_empty(text: &Option<String>) -> &str {
+    text.as_deref().unwrap_or("")
+}
+
+/// A duration as the value of a `time` attribute, such as `1.250`.
 pub fn seconds(milliseconds: u64) -> String {
     format!("{}.{:03}", milliseconds / 1000, milliseconds % 1000)
 }
 
+/// `text` as it may stand in an XML element, or in an attribute between double quotes.
 pub fn escape(text: &str) -> String {
     visible(text)
         .replace('&', "&amp;")
         .replace('<', "&lt;")
         .replace('>', "&gt;")
         .replace('"', "&quot;")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_counts_agree_with_the_elements() {
+        let entry = |outcome| TestEntry {
+            outcome,
+            ..TestEntry::default()
+        };
+        let summary = Summary {
+            tests: Outcome::ALL.map(entry).into(),
+            ..Summary::default()
+        };
+        let xml = render(&summary, Path::new("/"));
+        assert!(xml.contains(r#"tests="6" failures="1" errors="3" disabled="1" skipped="1""#));
+        assert_eq!(xml.matches("<failure ").count(), 1);
+        assert_eq!(xml.matches("<error ").count(), 3);
+        assert_eq!(xml.matches("<skipped ").count(), 1);
+    }
+
+    #[test]
+    fn nothing_that_xml_forbids_gets_through() {
+        assert_eq!(escape("<&\"\u{fffe}"), r"&lt;&amp;&quot;\u{fffe}");
+    }
 }

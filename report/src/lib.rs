@@ -7,6 +7,8 @@
 //! This crate knows no test format. A format that keeps log files of its own in the run directory
 //! implements [`LogLayout`], with the help of [`format_logs`].
 
+#![warn(missing_docs)]
+
 pub mod archive;
 mod artifacts;
 mod costs;

@@ -96,7 +96,7 @@ impl<'a> Recorder<'a> {
 
     fn write_test_files(&mut self, test: TestIndex) {
         let entry = self.tally.entry(test);
-        let log_dir = &self.plan.tests[test].log_dir;
+        let log_dir = self.plan.tests[test].log_dir.as_path();
         if entry.log_dir.is_some()
             && let Err(error) = pages::write_event_pages(&self.dir.path, log_dir, entry)
         {

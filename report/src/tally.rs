@@ -263,7 +263,7 @@ fn fill_in_verdict(entry: &mut TestEntry, verdict: &Verdict) {
         Verdict::Pass => entry.outcome = Outcome::Pass,
         Verdict::Fail(failure) => {
             entry.outcome = Outcome::Fail;
-            entry.failure_type = Some(format!("{:?}", failure.kind));
+            entry.failure_type = Some(failure.kind.name().to_owned());
             entry.failure_summary = Some(failure.summary.clone());
             entry.shell = failure.shell.clone();
             entry.pattern = failure.pattern.clone();

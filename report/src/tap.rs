@@ -1,6 +1,5 @@
-//! TAP version 14. Nothing from a test can begin a line or a directive.
+//! A run as TAP version 14. Nothing from a test can begin a line or a directive.
 
-use std::fmt::Write;
 use std::path::Path;
 
 use relux_model::log;
@@ -11,101 +10,107 @@ use crate::{EVENT_PAGE, Summary};
 
 pub(crate) const FILE_NAME: &str = "results.tap";
 
+/// Words that some YAML parser reads as a boolean or as null.
+const YAML_KEYWORDS: [&str; 9] = ["y", "n", "yes", "no", "on", "off", "true", "false", "null"];
+
+/// The text of the file. `root` is the suite's root.
 pub(crate) fn render(summary: &Summary, root: &Path) -> String {
-    let mut tap = format!(
-        "TAP version 14\n1..{}\n",
-        summary.tests.len() + summary.rejected.len()
-    );
+    let count = summary.tests.len() + summary.rejected.len();
+    let mut tap = format!("TAP version 14\n1..{count}\n");
     for (test, number) in summary.tests.iter().zip(1..) {
-        let (status, directive) = match test.outcome {
-            Outcome::Pass => ("ok", String::new()),
-            Outcome::Skipped => (
-                "ok",
-                format!(
-                    " # SKIP {}",
-                    description(test.skip_reason.as_deref().unwrap_or(""))
-                ),
-            ),
-            Outcome::Fail | Outcome::Cancelled => ("not ok", String::new()),
-            Outcome::Invalid => ("not ok", " # INVALID invalid".to_owned()),
-            Outcome::Incomplete => ("not ok", " # INCOMPLETE incomplete".to_owned()),
+        let status = if test.is_shown_as_trouble() {
+            "not ok"
+        } else {
+            "ok"
         };
-        let _ = writeln!(
-            tap,
-            "{status} {number} - {}{directive}",
-            description(&test.name)
-        );
-        tap += &block(&details(test, root));
+        let name = description(&test.name);
+        tap += &format!("{status} {number} - {name}{}\n", directive(test));
+        tap += &details(test, root).render();
     }
     for (file, number) in summary.rejected.iter().zip(summary.tests.len() + 1..) {
-        let _ = writeln!(
-            tap,
-            "not ok {number} - {} # INVALID invalid",
+        tap += &format!(
+            "not ok {number} - {} # INVALID invalid\n",
             description(&file.path)
         );
-        tap += &block(&[("message", quoted(&file.message))]);
+        let mut block = YamlBlock::default();
+        block.add("message", Some(quoted(&file.message)));
+        tap += &block.render();
     }
     tap
 }
 
-fn details(test: &TestEntry, root: &Path) -> Vec<(&'static str, String)> {
-    let log_file = |name: &str| {
-        test.log_dir
-            .as_ref()
-            .map(|folder| scalar(&format!("{folder}/{name}")))
-    };
-    let mut fields = match test.outcome {
-        Outcome::Skipped | Outcome::Invalid => return Vec::new(),
-        Outcome::Incomplete => vec![("message", test.detail.as_deref().map(quoted))],
-        Outcome::Pass => Vec::new(),
-        Outcome::Cancelled => vec![(
-            "cancellation",
-            test.cancellation_reason.as_deref().map(scalar),
-        )],
-        Outcome::Fail => vec![
-            ("message", test.failure_summary.as_deref().map(quoted)),
-            ("shell", test.shell.as_deref().map(scalar)),
-            ("pattern", test.pattern.as_deref().map(scalar)),
-            (
-                "file",
-                test.file
-                    .as_ref()
-                    .map(|file| scalar(&root.join(file).to_string_lossy())),
-            ),
-            ("line", test.line.map(|line| line.to_string())),
-        ],
-    };
-    fields.push(("duration_ms", Some(test.duration_ms.to_string())));
-    fields.extend([
-        ("log", log_file(EVENT_PAGE)),
-        ("log_json", log_file(log::FILE_NAME)),
-    ]);
-    fields
-        .into_iter()
-        .filter_map(|(key, value)| Some((key, value?)))
-        .collect()
-}
-
-fn block(fields: &[(&str, String)]) -> String {
-    let lines: String = fields
-        .iter()
-        .map(|(key, value)| format!("  {key}: {value}\n"))
-        .collect();
-    if fields.is_empty() {
-        lines
-    } else {
-        format!("  ---\n{lines}  ...\n")
+/// What follows the test's name on its line.
+fn directive(test: &TestEntry) -> String {
+    match test.outcome {
+        Outcome::Pass | Outcome::Fail | Outcome::Cancelled => String::new(),
+        Outcome::Skipped => {
+            let reason = test.skip_reason.as_deref().unwrap_or("");
+            format!(" # SKIP {}", description(reason))
+        }
+        Outcome::Invalid => " # INVALID invalid".to_owned(),
+        Outcome::Incomplete => " # INCOMPLETE incomplete".to_owned(),
     }
 }
 
+fn details(test: &TestEntry, root: &Path) -> YamlBlock {
+    let mut block = YamlBlock::default();
+    match test.outcome {
+        Outcome::Skipped | Outcome::Invalid => return block,
+        Outcome::Pass => {}
+        Outcome::Incomplete => block.add("message", test.detail.as_deref().map(quoted)),
+        Outcome::Cancelled => block.add(
+            "cancellation",
+            test.cancellation_reason.as_deref().map(scalar),
+        ),
+        Outcome::Fail => {
+            let file = test.file.as_ref().map(|file| root.join(file));
+            block.add("message", test.failure_summary.as_deref().map(quoted));
+            block.add("shell", test.shell.as_deref().map(scalar));
+            block.add("pattern", test.pattern.as_deref().map(scalar));
+            block.add("file", file.map(|file| scalar(&file.to_string_lossy())));
+            block.add("line", test.line.map(|line| line.to_string()));
+        }
+    }
+
+    block.add("duration_ms", Some(test.duration_ms.to_string()));
+    if let Some(folder) = &test.log_dir {
+        block.add("log", Some(scalar(&format!("{folder}/{EVENT_PAGE}"))));
+        block.add(
+            "log_json",
+            Some(scalar(&format!("{folder}/{}", log::FILE_NAME))),
+        );
+    }
+    block
+}
+
+/// The lines of YAML that follow a test's line.
+#[derive(Default)]
+struct YamlBlock(String);
+
+impl YamlBlock {
+    /// Adds `key` if it has a value, which must be YAML already.
+    fn add(&mut self, key: &str, value: Option<String>) {
+        if let Some(value) = value {
+            self.0 += &format!("  {key}: {value}\n");
+        }
+    }
+
+    fn render(self) -> String {
+        if self.0.is_empty() {
+            return String::new();
+        }
+        format!("  ---\n{}  ...\n", self.0)
+    }
+}
+
+/// `text` as the description in a TAP line, where it can begin neither a line nor a directive.
 pub fn description(text: &str) -> String {
     visible(text).replace('\\', "\\\\").replace('#', "\\#")
 }
 
 /// A YAML string, bare where no parser could take it for anything else.
 fn scalar(text: &str) -> String {
-    let is_keyword = ["y", "n", "yes", "no", "on", "off", "true", "false", "null"]
-        .contains(&&*text.to_lowercase());
+    let is_keyword = YAML_KEYWORDS.contains(&text.to_lowercase().as_str());
     let begins_well = text.starts_with(|c: char| c.is_ascii_alphabetic() || "/^_".contains(c));
     let is_plain = text
         .chars()
@@ -117,6 +122,7 @@ fn scalar(text: &str) -> String {
     }
 }
 
+/// A YAML string in double quotes.
 fn quoted(text: &str) -> String {
     let escape = |c: char| match c {
         '"' | '\\' => format!("\\{c}"),
@@ -130,4 +136,45 @@ fn quoted(text: &str) -> String {
         _ => c.to_string(),
     };
     format!("\"{}\"", text.chars().map(escape).collect::<String>())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_outcome_has_its_line() {
+        let entry = |outcome| TestEntry {
+            name: "a # b".to_owned(),
+            outcome,
+            skip_reason: Some("skipped".to_owned()),
+            ..TestEntry::default()
+        };
+        let summary = Summary {
+            tests: Outcome::ALL.map(entry).into(),
+            ..Summary::default()
+        };
+        let tap = render(&summary, Path::new("/"));
+        assert_eq!(
+            Vec::from_iter(tap.lines().filter(|line| !line.starts_with(' '))),
+            [
+                "TAP version 14",
+                "1..6",
+                r"not ok 1 - a \# b",
+                r"not ok 2 - a \# b # INCOMPLETE incomplete",
+                r"not ok 3 - a \# b",
+                r"not ok 4 - a \# b # INVALID invalid",
+                r"ok 5 - a \# b # SKIP skipped",
+                r"ok 6 - a \# b",
+            ]
+        );
+    }
+
+    #[test]
+    fn a_scalar_is_quoted_wherever_yaml_would_misread_it() {
+        assert_eq!(scalar("logs/a-b.html"), "logs/a-b.html");
+        assert_eq!(scalar("No"), r#""No""#);
+        assert_eq!(scalar("12"), r#""12""#);
+        assert_eq!(scalar("a\n\"\x1b"), r#""a\n\"\x1b""#);
+    }
 }

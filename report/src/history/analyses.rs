@@ -1,186 +1,87 @@
-//! The figures. Field names are the keys of `relux history --format toml`; `path` holds a test's id.
+//! Works out the figures of each analysis.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use chrono::{DateTime, Local};
-use serde::Serialize;
+use chrono::Local;
 
-use super::{Analysis, History, Run, Sample};
+use super::rows::{
+    Body, COUNTS, FailureMode, Failures, Flaky, Regression, RunRow, Statistics, TestDurations,
+};
+use super::{Analysis, History, HistoryRun, Sample};
 use crate::summary::Outcome;
 use crate::{INDEX_PAGE, file_url};
 
 /// A trend is a change per run of more than this share of the mean.
 const TREND: f64 = 0.02;
 
-#[derive(Serialize)]
-#[serde(untagged)]
-pub(super) enum Body {
-    Runs {
-        runs: Vec<RunRow>,
-    },
-    Flaky {
-        tests: Vec<Flaky>,
-    },
-    Failures {
-        tests: Vec<Failures>,
-        modes: Vec<Mode>,
-    },
-    FirstFail {
-        tests: Vec<Regression>,
-    },
-    Durations {
-        tests: Vec<Durations>,
-        aggregate: Option<Statistics>,
-    },
+/// Any two durations lie on a line, so it takes three to show a trend.
+const MIN_TREND_SAMPLES: usize = 3;
+
+/// The first rows of an analysis.
+pub(super) struct Answer {
+    pub body: Body,
+    /// How many rows there were before the list was cut.
+    pub total: usize,
 }
 
-#[derive(Serialize)]
-pub(super) struct RunRow {
-    pub run_id: String,
-    pub started: String,
-    pub duration_ms: u64,
-    pub report: String,
-    pub name: Option<String>,
-    pub revision: Option<String>,
-    /// Only those that are not zero.
-    #[serde(flatten)]
-    pub counts: toml::Table,
-}
-
-#[derive(Serialize)]
-pub(super) struct Flaky {
-    pub path: String,
-    pub flips: usize,
-    pub pass: usize,
-    pub fail: usize,
-    pub rate: f64,
-    pub avg_retries: f64,
-}
-
-#[derive(Serialize)]
-pub(super) struct Failures {
-    pub path: String,
-    pub fails: usize,
-    pub runs: usize,
-    pub rate: f64,
-    pub latest_fail: Option<String>,
-}
-
-#[derive(Serialize)]
-pub(super) struct Mode {
-    pub failure_type: String,
-    pub count: usize,
-    pub percentage: f64,
-}
-
-#[derive(Serialize)]
-pub(super) struct Regression {
-    pub path: String,
-    pub report: Option<String>,
-    pub timestamp: String,
-    pub failure_type: Option<String>,
-    pub summary: Option<String>,
-}
-
-#[derive(Serialize)]
-pub(super) struct Durations {
-    pub path: String,
-    #[serde(flatten)]
-    pub statistics: Statistics,
-}
-
-#[derive(Serialize)]
-pub(super) struct Statistics {
-    pub mean_ms: f64,
-    pub stddev_ms: f64,
-    pub min_ms: u64,
-    pub max_ms: u64,
-    pub trend: &'static str,
-}
-
-/// The names of the counts in a list of runs, in the order that they are shown.
-pub(super) const COUNTS: [(&str, Outcome); 6] = [
-    ("pass", Outcome::Pass),
-    ("fail", Outcome::Fail),
-    ("skip", Outcome::Skipped),
-    ("cancel", Outcome::Cancelled),
-    ("invalid", Outcome::Invalid),
-    ("incomplete", Outcome::Incomplete),
-];
-
-/// Also returns how many rows there were before the cut to `top`.
-pub(super) fn analyse(history: &History, analysis: Analysis, top: usize) -> (Body, usize) {
-    let all = history.by_test();
-    let counted = || {
-        all.iter().map(|samples| {
-            samples
-                .iter()
-                .copied()
-                .filter(Sample::is_informative)
-                .collect::<Vec<_>>()
-        })
-    };
-    fn cut<T>(mut rows: Vec<T>, top: usize, body: impl FnOnce(Vec<T>) -> Body) -> (Body, usize) {
+impl Answer {
+    /// Makes the body from the first `top` of `rows`.
+    fn cut<T>(mut rows: Vec<T>, top: usize, body: impl FnOnce(Vec<T>) -> Body) -> Self {
         let total = rows.len();
         rows.truncate(top);
-        (body(rows), total)
+        Self {
+            body: body(rows),
+            total,
+        }
     }
+}
+
+pub(super) fn analyse(history: &History, analysis: Analysis, top: usize) -> Answer {
     match analysis {
-        Analysis::Runs => cut(
-            history.runs.iter().rev().map(run_row).collect(),
-            top,
-            |runs| Body::Runs { runs },
-        ),
+        Analysis::Runs => {
+            let rows = history.runs.iter().rev().map(run_row).collect();
+            Answer::cut(rows, top, |runs| Body::Runs { runs })
+        }
         Analysis::Flaky => {
-            let mut rows: Vec<Flaky> = counted().filter_map(|samples| flaky(&samples)).collect();
+            let tests = informative_samples(history);
+            let mut rows: Vec<Flaky> = tests.iter().filter_map(|test| flaky(test)).collect();
             rows.sort_by(|a, b| b.rate.total_cmp(&a.rate).then(b.flips.cmp(&a.flips)));
-            cut(rows, top, |tests| Body::Flaky { tests })
+            Answer::cut(rows, top, |tests| Body::Flaky { tests })
         }
         Analysis::Failures => {
-            let mut rows: Vec<Failures> =
-                all.iter().filter_map(|samples| failures(samples)).collect();
+            let tests = history.by_test();
+            let modes = failure_modes(tests.iter().flatten());
+            let mut rows: Vec<Failures> = tests.iter().filter_map(|test| failures(test)).collect();
             rows.sort_by(|a, b| b.rate.total_cmp(&a.rate).then(b.fails.cmp(&a.fails)));
-            cut(rows, top, |tests| Body::Failures {
-                tests,
-                modes: modes(all.iter().flatten()),
-            })
+            Answer::cut(rows, top, |tests| Body::Failures { tests, modes })
         }
         Analysis::FirstFail => {
-            let mut turns: Vec<Sample<'_>> = counted()
-                .filter_map(|samples| last_turn_to_fail(&samples))
+            let tests = informative_samples(history);
+            let mut turns: Vec<_> = tests
+                .iter()
+                .filter_map(|test| last_turn_to_fail(test))
                 .collect();
             turns.sort_by_key(|sample| Reverse(sample.position));
-            cut(turns.iter().map(regression).collect(), top, |tests| {
-                Body::FirstFail { tests }
-            })
+            let rows = turns.iter().map(regression).collect();
+            Answer::cut(rows, top, |tests| Body::FirstFail { tests })
         }
         Analysis::Durations => {
-            let measure = |samples: Vec<_>| {
-                Some((
-                    statistics(samples.iter().map(|it: &Sample<'_>| it.test.duration_ms))?,
-                    samples,
-                ))
-            };
-            let mut rows: Vec<_> = counted().filter_map(measure).collect();
-            rows.sort_by(|a, b| b.0.mean_ms.total_cmp(&a.0.mean_ms));
-            cut(rows, top, |rows| {
-                let mut sums: BTreeMap<usize, u64> = BTreeMap::new();
-                for sample in rows.iter().flat_map(|(_, samples)| samples) {
-                    let sum = sums.entry(sample.position).or_default();
-                    *sum = sum.saturating_add(sample.test.duration_ms);
-                }
-                let tests = rows.into_iter().map(|(statistics, it)| Durations {
-                    path: it[0].test.id(),
-                    statistics,
-                });
-                Body::Durations {
-                    tests: tests.collect(),
-                    aggregate: statistics(sums.into_values()),
-                }
-            })
+            let tests = informative_samples(history);
+            let mut rows: Vec<_> = tests.into_iter().filter_map(Measured::of).collect();
+            rows.sort_by(|a, b| b.statistics.mean_ms.total_cmp(&a.statistics.mean_ms));
+            Answer::cut(rows, top, durations)
         }
     }
+}
+
+/// Each test's samples, without those that say nothing about it.
+fn informative_samples(history: &History) -> Vec<Vec<Sample<'_>>> {
+    let mut tests = history.by_test();
+    for samples in &mut tests {
+        samples.retain(Sample::is_informative);
+    }
+    tests
 }
 
 fn percent(part: usize, whole: usize) -> f64 {
@@ -194,90 +95,102 @@ fn count(samples: &[Sample<'_>], outcome: Outcome) -> usize {
         .count()
 }
 
-fn run_row(Run { path, summary, .. }: &Run) -> RunRow {
-    let local = DateTime::parse_from_rfc3339(&summary.run.timestamp)
-        .map(|it| it.with_timezone(&Local).format("%F %T"));
-    let counts = COUNTS
-        .into_iter()
-        .map(|(name, outcome)| (name, summary.count(outcome) as i64));
+fn run_row(HistoryRun { path, summary, .. }: &HistoryRun) -> RunRow {
+    let run = &summary.run;
+    let time = match run.end_time() {
+        Some(time) => time.with_timezone(&Local).format("%F %T").to_string(),
+        None => run.timestamp.clone(),
+    };
+    let mut counts = toml::Table::new();
+    for (name, outcome) in COUNTS {
+        let count = summary.count(outcome) as i64;
+        if count > 0 {
+            counts.insert(name.to_owned(), count.into());
+        }
+    }
     RunRow {
-        run_id: summary.run.run_id.clone(),
-        started: local.map_or_else(|_| summary.run.timestamp.clone(), |time| time.to_string()),
-        duration_ms: summary.run.duration_ms,
+        run_id: run.run_id.clone(),
+        started: time,
+        duration_ms: run.duration_ms,
         report: file_url(&path.join(INDEX_PAGE)),
-        name: summary.run.name.clone(),
-        revision: summary.run.revision.clone(),
-        counts: counts
-            .filter(|(_, count)| *count > 0)
-            .map(|(name, count)| (name.to_owned(), count.into()))
-            .collect(),
+        name: run.name.clone(),
+        revision: run.revision.clone(),
+        counts,
     }
 }
 
+/// The row of a test whose outcome has changed.
 fn flaky(samples: &[Sample<'_>]) -> Option<Flaky> {
     let mut outcomes = Vec::new();
+    let mut retries = 0.0;
     for Sample { test, .. } in samples {
         // A retry shows that there was a failure before the outcome that was recorded.
-        outcomes.extend(
-            (test.flaky_retries > 0 && test.outcome != Outcome::Fail).then_some(Outcome::Fail),
-        );
+        if test.flaky_retries > 0 && test.outcome != Outcome::Fail {
+            outcomes.push(Outcome::Fail);
+        }
         outcomes.push(test.outcome);
+        retries += f64::from(test.flaky_retries);
     }
+
     let flips = outcomes
         .windows(2)
         .filter(|pair| pair[0] != pair[1])
         .count();
-    (flips > 0).then(|| Flaky {
+    if flips == 0 {
+        return None;
+    }
+    Some(Flaky {
         path: samples[0].test.id(),
         flips,
         pass: count(samples, Outcome::Pass),
         fail: count(samples, Outcome::Fail),
         rate: percent(flips, outcomes.len() - 1),
-        avg_retries: samples
-            .iter()
-            .map(|sample| f64::from(sample.test.flaky_retries))
-            .sum::<f64>()
-            / samples.len() as f64,
+        avg_retries: retries / samples.len() as f64,
     })
 }
 
+/// The row of a test that has failed.
 fn failures(samples: &[Sample<'_>]) -> Option<Failures> {
     let latest = samples
         .iter()
         .rfind(|sample| sample.test.outcome == Outcome::Fail)?;
-    let (fails, runs) = (count(samples, Outcome::Fail), samples.len());
+    let fails = count(samples, Outcome::Fail);
     Some(Failures {
         path: latest.test.id(),
         fails,
-        runs,
-        rate: percent(fails, runs),
+        runs: samples.len(),
+        rate: percent(fails, samples.len()),
         latest_fail: latest.link(),
     })
 }
 
-fn modes<'a>(samples: impl Iterator<Item = &'a Sample<'a>>) -> Vec<Mode> {
+/// The kinds of failure, the commonest first.
+fn failure_modes<'a>(samples: impl Iterator<Item = &'a Sample<'a>>) -> Vec<FailureMode> {
     let mut counts: BTreeMap<&str, usize> = BTreeMap::new();
     for sample in samples.filter(|sample| sample.test.outcome == Outcome::Fail) {
-        *counts
-            .entry(sample.test.failure_type.as_deref().unwrap_or("Unknown"))
-            .or_default() += 1;
+        let kind = sample.test.failure_type.as_deref().unwrap_or("Unknown");
+        *counts.entry(kind).or_default() += 1;
     }
+
     let total = counts.values().sum();
-    let mode = |(kind, count): (&str, usize)| Mode {
+    let mode = |(kind, count): (&str, usize)| FailureMode {
         failure_type: kind.to_owned(),
         count,
         percentage: percent(count, total),
     };
-    let mut modes: Vec<Mode> = counts.into_iter().map(mode).collect();
+    let mut modes: Vec<FailureMode> = counts.into_iter().map(mode).collect();
     modes.sort_by_key(|mode| Reverse(mode.count));
     modes
 }
 
+/// The latest failure that came straight after a pass.
 fn last_turn_to_fail<'a>(samples: &[Sample<'a>]) -> Option<Sample<'a>> {
-    let is_turn = |pair: &&[Sample<'a>]| {
-        (pair[0].test.outcome, pair[1].test.outcome) == (Outcome::Pass, Outcome::Fail)
-    };
-    samples.windows(2).rfind(is_turn).map(|pair| pair[1])
+    samples
+        .windows(2)
+        .rfind(|pair| {
+            pair[0].test.outcome == Outcome::Pass && pair[1].test.outcome == Outcome::Fail
+        })
+        .map(|pair| pair[1])
 }
 
 fn regression(sample: &Sample<'_>) -> Regression {
@@ -290,34 +203,103 @@ fn regression(sample: &Sample<'_>) -> Regression {
     }
 }
 
-fn statistics(durations: impl Iterator<Item = u64>) -> Option<Statistics> {
-    let durations: Vec<u64> = durations.collect();
-    let (&min_ms, &max_ms, count) = (
-        durations.iter().min()?,
-        durations.iter().max()?,
-        durations.len() as f64,
-    );
-    let mean_ms = durations.iter().map(|&it| it as f64).sum::<f64>() / count;
-    // Each sample's distance from the middle of the series, and from the mean.
-    let centred = || {
-        durations
+/// A test that has at least one duration.
+struct Measured<'a> {
+    samples: Vec<Sample<'a>>,
+    statistics: Statistics,
+}
+
+impl<'a> Measured<'a> {
+    fn of(samples: Vec<Sample<'a>>) -> Option<Self> {
+        let durations: Vec<u64> = samples
             .iter()
-            .enumerate()
-            .map(|(at, &it)| (at as f64 - (count - 1.0) / 2.0, it as f64 - mean_ms))
-    };
-    let stddev_ms = (centred().map(|(_, y)| y * y).sum::<f64>() / count).sqrt();
-    let slope =
-        centred().map(|(x, y)| x * y).sum::<f64>() / centred().map(|(x, _)| x * x).sum::<f64>();
-    let trend = match slope / mean_ms {
-        change if durations.len() >= 3 && change > TREND => "slower",
-        change if durations.len() >= 3 && change < -TREND => "faster",
-        _ => "stable",
+            .map(|sample| sample.test.duration_ms)
+            .collect();
+        let statistics = statistics(&durations)?;
+        Some(Self {
+            samples,
+            statistics,
+        })
+    }
+}
+
+/// The rows of these tests, and one for their sum in each run.
+fn durations(measured: Vec<Measured<'_>>) -> Body {
+    let mut sum_by_run: BTreeMap<usize, u64> = BTreeMap::new();
+    let mut tests = Vec::new();
+    for Measured {
+        samples,
+        statistics,
+    } in measured
+    {
+        for sample in &samples {
+            let sum = sum_by_run.entry(sample.position).or_default();
+            *sum = sum.saturating_add(sample.test.duration_ms);
+        }
+        let path = samples[0].test.id();
+        tests.push(TestDurations { path, statistics });
+    }
+
+    let sums: Vec<u64> = sum_by_run.into_values().collect();
+    let aggregate = statistics(&sums);
+    Body::Durations { tests, aggregate }
+}
+
+/// The statistics of a series of durations, oldest first, unless it is empty.
+fn statistics(durations: &[u64]) -> Option<Statistics> {
+    let min_ms = *durations.iter().min()?;
+    let max_ms = *durations.iter().max()?;
+    let count = durations.len() as f64;
+    let mean_ms = durations.iter().map(|&ms| ms as f64).sum::<f64>() / count;
+
+    // The sums for a least-squares line. `x` is a sample's distance from the middle of the series,
+    // and `y` its distance from the mean.
+    let mut sum_xx = 0.0;
+    let mut sum_xy = 0.0;
+    let mut sum_yy = 0.0;
+    for (position, &ms) in durations.iter().enumerate() {
+        let x = position as f64 - (count - 1.0) / 2.0;
+        let y = ms as f64 - mean_ms;
+        sum_xx += x * x;
+        sum_xy += x * y;
+        sum_yy += y * y;
+    }
+
+    let change_per_run = sum_xy / sum_xx / mean_ms;
+    let has_enough = durations.len() >= MIN_TREND_SAMPLES;
+    let trend = if has_enough && change_per_run > TREND {
+        "slower"
+    } else if has_enough && change_per_run < -TREND {
+        "faster"
+    } else {
+        "stable"
     };
     Some(Statistics {
         mean_ms,
-        stddev_ms,
+        stddev_ms: (sum_yy / count).sqrt(),
         min_ms,
         max_ms,
         trend,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trend_takes_three_durations() {
+        let trend = |durations: &[u64]| statistics(durations).unwrap().trend;
+        assert_eq!(trend(&[100, 200]), "stable");
+        assert_eq!(trend(&[100, 150, 200]), "slower");
+        assert_eq!(trend(&[200, 150, 100]), "faster");
+        assert_eq!(trend(&[100, 200, 101]), "stable");
+        assert_eq!(trend(&[0, 0, 0]), "stable");
+    }
+
+    #[test]
+    fn the_deviation_is_that_of_the_whole_series() {
+        let statistics = statistics(&[2, 4, 4, 4, 5, 5, 7, 9]).unwrap();
+        assert_eq!([statistics.mean_ms, statistics.stddev_ms], [5.0, 2.0]);
+    }
 }

@@ -1,6 +1,7 @@
 //! What a series of runs shows: flaky tests, failures, regressions and durations.
 
 mod analyses;
+mod rows;
 mod text;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -92,7 +93,7 @@ impl Sample<'_> {
 pub struct Report {
     meta: Meta,
     #[serde(flatten)]
-    body: analyses::Body,
+    body: rows::Body,
     /// How many rows there were before the list was cut.
     #[serde(skip)]
     total: usize,
@@ -162,7 +163,7 @@ impl History {
 
     /// Answers `analysis`, in at most `top` rows.
     pub fn analyse(&self, analysis: Analysis, top: usize) -> Report {
-        let (body, total) = analyses::analyse(self, analysis, top);
+        let analyses::Answer { body, total } = analyses::analyse(self, analysis, top);
         Report {
             meta: Meta {
                 runs: self.runs.len(),

@@ -6,29 +6,21 @@ use std::time::Duration;
 use relux_model::output::visible;
 
 use super::Report;
-use super::analyses::{Body, COUNTS, Regression, RunRow, Statistics};
+use super::rows::{Body, COUNTS, FailureMode, Failures, Flaky, Regression, RunRow, Statistics};
 use crate::format_duration;
+
+/// One very long name must not push every row's figures out of sight.
+const MAX_COLUMN_WIDTH: usize = 200;
 
 impl Display for Report {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let (title, shown, if_none) = match &self.body {
-            Body::Runs { runs } => ("Recent Runs", runs.len(), "No runs"),
-            Body::Flaky { tests } => ("Flakiness Report", tests.len(), "No flaky tests detected"),
-            Body::Failures { tests, .. } => ("Failure Report", tests.len(), "No failures detected"),
-            Body::FirstFail { tests } => (
-                "Latest Regressions",
-                tests.len(),
-                "No pass-to-fail transitions detected",
-            ),
-            Body::Durations { tests, .. } => {
-                ("Duration Analysis", tests.len(), "No durations recorded")
-            }
-        };
-        writeln!(f, "{title} ({} runs)", self.meta.runs)?;
+        writeln!(f, "{} ({} runs)", self.body.title(), self.meta.runs)?;
         if self.total == 0 {
-            return writeln!(f, "\n{if_none}");
+            return writeln!(f, "\n{}", self.body.text_if_empty());
         }
+
         self.body.fmt(f)?;
+        let shown = self.body.row_count();
         if shown < self.total {
             writeln!(f, "\n(showing {shown} of {} results)", self.total)?;
         }
@@ -36,61 +28,70 @@ impl Display for Report {
     }
 }
 
+impl Body {
+    fn title(&self) -> &'static str {
+        match self {
+            Self::Runs { .. } => "Recent Runs",
+            Self::Flaky { .. } => "Flakiness Report",
+            Self::Failures { .. } => "Failure Report",
+            Self::FirstFail { .. } => "Latest Regressions",
+            Self::Durations { .. } => "Duration Analysis",
+        }
+    }
+
+    fn text_if_empty(&self) -> &'static str {
+        match self {
+            Self::Runs { .. } => "No runs",
+            Self::Flaky { .. } => "No flaky tests detected",
+            Self::Failures { .. } => "No failures detected",
+            Self::FirstFail { .. } => "No pass-to-fail transitions detected",
+            Self::Durations { .. } => "No durations recorded",
+        }
+    }
+
+    fn row_count(&self) -> usize {
+        match self {
+            Self::Runs { runs } => runs.len(),
+            Self::Flaky { tests } => tests.len(),
+            Self::Failures { tests, .. } => tests.len(),
+            Self::FirstFail { tests } => tests.len(),
+            Self::Durations { tests, .. } => tests.len(),
+        }
+    }
+}
+
 impl Display for Body {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let percent = |rate: f64| format!("{rate:.1}%");
         match self {
-            Self::Runs { runs } => runs.iter().try_for_each(|run| run.fmt(f)),
-            Self::FirstFail { tests } => tests.iter().try_for_each(|test| test.fmt(f)),
+            Self::Runs { runs } => list(f, runs),
+            Self::FirstFail { tests } => list(f, tests),
             Self::Flaky { tests } => {
-                let rows = tests.iter().map(|it| {
-                    let [flips, pass, fail] =
-                        [it.flips, it.pass, it.fail].map(|count| count.to_string());
-                    [
-                        it.path.clone(),
-                        flips,
-                        pass,
-                        fail,
-                        percent(it.rate),
-                        format!("{:.1}", it.avg_retries),
-                    ]
-                });
-                table(
-                    f,
-                    ["Test", "Flips", "Pass", "Fail", "Rate", "Avg Retries"],
-                    rows,
-                )
+                let header = ["Test", "Flips", "Pass", "Fail", "Rate", "Avg Retries"];
+                table(f, header, tests.iter().map(flaky_row))
             }
             Self::Failures { tests, modes } => {
-                let rows = tests.iter().map(|it| {
-                    [
-                        it.path.clone(),
-                        it.fails.to_string(),
-                        it.runs.to_string(),
-                        percent(it.rate),
-                    ]
-                });
-                table(f, ["Test", "Fails", "Runs", "Rate"], rows)?;
-                let rows = modes.iter().map(|it| {
-                    [
-                        it.failure_type.clone(),
-                        it.count.to_string(),
-                        percent(it.percentage),
-                    ]
-                });
-                table(f, ["Type", "Count", "%"], rows)?;
+                table(
+                    f,
+                    ["Test", "Fails", "Runs", "Rate"],
+                    tests.iter().map(failures_row),
+                )?;
+                table(f, ["Type", "Count", "%"], modes.iter().map(mode_row))?;
                 writeln!(f, "\nLatest fail:")?;
-                tests
-                    .iter()
-                    .filter_map(|it| it.latest_fail.as_ref())
-                    .try_for_each(|link| writeln!(f, "  {link}"))
+                for link in tests.iter().filter_map(|test| test.latest_fail.as_ref()) {
+                    writeln!(f, "  {link}")?;
+                }
+                Ok(())
             }
             Self::Durations { tests, aggregate } => {
                 let rows = tests
                     .iter()
-                    .map(|it| duration_row(&it.path, &it.statistics));
-                let rows = rows.chain(aggregate.iter().map(|it| duration_row("Aggregate", it)));
-                table(f, ["Test", "Mean", "StdDev", "Min", "Max", "Trend"], rows)
+                    .map(|test| duration_row(&test.path, &test.statistics));
+                let sum = aggregate.iter().map(|sum| duration_row("Aggregate", sum));
+                table(
+                    f,
+                    ["Test", "Mean", "StdDev", "Min", "Max", "Trend"],
+                    rows.chain(sum),
+                )
             }
         }
     }
@@ -102,23 +103,17 @@ impl Display for RunRow {
             .iter()
             .filter_map(|(name, _)| Some(format!("{} {name}", self.counts.get(*name)?)))
             .collect();
-        let labels: String = self
-            .name
-            .iter()
-            .chain(&self.revision)
-            .map(|it| format!("  [{}]", visible(it)))
-            .collect();
         let counts = if counts.is_empty() {
             "no tests".to_owned()
         } else {
             counts.join(", ")
         };
-        writeln!(
-            f,
-            "\n  {}  {counts}{labels}\n  {}",
-            visible(&self.started),
-            self.report
-        )
+
+        write!(f, "\n  {}  {counts}", visible(&self.started))?;
+        for label in self.name.iter().chain(&self.revision) {
+            write!(f, "  [{}]", visible(label))?;
+        }
+        writeln!(f, "\n  {}", self.report)
     }
 }
 
@@ -132,46 +127,87 @@ impl Display for Regression {
             ("Report:", self.report.as_ref()),
         ];
         writeln!(f)?;
-        let mut lines = lines
-            .into_iter()
-            .filter_map(|(label, value)| Some((label, value?)));
-        lines.try_for_each(|(label, value)| writeln!(f, "  {label:<9}{}", visible(value)))
+        for (label, value) in lines {
+            if let Some(value) = value {
+                writeln!(f, "  {label:<9}{}", visible(value))?;
+            }
+        }
+        Ok(())
     }
 }
 
-fn duration_row(name: &str, it: &Statistics) -> [String; 6] {
-    let show =
-        |ms: f64| format_duration(Duration::try_from_secs_f64(ms / 1000.0).unwrap_or_default());
-    let [mean, stddev, min, max] =
-        [it.mean_ms, it.stddev_ms, it.min_ms as f64, it.max_ms as f64].map(show);
-    [name.to_owned(), mean, stddev, min, max, it.trend.to_owned()]
+fn percent(rate: f64) -> String {
+    format!("{rate:.1}%")
 }
 
-/// The first column is aligned left, the others right.
+fn flaky_row(test: &Flaky) -> [String; 6] {
+    [
+        test.path.clone(),
+        test.flips.to_string(),
+        test.pass.to_string(),
+        test.fail.to_string(),
+        percent(test.rate),
+        format!("{:.1}", test.avg_retries),
+    ]
+}
+
+fn failures_row(test: &Failures) -> [String; 4] {
+    [
+        test.path.clone(),
+        test.fails.to_string(),
+        test.runs.to_string(),
+        percent(test.rate),
+    ]
+}
+
+fn mode_row(mode: &FailureMode) -> [String; 3] {
+    [
+        mode.failure_type.clone(),
+        mode.count.to_string(),
+        percent(mode.percentage),
+    ]
+}
+
+fn duration_row(name: &str, statistics: &Statistics) -> [String; 6] {
+    // Every figure comes from whole milliseconds, and so fits a `Duration`.
+    let show =
+        |ms: f64| format_duration(Duration::try_from_secs_f64(ms / 1000.0).unwrap_or_default());
+    [
+        name.to_owned(),
+        show(statistics.mean_ms),
+        show(statistics.stddev_ms),
+        show(statistics.min_ms as f64),
+        show(statistics.max_ms as f64),
+        statistics.trend.to_owned(),
+    ]
+}
+
+fn list(f: &mut Formatter<'_>, items: &[impl Display]) -> fmt::Result {
+    for item in items {
+        item.fmt(f)?;
+    }
+    Ok(())
+}
+
+/// Writes a table whose first column is aligned left, and the others right.
 fn table<const N: usize>(
     f: &mut Formatter<'_>,
     header: [&str; N],
-    rows: impl Iterator<Item = [String; N]>,
+    body: impl Iterator<Item = [String; N]>,
 ) -> fmt::Result {
-    let rows = rows.map(|row| row.map(|cell| visible(&cell).into_owned()));
-    let rows: Vec<[String; N]> = [header.map(str::to_owned)]
-        .into_iter()
-        .chain(rows)
-        .collect();
-    let widths: [usize; N] = std::array::from_fn(|at| {
-        rows.iter()
-            .map(|row| row[at].chars().count())
-            .max()
-            .unwrap_or(0)
-            .min(200)
+    let mut rows = vec![header.map(str::to_owned)];
+    rows.extend(body.map(|row| row.map(|cell| visible(&cell).into_owned())));
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        let widest = rows.iter().map(|row| row[column].chars().count()).max();
+        widest.unwrap_or(0).min(MAX_COLUMN_WIDTH)
     });
+
     writeln!(f)?;
     for row in &rows {
-        write!(f, "  {:<1$}", row[0], widths[0])?;
-        row.iter()
-            .zip(widths)
-            .skip(1)
-            .try_for_each(|(cell, width)| write!(f, "   {cell:>width$}"))?;
+        write!(f, "  {:<width$}", row[0], width = widths[0])?;
+        for (cell, width) in row.iter().zip(widths).skip(1) {
+            write!(f, "   {cell:>width$}")?;
+        }
         writeln!(f)?;
     }
     Ok(())

@@ -1,6 +1,5 @@
 //! Why runs cannot be merged.
 
-use std::io;
 use std::path::PathBuf;
 
 use relux_files::FileError;
@@ -48,9 +47,6 @@ pub enum MergeError {
         /// The digest of the other plan.
         other_plan: String,
     },
-    /// A folder of logs or artifacts cannot be copied. The cause names the file.
-    #[error(transparent)]
-    Copy(io::Error),
     /// The system could not read or write a file.
     #[error(transparent)]
     File(#[from] FileError),

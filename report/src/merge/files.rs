@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_files::{FileError, copy_folder};
+use relux_files::{FileError, copy_folder_with};
 use relux_model::plan::slug;
 use relux_model::{RelPath, log};
 
@@ -167,10 +167,10 @@ fn log_folder(run_dir: &Path, log_dir: &str) -> Option<PathBuf> {
     (folder.is_dir() && (folder.starts_with(run_dir) || has_log())).then_some(folder)
 }
 
-fn copy(from: &Path, to: &Path) -> Result<(), MergeError> {
+fn copy(from: &Path, to: &Path) -> Result<(), FileError> {
     fn copy_file(from: &Path, to: &Path) -> io::Result<()> {
         fs::copy(from, to)?;
         Ok(())
     }
-    copy_folder(from, to, copy_file).map_err(MergeError::Copy)
+    copy_folder_with(from, to, copy_file)
 }

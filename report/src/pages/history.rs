@@ -1,16 +1,15 @@
 //! `history.html`: a grid of tests by runs.
 
+use std::io;
 use std::path::Path;
-use std::{fs, io};
 
 use maud::{Markup, html};
-use relux_files::FileError;
 use relux_model::output::visible;
 
-use super::{filters, milliseconds, page, write_assets};
-use crate::history::{History, Sample};
-use crate::href;
-use crate::summary::Outcome;
+use super::{filters, milliseconds, page, save, write_assets};
+use crate::history::{History, HistoryRun, Sample};
+use crate::summary::{LOCAL_AGENT, Outcome, UNKNOWN_HOST};
+use crate::{ReportError, href};
 
 // SHIM
 #[doc(hidden)]
@@ -18,81 +17,103 @@ pub fn write_history_page(path: &Path, suite: &str, history: &History) -> io::Re
     Ok(write_history(path, suite, history)?)
 }
 
-/// Writes the page at `path`. Each run's `name` is the way to it from there.
-pub fn write_history(
-    path: &Path,
-    suite: &str,
-    history: &History,
-) -> Result<(), crate::ReportError> {
+/// Writes the history page at `path`, and the assets beside it.
+pub fn write_history(path: &Path, suite: &str, history: &History) -> Result<(), ReportError> {
     let mut tests = history.by_test();
     // Those that are failing now, then those that have failed, then the rest.
-    let trouble = |sample: &Sample<'_>| {
-        sample.test.outcome < Outcome::Skipped || sample.test.flaky_retries > 0
-    };
     tests.sort_by_key(|samples| {
-        (
-            !samples.last().is_some_and(trouble),
-            !samples.iter().any(trouble),
-        )
+        let is_failing = samples.last().is_some_and(is_trouble);
+        let has_failed = samples.iter().any(is_trouble);
+        (!is_failing, !has_failed)
     });
-    let only_trouble = html! { label.toggle.pass { input type="checkbox" checked data-show="steady"; "tests that never failed" } };
+
+    let title = format!("History of {suite}");
+    let run_count = history.runs.len();
+    let toggle = html! {
+        label.toggle.pass {
+            input type="checkbox" checked data-show="steady";
+            "tests that never failed"
+        }
+    };
     let body = html! {
         header {
-            h1 { "History of " (suite) }
-            p.facts { span { (tests.len()) " tests in " (history.runs.len()) " runs, newest first" } }
+            h1 { (title) }
+            p.facts { span { (tests.len()) " tests in " (run_count) " runs, newest first" } }
         }
         main {
-            (filters(tests.iter().flatten().map(host), only_trouble))
+            (filters(tests.iter().flatten().map(host), toggle))
             table.grid {
                 thead { tr {
                     th {}
-                    @for run in history.runs.iter().rev() {
-                        @let info = &run.summary.run;
-                        th { a href={ (href(&run.name)) "/" (run.index) } {
-                            (info.timestamp.get(..16).unwrap_or("").replace('T', " "))
-                            @for label in info.name.iter().chain(&info.revision) { br; code { (visible(label)) } }
-                        } }
-                    }
+                    @for run in history.runs.iter().rev() { (column_heading(run)) }
                 } }
                 tbody {
-                    @for samples in &tests {
-                        tr data-row data-outcome=(if samples.iter().any(trouble) { "trouble" } else { "steady" }) {
-                            th { (visible(&samples[0].test.name)) " " span.muted { (samples[0].test.path) } }
-                            @for position in (0..history.runs.len()).rev() {
-                                td { @for sample in samples.iter().filter(|it| it.position == position) { (cell(sample)) } }
-                            }
-                        }
-                    }
+                    @for samples in &tests { (row(samples, run_count)) }
                 }
             }
         }
     };
+
     write_assets(path.parent().unwrap_or(path))?;
-    fs::write(
-        path,
-        page(&format!("History of {suite}"), "", &["filter.js"], body).0,
-    )
-    .map_err(FileError::at(path))?;
-    Ok(())
+    save(path, page(&title, "", &["filter.js"], body))
+}
+
+/// Whether the test went wrong, even if a retry then passed.
+fn is_trouble(sample: &Sample<'_>) -> bool {
+    sample.test.is_shown_as_trouble() || sample.test.flaky_retries > 0
 }
 
 /// The agent, or for a local run the machine that it was started on.
 fn host<'a>(sample: &Sample<'a>) -> &'a str {
-    let machine = Some(sample.run.summary.run.hostname.as_str())
-        .filter(|name| !matches!(*name, "" | "unknown"));
-    sample
-        .test
-        .agent
-        .as_deref()
-        .filter(|agent| *agent != "local")
-        .or(machine)
-        .unwrap_or("local")
+    if let Some(agent) = sample.test.agent.as_deref()
+        && agent != LOCAL_AGENT
+    {
+        return agent;
+    }
+    match sample.run.summary.run.hostname.as_str() {
+        "" | UNKNOWN_HOST => LOCAL_AGENT,
+        machine => machine,
+    }
 }
 
-fn cell(sample: &Sample<'_>) -> Markup {
+fn column_heading(run: &HistoryRun) -> Markup {
+    let info = &run.summary.run;
+    let to_the_minute = info.timestamp.get(..16).unwrap_or("");
+    html! {
+        th { a href={ (href(&run.name)) "/" (run.index) } {
+            (to_the_minute.replace('T', " "))
+            @for label in info.name.iter().chain(&info.revision) { br; code { (visible(label)) } }
+        } }
+    }
+}
+
+/// One test's row, with a cell for each run.
+fn row(samples: &[Sample<'_>], run_count: usize) -> Markup {
+    let test = samples[0].test;
+    let kind = if samples.iter().any(is_trouble) {
+        "trouble"
+    } else {
+        "steady"
+    };
+    html! {
+        tr data-row data-outcome=(kind) {
+            th { (visible(&test.name)) " " span.muted { (test.path) } }
+            @for position in (0..run_count).rev() {
+                td {
+                    @for sample in samples {
+                        @if sample.position == position { (mark(sample)) }
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// The symbol for one result, which links to its page.
+fn mark(sample: &Sample<'_>) -> Markup {
     let Sample { run, test, .. } = sample;
     let page = test.link().unwrap_or_else(|| run.index.to_owned());
-    let (mark, class) = match test.outcome {
+    let (symbol, class) = match test.outcome {
         Outcome::Pass if test.flaky_retries > 0 => ("~", "cancelled"),
         Outcome::Pass => ("✓", "pass"),
         Outcome::Skipped => ("–", "skipped"),
@@ -104,6 +125,6 @@ fn cell(sample: &Sample<'_>) -> Markup {
             title={
                 (test.outcome.name()) " on " (host(sample)) " in " (milliseconds(test.duration_ms))
                 @if let Some(why) = test.explanation() { "\n" (visible(&why)) }
-            } { (mark) }
+            } { (symbol) }
     }
 }

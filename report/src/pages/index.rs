@@ -1,68 +1,96 @@
-//! `index.html`: a whole run, with what went wrong first. It reads well without its script, which only filters.
+//! `index.html`: a whole run, with what went wrong first. It reads well without its script, which
+//! only filters.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::fs;
 use std::path::Path;
 
 use maud::{Markup, html};
-use relux_files::FileError;
 use relux_model::log;
 use relux_model::output::visible;
-
-use super::{INDEX_PAGE, effects, filters, milliseconds, page, timeline};
-use crate::summary::{self, Outcome, TestEntry};
-use crate::{Summary, junit, tap};
 use relux_model::status::Status;
 
-pub fn write_index(folder: &Path, summary: &Summary) -> Result<(), crate::ReportError> {
+use super::{INDEX_PAGE, effects, filters, milliseconds, page, save, timeline};
+use crate::summary::{self, Outcome, TestEntry};
+use crate::{ReportError, Summary, junit, tap};
+
+/// Whether the run that a page shows is still going on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum RunPhase {
+    /// It is under way, so a test without a verdict may yet get one.
+    Live,
+    /// It is over.
+    Ended,
+}
+
+/// The top of a run's page.
+pub struct Heading {
+    /// The text for the page's `<title>`.
+    pub title: String,
+    /// The page's `<header>`.
+    pub header: Markup,
+}
+
+/// Writes the index of the run in `folder`. It links to the other reports that are there.
+pub fn write_index(folder: &Path, summary: &Summary) -> Result<(), ReportError> {
     let files = [
         summary::FILE_NAME,
         tap::FILE_NAME,
         junit::FILE_NAME,
         log::ARTIFACTS,
     ];
-    let links = html! { @for file in files.into_iter().filter(|file| folder.join(file).exists()) { a href=(file) { (file) } } };
-    let (title, heading) = heading(summary, false, links);
-    let (path, body) = (
-        folder.join(INDEX_PAGE),
-        html! { (heading) main { (results(summary, false)) } },
-    );
-    fs::write(&path, page(&title, "", &["filter.js"], body).0).map_err(FileError::at(&path))?;
-    Ok(())
-}
-
-/// The page's title, and its header. `more` follows the facts.
-pub fn heading(summary: &Summary, is_live: bool, more: Markup) -> (String, Markup) {
-    let suite = visible(summary.run.suite.as_deref().unwrap_or("relux"));
-    let (verdict, class) = match summary.status() {
-        _ if is_live => ("Running", "running"),
-        Status::Ok => ("Passed", "pass"),
-        Status::Failed => ("Failed", "fail"),
-        Status::Incomplete => ("Incomplete", "incomplete"),
-    };
-    let header = html! { header #heading data-live { h1 { span.badge.(class) { (verdict) } " " (suite) } (facts(summary, more)) } };
-    (format!("{verdict}: {suite}"), header)
-}
-
-/// Of a run that `is_live`, it leaves out the tests that have no verdict yet. The dashboard renews each `[data-live]`.
-pub fn results(summary: &Summary, is_live: bool) -> Markup {
-    let outcomes = || {
-        Outcome::ALL
-            .into_iter()
-            .filter(|&outcome| summary.count(outcome) > 0)
-    };
-    let toggles = html! {
-        @for outcome in outcomes().filter(|_| !is_live) {
-            label.toggle.(outcome.name()) {
-                input type="checkbox" checked data-show=(outcome.name());
-                (summary.count(outcome)) " " (outcome.participle())
-            }
+    let links = html! {
+        @for file in files {
+            @if folder.join(file).exists() { a href=(file) { (file) } }
         }
     };
+    let Heading { title, header } = run_heading(summary, RunPhase::Ended, links);
+    let body = html! {
+        (header)
+        main { (run_results(summary, RunPhase::Ended)) }
+    };
+    save(
+        &folder.join(INDEX_PAGE),
+        page(&title, "", &["filter.js"], body),
+    )
+}
+
+/// The top of a run's page: its status, its suite, and a line of facts that ends with `more`.
+pub fn run_heading(summary: &Summary, phase: RunPhase, more: Markup) -> Heading {
+    let suite = visible(summary.suite_name());
+    let (word, class) = match (phase, summary.status()) {
+        (RunPhase::Live, _) => ("Running", "running"),
+        (RunPhase::Ended, Status::Ok) => ("Passed", "pass"),
+        (RunPhase::Ended, Status::Failed) => ("Failed", "fail"),
+        (RunPhase::Ended, Status::Incomplete) => ("Incomplete", "incomplete"),
+    };
+    let header = html! {
+        header #heading data-live {
+            h1 { span.badge.(class) { (word) } " " (suite) }
+            (facts(summary, more))
+        }
+    };
+    let title = format!("{word}: {suite}");
+    Heading { title, header }
+}
+
+/// The main part of a run's page. Of a live run, it leaves out the tests that have no verdict yet.
+/// The dashboard refreshes each `[data-live]`.
+pub fn run_results(summary: &Summary, phase: RunPhase) -> Markup {
+    let is_live = phase == RunPhase::Live;
     let is_pending =
         |test: &TestEntry| is_live && test.outcome == Outcome::Incomplete && test.detail.is_none();
-    let is_trouble = |test: &&TestEntry| test.outcome < Outcome::Skipped && !is_pending(test);
+    let (troubled, rest): (Vec<&TestEntry>, Vec<&TestEntry>) = summary
+        .tests
+        .iter()
+        .filter(|test| !is_pending(test))
+        .partition(|test| test.is_shown_as_trouble());
+
+    let agents = summary
+        .tests
+        .iter()
+        .filter_map(|test| test.agent.as_deref());
+    let toggles = html! { @if !is_live { (outcome_toggles(summary)) } };
     html! {
         div #notices data-live {
             @for file in &summary.rejected {
@@ -70,14 +98,59 @@ pub fn results(summary: &Summary, is_live: bool) -> Markup {
             }
             @for notice in &summary.run.notices { p.callout.incomplete { (visible(notice)) } }
         }
-        (filters(summary.tests.iter().filter_map(|test| test.agent.as_deref()), toggles))
-        div #causes data-live { @for tests in by_cause(summary.tests.iter().filter(is_trouble)) { (cause(&tests)) } }
-        div #times .running[is_live] data-live { (timeline::render(summary)) (effects::render(&summary.effects)) }
+        (filters(agents, toggles))
+        div #causes data-live {
+            @for tests in by_cause(troubled) { (cause(&tests)) }
+        }
+        div #times .running[is_live] data-live {
+            (timeline::render(summary))
+            (effects::render(&summary.effects))
+        }
         div #rest data-live {
-            @for outcome in outcomes().filter(|&outcome| outcome >= Outcome::Skipped) {
+            @for (outcome, tests) in by_outcome(rest) {
                 section data-group {
-                    h2 { (summary.count(outcome)) " " (outcome.participle()) }
-                    (table(summary.tests.iter().filter(|test| test.outcome == outcome), None))
+                    h2 { (tests.len()) " " (outcome.participle()) }
+                    (table(&tests, None))
+                }
+            }
+        }
+    }
+}
+
+// SHIM
+#[doc(hidden)]
+pub fn heading(summary: &Summary, is_live: bool, more: Markup) -> (String, Markup) {
+    let phase = if is_live {
+        RunPhase::Live
+    } else {
+        RunPhase::Ended
+    };
+    let Heading { title, header } = run_heading(summary, phase, more);
+    (title, header)
+}
+
+// SHIM
+#[doc(hidden)]
+pub fn results(summary: &Summary, is_live: bool) -> Markup {
+    run_results(
+        summary,
+        if is_live {
+            RunPhase::Live
+        } else {
+            RunPhase::Ended
+        },
+    )
+}
+
+/// A check box for each outcome that some test has.
+fn outcome_toggles(summary: &Summary) -> Markup {
+    html! {
+        @for outcome in Outcome::ALL {
+            @let count = summary.count(outcome);
+            @if count > 0 {
+                label.toggle.(outcome.name()) {
+                    input type="checkbox" checked data-show=(outcome.name());
+                    (count) " " (outcome.participle())
                 }
             }
         }
@@ -86,13 +159,16 @@ pub fn results(summary: &Summary, is_live: bool) -> Markup {
 
 fn facts(summary: &Summary, more: Markup) -> Markup {
     let run = &summary.run;
+    let to_the_second = run.timestamp.get(..19).unwrap_or(&run.timestamp);
     html! {
         p.facts {
             @if let Some(name) = &run.name { span { strong { (name) } } }
             span { "run " code { (run.run_id) } }
             @if let Some(revision) = &run.revision { span { "revision " code { (revision) } } }
-            span { (run.timestamp.get(..19).unwrap_or(&run.timestamp).replace('T', " ")) " UTC" }
-            @if let Some(wall) = run.wall_ms { span { (milliseconds(wall)) ", with " (milliseconds(run.duration_ms)) " of tests" } }
+            span { (to_the_second.replace('T', " ")) " UTC" }
+            @if let Some(wall) = run.wall_ms {
+                span { (milliseconds(wall)) ", with " (milliseconds(run.duration_ms)) " of tests" }
+            }
             @if let Some(shard) = run.origin.shard { span { "shard " (shard) } }
             @if !summary.parts.is_empty() { span { "merged from " (summary.parts.len()) " runs" } }
             @if let Some(trace) = &run.origin.trace { span { "trace " code { (trace.id) } } }
@@ -102,79 +178,135 @@ fn facts(summary: &Summary, more: Markup) -> Markup {
     }
 }
 
-/// Tests that went wrong in the same way at the same statement share a cause. The widest cause of each outcome leads.
-fn by_cause<'a>(tests: impl Iterator<Item = &'a TestEntry>) -> Vec<Vec<&'a TestEntry>> {
+fn by_outcome(tests: Vec<&TestEntry>) -> BTreeMap<Outcome, Vec<&TestEntry>> {
+    let mut groups: BTreeMap<Outcome, Vec<&TestEntry>> = BTreeMap::new();
+    for test in tests {
+        groups.entry(test.outcome).or_default().push(test);
+    }
+    groups
+}
+
+/// Groups the tests that went wrong in the same way at the same statement. The largest group of
+/// each outcome leads.
+fn by_cause(tests: Vec<&TestEntry>) -> Vec<Vec<&TestEntry>> {
     let mut groups: BTreeMap<_, Vec<&TestEntry>> = BTreeMap::new();
     for test in tests {
         // Ports, ids and times differ from test to test when the cause does not.
-        let gist: String = test
-            .explanation()
-            .unwrap_or_default()
-            .chars()
-            .filter(|c| !c.is_ascii_digit())
-            .collect();
-        groups
-            .entry((test.outcome, &test.file, test.line, gist))
-            .or_default()
-            .push(test);
+        let mut gist = test.explanation().unwrap_or_default();
+        gist.retain(|c| !c.is_ascii_digit());
+        let cause = (test.outcome, &test.file, test.line, gist);
+        groups.entry(cause).or_default().push(test);
     }
     let mut groups: Vec<_> = groups.into_values().collect();
     groups.sort_by_key(|group| (group[0].outcome, Reverse(group.len())));
     groups
 }
 
+/// The section for one group of [`by_cause`].
 fn cause(tests: &[&TestEntry]) -> Markup {
-    let (first, explanation) = (tests[0], tests[0].explanation().unwrap_or_default());
+    let first = tests[0];
+    let explanation = first.explanation().unwrap_or_default();
     html! {
         section.cause.(first.outcome.name()) data-group {
-            h2 { span.badge { (tests.len()) " " (first.outcome.participle()) } " " code { (visible(&explanation)) } }
-            @if let (Some(file), Some(line)) = (&first.file, first.line) { p.muted { (file) ":" (line) } }
-            (table(tests.iter().copied(), Some(&explanation)))
+            h2 {
+                span.badge { (tests.len()) " " (first.outcome.participle()) }
+                " " code { (visible(&explanation)) }
+            }
+            @if let (Some(file), Some(line)) = (&first.file, first.line) {
+                p.muted { (file) ":" (line) }
+            }
+            (table(tests, Some(&explanation)))
         }
     }
 }
 
-/// `said` is an explanation that the heading has already given.
-fn table<'a>(tests: impl Iterator<Item = &'a TestEntry>, said: Option<&str>) -> Markup {
+/// `in_heading` is an explanation that the rows need not repeat.
+fn table(tests: &[&TestEntry], in_heading: Option<&str>) -> Markup {
     html! {
         div.tests {
-            @for test in tests {
-                div.row data-row data-outcome=(test.outcome.name()) data-agent=[&test.agent] {
-                    span.name {
-                        span.dot.(test.outcome.name()) {}
-                        @match test.link() {
-                            Some(link) => a href=(link) { (visible(&test.name)) },
-                            None => (visible(&test.name)),
-                        }
-                        @if test.flaky_retries > 0 { span.tag { "flaky, " (test.flaky_retries + 1) " tries" } }
-                        @if test.timeline.iter().any(|stint| stint.lost.is_some()) { span.tag { "lost an attempt" } }
-                        @for note in test.explanation().iter().filter(|it| Some(it.as_str()) != said).chain(&test.warnings) {
-                            small { (visible(note)) }
-                        }
-                        @for other in &test.earlier { (other_result(other)) }
-                    }
-                    span.muted { (test.path) }
-                    span.muted { (test.agent.as_deref().unwrap_or("")) }
-                    span.time { @if test.outcome <= Outcome::Cancelled || test.outcome == Outcome::Pass { (milliseconds(test.duration_ms)) } }
-                }
-            }
+            @for test in tests { (row(test, in_heading)) }
         }
     }
 }
 
-fn other_result(test: &TestEntry) -> Markup {
-    let what = format!(
-        "{} in run {}",
-        test.outcome.participle(),
-        test.run.as_deref().unwrap_or_default()
-    );
+fn row(test: &TestEntry, in_heading: Option<&str>) -> Markup {
+    let explanation = test
+        .explanation()
+        .filter(|why| Some(why.as_str()) != in_heading);
+    let has_lost_attempt = test.timeline.iter().any(|attempt| attempt.lost.is_some());
+    let shows_duration = test.outcome.has_run() || test.outcome == Outcome::Incomplete;
+    html! {
+        div.row data-row data-outcome=(test.outcome.name()) data-agent=[&test.agent] {
+            span.name {
+                span.dot.(test.outcome.name()) {}
+                (linked(test, &visible(&test.name)))
+                @if test.flaky_retries > 0 {
+                    span.tag { "flaky, " (test.flaky_retries + 1) " tries" }
+                }
+                @if has_lost_attempt { span.tag { "lost an attempt" } }
+                @for note in explanation.iter().chain(&test.warnings) { small { (visible(note)) } }
+                @for result in &test.earlier { (earlier_result(result)) }
+            }
+            span.muted { (test.path) }
+            span.muted { (test.agent.as_deref().unwrap_or("")) }
+            span.time { @if shows_duration { (milliseconds(test.duration_ms)) } }
+        }
+    }
+}
+
+/// The line for a result that a merge has superseded.
+fn earlier_result(result: &TestEntry) -> Markup {
+    let run = result.run.as_deref().unwrap_or("");
+    let text = format!("{} in run {run}", result.outcome.participle());
     html! {
         small.earlier {
-            @match test.link() {
-                Some(link) => a href=(link) { (what) },
-                None => (what),
-            }
-            @if let Some(why) = test.explanation() { ": " (visible(&why)) }
+            (linked(result, &text))
+            @if let Some(why) = result.explanation() { ": " (visible(&why)) }
         }
+    }
+}
+
+/// `text`, as a link to the test's page if it has one.
+fn linked(test: &TestEntry, text: &str) -> Markup {
+    html! {
+        @match test.link() {
+            Some(link) => a href=(link) { (text) },
+            None => (text),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn failed(why: &str) -> TestEntry {
+        TestEntry {
+            outcome: Outcome::Fail,
+            failure_summary: Some(why.to_owned()),
+            ..TestEntry::default()
+        }
+    }
+
+    #[test]
+    fn failures_that_differ_only_in_numbers_share_a_cause() {
+        let tests = [failed("another"), failed("port 80"), failed("port 8080")];
+        let groups = by_cause(tests.iter().collect());
+        assert_eq!(groups, [vec![&tests[1], &tests[2]], vec![&tests[0]]]);
+    }
+
+    #[test]
+    fn a_test_without_a_verdict_is_shown_once_the_run_has_ended() {
+        let summary = Summary {
+            tests: vec![TestEntry::default()],
+            ..Summary::default()
+        };
+        let rows = |phase| run_results(&summary, phase).0.matches("data-row").count();
+        assert_eq!(rows(RunPhase::Live), 0);
+        assert_eq!(rows(RunPhase::Ended), 1);
+        assert_eq!(
+            run_heading(&summary, RunPhase::Ended, html! {}).title,
+            "Incomplete: relux"
+        );
     }
 }
