@@ -1,10 +1,12 @@
 //! What must hold for any suite, any number of shards, and any way to merge them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::time::Duration;
 
 use proptest::prelude::*;
+use proptest::sample::Index;
 use proptest::test_runner::{Config, RngSeed};
 use relux_model::RelPath;
 use relux_model::event::{Event, EventKind, Placement, TestResult};
@@ -12,10 +14,11 @@ use relux_model::ids::{Instance, Lease};
 use relux_model::plan::{Plan, PlannedTest, Requirements};
 use relux_model::status::Status;
 use relux_model::verdict::{StopCause, Verdict};
-use relux_report::merge::{Options, merge};
+use relux_report::merge::{Merged, Options, merge};
 use relux_report::shard::{Durations, Shard, ShardPlan};
 use relux_report::summary::{Origin, Outcome, TestEntry};
 use relux_report::{Recorder, RunDir, RunOptions, Summary};
+use tempfile::TempDir;
 
 fn config(cases: u32) -> Config {
     Config {
@@ -26,49 +29,70 @@ fn config(cases: u32) -> Config {
     }
 }
 
-/// Tests in four files, some with one name, some with effects (of which `warm` is), and some after earlier ones.
+/// A test as it is drawn, before it has its place in a plan.
+#[derive(Debug)]
+struct DrawnTest {
+    file: usize,
+    name: usize,
+    effects: BTreeSet<&'static str>,
+    /// Which of the tests before it, if any, it waits for.
+    prerequisite: Option<Index>,
+}
+
+/// Plans of fewer than `most` tests in four files. Some tests share a name, some wait for earlier
+/// ones, and some have effects, of which the one called `warm` is kept warm.
 fn plans(most: usize) -> impl Strategy<Value = Plan> {
-    let effects = prop::collection::btree_set(
-        prop::sample::select(&["a", "b", "c", "d", "e", "warm"][..]),
-        0..2,
+    let effect = prop::sample::select(&["a", "b", "c", "d", "e", "warm"][..]);
+    let effects = prop::collection::btree_set(effect, 0..2);
+    let prerequisite = prop::option::weighted(0.15, any::<Index>());
+    let test = (0..4usize, 0..30usize, effects, prerequisite).prop_map(
+        |(file, name, effects, prerequisite)| DrawnTest {
+            file,
+            name,
+            effects,
+            prerequisite,
+        },
     );
-    let test = (
-        0..4usize,
-        0..30usize,
-        effects,
-        prop::option::weighted(0.15, any::<prop::sample::Index>()),
-    );
-    prop::collection::vec(test, 0..most).prop_map(|mut tests| {
-        tests.sort_by_key(|test| test.0);
-        let mut plan = Plan::default();
-        for (index, (file, name, effects, after)) in tests.into_iter().enumerate() {
-            let gate = after
-                .filter(|_| index > 0)
-                .map(|pick| plan.gates.push(vec![pick.index(index)]));
-            let effects: std::collections::BTreeSet<String> =
-                effects.into_iter().map(str::to_owned).collect();
-            let warm = effects.iter().filter(|it| *it == "warm").cloned().collect();
-            let path = format!("f{file}.relux");
-            plan.tests.push(PlannedTest {
-                id: format!("{path}/t{name}"),
-                name: format!("t{name}"),
-                position: plan.tests.iter().filter(|it| it.path == path).count(),
-                path,
-                log_dir: RelPath::new(format!("logs/f{file}/{index}")).unwrap(),
-                requirements: Requirements {
-                    effects,
-                    warm,
-                    ..Requirements::default()
-                },
-                after: gate.map(|()| plan.gates.len() - 1).into_iter().collect(),
-                priority: 0,
-                recorded: None,
-                waiver: None,
-                invalid: None,
-            });
+    prop::collection::vec(test, 0..most).prop_map(plan_of)
+}
+
+fn plan_of(mut tests: Vec<DrawnTest>) -> Plan {
+    tests.sort_by_key(|test| test.file);
+    let mut plan = Plan::default();
+    for (index, test) in tests.into_iter().enumerate() {
+        let mut after = Vec::new();
+        if let Some(pick) = test.prerequisite
+            && index > 0
+        {
+            after.push(plan.gates.len());
+            plan.gates.push(vec![pick.index(index)]);
         }
-        plan
-    })
+        let effects: BTreeSet<String> = test.effects.into_iter().map(str::to_owned).collect();
+        let warm = effects
+            .iter()
+            .filter(|name| *name == "warm")
+            .cloned()
+            .collect();
+        let path = format!("f{}.relux", test.file);
+        plan.tests.push(PlannedTest {
+            id: format!("{path}/t{}", test.name),
+            name: format!("t{}", test.name),
+            position: plan.tests.iter().filter(|other| other.path == path).count(),
+            path,
+            log_dir: RelPath::try_new(format!("logs/f{}/{index}", test.file)).unwrap(),
+            requirements: Requirements {
+                effects,
+                warm,
+                ..Requirements::default()
+            },
+            after,
+            priority: 0,
+            recorded: None,
+            waiver: None,
+            invalid: None,
+        });
+    }
+    plan
 }
 
 fn verdict(kind: u8) -> Verdict {
@@ -82,26 +106,38 @@ fn verdict(kind: u8) -> Verdict {
     }
 }
 
-struct Bench<'a> {
-    out: &'a Path,
+/// How the client of a run ends.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum ClientEnd {
+    Finished,
+    /// It is killed when every other test has its result.
+    Killed,
+}
+
+/// A folder in which runs of one plan are recorded and merged.
+struct Fixture<'a> {
+    out: TempDir,
     plan: &'a Plan,
     runs: usize,
 }
 
-impl Bench<'_> {
-    /// Records a run as the client would. Each test's artifact names the run. With no `end`, the client is killed.
-    fn run(&mut self, shard: Option<Shard>, kinds: &[u8], end: bool) -> PathBuf {
+impl<'a> Fixture<'a> {
+    fn new(plan: &'a Plan) -> Self {
+        let out = tempfile::tempdir().unwrap();
+        Self { out, plan, runs: 0 }
+    }
+
+    /// Records a run as the client would. `kinds` gives each test its [`verdict`].
+    fn run(&mut self, shard: Option<Shard>, kinds: &[u8], end: ClientEnd) -> PathBuf {
         self.runs += 1;
-        let shard_plan =
-            shard.map(|shard| ShardPlan::cut(self.plan, shard.of, &Durations::default()));
-        let is_own = |index: usize| {
-            shard_plan
-                .as_ref()
-                .zip(shard)
-                .is_none_or(|(it, shard)| it.tests[index].shard == shard.number)
-        };
-        let own = Vec::from_iter((0..self.plan.tests.len()).filter(|&index| is_own(index)));
-        let tests = own.iter().map(|&index| PlannedTest {
+        let mut selected = Vec::from_iter(0..self.plan.tests.len());
+        let mut shard_plan = None;
+        if let Some(shard) = shard {
+            let cut = ShardPlan::cut(self.plan, shard.of, &Durations::default());
+            selected.retain(|&index| cut.tests[index].shard == shard.number);
+            shard_plan = Some(cut);
+        }
+        let tests = selected.iter().map(|&index| PlannedTest {
             after: Vec::new(),
             ..self.plan.tests[index].clone()
         });
@@ -109,8 +145,9 @@ impl Bench<'_> {
             tests: tests.collect(),
             ..Plan::default()
         };
-        let dir =
-            RunDir::create(&self.out.join(RunDir::name_for(&format!("r{}", self.runs)))).unwrap();
+
+        let name = RunDir::name_for(&format!("r{}", self.runs));
+        let dir = RunDir::create(&self.out.path().join(name)).unwrap();
         let origin = Origin {
             started: Some(format!("2026-01-01T00:{:02}:00Z", 59 - self.runs % 60)),
             shard,
@@ -121,112 +158,160 @@ impl Bench<'_> {
             shard_plan,
             ..RunOptions::default()
         };
-        let mut recorder = Recorder::new(&dir, &plan, options).unwrap();
-        for (test, index) in own
-            .into_iter()
-            .enumerate()
-            .filter(|(test, _)| end || test % 2 == 0)
-        {
-            let mut result = TestResult::from(verdict(kinds[index % kinds.len()]));
-            let mut record = |kind| {
-                assert!(recorder.record(&Event {
-                    at: Default::default(),
-                    kind
-                }))
-            };
-            if matches!(result.outcome.verdict, Verdict::Pass | Verdict::Fail(_)) {
-                let (folder, place) = (
-                    dir.path.join(&plan.tests[test].log_dir),
-                    Placement {
-                        agent: "a".into(),
-                        slot: 0,
-                    },
-                );
-                fs::create_dir_all(&folder).unwrap();
-                fs::write(folder.join("events.json"), r#"{"events":[],"shells":[]}"#).unwrap();
-                fs::write(folder.join("by"), format!("{} {index}", dir.id)).unwrap();
-                record(EventKind::TestStarted {
-                    test,
-                    place,
-                    lease: Lease(1),
-                    holder: Instance(1),
-                });
-                result.agent = Some("a".into());
+        let mut recorder = Recorder::begin(&dir, &plan, options).unwrap();
+        for (test, index) in selected.into_iter().enumerate() {
+            if end == ClientEnd::Finished || test % 2 == 0 {
+                record_test(&mut recorder, test, verdict(kinds[index % kinds.len()]));
             }
-            record(EventKind::TestFinished {
-                test,
-                result: Box::new(result),
-            });
         }
-        if end {
-            recorder.finish(Default::default()).2.unwrap();
+        if end == ClientEnd::Finished {
+            recorder.end(Duration::ZERO).written.unwrap();
         }
         dir.path
     }
 
-    fn merge(&mut self, sources: &[PathBuf], link: bool) -> (PathBuf, Summary) {
+    /// Merges `sources`, and checks that every result has its own run's logs.
+    fn merge(&mut self, sources: &[PathBuf], link: bool) -> MergedRun {
         self.runs += 1;
-        let target = self.out.join(format!("merged-{}", self.runs));
-        let merged = merge(
-            &target,
-            sources,
-            &Options {
-                link,
-                ..Options::default()
-            },
-        )
-        .unwrap();
-        assert_eq!(
-            (&Summary::read(&target).unwrap(), merged.warnings),
-            (&merged.summary, Vec::new())
-        );
-        for test in merged.summary.results() {
-            let by = test
-                .log_dir
-                .as_ref()
-                .map(|it| fs::read_to_string(target.join(it).join("by")).unwrap());
-            assert!(
-                by.is_none_or(|by| by.split(' ').next() == test.run.as_deref()),
-                "{test:?} has another's logs"
-            );
+        let folder = self.out.path().join(format!("merged-{}", self.runs));
+        let options = Options {
+            link,
+            ..Options::default()
+        };
+        let Merged { summary, warnings } = merge(&folder, sources, &options).unwrap();
+
+        assert_eq!(Summary::read(&folder).unwrap(), summary);
+        assert!(warnings.is_empty(), "{warnings:?}");
+        for test in summary.results() {
+            if let Some(log_dir) = &test.log_dir {
+                let run = fs::read_to_string(folder.join(log_dir).join("by")).unwrap();
+                assert_eq!(Some(run), test.run, "{test:?} has another's logs");
+            }
         }
-        (target, merged.summary)
+        MergedRun { folder, summary }
     }
+}
+
+struct MergedRun {
+    folder: PathBuf,
+    summary: Summary,
+}
+
+/// Records one test's events. If the test runs, its log folder has a file `by` that names the run.
+fn record_test(recorder: &mut Recorder<'_>, test: usize, verdict: Verdict) {
+    let event = |kind| Event {
+        at: Duration::ZERO,
+        kind,
+    };
+    let mut result = Box::new(TestResult::from(verdict));
+    if matches!(result.outcome.verdict, Verdict::Pass | Verdict::Fail(_)) {
+        let folder = recorder.dir.path.join(&recorder.plan.tests[test].log_dir);
+        fs::create_dir_all(&folder).unwrap();
+        fs::write(folder.join("events.json"), r#"{"events":[],"shells":[]}"#).unwrap();
+        fs::write(folder.join("by"), &recorder.dir.id).unwrap();
+
+        let started = EventKind::TestStarted {
+            test,
+            place: Placement {
+                agent: "a".into(),
+                slot: 0,
+            },
+            lease: Lease(1),
+            holder: Instance(1),
+        };
+        assert!(recorder.record(&event(started)));
+        result.agent = Some("a".into());
+    }
+    assert!(recorder.record(&event(EventKind::TestFinished { test, result })));
+}
+
+/// Various durations for every other test of `plan`.
+fn some_durations(plan: &Plan, seed: u32) -> Durations {
+    let mut text = String::new();
+    for (test, number) in plan.tests.iter().step_by(2).zip(1..) {
+        let mean_ms = seed * number % 977;
+        text += &format!("[[tests]]\npath = '{}'\nmean_ms = {mean_ms}\n", test.id);
+    }
+    Durations::from_toml(&text).unwrap()
+}
+
+/// A run that is to be recorded.
+#[derive(Debug)]
+struct DrawnRun {
+    shard: Option<Shard>,
+    kinds: [u8; 5],
+    end: ClientEnd,
+}
+
+fn runs() -> impl Strategy<Value = Vec<DrawnRun>> {
+    let finishes = prop::bool::weighted(0.8);
+    let run = (1..4usize, 0..4usize, any::<[u8; 5]>(), finishes).prop_map(
+        |(of, pick, kinds, finishes)| DrawnRun {
+            shard: (of > 1).then_some(Shard {
+                number: pick % of + 1,
+                of,
+            }),
+            kinds,
+            end: if finishes {
+                ClientEnd::Finished
+            } else {
+                ClientEnd::Killed
+            },
+        },
+    );
+    prop::collection::vec(run, 1..7)
 }
 
 proptest! {
     #![proptest_config(config(500))]
 
     #[test]
-    fn shards_cover_each_test_once_and_keep_ties_together(plan in plans(60), of in 1..12usize, ms in 1..9000u32) {
-        let file = plan.tests.iter().step_by(2).zip(1..).map(|(it, n)| format!("[[tests]]\npath = '{}'\nmean_ms = {}\n", it.id, ms * n % 977));
-        for durations in [Durations::default(), Durations::parse(&file.collect::<String>()).unwrap()] {
-            // Each shard makes the cut for itself.
-            let cut = |number| ShardPlan::cut(&plan, of, &durations).tests_of(Shard { number, of }).map(|it| (it.path.clone(), it.position)).collect::<Vec<_>>();
-            let mut taken = Vec::from_iter((1..=of).flat_map(cut));
+    fn shards_cover_each_test_once_and_keep_ties_together(
+        plan in plans(60),
+        of in 1..12usize,
+        seed in 1..9000u32,
+    ) {
+        for durations in [Durations::default(), some_durations(&plan, seed)] {
+            let mut taken = Vec::new();
+            for number in 1..=of {
+                // Each shard makes the cut for itself.
+                let cut = ShardPlan::cut(&plan, of, &durations);
+                for test in cut.tests_of(Shard { number, of }) {
+                    taken.push((test.path.clone(), test.position));
+                }
+            }
             taken.sort();
-            prop_assert_eq!(taken, Vec::from_iter(plan.tests.iter().map(|it| (it.path.clone(), it.position))));
+            let planned = plan.tests.iter().map(|test| (test.path.clone(), test.position));
+            prop_assert_eq!(taken, Vec::from_iter(planned));
 
-            let shard_plan = ShardPlan::cut(&plan, of, &durations);
-            let home = |test: usize| shard_plan.tests[test].shard;
-            let first_warm = plan.tests.iter().position(|it| !it.requirements.warm.is_empty());
+            let cut = ShardPlan::cut(&plan, of, &durations);
+            let shard_of = |test: usize| cut.tests[test].shard;
+            let is_warm = |test: &PlannedTest| !test.requirements.warm.is_empty();
+            let warm_shard = plan.tests.iter().position(is_warm).map(shard_of);
             for (index, test) in plan.tests.iter().enumerate() {
-                prop_assert!(test.after.iter().all(|&gate| home(plan.gates[gate][0]) == home(index)));
-                prop_assert!(test.requirements.warm.is_empty() || first_warm.map(home) == Some(home(index)));
+                for &gate in &test.after {
+                    prop_assert_eq!(shard_of(plan.gates[gate][0]), shard_of(index));
+                }
+                if is_warm(test) {
+                    prop_assert_eq!(warm_shard, Some(shard_of(index)));
+                }
             }
         }
     }
 
     #[test]
     fn the_cut_depends_on_no_order_history_or_environment(plan in plans(60), of in 1..12usize) {
-        let (mut other, last) = (plan.clone(), plan.tests.len().saturating_sub(1));
+        let mut other = plan.clone();
         other.tests.reverse();
-        other.gates.iter_mut().flatten().for_each(|test| *test = last - *test);
+        for test in other.gates.iter_mut().flatten() {
+            *test = plan.tests.len() - 1 - *test;
+        }
         for (test, number) in other.tests.iter_mut().zip(0..) {
-            test.recorded = Some(std::time::Duration::from_secs(number));
+            test.recorded = Some(Duration::from_secs(number));
             test.requirements.conditions.insert(format!("with {number}/.env"));
             test.requirements.warm.insert(format!("with {}/.env", number % 2));
         }
+
         let mut reversed = ShardPlan::cut(&other, of, &Durations::default());
         reversed.tests.reverse();
         prop_assert_eq!(ShardPlan::cut(&plan, of, &Durations::default()), reversed);
@@ -237,42 +322,61 @@ proptest! {
     #![proptest_config(config(60))]
 
     #[test]
-    fn merged_shards_equal_the_whole_run(plan in plans(20), of in 1..6usize, kinds: [u8; 20], link: bool) {
-        let out = tempfile::tempdir().unwrap();
-        let mut bench = Bench { out: out.path(), plan: &plan, runs: 0 };
-        let whole = Summary::read(&bench.run(None, &kinds, true)).unwrap();
-        let shards = Vec::from_iter((1..=of).map(|number| bench.run(Some(Shard { number, of }), &kinds, true)));
-        let (_, merged) = bench.merge(&shards, link);
-        prop_assert_eq!(Vec::from_iter(merged.tests.iter().map(|it| TestEntry { run: None, ..it.clone() })), whole.tests.clone());
+    fn merged_shards_equal_the_whole_run(
+        plan in plans(20),
+        of in 1..6usize,
+        kinds: [u8; 20],
+        link: bool,
+    ) {
+        let mut fixture = Fixture::new(&plan);
+        let whole = Summary::read(&fixture.run(None, &kinds, ClientEnd::Finished)).unwrap();
+        let mut shards = Vec::new();
+        for number in 1..=of {
+            shards.push(fixture.run(Some(Shard { number, of }), &kinds, ClientEnd::Finished));
+        }
+
+        let merged = fixture.merge(&shards, link).summary;
+        let results = merged.tests.iter().map(|test| TestEntry { run: None, ..test.clone() });
+        prop_assert_eq!(&Vec::from_iter(results), &whole.tests);
         prop_assert_eq!(merged.status(), whole.status());
 
         if of > 1 && !Summary::read(&shards[0]).unwrap().tests.is_empty() {
-            let (_, partial) = bench.merge(&shards[1..], link);
-            prop_assert_eq!((partial.status(), partial.tests.len()), (Status::Incomplete, whole.tests.len()));
+            let partial = fixture.merge(&shards[1..], link).summary;
+            prop_assert_eq!(partial.status(), Status::Incomplete);
+            prop_assert_eq!(partial.tests.len(), whole.tests.len());
         }
     }
 
     #[test]
     fn a_merge_depends_on_neither_order_nor_grouping(
         plan in plans(12),
-        runs in prop::collection::vec((1..4usize, 0..4usize, any::<[u8; 5]>(), prop::bool::weighted(0.8)), 1..7),
-        groups in prop::collection::vec((0..3usize, 0..3usize), 7),
+        runs in runs(),
+        groups_of_run in prop::collection::vec([0..3usize, 0..3usize], 7),
         link: bool,
     ) {
-        let out = tempfile::tempdir().unwrap();
-        let mut bench = Bench { out: out.path(), plan: &plan, runs: 0 };
-        let shard = |of: usize, pick: usize| (of > 1).then_some(Shard { number: pick % of + 1, of });
-        let runs = Vec::from_iter(runs.iter().map(|(of, pick, kinds, end)| bench.run(shard(*of, *pick), kinds, *end)));
-        let (_, at_once) = bench.merge(&runs, false);
+        let mut fixture = Fixture::new(&plan);
+        let mut folders = Vec::new();
+        for run in &runs {
+            folders.push(fixture.run(run.shard, &run.kinds, run.end));
+        }
+        let at_once = fixture.merge(&folders, false).summary;
 
         // Most runs go into two groups, and so are given twice.
         let mut grouped: BTreeMap<usize, Vec<PathBuf>> = BTreeMap::new();
-        for (run, (one, other)) in runs.iter().zip(groups).rev() {
-            [one, other].into_iter().for_each(|group| grouped.entry(group).or_default().push(run.clone()));
+        for (folder, groups) in folders.iter().zip(groups_of_run).rev() {
+            for group in groups {
+                grouped.entry(group).or_default().push(folder.clone());
+            }
         }
-        let mut merges = Vec::from_iter(grouped.values().rev().map(|group| bench.merge(group, link).0));
-        merges.push(runs[0].clone());
-        prop_assert_eq!(&bench.merge(&merges, link).1, &at_once);
-        prop_assert!(at_once.tests.iter().all(|it| it.outcome != Outcome::Pass || it.run.is_some()));
+        let mut sources = Vec::new();
+        for group in grouped.values().rev() {
+            sources.push(fixture.merge(group, link).folder);
+        }
+        sources.push(folders[0].clone());
+
+        prop_assert_eq!(&fixture.merge(&sources, link).summary, &at_once);
+        for test in &at_once.tests {
+            prop_assert!(test.outcome != Outcome::Pass || test.run.is_some());
+        }
     }
 }

@@ -7,12 +7,12 @@ use serde_json::Value;
 
 use crate::support::{Finish, Process, Suite, runs, test, until_note};
 
-/// A test that fails at `wanted` as soon as all of `command`'s output is there: its shell has exited by then.
+/// A test that fails at `wanted` as soon as all of `command`'s output is there: its shell has
+/// exited by then.
 fn misses(command: &str, before: &[&str], wanted: &str) -> Suite {
-    Suite::new(&test(
-        "t",
-        &[&[format!("> {command}; exit").as_str()], before, &[wanted]].concat(),
-    ))
+    let send = format!("> {command}; exit");
+    let statements = [&[send.as_str()], before, &[wanted]].concat();
+    Suite::new(&test("t", &statements))
 }
 
 #[test]
@@ -85,7 +85,10 @@ fn the_live_display_names_the_agent_and_the_step() {
 
 #[test]
 fn a_second_interrupt_stops_at_once_and_still_leaves_a_summary() {
-    let tests = "test t {\nshell s {\n> echo > ${MEET}/began\n<= never\n}\ncleanup {\n> echo > ${MEET}/cleaning\n<~1h= never\n}\n}\n";
+    let tests = "test t {\n\
+                 shell s {\n> echo > ${MEET}/began\n<= never\n}\n\
+                 cleanup {\n> echo > ${MEET}/cleaning\n<~1h= never\n}\n\
+                 }\n";
     let suite = Suite::new(tests);
     let run = Process::start(&mut suite.command(&["run"]));
     for note in ["began", "cleaning"] {
@@ -101,7 +104,8 @@ fn a_second_interrupt_stops_at_once_and_still_leaves_a_summary() {
 
 #[test]
 fn every_attempt_of_a_flaky_test_is_kept() {
-    let command = "echo x >> ${MEET}/count; cp ${MEET}/count ${__RELUX_TEST_ARTIFACTS}; test $(wc -l < ${MEET}/count) = 3";
+    let command = "echo x >> ${MEET}/count; cp ${MEET}/count ${__RELUX_TEST_ARTIFACTS}; \
+                   test $(wc -l < ${MEET}/count) = 3";
     let suite = Suite::new(&format!("# flaky\n{}", runs("t", command)));
     suite
         .run(&["--flaky-retries", "5", "--launch", "local:1"])
@@ -114,10 +118,8 @@ fn every_attempt_of_a_flaky_test_is_kept() {
     ] {
         let read = |name: &str| suite.read_latest(&format!("logs/relux/tests/a/t/{folder}{name}"));
         let log: Value = serde_json::from_str(&read("events.json")).unwrap();
-        assert_eq!(
-            (&log["info"]["attempt"], &log["outcome"]["kind"]),
-            (&number.into(), &kind.into())
-        );
+        assert_eq!(log["info"]["attempt"], number);
+        assert_eq!(log["outcome"]["kind"], kind);
         assert_eq!(read("artifacts/count").lines().count(), number);
         assert!(read("event.html").contains("Attempt 3"));
     }
@@ -181,9 +183,9 @@ fn files_give_the_same_result_however_they_were_saved() {
     ];
     for save in ways {
         let suite = Suite::new("");
-        files
-            .iter()
-            .for_each(|(path, text)| fs::write(suite.root.join(path), save(text)).unwrap());
+        for (path, text) in files {
+            fs::write(suite.root.join(path), save(text)).unwrap();
+        }
         suite
             .run(&[])
             .exits(1)
@@ -239,7 +241,8 @@ fn runs_can_be_listed_archived_pruned_and_restored() {
         .says("Removed run-2020")
         .says("2 runs kept");
     runs(&["prune", "--keep", "0"]).exits(0);
-    assert!(suite.root.join("relux/out/run-notes/mine").exists() && !suite.latest().is_symlink());
+    assert!(suite.root.join("relux/out/run-notes/mine").exists());
+    assert!(!suite.latest().is_symlink());
 
     let whole = fs::read(suite.root.join("first.tar.gz")).unwrap();
     fs::write(suite.root.join("cut.tar.gz"), &whole[..whole.len() - 4]).unwrap();

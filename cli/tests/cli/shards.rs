@@ -10,15 +10,19 @@ use rustix::process::Signal;
 
 use crate::support::{Ending, Finish, Process, Suite, runs, until_note};
 
-/// Each leaves an artifact of its own and a shared one, and fails if `$BROKEN` names it.
+/// The names of the tests of [`suite`], in the order of their file.
+const NAMES: [&str; 4] = ["z", "y", "x", "w"];
+
+/// A suite of four tests. Each leaves an artifact of its own and a shared one, and fails if
+/// `$BROKEN` names it.
 fn suite() -> Suite {
-    let one = |name: &str| {
-        let notes = format!(
-            "echo {name} | tee ${{__RELUX_TEST_ARTIFACTS}}/own >> ${{__RELUX_RUN_ARTIFACTS}}/all.txt"
-        );
-        runs(name, &format!("{notes}; test \"$BROKEN\" != {name}"))
+    let test = |name: &str| {
+        let own = "${__RELUX_TEST_ARTIFACTS}/own";
+        let shared = "${__RELUX_RUN_ARTIFACTS}/all.txt";
+        let command = format!("echo {name} | tee {own} >> {shared}; test \"$BROKEN\" != {name}");
+        runs(name, &command)
     };
-    Suite::new(&["z", "y", "x", "w"].map(one).concat())
+    Suite::new(&NAMES.map(test).concat())
 }
 
 /// Moves the latest run to where a CI system would have downloaded it.
@@ -29,6 +33,7 @@ fn download(suite: &Suite, name: &str) -> PathBuf {
     to
 }
 
+/// Runs one shard, in which the test `broken` fails, and returns its downloaded run directory.
 fn shard(suite: &Suite, shard: &str, broken: &str) -> PathBuf {
     suite
         .command(&["run", "--shard", shard])
@@ -47,6 +52,7 @@ fn merge(suite: &Suite, target: &str, sources: &[&Path], options: &[&str]) -> En
         .finish()
 }
 
+/// The path, size and time of everything in `folder`.
 fn listing(folder: &Path) -> String {
     Command::new("find")
         .arg(folder)
@@ -58,11 +64,10 @@ fn listing(folder: &Path) -> String {
 
 #[test]
 fn merged_shards_stand_alone_and_leave_their_sources_untouched() {
-    let (suite, names) = (suite(), ["z", "y", "x", "w"]);
+    let suite = suite();
     let downloads = suite.outside.join("downloads");
-    ["1/3", "2/3"]
-        .iter()
-        .for_each(|it| _ = shard(&suite, it, ""));
+    shard(&suite, "1/3", "");
+    shard(&suite, "2/3", "");
     suite
         .run(&["--shard", "3/3", "--launch", "local:1"])
         .exits(0);
@@ -87,20 +92,18 @@ fn merged_shards_stand_alone_and_leave_their_sources_untouched() {
         .says("exists already");
 
     let moved = suite.outside.join("moved");
-    fs::rename(suite.outside.join("all"), &moved)
-        .and_then(|()| fs::remove_dir_all(&downloads))
-        .unwrap();
+    fs::rename(suite.outside.join("all"), &moved).unwrap();
+    fs::remove_dir_all(&downloads).unwrap();
     let read = |file: &str| fs::read_to_string(moved.join(file)).unwrap();
     let tests = Summary::read(&moved).unwrap().tests;
-    assert_eq!(Vec::from_iter(tests.iter().map(|test| &test.name)), names);
-    assert_eq!(
-        names
-            .map(|it| read(&format!("logs/relux/tests/a/{it}/artifacts/own")))
-            .concat(),
-        "z\ny\nx\nw\n"
-    );
+    assert_eq!(Vec::from_iter(tests.iter().map(|test| &test.name)), NAMES);
+    for name in NAMES {
+        let own = read(&format!("logs/relux/tests/a/{name}/artifacts/own"));
+        assert_eq!(own, format!("{name}\n"));
+    }
     assert_eq!(fs::read_dir(moved.join("artifacts")).unwrap().count(), 3);
-    assert!(read("results.tap").contains("1..4") && read("junit.xml").contains(r#"tests="4""#));
+    assert!(read("results.tap").contains("1..4"));
+    assert!(read("junit.xml").contains(r#"tests="4""#));
     assert!(read("index.html").contains("shard 2/3 · local"));
 }
 
@@ -144,7 +147,9 @@ fn a_pass_after_a_failure_is_flaky_and_a_skip_after_one_hides_nothing() {
         suite.command(&["run"]).env(variable, "1").finish();
         download(&suite, name)
     };
-    let (failed, skipped, passed) = (run("BROKEN", "c"), run("ELSEWHERE", "b"), run("FINE", "a"));
+    let failed = run("BROKEN", "c");
+    let skipped = run("ELSEWHERE", "b");
+    let passed = run("FINE", "a");
     merge(&suite, "red", &[&skipped, &failed], &["--allow-partial"])
         .exits(1)
         .says("moody: FAILED");
@@ -152,14 +157,9 @@ fn a_pass_after_a_failure_is_flaky_and_a_skip_after_one_hides_nothing() {
         .exits(0)
         .says("moody: flaky");
     let moody = suite.entry("moody");
-    assert_eq!(
-        (
-            moody.flaky_retries,
-            moody.attempts,
-            moody.earlier[0].outcome
-        ),
-        (1, 2, Outcome::Fail)
-    );
+    assert_eq!(moody.flaky_retries, 1);
+    assert_eq!(moody.attempts, 2);
+    assert_eq!(moody.earlier[0].outcome, Outcome::Fail);
     let log_dir = moody.earlier[0].log_dir.as_ref().unwrap();
     assert!(
         suite
@@ -229,22 +229,24 @@ fn a_killed_run_gives_what_it_had_and_names_the_rest() {
 
 #[test]
 fn a_run_of_the_original_tool_merges_and_its_paths_lead_nowhere() {
-    let (suite, entry) = (suite(), |name: &str, log_dir: &str| {
+    let suite = suite();
+    let entry = |name: &str, log_dir: &str| {
         format!(
-            "[[tests]]\nname = '{name}'\npath = 'a.relux'\noutcome = 'fail'\nduration_ms = 5\nlog_dir = '{log_dir}'\n"
+            "[[tests]]\nname = '{name}'\npath = 'a.relux'\noutcome = 'fail'\nduration_ms = 5\n\
+             log_dir = '{log_dir}'\n"
         )
-    });
+    };
     let head = "[run]\nrun_id = 'old'\ntimestamp = '2020-01-01T00:00:00+00:00'\nduration_ms = 5\n";
     let tests = [
         entry("z", "logs/relux/tests/a/z"),
         entry("up", "../relux"),
-        entry("door", "logs/door"),
+        entry("link", "logs/link"),
     ];
     suite.write("old/run_summary.toml", &(head.to_owned() + &tests.concat()));
     suite.write("old/logs/relux/tests/a/z/event.html", "theirs");
     std::os::unix::fs::symlink(
         suite.root.join("relux/tests"),
-        suite.root.join("old/logs/door"),
+        suite.root.join("old/logs/link"),
     )
     .unwrap();
     suite.run(&[]).exits(0);
