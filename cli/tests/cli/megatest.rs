@@ -8,36 +8,47 @@ use rustix::process::Signal;
 
 use crate::support::{Finish, Fleet, Process, Suite, until_note};
 
+/// The run's folder in the link tree, as a test's shell finds it.
 const RUN: &str = "$MT_LINKTREE/$MT_TARGET/$MT_RUNNAME";
 
-/// With no `Relux.toml`. `config` is added to `megatest.config`.
+/// The options for a run on this machine, and for one on a fleet.
+const HERE_AND_ON_A_FLEET: [&[&str]; 2] = [&[], &["--launch=local:2"]];
+
+/// An area with no `Relux.toml`. `config` is added to its `megatest.config`, and `tests` has each
+/// test's name with its testconfig.
 fn area(config: &str, tests: &[(&str, &str)]) -> Suite {
     let suite = Suite::new("");
-    fs::remove_file(suite.root.join("Relux.toml"))
-        .and_then(|()| fs::remove_dir_all(suite.root.join("relux")))
-        .unwrap();
-    suite.write(
-        "megatest.config",
-        &format!("[fields]\nLEVEL TEXT\n{config}\n"),
-    );
-    tests
-        .iter()
-        .for_each(|(name, text)| _ = suite.write(&format!("tests/{name}/testconfig"), text));
+    fs::remove_file(suite.root.join("Relux.toml")).unwrap();
+    fs::remove_dir_all(suite.root.join("relux")).unwrap();
+
+    let config = format!("[fields]\nLEVEL TEXT\n{config}\n");
+    suite.write("megatest.config", &config);
+    for (name, text) in tests {
+        suite.write(&format!("tests/{name}/testconfig"), text);
+    }
     suite
 }
 
-fn run(suite: &Suite, args: &[&str]) -> Command {
-    let mut command = suite.command(&["megatest", "-run", "-target", "fast", "-runname", "r"]);
+/// A command for the run `fast/r`.
+fn megatest(suite: &Suite, args: &[&str]) -> Command {
+    let mut command = suite.command(&["megatest", "-target", "fast", "-runname", "r"]);
     command.args(args);
     command
 }
 
-fn run_on(fleet: &Fleet, suite: &Suite, args: &[&str]) -> Command {
-    let mut command = run(suite, &["--remote", &fleet.address]);
-    command.args(args).env("RELUX_TOKEN", fleet.token("client"));
+fn run(suite: &Suite, args: &[&str]) -> Command {
+    let mut command = megatest(suite, &["-run"]);
+    command.args(args);
     command
 }
 
+fn run_on(fleet: &Fleet, suite: &Suite) -> Command {
+    let mut command = run(suite, &["--remote", &fleet.address]);
+    command.env("RELUX_TOKEN", fleet.token("client"));
+    command
+}
+
+/// The text of a file below the run's folder in the link tree.
 #[track_caller]
 fn output(suite: &Suite, path: &str) -> String {
     fs::read_to_string(suite.root.join("lt/fast/r").join(path)).unwrap()
@@ -46,36 +57,26 @@ fn output(suite: &Suite, path: &str) -> String {
 /// One agent of each host type, named after it.
 fn agents(fleet: &Fleet) -> [Process; 2] {
     ["big", "small"].map(|name| {
-        Fleet::ready(
-            fleet
-                .agent_command(name)
-                .args(["--label", &format!("host-type={name}")]),
-        )
+        let label = format!("host-type={name}");
+        Fleet::ready(fleet.agent_command(name).args(["--label", &label]))
     })
 }
 
 #[test]
 fn the_example_passes_here_and_on_a_fleet() {
-    for more in [&[][..], &["--launch=local:2"]] {
-        let (suite, example) = (
-            area("", &[]),
-            concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/megatest/."),
-        );
-        assert!(
-            Command::new("cp")
-                .arg("-R")
-                .arg(example)
-                .arg(&suite.root)
-                .status()
-                .unwrap()
-                .success()
-        );
-        run(&suite, more)
+    let example = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/megatest/.");
+    for options in HERE_AND_ON_A_FLEET {
+        let suite = area("", &[]);
+        let mut copy = Command::new("cp");
+        copy.arg("-R").arg(example).arg(&suite.root);
+        assert!(copy.status().unwrap().success());
+
+        run(&suite, options)
             .arg("-rerun-all")
             .finish()
             .exits(0)
             .says("5 passed; 0 failed;");
-        run(&suite, more)
+        run(&suite, options)
             .finish()
             .exits(0)
             .says("5 jobs are good from before")
@@ -86,19 +87,20 @@ fn the_example_passes_here_and_on_a_fleet() {
 
 #[test]
 fn a_job_reads_what_its_prerequisite_wrote_on_another_agent() {
-    let make = "[ezsteps]\nmake sh -c 'mkdir deep; echo made on $AGENT >deep/thing; ln -s deep/thing link'";
+    let make = "[ezsteps]\n\
+        make sh -c 'mkdir deep; echo made on $AGENT >deep/thing; ln -s deep/thing link'";
     let relay = "[requirements]\nwaiton make\n[ezsteps]\nrelay true";
     let take = format!(
-        "[requirements]\nwaiton relay\n[ezsteps]\ntake echo $(cat {RUN}/make/link), read on $AGENT\nhome echo $MT_RUN_AREA_HOME"
+        "[requirements]\nwaiton relay\n[ezsteps]\n\
+         take echo $(cat {RUN}/make/link), read on $AGENT\n\
+         home echo $MT_RUN_AREA_HOME"
     );
-    let suite = area(
-        "[launchers]\nmake big\n% small",
-        &[("make", make), ("relay", relay), ("take", &take)],
-    );
+    let tests = [("make", make), ("relay", relay), ("take", &take)];
+    let suite = area("[launchers]\nmake big\n% small", &tests);
     let fleet = Fleet::start();
     let _agents = agents(&fleet);
 
-    run_on(&fleet, &suite, &[]).finish().exits(0);
+    run_on(&fleet, &suite).finish().exits(0);
     assert_eq!(
         output(&suite, "take/take.log"),
         "made on big, read on small\n"
@@ -108,23 +110,10 @@ fn a_job_reads_what_its_prerequisite_wrote_on_another_agent() {
 
     // The prerequisite is from an earlier command now, so its folder comes from the caller.
     fs::write(suite.root.join("lt/fast/r/make/deep/thing"), "edited\n").unwrap();
-    suite
-        .command(&[
-            "megatest",
-            "-remove-runs",
-            "-target",
-            "fast",
-            "-runname",
-            "r",
-            "-testpatt",
-            "take",
-        ])
+    megatest(&suite, &["-remove-runs", "-testpatt", "take"])
         .finish()
         .exits(0);
-    run_on(&fleet, &suite, &[])
-        .finish()
-        .exits(0)
-        .says("1 passed");
+    run_on(&fleet, &suite).finish().exits(0).says("1 passed");
     assert_eq!(output(&suite, "take/take.log"), "edited, read on small\n");
 }
 
@@ -134,11 +123,9 @@ fn a_job_goes_to_the_agent_that_has_its_inputs_and_a_host_type_that_no_agent_has
     let fleet = Fleet::start();
     let _agents = agents(&fleet);
     for host in ["big", "small"] {
-        let suite = area(
-            &format!("[launchers]\nfirst {host}\nnext absent"),
-            &[("first", ""), ("next", next)],
-        );
-        run_on(&fleet, &suite, &[]).finish().exits(0);
+        let config = format!("[launchers]\nfirst {host}\nnext absent");
+        let suite = area(&config, &[("first", ""), ("next", next)]);
+        run_on(&fleet, &suite).finish().exits(0);
         assert_eq!(suite.entry("next").agent.as_deref(), Some(host));
     }
 }
@@ -147,20 +134,22 @@ fn a_job_goes_to_the_agent_that_has_its_inputs_and_a_host_type_that_no_agent_has
 fn items_that_a_prerequisite_lists_end_up_in_the_same_run_directory() {
     let list = "[ezsteps]\nlist echo good bad";
     let each = format!(
-        "[requirements]\nwaiton list\n[items]\nWHICH [system cat {RUN}/list/list.log]\n[ezsteps]\ntry test $WHICH = good"
+        "[requirements]\nwaiton list\n\
+         [items]\nWHICH [system cat {RUN}/list/list.log]\n\
+         [ezsteps]\ntry test $WHICH = good"
     );
-    for more in [&["--junit"][..], &["--junit", "--launch=local:2"]] {
+    for options in HERE_AND_ON_A_FLEET {
         let suite = area("", &[("list", list), ("each", &each)]);
-        run(&suite, more)
+        run(&suite, options)
+            .arg("--junit")
             .finish()
             .exits(1)
             .says("2 passed; 1 failed;");
+
         let outcomes = ["list", "each(good)", "each(bad)"].map(|name| suite.entry(name).outcome);
         assert_eq!(outcomes, [Outcome::Pass, Outcome::Pass, Outcome::Fail]);
-        assert_eq!(
-            suite.read_latest("junit.xml").matches("<testcase ").count(),
-            3
-        );
+        let junit = suite.read_latest("junit.xml");
+        assert_eq!(junit.matches("<testcase ").count(), 3);
         suite
             .command(&["merge", "merged", "relux/out/latest"])
             .finish()
@@ -171,20 +160,11 @@ fn items_that_a_prerequisite_lists_end_up_in_the_same_run_directory() {
 
 #[test]
 fn a_run_that_is_interrupted_before_its_last_round_is_not_green() {
-    let list = format!(
-        "[ezsteps]\nlist sh -c 'echo >$MEET/began; {}'",
-        until_note("never")
-    );
-    let suite = area(
-        "",
-        &[
-            ("list", &list),
-            (
-                "each",
-                "[requirements]\nwaiton list\n[items]\nN [system echo 1]",
-            ),
-        ],
-    );
+    let wait = until_note("never");
+    let list = format!("[ezsteps]\nlist sh -c 'echo >$MEET/began; {wait}'");
+    let each = "[requirements]\nwaiton list\n[items]\nN [system echo 1]";
+    let suite = area("", &[("list", &list), ("each", each)]);
+
     let running = Process::start(&mut run(&suite, &[]));
     suite.await_note("began");
     running.signal(Signal::INT);
@@ -195,6 +175,55 @@ fn a_run_that_is_interrupted_before_its_last_round_is_not_green() {
         .finish()
         .says("INCOMPLETE")
         .never_says("RUNNING");
+}
+
+#[test]
+fn a_run_fails_for_one_job_that_is_not_good_though_all_others_pass() {
+    let says = |state: &str, status: &str| {
+        format!("[setup]\nrunscript megatest -test-status :state {state} :status {status}")
+    };
+    let testconfigs = [
+        "[items]\nN".to_owned(),
+        "[requirements]\nwaiton good\n[items]\nN [system true]".to_owned(),
+        says("COMPLETED", "odd"),
+        says("NOT_STARTED", "PASS"),
+    ];
+    for testconfig in &testconfigs {
+        for options in HERE_AND_ON_A_FLEET {
+            let suite = area("", &[("good", ""), ("other", testconfig)]);
+            run(&suite, options).finish().exits(1).says("1 passed");
+        }
+    }
+}
+
+#[test]
+fn a_failure_in_an_earlier_round_fails_the_run_and_relux_toml_cannot_waive_it() {
+    let late = "[requirements]\nwaiton good\n[items]\nN [system echo 1]";
+    let tests = [
+        ("bad", "[ezsteps]\nstep false"),
+        ("good", ""),
+        ("late", late),
+    ];
+    for options in HERE_AND_ON_A_FLEET {
+        let suite = area("", &tests);
+        suite.manifest("[[rule]]\ntests = [\"tests/**\"]\nwaive = \"known\"");
+        run(&suite, options)
+            .finish()
+            .exits(1)
+            .says("2 passed; 1 failed;");
+    }
+}
+
+#[test]
+fn a_record_from_before_that_is_not_good_fails_a_run_that_starts_nothing() {
+    let suite = area("", &[("a", "")]);
+    run(&suite, &[]).finish().exits(0);
+    for recorded in ["COMPLETED,FAIL", "KILLED,KILLED", "ARCHIVED,PASS"] {
+        megatest(&suite, &["-set-state-status", recorded, "-testpatt", "a"])
+            .finish()
+            .exits(0);
+        run(&suite, &[]).finish().exits(1).says("and not started");
+    }
 }
 
 #[test]
@@ -210,27 +239,23 @@ fn the_lines_that_broke_a_rule_are_shown_as_text() {
         .says("in step `build`")
         .says("No errors")
         .says("ERROR <b>seven</b>");
-    let page = suite.read_latest(&format!("{}/event.html", suite.entry("t").log_dir.unwrap()));
-    for page in [page, output(&suite, "t/build.html")] {
-        assert!(
-            page.contains("seven") && !page.contains("<b>seven"),
-            "{page}"
-        );
+
+    let log_dir = suite.entry("t").log_dir.unwrap();
+    let event_page = suite.read_latest(&format!("{log_dir}/event.html"));
+    for page in [event_page, output(&suite, "t/build.html")] {
+        assert!(page.contains("seven"), "{page}");
+        assert!(!page.contains("<b>seven"), "{page}");
     }
 }
 
 #[test]
 fn runaway_configs_are_refused_with_their_place() {
     let words = "0 1 2 3 4 5 6 7 8 9";
-    let too_many = String::from_iter((0..30).map(|axis| format!("K{axis} {words}\n")));
-    let suite = area(
-        "",
-        &[
-            ("loop", "\n[include other]"),
-            ("many", &format!("[items]\n{too_many}")),
-        ],
-    );
+    let axes = String::from_iter((0..30).map(|axis| format!("K{axis} {words}\n")));
+    let many = format!("[items]\n{axes}");
+    let suite = area("", &[("loop", "\n[include other]"), ("many", &many)]);
     suite.write("tests/loop/other", "[include testconfig]");
+
     run(&suite, &["-testpatt", "loop"])
         .finish()
         .exits(2)

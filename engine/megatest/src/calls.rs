@@ -1,169 +1,170 @@
-//! What a running test can tell about itself: `-step`, `-test-status`, `-runstep` and test data.
+//! What a running test can say of itself: `-step`, `-test-status`, `-runstep` and test data.
 
+use std::io;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
-use anyhow::{Context, Result};
 use relux_engine::Env;
 
-use crate::logpro::{self, Rules};
-use crate::records::{DataRow, Key, Record, Records};
+use crate::logpro::{JudgeError, Rules, RulesError};
+use crate::records::{JobKey, JobRecord, RecordStore, RecordsError};
 use crate::shell::quote;
+use crate::test_data::{add_rows, status_by_data};
 
-pub const HANDLE: &str = "MT_CMDINFO";
+/// The variable that tells a call which job it comes from.
+pub(crate) const HANDLE: &str = "MT_CMDINFO";
 
-/// In hex, so that a script can pass it on without quotes.
-pub(crate) fn handle(area: &Path, key: &Key) -> String {
-    serde_json::to_vec(&(area, key))
-        .unwrap_or_default()
-        .iter()
-        .map(|byte| format!("{byte:02x}"))
-        .collect()
+/// Why a call from inside a test has failed.
+#[derive(Debug, thiserror::Error)]
+pub enum CallError {
+    /// The caller is no test.
+    #[error("that works only inside a test, which has {HANDLE} set")]
+    OutsideATest,
+    /// Something else has set the variable that names the job.
+    #[error("{HANDLE} is not ours")]
+    ForeignHandle,
+    /// The shell for a step cannot be started.
+    #[error("cannot run bash")]
+    Spawn(#[source] io::Error),
+    /// The job's record cannot be changed.
+    #[error(transparent)]
+    Records(#[from] RecordsError),
+    /// A step's rules cannot be read.
+    #[error(transparent)]
+    Rules(#[from] RulesError),
+    /// A step's log cannot be judged.
+    #[error(transparent)]
+    Judge(#[from] JudgeError),
 }
 
-/// The command that a step runs. It is plain text joining, as in Megatest.
-pub(crate) fn logged(command: &str, step: &str) -> String {
+/// The value of [`HANDLE`]: JSON in hex, so that a script can pass it on without quotes.
+pub(crate) fn encode_handle(root: &Path, key: &JobKey) -> String {
+    // This fails for a root that is not UTF-8. Jobs still run there, and their calls are refused.
+    let json = serde_json::to_vec(&(root, key)).unwrap_or_default();
+    json.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn decode_handle(hex: &str) -> Option<(PathBuf, JobKey)> {
+    let mut json = Vec::new();
+    for start in (0..hex.len()).step_by(2) {
+        json.push(u8::from_str_radix(hex.get(start..start + 2)?, 16).ok()?);
+    }
+    serde_json::from_slice(&json).ok()
+}
+
+/// Sends a command's output to `STEP.log`. It is plain text joining, as in Megatest.
+pub(crate) fn with_log(command: &str, step: &str) -> String {
     format!("{command} > {}.log 2>&1", quote(step))
 }
 
-pub struct Job {
-    area: PathBuf,
-    key: Key,
-    records: Records,
+/// The job that this process was started from.
+pub struct CallingJob {
+    /// The root of its area.
+    root: PathBuf,
+    key: JobKey,
+    records: RecordStore,
 }
 
-impl Job {
-    pub fn of_caller(env: &Env) -> Result<Self> {
-        let hex = env
-            .get(HANDLE)
-            .and_then(|it| it.to_str())
-            .with_context(|| format!("that works only inside a test, which has {HANDLE} set"))?;
-        let bytes = (0..hex.len())
-            .step_by(2)
-            .map(|at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok())
-            .collect::<Option<Vec<u8>>>();
-        let (area, key): (PathBuf, Key) = bytes
-            .and_then(|it| serde_json::from_slice(&it).ok())
-            .with_context(|| format!("{HANDLE} is not ours"))?;
-        Ok(Self {
-            records: Records::open(&area)?,
-            area,
-            key,
-        })
+impl CallingJob {
+    /// Finds the job from this process's variables.
+    pub fn from_env(env: &Env) -> Result<Self, CallError> {
+        let handle = env.get(HANDLE).and_then(|value| value.to_str());
+        let handle = handle.ok_or(CallError::OutsideATest)?;
+        let (root, key) = decode_handle(handle).ok_or(CallError::ForeignHandle)?;
+        let records = RecordStore::open(&root)?;
+        Ok(Self { root, key, records })
     }
 
-    fn update(&self, change: impl FnOnce(&mut Record)) -> Result<()> {
-        self.records.update(&self.key, change).map(drop)
+    fn update(&self, change: impl FnOnce(&mut JobRecord)) -> Result<(), CallError> {
+        self.records.update(&self.key, change)?;
+        Ok(())
     }
 
-    pub fn comment(&self, text: &str) -> Result<()> {
+    /// Sets the job's comment, for `-m`.
+    pub fn set_comment(&self, text: &str) -> Result<(), CallError> {
         self.update(|record| record.comment = text.to_owned())
     }
 
-    pub fn step(&self, name: &str, state: &str, status: &str) -> Result<()> {
+    /// Records an event of a step, for `-step`. The job's status stays as it is.
+    pub fn add_step(&self, name: &str, state: &str, status: &str) -> Result<(), CallError> {
         self.update(|record| record.add_step(name, state, status))
     }
 
-    pub fn set_status(&self, state: Option<&str>, status: Option<&str>) -> Result<()> {
+    /// Sets the job's state, its status or both, for `-test-status`. The status `AUTO` stands for
+    /// that of the test data, and a number for PASS if it is 0 and else for FAIL.
+    pub fn set_status(&self, state: Option<&str>, status: Option<&str>) -> Result<(), CallError> {
         self.update(|record| {
-            let status = match status.map(|it| (it, it.parse::<f64>())) {
-                Some(("AUTO", _)) => by_data(record),
-                Some((_, Ok(number))) => if number == 0.0 { "PASS" } else { "FAIL" }.to_owned(),
-                Some((word, _)) => word.to_owned(),
-                None => record.status.clone(),
+            let status = match status {
+                None => &record.status,
+                Some("AUTO") => status_by_data(record),
+                Some(word) => match word.parse::<f64>() {
+                    Ok(0.0) => "PASS",
+                    Ok(_) => "FAIL",
+                    Err(_) => word,
+                },
             };
-            record.set(&state.map_or(record.state.clone(), str::to_owned), &status);
+            let status = status.to_owned();
+            let state = state.unwrap_or(&record.state).to_owned();
+            record.set(&state, &status);
         })
     }
 
-    /// Returns its exit code or verdict.
-    pub fn run_step(&self, name: &str, rules: Option<&Path>, command: &str) -> Result<i32> {
-        let rules = rules
-            .map(|file| Rules::load(file, &self.area))
-            .transpose()?;
-        self.step(name, "start", "-")?;
-        let status = std::process::Command::new("bash")
+    /// Runs and records a step, for `-runstep`. Returns the verdict of the file `rules` if that is
+    /// given, and else the command's exit code.
+    pub fn run_step(
+        &self,
+        name: &str,
+        rules: Option<&Path>,
+        command: &str,
+    ) -> Result<i32, CallError> {
+        let rules = match rules {
+            Some(file) => Some(Rules::load(file, &self.root)?),
+            None => None,
+        };
+
+        self.add_step(name, "start", "-")?;
+        let exit = Command::new("bash")
             .arg("-c")
-            .arg(logged(command, name))
+            .arg(with_log(command, name))
             .status()
-            .context("cannot run bash")?;
-        let code = rules.map_or(Ok(status.code().unwrap_or(1)), |rules| {
-            rules.judge(Path::new("."), name).map(|it| it.code)
-        })?;
-        self.step(name, "end", &code.to_string()).map(|()| code)
+            .map_err(CallError::Spawn)?;
+        let code = match rules {
+            Some(rules) => rules.judge(Path::new("."), name)?.code,
+            None => exit.code().unwrap_or(1),
+        };
+        self.add_step(name, "end", &code.to_string())?;
+        Ok(code)
     }
 
-    /// Each row is category, variable, value, expected, tolerance, units, comment and status.
-    pub fn add_data(&self, rows: Vec<Vec<String>>) -> Result<()> {
+    /// Adds test data, and sets the job's status by it. A row has category, variable, value,
+    /// expected value, tolerance, units, comment and status.
+    pub fn add_data(&self, rows: Vec<Vec<String>>) -> Result<(), CallError> {
         self.update(|record| {
-            let name = |row: &DataRow| row.fields.iter().take(2).cloned().collect::<Vec<_>>();
-            let all = std::mem::take(&mut record.data)
-                .into_iter()
-                .chain(rows.into_iter().map(judge));
-            record.data = std::collections::BTreeMap::from_iter(all.map(|row| (name(&row), row)))
-                .into_values()
-                .collect();
-            record.set(&record.state.clone(), &by_data(record));
+            add_rows(record, rows);
+            let status = status_by_data(record).to_owned();
+            record.set(&record.state.clone(), &status);
         })
     }
 }
 
-fn judge(mut fields: Vec<String>) -> DataRow {
-    fields.resize(8, String::new());
-    let [value, expected, tolerance] = [2, 3, 4].map(|at| fields[at].parse::<f64>().ok());
-    let has_passed = match fields.pop().unwrap_or_default().to_lowercase().as_str() {
-        "" | "n/a" => value
-            .zip(expected)
-            .and_then(|(value, expected)| match tolerance {
-                Some(tolerance) => {
-                    Some(expected - tolerance <= value && value <= expected + tolerance)
-                }
-                None => logpro::compare(value, &fields[4], expected),
-            }),
-        given => [("pass", true), ("fail", false)]
-            .into_iter()
-            .find(|it| it.0 == given)
-            .map(|it| it.1),
-    };
-    DataRow { fields, has_passed }
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::records::{NO_STATUS, RUNNING};
 
-fn by_data(record: &Record) -> String {
-    let any = |has_passed| {
-        record
-            .data
-            .iter()
-            .any(|row| row.has_passed == Some(has_passed))
-    };
-    match record.status.as_str() {
-        _ if any(false) => "FAIL",
-        status if any(true) && !matches!(status, "WARN" | "FAIL") => "PASS",
-        status => status,
-    }
-    .to_owned()
-}
+    #[test]
+    fn a_call_finds_its_job_and_a_number_stands_for_a_status() {
+        let area = tempfile::tempdir().unwrap();
+        let store = RecordStore::open(area.path()).unwrap();
+        let key = JobKey::default().with_item("x/1".to_owned());
+        let record = JobRecord::new(key.clone(), RUNNING, NO_STATUS);
+        store.put(&record).unwrap();
 
-/// Fields are trimmed, so a quote may follow a blank, which stricter readers do not allow.
-pub fn read_csv(text: &str) -> Vec<Vec<String>> {
-    let row = |line: &str| {
-        let (mut fields, mut field, mut is_quoted, mut chars) =
-            (Vec::new(), String::new(), false, line.chars().peekable());
-        while let Some(c) = chars.next() {
-            match c {
-                '"' if is_quoted && chars.next_if_eq(&'"').is_some() => field.push('"'),
-                '"' if is_quoted || field.trim().is_empty() => is_quoted = !is_quoted,
-                ',' if !is_quoted => fields.push(std::mem::take(&mut field)),
-                _ => field.push(c),
-            }
+        let env = Env::new("test", []).with("test", [(HANDLE, encode_handle(area.path(), &key))]);
+        let job = CallingJob::from_env(&env).unwrap();
+        for (given, wanted) in [("0", "PASS"), ("2", "FAIL"), ("-0", "PASS"), ("odd", "odd")] {
+            job.set_status(None, Some(given)).unwrap();
+            assert!(store.get(&key).unwrap().unwrap().is(RUNNING, wanted));
         }
-        fields
-            .iter()
-            .chain([&field])
-            .map(|field| field.trim().to_owned())
-            .collect()
-    };
-    text.trim_start_matches('\u{feff}')
-        .lines()
-        .filter(|line| !line.trim().is_empty())
-        .map(row)
-        .collect()
+    }
 }

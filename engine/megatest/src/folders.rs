@@ -4,129 +4,180 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_files::{at_path, copy_folder, remove_folder};
+use relux_files::{FileError, copy_folder_with, remove_folder};
 
-use crate::Area;
+use crate::area::{Area, DEFAULT_LINK_TREE};
 use crate::config::Config;
-use crate::records::Key;
+use crate::records::JobKey;
+
+/// The disk's place in an area that has no `[disks]`.
+pub(crate) const DEFAULT_DISK: &str = "runs";
 
 impl Area {
-    pub fn link_of(&self, key: &Key) -> PathBuf {
+    /// The path in the link tree that leads to a job's folder.
+    pub fn link_of(&self, key: &JobKey) -> PathBuf {
         below(&self.link_tree, key)
     }
 
-    /// Those of `[disks]`, or else the default.
-    pub(crate) fn disks(&self, test: Option<&Config>) -> Vec<PathBuf> {
-        let listed = |config: &Config| {
-            let paths = config
-                .entries("disks")
-                .into_iter()
-                .filter_map(|it| it.value.split_whitespace().next().map(PathBuf::from));
-            Some(Vec::from_iter(paths.filter(|path| path.is_absolute())))
-                .filter(|paths| !paths.is_empty())
-        };
-        match &self.invocation.relocation {
-            Some([_, disk]) => vec![self.root.join(disk)],
-            None => test
-                .and_then(listed)
-                .or_else(|| listed(&self.config))
-                .unwrap_or(vec![self.root.join("runs")]),
+    /// The `[disks]` of a testconfig, or else the area's, or else the default. Never empty.
+    pub(crate) fn disks(&self, testconfig: Option<&Config>) -> Vec<PathBuf> {
+        if let Some(relocation) = &self.invocation.relocation {
+            return vec![self.root.join(&relocation.disk)];
         }
+        testconfig
+            .and_then(listed_disks)
+            .or_else(|| listed_disks(&self.config))
+            .unwrap_or_else(|| vec![self.root.join(DEFAULT_DISK)])
     }
 
-    /// Makes the job's folder, or finds it again, and its links.
-    pub(crate) fn make_folder(&self, key: &Key, test: Option<&Config>) -> io::Result<PathBuf> {
-        let (link, disks) = (self.link_of(key), self.disks(test));
+    /// Makes a job's folder and its links, or finds it again. Returns its real path.
+    pub(crate) fn make_folder(
+        &self,
+        key: &JobKey,
+        testconfig: Option<&Config>,
+    ) -> Result<PathBuf, FileError> {
+        let link = self.link_of(key);
         if let Ok(folder) = link.canonicalize() {
             return Ok(folder);
         }
-        let room = |disk: &&PathBuf| {
-            rustix::fs::statvfs(*disk).map_or(0, |it| it.f_bavail.saturating_mul(it.f_frsize))
-        };
-        let disk = disks.iter().rev().max_by_key(room).unwrap_or(&self.root);
-        let (folder, whole_test) = (
-            below(disk, key),
-            Key {
-                item: String::new(),
-                ..key.clone()
-            },
-        );
-        fs::create_dir_all(&folder).map_err(at_path(&folder))?;
+
+        // Of disks with equal room, the first wins.
+        let disks = self.disks(testconfig);
+        let roomiest = disks.iter().rev().max_by_key(|disk| free_bytes(disk));
+        let disk = roomiest.unwrap_or(&self.root);
+        let folder = below(disk, key);
+        fs::create_dir_all(&folder).map_err(FileError::at(&folder))?;
+
         // One link serves all of a test's items that share a disk.
-        point(&self.link_of(&whole_test), &below(disk, &whole_test))?;
-        point(&link, &folder)?;
-        point(&self.root.join("lt"), &self.link_tree)?;
-        link.canonicalize()
+        let whole_test = key.with_item(String::new());
+        ensure_link(&self.link_of(&whole_test), &below(disk, &whole_test))?;
+        ensure_link(&link, &folder)?;
+        ensure_link(&self.root.join(DEFAULT_LINK_TREE), &self.link_tree)?;
+        link.canonicalize().map_err(FileError::at(&link))
     }
 
-    /// Makes the folder `from` the job's, in place of any that it has.
+    /// Moves the folder `from` to be a job's, in place of any that the job has.
     pub(crate) fn adopt_folder(
         &self,
-        key: &Key,
-        test: Option<&Config>,
+        key: &JobKey,
+        testconfig: Option<&Config>,
         from: &Path,
-    ) -> io::Result<()> {
-        let folder = self.make_folder(key, test)?;
-        remove_folder(&folder)?;
-        fs::rename(from, &folder).or_else(|_| {
-            copy_folder(from, &folder, link_or_copy).and_then(|()| remove_folder(from))
-        })
+    ) -> Result<(), FileError> {
+        let folder = self.make_folder(key, testconfig)?;
+        remove_folder(&folder).map_err(FileError::at(&folder))?;
+        if fs::rename(from, &folder).is_err() {
+            // The disk may be another file system.
+            copy_folder_with(from, &folder, link_or_copy)?;
+            remove_folder(from).map_err(FileError::at(from))?;
+        }
+        Ok(())
     }
 
-    /// With the links and folders that only led there.
-    pub fn remove_folder(&self, key: &Key) -> io::Result<()> {
+    /// Removes a job's folder, if it has one, with the links and folders that only led there.
+    pub fn remove_folder(&self, key: &JobKey) -> Result<(), FileError> {
         let link = self.link_of(key);
         let Ok(folder) = link.canonicalize() else {
             return Ok(());
         };
-        remove_folder(&folder).map_err(at_path(&folder))?;
-        let depth = below(Path::new(""), key).iter().count();
-        folder
-            .ancestors()
-            .take(depth)
-            .for_each(|parent| drop(fs::remove_dir(parent)));
+        remove_folder(&folder).map_err(FileError::at(&folder))?;
+
+        // These fail, as they should, for whatever still leads to another job.
+        let depth = folder_names(key).count();
+        for parent in folder.ancestors().take(depth) {
+            let _ = fs::remove_dir(parent);
+        }
         for path in link.ancestors().take(depth) {
-            let _ = if path.exists() {
-                fs::remove_dir(path)
+            if path.exists() {
+                let _ = fs::remove_dir(path);
             } else {
-                fs::remove_file(path)
-            };
+                let _ = fs::remove_file(path);
+            }
         }
         Ok(())
     }
 }
 
-fn below(base: &Path, key: &Key) -> PathBuf {
-    // An item may be an absolute path.
-    let names = [&key.target, &key.run, &key.test, &key.item]
+/// The absolute paths of a config's `[disks]`, if it has any.
+fn listed_disks(config: &Config) -> Option<Vec<PathBuf>> {
+    let disks: Vec<PathBuf> = config
+        .entries("disks")
         .into_iter()
-        .flat_map(|part| part.split('/'));
-    names
-        .filter(|name| !name.is_empty())
-        .fold(base.to_owned(), |path, name| path.join(name))
+        .filter_map(|entry| entry.value.split_whitespace().next())
+        .map(PathBuf::from)
+        .filter(|path| path.is_absolute())
+        .collect();
+    (!disks.is_empty()).then_some(disks)
 }
 
-/// Leaves alone whatever is there already, unless that is a link to nothing. Jobs do this at the same time.
-fn point(link: &Path, target: &Path) -> io::Result<()> {
+/// A disk that is not there has no room.
+fn free_bytes(disk: &Path) -> u64 {
+    rustix::fs::statvfs(disk).map_or(0, |space| space.f_bavail.saturating_mul(space.f_frsize))
+}
+
+/// The names that lead from a disk or the link tree to a job's folder. Empty ones are left out,
+/// since an item may be an absolute path.
+fn folder_names(key: &JobKey) -> impl Iterator<Item = &str> {
+    [&key.target, &key.run, &key.test, &key.item]
+        .into_iter()
+        .flat_map(|part| part.split('/'))
+        .filter(|name| !name.is_empty())
+}
+
+fn below(base: &Path, key: &JobKey) -> PathBuf {
+    let mut path = base.to_owned();
+    path.extend(folder_names(key));
+    path
+}
+
+/// Makes `link` lead to `target`. It leaves alone whatever is there already, unless that is a link
+/// to nothing. Several jobs may do this at the same time.
+fn ensure_link(link: &Path, target: &Path) -> Result<(), FileError> {
     if link.exists() {
         return Ok(());
     }
-    let _ = fs::read_link(link)
-        .is_ok_and(|old| !link.with_file_name(old).exists())
-        .then(|| fs::remove_file(link));
+    let is_dangling = fs::read_link(link).is_ok_and(|old| !link.with_file_name(old).exists());
+    if is_dangling {
+        // Another job may have been quicker. If it stays, making the link will say so.
+        let _ = fs::remove_file(link);
+    }
+
     let made = link
         .parent()
         .map_or(Ok(()), fs::create_dir_all)
         .and_then(|()| symlink(target, link));
-    made.or_else(|error| {
-        if link.exists() {
-            Ok(())
-        } else {
-            Err(at_path(link)(error))
-        }
-    })
+    match made {
+        Err(_) if link.exists() => Ok(()),
+        made => made.map_err(FileError::at(link)),
+    }
 }
 
+/// Makes a hard link, or a copy where that cannot be done.
 pub(crate) fn link_or_copy(from: &Path, to: &Path) -> io::Result<()> {
-    fs::hard_link(from, to).or_else(|_| fs::copy(from, to).map(drop))
+    if fs::hard_link(from, to).is_err() {
+        fs::copy(from, to)?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_is_removed_with_all_that_only_led_to_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let area = Area::of_files(folder.path(), &[]);
+        let first = area.key("t", "/abs/1");
+        let second = area.key("t", "2");
+        let made = area.make_folder(&first, None).unwrap();
+        assert_eq!(made, area.root.join("runs/fast/r/t/abs/1"));
+        area.make_folder(&second, None).unwrap();
+
+        area.remove_folder(&first).unwrap();
+        assert!(!area.root.join("runs/fast/r/t/abs").exists());
+        assert!(area.link_of(&second).is_dir());
+
+        area.remove_folder(&second).unwrap();
+        assert_eq!(fs::read_dir(&area.link_tree).unwrap().count(), 0);
+    }
 }

@@ -1,35 +1,52 @@
-//! Megatest areas, with no Scheme and no shared file system. `docs/megatest.md` says what is supported.
+//! Runs Megatest areas, with no Scheme and no shared file system. `docs/megatest.md` says what is
+//! supported.
+//!
+//! An *area* is a folder with a `megatest.config`. Each of its *tests* is a folder with a
+//! `testconfig`, and may be repeated over *items*. A *job* is one item of a test, or a test that
+//! has none.
 //!
 //! | Module | Its job |
 //! |---|---|
-//! | `config`, `scheme`, `sexp`, `shell` | reading config files, and the little that they may compute |
-//! | `area`, `folders` | an area's settings, variables, disks and link tree |
-//! | `definition`, `items`, `selection`, `pattern` | its tests, and which of them and their items a run takes |
-//! | `campaign` | one `-run`: the plans for the scheduler, and the records of what came of them |
-//! | `suite`, `job`, `logpro` | running one job, here or on an agent |
-//! | `records`, `calls` | what the area remembers, and how a running test adds to that |
+//! | `config`, `sexp`, `shell` | Reading config files, and the little that they may compute |
+//! | `invocation`, `area`, `folders`, `own_folder` | An area's settings, variables and folders |
+//! | `definition`, `items`, `selection`, `pattern` | Its tests, and which of them a run takes |
+//! | `run`, `rounds` | One `-run`: its plans, and the records of what came of them |
+//! | `format`, `suite`, `load_spec`, `handover` | A round's jobs, and how they travel |
+//! | `job`, `logpro` | Running one job, here or on an agent |
+//! | `records`, `calls`, `test_data` | What the area remembers, and how a test adds to that |
+
+#![warn(missing_docs)]
 
 mod area;
 pub mod calls;
-mod campaign;
 pub mod config;
 mod definition;
 mod folders;
 mod format;
+mod handover;
+mod invocation;
 mod items;
 mod job;
+mod load_spec;
 pub mod logpro;
+mod own_folder;
 mod pattern;
 pub mod records;
-mod scheme;
+mod rounds;
+mod run;
 mod selection;
 mod sexp;
 mod shell;
 mod suite;
+pub mod test_data;
 
-pub use area::{Area, Invocation};
-use campaign::Round;
-pub use campaign::{MegatestRun, Rerun};
-pub use format::{Megatest, MegatestRounds};
+pub use area::{Area, AreaError};
+pub use definition::DefinitionError;
+pub use format::Megatest;
+pub use invocation::{Invocation, SetvarsError};
 pub use pattern::{TestPattern, Wildcard};
-pub use suite::MegatestSuite;
+pub use rounds::MegatestRounds;
+pub use run::{MegatestRun, PlanError, Rerun, RunSelection};
+pub use selection::SelectionError;
+pub use sexp::SyntaxError;
+pub use shell::ShellError;

@@ -1,139 +1,214 @@
 //! `-testpatt`, and the maps between the items of a test and those of what it waits for.
 
-use anyhow::{Context, Result};
-use pcre2::bytes::Regex;
+use pcre2::bytes::{Captures, Regex};
 
-use crate::config::Entry;
+use crate::config::{ConfigError, Entry};
 
-/// `%` and `*` match anything, and `%` ignores case too. A leading `~` negates.
+/// A pattern for a whole name. `%` and `*` match anything, and `%` makes the pattern ignore case
+/// too. A leading `~` negates it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Wildcard(pub String);
+pub struct Wildcard(String);
 
 impl Wildcard {
+    /// Takes `pattern` as it is: every text is a valid pattern.
+    pub fn new(pattern: impl Into<String>) -> Self {
+        Self(pattern.into())
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Whether the pattern accepts all of `text`.
     pub fn matches(&self, text: &str) -> bool {
-        let (pattern, wanted) = self
-            .0
-            .strip_prefix('~')
-            .map_or((&*self.0, true), |rest| (rest, false));
-        let fold = |it: &str| {
-            if pattern.contains('%') {
-                it.to_lowercase()
-            } else {
-                it.to_owned()
-            }
-        };
-        let (pattern, text) = (fold(pattern), fold(text));
-        let mut pieces = pattern.split(['%', '*']);
-        let Some(rest) = text.strip_prefix(pieces.next().unwrap_or_default()) else {
-            return !wanted;
-        };
-        let Some(last) = pieces.next_back() else {
-            return rest.is_empty() == wanted;
-        };
-        pieces
-            .try_fold(rest, |rest, piece| Some(rest.split_once(piece)?.1))
-            .is_some_and(|rest| rest.ends_with(last))
-            == wanted
+        match self.0.strip_prefix('~') {
+            Some(negated) => !matches_whole(negated, text),
+            None => matches_whole(&self.0, text),
+        }
     }
 }
 
-/// Each part is a test, and some of its items or with `None` all.
+fn matches_whole(pattern: &str, text: &str) -> bool {
+    if pattern.contains('%') {
+        matches_in_same_case(&pattern.to_lowercase(), &text.to_lowercase())
+    } else {
+        matches_in_same_case(pattern, text)
+    }
+}
+
+fn matches_in_same_case(pattern: &str, text: &str) -> bool {
+    let mut literals = pattern.split(['%', '*']);
+    let Some(mut rest) = literals.next().and_then(|first| text.strip_prefix(first)) else {
+        return false;
+    };
+    let Some(last) = literals.next_back() else {
+        return rest.is_empty();
+    };
+    for literal in literals {
+        match rest.split_once(literal) {
+            Some((_, after)) => rest = after,
+            None => return false,
+        }
+    }
+    rest.ends_with(last)
+}
+
+/// The value of `-testpatt`: a comma list of `TEST` or `TEST/ITEM`.
 #[derive(Debug, Clone)]
-pub struct TestPattern(pub(crate) Vec<(Wildcard, Option<Wildcard>)>);
+pub struct TestPattern {
+    pub(crate) parts: Vec<PatternPart>,
+}
+
+/// One `TEST` or `TEST/ITEM` of a [`TestPattern`].
+#[derive(Debug, Clone)]
+pub(crate) struct PatternPart {
+    pub tests: Wildcard,
+    /// `None` takes all of their items.
+    pub items: Option<Wildcard>,
+}
 
 impl TestPattern {
+    /// Splits `text` into its parts, and leaves out those that are empty.
     pub fn new(text: &str) -> Self {
-        let part = |part: &str| {
-            let (test, item) = part
-                .split_once('/')
-                .map_or((part, None), |(test, item)| (test, Some(item)));
-            (
-                Wildcard(test.to_owned()),
-                item.map(|item| Wildcard(item.to_owned())),
-            )
-        };
-        Self(
-            text.split(',')
-                .map(str::trim)
-                .filter(|it| !it.is_empty())
-                .map(part)
-                .collect(),
-        )
+        let parts = text
+            .split(',')
+            .map(str::trim)
+            .filter(|part| !part.is_empty())
+            .map(PatternPart::new)
+            .collect();
+        Self { parts }
     }
 
+    /// Whether any part takes the job with this test's name and this item path.
     pub fn matches(&self, test: &str, item: &str) -> bool {
-        self.0.iter().any(|(tests, items)| {
-            tests.matches(test) && items.as_ref().is_none_or(|it| it.matches(item))
-        })
+        self.parts.iter().any(|part| part.matches(test, item))
     }
 }
 
-/// Regexes with their replacements, which are applied in turn.
+impl PatternPart {
+    fn new(text: &str) -> Self {
+        match text.split_once('/') {
+            Some((tests, items)) => Self {
+                tests: Wildcard::new(tests),
+                items: Some(Wildcard::new(items)),
+            },
+            None => Self {
+                tests: Wildcard::new(text),
+                items: None,
+            },
+        }
+    }
+
+    fn matches(&self, test: &str, item: &str) -> bool {
+        self.tests.matches(test) && self.items.as_ref().is_none_or(|items| items.matches(item))
+    }
+}
+
+/// Turns the path of a test's item into the path of the item that it waits for.
 #[derive(Default)]
-pub(crate) struct ItemMap(Vec<(Regex, String)>);
+pub(crate) struct ItemMap {
+    /// They are applied in turn.
+    substitutions: Vec<Substitution>,
+}
+
+/// One line of an item map: `REGEX [REPLACEMENT]`.
+struct Substitution {
+    regex: Regex,
+    /// `\1` in it stands for the first group.
+    replacement: String,
+}
 
 impl ItemMap {
-    pub fn new(Entry { value, place, .. }: &Entry) -> Result<Self> {
-        let rule = |line: &str| {
+    /// Reads the map that is the value of `entry`.
+    pub fn new(entry: &Entry) -> Result<Self, ConfigError> {
+        let mut substitutions = Vec::new();
+        for line in entry.value.lines() {
             let mut words = line.split_whitespace();
-            let regex = Regex::new(words.next().unwrap_or_default())
-                .with_context(|| format!("{place}: in the item map `{line}`"))?;
-            Ok((regex, words.next().unwrap_or_default().to_owned()))
-        };
-        value
-            .lines()
-            .filter(|line| !line.trim().is_empty())
-            .map(rule)
-            .collect::<Result<_>>()
-            .map(Self)
+            let Some(source) = words.next() else { continue };
+            let regex = Regex::new(source).map_err(|cause| {
+                let line = line.to_owned();
+                ConfigError::ItemMap { line, cause }.at(&entry.location)
+            })?;
+            let replacement = words.next().unwrap_or_default().to_owned();
+            substitutions.push(Substitution { regex, replacement });
+        }
+        Ok(Self { substitutions })
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.substitutions.is_empty()
     }
 
+    /// Replaces the first match of each regex.
     pub fn apply(&self, path: &str) -> String {
-        self.0
-            .iter()
-            .fold(path.to_owned(), |path, (regex, replacement)| {
-                let bytes = path.as_bytes();
-                let Ok(Some(groups)) = regex.captures(bytes) else {
-                    return path;
-                };
-                let (whole, mut pieces) = (
-                    groups.get(0).map_or(0..0, |it| it.start()..it.end()),
-                    replacement.split('\\'),
-                );
-                let mut mapped = [
-                    &bytes[..whole.start],
-                    pieces.next().unwrap_or_default().as_bytes(),
-                ]
-                .concat();
-                for piece in pieces {
-                    let number = piece.chars().next().and_then(|digit| digit.to_digit(10));
-                    mapped.extend(
-                        number
-                            .and_then(|number| groups.get(number as usize))
-                            .map_or(&[][..], |it| it.as_bytes()),
-                    );
-                    mapped.extend(&piece.as_bytes()[usize::from(number.is_some())..]);
-                }
-                String::from_utf8_lossy(&[&mapped, &bytes[whole.end..]].concat()).into_owned()
-            })
+        let mut path = path.to_owned();
+        for substitution in &self.substitutions {
+            match substitution.regex.captures(path.as_bytes()) {
+                Ok(Some(groups)) => path = substitution.replace(path.as_bytes(), &groups),
+                Ok(None) => {}
+                Err(error) => tracing::warn!(%error, path, "an item map's regex gives up"),
+            }
+        }
+        path
     }
 }
 
-#[test]
-fn wildcards_match_whole_and_only_a_percent_sign_ignores_case() {
-    let cases = [
-        ("NET%", "net_up"),
-        ("NET*", "net_up"),
-        ("a%a", "a"),
-        ("%/%", "x/y/z"),
-        ("~n%", "disk"),
-        ("n", "net"),
-        ("%", ""),
-    ];
-    let found = cases.map(|(pattern, text)| Wildcard(pattern.to_owned()).matches(text));
-    assert_eq!(found, [true, false, false, true, true, false, true]);
+impl Substitution {
+    fn replace(&self, path: &[u8], groups: &Captures<'_>) -> String {
+        let matched = groups.get(0).map_or(0..0, |all| all.start()..all.end());
+        let mut mapped = path[..matched.start].to_vec();
+
+        let mut pieces = self.replacement.split('\\');
+        mapped.extend(pieces.next().unwrap_or_default().as_bytes());
+        for piece in pieces {
+            let Some(number) = piece.chars().next().and_then(|digit| digit.to_digit(10)) else {
+                mapped.extend(piece.as_bytes());
+                continue;
+            };
+            if let Some(group) = groups.get(number as usize) {
+                mapped.extend(group.as_bytes());
+            }
+            mapped.extend(&piece.as_bytes()[1..]);
+        }
+
+        mapped.extend(&path[matched.end..]);
+        String::from_utf8_lossy(&mapped).into_owned()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+
+    #[test]
+    fn wildcards_match_whole_and_only_a_percent_sign_ignores_case() {
+        for (pattern, text, wanted) in [
+            ("NET%", "net_up", true),
+            ("NET*", "net_up", false),
+            ("a%a", "a", false),
+            ("%/%", "x/y/z", true),
+            ("~n%", "disk", true),
+            ("n", "net", false),
+            ("%", "", true),
+        ] {
+            assert_eq!(Wildcard::new(pattern).matches(text), wanted, "{pattern}");
+        }
+    }
+
+    #[test]
+    fn a_part_without_a_slash_takes_every_item() {
+        let pattern = TestPattern::new("build, ,run/x%");
+        assert!(pattern.matches("build", "any/item"));
+        assert!(pattern.matches("run", "x/1"));
+        assert!(!pattern.matches("run", "y/1"));
+    }
+
+    #[test]
+    fn an_item_map_applies_its_lines_in_turn() {
+        let config = Config::of_text("map (\\w+)/(\\w+) \\2-\\1\n  /end$");
+        let map = ItemMap::new(config.entry("default", "map").unwrap()).unwrap();
+        assert_eq!(map.apply("a/b/end"), "b-a");
+        assert_eq!(map.apply("plain"), "plain");
+    }
 }

@@ -1,167 +1,176 @@
 //! One round's jobs, as the rest of the system sees them.
 
 use std::collections::{BTreeSet, HashSet};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::{fs, io};
 
-use anyhow::Result;
 use futures_util::future::LocalBoxFuture;
-use relux_engine::manifest::{Limits, Manifest};
+use relux_engine::manifest::Limits;
 use relux_engine::{
     Admission, Attempt, AttemptResult, ClientSuite, EngineError, Env, Listing, Retry, Runner,
     Source, Suite, rules,
 };
+use relux_files::FileError;
 use relux_model::diagnostic::Diagnostic;
 use relux_model::plan::{PlannedTest, TestIndex};
-use serde::{Deserialize, Serialize};
+use relux_model::{Blame, Fault};
+use tokio::task::spawn_blocking;
 
-use crate::area::OWN_FOLDER;
-use crate::items::Item;
-use crate::records::{Claim, Key, Record, Records};
-use crate::{Area, Invocation, job};
+use crate::area::{Area, AreaError};
+use crate::config::ConfigError;
+use crate::job::{self, JobContext, JobError, Prepared};
+use crate::load_spec::{JobSpec, LoadSpec};
+use crate::records::{JobKey, OwnerLock, RecordStore, RecordsError};
+use crate::{handover, own_folder};
 
-/// In a job's log folder: its record, and on an agent its whole folder.
-pub(crate) const RECORD_FILE: &str = "record.json";
-pub(crate) const JOB_FOLDER: &str = "job";
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Job {
-    pub test: String,
-    /// From the area's root, if it lies there.
-    pub source: PathBuf,
-    pub item: Item,
+/// Why an agent cannot set up its copy of an area.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum LoadError {
+    #[error(transparent)]
+    Spec(#[from] serde_json::Error),
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Area(#[from] AreaError),
+    #[error(transparent)]
+    Records(#[from] RecordsError),
+    #[error(transparent)]
+    File(#[from] FileError),
 }
 
-/// All that an agent needs, beside the area's files.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct LoadSpec {
-    pub invocation: Invocation,
-    pub manifest: Manifest,
-    pub jobs: Vec<Job>,
-    pub planned: Vec<PlannedTest>,
-    pub gates: Vec<Vec<TestIndex>>,
-    /// What the jobs may look up of earlier ones, and the folders of those, each with its place in the snapshot.
-    pub records: Vec<Record>,
-    pub folders: Vec<(Key, PathBuf)>,
+impl Blame for LoadError {
+    /// The client has read the same configs, so what differs is the host.
+    fn fault(&self) -> Fault {
+        Fault::Host
+    }
 }
 
-pub struct MegatestSuite {
-    pub(crate) area: Arc<Area>,
-    pub(crate) load_spec: LoadSpec,
-    pub(crate) claim: Arc<Claim>,
-    pub(crate) names: BTreeSet<String>,
-    pub(crate) files: BTreeSet<String>,
+/// The jobs of one round, on the client or on an agent.
+pub(crate) struct MegatestSuite {
+    area: Arc<Area>,
+    spec: LoadSpec,
+    /// The lock that its running jobs name as their owner.
+    owner: Arc<OwnerLock>,
+    inputs_of_configs: ConfigInputs,
     /// The jobs whose folders are known to be in this host's link tree.
-    pub(crate) in_place: Mutex<HashSet<TestIndex>>,
+    received: Mutex<HashSet<TestIndex>>,
+}
+
+/// What an area's configs have read, and a fleet must therefore be sent.
+#[derive(Default)]
+pub(crate) struct ConfigInputs {
+    /// The names of variables.
+    pub variables: BTreeSet<String>,
+    /// The paths of files, from the area's root.
+    pub files: BTreeSet<String>,
 }
 
 impl MegatestSuite {
-    pub fn load_shipped(root: &Path, load_spec: serde_json::Value, env: Env) -> Result<Self> {
-        let mut load_spec: LoadSpec = serde_json::from_value(load_spec)?;
-        let (area, records) = (
-            Area::open(root, load_spec.invocation.clone(), env)?,
-            Records::open(root)?,
-        );
-        let claim = records.claim()?;
-        area.check_run()?;
-        load_spec
-            .records
-            .iter_mut()
-            .for_each(|record| record.owner.clone_from(&claim.name));
-        records.change(&load_spec.records, [])?;
-        load_spec
-            .folders
-            .iter()
-            .try_for_each(|(key, folder)| area.adopt_folder(key, None, &root.join(folder)))?;
-        provide_command(root)?;
-        let (names, files, in_place) = Default::default();
-        Ok(Self {
-            area: Arc::new(area),
-            load_spec,
-            claim: Arc::new(claim),
-            names,
-            files,
-            in_place,
-        })
+    pub fn new(
+        area: Arc<Area>,
+        spec: LoadSpec,
+        owner: Arc<OwnerLock>,
+        inputs_of_configs: ConfigInputs,
+    ) -> Self {
+        Self {
+            area,
+            spec,
+            owner,
+            inputs_of_configs,
+            received: Mutex::default(),
+        }
     }
 
-    pub(crate) fn key(&self, job: TestIndex) -> Key {
-        let Job { test, item, .. } = &self.load_spec.jobs[job];
+    /// Sets up an agent's copy of the area, with the records and folders of earlier jobs.
+    pub fn load_shipped(root: &Path, spec: serde_json::Value, env: Env) -> Result<Self, LoadError> {
+        let mut spec: LoadSpec = serde_json::from_value(spec)?;
+        let area = Area::open(root, spec.invocation.clone(), env)?;
+        let records = RecordStore::open(root)?;
+        let owner = records.lock_as_owner()?;
+        area.check_run()?;
+
+        // A job that is running elsewhere must not look dead here, where its owner has no lock.
+        for record in &mut spec.records {
+            record.owner.clone_from(&owner.name);
+        }
+        records.change(&spec.records, [])?;
+        for folder in &spec.folders {
+            area.adopt_folder(&folder.key, None, &root.join(&folder.path))?;
+        }
+        own_folder::provide_command(root)?;
+
+        let inputs = ConfigInputs::default();
+        Ok(Self::new(Arc::new(area), spec, Arc::new(owner), inputs))
+    }
+
+    pub fn key(&self, job: TestIndex) -> JobKey {
+        let JobSpec { test, item, .. } = &self.spec.jobs[job];
         self.area.key(test, &item.path())
     }
 
-    pub(crate) fn is_on_an_agent(&self) -> bool {
-        self.area.invocation.relocation.is_some()
+    async fn run_job(
+        self: &Arc<Self>,
+        job: TestIndex,
+        attempt: &Attempt,
+    ) -> Result<AttemptResult, JobError> {
+        let suite = self.clone();
+        let run_dir = attempt.host.run_dir.clone();
+        let (prepared, records) = spawn_blocking(move || suite.prepare(job, &run_dir)).await??;
+
+        let context = JobContext {
+            area: &self.area,
+            key: &self.key(job),
+            owner: &self.owner.name,
+            records: &records,
+            attempt,
+        };
+        job::run(context, prepared).await
     }
 
-    /// Moves the folders that the agent has fetched for this job into its link tree. It blocks.
-    pub(crate) fn take_in_inputs(
+    /// Does all that blocks before a job's first command. Also returns the job's own connection
+    /// to the records.
+    fn prepare(&self, job: TestIndex, run_dir: &Path) -> Result<(Prepared, RecordStore), JobError> {
+        let records = RecordStore::open(&self.area.root)?;
+        self.receive_inputs(job, run_dir, &records)?;
+        let secrets = &self.spec.manifest.fleet.secrets;
+        let prepared = job::prepare(&self.area, &self.spec.jobs[job], secrets, &records)?;
+        Ok((prepared, records))
+    }
+
+    /// Moves the folders that the agent has fetched for this job into its link tree.
+    fn receive_inputs(
         &self,
         job: TestIndex,
         run_dir: &Path,
-        records: &Records,
-    ) -> Result<()> {
-        let mut in_place = self.in_place.lock().unwrap_or_else(PoisonError::into_inner);
+        records: &RecordStore,
+    ) -> Result<(), JobError> {
+        let mut received = self.received.lock().unwrap_or_else(PoisonError::into_inner);
         for input in self.inputs(job) {
-            if !in_place.contains(&input) {
-                let (logs, key) = (
-                    run_dir.join(&self.load_spec.planned[input].log_dir),
-                    self.key(input),
-                );
-                let record = read_record(&logs, &key)?;
-                if records
-                    .get(&key)?
-                    .is_none_or(|here| here.attempt != record.attempt)
-                {
-                    receive(&self.area, &key, None, &logs)?;
-                    records.put(&record)?;
-                }
-                in_place.insert(input);
+            if received.contains(&input) {
+                continue;
             }
+            let logs = run_dir.join(&self.spec.planned[input].log_dir);
+            let key = self.key(input);
+            let record = handover::read_record(&logs, &key)?;
+
+            let own_record = records.get(&key)?;
+            let is_here = own_record.is_some_and(|own| own.attempt == record.attempt);
+            if !is_here {
+                handover::receive_folder(&self.area, &key, None, &logs)?;
+                records.put(&record)?;
+            }
+            received.insert(input);
         }
         Ok(())
     }
 }
 
-/// The plan says whose it is, never the file.
-pub(crate) fn read_record(logs: &Path, key: &Key) -> Result<Record> {
-    Ok(Record {
-        key: key.clone(),
-        ..serde_json::from_slice(&relux_engine::text::read_bytes(&logs.join(RECORD_FILE))?)?
-    })
-}
-
-/// Takes the job's folder out of its log folder, if it came in that.
-pub(crate) fn receive(
-    area: &Area,
-    key: &Key,
-    test: Option<&crate::config::Config>,
-    logs: &Path,
-) -> io::Result<()> {
-    let folder = logs.join(JOB_FOLDER);
-    if folder.symlink_metadata().is_ok_and(|it| it.is_dir()) {
-        area.adopt_folder(key, test, &folder)
-    } else {
-        Ok(())
-    }
-}
-
-/// Makes `MT_MEGATEST` lead to this binary.
-pub(crate) fn provide_command(root: &Path) -> io::Result<()> {
-    let folder = root.join(OWN_FOLDER).join("bin");
-    let new = folder.join(format!("new-{}", fastrand::u64(..)));
-    fs::create_dir_all(&folder)?;
-    std::os::unix::fs::symlink(std::env::current_exe()?, &new)?;
-    fs::rename(new, folder.join("megatest"))
-}
-
 impl Suite for MegatestSuite {
     fn tests(&self) -> &[PlannedTest] {
-        &self.load_spec.planned
+        &self.spec.planned
     }
 
-    /// `[skip]` is decided when a job is due.
+    /// Every job runs: `[skip]` is decided only when the job is due.
     fn admission(&self, _: TestIndex) -> &Admission {
         &Admission::Run(Retry {
             times: 0,
@@ -169,17 +178,20 @@ impl Suite for MegatestSuite {
         })
     }
 
+    /// On an agent, all the jobs that this one waits for, directly or not.
     fn inputs(&self, job: TestIndex) -> Vec<TestIndex> {
-        let LoadSpec { planned, gates, .. } = &self.load_spec;
-        let (mut seen, mut found, mut next) = (HashSet::new(), vec![job], 0);
-        while let Some(&job) = found.get(next).filter(|_| self.is_on_an_agent()) {
-            found.extend(
-                planned[job]
-                    .after
-                    .iter()
-                    .filter(|&&gate| seen.insert(gate))
-                    .flat_map(|&gate| &gates[gate]),
-            );
+        if !self.area.is_on_an_agent() {
+            return Vec::new();
+        }
+        let mut seen_gates = HashSet::new();
+        let mut found = vec![job];
+        let mut next = 0;
+        while let Some(&waiter) = found.get(next) {
+            for &gate in &self.spec.planned[waiter].after {
+                if seen_gates.insert(gate) {
+                    found.extend(&self.spec.gates[gate]);
+                }
+            }
             next += 1;
         }
         found.split_off(1)
@@ -187,21 +199,20 @@ impl Suite for MegatestSuite {
 
     fn secrets(&self) -> BTreeSet<String> {
         let env = self.area.env(&[]);
-        self.load_spec
-            .manifest
-            .fleet
-            .secrets
+        let names = &self.spec.manifest.fleet.secrets;
+        names
             .iter()
-            .filter_map(|name| Some(env.get(name)?.to_string_lossy().into_owned()))
+            .filter_map(|name| env.get(name))
+            .map(|value| value.to_string_lossy().into_owned())
             .collect()
     }
 
     fn limits(&self) -> Limits {
-        self.load_spec.manifest.limits
+        self.spec.manifest.limits
     }
 
     fn runner(self: Arc<Self>) -> Box<dyn Runner> {
-        Box::new(Jobs(self))
+        Box::new(JobRunner { suite: self })
     }
 }
 
@@ -223,7 +234,8 @@ impl ClientSuite for MegatestSuite {
     }
 
     fn env_names(&self) -> BTreeSet<&str> {
-        self.names.iter().map(String::as_str).collect()
+        let names = &self.inputs_of_configs.variables;
+        names.iter().map(String::as_str).collect()
     }
 
     fn shell_names(&self) -> BTreeSet<&str> {
@@ -231,26 +243,25 @@ impl ClientSuite for MegatestSuite {
     }
 
     fn files_read(&self) -> &BTreeSet<String> {
-        &self.files
+        &self.inputs_of_configs.files
     }
 
     fn load_spec(&self) -> serde_json::Result<serde_json::Value> {
-        serde_json::to_value(&self.load_spec)
+        serde_json::to_value(&self.spec)
     }
 }
 
-struct Jobs(Arc<MegatestSuite>);
+/// Runs a suite's jobs in one slot. It keeps nothing from one job to the next.
+struct JobRunner {
+    suite: Arc<MegatestSuite>,
+}
 
-impl Runner for Jobs {
+impl Runner for JobRunner {
     fn run<'a>(
         &'a self,
         job: TestIndex,
         attempt: &'a Attempt,
     ) -> LocalBoxFuture<'a, Result<AttemptResult, EngineError>> {
-        Box::pin(async move {
-            job::run(&self.0, job, attempt)
-                .await
-                .map_err(EngineError::host)
-        })
+        Box::pin(async move { Ok(self.suite.run_job(job, attempt).await?) })
     }
 }

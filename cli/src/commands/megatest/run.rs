@@ -1,10 +1,10 @@
 //! `megatest -run`: the area's rounds go to the run driver, and all of them into one run directory.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use relux_client::driver::{self, CommandStart, RunRequest};
 use relux_client::environment::given_variables;
 use relux_engine::manifest::{FILE_NAME, Project};
-use relux_megatest::{MegatestRounds, MegatestRun, Rerun};
+use relux_megatest::{MegatestRounds, MegatestRun, Rerun, RunSelection};
 use relux_model::status::Status;
 use relux_report::OutFolder;
 
@@ -12,11 +12,12 @@ use crate::args::megatest::Flags;
 use crate::console::{self, Console, Diagnostics};
 use crate::exit::wrong_usage;
 
+/// Runs the selected tests to their end, and returns the run's status.
 pub(super) async fn run(flags: &Flags) -> Result<Status> {
     let started = CommandStart::now();
     let (mut rounds, project) = begin(flags).map_err(wrong_usage)?;
-    let ours = &flags.extensions;
-    let mut reports = ours.reports.options();
+    let options = &flags.extensions;
+    let mut reports = options.reports.options();
     if reports.name.is_none()
         && let (Some(target), Some(run)) = (flags.target(), flags.get("-runname"))
     {
@@ -26,22 +27,22 @@ pub(super) async fn run(flags: &Flags) -> Result<Status> {
         started,
         project: &project,
         cwd: &project.root,
-        fleet: ours.fleet.options()?,
-        env: given_variables(&ours.env)?,
+        fleet: options.fleet.options()?,
+        env: given_variables(&options.env)?,
         debug_options: Default::default(),
-        otlp_endpoint: ours.reports.otlp.endpoint.clone(),
+        otlp_endpoint: options.reports.otlp.endpoint.clone(),
         reports,
         layout: &OutFolder(project.out()),
         warn: console::warning,
     };
     let first = rounds.current();
-    let mut console = Console::new(Diagnostics::default(), Some(ours.reports.progress));
+    let mut console = Console::new(Diagnostics::default(), Some(options.reports.progress));
     Ok(driver::run(request, first, Some(&mut rounds), None, &mut console).await?)
 }
 
 /// Selects the tests and plans the first round. An error is a refusal: nothing has been run.
 fn begin(flags: &Flags) -> Result<(MegatestRounds, Project)> {
-    flags.target().context("-target is missing")?;
+    flags.need_target()?;
     flags.need("-runname")?;
     let area = super::open_area(flags)?;
     let manifest = area.root.join(FILE_NAME);
@@ -55,16 +56,14 @@ fn begin(flags: &Flags) -> Result<(MegatestRounds, Project)> {
         }
     };
 
-    let pattern = flags.get("-runtests").or(flags.get("-testpatt"));
-    let precleans = flags.has(&["-preclean", "-rerun-all", "-rerun-clean"]);
-    let run = MegatestRun::new(
-        area,
-        pattern,
-        flags.get("-tagexpr"),
-        rerun(flags),
-        precleans,
-    )?;
-    for warning in project.warnings.iter().chain(&run.warnings) {
+    let selection = RunSelection {
+        pattern: flags.get("-runtests").or(flags.get("-testpatt")),
+        tags: flags.get("-tagexpr"),
+        rerun: rerun(flags),
+        precleans: flags.has_any(&["-preclean", "-rerun-all", "-rerun-clean"]),
+    };
+    let run = MegatestRun::new(area, selection)?;
+    for warning in project.warnings.iter().chain(run.warnings()) {
         console::warning(warning);
     }
     let on_fleet = flags.extensions.fleet.is_used();
@@ -74,10 +73,10 @@ fn begin(flags: &Flags) -> Result<(MegatestRounds, Project)> {
 
 /// Which of the jobs that have ended are to start again.
 fn rerun(flags: &Flags) -> Rerun {
-    if flags.has(&["-rerun-all"]) {
+    if flags.has("-rerun-all") {
         return Rerun::All;
     }
-    if flags.has(&["-rerun-clean"]) {
+    if flags.has("-rerun-clean") {
         return Rerun::Unclean;
     }
     let statuses = flags

@@ -1,359 +1,368 @@
-//! Reads a config's lines, with their expansions and includes.
+//! Reads a config's lines and includes.
 
+use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
-use relux_engine::{Env, text};
+use relux_engine::{Env, normalise, text};
 
-use super::{Config, Entry, Place, Setting, TAINT, is_for_target};
-use crate::{scheme, shell};
+use super::{Config, ConfigError, Entry, FileLine, ReadContext, Section, TAINT};
+use crate::shell::{self, CommandOutput, ShellError};
 
-const MAX_INCLUDE_DEPTH: usize = 64;
+/// Includes are read by recursion, which must not exhaust the stack.
+pub(super) const MAX_INCLUDE_DEPTH: usize = 64;
 
 /// A few files that each include the next twice would otherwise never end.
-const MAX_INCLUDES: usize = 10_000;
+pub(super) const MAX_INCLUDES: usize = 10_000;
 
-/// A value that doubles on each line must not take the host's memory.
-const MAX_EXPANDED: usize = 64 << 20;
-const MAX_FORMS_PER_LINE: usize = 1000;
-
-const NOTHING: &str = "#f";
-
-pub(crate) struct Reader<'a> {
-    pub setting: Setting<'a>,
+/// Builds one [`Config`] from a file and all that it includes.
+pub(super) struct Reader<'a> {
+    pub context: ReadContext<'a>,
+    /// What has been read so far.
+    pub config: Config,
+    /// The length of the values of all `#{…}` so far.
+    pub expanded_bytes: usize,
     env: Env,
-    exported: std::collections::BTreeMap<String, String>,
-    config: Config,
+    /// The variables that the lines so far have set.
+    exported: BTreeMap<String, String>,
     /// The files that are being read, outermost first. A `[scriptinc]` stands as its command.
-    open: Vec<PathBuf>,
-    includes: usize,
-    lines: usize,
-    expanded: usize,
-    trims: bool,
+    include_chain: Vec<PathBuf>,
+    include_count: usize,
+    entry_count: usize,
+    trims_line_ends: bool,
+}
+
+/// Where the reading of one file, or of one script's output, has got to.
+struct Cursor<'a> {
+    /// The folder that includes are relative to.
+    folder: &'a Path,
+    section: String,
+    open_value: Option<OpenValue>,
+}
+
+/// The value that an indented line would add to.
+struct OpenValue {
+    key: String,
+    /// The indent of the first line that did.
+    indent: Option<String>,
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(setting: Setting<'a>, env: &Env) -> Self {
-        let (env, exported, config, open) = (
-            env.clone(),
-            Default::default(),
-            Config::default(),
-            Vec::new(),
-        );
+    pub fn new(context: ReadContext<'a>, env: &Env) -> Self {
         Self {
-            setting,
-            env,
-            exported,
-            config,
-            open,
-            includes: 0,
-            lines: 0,
-            expanded: 0,
-            trims: true,
+            context,
+            config: Config::default(),
+            expanded_bytes: 0,
+            env: env.clone(),
+            exported: BTreeMap::new(),
+            include_chain: Vec::new(),
+            include_count: 0,
+            entry_count: 0,
+            trims_line_ends: true,
         }
     }
 
-    pub fn read(mut self, file: &Path) -> Result<Config> {
-        self.include(file, "default").map(|()| self.config)
+    pub fn read(mut self, file: &Path) -> Result<Config, ConfigError> {
+        self.include(file, "default")?;
+        Ok(self.config)
     }
 
+    /// Looks a variable up, and notes that the config depends on it.
     pub fn variable(&mut self, name: &str) -> Option<String> {
-        self.config.names.insert(name.to_owned());
-        self.exported
-            .get(name)
-            .cloned()
-            .or_else(|| Some(self.env.get(name)?.to_string_lossy().into_owned()))
+        self.config.variables_read.insert(name.to_owned());
+        if let Some(value) = self.exported.get(name) {
+            return Some(value.clone());
+        }
+        Some(self.env.get(name)?.to_string_lossy().into_owned())
     }
 
-    fn run(&self, command: &str) -> Result<shell::Said> {
-        match self.setting.may_act {
-            true => shell::run(
-                command,
-                self.setting.area,
-                &self.env.with("a config", &self.exported),
-            ),
-            false => Ok(shell::Said {
+    /// Runs a command in the area. Where none may run, the command stands for its own output.
+    pub fn run(&self, command: &str) -> Result<CommandOutput, ShellError> {
+        if !self.context.may_act {
+            return Ok(CommandOutput {
                 code: 0,
                 text: command.to_owned(),
-            }),
+            });
         }
+        shell::run(command, self.context.area, &self.env_so_far())
     }
 
-    fn include(&mut self, file: &Path, section: &str) -> Result<()> {
+    fn env_so_far(&self) -> Env {
+        self.env.with("a config", &self.exported)
+    }
+
+    /// Reads `file`, starting in `section`. Like Megatest, it skips a file that is not there.
+    fn include(&mut self, file: &Path, section: &str) -> Result<(), ConfigError> {
         let Some(real) = file.canonicalize().ok().filter(|real| real.is_file()) else {
             return Ok(());
         };
-        let shown = real
-            .strip_prefix(self.setting.area)
-            .unwrap_or(&real)
-            .to_string_lossy()
-            .into_owned();
-        let text = text::read_bytes(&real).with_context(|| format!("cannot read {shown}"))?;
+        let name = real.strip_prefix(self.context.area).unwrap_or(&real);
+        let name = name.to_string_lossy().into_owned();
+
+        let bytes = text::read_bytes(&real).map_err(|cause| ConfigError::Unreadable {
+            file: name.clone(),
+            cause,
+        })?;
         let text =
-            text::decode(&text).unwrap_or_else(|_| String::from_utf8_lossy(&text).into_owned());
-        self.config.files.insert(relux_engine::normalise(file));
-        self.nested(real, &shown, &text, file.parent().unwrap_or(file), section)
+            text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
+        self.config.files_read.insert(normalise(file));
+
+        let cursor = Cursor::new(file.parent().unwrap_or(file), section);
+        self.read_text(real, &name, &text, cursor)
     }
 
-    fn nested(
+    /// Reads what `command` prints, as if that were a file beside the including one.
+    fn include_output(&mut self, command: &str, outer: &Cursor<'_>) -> Result<(), ConfigError> {
+        let output = self.run(command)?;
+        if output.code != 0 {
+            return Err(ConfigError::ScriptFailed {
+                command: command.to_owned(),
+                code: output.code,
+            });
+        }
+        let name = format!("[scriptinc {command}]");
+        let cursor = Cursor::new(outer.folder, &outer.section);
+        self.read_text(command.into(), &name, &output.text, cursor)
+    }
+
+    /// Reads the lines of `text`. A loop is found by `identity`, and messages show `name`.
+    fn read_text(
         &mut self,
         identity: PathBuf,
         name: &str,
         text: &str,
-        folder: &Path,
-        section: &str,
-    ) -> Result<()> {
-        self.includes += 1;
-        ensure!(
-            !self.open.contains(&identity),
-            "{name} includes itself; break the loop"
-        );
-        ensure!(
-            self.open.len() < MAX_INCLUDE_DEPTH,
-            "includes are nested more than {MAX_INCLUDE_DEPTH} deep"
-        );
-        ensure!(
-            self.includes <= MAX_INCLUDES,
-            "there are more than {MAX_INCLUDES} includes"
-        );
-        ensure!(
-            !text.contains(TAINT),
-            "{name} holds a NUL character; save it as UTF-8 text"
-        );
-        self.open.push(identity);
-        let mut text_of = Text {
-            folder,
-            section: section.to_owned(),
-            continued: None,
-        };
-        let (mut lines, file) = (text.lines().zip(1..), std::sync::Arc::<str>::from(name));
-        while let Some((first, line)) = lines.next() {
+        mut cursor: Cursor<'_>,
+    ) -> Result<(), ConfigError> {
+        self.enter(identity, name)?;
+        if text.contains(TAINT) {
+            return Err(ConfigError::HasNul(name.to_owned()));
+        }
+
+        let file = Arc::<str>::from(name);
+        let mut lines = text.lines().zip(1..);
+        while let Some((first, number)) = lines.next() {
             let mut joined = first.to_owned();
             while joined.ends_with('\\') {
                 joined.pop();
                 let Some((next, _)) = lines.next() else { break };
                 joined += next;
             }
-            let place = Place {
+            let location = FileLine {
                 file: file.clone(),
-                line,
+                line: number,
             };
-            self.line(joined, &place, &mut text_of)
-                .with_context(|| place.to_string())?;
+            self.read_line(joined, &location, &mut cursor)
+                .map_err(|error| error.at(&location))?;
         }
-        self.open.pop();
+
+        self.include_chain.pop();
         Ok(())
     }
 
-    fn line(&mut self, line: String, place: &Place, text: &mut Text<'_>) -> Result<()> {
-        let line = self.expand(line, place)?;
-        let line = if self.trims { line.trim_end() } else { &line };
-        let (body, continued) = (line.trim_start(), text.continued.take());
+    /// Adds a file to the chain of includes, within the limits.
+    fn enter(&mut self, identity: PathBuf, name: &str) -> Result<(), ConfigError> {
+        self.include_count += 1;
+        if self.include_chain.contains(&identity) {
+            return Err(ConfigError::IncludeLoop(name.to_owned()));
+        }
+        if self.include_chain.len() >= MAX_INCLUDE_DEPTH {
+            return Err(ConfigError::IncludesTooDeep);
+        }
+        if self.include_count > MAX_INCLUDES {
+            return Err(ConfigError::TooManyIncludes);
+        }
+        self.include_chain.push(identity);
+        Ok(())
+    }
+
+    fn read_line(
+        &mut self,
+        line: String,
+        location: &FileLine,
+        cursor: &mut Cursor<'_>,
+    ) -> Result<(), ConfigError> {
+        let line = self.expand(line, location)?;
+        let line = if self.trims_line_ends {
+            line.trim_end()
+        } else {
+            &line
+        };
+
+        // Any line but an indented one ends the value above.
+        let open_value = cursor.open_value.take();
+        let body = line.trim_start();
         if body.is_empty() || body.starts_with('#') {
             return Ok(());
         }
-        if let Some(inside) = line
-            .trim_end()
-            .strip_prefix('[')
-            .and_then(|it| it.strip_suffix(']'))
+        if let Some(inside) = bracketed(line, "[") {
+            return self.read_directive(inside, location, cursor);
+        }
+        if body.len() == line.len() {
+            return self.read_entry(line, location, cursor);
+        }
+        // An indented line with no value above it is dropped, as in Megatest.
+        if let Some(mut open_value) = open_value {
+            self.continue_value(line, &cursor.section, &mut open_value);
+            cursor.open_value = Some(open_value);
+        }
+        Ok(())
+    }
+
+    /// Adds an indented line to a value, less the indent of the first such line.
+    fn continue_value(&mut self, line: &str, section: &str, open_value: &mut OpenValue) {
+        let body = line.trim_start();
+        let own_indent = &line[..line.len() - body.len()];
+        let indent = open_value
+            .indent
+            .get_or_insert_with(|| own_indent.to_owned());
+
+        if let Some(section) = self.config.sections.get_mut(section)
+            && let Some(entry) = section.entries.get_mut(&open_value.key)
         {
-            return self.directive(inside, place, text);
+            entry.value.push('\n');
+            entry.value += line.strip_prefix(indent.as_str()).unwrap_or(body);
         }
-        if body.len() < line.len() {
-            let Some((key, indent)) = continued else {
-                return Ok(());
-            };
-            let indent = indent.unwrap_or_else(|| line[..line.len() - body.len()].to_owned());
-            if let Some(entry) = self
-                .config
-                .sections
-                .get_mut(&text.section)
-                .and_then(|it| it.1.get_mut(&key))
-            {
-                entry
-                    .value
-                    .extend(["\n", line.strip_prefix(&indent).unwrap_or(body)]);
-            }
-            text.continued = Some((key, Some(indent)));
-            return Ok(());
-        }
+    }
+
+    /// Reads `key`, `key value` or `key [system COMMAND]`.
+    fn read_entry(
+        &mut self,
+        line: &str,
+        location: &FileLine,
+        cursor: &mut Cursor<'_>,
+    ) -> Result<(), ConfigError> {
         let (key, rest) = line.split_once(char::is_whitespace).unwrap_or((line, ""));
-        let value = if rest.trim().is_empty() {
+        // Where line ends are not trimmed, a value may be all blanks.
+        let written = if rest.trim().is_empty() {
             rest
         } else {
             rest.trim_start()
         };
-        let command = value
-            .trim_end()
-            .strip_prefix("[system ")
-            .and_then(|it| it.strip_suffix(']'));
-        let is_deferred =
-            command.is_some() && matches!(text.section.as_str(), "items" | "itemstable");
+
+        let command = bracketed(written, "[system ");
+        let lists_items = matches!(cursor.section.as_str(), "items" | "itemstable");
+        let is_deferred = command.is_some() && lists_items;
         let value = match command {
             Some(command) if is_deferred || command.contains(TAINT) => command.to_owned(),
             Some(command) => self.run(command)?.on_one_line(),
-            None => value.to_owned(),
+            None => written.to_owned(),
         };
-        if (self.setting.exports)(&text.section) && self.setting.may_act && !line.contains(TAINT) {
-            let env = self.env.with("a config", &self.exported);
-            self.exported.insert(
-                key.to_owned(),
-                shell::echo(&value, self.setting.area, &env)?,
-            );
+
+        let is_exported = (self.context.exports)(&cursor.section);
+        if is_exported && self.context.may_act && !line.contains(TAINT) {
+            let echoed = shell::echo(&value, self.context.area, &self.env_so_far())?;
+            self.exported.insert(key.to_owned(), echoed);
         }
-        self.lines += 1;
+
+        self.entry_count += 1;
         let entry = Entry {
             key: key.to_owned(),
             value,
-            place: place.clone(),
+            location: location.clone(),
             is_deferred,
-            order: self.lines,
+            order: self.entry_count,
         };
-        self.open_section(&text.section, place)
-            .insert(key.to_owned(), entry);
-        text.continued = Some((key.to_owned(), None));
+        let section = self.open_section(&cursor.section, location);
+        section.entries.insert(key.to_owned(), entry);
+        cursor.open_value = Some(OpenValue {
+            key: key.to_owned(),
+            indent: None,
+        });
         Ok(())
     }
 
-    fn open_section(
+    /// Reads what stands between the brackets of a line: an include, a setting or a section's name.
+    fn read_directive(
         &mut self,
-        name: &str,
-        place: &Place,
-    ) -> &mut std::collections::HashMap<String, Entry> {
-        &mut self
-            .config
-            .sections
-            .entry(name.to_owned())
-            .or_insert_with(|| (place.clone(), Default::default()))
-            .1
-    }
-
-    fn directive(&mut self, inside: &str, place: &Place, text: &mut Text<'_>) -> Result<()> {
-        if let Some((_, what)) = self.config.taint_in(inside) {
-            bail!("{what} is not supported");
+        inside: &str,
+        location: &FileLine,
+        cursor: &mut Cursor<'_>,
+    ) -> Result<(), ConfigError> {
+        if let Some(scheme) = self.config.taint_in(inside) {
+            return Err(ConfigError::UnsupportedConstruct(scheme.construct.clone()));
         }
-        match inside
-            .split_once(char::is_whitespace)
-            .map(|(word, rest)| (word, rest.trim()))
-        {
-            Some(("include", file)) => self.include(&text.folder.join(file), &text.section)?,
-            Some(("scriptinc", command)) if self.setting.may_act => {
-                let said = self.run(command)?;
-                ensure!(
-                    said.code == 0,
-                    "`{command}` exited with {}, so what it printed may not be whole",
-                    said.code
-                );
-                self.nested(
-                    command.into(),
-                    &format!("[scriptinc {command}]"),
-                    &said.text,
-                    text.folder,
-                    &text.section,
-                )?;
+        match inside.split_once(char::is_whitespace) {
+            Some(("include", file)) => {
+                self.include(&cursor.folder.join(file.trim()), &cursor.section)?;
+            }
+            Some(("scriptinc", command)) if self.context.may_act => {
+                self.include_output(command.trim(), cursor)?;
             }
             Some(("configf:settings", setting)) => {
-                if let ["trim-trailing-spaces", value] =
-                    Vec::from_iter(setting.split_whitespace())[..]
-                {
-                    self.trims = value != "no";
+                let words = Vec::from_iter(setting.split_whitespace());
+                if let ["trim-trailing-spaces", value] = words[..] {
+                    self.trims_line_ends = value != "no";
                 }
             }
             _ => {
-                self.open_section(inside, place);
-                text.section = inside.to_owned();
+                self.open_section(inside, location);
+                cursor.section = inside.to_owned();
             }
         }
         Ok(())
     }
 
-    /// Rightmost first, so that forms nest. What a form gives is not expanded again.
-    fn expand(&mut self, mut line: String, place: &Place) -> Result<String> {
-        let (mut before, mut forms) = (line.len(), 0);
-        while let Some(start) = line[..before].rfind("#{") {
-            (before, forms) = (start, forms + 1);
-            ensure!(
-                forms <= MAX_FORMS_PER_LINE,
-                "the line has more than {MAX_FORMS_PER_LINE} expansions"
-            );
-            let inside = &line[start + 2..];
-            let Some(length) = inside
-                .find(['{', '}'])
-                .filter(|&at| inside[at..].starts_with('}'))
-            else {
-                continue;
-            };
-            let Some((name, argument)) = inside[..length].split_once(char::is_whitespace) else {
-                continue;
-            };
-            if let Some(value) = self.form(name, argument.trim(), place)? {
-                self.expanded += value.len();
-                ensure!(
-                    self.expanded <= MAX_EXPANDED,
-                    "its expansions come to more than {} MiB",
-                    MAX_EXPANDED >> 20
-                );
-                line.replace_range(start..start + length + 3, &value);
-            }
-        }
-        Ok(line)
-    }
-
-    /// `None` for a name that we do not know.
-    fn form(&mut self, name: &str, argument: &str, place: &Place) -> Result<Option<String>> {
-        let or_nothing = |found: Option<&str>| found.unwrap_or(NOTHING).to_owned();
-        Ok(Some(match name {
-            _ if argument.contains(TAINT) => argument.to_owned(),
-            "getenv" | "gv" => or_nothing(self.variable(argument).as_deref()),
-            "get" | "g" => or_nothing(
-                argument
-                    .split_once(char::is_whitespace)
-                    .and_then(|(section, key)| self.config.get(section, key.trim())),
-            ),
-            "rget" | "runconfigs-get" => {
-                let is_targets = |section: &&str| {
-                    self.setting
-                        .target
-                        .is_some_and(|target| is_for_target(section, target))
-                };
-                let found = self
-                    .config
-                    .section_names()
-                    .filter(is_targets)
-                    .filter_map(|it| self.config.entry(it, argument));
-                or_nothing(
-                    found
-                        .max_by_key(|entry| entry.order)
-                        .or(self.config.entry("default", argument))
-                        .map(|it| &*it.value),
-                )
-            }
-            "shell" | "sh" => Some(self.run(argument)?)
-                .filter(|said| said.code == 0)
-                .map(|said| said.on_one_line())
-                .unwrap_or_default(),
-            "system" => self.run(argument)?.code.to_string(),
-            "mtrah" => format!("{}/{argument}", self.setting.area.display()),
-            "realpath" | "rp" => {
-                let path = self.setting.area.join(argument);
-                path.canonicalize()
-                    .unwrap_or_else(|_| relux_engine::normalise(&path))
-                    .to_string_lossy()
-                    .into_owned()
-            }
-            "scheme" | "scm" => scheme::evaluate(argument, self).unwrap_or_else(|what| {
-                self.config.unsupported.push((place.clone(), what));
-                format!("{TAINT}{}{TAINT}", self.config.unsupported.len() - 1)
-            }),
-            _ => return Ok(None),
-        }))
+    fn open_section(&mut self, name: &str, location: &FileLine) -> &mut Section {
+        let section = self.config.sections.entry(name.to_owned());
+        section.or_insert_with(|| Section {
+            location: location.clone(),
+            entries: HashMap::new(),
+        })
     }
 }
 
-/// Where one file, or one script's output, has got to.
-struct Text<'a> {
-    folder: &'a Path,
-    section: String,
-    /// The key that an indented line would add to, and the indent of the first that did.
-    continued: Option<(String, Option<String>)>,
+impl<'a> Cursor<'a> {
+    fn new(folder: &'a Path, section: &str) -> Self {
+        Self {
+            folder,
+            section: section.to_owned(),
+            open_value: None,
+        }
+    }
+}
+
+/// What `text` has between `opening` at its start and a `]` at its end.
+fn bracketed<'a>(text: &'a str, opening: &str) -> Option<&'a str> {
+    text.trim_end().strip_prefix(opening)?.strip_suffix(']')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn indented_lines_add_to_the_value_until_a_blank_line() {
+        let config = Config::of_text("a one \\\ntwo\n  three\n    four\n\n  stray\nb");
+        assert_eq!(config.get("default", "a"), Some("one two\nthree\n  four"));
+        assert_eq!(config.get("default", "b"), Some(""));
+    }
+
+    #[test]
+    fn a_repeated_key_moves_to_the_end() {
+        let config = Config::of_text("[s]\na 1\nb 2\n[t]\n[s]\na 3");
+        assert_eq!(config.to_ini(), "[s]\nb 2\na 3\n\n[t]\n\n");
+    }
+
+    #[test]
+    fn the_section_resumes_after_an_include() {
+        let outer = "[s]\n[include g]\n[include absent]\nc 3";
+        let config = Config::of_files(&[("f", outer), ("g", "a 1\n[t]\nb 2")]).unwrap();
+        assert_eq!(config.to_ini(), "[s]\na 1\nc 3\n\n[t]\nb 2\n\n");
+    }
+
+    #[test]
+    fn an_error_names_each_include_that_leads_to_it() {
+        let files = [("f", "\n[include g]"), ("g", "[include f]")];
+        let error = Config::of_files(&files).unwrap_err();
+        let wanted = "f:2: g:1: f includes itself; break the loop";
+        assert_eq!(error.to_string(), wanted);
+    }
+
+    #[test]
+    fn a_command_among_the_items_is_not_run_yet() {
+        let config = Config::of_text("a [system echo now]\n[items]\nb [system echo later]");
+        assert_eq!(config.get("default", "a"), Some("now"));
+        assert_eq!(config.get("items", "b"), Some("echo later"));
+        assert!(config.entry("items", "b").unwrap().is_deferred);
+    }
 }

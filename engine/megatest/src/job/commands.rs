@@ -1,199 +1,169 @@
-//! Runs a job's commands under its supervisor, and fires its triggers meanwhile.
+//! Runs a job's commands under its supervisor, and shows what they write to their logs.
 
-use std::fs::File;
-use std::io::{Read, Seek};
+use std::fs::{self, File};
+use std::io::{Read, Seek, SeekFrom};
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::Result;
 use relux_engine::Env;
+use relux_files::FileError;
 use relux_model::log::{Step, Text};
-use relux_model::verdict::StopCause;
 use relux_terminal::{Exit, Output, Program, Terminal};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-use super::{LAUNCH_LOG, Running};
-use crate::records::now;
-use crate::shell::quote;
+use super::{Interruption, JobError, LAUNCH_LOG, RunningJob};
 
 /// How often a command's log is copied to those who watch, and the record looked at for triggers.
-const GLANCE: Duration = Duration::from_millis(200);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
-/// Between TERM and KILL.
-const GRACE: Duration = Duration::from_secs(4);
+/// The time between TERM and KILL.
+pub(super) const GRACE_PERIOD: Duration = Duration::from_secs(4);
 
-const TRIGGER_PATIENCE: Duration = Duration::from_secs(600);
+/// A log is copied in pieces of this size, so that other tasks get their turn.
+const PIECE_SIZE: usize = 64 << 10;
 
-/// A command has no terminal to use, and what it leaves running must survive its end, for the steps after it.
+/// The script that starts each command. A command has no terminal to use, and what it leaves
+/// running must survive its end, for the steps after it.
 const WRAPPER: &str = r#"trap '' HUP; log=$1; shift; exec "$@" </dev/null >>"$log" 2>&1"#;
 
-impl Running<'_> {
-    async fn start(
+impl RunningJob<'_> {
+    /// Starts `SHELL -c COMMAND` in the job's folder. The test's log shows it as `name`.
+    pub(super) async fn spawn(
         &self,
         name: &str,
         shell: &str,
         command: &str,
         env: &Env,
-    ) -> Result<Rc<Terminal>> {
-        let (id, log) = self.attempt.log.add_shell(name, "");
+    ) -> Result<Rc<Terminal>, JobError> {
+        let attempt = self.context.attempt;
+        let (id, output_file) = attempt.log.add_shell(name, "");
         let program = Program {
             command: "/bin/sh",
             args: &["-c", WRAPPER, "sh", LAUNCH_LOG, shell, "-c", command],
             env: &env.flatten(),
-            cwd: &self.ready.folder,
+            cwd: &self.job.folder,
             rows: 24,
             columns: 80,
-            log: &log,
-            log_rules: &self.attempt.log.rules,
+            log: &output_file,
+            log_rules: &attempt.log.rules,
             input_log: None,
             output: Output::Text,
         };
-        let terminal = self.attempt.open_terminal(name, program).await?;
-        self.attempt
-            .log
-            .follow_output(id, 0, terminal.output_length());
-        self.attempt.log.record(0, None, Step::Spawn { shell: id });
-        self.attempt.log.record(
-            0,
-            None,
-            Step::Send {
-                shell: id,
-                text: Text(command),
-            },
-        );
+        let terminal = attempt.open_terminal(name, program).await?;
+
+        attempt.log.follow_output(id, 0, terminal.output_length());
+        attempt.log.record(0, None, Step::Spawn { shell: id });
+        let text = Text(command);
+        attempt.log.record(0, None, Step::Send { shell: id, text });
         Ok(terminal)
     }
 
-    /// Returns its exit code, or why it was stopped. What it writes to the file `log` is shown as its output.
-    pub(super) async fn command(
+    /// Runs a command to its end, and returns its exit code. What it writes to the file `log` in
+    /// the job's folder is shown as its output. Triggers fire meanwhile.
+    pub(super) async fn run_command(
         &mut self,
         name: &str,
         shell: &str,
         command: &str,
         log: &str,
-    ) -> Result<Result<i32, StopCause>> {
-        let (path, mut search_path) = (
-            self.ready.folder.join(log),
-            self.ready.env.get("PATH").unwrap_or_default().to_owned(),
-        );
-        let mut shown = match log {
-            LAUNCH_LOG => path.metadata().map_or(0, |it| it.len()),
-            _ => std::fs::remove_file(&path).map_or(0, |()| 0),
+    ) -> Result<i32, Interruption> {
+        let mut tail = if log == LAUNCH_LOG {
+            LogTail::from_end(self.job.folder.join(log))
+        } else {
+            LogTail::afresh(self.job.folder.join(log))
         };
+        let mut search_path = self.job.env.get("PATH").unwrap_or_default().to_owned();
         search_path.push(":.");
-        let terminal = self
-            .start(
-                name,
-                shell,
-                command,
-                &self.ready.env.with("megatest", [("PATH", search_path)]),
-            )
-            .await?;
-        self.terminals.push(terminal.clone());
-        let mut has_reported = false;
+        let env = self.job.env.with("megatest", [("PATH", search_path)]);
+        let terminal = self.spawn(name, shell, command, &env).await?;
+        self.commands.push(terminal.clone());
+
+        let mut has_reported_waiting = false;
         loop {
             let ending = tokio::select! {
                 biased;
                 cause = self.stop.fired() => {
-                    terminal.terminate_group(GRACE).await;
-                    Some(Err(cause))
+                    terminal.terminate_group(GRACE_PERIOD).await;
+                    Some(Err(Interruption::Stopped(cause)))
                 }
-                exit = terminal.exited() => Some(Ok(match exit {
-                    Some(Exit::Code(code)) => code,
-                    Some(Exit::Signal(signal)) => 128 + signal,
-                    None => 1,
-                })),
-                () = sleep(GLANCE) => None,
+                exit = terminal.exited() => Some(Ok(exit_code(exit))),
+                () = sleep(POLL_INTERVAL) => None,
             };
-            if let Some(mut file) = path.is_file().then(|| File::open(&path).ok()).flatten() {
-                let (end, mut piece) = (file.metadata()?.len(), vec![0; 64 << 10]);
-                file.seek(std::io::SeekFrom::Start(shown))?;
-                while let Some(length @ 1..) =
-                    (shown < end).then(|| file.read(&mut piece)).transpose()?
-                {
-                    terminal.show(&piece[..length])?;
-                    shown += length as u64;
-                    tokio::task::yield_now().await;
-                }
-            }
+            tail.show_on(&terminal).await?;
             self.fire_triggers().await?;
-            match ending {
-                Some(ending) => return Ok(ending),
-                None if !std::mem::replace(&mut has_reported, true) => {
-                    (self.attempt.report_waiting)(format!("{name}: {command}"))
-                }
-                None => {}
+
+            if let Some(ending) = ending {
+                return ending;
+            }
+            if !has_reported_waiting {
+                has_reported_waiting = true;
+                (self.context.attempt.report_waiting)(format!("{name}: {command}"));
             }
         }
     }
 
-    /// For each change since the last call, the test's own calls included.
-    pub(super) async fn fire_triggers(&mut self) -> Result<()> {
-        let (own, areas) = (&self.ready.test.config, &self.suite.area.config);
-        if own.entries("triggers").is_empty() && areas.entries("triggers").is_empty() {
-            return Ok(());
-        }
-        let Some(record) = self.records.get(&self.key)? else {
-            return Ok(());
-        };
-        for (state, status) in record
-            .changes
-            .iter()
-            .skip(std::mem::replace(&mut self.fired, record.changes.len()))
-        {
-            for trigger in [
-                format!("{state}/{status}"),
-                format!("{state}/"),
-                format!("/{status}"),
-            ] {
-                let Some(command) = own
-                    .get("triggers", &trigger)
-                    .or(areas.get("triggers", &trigger))
-                else {
-                    continue;
-                };
-                let folder = self
-                    .suite
-                    .area
-                    .link_of(&self.key)
-                    .to_string_lossy()
-                    .into_owned();
-                let args = [
-                    &record.id.to_string(),
-                    &folder,
-                    &trigger,
-                    &self.key.test,
-                    &self.key.item,
-                    state,
-                    status,
-                    &now().to_string(),
-                ];
-                let command = format!("{command} {}", args.map(|it| quote(it)).join(" "));
-                self.triggers.push(
-                    self.start("trigger", "sh", &command, &self.ready.env)
-                        .await?,
-                );
-            }
+    /// Ends whatever the triggers and the commands have left running.
+    pub(super) async fn close_terminals(&mut self) -> Result<(), JobError> {
+        for terminal in self.triggers.drain(..).chain(self.commands.drain(..)) {
+            terminal.close().await.map_err(JobError::Output)?;
         }
         Ok(())
     }
+}
 
-    pub(super) async fn close(&mut self) -> Result<()> {
-        let all_ended =
-            futures_util::future::join_all(self.triggers.iter().map(|trigger| trigger.exited()));
-        let waited = tokio::select! {
-            waited = timeout(TRIGGER_PATIENCE, all_ended) => waited.is_ok(),
-            _ = async { (self.attempt.stop.fired().await, sleep(GRACE).await) } => false,
-        };
-        if !waited {
-            self.attempt.log.warn(
-                0,
-                None,
-                "a trigger had not ended, and was stopped".to_owned(),
-            );
+/// The code that a shell would report.
+fn exit_code(exit: Option<Exit>) -> i32 {
+    match exit {
+        Some(Exit::Code(code)) => code,
+        Some(Exit::Signal(signal)) => 128 + signal,
+        None => 1,
+    }
+}
+
+/// Follows a log file while a command writes it.
+struct LogTail {
+    path: PathBuf,
+    /// How far into the file has been shown.
+    shown: u64,
+}
+
+impl LogTail {
+    /// Follows a file that is added to, and passes over what it has already.
+    fn from_end(path: PathBuf) -> Self {
+        let shown = path.metadata().map_or(0, |file| file.len());
+        Self { path, shown }
+    }
+
+    /// Follows a file that is written anew. One from an earlier attempt is removed.
+    fn afresh(path: PathBuf) -> Self {
+        // Mostly there is none. One that cannot be removed is for the command to overwrite.
+        let _ = fs::remove_file(&path);
+        Self { path, shown: 0 }
+    }
+
+    /// Shows what has been added since the last call, as the terminal's output.
+    async fn show_on(&mut self, terminal: &Terminal) -> Result<(), JobError> {
+        // The command may not have made the file yet, and may do with it as it likes.
+        if !self.path.is_file() {
+            return Ok(());
         }
-        for terminal in self.triggers.drain(..).chain(self.terminals.drain(..)) {
-            terminal.close().await?;
+        let Ok(mut file) = File::open(&self.path) else {
+            return Ok(());
+        };
+
+        let end = file.metadata().map_err(FileError::at(&self.path))?.len();
+        file.seek(SeekFrom::Start(self.shown))
+            .map_err(FileError::at(&self.path))?;
+        let mut piece = vec![0; PIECE_SIZE];
+        while self.shown < end {
+            let length = file.read(&mut piece).map_err(FileError::at(&self.path))?;
+            if length == 0 {
+                break;
+            }
+            terminal.show(&piece[..length]).map_err(JobError::Output)?;
+            self.shown += length as u64;
+            tokio::task::yield_now().await;
         }
         Ok(())
     }

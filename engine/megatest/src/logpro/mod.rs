@@ -1,319 +1,165 @@
-//! Logpro's rules: reading them here, and judging a log by them in `judge`.
+//! Logpro's rules, which give a step its verdict from the lines of its log.
+//!
+//! `parse` reads the rules, and `judge` applies them.
 
+mod error;
 mod judge;
+mod parse;
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::fmt;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use chrono::{Local, NaiveDate};
-use pcre2::bytes::{Regex, RegexBuilder};
+use pcre2::bytes::Regex;
 
-pub use judge::Judgement;
+pub use error::{JudgeError, RulesError};
+pub use judge::{BrokenRule, Judgement};
 
-use crate::config::Place;
-use crate::sexp::{self, Sexp};
+use crate::config::FileLine;
 
-/// Files that load each other would go on for ever.
-const MAX_LOADS: usize = 100;
-
-/// A text that doubles with each definition must not take the host's memory.
-const MAX_TEXT: usize = 1 << 20;
-
+/// The name of the section that is the whole log.
 const WHOLE_LOG: &str = "LogFileBody";
 
-/// Each verdict with its exit code and its kinds of rule. Of those with a broken rule, the first counts.
-const VERDICTS: [(&str, i32, &[&str]); 6] = [
-    ("SKIP", 6, &["skip"]),
-    ("ABORT", 5, &["abort"]),
-    ("CHECK", 3, &["check"]),
-    ("FAIL", 1, &["error", "required", "value"]),
-    ("WARN", 2, &["warning", "warn", "required-warn"]),
-    ("WAIVED", 4, &["waive"]),
+/// A verdict other than PASS.
+struct LogVerdict {
+    status: &'static str,
+    exit_code: i32,
+    /// The kinds of rule that give this verdict when they are broken.
+    kinds: &'static [&'static str],
+}
+
+/// Of the verdicts that have a broken rule, the first counts.
+const VERDICTS: [LogVerdict; 6] = [
+    LogVerdict::new("SKIP", 6, &["skip"]),
+    LogVerdict::new("ABORT", 5, &["abort"]),
+    LogVerdict::new("CHECK", 3, &["check"]),
+    LogVerdict::new("FAIL", 1, &["error", "required", "value"]),
+    LogVerdict::new("WARN", 2, &["warning", "warn", "required-warn"]),
+    LogVerdict::new("WAIVED", 4, &["waive"]),
 ];
 
-/// A fault that may be gone when the job runs, with its item's variables and the files that its steps have made.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(crate) struct Unknowable(String);
+/// The kinds of rule that are never broken. They only keep a line from the rules after them.
+const HARMLESS_KINDS: [&str; 2] = ["ignore", "note"];
+
+impl LogVerdict {
+    const fn new(status: &'static str, exit_code: i32, kinds: &'static [&'static str]) -> Self {
+        Self {
+            status,
+            exit_code,
+            kinds,
+        }
+    }
+}
 
 /// The status that an exit code stands for.
 pub(crate) fn status_of(code: i32) -> &'static str {
     if code == 0 {
-        "PASS"
-    } else {
-        VERDICTS
-            .iter()
-            .find(|it| it.1 == code)
-            .map_or("FAIL", |it| it.0)
+        return "PASS";
     }
+    let verdict = VERDICTS.iter().find(|verdict| verdict.exit_code == code);
+    verdict.map_or("FAIL", |verdict| verdict.status)
 }
 
+/// The rules for one step's log.
+#[derive(Default)]
+pub struct Rules {
+    /// A line counts only for the first of these that matches it.
+    rules: Vec<Rule>,
+    triggers: Vec<Trigger>,
+    sections: HashMap<String, LogSection>,
+}
+
+/// One `(expect:KIND …)`.
+struct Rule {
+    kind: String,
+    name: String,
+    location: FileLine,
+    section: String,
+    /// Whether it looks inside its section, or else at all that is outside.
+    is_inside: bool,
+    /// The bound on the count of lines, or for `value` on each line's number.
+    bound: Bound,
+    patterns: Vec<Regex>,
+}
+
+/// A name for the first line that matches any of some patterns.
+struct Trigger {
+    name: String,
+    patterns: Vec<Regex>,
+}
+
+/// The lines from one trigger's up to, but not including, another's.
+struct LogSection {
+    start_trigger: String,
+    end_trigger: String,
+}
+
+/// What a rule wants of a number.
 #[derive(Clone, Copy)]
 enum Bound {
-    /// An operator, and what is on its right.
-    Compare(&'static str, f64),
-    /// A value and a tolerance.
-    Near(f64, f64),
+    Compare { operator: Operator, right: f64 },
+    Near { value: f64, tolerance: f64 },
 }
 
 impl Bound {
     fn holds(self, number: f64) -> bool {
         match self {
-            Self::Compare(operator, right) => {
-                compare(number, operator, right).unwrap_or(number == right)
-            }
-            Self::Near(value, tolerance) => {
+            Self::Compare { operator, right } => operator.holds(number, right),
+            Self::Near { value, tolerance } => {
                 value - tolerance <= number && number <= value + tolerance
             }
         }
     }
 }
 
-/// `None` unless the operator is an inequality.
-pub(crate) fn compare(left: f64, operator: &str, right: f64) -> Option<bool> {
-    [
-        ("<", left < right),
-        (">", left > right),
-        ("<=", left <= right),
-        (">=", left >= right),
-    ]
-    .into_iter()
-    .find(|it| it.0 == operator)
-    .map(|it| it.1)
+impl fmt::Display for Bound {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Compare { operator, right } => write!(f, "{} {right}", operator.symbol()),
+            Self::Near { value, tolerance } => write!(f, "of {value} ± {tolerance}"),
+        }
+    }
 }
 
-struct Rule {
-    kind: String,
-    name: String,
-    place: Place,
-    section: String,
-    is_inside: bool,
-    /// On the count of lines, or for `value` on each one's number.
-    bound: Bound,
-    patterns: Vec<Regex>,
+/// A comparison of two numbers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Operator {
+    Equal,
+    Less,
+    Greater,
+    AtMost,
+    AtLeast,
 }
 
-#[derive(Default)]
-pub struct Rules {
-    rules: Vec<Rule>,
-    triggers: Vec<(String, Vec<Regex>)>,
-    /// The triggers that begin and end each.
-    sections: HashMap<String, [String; 2]>,
-    defined: HashMap<String, String>,
-    loads: usize,
-}
+impl Operator {
+    const ALL: [Self; 5] = [
+        Self::Equal,
+        Self::Less,
+        Self::Greater,
+        Self::AtMost,
+        Self::AtLeast,
+    ];
 
-impl Rules {
-    /// Files are named from `root` in messages.
-    pub fn load(file: &Path, root: &Path) -> Result<Self> {
-        let mut rules = Self::default();
-        rules.read_file(file, root).and_then(|()| rules.checked())
+    pub fn from_symbol(symbol: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|known| known.symbol() == symbol)
     }
 
-    pub fn parse(text: &str, start: &Place, folder: &Path, root: &Path) -> Result<Self> {
-        let mut rules = Self::default();
-        rules
-            .read(text, start, folder, root)
-            .and_then(|()| rules.checked())
-    }
-
-    /// A rule that could never see a line would pass in silence.
-    fn checked(self) -> Result<Self> {
-        for Rule { section, place, .. } in
-            self.rules.iter().filter(|rule| rule.section != WHOLE_LOG)
-        {
-            let triggers = self
-                .sections
-                .get(section)
-                .with_context(|| format!("{place}: there is no section \"{section}\""))?;
-            ensure!(
-                self.triggers.iter().any(|it| it.0 == triggers[0]),
-                "{place}: its section begins at \"{}\", which is no trigger",
-                triggers[0]
-            );
-        }
-        Ok(self)
-    }
-
-    fn read_file(&mut self, file: &Path, root: &Path) -> Result<()> {
-        self.loads += 1;
-        ensure!(
-            self.loads <= MAX_LOADS,
-            "files load each other more than {MAX_LOADS} times"
-        );
-        let name = file.strip_prefix(root).unwrap_or(file).to_string_lossy();
-        let text = relux_engine::text::read_bytes(file)
-            .map_err(|error| Unknowable(format!("cannot read {name}: {error}")))?;
-        let text = relux_engine::text::decode(&text)
-            .unwrap_or_else(|_| String::from_utf8_lossy(&text).into_owned());
-        self.read(
-            &text,
-            &Place {
-                file: name.into(),
-                line: 1,
-            },
-            file.parent().unwrap_or(file),
-            root,
-        )
-    }
-
-    fn read(&mut self, text: &str, start: &Place, folder: &Path, root: &Path) -> Result<()> {
-        for (lines_before, form) in sexp::read_all(text) {
-            let place = Place {
-                line: start.line + lines_before,
-                ..start.clone()
-            };
-            form.map_err(|why| anyhow!(why))
-                .and_then(|form| self.form(&form, &place, folder, root))
-                .with_context(|| place.to_string())?;
-        }
-        Ok(())
-    }
-
-    fn form(&mut self, form: &Sexp, place: &Place, folder: &Path, root: &Path) -> Result<()> {
-        match form.as_call() {
-            Some(("define", [Sexp::Word(name), value])) => {
-                drop(self.defined.insert(name.clone(), self.text(value)?))
-            }
-            Some(("load", [file])) => self.read_file(&folder.join(self.text(file)?), root)?,
-            Some(("trigger", [name, pattern])) => self
-                .triggers
-                .push((self.text(name)?, self.patterns(pattern)?)),
-            Some(("section", [name, from, to])) => drop(
-                self.sections
-                    .insert(self.text(name)?, [self.text(from)?, self.text(to)?]),
-            ),
-            Some((head, args)) if let Some(kind) = head.strip_prefix("expect:") => {
-                self.rules.extend(self.rule(kind, args, place)?)
-            }
-            _ => bail!("the logpro form `{form}` is not supported"),
-        }
-        Ok(())
-    }
-
-    /// `None` once it has expired.
-    fn rule(&self, kind: &str, args: &[Sexp], place: &Place) -> Result<Option<Rule>> {
-        let is_known =
-            matches!(kind, "ignore" | "note") || VERDICTS.iter().any(|it| it.2.contains(&kind));
-        ensure!(is_known, "the logpro form `expect:{kind}` is not supported");
-        let [
-            Sexp::Word(side),
-            section,
-            first,
-            second,
-            name,
-            pattern,
-            rest @ ..,
-        ] = args
-        else {
-            bail!("expected (expect:{kind} in SECTION OPERATOR COUNT \"name\" PATTERN)");
-        };
-        ensure!(
-            side == "in" || side == "not-in",
-            "expected `in` or `not-in`, not `{side}`"
-        );
-        let operator = |form: &Sexp| {
-            ["=", "<", ">", "<=", ">="]
-                .into_iter()
-                .find(|it| *form == Sexp::Word((*it).to_owned()))
-        };
-        let bound = match (kind == "value", operator(first), operator(second)) {
-            (false, Some(operator), _) => Bound::Compare(operator, self.number(second)?),
-            (false, None, _) => bail!("the comparison `{first}` is not supported"),
-            (true, _, Some(operator)) => Bound::Compare(operator, self.number(first)?),
-            (true, _, None) => Bound::Near(self.number(first)?, self.number(second)?),
-        };
-        let (name, section, patterns) = (
-            self.text(name)?,
-            self.text(section)?,
-            self.patterns(pattern)?,
-        );
-        let rule = Rule {
-            kind: kind.to_owned(),
-            name,
-            place: place.clone(),
-            section,
-            is_inside: side == "in",
-            bound,
-            patterns,
-        };
-        match rest {
-            [] => Ok(Some(rule)),
-            [Sexp::Word(word), day] if word == "expires:" => {
-                let day = NaiveDate::parse_from_str(&self.text(day)?, "%m/%d/%Y")
-                    .with_context(|| format!("{day} is not MM/DD/YYYY"))?;
-                Ok((Local::now().date_naive() < day).then_some(rule))
-            }
-            [other, ..] => bail!("`{other}` in a rule is not supported"),
+    fn symbol(self) -> &'static str {
+        match self {
+            Self::Equal => "=",
+            Self::Less => "<",
+            Self::Greater => ">",
+            Self::AtMost => "<=",
+            Self::AtLeast => ">=",
         }
     }
 
-    fn text(&self, form: &Sexp) -> Result<String> {
-        let text = match (form, form.as_call()) {
-            (Sexp::Text(text), _) => text.clone(),
-            (Sexp::Word(word), _) if word == "#f" || word.parse::<f64>().is_ok() => word.clone(),
-            (Sexp::Word(word), _) => self
-                .defined
-                .get(word)
-                .with_context(|| format!("`{word}` is not defined"))?
-                .clone(),
-            (_, Some(("conc", parts))) => parts.iter().try_fold(String::new(), |text, part| {
-                ensure!(
-                    text.len() <= MAX_TEXT,
-                    "a text is longer than {MAX_TEXT} bytes"
-                );
-                Ok(text + &self.text(part)?)
-            })?,
-            (_, Some(("get-host-name", []))) => rustix::system::uname()
-                .nodename()
-                .to_string_lossy()
-                .into_owned(),
-            _ => bail!("the logpro form `{form}` is not supported"),
-        };
-        Ok(text)
-    }
-
-    fn number(&self, form: &Sexp) -> Result<f64> {
-        let text = self.text(form)?;
-        ensure!(
-            text != "#f",
-            Unknowable("a number comes from a variable that is not set".to_owned())
-        );
-        text.parse()
-            .ok()
-            .with_context(|| format!("`{text}` is not a number"))
-    }
-
-    fn patterns(&self, form: &Sexp) -> Result<Vec<Regex>> {
-        let (source, ignores_case) = match (form, form.as_call()) {
-            (
-                Sexp::Regex {
-                    source,
-                    ignores_case,
-                },
-                _,
-            ) => (source.clone(), *ignores_case),
-            (_, Some(("regexp", [source]))) => (self.text(source)?, false),
-            (_, Some(("regexp", [source, Sexp::Word(flag)]))) => (self.text(source)?, flag != "#f"),
-            (_, Some(("list", all))) => {
-                return Ok(all
-                    .iter()
-                    .map(|it| self.patterns(it))
-                    .collect::<Result<Vec<_>>>()?
-                    .concat());
-            }
-            _ => bail!(
-                "the pattern `{form}` is not supported; expected #/regex/, (regexp …) or a (list …) of them"
-            ),
-        };
-        let regex = RegexBuilder::new()
-            .caseless(ignores_case)
-            .jit_if_available(true)
-            .max_jit_stack_size(Some(8 << 20))
-            .build(&source);
-        Ok(vec![
-            regex.with_context(|| format!("in the regex `{source}`"))?,
-        ])
+    pub fn holds(self, left: f64, right: f64) -> bool {
+        match self {
+            Self::Equal => left == right,
+            Self::Less => left < right,
+            Self::Greater => left > right,
+            Self::AtMost => left <= right,
+            Self::AtLeast => left >= right,
+        }
     }
 }
