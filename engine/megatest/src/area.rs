@@ -122,11 +122,11 @@ impl Area {
     pub(crate) fn check_run(&self) -> Result<(), AreaError> {
         let JobKey { target, run, .. } = self.key("", "");
         let fields = field_names(&self.config);
-        if RelPath::new(&target).is_err() || target.split('/').count() != fields.len() {
+        if RelPath::try_new(&target).is_err() || target.split('/').count() != fields.len() {
             let fields = fields.join("/");
             return Err(AreaError::Target { target, fields });
         }
-        if RelPath::new(&run).is_err() {
+        if RelPath::try_new(&run).is_err() {
             return Err(AreaError::RunName(run));
         }
         Ok(())
@@ -210,7 +210,7 @@ fn variables_of_invocation(root: &Path, invocation: &Invocation) -> Variables {
     variables
 }
 
-/// Reads `megatest.config`, and adds each of its `[fields]` to `fixed`, with its part of the target.
+/// Reads `megatest.config`. It adds each of `[fields]` to `fixed`, with its part of the target.
 fn read_main_config(
     root: &Path,
     invocation: &Invocation,

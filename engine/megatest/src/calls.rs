@@ -24,8 +24,8 @@ pub enum CallError {
     #[error("{HANDLE} is not ours")]
     ForeignHandle,
     /// The shell for a step cannot be started.
-    #[error("cannot run bash")]
-    Spawn(#[source] io::Error),
+    #[error("cannot run bash: {0}")]
+    Spawn(io::Error),
     /// The job's record cannot be changed.
     #[error(transparent)]
     Records(#[from] RecordsError),

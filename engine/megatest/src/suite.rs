@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use futures_util::future::LocalBoxFuture;
 use relux_engine::manifest::Limits;
 use relux_engine::{
-    Admission, Attempt, AttemptResult, ClientSuite, EngineError, Env, Listing, Retry, Runner,
+    Admission, Attempt, AttemptResult, ClientSuite, DebugSource, EngineError, Env, Retry, Runner,
     Source, Suite, rules,
 };
 use relux_files::FileError;
@@ -229,7 +229,7 @@ impl ClientSuite for MegatestSuite {
         None
     }
 
-    fn listings(&self) -> Vec<Listing<'_>> {
+    fn debug_sources(&self) -> Vec<DebugSource<'_>> {
         Vec::new()
     }
 

@@ -50,7 +50,7 @@ impl RunningJob<'_> {
             input_log: None,
             output: Output::Text,
         };
-        let terminal = attempt.open_terminal(name, program).await?;
+        let terminal = attempt.start_terminal(name, program).await?;
 
         attempt.log.follow_output(id, 0, terminal.output_length());
         attempt.log.record(0, None, Step::Spawn { shell: id });
@@ -106,7 +106,7 @@ impl RunningJob<'_> {
     /// Ends whatever the triggers and the commands have left running.
     pub(super) async fn close_terminals(&mut self) -> Result<(), JobError> {
         for terminal in self.triggers.drain(..).chain(self.commands.drain(..)) {
-            terminal.close().await.map_err(JobError::Output)?;
+            terminal.close_typed().await?;
         }
         Ok(())
     }
@@ -161,7 +161,7 @@ impl LogTail {
             if length == 0 {
                 break;
             }
-            terminal.show(&piece[..length]).map_err(JobError::Output)?;
+            terminal.show_typed(&piece[..length])?;
             self.shown += length as u64;
             tokio::task::yield_now().await;
         }

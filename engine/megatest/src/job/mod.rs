@@ -10,7 +10,6 @@ mod triggers;
 mod verdict;
 mod waivers;
 
-use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -18,7 +17,7 @@ use relux_engine::{Attempt, AttemptResult, Stop, scale};
 use relux_files::FileError;
 use relux_model::verdict::{Failure, StopCause};
 use relux_model::{Blame, Fault};
-use relux_terminal::{SpawnError, Terminal};
+use relux_terminal::{StartError, Terminal, TerminalError};
 use tokio::task::{JoinError, spawn_blocking};
 
 use prepare::ReadyJob;
@@ -48,11 +47,12 @@ pub(crate) enum JobError {
     /// The command of a `[skip] script` could not be run to its end.
     #[error(transparent)]
     SkipScript(#[from] ShellError),
+    /// Only `/bin/sh` is ever started, so even a program that is refused is the host's fault.
     #[error(transparent)]
-    Spawn(#[from] SpawnError),
+    Start(#[from] StartError),
     /// A command's output could not be stored in the run directory.
     #[error(transparent)]
-    Output(io::Error),
+    Output(#[from] TerminalError),
     /// Work on another thread has panicked.
     #[error(transparent)]
     Thread(#[from] JoinError),

@@ -89,7 +89,7 @@ pub(crate) fn prepare(
     let folder = area.make_folder(&key, Some(&test.config))?;
     copy_folder_with(&test.folder, &folder, copy_file)?;
     for script in test.config.entries("scripts") {
-        let Ok(name) = RelPath::new(&script.key) else {
+        let Ok(name) = RelPath::try_new(&script.key) else {
             let reason = format!("{}: that is no file's name", script.location);
             return Ok(Prepared::Invalid(reason));
         };

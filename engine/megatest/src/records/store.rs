@@ -1,6 +1,7 @@
 //! Keeps an area's records in SQLite, one row for each job. Several processes write it at once.
 
 use std::collections::BTreeMap;
+use std::error::Error;
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -8,7 +9,7 @@ use std::time::Duration;
 use relux_files::FileError;
 use rusqlite::{Connection, Params, Row, Transaction, TransactionBehavior};
 
-use super::{INCOMPLETE, JobKey, JobRecord};
+use super::{COMPLETED, INCOMPLETE, JobKey, JobRecord};
 use crate::own_folder;
 
 const FORMAT_VERSION: u32 = 1;
@@ -32,12 +33,11 @@ const DELETE: &str = "DELETE FROM jobs WHERE test = ? AND item = ? AND target = 
 #[derive(Debug, thiserror::Error)]
 pub enum RecordsError {
     /// The store cannot be opened.
-    #[error("cannot use the records in {}", folder.display())]
+    #[error("cannot use the records in {}: {cause}", folder.display())]
     Open {
         /// The folder that holds it.
         folder: PathBuf,
         /// What went wrong.
-        #[source]
         cause: Box<RecordsError>,
     },
     /// The store has a format that this build does not know.
@@ -47,14 +47,29 @@ pub enum RecordsError {
     #[error("the record of {0} has been removed")]
     Removed(String),
     /// SQLite has failed.
-    #[error(transparent)]
-    Database(#[from] rusqlite::Error),
+    #[error("{}", with_error_code(.0))]
+    Database(rusqlite::Error),
     /// A row does not hold a record.
     #[error(transparent)]
     Json(#[from] serde_json::Error),
     /// A file beside the database cannot be written.
     #[error(transparent)]
     File(#[from] FileError),
+}
+
+// `#[from]` would make SQLite's error a source too, and callers would print it twice.
+impl From<rusqlite::Error> for RecordsError {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Database(error)
+    }
+}
+
+/// SQLite's message, and then its error code, which rusqlite gives as the source.
+fn with_error_code(error: &rusqlite::Error) -> String {
+    match error.source() {
+        Some(code) => format!("{error}: {code}"),
+        None => error.to_string(),
+    }
 }
 
 /// What names a run in an area.
@@ -182,7 +197,7 @@ impl RecordStore {
     pub(crate) fn waived_before(&self, key: &JobKey) -> Result<Option<JobRecord>, RecordsError> {
         let mut others = self.in_other_runs(key)?.into_iter();
         let latest = others.rfind(|record| record.key.target == key.target);
-        Ok(latest.filter(|record| record.is(super::COMPLETED, "WAIVED")))
+        Ok(latest.filter(|record| record.is(COMPLETED, "WAIVED")))
     }
 
     /// Removes some records and then stores others. Either all of that is done, or none.
@@ -261,7 +276,7 @@ fn connect(folder: &Path) -> Result<Connection, RecordsError> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::records::{COMPLETED, NO_STATUS, RUNNING};
+    use crate::records::{NO_STATUS, RUNNING};
 
     fn key(target: &str, run: &str) -> JobKey {
         JobKey {

@@ -1,10 +1,9 @@
 //! Why a run cannot be planned, or its results cannot be recorded.
 
-use std::io;
 use std::path::PathBuf;
 
 use relux_files::FileError;
-use relux_model::{Blame, Fault};
+use relux_model::{Blame, Fault, RelPathError};
 
 use crate::area::AreaError;
 use crate::config::{ConfigError, MAX_ITEMS};
@@ -29,7 +28,7 @@ pub enum PlanError {
     TooManyJobs,
     /// A test's name cannot be that of a log folder.
     #[error(transparent)]
-    LogFolder(io::Error),
+    LogFolder(RelPathError),
     /// A config has read this file, which an agent would lack.
     #[error(
         "{} lies outside the area, and only that is sent to a fleet; move it in",
