@@ -76,7 +76,7 @@ pub(crate) struct Sample<'a> {
 }
 
 impl Sample<'_> {
-    /// Whether it says something about the test. A skip does not, nor a verdict that the fleet lost.
+    /// Whether it says something about the test, which a skip or a lost verdict does not.
     fn is_informative(&self) -> bool {
         !matches!(self.test.outcome, Outcome::Skipped | Outcome::Incomplete)
     }
