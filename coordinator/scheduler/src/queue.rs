@@ -1,16 +1,20 @@
-//! A run's tests that have not started: those that are ready, by partition, and those that wait for others.
+//! A run's tests that have not started: those that are ready, by partition, and those that are
+//! gated, which means that they wait for prerequisites.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use relux_model::plan::{GateIndex, Plan, Requirements, TestIndex};
 
-use super::order::partitions;
+use crate::order::{RankedTest, partitions};
 
-pub(super) type PartitionId = usize;
+/// A partition's position in the result of [`partitions`].
+pub(crate) type PartitionId = usize;
 
 /// A position in the starting order.
 type Rank = usize;
 
+/// The queued tests that have one set of requirements.
 struct Partition {
     requirements: Requirements,
     /// The test that agents are asked about, if the partition has conditions.
@@ -19,97 +23,116 @@ struct Partition {
     gated: BTreeSet<TestIndex>,
 }
 
-struct Test {
+/// What the queue knows of a test, whether or not the test is in it.
+#[derive(Clone, Default)]
+struct TestState {
     partition: PartitionId,
     rank: Rank,
-    /// The gates that it is a prerequisite in, and how many it is itself still behind.
-    member_of: Vec<GateIndex>,
+    /// The gates that still wait for this test.
+    prerequisite_in: Vec<GateIndex>,
+    /// How many gates this test still waits for.
     closed_gates: usize,
 }
 
-struct Gate {
+/// A set of prerequisites, and the tests that wait for it.
+struct GateState {
+    /// How many of the prerequisites it still waits for.
     outstanding: usize,
-    is_lenient: bool,
-    behind: Vec<TestIndex>,
+    /// Whether a prerequisite that has run and failed counts as done.
+    runs_after_failure: bool,
+    dependents: Vec<TestIndex>,
 }
 
-pub(super) struct Queue {
+/// The first ready test of a partition.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Head {
+    pub test: TestIndex,
+    pub priority: i32,
+    pub partition: PartitionId,
+}
+
+/// The tests of one run that are still to start.
+pub(crate) struct Queue {
     partitions: Vec<Partition>,
-    tests: Vec<Test>,
-    gates: Vec<Gate>,
-    /// By rank, each test and its priority.
-    order: Vec<(TestIndex, i32)>,
+    tests: Vec<TestState>,
+    gates: Vec<GateState>,
+    /// Every test of the plan, by rank.
+    order: Vec<RankedTest>,
     /// The first ready test of each partition.
     heads: BTreeSet<Rank>,
-    waiting: usize,
+    /// How many tests are in the queue, ready or gated.
+    len: usize,
 }
 
 impl Queue {
-    /// Holds every test of the plan.
-    pub fn new(plan: &Plan, order: Vec<(TestIndex, i32)>) -> Self {
-        let blank = || Test {
-            partition: 0,
-            rank: 0,
-            member_of: Vec::new(),
-            closed_gates: 0,
-        };
-        let mut tests: Vec<Test> = plan.tests.iter().map(|_| blank()).collect();
-        order
-            .iter()
-            .enumerate()
-            .for_each(|(rank, &(test, _))| tests[test].rank = rank);
+    /// A queue that holds every test of the plan.
+    pub fn new(plan: &Plan, order: Vec<RankedTest>) -> Self {
+        let mut tests = vec![TestState::default(); plan.tests.len()];
+        for (rank, ranked) in order.iter().enumerate() {
+            tests[ranked.test].rank = rank;
+        }
+
         let mut gates = Vec::new();
-        for (gate, members) in plan.gates.iter().enumerate() {
-            members
-                .iter()
-                .for_each(|&test| tests[test].member_of.push(gate));
-            gates.push(Gate {
-                outstanding: members.len(),
-                is_lenient: plan.run_after_failure.contains(&gate),
-                behind: Vec::new(),
+        for (gate, prerequisites) in plan.gates.iter().enumerate() {
+            for &test in prerequisites {
+                tests[test].prerequisite_in.push(gate);
+            }
+            gates.push(GateState {
+                outstanding: prerequisites.len(),
+                runs_after_failure: plan.run_after_failure.contains(&gate),
+                dependents: Vec::new(),
             });
         }
+
         let mut queue = Self {
             partitions: Vec::new(),
             tests,
             gates,
             order,
             heads: BTreeSet::new(),
-            waiting: 0,
+            len: 0,
         };
-        for (id, members) in partitions(&plan.tests).into_iter().enumerate() {
-            let requirements = plan.tests[members[0]].requirements.clone();
-            let valid = members
-                .iter()
-                .copied()
-                .find(|&test| plan.tests[test].invalid.is_none());
-            let probe = valid.filter(|_| !requirements.conditions.is_empty());
-            queue.partitions.push(Partition {
-                requirements,
-                probe,
-                ready: BTreeSet::new(),
-                gated: BTreeSet::new(),
-            });
-            for test in members {
-                queue.tests[test].partition = id;
-                for &gate in plan.tests[test]
-                    .after
-                    .iter()
-                    .filter(|&&gate| !plan.gates[gate].is_empty())
-                {
-                    queue.gates[gate].behind.push(test);
-                    queue.tests[test].closed_gates += 1;
-                }
-                queue.push(test);
-            }
+        for members in partitions(&plan.tests) {
+            queue.add_partition(plan, &members);
         }
         queue
     }
 
-    pub fn partitions(&self) -> std::ops::Range<PartitionId> {
+    fn add_partition(&mut self, plan: &Plan, members: &[TestIndex]) {
+        let partition = self.partitions.len();
+        let requirements = plan.tests[members[0]].requirements.clone();
+        let probe = if requirements.conditions.is_empty() {
+            None
+        } else {
+            members
+                .iter()
+                .copied()
+                .find(|&test| plan.tests[test].invalid.is_none())
+        };
+        self.partitions.push(Partition {
+            requirements,
+            probe,
+            ready: BTreeSet::new(),
+            gated: BTreeSet::new(),
+        });
+
+        for &test in members {
+            self.tests[test].partition = partition;
+            for &gate in &plan.tests[test].after {
+                if !plan.gates[gate].is_empty() {
+                    self.gates[gate].dependents.push(test);
+                    self.tests[test].closed_gates += 1;
+                }
+            }
+            self.push(test);
+        }
+    }
+
+    pub fn partitions(&self) -> Range<PartitionId> {
         0..self.partitions.len()
     }
 
+    /// The test's partition, or `None` if the plan has no such test.
     pub fn partition_of(&self, test: TestIndex) -> Option<PartitionId> {
         self.tests.get(test).map(|test| test.partition)
     }
@@ -118,6 +141,7 @@ impl Queue {
         &self.partitions[partition].requirements
     }
 
+    /// One test of each partition that has conditions. An agent says which of them it would skip.
     pub fn probes(&self) -> Vec<TestIndex> {
         self.partitions
             .iter()
@@ -126,24 +150,11 @@ impl Queue {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.waiting == 0
+        self.len == 0
     }
 
     pub fn has_ready(&self) -> bool {
         !self.heads.is_empty()
-    }
-
-    /// The partition's tests that are here, ready or not.
-    pub fn waiting_in(&self, partition: PartitionId) -> impl Iterator<Item = TestIndex> + '_ {
-        self.ready_in(partition)
-            .chain(self.partitions[partition].gated.iter().copied())
-    }
-
-    pub fn ready_in(&self, partition: PartitionId) -> impl Iterator<Item = TestIndex> + '_ {
-        self.partitions[partition]
-            .ready
-            .iter()
-            .map(|&rank| self.order[rank].0)
     }
 
     pub fn ready_count(&self) -> usize {
@@ -153,125 +164,264 @@ impl Queue {
             .sum()
     }
 
-    /// The tests that are not ready, each under one of the prerequisites that it waits for.
-    pub fn held_back(&self, plan: &Plan) -> BTreeMap<TestIndex, Vec<TestIndex>> {
-        let is_outstanding = |test: &TestIndex| self.is_prerequisite(*test);
-        let first_of = Vec::from_iter(
-            plan.gates
-                .iter()
-                .map(|members| members.iter().copied().find(is_outstanding)),
-        );
-        let mut held_back: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    /// The partition's ready tests, in starting order.
+    pub fn ready_in(&self, partition: PartitionId) -> impl Iterator<Item = TestIndex> + '_ {
+        let ready = &self.partitions[partition].ready;
+        ready.iter().map(|&rank| self.order[rank].test)
+    }
+
+    /// The partition's tests that are in the queue, ready or gated.
+    pub fn waiting_in(&self, partition: PartitionId) -> impl Iterator<Item = TestIndex> + '_ {
+        let gated = &self.partitions[partition].gated;
+        self.ready_in(partition).chain(gated.iter().copied())
+    }
+
+    pub fn has_waiting_in(&self, partition: PartitionId) -> bool {
+        self.waiting_in(partition).next().is_some()
+    }
+
+    /// The first ready test of each partition, in starting order.
+    pub fn heads(&self) -> impl Iterator<Item = Head> + '_ {
+        self.heads.iter().map(|&rank| {
+            let RankedTest { test, priority } = self.order[rank];
+            Head {
+                test,
+                priority,
+                partition: self.tests[test].partition,
+            }
+        })
+    }
+
+    /// The gated tests, each under one of the prerequisites that it waits for.
+    pub fn gated_by_prerequisite(&self, plan: &Plan) -> BTreeMap<TestIndex, Vec<TestIndex>> {
+        let first_outstanding: Vec<Option<TestIndex>> = plan
+            .gates
+            .iter()
+            .map(|gate| {
+                gate.iter()
+                    .copied()
+                    .find(|&test| self.is_prerequisite(test))
+            })
+            .collect();
+
+        let mut groups: BTreeMap<TestIndex, Vec<TestIndex>> = BTreeMap::new();
         for &test in self
             .partitions
             .iter()
             .flat_map(|partition| &partition.gated)
         {
-            if let Some(prerequisite) = plan.tests[test]
-                .after
-                .iter()
-                .find_map(|&gate| first_of[gate])
-            {
-                held_back.entry(prerequisite).or_default().push(test);
+            let gates = &plan.tests[test].after;
+            if let Some(prerequisite) = gates.iter().find_map(|&gate| first_outstanding[gate]) {
+                groups.entry(prerequisite).or_default().push(test);
             }
         }
-        held_back
+        groups
     }
 
+    /// Puts a test into the queue, at its own rank, unless it is there already.
     pub fn push(&mut self, test: TestIndex) {
-        let Test {
+        let TestState {
             partition,
             rank,
             closed_gates,
             ..
         } = self.tests[test];
-        let is_new = match closed_gates {
-            0 => self.change_ready(partition, |ready| ready.insert(rank)),
-            _ => self.partitions[partition].gated.insert(test),
+        let is_new = if closed_gates == 0 {
+            self.change_ready(partition, |ready| ready.insert(rank))
+        } else {
+            self.partitions[partition].gated.insert(test)
         };
-        self.waiting += usize::from(is_new);
+        if is_new {
+            self.len += 1;
+        }
     }
 
-    /// Returns whether it was here.
+    /// Takes a test out of the queue, and returns whether it was there.
     pub fn remove(&mut self, test: TestIndex) -> bool {
-        let Test {
+        let TestState {
             partition, rank, ..
         } = self.tests[test];
-        let was_here = self.partitions[partition].gated.remove(&test)
-            || self.change_ready(partition, |it| it.remove(&rank));
-        self.waiting -= usize::from(was_here);
-        was_here
+        let was_queued = self.partitions[partition].gated.remove(&test)
+            || self.change_ready(partition, |ready| ready.remove(&rank));
+        if was_queued {
+            self.len -= 1;
+        }
+        was_queued
     }
 
+    /// Changes a partition's ready tests, and keeps `heads` in step. Returns what `change` does.
     fn change_ready(
         &mut self,
         partition: PartitionId,
         change: impl FnOnce(&mut BTreeSet<Rank>) -> bool,
     ) -> bool {
         let ready = &mut self.partitions[partition].ready;
-        if let Some(head) = ready.first() {
-            self.heads.remove(head);
+        if let Some(old_head) = ready.first() {
+            self.heads.remove(old_head);
         }
-        let changed = change(ready);
-        self.heads.extend(ready.first());
-        changed
+        let has_changed = change(ready);
+        if let Some(&new_head) = ready.first() {
+            self.heads.insert(new_head);
+        }
+        has_changed
     }
 
-    /// The first ready test of each partition, with its priority, in starting order.
-    pub fn heads(&self) -> impl Iterator<Item = (TestIndex, i32, PartitionId)> + '_ {
-        self.heads
-            .iter()
-            .map(|&rank| self.order[rank])
-            .map(|(test, priority)| (test, priority, self.tests[test].partition))
+    /// The gates that still wait for the test.
+    pub fn gates_waiting_for(&self, test: TestIndex) -> &[GateIndex] {
+        &self.tests[test].prerequisite_in
     }
 
-    pub fn gates_of(&self, test: TestIndex) -> &[GateIndex] {
-        &self.tests[test].member_of
-    }
-
+    /// Whether some gate still waits for the test.
     pub fn is_prerequisite(&self, test: TestIndex) -> bool {
-        !self.tests[test].member_of.is_empty()
+        !self.gates_waiting_for(test).is_empty()
     }
 
-    /// A prerequisite has passed, which may make other tests ready.
-    pub fn pass(&mut self, prerequisite: TestIndex) {
-        self.open(prerequisite, |_| true);
+    /// Counts a test as done in all its gates, which may make other tests ready.
+    pub fn prerequisite_passed(&mut self, prerequisite: TestIndex) {
+        self.count_as_done(prerequisite, |_| true);
     }
 
-    /// A prerequisite has run and failed, which is enough for lenient gates. [`Self::fail`] deals with the others.
-    pub fn excuse(&mut self, prerequisite: TestIndex) {
-        self.open(prerequisite, |gate| gate.is_lenient);
+    /// Counts a test that has run and failed as done in the gates that run after a failure.
+    /// [`Self::remove_dependents`] deals with its other gates.
+    pub fn prerequisite_failed(&mut self, prerequisite: TestIndex) {
+        self.count_as_done(prerequisite, |gate| gate.runs_after_failure);
     }
 
-    fn open(&mut self, prerequisite: TestIndex, picks: fn(&Gate) -> bool) {
-        for gate in Vec::from_iter(
-            self.tests[prerequisite]
-                .member_of
-                .extract_if(.., |gate| picks(&self.gates[*gate])),
-        ) {
+    fn count_as_done(&mut self, prerequisite: TestIndex, picks: fn(&GateState) -> bool) {
+        let gates: Vec<GateIndex> = self.tests[prerequisite]
+            .prerequisite_in
+            .extract_if(.., |gate| picks(&self.gates[*gate]))
+            .collect();
+        for gate in gates {
             self.gates[gate].outstanding -= 1;
-            if self.gates[gate].outstanding > 0 {
-                continue;
+            if self.gates[gate].outstanding == 0 {
+                self.open(gate);
             }
-            for test in std::mem::take(&mut self.gates[gate].behind) {
-                let was_here = self.remove(test);
-                self.tests[test].closed_gates -= 1;
-                if was_here {
-                    self.push(test);
+        }
+    }
+
+    fn open(&mut self, gate: GateIndex) {
+        for test in std::mem::take(&mut self.gates[gate].dependents) {
+            let was_queued = self.remove(test);
+            self.tests[test].closed_gates -= 1;
+            if was_queued {
+                self.push(test);
+            }
+        }
+    }
+
+    /// Takes out the tests that still wait for a prerequisite that will never pass, and returns
+    /// them in source order.
+    pub fn remove_dependents(&mut self, prerequisite: TestIndex) -> Vec<TestIndex> {
+        let mut removed = Vec::new();
+        for gate in std::mem::take(&mut self.tests[prerequisite].prerequisite_in) {
+            for test in std::mem::take(&mut self.gates[gate].dependents) {
+                if self.remove(test) {
+                    removed.push(test);
                 }
             }
         }
+        removed.sort_unstable();
+        removed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::order::starting_order;
+    use crate::tests::plans::{add_gate, diagnostic, plan};
+
+    fn queue_of(plan: &Plan) -> Queue {
+        Queue::new(plan, starting_order(plan, None))
     }
 
-    /// A prerequisite will never pass. Takes out and returns the tests that were waiting for it.
-    pub fn fail(&mut self, prerequisite: TestIndex) -> Vec<TestIndex> {
-        let gates = std::mem::take(&mut self.tests[prerequisite].member_of);
-        let mut behind: Vec<_> = gates
-            .into_iter()
-            .flat_map(|gate| std::mem::take(&mut self.gates[gate].behind))
-            .collect();
-        behind.retain(|&test| self.remove(test));
-        behind.sort_unstable();
-        behind
+    fn heads(queue: &Queue) -> Vec<TestIndex> {
+        queue.heads().map(|head| head.test).collect()
+    }
+
+    fn ready(queue: &Queue) -> Vec<TestIndex> {
+        queue.ready_in(0).collect()
+    }
+
+    #[test]
+    fn each_partition_offers_its_first_test_and_a_returned_test_keeps_its_rank() {
+        let mut plan = plan(3);
+        plan.tests[1].requirements.effects.insert("Db".into());
+        let mut queue = queue_of(&plan);
+        assert_eq!(heads(&queue), [0, 1]);
+
+        assert!(queue.remove(0));
+        assert!(!queue.remove(0));
+        assert_eq!(heads(&queue), [1, 2]);
+
+        queue.push(0);
+        queue.push(0);
+        assert_eq!(heads(&queue), [0, 1]);
+        assert_eq!(queue.ready_count(), 3);
+
+        for test in 0..3 {
+            queue.remove(test);
+        }
+        assert!(queue.is_empty());
+    }
+
+    #[test]
+    fn a_gate_opens_once_all_its_prerequisites_have_passed() {
+        let mut plan = plan(3);
+        add_gate(&mut plan, &[0, 1], &[2]);
+        let mut queue = queue_of(&plan);
+        queue.remove(0);
+        queue.remove(1);
+
+        queue.prerequisite_passed(0);
+        assert!(!queue.has_ready());
+        assert_eq!(queue.gated_by_prerequisite(&plan), [(1, vec![2])].into());
+
+        queue.prerequisite_passed(1);
+        assert_eq!(ready(&queue), [2]);
+    }
+
+    #[test]
+    fn an_empty_gate_holds_nothing_back() {
+        let mut plan = plan(1);
+        add_gate(&mut plan, &[], &[0]);
+        assert_eq!(ready(&queue_of(&plan)), [0]);
+    }
+
+    #[test]
+    fn a_failure_opens_only_the_gates_that_run_after_one() {
+        let mut plan = plan(3);
+        let tolerant = add_gate(&mut plan, &[0], &[1]);
+        plan.run_after_failure.insert(tolerant);
+        add_gate(&mut plan, &[0], &[2]);
+        let mut queue = queue_of(&plan);
+        queue.remove(0);
+
+        queue.prerequisite_failed(0);
+        assert_eq!(queue.remove_dependents(0), [2]);
+        assert_eq!(ready(&queue), [1]);
+    }
+
+    #[test]
+    fn a_gate_that_opens_does_not_bring_back_a_removed_test() {
+        let mut plan = plan(2);
+        add_gate(&mut plan, &[0], &[1]);
+        let mut queue = queue_of(&plan);
+        queue.remove(0);
+        queue.remove(1);
+
+        queue.prerequisite_passed(0);
+        assert!(queue.is_empty());
+    }
+
+    #[test]
+    fn the_probe_is_the_first_valid_test_of_a_partition_with_conditions() {
+        let mut plan = plan(4);
+        for test in &mut plan.tests[1..] {
+            test.requirements.conditions.insert("psql".into());
+        }
+        plan.tests[1].invalid = Some(diagnostic());
+        assert_eq!(queue_of(&plan).probes(), [2]);
     }
 }

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use relux_model::agent::AgentInfo;
 use relux_model::plan::Plan;
 
-use super::Run;
+use super::ActiveRun;
 use crate::queue::PartitionId;
 
 /// How many agents of one build a message names. The message is stored with each test's result,
@@ -47,13 +47,14 @@ impl Shortfall<'_> {
             _ => ("agents", "are"),
         };
         format!(
-            "{subject} {list} {verb} too old and should be upgraded ({build}, which lacks {missing})"
+            "{subject} {list} {verb} too old and should be upgraded \
+             ({build}, which lacks {missing})"
         )
     }
 }
 
-impl Run {
-    /// The agents that have the partition's labels, and would be asked to run it if they were newer.
+impl ActiveRun {
+    /// The agents that have the partition's labels, and would be of use if they were newer.
     fn too_old_for(&self, partition: PartitionId) -> impl Iterator<Item = &AgentInfo> {
         let labels = &self.queue.requirements(partition).labels;
         self.too_old

@@ -8,17 +8,51 @@ use relux_model::event::EventKind;
 use relux_model::ids::Instance;
 use relux_model::plan::{Isolation, TestIndex};
 
-use super::{Member, Run, Standing, capacity, is_capable};
+use super::{ActiveRun, capacity, is_capable};
+use crate::messages::{AgentId, Outbox};
 use crate::queue::PartitionId;
-use crate::{AgentId, Out};
 
-impl Run {
-    /// `was_here` says that the agent still has the run from an earlier link.
-    pub fn invite(&mut self, agent: AgentId, info: &AgentInfo, was_here: bool, out: &mut Out) {
+/// An agent, as one run sees it.
+pub(super) struct Member {
+    pub info: AgentInfo,
+    pub state: MemberState,
+    /// How many of its slots are this run's: running its test, or warm with its effects.
+    pub slots: usize,
+    /// How many of this run's leases it holds, prefetched tests included.
+    pub leases: usize,
+    /// Whether it holds files of the run that have not been collected.
+    pub has_files: bool,
+}
+
+/// Whether a member can be given tests.
+pub(super) enum MemberState {
+    /// It is fetching and loading the suite.
+    Preparing,
+    /// It can run tests, though its host would skip those of the partitions in `skips`.
+    Ready { skips: BTreeSet<PartitionId> },
+    /// It gets no more of this run's tests. Users are told that it is "set aside".
+    Excluded { reason: String },
+}
+
+impl Member {
+    pub fn is_excluded(&self) -> bool {
+        matches!(self.state, MemberState::Excluded { .. })
+    }
+
+    /// Whether something of the run is alive on the agent, or is on its way there or back.
+    pub fn is_busy(&self) -> bool {
+        self.slots > 0 || self.leases > 0
+    }
+}
+
+impl ActiveRun {
+    /// Makes an agent a member, unless it belongs to another run's pool. `resumed` says that the
+    /// agent still has the run from an earlier connection.
+    pub fn invite(&mut self, agent: AgentId, info: &AgentInfo, resumed: bool, out: &mut Outbox) {
         if !info.serves(self.pool()) {
             return;
         }
-        if let Some((cause, _)) = self.stopped.clone().filter(|_| was_here) {
+        if resumed && let Some(cause) = self.stop_cause() {
             out.send(
                 agent,
                 ToAgent::Stop {
@@ -27,143 +61,154 @@ impl Run {
                 },
             );
         }
-        let has_work = self.unsettled > 0 && self.stopped.is_none();
-        let has_labels = || {
-            self.queue
-                .partitions()
-                .any(|it| self.queue.requirements(it).labels.is_subset(&info.labels))
+
+        let member = Member {
+            info: info.clone(),
+            state: self.prepare_or_exclude(agent, info, out),
+            slots: 0,
+            leases: 0,
+            has_files: resumed && !self.collected.contains(&info.instance),
         };
-        let standing = match info
-            .isolation_fault
-            .as_ref()
-            .filter(|_| self.plan.isolation == Isolation::Full)
-        {
-            Some(fault) => Standing::SetAside {
-                reason: fault.clone(),
-            },
-            // It is spared the download, and its labels explain why no test goes there.
-            None if !has_work || !has_labels() => Standing::SetAside {
-                reason: String::new(),
-            },
-            None if !is_capable(&self.plan, info) => {
-                self.too_old.insert(agent);
-                self.has_new_too_old = true;
-                Standing::SetAside {
-                    reason: "it is too old".to_owned(),
-                }
-            }
-            None => {
-                out.send(
-                    agent,
-                    ToAgent::Prepare {
-                        run: self.key,
-                        probes: self.queue.probes(),
-                    },
-                );
-                self.preparing.insert(agent, out.now);
-                Standing::Preparing
-            }
-        };
-        let has_files = was_here && !self.collected.contains(&info.instance);
-        self.members.insert(
-            agent,
-            Member {
-                info: info.clone(),
-                standing,
-                slots: 0,
-                leases: 0,
-                has_files,
-            },
-        );
-        self.review_wishes();
-        self.call_the_roll(out);
+        self.members.insert(agent, member);
+        self.review_preferences();
+        self.update_pending_launchers(out.now);
     }
 
-    pub fn prepared(&mut self, agent: AgentId, skips: &[TestIndex], out: &mut Out) {
-        let (Some(_), Some(member)) = (self.preparing.remove(&agent), self.members.get_mut(&agent))
-        else {
+    /// Asks a new member to fetch the suite if it could be of use, and returns its first state.
+    fn prepare_or_exclude(
+        &mut self,
+        agent: AgentId,
+        info: &AgentInfo,
+        out: &mut Outbox,
+    ) -> MemberState {
+        if self.plan.isolation == Isolation::Full
+            && let Some(fault) = &info.isolation_fault
+        {
+            return MemberState::Excluded {
+                reason: fault.clone(),
+            };
+        }
+
+        let has_work = self.unsettled > 0 && self.stopping.is_none();
+        let has_labels_for = |partition| {
+            self.queue
+                .requirements(partition)
+                .labels
+                .is_subset(&info.labels)
+        };
+        if !has_work || !self.queue.partitions().any(has_labels_for) {
+            // It is spared the download, and its labels explain why no test goes there.
+            return MemberState::Excluded {
+                reason: String::new(),
+            };
+        }
+
+        if !is_capable(&self.plan, info) {
+            self.too_old.insert(agent);
+            self.has_new_too_old = true;
+            return MemberState::Excluded {
+                reason: "it is too old".to_owned(),
+            };
+        }
+
+        out.send(
+            agent,
+            ToAgent::Prepare {
+                run: self.key,
+                probes: self.queue.probes(),
+            },
+        );
+        self.preparing.insert(agent, out.now);
+        MemberState::Preparing
+    }
+
+    /// The agent has loaded the suite, and would skip the probes in `skips`.
+    pub fn prepared(&mut self, agent: AgentId, skips: &[TestIndex], out: &mut Outbox) {
+        if self.preparing.remove(&agent).is_none() {
+            return;
+        }
+        let Some(member) = self.members.get_mut(&agent) else {
             return;
         };
+
         let skips: BTreeSet<PartitionId> = skips
             .iter()
             .filter_map(|&test| self.queue.partition_of(test))
             .collect();
-        let would_run = |it: &PartitionId| {
-            !skips.contains(it)
-                && self
-                    .queue
-                    .requirements(*it)
-                    .labels
-                    .is_subset(&member.info.labels)
-        };
-        self.runnable
-            .extend(self.queue.partitions().filter(would_run));
-        member.standing = Standing::Ready { skips };
-        self.members_changed = true;
-        let (name, slots, jobs) = (
-            member.info.name.clone(),
-            member.info.slots,
-            capacity(&self.plan, &member.info),
-        );
-        if slots > jobs
-            && self.plan.tests.len() > jobs * self.members.len()
-            && !self.has_mentioned_jobs
-        {
-            self.has_mentioned_jobs = true;
-            let advice = "if the suite's tests can share a host, raise it with -j; if not, --isolation full lets them";
-            self.notice(
-                format!(
-                    "agent {name} has {slots} slots, but jobs = {jobs} leaves some idle; {advice}"
-                ),
-                out,
-            );
+        for partition in self.queue.partitions() {
+            let labels = &self.queue.requirements(partition).labels;
+            if !skips.contains(&partition) && labels.is_subset(&member.info.labels) {
+                self.runnable.insert(partition);
+            }
         }
+        member.state = MemberState::Ready { skips };
+        self.starving_is_stale = true;
+
+        self.mention_idle_slots(agent, out);
         self.review_room(agent);
     }
 
+    /// Tells the user, once in a run, if `jobs` keeps slots idle while tests wait.
+    fn mention_idle_slots(&mut self, agent: AgentId, out: &mut Outbox) {
+        let info = &self.members[&agent].info;
+        let jobs = capacity(&self.plan, info);
+        let tests_must_wait = self.plan.tests.len() > jobs * self.members.len();
+        if self.has_mentioned_jobs || info.slots <= jobs || !tests_must_wait {
+            return;
+        }
+
+        self.has_mentioned_jobs = true;
+        let AgentInfo { name, slots, .. } = info;
+        let text = format!(
+            "agent {name} has {slots} slots, but jobs = {jobs} leaves some idle; if the suite's \
+             tests can share a host, raise it with -j; if not, --isolation full lets them"
+        );
+        self.notice(text, out);
+    }
+
     /// Gives the agent no more of this run's tests.
-    pub fn set_aside(&mut self, agent: AgentId, reason: &str, out: &mut Out) {
-        let Some(member) = self
-            .members
-            .get_mut(&agent)
-            .filter(|it| !matches!(it.standing, Standing::SetAside { .. }))
-        else {
+    pub fn exclude(&mut self, agent: AgentId, reason: &str, out: &mut Outbox) {
+        let Some(member) = self.members.get_mut(&agent) else {
             return;
         };
-        member.standing = Standing::SetAside {
+        if member.is_excluded() {
+            return;
+        }
+
+        member.state = MemberState::Excluded {
             reason: reason.to_owned(),
         };
         let text = format!("agent {} is set aside: {reason}", member.info.name);
         self.preparing.remove(&agent);
         self.with_room.remove(&agent);
-        self.review_wishes();
+        self.review_preferences();
         self.notice(text, out);
     }
 
-    /// Its attempts have been reported lost already.
-    pub fn agent_lost(&mut self, agent: AgentId, reason: &str, out: &mut Out) {
+    /// Forgets an agent that is gone. Its attempts have been reported lost already.
+    pub fn agent_lost(&mut self, agent: AgentId, reason: &str, out: &mut Outbox) {
         self.preparing.remove(&agent);
         self.collecting.remove(&agent);
-        self.too_old.remove(&agent);
         self.with_room.remove(&agent);
-        if let Some(member) = self
-            .members
-            .remove(&agent)
-            .filter(|member| member.has_files)
+        self.too_old.remove(&agent);
+
+        if let Some(member) = self.members.remove(&agent)
+            && member.has_files
         {
-            self.do_without(
-                member.info.instance,
-                &format!("agent {} was lost ({reason})", member.info.name),
-                out,
-            );
+            let news = format!("agent {} was lost ({reason})", member.info.name);
+            self.report_missing_files(member.info.instance, &news, out);
         }
-        self.review_wishes();
-        self.call_the_roll(out);
+        self.review_preferences();
+        self.update_pending_launchers(out.now);
     }
 
-    pub(super) fn do_without(&self, holder: Instance, news: &str, out: &mut Out) {
-        let loss = "its part of the run's shared artifacts, and the logs of its warm effects, will be missing";
-        self.notice(format!("{news}; unless it comes back, {loss}"), out);
+    /// Says that the run goes on without the files of `holder`. `news` says what became of it.
+    pub(super) fn report_missing_files(&self, holder: Instance, news: &str, out: &mut Outbox) {
+        let text = format!(
+            "{news}; unless it comes back, its part of the run's shared artifacts, and the logs \
+             of its warm effects, will be missing"
+        );
+        self.notice(text, out);
         self.emit(
             EventKind::AgentLeft {
                 holder,
@@ -173,34 +218,43 @@ impl Run {
         );
     }
 
-    /// Collects the agent's files once it has nothing else of this run. Returns whether the run is done with it.
-    pub fn let_go(&mut self, agent: AgentId, out: &mut Out) -> bool {
+    /// Asks the agent for its files, once, as soon as it has nothing else of this run.
+    pub fn collect_when_idle(&mut self, agent: AgentId, out: &mut Outbox) {
         let Some(member) = self.members.get(&agent) else {
-            return true;
+            return;
         };
-        let is_busy = member.slots > 0 || member.leases > 0;
-        if !is_busy && member.has_files && !self.collecting.contains_key(&agent) {
+        if member.has_files && !member.is_busy() && !self.collecting.contains_key(&agent) {
             self.collecting.insert(agent, out.now);
             out.send(agent, ToAgent::Collect { run: self.key });
         }
-        !is_busy && !member.has_files
     }
 
+    /// Whether the agent has nothing of this run: no lease, no warm slot and no files.
+    pub fn is_done_with(&self, agent: AgentId) -> bool {
+        let member = self.members.get(&agent);
+        member.is_none_or(|member| !member.is_busy() && !member.has_files)
+    }
+
+    /// The agent has sent its files. `fault` says what is missing from them.
     pub fn collected(
         &mut self,
         agent: AgentId,
         bundle: Option<Bundle>,
         fault: Option<String>,
-        out: &mut Out,
+        out: &mut Outbox,
     ) {
-        let (Some(_), Some(member)) =
-            (self.collecting.remove(&agent), self.members.get_mut(&agent))
-        else {
+        if self.collecting.remove(&agent).is_none() {
+            return;
+        }
+        let Some(member) = self.members.get_mut(&agent) else {
             return;
         };
+
         member.has_files = false;
-        let (agent, holder) = (member.info.name.clone(), member.info.instance);
+        let name = member.info.name.clone();
+        let holder = member.info.instance;
         self.collected.insert(holder);
+
         self.emit(
             EventKind::AgentLeft {
                 holder,
@@ -209,13 +263,17 @@ impl Run {
             out,
         );
         if let Some(fault) = fault {
-            self.notice(
-                format!("the shared artifacts of agent {agent} are not all here: {fault}"),
-                out,
-            );
+            let text = format!("the shared artifacts of agent {name} are not all here: {fault}");
+            self.notice(text, out);
         }
         if let Some(bundle) = bundle {
-            self.emit(EventKind::ArtifactsCollected { agent, bundle }, out);
+            self.emit(
+                EventKind::ArtifactsCollected {
+                    agent: name,
+                    bundle,
+                },
+                out,
+            );
         }
     }
 }

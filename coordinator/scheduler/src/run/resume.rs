@@ -4,173 +4,198 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use relux_model::agent::{AgentInfo, Assignment};
-use relux_model::event::{Event, EventKind};
+use relux_model::event::{Event, EventKind, TestResult};
 use relux_model::ids::{Instance, Lease, RunKey};
 use relux_model::plan::{Plan, TestIndex};
 use relux_model::verdict::Verdict;
 
-use super::{Run, is_capable};
-use crate::{AgentId, Out};
+use super::{ActiveRun, Stopping, is_capable};
+use crate::messages::{AgentId, Outbox};
 
-/// The time in which agents may still be on their way back. Until it is over, no test is skipped or found to starve.
+/// The time after a restart in which agents may still be on their way back. Until it is over, no
+/// test is skipped or found to starve.
 #[derive(Default)]
 pub(super) struct Resumption {
     until: Duration,
-    /// The attempts that had started, and that no agent has claimed yet.
-    orphans: BTreeMap<TestIndex, (Lease, Instance)>,
-    /// The agents that have files of the run, with their names.
+    orphans: BTreeMap<TestIndex, Orphan>,
+    /// The agents that have files of the run and have not come back, with their names.
     awaited: BTreeMap<Instance, String>,
 }
 
-impl Run {
+/// An attempt that had started before the restart, and that no agent has claimed since.
+struct Orphan {
+    lease: Lease,
+    holder: Instance,
+}
+
+/// How many tests the fleet was seen to run at once, or 0 if the history does not tell. One slot
+/// tells nothing: the run may only just have begun.
+fn capacity_seen_in(history: &[Event]) -> usize {
+    let slots_used: BTreeSet<_> = history
+        .iter()
+        .filter_map(|event| match &event.kind {
+            EventKind::TestStarted { place, .. } => Some(place),
+            _ => None,
+        })
+        .collect();
+    if slots_used.len() > 1 {
+        slots_used.len()
+    } else {
+        0
+    }
+}
+
+impl ActiveRun {
+    /// Rebuilds a run from its history. Its agents have `grace` to come back with their tests.
     pub fn resume(
         key: RunKey,
         plan: Plan,
         history: &[Event],
         grace: Duration,
-        out: &mut Out,
+        out: &mut Outbox,
     ) -> Self {
-        let places = history.iter().filter_map(|event| match &event.kind {
-            EventKind::TestStarted { place, .. } => Some(place),
-            _ => None,
-        });
-        let slots_used = BTreeSet::from_iter(places).len();
-        let mut run = Self::untouched(
-            key,
-            plan,
-            if slots_used > 1 { slots_used } else { 0 },
-            out.now,
-        );
-        run.age = history.last().map_or(Duration::ZERO, |event| event.at);
+        let mut run = Self::unstarted(key, plan, capacity_seen_in(history), out.now);
+        run.earlier_time = history.last().map_or(Duration::ZERO, |event| event.at);
+
         let mut resumption = Resumption {
             until: out.now.saturating_add(grace),
             ..Resumption::default()
         };
-        let tests = run.plan.tests.len();
-        for event in history
-            .iter()
-            .filter(|event| event.kind.test().is_none_or(|test| test < tests))
-        {
-            run.replay(event, &mut resumption);
-            run.count_paused_time(event.at);
+        for event in history {
+            let fits_plan = event
+                .kind
+                .test()
+                .is_none_or(|test| test < run.plan.tests.len());
+            if fits_plan {
+                run.replay(event, &mut resumption);
+                run.clock.update(event.at);
+            }
         }
-        // From the time of the events to that of this scheduler.
-        run.suite_deadline = run
-            .suite_deadline
-            .map(|it| out.now.saturating_add(it.saturating_sub(run.age)));
-        run.paused_since = run.paused_since.map(|_| out.now);
+        run.clock.rebase(run.earlier_time, out.now);
         run.resumption = Some(resumption);
-        run.notice(
-            format!(
-                "the coordinator was restarted; agents have {grace:?} to come back with their tests"
-            ),
-            out,
+
+        let text = format!(
+            "the coordinator was restarted; agents have {grace:?} to come back with their tests"
         );
+        run.notice(text, out);
         run.settle_invalid(out);
         run
     }
 
-    fn replay(&mut self, Event { at, kind }: &Event, resumption: &mut Resumption) {
-        kind.test().map(|test| self.paused.remove(&test));
-        match kind {
+    /// Makes the change that one stored event records, and emits nothing.
+    fn replay(&mut self, event: &Event, resumption: &mut Resumption) {
+        if let Some(test) = event.kind.test() {
+            self.clock.unpause(test);
+        }
+        match event.kind {
             EventKind::TestStarted {
                 test,
-                place,
+                ref place,
                 lease,
                 holder,
             } => {
-                self.queue.remove(*test);
-                self.starts[*test] += 1;
-                self.suite_deadline
-                    .get_or_insert(at.saturating_add(self.plan.suite_timeout));
-                self.collected.remove(holder);
-                resumption.orphans.insert(*test, (*lease, *holder));
-                resumption.awaited.insert(*holder, place.agent.clone());
+                self.queue.remove(test);
+                self.starts[test] += 1;
+                self.clock.start(event.at, self.plan.suite_timeout);
+                self.collected.remove(&holder);
+                resumption.orphans.insert(test, Orphan { lease, holder });
+                resumption.awaited.insert(holder, place.agent.clone());
             }
             EventKind::AttemptLost { test, .. } => {
-                resumption.orphans.remove(test);
-                self.queue.push(*test);
+                resumption.orphans.remove(&test);
+                self.queue.push(test);
             }
-            EventKind::TestFinished { test, result } => {
-                resumption.orphans.remove(test);
-                self.queue.remove(*test);
-                self.unsettled = self.unsettled.saturating_sub(1);
-                // Those that a failure held back have events of their own.
-                if result.is_ok() {
-                    self.queue.pass(*test);
-                } else if result.outcome.verdict.is_failure() {
-                    self.queue.excuse(*test);
-                }
-                if matches!(result.outcome.verdict, Verdict::Pass | Verdict::Fail(_)) {
-                    self.runnable.extend(self.queue.partition_of(*test));
-                }
+            EventKind::TestFinished { test, ref result } => {
+                resumption.orphans.remove(&test);
+                self.replay_result(test, result);
             }
             EventKind::AgentLeft {
                 holder,
                 was_collected,
             } => {
-                resumption.awaited.remove(holder);
-                self.collected.extend(was_collected.then_some(*holder));
+                resumption.awaited.remove(&holder);
+                if was_collected {
+                    self.collected.insert(holder);
+                }
             }
             EventKind::TestPaused {
                 test,
                 pause: Some(_),
-            } => _ = self.paused.insert(*test),
-            EventKind::RunStopping(cause) => self.stopped = Some((cause.clone(), self.received)),
+            } => self.clock.pause(test),
+            EventKind::RunStopping(ref cause) => {
+                self.stopping = Some(Stopping {
+                    cause: cause.clone(),
+                    since: self.received_at,
+                });
+            }
             _ => {}
         }
     }
 
-    /// Whether the lease still holds. If so, it is this agent's from now on.
-    pub fn adopt(&mut self, order: Assignment, agent: AgentId) -> bool {
-        let Some(Resumption { orphans, .. }) = &mut self.resumption else {
+    fn replay_result(&mut self, test: TestIndex, result: &TestResult) {
+        self.queue.remove(test);
+        self.unsettled = self.unsettled.saturating_sub(1);
+
+        // The tests that a failure held back have events of their own.
+        let verdict = &result.outcome.verdict;
+        if result.is_ok() {
+            self.queue.prerequisite_passed(test);
+        } else if verdict.is_failure() {
+            self.queue.prerequisite_failed(test);
+        }
+
+        if matches!(verdict, Verdict::Pass | Verdict::Fail(_))
+            && let Some(partition) = self.queue.partition_of(test)
+        {
+            self.runnable.insert(partition);
+        }
+    }
+
+    /// Lets an agent keep a lease from before the restart. Returns whether the lease still holds.
+    pub fn adopt(&mut self, assignment: Assignment, agent: AgentId) -> bool {
+        let Some(resumption) = &mut self.resumption else {
             return false;
         };
-        let holds = self
-            .members
-            .get(&agent)
-            .is_some_and(|member| is_capable(&self.plan, &member.info))
-            && orphans
-                .get(&order.test)
-                .is_some_and(|(lease, _)| *lease == order.lease);
-        if holds {
-            orphans.remove(&order.test);
-            self.leased(order.test, agent);
+
+        let member = self.members.get(&agent);
+        let may_have_run = member.is_some_and(|member| is_capable(&self.plan, &member.info));
+        let orphan = resumption.orphans.get(&assignment.test);
+        let is_current = orphan.is_some_and(|orphan| orphan.lease == assignment.lease);
+        if !may_have_run || !is_current {
+            return false;
         }
-        holds
+
+        resumption.orphans.remove(&assignment.test);
+        self.begin_lease(assignment.test, agent);
+        true
     }
 
-    /// Comes after the agent has claimed its leases. There is no more point in waiting for its others.
-    pub fn welcome_back(&mut self, info: &AgentInfo, has_the_run: bool, out: &mut Out) {
-        let Some(Resumption {
-            orphans, awaited, ..
-        }) = &mut self.resumption
-        else {
+    /// Stops waiting for an agent that has come back, and retries the tests that it no longer has.
+    /// Call it after [`Self::adopt`]. `resumed` says that the agent still has the run.
+    pub fn agent_returned(&mut self, info: &AgentInfo, resumed: bool, out: &mut Outbox) {
+        let Some(resumption) = &mut self.resumption else {
             return;
         };
-        let unclaimed: Vec<_> = orphans
-            .extract_if(.., |_, (_, holder)| *holder == info.instance)
+        let unclaimed: Vec<TestIndex> = resumption
+            .orphans
+            .extract_if(.., |_, orphan| orphan.holder == info.instance)
+            .map(|(test, _)| test)
             .collect();
-        if awaited.remove(&info.instance).is_some() && !has_the_run {
-            self.do_without(
-                info.instance,
-                &format!("agent {} no longer has the run", info.name),
-                out,
-            );
+        let had_files = resumption.awaited.remove(&info.instance).is_some();
+
+        let name = &info.name;
+        if had_files && !resumed {
+            let news = format!("agent {name} no longer has the run");
+            self.report_missing_files(info.instance, &news, out);
         }
-        for (test, _) in unclaimed {
-            self.retry(
-                test,
-                format!(
-                    "agent {} no longer had it when the coordinator was back",
-                    info.name
-                ),
-                out,
-            );
+        for test in unclaimed {
+            let reason = format!("agent {name} no longer had it when the coordinator was back");
+            self.retry(test, reason, out);
         }
     }
 
-    pub(super) fn awaits_an_agent(&self) -> bool {
+    /// Whether an agent that has files of the run may still come back with them.
+    pub(super) fn awaits_returning_agent(&self) -> bool {
         self.resumption
             .as_ref()
             .is_some_and(|resumption| !resumption.awaited.is_empty())
@@ -180,27 +205,23 @@ impl Run {
         self.resumption.as_ref().map(|resumption| resumption.until)
     }
 
-    pub(super) fn end_resumption(&mut self, out: &mut Out) {
-        let Some(Resumption {
-            orphans, awaited, ..
-        }) = self.resumption.take_if(|it| it.until <= out.now)
+    /// Gives up on the agents that have not come back, once their time is up.
+    pub(super) fn end_resumption_if_due(&mut self, out: &mut Outbox) {
+        let Some(resumption) = self
+            .resumption
+            .take_if(|resumption| resumption.until <= out.now)
         else {
             return;
         };
-        self.members_changed = true;
-        for (holder, name) in awaited {
-            self.do_without(
-                holder,
-                &format!("agent {name} has not been seen since the restart"),
-                out,
-            );
+        self.starving_is_stale = true;
+
+        for (holder, name) in resumption.awaited {
+            let news = format!("agent {name} has not been seen since the restart");
+            self.report_missing_files(holder, &news, out);
         }
-        for test in orphans.into_keys() {
-            self.retry(
-                test,
-                "its agent has not been seen since the coordinator was restarted".to_owned(),
-                out,
-            );
+        for test in resumption.orphans.into_keys() {
+            let reason = "its agent has not been seen since the coordinator was restarted";
+            self.retry(test, reason.to_owned(), out);
         }
     }
 }

@@ -1,0 +1,9 @@
+//! Tests of the whole scheduler, by script: each lists inputs, with the actions that each must
+//! cause. [`script`] explains the notation. Modules that stand alone have their tests inside them.
+
+mod capabilities;
+mod membership;
+mod placement;
+pub(crate) mod plans;
+mod pools;
+mod script;

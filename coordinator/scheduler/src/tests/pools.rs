@@ -1,0 +1,113 @@
+//! Agents that are launched for one run.
+
+use relux_model::agent::AgentInfo;
+use relux_model::ids::RunKey;
+use relux_model::plan::{EphemeralPool, LAUNCHER_LABEL, Plan};
+
+use super::plans::{conditional_plan, plan, seconds};
+use super::script::{RUN, Script, agent};
+use crate::Input;
+
+const POOL: &str = "pool";
+
+/// The plan, with launchers that are each waited for 100 seconds.
+pub fn with_launchers(launchers: &[&str], plan: Plan) -> Plan {
+    let pool = EphemeralPool {
+        name: POOL.into(),
+        launchers: launchers.iter().map(|&launcher| launcher.into()).collect(),
+        patience: seconds(100),
+        size: launchers.len(),
+    };
+    Plan {
+        pool: Some(pool),
+        ..plan
+    }
+}
+
+pub fn launched(name: char, launcher: &str) -> AgentInfo {
+    AgentInfo {
+        pool: Some(POOL.into()),
+        labels: [(LAUNCHER_LABEL.into(), launcher.into())].into(),
+        ..agent(name, 1)
+    }
+}
+
+fn launcher_ended(launcher: &str) -> Input {
+    Input::LauncherEnded {
+        run: RUN,
+        launcher: launcher.into(),
+    }
+}
+
+#[test]
+fn a_launched_agent_serves_only_its_own_run_and_goes_with_it() {
+    let mut script = Script::new();
+    script
+        .submit(with_launchers(&["ssh"], plan(1)))
+        .causes_nothing();
+    assert_eq!(
+        script.reasons_for_waiting(),
+        ["no agent has come from ssh yet"]
+    );
+
+    script.join(launched('a', "ssh")).causes(&["a <- prepare"]);
+    script
+        .input(Input::Submitted {
+            run: RunKey(1),
+            plan: plan(1),
+        })
+        .causes(&["notice: no agents are connected; ..."]);
+
+    script
+        .prepared('a')
+        .causes(&["a <- start t0 in slot 0", "t0 started"]);
+    script.pass(0).causes(&["t0 pass", "a <- collect"]);
+    script.collected('a').causes(&[
+        "files collected",
+        "a <- release",
+        "run finished",
+        "a <- shut down",
+    ]);
+}
+
+#[test]
+fn no_test_is_skipped_until_each_launcher_has_brought_an_agent_or_ended() {
+    let mut script = Script::submitted(&[], with_launchers(&["ssh", "slurm"], conditional_plan(1)));
+    script.join(launched('a', "ssh")).as_setup();
+    script.prepared_to_skip('a').causes_nothing();
+    script
+        .input(launcher_ended("slurm"))
+        .causes(&["a <- start t0 in slot 0", "t0 started"]);
+}
+
+#[test]
+fn an_agent_outside_the_pool_does_not_stand_in_for_a_launcher() {
+    let mut script = Script::submitted(&[], with_launchers(&["ssh"], conditional_plan(1)));
+    script
+        .join(AgentInfo {
+            pool: None,
+            ..launched('a', "ssh")
+        })
+        .causes(&["a <- prepare"]);
+    script.prepared_to_skip('a').causes_nothing();
+}
+
+#[test]
+fn the_wait_for_agents_begins_when_a_late_launcher_is_given_up_on() {
+    let mut script = Script::submitted(&[], with_launchers(&["ssh"], plan(1)));
+    script.tick_at(100).causes(&[
+        "notice: no agent has come from ssh in the time that `[launch] wait` allows",
+        "notice: no agents are connected; ...",
+    ]);
+    script
+        .tick_at(160)
+        .causes(&["t0 incomplete: no agents are connected", "run finished"]);
+}
+
+#[test]
+fn a_launcher_whose_agent_is_lost_is_waited_for_anew() {
+    let mut script = Script::submitted(&[], with_launchers(&["ssh"], plan(1)));
+    script.join(launched('a', "ssh")).as_setup();
+    script.at(30).lose('a').causes_nothing();
+    assert_eq!(script.scheduler.next_deadline(), Some(seconds(130)));
+}
