@@ -152,7 +152,7 @@ impl ActiveRun {
 
     /// Reports a lost attempt, and queues its test again unless there is no point.
     pub(super) fn retry(&mut self, test: TestIndex, reason: String, out: &mut Outbox) {
-        self.clock.unpause(test);
+        self.clock.unpause(test, out.now);
         self.emit(
             EventKind::AttemptLost {
                 test,
@@ -203,7 +203,7 @@ impl ActiveRun {
 
             result.attempts = self.starts[test].saturating_add(result.outcome.flaky_retries);
             self.unsettled -= 1;
-            self.clock.unpause(test);
+            self.clock.unpause(test, out.now);
             self.emit(
                 EventKind::TestFinished {
                     test,

@@ -11,7 +11,7 @@ pub(super) struct SuiteClock {
     /// When the run's time is up. `None` until its first test starts.
     deadline: Option<Duration>,
     paused_tests: BTreeSet<TestIndex>,
-    /// While some test is paused: the time up to which the pause has been added to the deadline.
+    /// Since when some test has been paused. That time has yet to be added to the deadline.
     paused_since: Option<Duration>,
 }
 
@@ -21,24 +21,21 @@ impl SuiteClock {
         self.deadline.get_or_insert(now.saturating_add(limit));
     }
 
-    /// Notes that a test is paused. It takes effect at the next [`Self::update`].
-    pub fn pause(&mut self, test: TestIndex) {
+    /// Stops the clock for as long as the test is paused.
+    pub fn pause(&mut self, test: TestIndex, now: Duration) {
         self.paused_tests.insert(test);
+        self.paused_since.get_or_insert(now);
     }
 
-    /// Notes that a test goes on, or is over. It takes effect at the next [`Self::update`].
-    pub fn unpause(&mut self, test: TestIndex) {
+    /// Notes that a test goes on, or is over. The clock runs again once no test is paused.
+    pub fn unpause(&mut self, test: TestIndex, now: Duration) {
         self.paused_tests.remove(&test);
-    }
-
-    /// Moves the deadline on by the time that tests have been paused since the last update.
-    pub fn update(&mut self, now: Duration) {
-        if let Some(since) = self.paused_since
+        if self.paused_tests.is_empty()
+            && let Some(since) = self.paused_since.take()
             && let Some(deadline) = &mut self.deadline
         {
             *deadline = deadline.saturating_add(now.saturating_sub(since));
         }
-        self.paused_since = (!self.paused_tests.is_empty()).then_some(now);
     }
 
     /// When the run's time is up, or `None` while the clock is not running.
@@ -49,7 +46,8 @@ impl SuiteClock {
     /// Changes to another time scale, on which the moment `old_now` is `new_now`.
     pub fn rebase(&mut self, old_now: Duration, new_now: Duration) {
         if let Some(deadline) = &mut self.deadline {
-            *deadline = new_now.saturating_add(deadline.saturating_sub(old_now));
+            let time_left = deadline.saturating_sub(self.paused_since.unwrap_or(old_now));
+            *deadline = new_now.saturating_add(time_left);
         }
         if let Some(since) = &mut self.paused_since {
             *since = new_now;
@@ -76,16 +74,12 @@ mod tests {
     fn pauses_that_overlap_count_once() {
         let mut clock = SuiteClock::default();
         clock.start(seconds(0), seconds(10));
-        clock.pause(0);
-        clock.update(seconds(1));
-        clock.pause(1);
-        clock.update(seconds(2));
-        clock.unpause(0);
-        clock.update(seconds(3));
+        clock.pause(0, seconds(1));
+        clock.pause(1, seconds(2));
+        clock.unpause(0, seconds(3));
         assert_eq!(clock.deadline(), None);
 
-        clock.unpause(1);
-        clock.update(seconds(5));
+        clock.unpause(1, seconds(5));
         assert_eq!(clock.deadline(), Some(seconds(14)));
     }
 
@@ -95,5 +89,15 @@ mod tests {
         clock.start(seconds(100), seconds(10));
         clock.rebase(seconds(104), seconds(1));
         assert_eq!(clock.deadline(), Some(seconds(7)));
+    }
+
+    #[test]
+    fn a_pause_goes_on_across_a_new_time_scale() {
+        let mut clock = SuiteClock::default();
+        clock.start(seconds(100), seconds(10));
+        clock.pause(0, seconds(104));
+        clock.rebase(seconds(200), seconds(1));
+        clock.unpause(0, seconds(3));
+        assert_eq!(clock.deadline(), Some(seconds(9)));
     }
 }

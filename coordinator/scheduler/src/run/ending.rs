@@ -80,8 +80,8 @@ impl ActiveRun {
     /// A test has been paused, or with `None` goes on.
     pub fn pause(&mut self, test: TestIndex, pause: Option<Pause>, out: &mut Outbox) {
         match pause {
-            Some(_) => self.clock.pause(test),
-            None => self.clock.unpause(test),
+            Some(_) => self.clock.pause(test, out.now),
+            None => self.clock.unpause(test, out.now),
         }
         self.emit(EventKind::TestPaused { test, pause }, out);
     }
@@ -116,7 +116,6 @@ impl ActiveRun {
             self.exclude(agent, &reason, out);
         }
 
-        self.clock.update(out.now);
         if self
             .clock
             .deadline()

@@ -35,6 +35,7 @@ impl ActiveRun {
     /// An agent gets a test that it would skip, so as to record the skip, only if this holds.
     fn every_agent_would_skip(&self, partition: PartitionId) -> bool {
         !self.runnable.contains(&partition)
+            && !self.may_have_been_runnable(partition)
             && self.knows_its_agents()
             && !self.upgrade_might_help(partition)
     }

@@ -141,6 +141,8 @@ impl ActiveRun {
                 self.runnable.insert(partition);
             }
         }
+        self.maybe_runnable
+            .retain(|(_, instance)| *instance != member.info.instance);
         member.state = MemberState::Ready { skips };
         self.starving_is_stale = true;
 

@@ -96,6 +96,9 @@ pub(crate) struct ActiveRun {
     /// The partitions that some suitable agent, present or lost, would not skip. Their tests are
     /// never skipped.
     runnable: BTreeSet<PartitionId>,
+    /// Partitions that an agent may have been running before a restart, each with that agent. Their
+    /// tests are not skipped until the agent has said again what it would do.
+    maybe_runnable: BTreeSet<(PartitionId, Instance)>,
     /// The partitions whose preferred labels some member has.
     preference_met: BTreeSet<PartitionId>,
     /// The partitions whose tests no agent can take, and since when.
@@ -183,6 +186,7 @@ impl ActiveRun {
             artifact_holders: BTreeSet::new(),
 
             runnable: BTreeSet::new(),
+            maybe_runnable: BTreeSet::new(),
             preference_met: BTreeSet::new(),
             starving: BTreeMap::new(),
             starving_is_stale: true,

@@ -11,6 +11,7 @@ use relux_model::verdict::Verdict;
 
 use super::{ActiveRun, Stopping, is_capable};
 use crate::messages::{AgentId, Outbox};
+use crate::queue::PartitionId;
 
 /// The time after a restart in which agents may still be on their way back. Until it is over, no
 /// test is skipped or found to starve.
@@ -68,11 +69,11 @@ impl ActiveRun {
                 .is_none_or(|test| test < run.plan.tests.len());
             if fits_plan {
                 run.replay(event, &mut resumption);
-                run.clock.update(event.at);
             }
         }
         run.clock.rebase(run.earlier_time, out.now);
         run.resumption = Some(resumption);
+        run.maybe_runnable = run.maybe_runnable_by(history);
 
         let text = format!(
             "the coordinator was restarted; agents have {grace:?} to come back with their tests"
@@ -82,10 +83,54 @@ impl ActiveRun {
         run
     }
 
+    /// Each partition with conditions, with each agent that started a test of it and was not seen
+    /// to skip one. What an agent said of the conditions is not stored, so it may have been running
+    /// those tests in earnest.
+    fn maybe_runnable_by(&self, history: &[Event]) -> BTreeSet<(PartitionId, Instance)> {
+        let mut holders = BTreeMap::new();
+        let mut started = BTreeSet::new();
+        let mut skipped = BTreeSet::new();
+        for event in history {
+            let Some(partition) = event
+                .kind
+                .test()
+                .and_then(|test| self.queue.partition_of(test))
+            else {
+                continue;
+            };
+            if self.queue.requirements(partition).conditions.is_empty() {
+                continue;
+            }
+
+            match &event.kind {
+                EventKind::TestStarted { test, holder, .. } => {
+                    holders.insert(*test, *holder);
+                    started.insert((partition, *holder));
+                }
+                EventKind::TestFinished { test, result } => {
+                    if let Verdict::Skipped(_) = result.outcome.verdict
+                        && let Some(&holder) = holders.get(test)
+                    {
+                        skipped.insert((partition, holder));
+                    }
+                }
+                _ => {}
+            }
+        }
+        &started - &skipped
+    }
+
+    /// Whether an agent that has not been asked since the restart may have run the partition's
+    /// tests in earnest before it.
+    pub(super) fn may_have_been_runnable(&self, partition: PartitionId) -> bool {
+        let any_agent = (partition, Instance(u64::MIN))..=(partition, Instance(u64::MAX));
+        self.maybe_runnable.range(any_agent).next().is_some()
+    }
+
     /// Makes the change that one stored event records, and emits nothing.
     fn replay(&mut self, event: &Event, resumption: &mut Resumption) {
         if let Some(test) = event.kind.test() {
-            self.clock.unpause(test);
+            self.clock.unpause(test, event.at);
         }
         match event.kind {
             EventKind::TestStarted {
@@ -121,7 +166,7 @@ impl ActiveRun {
             EventKind::TestPaused {
                 test,
                 pause: Some(_),
-            } => self.clock.pause(test),
+            } => self.clock.pause(test, event.at),
             EventKind::RunStopping(ref cause) => {
                 self.stopping = Some(Stopping {
                     cause: cause.clone(),

@@ -2,8 +2,10 @@
 //! cause. [`script`] explains the notation. Modules that stand alone have their tests inside them.
 
 mod capabilities;
+mod ending;
 mod membership;
 mod placement;
 pub(crate) mod plans;
 mod pools;
+mod resume;
 mod script;
