@@ -2,81 +2,79 @@
 
 use std::time::Duration;
 
+use relux_model::ids::RunKey;
 use relux_model::plan::{Plan, PlannedTest, ResourceClaim};
 use relux_model::verdict::Verdict;
 use relux_scheduler::{estimates, forecast};
 
-use crate::world::{Happening, Host, World, ms, plan, planned};
+use crate::plans::{Quirk, ms, plan, planned};
+use crate::world::{Happening, Host, World};
 
-fn tests(durations: &[u64]) -> Vec<PlannedTest> {
-    durations
-        .iter()
-        .enumerate()
+/// The run that a test submits after the first.
+const SECOND_RUN: RunKey = RunKey(1);
+
+/// Tests of these lengths, in milliseconds.
+fn tests(lengths: &[u64]) -> Vec<PlannedTest> {
+    let numbered = lengths.iter().enumerate();
+    numbered
         .map(|(number, &length)| planned(&format!("t{number}"), length))
         .collect()
 }
 
-fn on(hosts: Vec<Host>, plans: Vec<(u64, Plan)>) -> World {
+fn without_history(mut plan: Plan) -> Plan {
+    for test in &mut plan.tests {
+        test.recorded = None;
+    }
+    plan
+}
+
+/// A world in which the hosts join at time zero, and then the plan is submitted.
+fn world_with(hosts: Vec<Host>, plan: Plan) -> World {
     let mut world = World::new(0);
-    hosts
-        .into_iter()
-        .enumerate()
-        .for_each(|(number, host)| world.at(ms(0), Happening::Join(number, host)));
-    plans
-        .into_iter()
-        .enumerate()
-        .for_each(|(run, (at, plan))| world.at(ms(at), Happening::Submit(run, plan)));
+    for (number, host) in hosts.into_iter().enumerate() {
+        world.at(ms(0), Happening::Join(number, Box::new(host)));
+    }
+    world.at(ms(0), Happening::Submit(RunKey(0), Box::new(plan)));
     world
 }
 
-fn order(slots: usize, plan: Plan) -> Vec<usize> {
-    on(vec![Host::new(slots, ms(0))], vec![(1, plan)])
-        .run()
-        .starts
-        .iter()
-        .map(|start| start.test)
-        .collect()
+/// The order in which the plan's tests start on one host.
+fn starting_order(slots: usize, plan: Plan) -> Vec<usize> {
+    let world = world_with(vec![Host::new(slots, ms(0))], plan).run();
+    world.starts.iter().map(|start| start.test).collect()
+}
+
+#[track_caller]
+fn incomplete_reason(verdict: &Verdict) -> &str {
+    match verdict {
+        Verdict::Incomplete { reason } => reason,
+        other => panic!("{other:?} is not incomplete"),
+    }
 }
 
 #[test]
 fn the_longest_goes_first_unless_there_is_a_reason_to_keep_the_order() {
     let known = plan(tests(&[1000, 3000, 2000]));
-    let unknown = plan(
-        known
-            .tests
-            .iter()
-            .map(|test| PlannedTest {
-                recorded: None,
-                ..test.clone()
-            })
-            .collect(),
-    );
-    assert_eq!(order(2, known.clone()), [1, 2, 0]);
-    assert_eq!(order(1, known.clone()), [0, 1, 2]);
-    assert_eq!(
-        order(
-            2,
-            Plan {
-                keep_order: true,
-                ..known
-            }
-        ),
-        [0, 1, 2]
-    );
-    assert_eq!(order(2, unknown), [0, 1, 2]);
+    let in_source_order = Plan {
+        keep_order: true,
+        ..known.clone()
+    };
+    assert_eq!(starting_order(2, known.clone()), [1, 2, 0]);
+    assert_eq!(starting_order(1, known.clone()), [0, 1, 2]);
+    assert_eq!(starting_order(2, in_source_order), [0, 1, 2]);
+    assert_eq!(starting_order(2, without_history(known)), [0, 1, 2]);
 }
 
 #[test]
 fn a_prerequisite_is_as_urgent_as_what_waits_for_it() {
-    let mut chained = Plan {
-        gates: vec![vec![2]],
-        ..plan(tests(&[3000, 3000, 1000, 9000]))
-    };
+    let mut chained = plan(tests(&[3000, 3000, 1000, 9000]));
+    chained.gates = vec![vec![2]];
     chained.tests[3].after.push(0);
-    assert_eq!(order(2, chained.clone()), [2, 0, 3, 1]);
+    assert_eq!(starting_order(2, chained.clone()), [2, 0, 3, 1]);
     assert_eq!(forecast(&chained, 2), Some(ms(10_000)));
+
     chained.tests[1].priority = 1;
-    assert_eq!(order(2, chained)[0], 1);
+    assert_eq!(starting_order(2, chained)[0], 1);
 }
 
 #[test]
@@ -86,74 +84,63 @@ fn an_unseen_test_is_estimated_from_its_partition() {
         tests[test].requirements.effects.insert("Db".into());
     }
     tests[4].requirements.effects.insert("New".into());
-    (tests[3].recorded, tests[4].recorded) = (None, None);
+    tests[3].recorded = None;
+    tests[4].recorded = None;
     assert_eq!(estimates(&tests).unwrap()[3..], [ms(8000), ms(16_100) / 3]);
 }
 
 #[test]
 fn a_free_slot_does_not_wait_for_a_round_trip() {
-    let world = on(
-        vec![Host::new(1, ms(100))],
-        vec![(0, plan(tests(&[500; 20])))],
-    )
-    .run();
+    let world = world_with(vec![Host::new(1, ms(100))], plan(tests(&[500; 20]))).run();
     assert_eq!(world.starts[19].at - world.starts[0].at, ms(19 * 500));
 }
 
 #[test]
-fn an_offer_moves_to_an_agent_that_has_become_idle() {
-    let mut unknown = plan(tests(&[60_000, 100]));
-    unknown
-        .tests
-        .iter_mut()
-        .for_each(|test| test.recorded = None);
-    let mut world = on(vec![Host::new(1, ms(10))], vec![(0, unknown)]);
-    world.at(ms(300), Happening::Join(1, Host::new(1, ms(10))));
+fn a_prefetched_test_moves_to_an_agent_that_has_become_idle() {
+    let unknown = without_history(plan(tests(&[60_000, 100])));
+    let mut world = world_with(vec![Host::new(1, ms(10))], unknown);
+    world.at(ms(300), Happening::Join(1, Box::new(Host::new(1, ms(10)))));
+
     let second = world.run().starts[1];
-    assert!(second.host == 1 && second.at < ms(400), "{second:?}");
+    assert_eq!(second.host, 1);
+    assert!(second.at < ms(400), "{second:?}");
 }
 
 #[test]
 fn one_test_takes_the_next_free_slot_behind_ten_thousand() {
-    let ci = plan(tests(
-        &(0..10_000)
-            .map(|number| 300 + number % 7)
-            .collect::<Vec<_>>(),
-    ));
-    let world = on(
-        vec![Host::new(2, ms(5)), Host::new(2, ms(5))],
-        vec![(0, ci), (5050, plan(tests(&[100])))],
-    )
-    .run();
-    let after_its_arrival = world
-        .starts
-        .iter()
-        .find(|start| start.at > ms(5070))
-        .unwrap();
-    assert_eq!(after_its_arrival.run, 1);
+    let lengths: Vec<u64> = (0..10_000).map(|number| 300 + number % 7).collect();
+    let mut world = world_with(vec![Host::new(2, ms(5)); 2], plan(tests(&lengths)));
+    world.at(
+        ms(5050),
+        Happening::Submit(SECOND_RUN, Box::new(plan(tests(&[100])))),
+    );
+
+    let world = world.run();
+    let after_its_arrival = world.starts.iter().find(|start| start.at > ms(5070));
+    assert_eq!(after_its_arrival.unwrap().run, SECOND_RUN);
+}
+
+/// The percentage of four slots' time that a second run with this priority gets.
+fn share_of_second_run(priority: i32) -> usize {
+    let mut world = world_with(vec![Host::new(4, ms(0))], plan(tests(&[100; 400])));
+    let second = Plan {
+        priority,
+        ..plan(tests(&[300; 400]))
+    };
+    world.at(ms(1000), Happening::Submit(SECOND_RUN, Box::new(second)));
+
+    let window = ms(2000)..ms(8000);
+    let starts = world.run().starts.into_iter();
+    let started = starts.filter(|start| start.run == SECOND_RUN && window.contains(&start.at));
+    let busy_ms = started.count() * 300;
+    busy_ms * 100 / (4 * 6000)
 }
 
 #[test]
 fn runs_share_the_slots_evenly_unless_one_has_priority() {
-    let share_of_second = |priority| {
-        let plans = vec![
-            (0, plan(tests(&[100; 400]))),
-            (
-                1000,
-                Plan {
-                    priority,
-                    ..plan(tests(&[300; 400]))
-                },
-            ),
-        ];
-        let world = on(vec![Host::new(4, ms(0))], plans).run();
-        let window = world
-            .starts
-            .iter()
-            .filter(|start| (ms(2000)..ms(8000)).contains(&start.at));
-        window.filter(|start| start.run == 1).count() * 300 * 100 / (4 * 6000)
-    };
-    assert_eq!([-1, 0, 1].map(share_of_second), [0, 50, 100]);
+    assert_eq!(share_of_second_run(-1), 0);
+    assert_eq!(share_of_second_run(0), 50);
+    assert_eq!(share_of_second_run(1), 100);
 }
 
 #[test]
@@ -168,55 +155,50 @@ fn runs_take_turns_at_a_limit_even_if_one_keeps_it_warm() {
         });
         test.requirements.warm.insert("db".into());
     }
-    let world = on(
-        vec![Host::new(2, ms(0)); 2],
-        vec![(0, limited.clone()), (250, limited)],
-    )
-    .run();
-    assert!(world.starts.iter().find(|start| start.run == 1).unwrap().at <= ms(300));
+    let mut world = world_with(vec![Host::new(2, ms(0)); 2], limited.clone());
+    world.at(ms(250), Happening::Submit(SECOND_RUN, Box::new(limited)));
+
+    let world = world.run();
+    let its_first = world.starts.iter().find(|start| start.run == SECOND_RUN);
+    assert!(its_first.unwrap().at <= ms(300));
 }
 
 #[test]
 fn a_warm_slot_gets_the_tests_that_can_use_it() {
     let mut mixed = plan(tests(&[100; 40]));
     for (number, test) in mixed.tests.iter_mut().enumerate() {
-        test.requirements
-            .warm
-            .insert(["a", "b", "b", "a"][number % 4].into());
+        let effect = ["a", "b", "b", "a"][number % 4];
+        test.requirements.warm.insert(effect.into());
     }
-    assert_eq!(
-        on(vec![Host::new(2, ms(0))], vec![(0, mixed)]).run().setups,
-        2
-    );
+    let world = world_with(vec![Host::new(2, ms(0))], mixed).run();
+    assert_eq!(world.setups, 2);
 }
 
 #[test]
 fn a_failed_prerequisite_is_named_all_the_way_down() {
-    let mut chain = Plan {
-        gates: vec![vec![0], vec![1]],
-        ..plan(tests(&[10, 10, 10, 10]))
-    };
-    chain.tests[0].name += " fails";
-    (chain.tests[1].after, chain.tests[2].after) = (vec![0], vec![1]);
-    let world = on(vec![Host::new(2, ms(0))], vec![(0, chain)]).run();
+    let mut chain = plan(tests(&[10, 10, 10, 10]));
+    Quirk::Fails.give_to(&mut chain.tests[0]);
+    chain.gates = vec![vec![0], vec![1]];
+    chain.tests[1].after = vec![0];
+    chain.tests[2].after = vec![1];
+
+    let world = world_with(vec![Host::new(2, ms(0))], chain).run();
     let blocked = Verdict::Blocked {
         prerequisite: "t0".into(),
     };
-    assert_eq!(
-        [1, 2, 3].map(|test| world.verdict(0, test)),
-        [&blocked, &blocked, &Verdict::Pass]
-    );
+    assert_eq!(*world.verdict(1), blocked);
+    assert_eq!(*world.verdict(2), blocked);
+    assert_eq!(*world.verdict(3), Verdict::Pass);
 }
 
 #[test]
 fn a_cycle_is_refused_with_its_members() {
-    let mut cyclic = Plan {
-        gates: vec![vec![0, 2], vec![1]],
-        ..plan(tests(&[1, 1, 1]))
-    };
-    (cyclic.tests[1].after, cyclic.tests[2].after) = (vec![0], vec![1]);
+    let mut cyclic = plan(tests(&[1, 1, 1]));
+    cyclic.gates = vec![vec![0, 2], vec![1]];
+    cyclic.tests[1].after = vec![0];
+    cyclic.tests[2].after = vec![1];
     assert_eq!(
-        cyclic.validate().unwrap_err(),
+        cyclic.validate().unwrap_err().to_string(),
         "cycle of `after` rules: t1 waits for t2 waits for t1"
     );
 }
@@ -228,15 +210,14 @@ fn a_missing_label_is_named_at_once_and_waited_for_beside_the_other_tests() {
         .requirements
         .labels
         .insert(("gpu".into(), "yes".into()));
-    let world = on(vec![Host::new(2, ms(0))], vec![(0, mixed)]).run();
+
+    let world = world_with(vec![Host::new(2, ms(0))], mixed).run();
+    let notice = &world.notices[0];
     assert!(
-        world.notices[0].starts_with("no agent has the label gpu=yes"),
-        "{:?}",
-        world.notices
+        notice.starts_with("no agent has the label gpu=yes"),
+        "{notice}"
     );
-    assert!(
-        matches!(world.verdict(0, 1), Verdict::Incomplete { reason } if reason.contains("gpu=yes"))
-    );
+    assert!(incomplete_reason(world.verdict(1)).contains("gpu=yes"));
     assert_eq!(world.last_finish, ms(100_000));
 }
 
@@ -249,37 +230,30 @@ fn a_test_is_not_skipped_because_the_only_agent_that_could_run_it_was_lost() {
         .insert("psql".into());
     let mut able = Host::new(1, ms(0));
     able.tools.insert("psql");
-    let mut world = on(vec![Host::new(1, ms(0)), able], vec![(0, conditional)]);
+    let mut world = world_with(vec![Host::new(1, ms(0)), able], conditional);
     world.at(ms(100), Happening::Crash(1));
-    assert!(matches!(
-        world.run().verdict(0, 0),
-        Verdict::Incomplete { .. }
-    ));
+
+    assert!(matches!(world.run().verdict(0), Verdict::Incomplete { .. }));
 }
 
 #[test]
 fn a_test_that_takes_down_three_agents_is_given_up_on() {
-    let mut world = on(
-        vec![Host::new(1, ms(0)); 4],
-        vec![(0, plan(tests(&[5000])))],
-    );
-    (0..3).for_each(|host| world.at(ms(100 + host as u64 * 100), Happening::Crash(host)));
-    assert!(
-        matches!(world.run().verdict(0, 0), Verdict::Incomplete { reason } if reason.starts_with("given up after 3"))
-    );
+    let mut world = world_with(vec![Host::new(1, ms(0)); 4], plan(tests(&[5000])));
+    for host in 0..3 {
+        world.at(ms(100 + host as u64 * 100), Happening::Crash(host));
+    }
+
+    assert!(incomplete_reason(world.run().verdict(0)).starts_with("given up after 3"));
 }
 
 #[test]
 fn an_agent_that_never_ends_a_test_cannot_hold_the_run_for_ever() {
-    let endless = Plan {
-        suite_timeout: Duration::from_secs(60),
-        ..plan(tests(&[u64::from(u32::MAX)]))
-    };
+    let mut endless = plan(tests(&[u64::from(u32::MAX)]));
+    endless.suite_timeout = Duration::from_secs(60);
     let mut deaf = Host::new(1, ms(0));
     deaf.ignores_stop = true;
-    let world = on(vec![deaf], vec![(0, endless)]).run();
-    assert!(
-        matches!(world.verdict(0, 0), Verdict::Cancelled { .. })
-            && world.last_finish == Duration::from_secs(16 * 60)
-    );
+
+    let world = world_with(vec![deaf], endless).run();
+    assert!(matches!(world.verdict(0), Verdict::Cancelled { .. }));
+    assert_eq!(world.last_finish, Duration::from_secs(16 * 60));
 }

@@ -1,186 +1,133 @@
-//! The real scheduler and the agents' real ledgers, with pretend slots, links and time.
+//! The real scheduler and the agents' real lease tables, with pretend slots, links and time.
 //!
-//! The world keeps its own account of what is alive where, and checks the scheduler's promises against that at each step.
+//! The world keeps its own account of what is alive where, and checks the scheduler's promises
+//! against that account at each step.
 
-mod hosts;
+mod agents;
+mod host;
 mod network;
 mod promises;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use relux_agent::LeaseTable;
-use relux_model::RelPath;
 use relux_model::agent::{Assignment, FromAgent};
+use relux_model::attach::Pause;
 use relux_model::event::Event;
-use relux_model::ids::{Lease, RunKey};
-use relux_model::plan::{Isolation, Plan, PlannedTest, Requirements};
+use relux_model::ids::RunKey;
+use relux_model::plan::{Plan, TestIndex};
 use relux_model::verdict::{StopCause, Verdict};
 use relux_scheduler::{Action, AgentId, Input, Scheduler, Settings};
 
-use network::Net;
+pub use host::{CAPABILITY, Host, HostNumber, Launch, pool_name};
+pub use promises::Situation;
+
+use network::NetworkStep;
+use promises::{Registration, RunRecord};
 
 /// The time within which a silent peer is noticed.
-const TIMEOUT: Duration = Duration::from_secs(1);
+const LINK_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// The scheduler's [`Settings::grace`].
 const GRACE: Duration = Duration::from_secs(3);
+
+/// The scheduler's [`Settings::stall`]. Simulated agents send no heartbeats, so it is longer than
+/// any random test.
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// How soon a client tries again while the coordinator is down.
+const CLIENT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// A world that has not settled by then never will.
 const MAX_STEPS: usize = 1_000_000;
 
-pub fn ms(milliseconds: u64) -> Duration {
-    Duration::from_millis(milliseconds)
-}
-
-/// A test that really takes `length` milliseconds, which its path says. It fails if its name ends in "fails".
-pub fn planned(id: &str, length: u64) -> PlannedTest {
-    PlannedTest {
-        position: 0,
-        id: id.into(),
-        name: id.into(),
-        path: length.to_string(),
-        log_dir: RelPath::new(id).unwrap(),
-        requirements: Requirements::default(),
-        after: Vec::new(),
-        priority: 0,
-        recorded: Some(ms(length)),
-        waiver: None,
-        invalid: None,
-    }
-}
-
-pub fn plan(tests: Vec<PlannedTest>) -> Plan {
-    Plan {
-        tests,
-        jobs: 100,
-        suite_timeout: Duration::MAX,
-        agent_wait: ms(60_000),
-        ..Plan::default()
-    }
-}
-
-#[derive(Clone, Default)]
-pub struct Host {
-    pub slots: Vec<Slot>,
-    /// One way.
-    pub latency: Duration,
-    pub labels: BTreeSet<&'static str>,
-    /// The conditions that hold here.
-    pub tools: BTreeSet<&'static str>,
-    pub can_isolate: bool,
-    pub ignores_stop: bool,
-    pub stopped: BTreeMap<RunKey, StopCause>,
-    pub is_draining: bool,
-    /// Its tests never end by themselves, and it gives no sign of working on them.
-    is_wedged: bool,
-    lease_table: LeaseTable,
-    spool: BTreeMap<Lease, FromAgent>,
-    /// The link that it believes it has, or else since when it has had none.
-    link: Option<AgentId>,
-    alone_since: Option<Duration>,
-    unreachable_until: Duration,
-}
-
-#[derive(Clone, Default)]
-pub struct Slot {
-    running: Option<Assignment>,
-    offer: Option<Assignment>,
-    /// The test whose effects are still alive.
-    warm: Option<Assignment>,
-    must_cool: bool,
-}
-
-impl Host {
-    pub fn new(slots: usize, latency: Duration) -> Self {
-        Self {
-            slots: vec![Slot::default(); slots],
-            latency,
-            ..Self::default()
-        }
-    }
-
-    fn would_skip(&self, requirements: &Requirements) -> bool {
-        requirements
-            .conditions
-            .iter()
-            .any(|condition| !self.tools.contains(condition.as_str()))
-    }
-
-    fn is_suitable(&self, plan: &Plan, requirements: &Requirements) -> bool {
-        requirements
-            .labels
-            .iter()
-            .all(|(key, _)| self.labels.contains(key.as_str()))
-            && (self.can_isolate || plan.isolation == Isolation::Process)
-    }
-
-    fn slots_of(&self, run: RunKey) -> usize {
-        self.slots
-            .iter()
-            .filter(|slot| {
-                slot.running
-                    .or(slot.warm)
-                    .is_some_and(|order| order.run == run)
-            })
-            .count()
-    }
-}
-
+/// Something that happens at one moment.
 pub enum Happening {
-    Join(usize, Host),
-    Crash(usize),
-    Drain(usize),
-    Submit(usize, Plan),
-    Stop(usize, StopCause),
-    /// For this long, nothing gets to or from the host.
-    Cut(usize, Duration),
+    /// An agent starts, and dials the coordinator.
+    Join(HostNumber, Box<Host>),
+    /// A host dies, and the coordinator knows at once.
+    Crash(HostNumber),
+    /// An agent is told to finish its tests and go.
+    Drain(HostNumber),
+    /// For this long, a host refuses new runs, and its tests end with a host fault.
+    FullDisk(HostNumber, Duration),
+    /// An agent stays connected, but its tests never end by themselves.
+    Wedge(HostNumber),
+    /// For this long, nothing gets to or from a host.
+    Cut(HostNumber, Duration),
     /// The coordinator is killed, and started again this much later.
     Outage(Duration),
-    Wedge(usize),
-    Net(Net),
-    TestEnds(usize, Assignment, Option<StopCause>),
+    /// A client submits a run.
+    Submit(RunKey, Box<Plan>),
+    /// A client stops its run.
+    Stop(RunKey, StopCause),
+    /// A client says that one of its launchers has ended.
+    LauncherEnds(Launch),
+    /// A message arrives, or one end of a link acts on its state.
+    Network(NetworkStep),
+    /// A test is paused, or with `None` goes on.
+    TestPauses(HostNumber, Assignment, Option<Pause>),
+    /// A test ends: by itself, or because it was interrupted for this cause.
+    TestEnds(HostNumber, Assignment, Option<StopCause>),
 }
 
+/// A test that really began on a host.
 #[derive(Debug, Clone, Copy)]
 pub struct Start {
     pub at: Duration,
-    pub run: u64,
-    pub test: usize,
-    pub host: usize,
+    pub run: RunKey,
+    pub test: TestIndex,
+    pub host: HostNumber,
 }
 
+/// A coordinator, its hosts, and all that is going to happen to them.
 #[derive(Default)]
 pub struct World {
     seed: u64,
     now: Duration,
+    /// What is to come, by its time and then by its serial number.
     agenda: BTreeMap<(Duration, u64), Happening>,
-    scheduled: u64,
+    /// The latest serial number. Happenings and links each take one.
+    serial: u64,
+
     scheduler: Scheduler,
     settings: Settings,
-    born: Duration,
-    is_down: bool,
-    /// All that outlasts the coordinator, beside the plans.
+    /// When the present scheduler started, which is its time zero.
+    scheduler_epoch: Duration,
+    is_coordinator_down: bool,
+    /// Every event so far. Beside the plans, it is all that outlasts the coordinator.
     pub journal: Vec<(RunKey, Event)>,
+
+    hosts: BTreeMap<HostNumber, Host>,
     /// The links that still carry messages, and their hosts.
-    links: BTreeMap<AgentId, usize>,
+    links: BTreeMap<AgentId, HostNumber>,
+    /// Whether a link has been cut, an agent wedged or the coordinator killed. From then on the
+    /// scheduler cannot know all that is alive.
     has_link_faults: bool,
     last_crash: Option<Duration>,
-    hosts: BTreeMap<usize, Host>,
-    plans: BTreeMap<RunKey, Plan>,
-    verdicts: BTreeMap<(RunKey, usize), Verdict>,
-    finished: BTreeSet<RunKey>,
+
+    runs: BTreeMap<RunKey, RunRecord>,
+    /// The links that the present scheduler believes in.
+    registered: BTreeMap<AgentId, Registration>,
+
+    /// Every attempt that began, in order.
     pub starts: Vec<Start>,
     /// How often a test had to set up what it keeps warm.
     pub setups: usize,
+    /// The notices of all runs, in order.
     pub notices: Vec<String>,
+    /// When the last run finished.
     pub last_finish: Duration,
+    /// The situations that have come about.
+    pub situations: BTreeSet<Situation>,
 }
 
 impl World {
-    /// With seed 0 there is no jitter, and tests may be of any length.
+    /// An empty world. With seed 0 messages keep their order, and tests may be of any length.
     pub fn new(seed: u64) -> Self {
         let settings = Settings {
             grace: GRACE,
-            stall: (seed > 0).then_some(ms(60_000)),
+            stall: (seed > 0).then_some(STALL_TIMEOUT),
             ..Settings::default()
         };
         Self {
@@ -191,137 +138,149 @@ impl World {
         }
     }
 
+    /// Makes something happen at the given time, after all else that is to happen then.
     pub fn at(&mut self, time: Duration, happening: Happening) {
-        self.scheduled += 1;
-        self.agenda.insert((time, self.scheduled), happening);
+        self.serial += 1;
+        self.agenda.insert((time, self.serial), happening);
     }
 
-    pub fn verdict(&self, run: u64, test: usize) -> &Verdict {
-        &self.verdicts[&(RunKey(run), test)]
+    fn after(&mut self, delay: Duration, happening: Happening) {
+        self.at(self.now + delay, happening);
     }
 
-    #[track_caller]
-    fn require(&self, holds: bool, promise: &str) {
-        assert!(
-            holds,
-            "{promise}, at {:?}; replay it with RELUX_SEED={}",
-            self.now, self.seed
-        );
+    /// The verdict of a test of run 0.
+    pub fn verdict(&self, test: TestIndex) -> &Verdict {
+        &self.runs[&RunKey(0)].results[&test].outcome.verdict
     }
 
+    /// Lets time pass until nothing is left to happen. Panics if a promise is broken.
     pub fn run(mut self) -> Self {
         for _ in 0..MAX_STEPS {
-            let (next, deadline) = (
-                self.agenda.keys().next().map(|key| key.0),
-                self.scheduler
-                    .next_deadline()
-                    .map(|it| it.saturating_add(self.born)),
-            );
-            let Some(time) = next
-                .into_iter()
-                .chain(deadline.filter(|&it| it < Duration::MAX))
-                .min()
-            else {
-                self.require(self.finished.len() == self.plans.len(), "a run never ended");
-                let mut slots = self.hosts.values().flat_map(|host| &host.slots);
-                self.require(
-                    slots.all(|slot| slot.warm.is_none()),
-                    "an effect was left warm",
-                );
-                self.require(
-                    self.hosts.values().all(|host| !host.is_draining),
-                    "a draining agent was never dismissed",
-                );
+            let next_happening = self.agenda.keys().next().map(|&(time, _)| time);
+            let Some(time) = next_happening.into_iter().chain(self.next_tick()).min() else {
+                self.check_all_has_ended();
                 return self;
             };
-            if time > self.now
-                && !self.has_link_faults
-                && self.hosts.values().all(|host| host.latency.is_zero())
-            {
+
+            if time > self.now {
                 self.check_no_slot_idles();
+                self.now = time;
             }
-            self.now = self.now.max(time);
-            match self.agenda.first_entry().filter(|_| next == Some(time)) {
-                Some(entry) => {
-                    let happening = entry.remove();
-                    self.happen(happening);
-                }
-                None => self.tell(Input::Tick),
+            if next_happening == Some(time)
+                && let Some((_, happening)) = self.agenda.pop_first()
+            {
+                self.happen(happening);
+            } else {
+                self.tell_scheduler(Input::Tick);
             }
         }
         panic!("seed {} never settles", self.seed);
     }
 
+    /// The scheduler's next deadline in the world's time, unless it is "never".
+    fn next_tick(&self) -> Option<Duration> {
+        let deadline = self
+            .scheduler
+            .next_deadline()?
+            .saturating_add(self.scheduler_epoch);
+        (deadline < Duration::MAX).then_some(deadline)
+    }
+
+    /// Whether this is a client's request that cannot be made yet.
+    fn client_must_wait(&self, happening: &Happening) -> bool {
+        match happening {
+            Happening::Submit(..) | Happening::Stop(..) => self.is_coordinator_down,
+            Happening::LauncherEnds(launch) => {
+                self.is_coordinator_down || !self.runs.contains_key(&launch.run)
+            }
+            _ => false,
+        }
+    }
+
     fn happen(&mut self, happening: Happening) {
-        self.has_link_faults |= matches!(
+        if self.client_must_wait(&happening) {
+            self.after(CLIENT_RETRY_DELAY, happening);
+            return;
+        }
+        if matches!(
             happening,
             Happening::Cut(..) | Happening::Outage(_) | Happening::Wedge(_)
-        );
+        ) {
+            self.has_link_faults = true;
+        }
+
         match happening {
             Happening::Join(number, host) => {
-                self.hosts.insert(number, host);
+                self.hosts.insert(number, *host);
                 self.dial(number);
             }
-            Happening::Crash(number) => {
-                self.last_crash = Some(self.now);
-                let link = self.hosts.remove(&number).and_then(|host| host.link);
-                link.into_iter().for_each(|agent| {
-                    self.tell(Input::AgentLost {
-                        agent,
-                        reason: "crashed".into(),
-                    })
-                });
-            }
+            Happening::Crash(number) => self.crash(number),
             Happening::Drain(number) => {
-                self.hosts
-                    .entry(number)
-                    .and_modify(|host| host.is_draining = true);
-                self.reply(number, FromAgent::Draining);
+                if let Some(host) = self.hosts.get_mut(&number) {
+                    host.is_draining = true;
+                    self.reply(number, FromAgent::Draining);
+                }
+            }
+            Happening::FullDisk(number, length) => {
+                if let Some(host) = self.hosts.get_mut(&number) {
+                    host.disk_full_until = self.now + length;
+                }
             }
             Happening::Wedge(number) => {
-                _ = self
-                    .hosts
-                    .entry(number)
-                    .and_modify(|host| host.is_wedged = true)
-            }
-            // A client tries again.
-            again @ (Happening::Submit(..) | Happening::Stop(..)) if self.is_down => {
-                self.at(self.now + ms(100), again)
-            }
-            Happening::Submit(run, plan) => {
-                self.plans.insert(RunKey(run as u64), plan.clone());
-                self.tell(Input::Submitted {
-                    run: RunKey(run as u64),
-                    plan,
-                });
-            }
-            Happening::Stop(run, cause) => self.tell(Input::Stop {
-                run: RunKey(run as u64),
-                cause,
-            }),
-            Happening::TestEnds(number, order, cause) => {
-                if self
-                    .hosts
-                    .get(&number)
-                    .is_some_and(|host| !host.is_wedged || cause.is_some())
-                {
-                    self.end_test(number, order, cause);
+                if let Some(host) = self.hosts.get_mut(&number) {
+                    host.is_wedged = true;
                 }
             }
             Happening::Cut(number, length) => self.cut(number, length),
             Happening::Outage(length) => self.kill_coordinator(length),
-            Happening::Net(step) => self.step(step),
+            Happening::Submit(run, plan) => {
+                self.tell_scheduler(Input::Submitted { run, plan: *plan })
+            }
+            Happening::Stop(run, cause) => self.tell_scheduler(Input::Stop { run, cause }),
+            Happening::LauncherEnds(Launch { run, launcher }) => {
+                self.tell_scheduler(Input::LauncherEnded {
+                    run,
+                    launcher: launcher.into(),
+                });
+            }
+            Happening::Network(step) => self.take_step(step),
+            Happening::TestPauses(number, assignment, pause) => {
+                self.pause_test(number, assignment, pause);
+            }
+            Happening::TestEnds(number, assignment, cause) => {
+                self.end_test(number, assignment, cause);
+            }
         }
     }
 
-    fn tell(&mut self, input: Input) {
-        for action in self.scheduler.handle(self.now - self.born, input) {
+    fn crash(&mut self, number: HostNumber) {
+        self.last_crash = Some(self.now);
+        if let Some(host) = self.hosts.remove(&number)
+            && let Some(agent) = host.link
+        {
+            self.tell_scheduler(Input::AgentLost {
+                agent,
+                reason: "crashed".into(),
+            });
+        }
+    }
+
+    /// Gives the scheduler an input, and checks and carries out its actions.
+    fn tell_scheduler(&mut self, input: Input) {
+        self.note_input(&input);
+        for action in self
+            .scheduler
+            .handle(self.now - self.scheduler_epoch, input)
+        {
             match action {
                 Action::Emit(run, event) => {
-                    self.journal.push((run, event.clone()));
-                    self.witness(run, event.kind);
+                    self.check_event(run, &event);
+                    self.journal.push((run, event));
                 }
-                Action::Send(link, order) => self.send(link, Net::AtHost(link, order)),
+                Action::Send(link, message) => {
+                    self.check_message(link, &message);
+                    self.send_to_host(link, NetworkStep::ReachesHost(link, message));
+                }
             }
         }
     }

@@ -4,224 +4,266 @@
 
 use std::time::Duration;
 
-use relux_model::agent::{AgentInfo, FromAgent, ToAgent};
-use relux_model::ids::{Instance, Lease};
+use relux_model::agent::{FromAgent, ToAgent};
+use relux_model::ids::{Lease, RunKey};
 use relux_scheduler::{AgentId, Input, Scheduler, Settings};
 
-use super::{Happening, TIMEOUT, World, ms};
+use super::{Happening, HostNumber, LINK_TIMEOUT, World};
+use crate::plans::ms;
 
-pub enum Net {
-    AtScheduler(AgentId, FromAgent),
-    AtHost(AgentId, ToAgent),
+/// Something that happens on a link, or because of its state.
+pub enum NetworkStep {
+    /// An agent's message arrives.
+    ReachesScheduler(AgentId, FromAgent),
+    /// The scheduler's message arrives.
+    ReachesHost(AgentId, ToAgent),
+    /// The acknowledgement of a result arrives.
     Receipt(AgentId, Lease),
-    SchedulerNotices(AgentId),
-    HostNotices(usize, AgentId),
-    /// With the time at which the host missed its link.
-    Fence(usize, Duration),
-    Dial(usize),
+    /// The coordinator notices that a link is broken.
+    SchedulerMissesLink(AgentId),
+    /// An agent notices that its link is broken.
+    HostMissesLink(HostNumber, AgentId),
+    /// An agent ends what counts towards a limit, if it has had no link `since` then.
+    Fence { host: HostNumber, since: Duration },
+    /// An agent tries to connect.
+    Dial(HostNumber),
+    /// The coordinator starts again.
     Restart,
 }
 
 impl World {
-    fn after(&mut self, delay: Duration, step: Net) {
-        self.at(self.now + delay, Happening::Net(step));
+    fn step_after(&mut self, delay: Duration, step: NetworkStep) {
+        self.after(delay, Happening::Network(step));
     }
 
-    /// Up to `most`, by the seed and by how far the world has got.
+    /// A time up to `most`, which depends on the seed and on how far the world has got.
     fn jitter(&self, most: Duration) -> Duration {
-        most.mul_f64(fastrand::Rng::with_seed(self.seed << 32 | self.scheduled).f64())
+        let mut rng = fastrand::Rng::with_seed(self.seed << 32 | self.serial);
+        most.mul_f64(rng.f64())
     }
 
-    pub(super) fn send(&mut self, link: AgentId, step: Net) {
-        if let Some(host) = self
-            .links
+    /// The host at the end of a link, if the link is whole and the host alive.
+    pub(super) fn host_on(&self, link: AgentId) -> Option<HostNumber> {
+        self.links
             .get(&link)
-            .and_then(|number| self.hosts.get(number))
-        {
-            self.after(host.latency, step);
+            .copied()
+            .filter(|number| self.hosts.contains_key(number))
+    }
+
+    pub(super) fn send_to_host(&mut self, link: AgentId, arrival: NetworkStep) {
+        if let Some(number) = self.host_on(link) {
+            self.step_after(self.hosts[&number].latency, arrival);
         }
     }
 
-    pub(super) fn reply(&mut self, number: usize, message: FromAgent) {
-        let Some(host) = self.hosts.get_mut(&number) else {
+    /// Passes a message from a host's slots through its lease table, and on to the scheduler.
+    pub(super) fn reply(&mut self, number: HostNumber, message: FromAgent) {
+        let host = self.host_mut(number);
+        if !host.lease_table.report(&message) {
             return;
-        };
-        if host.lease_table.report(&message) {
-            if let FromAgent::Ended { lease, .. } = message {
-                host.spool.insert(lease, message.clone());
-            }
-            self.transmit(number, message);
         }
+        if let FromAgent::Ended { lease, .. } = message {
+            host.spool.insert(lease, message.clone());
+        }
+        self.send_to_scheduler(number, message);
     }
 
-    /// A result goes on a stream of its own, so it may overtake other messages or fall behind them. Each message is
-    /// delivered twice, which must do no harm.
-    fn transmit(&mut self, number: usize, message: FromAgent) {
-        let (Some(link), latency) = (self.hosts[&number].link, self.hosts[&number].latency) else {
+    /// Each message is delivered twice, which must do no harm.
+    fn send_to_scheduler(&mut self, number: HostNumber, message: FromAgent) {
+        let host = &self.hosts[&number];
+        let Some(link) = host.link else {
             return;
         };
-        let pace = if matches!(message, FromAgent::Ended { .. }) && self.seed > 0 {
-            self.scheduled as u32 % 4
+
+        // A result goes on a stream of its own, so it may overtake other messages or fall behind.
+        let mut delay = host.latency;
+        if matches!(message, FromAgent::Ended { .. }) && self.seed > 0 {
+            delay *= self.serial as u32 % 4;
+        }
+        self.step_after(delay, NetworkStep::ReachesScheduler(link, message.clone()));
+        self.step_after(delay, NetworkStep::ReachesScheduler(link, message));
+    }
+
+    pub(super) fn dial(&mut self, number: HostNumber) {
+        let Some(host) = self.hosts.get(&number) else {
+            return;
+        };
+
+        // A launched agent's token is good only while its run is under way.
+        let own_run = host.launch.map(|launch| self.runs.get(&launch.run));
+        let is_too_early = matches!(own_run, Some(None));
+        let is_too_late = own_run.flatten().is_some_and(|run| run.is_finished);
+
+        if self.is_coordinator_down || self.now < host.unreachable_until || is_too_early {
+            self.step_after(ms(1) + self.jitter(ms(500)), NetworkStep::Dial(number));
+        } else if is_too_late {
+            self.hosts.remove(&number);
         } else {
-            1
-        };
-        self.after(latency * pace, Net::AtScheduler(link, message.clone()));
-        self.after(latency * pace, Net::AtScheduler(link, message));
+            self.connect(number);
+        }
     }
 
-    pub(super) fn dial(&mut self, number: usize) {
-        let Some(host) = self.hosts.get_mut(&number) else {
-            return;
-        };
-        if self.is_down || self.now < host.unreachable_until {
-            return self.after(ms(1) + self.jitter(ms(500)), Net::Dial(number));
-        }
-        self.scheduled += 1;
-        let agent = AgentId(self.scheduled);
-        (host.link, host.alone_since) = (Some(agent), None);
-        let info = AgentInfo {
-            name: "host".into(),
-            instance: Instance(number as u64),
-            slots: host.slots.len(),
-            labels: host
-                .labels
-                .iter()
-                .map(|key| (key.to_string(), "yes".into()))
-                .collect(),
-            isolation_fault: (!host.can_isolate).then(|| "no namespaces".into()),
-            takes_prefetch: true,
-            build: None,
-            capabilities: Default::default(),
-            pool: None,
-        };
+    fn connect(&mut self, number: HostNumber) {
+        self.serial += 1;
+        let agent = AgentId(self.serial);
+        self.links.insert(agent, number);
+
+        let host = self.host_mut(number);
+        host.link = Some(agent);
+        host.disconnected_since = None;
         host.spool
             .retain(|lease, _| host.lease_table.held(*lease).is_some());
-        let again: Vec<_> = host
-            .spool
-            .values()
-            .cloned()
-            .chain(host.is_draining.then_some(FromAgent::Draining))
-            .collect();
+
+        let mut to_send_again: Vec<FromAgent> = host.spool.values().cloned().collect();
+        if host.is_draining {
+            to_send_again.push(FromAgent::Draining);
+        }
+
+        let info = host.info(number);
         let resume_state = host.lease_table.resume_state();
-        self.links.insert(agent, number);
-        self.tell(Input::AgentJoined {
+        self.tell_scheduler(Input::AgentJoined {
             agent,
             info,
             resume_state,
         });
-        again
-            .into_iter()
-            .for_each(|message| self.transmit(number, message));
+        for message in to_send_again {
+            self.send_to_scheduler(number, message);
+        }
     }
 
-    pub(super) fn cut(&mut self, number: usize, length: Duration) {
+    pub(super) fn cut(&mut self, number: HostNumber, length: Duration) {
         let Some(host) = self.hosts.get_mut(&number) else {
             return;
         };
         host.unreachable_until = self.now + length;
-        if let Some(link) = host.link.filter(|link| self.links.remove(link).is_some()) {
-            self.after(self.jitter(TIMEOUT), Net::SchedulerNotices(link));
-            // With loss one way only, it goes on hearing the coordinator until that gives up.
-            self.after(self.jitter(TIMEOUT * 9 / 5), Net::HostNotices(number, link));
+
+        if let Some(link) = host.link
+            && self.links.remove(&link).is_some()
+        {
+            self.step_after(
+                self.jitter(LINK_TIMEOUT),
+                NetworkStep::SchedulerMissesLink(link),
+            );
+            // With loss one way only, the host goes on hearing the coordinator until that gives up.
+            let delay = self.jitter(LINK_TIMEOUT * 9 / 5);
+            self.step_after(delay, NetworkStep::HostMissesLink(number, link));
         }
     }
 
     pub(super) fn kill_coordinator(&mut self, length: Duration) {
-        if !std::mem::replace(&mut self.is_down, true) {
-            self.scheduler = Scheduler::default();
-            for (link, number) in std::mem::take(&mut self.links) {
-                self.after(self.jitter(TIMEOUT), Net::HostNotices(number, link));
-            }
-            self.after(length, Net::Restart);
+        if self.is_coordinator_down {
+            return;
         }
+        self.is_coordinator_down = true;
+        self.scheduler = Scheduler::default();
+        self.registered.clear();
+
+        for (link, number) in std::mem::take(&mut self.links) {
+            self.step_after(
+                self.jitter(LINK_TIMEOUT),
+                NetworkStep::HostMissesLink(number, link),
+            );
+        }
+        self.step_after(length, NetworkStep::Restart);
     }
 
-    fn restart(&mut self) {
-        let settings = Settings {
-            first_lease: self.scheduled << 32,
+    fn restart_coordinator(&mut self) {
+        self.scheduler = Scheduler::new(Settings {
+            first_lease: self.serial << 32,
             is_restart: true,
             ..self.settings
-        };
-        (self.scheduler, self.born, self.is_down) = (Scheduler::new(settings), self.now, false);
-        for (run, plan) in self.plans.clone() {
-            let history = self
-                .journal
-                .iter()
-                .filter(|(key, _)| *key == run)
-                .map(|(_, event)| event.clone())
-                .collect();
-            if !self.finished.contains(&run) {
-                self.tell(Input::Resumed { run, plan, history });
-            }
+        });
+        self.scheduler_epoch = self.now;
+        self.is_coordinator_down = false;
+
+        let unfinished = self.runs.iter().filter(|(_, record)| !record.is_finished);
+        let unfinished: Vec<RunKey> = unfinished.map(|(&run, _)| run).collect();
+        for run in unfinished {
+            let plan = self.runs[&run].plan.clone();
+            let entries = self.journal.iter().filter(|(key, _)| *key == run);
+            let history = entries.map(|(_, event)| event.clone()).collect();
+            self.tell_scheduler(Input::Resumed { run, plan, history });
         }
     }
 
-    pub(super) fn step(&mut self, step: Net) {
-        let host_of = |link| {
-            self.links
-                .get(&link)
-                .copied()
-                .filter(|number| self.hosts.contains_key(number))
-        };
+    pub(super) fn take_step(&mut self, step: NetworkStep) {
         match step {
-            Net::AtScheduler(agent, message) if self.links.contains_key(&agent) => {
-                let ended = if let FromAgent::Ended { lease, .. } = message {
-                    Some(lease)
-                } else {
-                    None
-                };
-                self.tell(Input::FromAgent {
-                    agent,
-                    message,
-                    bundle: None,
-                });
-                ended
-                    .into_iter()
-                    .for_each(|lease| self.send(agent, Net::Receipt(agent, lease)));
+            NetworkStep::ReachesScheduler(link, message) => {
+                self.deliver_to_scheduler(link, message)
             }
-            Net::AtHost(link, order) if let Some(number) = host_of(link) => {
-                let is_news = self.host(number).lease_table.order(&order);
-                if is_news {
-                    self.obey(number, order);
+            NetworkStep::ReachesHost(link, message) => {
+                if let Some(number) = self.host_on(link)
+                    && self.host_mut(number).lease_table.order(&message)
+                {
+                    self.handle_message(number, message);
                 }
             }
-            Net::Receipt(link, lease) if let Some(number) = host_of(link) => {
-                self.host(number).lease_table.settle(lease)
+            NetworkStep::Receipt(link, lease) => {
+                if let Some(number) = self.host_on(link) {
+                    self.host_mut(number).lease_table.settle(lease);
+                }
             }
-            Net::SchedulerNotices(agent) => self.tell(Input::AgentLost {
-                agent,
-                reason: "it has gone silent".into(),
-            }),
-            Net::HostNotices(number, link)
-                if self
-                    .hosts
-                    .get(&number)
-                    .is_some_and(|host| host.link == Some(link)) =>
-            {
-                (self.host(number).link, self.host(number).alone_since) = (None, Some(self.now));
-                self.host(number)
-                    .lease_table
-                    .link_lost()
-                    .into_iter()
-                    .for_each(|order| self.obey(number, order));
-                self.after(TIMEOUT, Net::Fence(number, self.now));
-                self.after(ms(1), Net::Dial(number));
+            NetworkStep::SchedulerMissesLink(agent) => {
+                self.tell_scheduler(Input::AgentLost {
+                    agent,
+                    reason: "it has gone silent".into(),
+                });
             }
-            Net::Fence(number, since)
-                if self
-                    .hosts
-                    .get(&number)
-                    .is_some_and(|host| host.alone_since == Some(since)) =>
-            {
-                self.host(number)
-                    .lease_table
-                    .fence()
-                    .into_iter()
-                    .for_each(|order| self.obey(number, order));
+            NetworkStep::HostMissesLink(number, link) => self.miss_link(number, link),
+            NetworkStep::Fence { host, since } => self.fence(host, since),
+            NetworkStep::Dial(number) => self.dial(number),
+            NetworkStep::Restart => self.restart_coordinator(),
+        }
+    }
+
+    fn deliver_to_scheduler(&mut self, agent: AgentId, message: FromAgent) {
+        if !self.links.contains_key(&agent) {
+            return;
+        }
+        let receipt = match message {
+            FromAgent::Ended { lease, .. } => Some(NetworkStep::Receipt(agent, lease)),
+            _ => None,
+        };
+        self.tell_scheduler(Input::FromAgent {
+            agent,
+            message,
+            bundle: None,
+        });
+        if let Some(receipt) = receipt {
+            self.send_to_host(agent, receipt);
+        }
+    }
+
+    fn miss_link(&mut self, number: HostNumber, link: AgentId) {
+        let Some(host) = self.hosts.get_mut(&number) else {
+            return;
+        };
+        if host.link != Some(link) {
+            return;
+        }
+
+        host.link = None;
+        host.disconnected_since = Some(self.now);
+        for message in host.lease_table.link_lost() {
+            self.handle_message(number, message);
+        }
+        self.step_after(
+            LINK_TIMEOUT,
+            NetworkStep::Fence {
+                host: number,
+                since: self.now,
+            },
+        );
+        self.step_after(ms(1), NetworkStep::Dial(number));
+    }
+
+    fn fence(&mut self, number: HostNumber, since: Duration) {
+        if let Some(host) = self.hosts.get_mut(&number)
+            && host.disconnected_since == Some(since)
+        {
+            for message in host.lease_table.fence() {
+                self.handle_message(number, message);
             }
-            Net::Dial(number) => self.dial(number),
-            Net::Restart => self.restart(),
-            _ => {}
         }
     }
 }
