@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use relux_model::Bundle;
-use relux_model::agent::{AgentInfo, ToAgent};
+use relux_model::agent::{AgentInfo, ResumeState, ToAgent};
 use relux_model::event::EventKind;
 use relux_model::ids::Instance;
 use relux_model::plan::{Isolation, TestIndex};
@@ -46,13 +46,20 @@ impl Member {
 }
 
 impl ActiveRun {
-    /// Makes an agent a member, unless it belongs to another run's pool. `resumed` says that the
-    /// agent still has the run from an earlier connection.
-    pub fn invite(&mut self, agent: AgentId, info: &AgentInfo, resumed: bool, out: &mut Outbox) {
+    /// Makes an agent a member, unless it belongs to another run's pool.
+    pub fn invite(
+        &mut self,
+        agent: AgentId,
+        info: &AgentInfo,
+        resume_state: &ResumeState,
+        out: &mut Outbox,
+    ) {
         if !info.serves(self.pool()) {
             return;
         }
-        if resumed && let Some(cause) = self.stop_cause() {
+
+        let still_has_run = resume_state.runs.contains(&self.key);
+        if still_has_run && let Some(cause) = self.stop_cause() {
             out.send(
                 agent,
                 ToAgent::Stop {
@@ -67,7 +74,7 @@ impl ActiveRun {
             state: self.prepare_or_exclude(agent, info, out),
             slots: 0,
             leases: 0,
-            has_files: resumed && !self.collected.contains(&info.instance),
+            has_files: still_has_run && !self.collected.contains(&info.instance),
         };
         self.members.insert(agent, member);
         self.review_preferences();

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use relux_model::agent::{AgentInfo, Assignment};
+use relux_model::agent::{AgentInfo, Assignment, ResumeState};
 use relux_model::event::{Event, EventKind, TestResult};
 use relux_model::ids::{Instance, Lease, RunKey};
 use relux_model::plan::{Plan, TestIndex};
@@ -216,8 +216,13 @@ impl ActiveRun {
     }
 
     /// Stops waiting for an agent that has come back, and retries the tests that it no longer has.
-    /// Call it after [`Self::adopt`]. `resumed` says that the agent still has the run.
-    pub fn agent_returned(&mut self, info: &AgentInfo, resumed: bool, out: &mut Outbox) {
+    /// Call it after [`Self::adopt`].
+    pub fn agent_returned(
+        &mut self,
+        info: &AgentInfo,
+        resume_state: &ResumeState,
+        out: &mut Outbox,
+    ) {
         let Some(resumption) = &mut self.resumption else {
             return;
         };
@@ -229,7 +234,7 @@ impl ActiveRun {
         let had_files = resumption.awaited.remove(&info.instance).is_some();
 
         let name = &info.name;
-        if had_files && !resumed {
+        if had_files && !resume_state.runs.contains(&self.key) {
             let news = format!("agent {name} no longer has the run");
             self.report_missing_files(info.instance, &news, out);
         }

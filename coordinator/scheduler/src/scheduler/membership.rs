@@ -55,13 +55,13 @@ impl Scheduler {
         info.name = self.unused_name(&info.name);
 
         for run in self.runs.values_mut() {
-            run.invite(id, &info, resume_state.runs.contains(&run.key), out);
+            run.invite(id, &info, resume_state, out);
         }
         for &assignment in &resume_state.leases {
             self.adopt_or_revoke(id, assignment, out);
         }
         for run in self.runs.values_mut() {
-            run.agent_returned(&info, resume_state.runs.contains(&run.key), out);
+            run.agent_returned(&info, resume_state, out);
         }
 
         self.agents.insert(id, ConnectedAgent::new(info));

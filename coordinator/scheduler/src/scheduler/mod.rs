@@ -20,7 +20,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use relux_model::Bundle;
-use relux_model::agent::FromAgent;
+use relux_model::agent::{FromAgent, ResumeState};
 use relux_model::event::EventKind;
 use relux_model::ids::{Lease, RunKey};
 use relux_model::plan::Plan;
@@ -164,8 +164,7 @@ impl Scheduler {
         let infos = available.clone().map(|(_, agent)| &agent.info);
         let mut run = ActiveRun::new(key, plan, infos, out);
         for (&id, agent) in available {
-            let resumed = false;
-            run.invite(id, &agent.info, resumed, out);
+            run.invite(id, &agent.info, &ResumeState::default(), out);
         }
         self.add_run(run, out);
     }

@@ -111,7 +111,7 @@ impl Scheduler {
         })?;
         let requirements = run.requirements(test);
 
-        // The slot is torn down first, so that it does not hold a limit that its test has no use for.
+        // A slot must not hold a limit that its test has no use for, so it is torn down first.
         if !needs_all(requirements, &slot.claims) {
             return None;
         }
@@ -135,7 +135,7 @@ impl Scheduler {
         self.limits.allow(&requirements.claims, &slot.claims)
     }
 
-    /// Whether another run has a better right to this slot of `run`, or to the limits that it holds.
+    /// Whether another run has a better right to this slot of `run`, or to the slot's claims.
     pub(super) fn is_contested(&self, run: &ActiveRun, agent: AgentId, slot: &SlotState) -> bool {
         let mut without_slot = run.share;
         if slot.running.is_some() {
