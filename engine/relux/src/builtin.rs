@@ -1,113 +1,143 @@
-//! The built-in functions, and those of them that need nothing but their arguments.
+//! The table of built-in functions, and those of them that need nothing but their arguments.
 
 use std::fmt::Write;
 
 use chrono::{DateTime, Utc};
 
+/// The largest value, in bytes. One that doubles a few dozen times would take the host's memory,
+/// and other tests with it.
+pub(crate) const MAX_VALUE: usize = 64 << 20;
+
+/// What a built-in function does.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Builtin {
-    /// Returns `None` for a value that would be over [`MAX_VALUE`].
+    /// It computes a value from its arguments, or `None` if that would be over [`MAX_VALUE`].
     Text(fn(&[String]) -> Option<String>),
+    /// It claims a free TCP port.
     AvailablePort,
+    /// It looks for a program on the caller's `PATH`.
     Which,
+    /// It needs a shell.
     Shell(ShellBuiltin),
 }
 
-/// The impure ones.
+/// The built-ins that need a shell, and so cannot be called from pure code.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum ShellBuiltin {
+    /// It waits for the prompt.
     MatchPrompt,
+    /// It checks that the last command had the given status.
     MatchExitCode,
+    /// It waits for the prompt, and checks that the last command succeeded.
     MatchOk,
+    /// It waits for the prompt, and checks that the last command failed.
     MatchNotOk,
+    /// It types this control character.
     Key(&'static str),
+    /// It waits for a duration.
     Sleep,
+    /// It writes to the test's log.
     Log,
+    /// It writes to the test's log, and shows the text as progress.
     Annotate,
 }
 
-/// A value that doubles a few dozen times would take the host's memory, and other tests with it.
-pub(crate) const MAX_VALUE: usize = 64 << 20;
+/// One row of the table of built-ins. A name may have a row for each of several arities.
+pub(crate) struct Signature {
+    /// The name that it is called by.
+    pub name: &'static str,
+    /// The number of its arguments.
+    pub arity: usize,
+    builtin: Builtin,
+}
 
-use Builtin::{AvailablePort, Shell, Text, Which};
+const fn row(name: &'static str, arity: usize, builtin: Builtin) -> Signature {
+    Signature {
+        name,
+        arity,
+        builtin,
+    }
+}
 
-/// Name, arity and meaning.
-pub(crate) const BUILTINS: &[(&str, usize, Builtin)] = &[
-    ("trim", 1, Text(|args| Some(args[0].trim().to_owned()))),
-    ("upper", 1, Text(|args| Some(args[0].to_uppercase()))),
-    ("lower", 1, Text(|args| Some(args[0].to_lowercase()))),
-    (
-        "replace",
-        3,
-        Text(|args| replace(&args[0], &args[1], &args[2])),
-    ),
-    ("len", 1, Text(|args| Some(args[0].len().to_string()))),
-    (
-        "split",
-        3,
-        Text(|args| {
-            Some(
-                args[0]
-                    .split(&args[1])
-                    .nth(args[2].parse().unwrap_or(0))
-                    .unwrap_or("")
-                    .to_owned(),
-            )
-        }),
-    ),
-    (
-        "default",
-        2,
-        Text(|args| Some(args[usize::from(args[0].is_empty())].clone())),
-    ),
-    ("uuid", 0, Text(|_| Some(uuid::Uuid::new_v4().to_string()))),
-    ("rand", 1, Text(|args| random(&args[0], ""))),
-    ("rand", 2, Text(|args| random(&args[0], &args[1]))),
-    (
-        "sha1",
-        1,
-        Text(|args| Some(sha1_smol::Sha1::from(&args[0]).digest().to_string())),
-    ),
-    (
-        "mnemonic",
-        1,
-        Text(|args| Some(relux_engine::mnemonic(&args[0]))),
-    ),
-    ("timestamp", 1, Text(|args| timestamp(&args[0], Utc::now()))),
-    ("available_port", 0, AvailablePort),
-    ("which", 1, Which),
-    ("match_prompt", 0, Shell(ShellBuiltin::MatchPrompt)),
-    ("match_exit_code", 1, Shell(ShellBuiltin::MatchExitCode)),
-    ("match_ok", 0, Shell(ShellBuiltin::MatchOk)),
-    ("match_not_ok", 0, Shell(ShellBuiltin::MatchNotOk)),
-    ("match_not_ok", 1, Shell(ShellBuiltin::MatchNotOk)),
-    ("ctrl_c", 0, Shell(ShellBuiltin::Key("\x03"))),
-    ("ctrl_d", 0, Shell(ShellBuiltin::Key("\x04"))),
-    ("ctrl_z", 0, Shell(ShellBuiltin::Key("\x1a"))),
-    ("ctrl_l", 0, Shell(ShellBuiltin::Key("\x0c"))),
-    ("ctrl_backslash", 0, Shell(ShellBuiltin::Key("\x1c"))),
-    ("sleep", 1, Shell(ShellBuiltin::Sleep)),
-    ("log", 1, Shell(ShellBuiltin::Log)),
-    ("annotate", 1, Shell(ShellBuiltin::Annotate)),
+const fn text(
+    name: &'static str,
+    arity: usize,
+    compute: fn(&[String]) -> Option<String>,
+) -> Signature {
+    row(name, arity, Builtin::Text(compute))
+}
+
+const fn shell(name: &'static str, arity: usize, builtin: ShellBuiltin) -> Signature {
+    row(name, arity, Builtin::Shell(builtin))
+}
+
+/// Every built-in function.
+pub(crate) const BUILTINS: &[Signature] = &[
+    text("trim", 1, |args| Some(args[0].trim().to_owned())),
+    text("upper", 1, |args| Some(args[0].to_uppercase())),
+    text("lower", 1, |args| Some(args[0].to_lowercase())),
+    text("replace", 3, |args| replace(&args[0], &args[1], &args[2])),
+    text("len", 1, |args| Some(args[0].len().to_string())),
+    text("split", 3, |args| Some(split(&args[0], &args[1], &args[2]))),
+    text("default", 2, |args| Some(default(&args[0], &args[1]))),
+    text("uuid", 0, |_| Some(uuid::Uuid::new_v4().to_string())),
+    text("rand", 1, |args| random(&args[0], "")),
+    text("rand", 2, |args| random(&args[0], &args[1])),
+    text("sha1", 1, |args| Some(sha1(&args[0]))),
+    text("mnemonic", 1, |args| Some(relux_engine::mnemonic(&args[0]))),
+    text("timestamp", 1, |args| timestamp(&args[0], Utc::now())),
+    row("available_port", 0, Builtin::AvailablePort),
+    row("which", 1, Builtin::Which),
+    shell("match_prompt", 0, ShellBuiltin::MatchPrompt),
+    shell("match_exit_code", 1, ShellBuiltin::MatchExitCode),
+    shell("match_ok", 0, ShellBuiltin::MatchOk),
+    shell("match_not_ok", 0, ShellBuiltin::MatchNotOk),
+    shell("match_not_ok", 1, ShellBuiltin::MatchNotOk),
+    shell("ctrl_c", 0, ShellBuiltin::Key("\x03")),
+    shell("ctrl_d", 0, ShellBuiltin::Key("\x04")),
+    shell("ctrl_z", 0, ShellBuiltin::Key("\x1a")),
+    shell("ctrl_l", 0, ShellBuiltin::Key("\x0c")),
+    shell("ctrl_backslash", 0, ShellBuiltin::Key("\x1c")),
+    shell("sleep", 1, ShellBuiltin::Sleep),
+    shell("log", 1, ShellBuiltin::Log),
+    shell("annotate", 1, ShellBuiltin::Annotate),
 ];
 
 impl Builtin {
+    /// The built-in with this name and number of arguments.
     pub fn find(name: &str, arity: usize) -> Option<Self> {
         BUILTINS
             .iter()
-            .find(|entry| (entry.0, entry.1) == (name, arity))
-            .map(|entry| entry.2)
+            .find(|row| row.name == name && row.arity == arity)
+            .map(|row| row.builtin)
     }
 }
 
 fn replace(text: &str, from: &str, to: &str) -> Option<String> {
-    let growth = text
-        .matches(from)
-        .count()
-        .checked_mul(to.len().saturating_sub(from.len()))?;
-    (text.len().checked_add(growth)? <= MAX_VALUE).then(|| text.replace(from, to))
+    let growth_of_each = to.len().saturating_sub(from.len());
+    let growth = text.matches(from).count().checked_mul(growth_of_each)?;
+    if text.len().checked_add(growth)? > MAX_VALUE {
+        return None;
+    }
+    Some(text.replace(from, to))
 }
 
+/// One field of `text`, or "" if there are too few. An index that is no number counts as 0.
+fn split(text: &str, separator: &str, index: &str) -> String {
+    let index = index.parse().unwrap_or(0);
+    text.split(separator).nth(index).unwrap_or("").to_owned()
+}
+
+fn default(value: &str, fallback: &str) -> String {
+    let chosen = if value.is_empty() { fallback } else { value };
+    chosen.to_owned()
+}
+
+fn sha1(text: &str) -> String {
+    sha1_smol::Sha1::from(text).digest().to_string()
+}
+
+/// Random characters from the alphabet that `mode` names. A length that is no number counts as 0.
 fn random(length: &str, mode: &str) -> Option<String> {
     const ALL: &[u8] = b"0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ";
     let alphabet = match mode {
@@ -118,50 +148,56 @@ fn random(length: &str, mode: &str) -> Option<String> {
         "bin" => &ALL[..2],
         _ => ALL,
     };
-    // Seeded by the system: two agents that start together must not draw the same names.
-    let mut draw = fastrand::Rng::with_seed(uuid::Uuid::new_v4().as_u64_pair().1);
     let length: usize = length.parse().unwrap_or(0);
-    (length <= MAX_VALUE).then(|| {
-        (0..length)
-            .map(|_| char::from(alphabet[draw.usize(..alphabet.len())]))
-            .collect()
-    })
+    if length > MAX_VALUE {
+        return None;
+    }
+
+    // Seeded by the system: two agents that start together must not draw the same names.
+    let (_, seed) = uuid::Uuid::new_v4().as_u64_pair();
+    let mut generator = fastrand::Rng::with_seed(seed);
+    let characters = (0..length).map(|_| alphabet[generator.usize(..alphabet.len())]);
+    Some(characters.map(char::from).collect())
 }
 
-/// chrono fails a whole format for one unknown specifier, and knows only 3, 6 and 9 digits of a second. So each
-/// specifier is given to it alone.
+/// Formats `now` as `strftime` does. chrono fails a whole format for one unknown specifier, and
+/// knows only 3, 6 and 9 digits of a second. So each specifier is given to it alone.
 fn timestamp(mut format: &str, now: DateTime<Utc>) -> Option<String> {
     let mut text = String::new();
     while let Some((plain, rest)) = format.split_once('%') {
+        let is_modifier = |c| "-_#:.0123456789".contains(c);
+        let letter_at = rest.find(|c| !is_modifier(c)).unwrap_or(rest.len());
+        let (modifiers, rest) = rest.split_at(letter_at);
+        let (letter, rest) = rest.split_at(rest.ceil_char_boundary(1));
+
         text += plain;
-        let (modifiers, after) = rest.split_at(
-            rest.find(|c| !"-_#:.0123456789".contains(c))
-                .unwrap_or(rest.len()),
-        );
-        let (letter, after) = after.split_at(after.ceil_char_boundary(1));
-        let (dot, digits) = modifiers.split_at(usize::from(modifiers.starts_with('.')));
-        let (specifier, mut formatted) = (format!("%{modifiers}{letter}"), String::new());
-        match digits.parse::<u16>() {
-            Ok(count) if letter == "f" => {
-                let nanoseconds = format!("{:09}", now.timestamp_subsec_nanos());
-                text.extend(
-                    dot.chars().chain(
-                        nanoseconds
-                            .chars()
-                            .chain(std::iter::repeat('0'))
-                            .take(count.into()),
-                    ),
-                );
-            }
-            _ if write!(formatted, "{}", now.format(&specifier)).is_ok() => text += &formatted,
-            _ => text += &specifier,
-        }
-        format = after;
+        text += &format_specifier(modifiers, letter, now);
         if text.len() > MAX_VALUE {
             return None;
         }
+        format = rest;
     }
     Some(text + format)
+}
+
+/// The text for one `%{modifiers}{letter}`. An unknown specifier stands for itself.
+fn format_specifier(modifiers: &str, letter: &str, now: DateTime<Utc>) -> String {
+    let dot = if modifiers.starts_with('.') { "." } else { "" };
+    if letter == "f"
+        && let Ok(count) = modifiers[dot.len()..].parse::<u16>()
+    {
+        let nanoseconds = format!("{:09}", now.timestamp_subsec_nanos());
+        let digits = nanoseconds.chars().chain(std::iter::repeat('0'));
+        return dot.chars().chain(digits.take(count.into())).collect();
+    }
+
+    let specifier = format!("%{modifiers}{letter}");
+    let mut formatted = String::new();
+    if write!(formatted, "{}", now.format(&specifier)).is_ok() {
+        formatted
+    } else {
+        specifier
+    }
 }
 
 #[cfg(test)]
@@ -179,5 +215,12 @@ mod tests {
     fn values_that_would_be_huge_are_not_built() {
         assert_eq!(random("99999999999", ""), None);
         assert_eq!(replace(&"a".repeat(10_000), "a", &"b".repeat(10_000)), None);
+    }
+
+    #[test]
+    fn split_is_lenient_about_its_index() {
+        assert_eq!(split("a,b", ",", "1"), "b");
+        assert_eq!(split("a,b", ",", "2"), "");
+        assert_eq!(split("a,b", ",", "x"), "a");
     }
 }

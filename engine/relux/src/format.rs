@@ -5,16 +5,11 @@ use std::sync::Arc;
 
 use relux_engine::{ClientSuite, EngineError, Format, LoadContext, LoadRequest};
 
-use crate::ReluxSuite;
+use crate::load::is_source;
+use crate::suite::ReluxSuite;
 
 /// The format of `.relux` files.
 pub struct Relux;
-
-/// Whether `file` is named like a Relux module.
-pub(crate) fn is_source(file: &Path) -> bool {
-    file.extension()
-        .is_some_and(|extension| extension == "relux")
-}
 
 impl Format for Relux {
     fn name(&self) -> &'static str {

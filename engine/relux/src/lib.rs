@@ -1,13 +1,16 @@
 //! The Relux language, in every dialect from 0.4 to 0.8. `docs/language.md` is its reference.
 //!
-//! | Stage | Module | Result |
+//! | Step | Module | Result |
 //! |---|---|---|
 //! | Parse one file, past its errors | [`syntax`] | a tree, and evidence of its dialect |
 //! | Find files, follow imports, settle dialects | `load` | a `Program` whose names resolve |
-//! | Check what each test reaches, and decide its markers | `check` | an admission for each test |
+//! | Check what each test reaches | `check` | the errors and uses of each definition |
+//! | Decide each test's markers, and plan it | `suite` | an admission for each test |
 //! | Interpret a test on the terminal layer | `run` | a verdict |
 //!
-//! [`ReluxSuite`] ties them together.
+//! [`ReluxSuite`] ties them together, and [`Relux`] is its entry in the list of formats.
+
+#![warn(missing_docs)]
 
 mod builtin;
 mod check;
@@ -20,6 +23,4 @@ mod suite;
 pub mod syntax;
 
 pub use format::Relux;
-pub use suite::{LoadError, ReluxSuite};
-
-use relux_engine::{error, remark, warning};
+pub use suite::{EffectRuleError, LoadError, ReluxSuite};

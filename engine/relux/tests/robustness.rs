@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
-use relux_engine::{ClientSuite, Env};
-use relux_engine::{Filter, LoadRequest};
+use relux_engine::{ClientSuite, Env, Filter, LoadRequest};
 use relux_lang::ReluxSuite;
 use relux_lang::syntax::{self, Equals};
 
@@ -49,71 +48,24 @@ test "one" @5s {
 const KIT: &str =
     "fn helper() {\n}\neffect Db {\nlet x := 1\nexpose var x\nexpose shell s\nshell s {\n}\n}\n";
 
+/// The pieces that random texts are made of: every token, and some awkward characters.
+#[rustfmt::skip]
 const PIECES: &[&str] = &[
-    "test",
-    "effect",
-    "fn",
-    "pure",
-    "shell",
-    "let",
-    "start",
-    "expect",
-    "expose",
-    "import",
-    "cleanup",
-    "as",
-    "var",
-    "if",
-    "# skip",
-    "#",
-    "//",
-    "{",
-    "}",
-    "(",
-    ")",
-    "\"",
-    "\"\"\"",
-    "\\",
-    "$",
-    "${",
-    "$$",
-    "=",
-    ":=",
-    "==",
-    "?",
-    "<",
-    ">",
-    "=>",
-    "!",
-    "~",
-    "@",
-    ".",
-    ",",
-    "/",
-    " ",
-    "\t",
-    "\n",
-    "\n",
-    "\r",
-    "a",
-    "f",
-    "E",
-    "A",
-    "1",
-    "5s",
-    "99999999999999999999",
-    "é",
-    "🙂",
-    "\0",
-    "\u{feff}",
-    "\u{a0}",
+    "test", "effect", "fn", "pure", "shell", "let", "start", "expect", "expose", "import",
+    "cleanup", "as", "var", "if", "# skip", "#", "//",
+    "{", "}", "(", ")", "\"", "\"\"\"", "\\", "$", "${", "$$",
+    "=", ":=", "==", "?", "<", ">", "=>", "!", "~", "@", ".", ",", "/",
+    " ", "\t", "\n", "\n", "\r",
+    "a", "f", "E", "A", "1", "5s", "99999999999999999999",
+    "é", "🙂", "\0", "\u{feff}", "\u{a0}",
 ];
 
+/// Pieces in random order.
 fn soup() -> impl Strategy<Value = String> {
     prop::collection::vec(select(PIECES), 0..80).prop_map(|pieces| pieces.concat())
 }
 
-/// Sound text with a few stretches replaced, which reaches far deeper than noise does.
+/// Sound text with a few parts replaced, which reaches far deeper than noise does.
 fn damaged() -> impl Strategy<Value = String> {
     prop::collection::vec((any::<Index>(), 0..12usize, select(PIECES)), 1..5).prop_map(|edits| {
         let mut text = SOUND.to_owned();
@@ -166,11 +118,8 @@ fn deep_nesting_is_an_error_and_not_an_overflow() {
         "f(".repeat(100_000),
         ")".repeat(100_000)
     );
-    assert!(
-        syntax::parse(&text, Equals::Asserts).errors[0]
-            .message
-            .contains("at most 64 calls")
-    );
+    let errors = syntax::parse(&text, Equals::Asserts).errors;
+    assert!(errors[0].message.contains("at most 64 calls"));
 }
 
 proptest! {
@@ -180,11 +129,14 @@ proptest! {
     fn no_text_panics_the_parser(text in prop_oneof![soup(), damaged(), any::<String>()]) {
         for equals in [Equals::Reassigns, Equals::Asserts] {
             for error in syntax::parse(&text, equals).errors {
-                let spans = [error.span].into_iter().chain(error.related.map(|(span, _)| span));
-                prop_assert!(spans.into_iter().all(|span| text.get(span.start..span.end).is_some()), "{}", error.message);
+                let related = error.related.map(|related| related.span);
+                for span in [error.span].into_iter().chain(related) {
+                    prop_assert!(text.get(span.start..span.end).is_some(), "{}", error.message);
+                }
             }
         }
-        prop_assert!(syntax::tokens(&text).windows(2).all(|pair| pair[0].end <= pair[1].start));
+        let tokens = syntax::tokens(&text);
+        prop_assert!(tokens.windows(2).all(|pair| pair[0].end <= pair[1].start));
     }
 }
 
@@ -195,8 +147,9 @@ proptest! {
     fn no_text_panics_the_checker(text in damaged()) {
         let suite = load(&text);
         for label in suite.diagnostics().iter().flat_map(|diagnostic| &diagnostic.labels) {
-            let source = suite.source(&label.location.file).unwrap();
-            prop_assert!(source.text.get(label.location.start..label.location.end).is_some(), "{label:?}");
+            let place = &label.location;
+            let source = suite.source(&place.file).unwrap();
+            prop_assert!(source.text.get(place.start..place.end).is_some(), "{label:?}");
         }
     }
 }

@@ -1,57 +1,79 @@
-//! Checks statements and expressions.
+//! Checks the statements and expressions of one definition.
 
-use relux_engine::{Span, nearest};
+use relux_engine::{Span, error};
 use relux_model::diagnostic::Label;
-use relux_terminal::Pattern as Compiled;
+use relux_terminal::Pattern as CompiledPattern;
 
-use super::{Facts, Findings};
-use crate::builtin::{BUILTINS, Builtin};
+use super::{Facts, Findings, Use};
 use crate::dialect::{Dialect, Reading};
-use crate::program::{Callee, DefId, Module, Program};
+use crate::program::{DefId, Module, Program, Purity};
 use crate::syntax::ast::{
-    Comparison, DefinitionKind, Expr, ExprKind, Owner, Part, Pattern, Reference, Stmt, StmtKind,
-    Template,
+    Comparison, Condition, DefinitionKind, Expr, ExprKind, Function, Owner, Part, Pattern,
+    Reference, Stmt, StmtKind, Template,
 };
 
-/// Where code stands, which decides what it may do.
+/// The message of every error about something that pure code may not do.
+pub(super) const IMPURE: &str = "shell operation in pure context";
+
+/// The kind of construct that code stands in, which decides what the code may do.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Place {
+pub(super) enum Enclosing {
     /// A shell block or a cleanup.
     Block,
+    /// A `fn`.
     Function,
+    /// A `pure fn`.
     PureFunction,
+    /// The `let`s and assertions at the top of a test or effect.
     Preamble,
+    /// A value in an overlay.
     Overlay,
-    /// Inside a call in an overlay.
+    /// An argument of a call in an overlay.
     OverlayArgument,
+    /// The condition of a marker.
     Marker,
 }
 
-impl Place {
-    /// What to call it, if it is pure.
-    fn pure_name(self) -> Option<&'static str> {
+impl Enclosing {
+    /// Whether code here may use a shell.
+    pub fn purity(self) -> Purity {
         match self {
-            Self::Block | Self::Function => None,
-            Self::PureFunction => Some("a `pure fn`"),
-            Self::Preamble => Some("a `let` or an assertion outside a shell block"),
-            Self::Overlay | Self::OverlayArgument => Some("an overlay"),
-            Self::Marker => Some("a marker"),
+            Self::Block | Self::Function => Purity::Impure,
+            _ => Purity::Pure,
+        }
+    }
+
+    /// Its name in messages.
+    fn describe(self) -> &'static str {
+        match self {
+            Self::Block => "a shell block",
+            Self::Function => "a `fn`",
+            Self::PureFunction => "a `pure fn`",
+            Self::Preamble => "a `let` or an assertion outside a shell block",
+            Self::Overlay | Self::OverlayArgument => "an overlay",
+            Self::Marker => "a marker",
         }
     }
 }
 
-pub(super) struct Inspector<'a> {
+/// The state of a walk through one definition's body, or through its markers.
+pub(super) struct Checker<'a> {
+    /// The whole program.
     pub program: &'a Program,
+    /// The module that holds the definition.
     pub module: &'a Module,
+    /// The test or effect whose aliases the code can use.
     pub owner: Option<&'a Owner>,
     /// The variables that are certain to exist at this point.
     pub declared: Vec<&'a str>,
+    /// The result so far.
     pub found: Findings,
 }
 
-pub(super) fn inspect(program: &Program, id: DefId) -> Facts {
+/// Checks one definition, without following its calls and starts.
+pub(super) fn check_definition(program: &Program, id: DefId) -> Facts {
     let definition = program.definition(id);
-    let inspector = |owner| Inspector {
+    let checker = |owner| Checker {
         program,
         module: program.module(id),
         owner,
@@ -59,325 +81,252 @@ pub(super) fn inspect(program: &Program, id: DefId) -> Facts {
         found: Findings::default(),
     };
 
-    let mut markers = inspector(None);
-    for condition in definition
-        .markers
-        .iter()
-        .filter_map(|marker| marker.condition.as_ref())
-    {
-        markers.expr(&condition.subject, Place::Marker);
-        match &condition.comparison {
-            Comparison::NotEmpty => {}
-            Comparison::Equals(other) => markers.expr(other, Place::Marker),
-            Comparison::Matches(pattern) => markers.pattern(pattern, Place::Marker),
+    let mut markers = checker(None);
+    for marker in &definition.markers {
+        if let Some(condition) = &marker.condition {
+            markers.condition(condition);
         }
     }
 
-    let mut body = inspector(program.owner(id));
+    let mut body = checker(program.owner(id));
     match &definition.kind {
-        DefinitionKind::Function(function) => {
-            body.declared
-                .extend(function.params.iter().map(|param| param.text.as_str()));
-            body.statements(
-                &function.body,
-                if function.pure {
-                    Place::PureFunction
-                } else {
-                    Place::Function
-                },
-            );
+        DefinitionKind::Function(function) => body.function(function),
+        DefinitionKind::Effect(effect) => {
+            body.owner(effect);
+            if let Some(&reset) = program.resets.get(&id) {
+                body.note_use(reset, definition.name.span);
+            }
         }
-        DefinitionKind::Effect(owner) => {
-            body.owner(owner);
-            body.found.uses.extend(
-                program
-                    .resets
-                    .get(&id)
-                    .map(|&reset| (reset, definition.name.span)),
-            );
-        }
-        DefinitionKind::Test(owner) => {
-            body.owner(owner);
-            body.require_shell(&definition.name, owner);
+        DefinitionKind::Test(test) => {
+            body.owner(test);
+            body.require_shell(&definition.name, test);
         }
     }
+
     Facts {
         body: body.found,
         markers: markers.found,
-        requirements: Default::default(),
+        ..Facts::default()
     }
 }
 
-impl<'a> Inspector<'a> {
+impl<'a> Checker<'a> {
+    /// A label for a place in this module.
     pub fn label(&self, span: Span, text: impl Into<String>) -> Label {
         self.module.source.label(span, text)
     }
 
+    /// Records an error.
     pub fn report(&mut self, message: String, labels: Vec<Label>, help: impl Into<String>) {
-        self.found
-            .errors
-            .push(crate::error(message, labels, Some(help.into())));
+        let diagnostic = error(message, labels, Some(help.into()));
+        self.found.errors.push(diagnostic);
     }
 
-    pub fn statements(&mut self, statements: &'a [Stmt], place: Place) {
+    /// Records that the code calls or starts `target`.
+    pub fn note_use(&mut self, target: DefId, span: Span) {
+        self.found.uses.push(Use { target, span });
+    }
+
+    fn condition(&mut self, condition: &Condition) {
+        self.expr(&condition.subject, Enclosing::Marker);
+        match &condition.comparison {
+            Comparison::NotEmpty => {}
+            Comparison::Equals(other) => self.expr(other, Enclosing::Marker),
+            Comparison::Matches(pattern) => self.pattern(pattern, Enclosing::Marker),
+        }
+    }
+
+    fn function(&mut self, function: &'a Function) {
+        for param in &function.params {
+            self.declared.push(&param.text);
+        }
+        let enclosing = if function.pure {
+            Enclosing::PureFunction
+        } else {
+            Enclosing::Function
+        };
+        self.statements(&function.body, enclosing);
+    }
+
+    /// Checks statements, and declares the variables of their `let`s.
+    pub fn statements(&mut self, statements: &'a [Stmt], enclosing: Enclosing) {
         for Stmt { span, kind } in statements {
             match kind {
                 StmtKind::Let { name, value } => {
-                    value.iter().for_each(|value| self.expr(value, place));
+                    if let Some(value) = value {
+                        self.expr(value, enclosing);
+                    }
                     self.declared.push(&name.text);
                 }
-                StmtKind::Assign { value, .. } | StmtKind::Expr(value) => self.expr(value, place),
+                StmtKind::Assign { value, .. } | StmtKind::Expr(value) => {
+                    self.expr(value, enclosing);
+                }
                 StmtKind::Assert { subject, pattern } => {
-                    self.expr(subject, place);
-                    self.pattern(pattern, place);
+                    self.expr(subject, enclosing);
+                    self.pattern(pattern, enclosing);
                 }
                 StmtKind::Comment => {}
-                _ if place.pure_name().is_some() => {
-                    self.impure(*span, "this needs a shell", place, None)
+
+                // All the others use the shell.
+                _ if enclosing.purity() == Purity::Pure => {
+                    self.needs_shell(*span, "this", enclosing);
                 }
                 StmtKind::Send { text, .. } => {
-                    self.template(text, place);
+                    self.template(text, enclosing);
                     self.note_shell_variables(text);
                 }
                 StmtKind::Match { pattern, .. } | StmtKind::FailPattern(Some(pattern)) => {
-                    self.pattern(pattern, place)
+                    self.pattern(pattern, enclosing);
                 }
                 StmtKind::MultiMatch { patterns, .. } => {
-                    patterns.iter().for_each(|it| self.pattern(it, place))
+                    for pattern in patterns {
+                        self.pattern(pattern, enclosing);
+                    }
                 }
                 StmtKind::FailPattern(None) | StmtKind::Discard | StmtKind::Timeout(_) => {}
             }
         }
     }
 
-    pub fn expr(&mut self, expr: &Expr, place: Place) {
-        let (name, args) = match &expr.kind {
-            ExprKind::Text(template) => return self.template(template, place),
-            ExprKind::Reference(reference) => return self.reference(reference, expr.span, place),
-            ExprKind::Call { name, args } => (name, args),
-        };
-        for arg in args {
-            self.expr(
-                arg,
-                if place == Place::Overlay {
-                    Place::OverlayArgument
-                } else {
-                    place
-                },
-            );
-        }
-        match self.program.callee(
-            self.module,
-            &name.text,
-            args.len(),
-            place.pure_name().is_some(),
-        ) {
-            None if self.module.lacks_module => {}
-            None => self.undefined_function(&name.text, args.len(), name.span),
-            Some(Callee::Builtin(Builtin::Shell(_))) if place.pure_name().is_some() => {
-                self.impure(
-                    expr.span,
-                    &format!("the built-in `{}` needs a shell", name.text),
-                    place,
-                    None,
-                );
-            }
-            Some(Callee::Builtin(_)) => {}
-            Some(Callee::Defined(id, function))
-                if place.pure_name().is_some() && !function.pure =>
-            {
-                self.impure(
-                    expr.span,
-                    &format!("`{}` is not a `pure fn`", name.text),
-                    place,
-                    Some(id),
-                );
-            }
-            Some(Callee::Defined(id, _)) => self.found.uses.push((id, name.span)),
+    /// Checks an expression.
+    pub fn expr(&mut self, expr: &Expr, enclosing: Enclosing) {
+        match &expr.kind {
+            ExprKind::Text(template) => self.template(template, enclosing),
+            ExprKind::Reference(reference) => self.reference(reference, expr.span, enclosing),
+            ExprKind::Call { name, args } => self.call(expr.span, name, args, enclosing),
         }
     }
 
-    fn template(&mut self, template: &Template, place: Place) {
+    fn template(&mut self, template: &Template, enclosing: Enclosing) {
         for part in &template.parts {
             if let Part::Reference(reference, span) = part
                 && self.module.dialect.reading(reference) == Reading::Reference
             {
-                self.reference(reference, *span, place);
+                self.reference(reference, *span, enclosing);
             }
         }
     }
 
     fn note_shell_variables(&mut self, command: &Template) {
         for part in &command.parts {
-            let Part::Text(text) = part else { continue };
-            let name = |rest: &str| {
-                String::from_iter(
-                    rest.trim_start_matches('{')
-                        .chars()
-                        .take_while(|c| c.is_ascii_alphanumeric() || *c == '_'),
-                )
-            };
-            self.found.shell_names.extend(
-                text.split('$')
-                    .skip(1)
-                    .map(name)
-                    .filter(|name| name.len() > 1),
-            );
+            if let Part::Text(text) = part {
+                let names = shell_variables(text).map(str::to_owned);
+                self.found.shell_names.extend(names);
+            }
         }
     }
 
-    fn reference(&mut self, reference: &Reference, span: Span, place: Place) {
-        match (reference, place) {
-            (Reference::Name(name), _) if !self.declared.contains(&name.as_str()) => {
-                self.found.env_names.insert(name.clone());
+    fn reference(&mut self, reference: &Reference, span: Span, enclosing: Enclosing) {
+        match reference {
+            Reference::Name(name) => {
+                if !self.declared.contains(&name.as_str()) {
+                    self.found.env_names.insert(name.clone());
+                }
             }
-            (Reference::Name(_) | Reference::Capture(_), _) | (_, Place::Function) => {}
-            (Reference::Export(alias, name), Place::Block | Place::Overlay) => {
+            Reference::Capture(_) => {}
+            Reference::Export { alias, name } => self.export(alias, name, span, enclosing),
+        }
+    }
+
+    /// Checks a use of `alias.name`.
+    fn export(&mut self, alias: &str, name: &str, span: Span, enclosing: Enclosing) {
+        let help = match enclosing {
+            Enclosing::Function => return,
+            Enclosing::Block | Enclosing::Overlay => {
                 if self.module.dialect == Dialect::V08 {
                     self.require_variable(alias, name, span);
                 }
+                return;
             }
-            (Reference::Export(alias, name), _) => {
-                let help = match place {
-                    Place::OverlayArgument => {
-                        "pass it on as it is, and make the call in the effect's own `let`"
-                    }
-                    _ => "read it in a shell block, or pass it to another effect in an overlay",
-                };
-                let label = self.label(
-                    span,
-                    format!("`{alias}.{name}` has no value until its effect has started"),
-                );
-                self.report(
-                    "shell operation in pure context".to_owned(),
-                    vec![label],
-                    help,
-                );
+            Enclosing::OverlayArgument => {
+                "pass it on as it is, and make the call in the effect's own `let`"
             }
+            Enclosing::PureFunction | Enclosing::Preamble | Enclosing::Marker => {
+                "read it in a shell block, or pass it to another effect in an overlay"
+            }
+        };
+        let problem = format!("`{alias}.{name}` has no value until its effect has started");
+        self.report(IMPURE.to_owned(), vec![self.label(span, problem)], help);
+    }
+
+    fn pattern(&mut self, pattern: &Pattern, enclosing: Enclosing) {
+        self.template(&pattern.text, enclosing);
+        // A regex with references can only be checked when it runs.
+        if pattern.regex
+            && let Some(regex) = self.constant_text(&pattern.text)
+        {
+            self.regex(&regex, pattern.text.span);
         }
     }
 
-    fn pattern(&mut self, pattern: &Pattern, place: Place) {
-        self.template(&pattern.text, place);
-        if !pattern.regex {
-            return;
-        }
-        let source = &self.module.source;
-        let fixed = pattern.text.parts.iter().map(|part| match part {
-            Part::Text(text) => Some(text.as_str()),
-            Part::Reference(it, span) => {
-                (self.module.dialect.reading(it) == Reading::Text).then(|| source.slice(*span))
+    /// The text of a template that refers to nothing in this dialect.
+    fn constant_text(&self, template: &Template) -> Option<String> {
+        let mut constant = String::new();
+        for part in &template.parts {
+            match part {
+                Part::Text(text) => constant += text,
+                Part::Reference(reference, span) => {
+                    if self.module.dialect.reading(reference) != Reading::Text {
+                        return None;
+                    }
+                    constant += self.module.source.slice(*span);
+                }
             }
-        });
-        let Some(regex) = fixed.collect::<Option<String>>() else {
+        }
+        Some(constant)
+    }
+
+    /// Checks the regex that the text at `whole` comes to.
+    fn regex(&mut self, regex: &str, whole: Span) {
+        let Err(error) = CompiledPattern::validate(regex) else {
             return;
         };
-        if let Err(error) = Compiled::validate(&regex) {
-            let whole = pattern.text.span;
-            // A `$$` shifts what follows it, so then only the whole pattern can be marked.
-            let part = error.span.filter(|_| regex == source.slice(whole));
-            let span = part.map_or(whole, |part| {
+
+        // A `$$` shifts what follows it, so then only the whole pattern can be marked.
+        let is_as_written = regex == self.module.source.slice(whole);
+        let span = match error.span {
+            Some(part) if is_as_written => {
                 Span::new(whole.start + part.start, whole.start + part.end)
-            });
-            let help = "put `\\` before a character to match it as it is, or use `=` in place of `?` for plain text";
-            self.report(
-                format!("invalid regex `{regex}`"),
-                vec![self.label(span, error.message)],
-                help,
-            );
-        }
+            }
+            _ => whole,
+        };
+        let label = self.label(span, error.message);
+        let help = "put `\\` before a character to match it as it is, or use `=` in place of `?` \
+                    for plain text";
+        self.report(format!("invalid regex `{regex}`"), vec![label], help);
     }
 
-    fn impure(&mut self, span: Span, why: &str, place: Place, callee: Option<DefId>) {
-        let mut labels = vec![self.label(
-            span,
-            format!(
-                "{why}, and {} has none",
-                place.pure_name().unwrap_or("this")
-            ),
-        )];
-        let help = if let Some(id) = callee {
-            labels[0].text = why.to_owned();
-            labels.push(
-                self.program
-                    .module(id)
-                    .source
-                    .label(self.program.definition(id).name.span, "defined here"),
-            );
-            "declare it with `pure fn` if it does not touch the shell; otherwise call it from a shell block"
-        } else if place == Place::PureFunction {
+    /// Reports that `what`, which stands in pure code, needs a shell.
+    pub fn needs_shell(&mut self, span: Span, what: &str, enclosing: Enclosing) {
+        let place = enclosing.describe();
+        let label = self.label(span, format!("{what} needs a shell, and {place} has none"));
+        let help = if enclosing == Enclosing::PureFunction {
             "remove `pure`, and call the function from a shell block"
         } else {
             "move this into a shell block"
         };
-        self.report("shell operation in pure context".to_owned(), labels, help);
+        self.report(IMPURE.to_owned(), vec![label], help);
     }
+}
 
-    fn undefined_function(&mut self, name: &str, arity: usize, span: Span) {
-        let defined = self
-            .module
-            .names
-            .get(name)
-            .into_iter()
-            .flatten()
-            .filter_map(|&id| self.program.arity(id));
-        let mut arities: Vec<usize> = defined
-            .chain(BUILTINS.iter().filter(|it| it.0 == name).map(|it| it.1))
-            .collect();
-        arities.sort_unstable();
-        arities.dedup();
-        let help = match &arities[..] {
-            [] => self.suggest(name, BUILTINS.iter().map(|it| it.0)),
-            [1] => format!("`{name}` takes 1 argument, not {arity}"),
-            _ => {
-                let counts: Vec<String> = arities.iter().map(usize::to_string).collect();
-                format!(
-                    "`{name}` takes {} arguments, not {arity}",
-                    counts.join(" or ")
-                )
-            }
-        };
-        self.report(
-            format!("undefined function `{name}/{arity}`"),
-            vec![self.label(span, "not found here")],
-            help,
-        );
-    }
+/// The names after `$` or `${` in a command, but for those of one character, such as `$1` or a
+/// loop's `$i`.
+fn shell_variables(command: &str) -> impl Iterator<Item = &str> {
+    let ends_name = |c: char| !c.is_ascii_alphanumeric() && c != '_';
+    command
+        .split('$')
+        .skip(1)
+        .filter_map(move |rest| rest.trim_start_matches('{').split(ends_name).next())
+        .filter(|name| name.len() > 1)
+}
 
-    /// What to try for a name that is not in scope.
-    pub fn suggest(&self, name: &str, also: impl Iterator<Item = &'a str>) -> String {
-        let mut listed = self
-            .module
-            .imports
-            .iter()
-            .filter_map(|import| import.names.as_ref())
-            .flatten();
-        let defines = |module: &&Module| {
-            module
-                .definitions
-                .iter()
-                .any(|definition| definition.name.text == name)
-        };
-        let library = self
-            .program
-            .modules
-            .iter()
-            .filter(defines)
-            .find_map(|module| module.name.strip_prefix("lib/"));
-        if let Some(renamed) = listed
-            .find(|item| item.name.text == name)
-            .and_then(|item| item.alias.as_ref())
-        {
-            format!("this file imports it as `{}`", renamed.text)
-        } else if let Some(library) = library {
-            format!("`lib/{library}` defines it: add `import {library} {{ {name} }}`")
-        } else if let Some(meant) = nearest(
-            name,
-            self.module.names.keys().map(String::as_str).chain(also),
-        ) {
-            format!("did you mean `{meant}`?")
-        } else {
-            "define it in this file, or import it from `relux/lib`".to_owned()
-        }
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_commands_shell_variables_are_found() {
+        let names: Vec<&str> = shell_variables("cd $HOME/x; echo ${A_1:-z} $i $? $").collect();
+        assert_eq!(names, ["HOME", "A_1"]);
     }
 }

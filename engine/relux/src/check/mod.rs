@@ -1,10 +1,11 @@
 //! Static checks. They apply only to what a test reaches, so an unused definition may be wrong.
 //!
-//! Each definition is inspected once, alone (`body`, `owner`). Cycles and unmet `expect`s are found over the graph of
-//! all of them (`graph`). A test's admission is then put together from the facts of those that it reaches (`admit`).
+//! Each definition is checked once, alone (`body`, `calls`, `owner`). Cycles and unmet `expect`s
+//! are found over the graph of all of them (`graph`). The result is an [`Analysis`], from which the
+//! suite puts together each test's admission.
 
-mod admit;
 mod body;
+mod calls;
 mod graph;
 mod owner;
 
@@ -13,79 +14,100 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use relux_engine::Span;
 use relux_model::diagnostic::Diagnostic;
 
-pub(crate) use admit::Admitter;
-pub(crate) use owner::awaited_siblings;
-
 use crate::program::{DefId, Program};
+use crate::syntax::ast::MarkerKind;
+use graph::Expectation;
 
-/// What one definition holds, whoever reaches it.
+/// All that the checker found in one definition. It is the same whichever test reaches it.
 #[derive(Debug, Default)]
 pub(crate) struct Facts {
-    body: Findings,
-    markers: Findings,
+    /// The findings in its body.
+    pub body: Findings,
+    /// The findings in the conditions of its markers.
+    pub markers: Findings,
     /// The `expect`s, of the effects below it, that neither it nor those between supply.
-    requirements: BTreeSet<graph::Need>,
+    pub unsupplied: BTreeSet<Expectation>,
 }
 
+/// What the checker found in one piece of code.
 #[derive(Debug, Default)]
-struct Findings {
-    errors: Vec<Diagnostic>,
-    /// Each call and start.
-    uses: Vec<(DefId, Span)>,
+pub(crate) struct Findings {
+    /// Its errors.
+    pub errors: Vec<Diagnostic>,
+    /// Each of its calls and starts.
+    uses: Vec<Use>,
     /// The names that it may read from the environment.
     env_names: BTreeSet<String>,
     /// The names that its commands leave for the shell to expand, as in `$HOME`.
     shell_names: BTreeSet<String>,
 }
 
-/// The facts of everything that some tests reach.
-#[derive(Debug, Default)]
-pub(crate) struct Checked(HashMap<DefId, Facts>);
+impl Findings {
+    /// The definitions that the code calls or starts directly.
+    fn used(&self) -> impl Iterator<Item = DefId> {
+        self.uses.iter().map(|used| used.target)
+    }
+}
 
-impl Checked {
+/// A call of a function, or a start of an effect.
+#[derive(Debug, Clone, Copy)]
+struct Use {
+    target: DefId,
+    span: Span,
+}
+
+/// The facts of every definition that some tests reach.
+#[derive(Debug, Default)]
+pub(crate) struct Analysis(HashMap<DefId, Facts>);
+
+impl Analysis {
+    /// Checks `tests` and all that they reach.
     pub fn new(program: &Program, tests: &[DefId]) -> Self {
-        Self(graph::inspect_all(program, tests))
+        Self(graph::check_all(program, tests))
     }
 
-    /// `roots` and all that their bodies use, in a fixed order. It does not look inside those that `is_closed` picks.
-    fn reach(
+    /// The facts of a definition, which one of the tests must reach.
+    pub fn facts(&self, id: DefId) -> &Facts {
+        &self.0[&id]
+    }
+
+    /// `roots` and all that their bodies use, directly or not, in a fixed order.
+    pub fn reach(&self, roots: impl IntoIterator<Item = DefId>) -> Vec<DefId> {
+        self.reach_stopping_at(roots, |_| false)
+    }
+
+    /// As [`Self::reach`], but it does not look inside the definitions that `is_closed` picks.
+    pub fn reach_stopping_at(
         &self,
         roots: impl IntoIterator<Item = DefId>,
         is_closed: impl Fn(DefId) -> bool,
     ) -> Vec<DefId> {
         let mut seen = HashSet::new();
-        let mut reached: Vec<DefId> = roots.into_iter().filter(|&id| seen.insert(id)).collect();
+        let mut reached = Vec::new();
+        for root in roots {
+            if seen.insert(root) {
+                reached.push(root);
+            }
+        }
+
         let mut next = 0;
         while let Some(&id) = reached.get(next) {
-            if !is_closed(id) {
-                reached.extend(
-                    self.0[&id]
-                        .body
-                        .uses
-                        .iter()
-                        .map(|(used, _)| *used)
-                        .filter(|&used| seen.insert(used)),
-                );
-            }
             next += 1;
+            if is_closed(id) {
+                continue;
+            }
+            for used in self.facts(id).body.used() {
+                if seen.insert(used) {
+                    reached.push(used);
+                }
+            }
         }
         reached
     }
 
     /// The functions that the markers of `id` call, directly or not.
-    fn marker_reach(&self, id: DefId) -> Vec<DefId> {
-        self.reach(
-            self.0[&id].markers.uses.iter().map(|(used, _)| *used),
-            |_| false,
-        )
-    }
-
-    pub fn shell_names(&self) -> BTreeSet<&str> {
-        self.0
-            .values()
-            .flat_map(|facts| &facts.body.shell_names)
-            .map(String::as_str)
-            .collect()
+    pub fn marker_reach(&self, id: DefId) -> Vec<DefId> {
+        self.reach(self.facts(id).markers.used())
     }
 
     /// The effects among `roots` and all that they reach.
@@ -94,28 +116,56 @@ impl Checked {
         program: &Program,
         roots: impl IntoIterator<Item = DefId>,
     ) -> BTreeSet<DefId> {
-        self.reach(roots, |_| false)
+        self.reach(roots)
             .into_iter()
             .filter(|&id| program.is_effect(id))
             .collect()
     }
 
-    /// The environment variables that `tests` name.
-    pub fn env_names(&self, tests: impl IntoIterator<Item = DefId>) -> BTreeSet<&str> {
+    /// The variables that any command leaves for the shell to expand.
+    pub fn shell_names(&self) -> BTreeSet<&str> {
+        self.0
+            .values()
+            .flat_map(|facts| &facts.body.shell_names)
+            .map(String::as_str)
+            .collect()
+    }
+
+    /// The environment variables that `roots`, or anything that they reach, may read.
+    pub fn env_names(&self, roots: impl IntoIterator<Item = DefId>) -> BTreeSet<&str> {
         let mut names = BTreeSet::new();
-        for id in self.reach(tests, |_| false) {
-            let bodies = self
-                .marker_reach(id)
-                .into_iter()
-                .chain([id])
-                .map(|id| &self.0[&id].body);
-            names.extend(
-                bodies
-                    .chain([&self.0[&id].markers])
-                    .flat_map(|found| &found.env_names)
-                    .map(String::as_str),
-            );
+        for id in self.reach(roots) {
+            let facts = self.facts(id);
+            names.extend(&facts.body.env_names);
+            names.extend(&facts.markers.env_names);
+            for called in self.marker_reach(id) {
+                names.extend(&self.facts(called).body.env_names);
+            }
         }
-        names
+        names.into_iter().map(String::as_str).collect()
+    }
+
+    /// The markers that may skip a test, worded so that equal texts mean the same.
+    pub fn conditions(&self, program: &Program, test: DefId) -> BTreeSet<String> {
+        let mut all = BTreeSet::new();
+        for id in self.reach([test]) {
+            let module = program.module(id);
+            for marker in &program.definition(id).markers {
+                if marker.kind == MarkerKind::Flaky {
+                    continue;
+                }
+                let line = module.source.slice(marker.span);
+                let text = line.trim_start_matches(['#', ' ', '\t']);
+
+                // What a function's name or a `${…}` means depends on the module.
+                let calls_functions = !self.facts(id).markers.uses.is_empty();
+                if calls_functions || text.contains("${") {
+                    all.insert(format!("{text} (in {})", module.name));
+                } else {
+                    all.insert(text.to_owned());
+                }
+            }
+        }
+        all
     }
 }

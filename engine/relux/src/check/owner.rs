@@ -2,91 +2,110 @@
 
 use relux_engine::{Span, nearest};
 
-use super::body::{Inspector, Place};
+use super::body::{Checker, Enclosing};
 use crate::dialect::Dialect;
-use crate::syntax::ast::{
-    ExportKind, Expose, ExprKind, Name, Owner, Part, Reference, Start, StmtKind,
-};
+use crate::syntax::ast::{ExportKind, Expose, Name, Owner, SiblingRead, Start, Stmt};
 
-impl<'a> Inspector<'a> {
+/// What an alias gives access to.
+enum AliasExports<'a> {
+    /// No start has the alias.
+    UnknownAlias,
+    /// Its effect is undefined, which is reported where it is started.
+    UndefinedEffect,
+    /// Its effect exposes these names.
+    Names(Vec<&'a str>),
+}
+
+/// The names that an `expose` line could rightly give, and what to advise if its own is like none
+/// of them.
+struct Candidates<'a> {
+    names: Vec<&'a str>,
+    advice: String,
+}
+
+impl<'a> Checker<'a> {
+    /// Checks all the items of a test or effect.
     pub(super) fn owner(&mut self, owner: &'a Owner) {
-        self.found
-            .env_names
-            .extend(owner.expects.iter().map(|name| name.text.clone()));
-        self.statements(&owner.preamble, Place::Preamble);
+        for name in &owner.expects {
+            self.found.env_names.insert(name.text.clone());
+        }
+        self.statements(&owner.preamble, Enclosing::Preamble);
+
         for start in &owner.starts {
-            match self.program.effect(self.module, start) {
-                Some((id, _)) => self.found.uses.push((id, start.effect.span)),
-                None if self.module.lacks_module => {}
-                None => {
-                    let Name { text, span } = &start.effect;
-                    let (label, help) = (
-                        self.label(*span, "not found here"),
-                        self.suggest(text, [].into_iter()),
-                    );
-                    self.report(format!("undefined effect `{text}`"), vec![label], help);
-                }
-            }
-            start
-                .overlay
-                .iter()
-                .for_each(|(_, value)| self.expr(value, Place::Overlay));
+            self.start(start);
         }
         if self.module.dialect == Dialect::V08 {
             self.refuse_sibling_cycle(owner);
         }
-        owner
-            .exposes
-            .iter()
-            .for_each(|expose| self.expose(expose, owner));
-        let blocks = owner
-            .shells
-            .iter()
-            .map(|block| &block.body)
-            .chain(owner.cleanup.iter().map(|it| &it.body));
-        for block in blocks {
-            let shared = self.declared.len();
-            self.statements(block, Place::Block);
-            self.declared.truncate(shared);
+        for expose in &owner.exposes {
+            self.expose(expose, owner);
+        }
+
+        for block in &owner.shells {
+            self.block(&block.body);
+        }
+        if let Some(cleanup) = &owner.cleanup {
+            self.block(&cleanup.body);
         }
     }
 
-    pub(super) fn require_shell(&mut self, test: &Name, owner: &Owner) {
-        if owner.shells.iter().all(|block| block.body.is_empty()) {
-            let label = self.label(test.span, "nothing here could fail");
+    /// Checks a shell block or a cleanup, whose variables do not outlast it.
+    fn block(&mut self, body: &'a [Stmt]) {
+        let outer_variables = self.declared.len();
+        self.statements(body, Enclosing::Block);
+        self.declared.truncate(outer_variables);
+    }
+
+    fn start(&mut self, start: &Start) {
+        let Name { text: name, span } = &start.effect;
+        match self.program.effect(self.module, start) {
+            Some((id, _)) => self.note_use(id, *span),
+            None if self.module.has_unresolved_import => {}
+            None => {
+                let label = self.label(*span, "not found here");
+                let help = self.suggest(name, []);
+                self.report(format!("undefined effect `{name}`"), vec![label], help);
+            }
+        }
+        for entry in &start.overlay {
+            self.expr(&entry.value, Enclosing::Overlay);
+        }
+    }
+
+    /// Reports a test that has no statement in any shell block.
+    pub(super) fn require_shell(&mut self, name: &Name, test: &Owner) {
+        if test.shells.iter().all(|block| block.body.is_empty()) {
+            let message = format!("test `{}` has no shell blocks", name.text);
+            let label = self.label(name.span, "nothing here could fail");
             let help = "add a `shell name { … }` block with at least one statement";
-            self.report(
-                format!("test `{}` has no shell blocks", test.text),
-                vec![label],
-                help,
-            );
+            self.report(message, vec![label], help);
         }
     }
 
-    /// What the effect under `alias` exposes. `None` if there is no such alias; `Some(None)` if its effect is
-    /// undefined, which is reported where it is started.
-    fn exposed_by(&self, alias: &str, kind: ExportKind) -> Option<Option<Vec<&'a str>>> {
-        let start = &self.owner?.starts[self.owner?.aliased(alias)?];
-        let exports = self
-            .program
-            .effect(self.module, start)
-            .map(|(id, _)| self.program.exports(id));
-        Some(exports.map(|all| {
-            all.into_iter()
-                .filter(|it| it.kind == kind)
-                .map(|it| &*it.name.text)
-                .collect()
-        }))
+    /// The shells, or the variables, that the effect under `alias` exposes.
+    fn exposed_by(&self, alias: &str, kind: ExportKind) -> AliasExports<'a> {
+        let Some(owner) = self.owner else {
+            return AliasExports::UnknownAlias;
+        };
+        let Some(position) = owner.aliased(alias) else {
+            return AliasExports::UnknownAlias;
+        };
+        let Some((effect, _)) = self.program.effect(self.module, &owner.starts[position]) else {
+            return AliasExports::UndefinedEffect;
+        };
+
+        let exports = self.program.exports(effect).into_iter();
+        let names = exports
+            .filter(|export| export.kind == kind)
+            .map(|export| export.name.text.as_str());
+        AliasExports::Names(names.collect())
     }
 
+    /// Advice for an alias that no start has.
     fn alias_help(&self, alias: &str) -> String {
         let starts = self.owner.map_or(&[][..], |owner| &owner.starts);
-        match nearest(
-            alias,
-            starts
-                .iter()
-                .filter_map(|start| Some(start.alias.as_ref()?.text.as_str())),
-        ) {
+        let aliases = starts.iter().filter_map(|start| start.alias.as_ref());
+        match nearest(alias, aliases.map(|name| name.text.as_str())) {
             Some(meant) => format!("did you mean `{meant}`?"),
             None if starts.iter().any(|start| start.effect.text == alias) => {
                 format!("write `start {alias} as {alias}`")
@@ -95,137 +114,123 @@ impl<'a> Inspector<'a> {
         }
     }
 
+    /// Reports a use of `alias.name`, unless an effect under that alias exposes such a variable.
     pub(super) fn require_variable(&mut self, alias: &str, name: &str, span: Span) {
         match self.exposed_by(alias, ExportKind::Variable) {
-            None => {
-                let (label, help) = (
-                    self.label(span, "no effect has this alias here"),
-                    self.alias_help(alias),
-                );
+            AliasExports::UnknownAlias => {
+                let label = self.label(span, "no effect has this alias here");
+                let help = self.alias_help(alias);
                 self.report(format!("unknown effect alias `{alias}`"), vec![label], help);
             }
-            Some(Some(exposed)) if !exposed.contains(&name) => {
-                let help = suggestion(
-                    name,
-                    exposed,
-                    format!("add `expose var {name}` to that effect"),
-                );
+            AliasExports::Names(names) if !names.contains(&name) => {
+                let advice = format!("add `expose var {name}` to that effect");
+                let help = Candidates { names, advice }.help_for(name);
                 let message = format!("effect alias `{alias}` does not expose variable `{name}`");
                 self.report(message, vec![self.label(span, "not exposed")], help);
             }
-            Some(_) => {}
+            AliasExports::Names(_) | AliasExports::UndefinedEffect => {}
         }
     }
 
     fn expose(&mut self, expose: &Expose, owner: &'a Owner) {
         let Name { text: name, span } = &expose.item.name;
-        let noun = if expose.kind == ExportKind::Shell {
-            "shell"
-        } else {
-            "variable"
+        let Some(candidates) = self.exposable(expose, owner) else {
+            return;
         };
-        let (known, otherwise): (Vec<&str>, String) = match (&expose.from, expose.kind) {
-            (Some(alias), kind) => match self.exposed_by(&alias.text, kind) {
-                None => (Vec::new(), self.alias_help(&alias.text)),
-                Some(None) => return,
-                Some(Some(exposed)) => (
-                    exposed,
-                    format!("the effect behind `{}` has to expose it first", alias.text),
+        if candidates.names.contains(&name.as_str()) {
+            return;
+        }
+
+        let noun = match expose.kind {
+            ExportKind::Shell => "shell",
+            ExportKind::Variable => "variable",
+        };
+        let full_name = match &expose.from {
+            Some(alias) => format!("{}.{name}", alias.text),
+            None => name.clone(),
+        };
+        let message = format!("effect exposes {noun} `{full_name}` which does not exist");
+        let label = self.label(*span, format!("no such {noun}"));
+        self.report(message, vec![label], candidates.help_for(name));
+    }
+
+    /// The names that `expose` may give. It is `None` if there is nothing left to check.
+    fn exposable(&self, expose: &Expose, owner: &'a Owner) -> Option<Candidates<'a>> {
+        let name = &expose.item.name.text;
+        if let Some(Name { text: alias, .. }) = &expose.from {
+            return match self.exposed_by(alias, expose.kind) {
+                AliasExports::UndefinedEffect => None,
+                AliasExports::UnknownAlias => Some(Candidates {
+                    names: Vec::new(),
+                    advice: self.alias_help(alias),
+                }),
+                AliasExports::Names(names) => Some(Candidates {
+                    names,
+                    advice: format!("the effect behind `{alias}` has to expose it first"),
+                }),
+            };
+        }
+
+        match expose.kind {
+            ExportKind::Shell if self.stands_for_one_shell(name) => None,
+            ExportKind::Shell => Some(Candidates {
+                names: owner.own_shells().map(|shell| &*shell.text).collect(),
+                advice: format!("add a `shell {name} {{ … }}` block"),
+            }),
+            ExportKind::Variable => Some(Candidates {
+                names: owner.variables().map(|variable| &*variable.text).collect(),
+                advice: format!(
+                    "declare it with `let {name}` above the effect's `start` and `expose` lines"
                 ),
-            },
-            (None, ExportKind::Shell) => {
-                // The short form: an alias stands for its effect's only shell.
-                if self
-                    .exposed_by(name, ExportKind::Shell)
-                    .is_some_and(|it| it.is_none_or(|shells| shells.len() == 1))
-                {
-                    return;
-                }
-                let own = owner.shells.iter().filter(|block| block.alias.is_none());
-                (
-                    own.map(|block| &*block.name.text).collect(),
-                    format!("add a `shell {name} {{ … }}` block"),
-                )
-            }
-            (None, ExportKind::Variable) => {
-                let declared =
-                    owner
-                        .preamble
-                        .iter()
-                        .filter_map(|statement| match &statement.kind {
-                            StmtKind::Let { name, .. } => Some(name.text.as_str()),
-                            _ => None,
-                        });
-                (
-                    declared.collect(),
-                    format!(
-                        "declare it with `let {name}` above the effect's `start` and `expose` lines"
-                    ),
-                )
-            }
-        };
-        if !known.contains(&name.as_str()) {
-            let full = expose
-                .from
-                .as_ref()
-                .map_or(name.clone(), |alias| format!("{}.{name}", alias.text));
-            let message = format!("effect exposes {noun} `{full}` which does not exist");
-            self.report(
-                message,
-                vec![self.label(*span, format!("no such {noun}"))],
-                suggestion(name, known, otherwise),
-            );
+            }),
         }
     }
 
+    /// Whether `alias` alone can be the short form for its effect's only shell.
+    fn stands_for_one_shell(&self, alias: &str) -> bool {
+        match self.exposed_by(alias, ExportKind::Shell) {
+            AliasExports::UnknownAlias => false,
+            AliasExports::UndefinedEffect => true,
+            AliasExports::Names(shells) => shells.len() == 1,
+        }
+    }
+
+    /// Reports starts that can never begin, because their overlays read each other's variables.
     fn refuse_sibling_cycle(&mut self, owner: &Owner) {
-        let waits: Vec<_> = owner
+        let reads: Vec<Vec<SiblingRead>> = owner
             .starts
             .iter()
-            .map(|start| awaited_siblings(owner, start))
+            .map(|start| owner.sibling_reads(start))
             .collect();
-        let mut stuck = vec![true; waits.len()];
-        while let Some(free) =
-            (0..waits.len()).find(|&at| stuck[at] && waits[at].iter().all(|(on, _)| !stuck[*on]))
-        {
-            stuck[free] = false;
+
+        let mut is_stuck = vec![true; reads.len()];
+        let can_begin = |start: usize, is_stuck: &[bool]| {
+            is_stuck[start] && reads[start].iter().all(|read| !is_stuck[read.sibling])
+        };
+        while let Some(start) = (0..reads.len()).find(|&start| can_begin(start, &is_stuck)) {
+            is_stuck[start] = false;
         }
-        let culprits = waits.iter().flatten().filter(|(on, _)| stuck[*on]);
-        let labels: Vec<_> = culprits
-            .map(|(_, span)| self.label(*span, "this makes its start wait"))
+
+        let labels: Vec<_> = reads
+            .iter()
+            .flatten()
+            .filter(|read| is_stuck[read.sibling])
+            .map(|read| self.label(read.span, "this makes its start wait"))
             .collect();
         if !labels.is_empty() {
+            let message = "effect cycle: these starts wait for each other's variables";
             let help = "compute the shared value in a `let`, and pass it to each effect";
-            self.report(
-                "effect cycle: these starts wait for each other's variables".to_owned(),
-                labels,
-                help,
-            );
+            self.report(message.to_owned(), labels, help);
         }
     }
 }
 
-/// The positions of the starts whose variables this one's overlay reads, and where it reads them.
-pub(crate) fn awaited_siblings(owner: &Owner, start: &Start) -> Vec<(usize, Span)> {
-    let mut awaited = Vec::new();
-    let mut note = |reference: &Reference, span: Span| {
-        if let Reference::Export(alias, _) = reference {
-            awaited.extend(owner.aliased(alias).map(|sibling| (sibling, span)));
-        }
-    };
-    for (_, value) in &start.overlay {
-        match &value.kind {
-            ExprKind::Reference(reference) => note(reference, value.span),
-            ExprKind::Text(template) => template.parts.iter().for_each(|part| match part {
-                Part::Reference(reference, span) => note(reference, *span),
-                Part::Text(_) => {}
-            }),
-            ExprKind::Call { .. } => {}
+impl Candidates<'_> {
+    /// Advice for `name`, which is not among them.
+    fn help_for(self, name: &str) -> String {
+        match nearest(name, self.names) {
+            Some(meant) => format!("did you mean `{meant}`?"),
+            None => self.advice,
         }
     }
-    awaited
-}
-
-fn suggestion(name: &str, known: Vec<&str>, otherwise: String) -> String {
-    nearest(name, known).map_or(otherwise, |meant| format!("did you mean `{meant}`?"))
 }

@@ -3,186 +3,206 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use relux_engine::{Span, nearest};
+use relux_engine::{Span, error, nearest};
 use relux_model::diagnostic::Diagnostic;
 
-use super::library_file;
-use crate::error;
-use crate::program::{DefId, Module, Program};
-use crate::syntax::ast::{DefinitionKind, Import};
+use super::{library_file, modules_below};
+use crate::program::{DefId, Module, NameTable, Program};
+use crate::syntax::ast::{DefinitionKind, Import, Name};
 
-type Names = BTreeMap<String, Vec<DefId>>;
-
+/// Resolves the imports of every module, and records in each the errors that they have.
 pub(super) fn link(program: &mut Program, root: &Path) {
-    let defined: Vec<Names> = (0..program.modules.len())
+    let defined: Vec<NameTable> = (0..program.modules.len())
         .map(|module| own_names(program, module))
         .collect();
+
     for (index, own) in defined.iter().enumerate() {
         let module = &program.modules[index];
         let mut linker = Linker {
             program,
             module,
+            defined: &defined,
+            root,
             names: own.clone(),
-            brought: BTreeMap::new(),
+            imported_at: BTreeMap::new(),
             errors: Vec::new(),
-            lacks: false,
+            has_unresolved_import: false,
         };
         for import in &module.imports {
-            linker.import(import, &defined, root);
+            linker.import(import);
         }
+
         let Linker {
             names,
             errors,
-            lacks,
+            has_unresolved_import,
             ..
         } = linker;
         let module = &mut program.modules[index];
-        (module.names, module.import_errors, module.lacks_module) = (names, errors, lacks);
+        module.names = names;
+        module.import_errors = errors;
+        module.has_unresolved_import = has_unresolved_import;
     }
 }
 
-/// Of two definitions with one name and arity, the first counts.
-fn own_names(program: &Program, module: usize) -> Names {
-    let mut names = Names::new();
+/// The functions and effects that a module defines. Of two with one name and arity, the first
+/// counts.
+fn own_names(program: &Program, module: usize) -> NameTable {
+    let mut names = NameTable::new();
     for (index, definition) in program.modules[module].definitions.iter().enumerate() {
-        if !matches!(definition.kind, DefinitionKind::Test(_)) {
-            let (id, same_name) = (
-                DefId { module, index },
-                names.entry(definition.name.text.clone()).or_default(),
-            );
-            if same_name
-                .iter()
-                .all(|&earlier| program.arity(earlier) != program.arity(id))
-            {
-                same_name.push(id);
-            }
+        if matches!(definition.kind, DefinitionKind::Test(_)) {
+            continue;
+        }
+        let id = DefId { module, index };
+        let same_name = names.entry(definition.name.text.clone()).or_default();
+        if with_same_arity(program, same_name, id).is_none() {
+            same_name.push(id);
         }
     }
     names
 }
 
+/// The one among `others` that `id` would clash with under the same name.
+fn with_same_arity(program: &Program, others: &[DefId], id: DefId) -> Option<DefId> {
+    let arity = program.arity(id);
+    others
+        .iter()
+        .copied()
+        .find(|&other| program.arity(other) == arity)
+}
+
+/// The state of resolving one module's imports.
 struct Linker<'a> {
     program: &'a Program,
     module: &'a Module,
-    names: Names,
-    /// Where each imported name and arity came in.
-    brought: BTreeMap<(String, Option<usize>), Span>,
+    /// What each module of the program defines itself.
+    defined: &'a [NameTable],
+    root: &'a Path,
+    names: NameTable,
+    /// Where each imported name came in, by its [`name_with_arity`].
+    imported_at: BTreeMap<String, Span>,
     errors: Vec<Diagnostic>,
-    lacks: bool,
+    has_unresolved_import: bool,
 }
 
-impl Linker<'_> {
-    fn import(&mut self, import: &Import, defined: &[Names], root: &Path) {
-        let (source, name) = (&self.module.source, format!("lib/{}", import.path.text));
-        let found = self
-            .program
-            .modules
-            .binary_search_by(|module| module.name.cmp(&name));
-        let exports = match found.map(|index| (&self.program.modules[index], &defined[index])) {
-            Ok((library, exports)) if library.syntax_errors.is_empty() => exports,
-            Ok(_) => {
-                let label = source.label(import.path.span, "imported here");
-                let help = format!(
-                    "mend the errors in {} first",
-                    library_file(&import.path.text)
-                );
-                return self.lack(error(
-                    format!("module `{name}` does not parse"),
-                    vec![label],
-                    Some(help),
-                ));
-            }
-            Err(_) => {
-                let label = source.label(
-                    import.path.span,
-                    format!("there is no {}", library_file(&import.path.text)),
-                );
-                let help = similar_module(root, &import.path.text);
-                return self.lack(error(
-                    format!("module `{name}` not found"),
-                    vec![label],
-                    Some(help),
-                ));
-            }
+impl<'a> Linker<'a> {
+    fn import(&mut self, import: &Import) {
+        let Some(exports) = self.library(&import.path) else {
+            return;
         };
+
         let Some(listed) = &import.names else {
-            return exports
-                .iter()
-                .for_each(|(name, ids)| self.bring(name, ids, import.path.span));
+            for (name, ids) in exports {
+                self.add_names(name, ids, import.path.span);
+            }
+            return;
         };
         for item in listed {
-            if let Some(ids) = exports.get(&item.name.text) {
-                self.bring(&item.new_name().text, ids, item.new_name().span);
-                continue;
+            let new_name = item.new_name();
+            match exports.get(&item.name.text) {
+                Some(ids) => self.add_names(&new_name.text, ids, new_name.span),
+                None => self.not_exported(&item.name, &import.path.text, exports),
             }
-            let help = match nearest(&item.name.text, exports.keys().map(String::as_str)) {
-                Some(meant) => format!("did you mean `{meant}`?"),
-                None => "a module exports the functions and effects that it defines, not those it imports".to_owned(),
-            };
-            let message = format!("`{}` not exported by `{name}`", item.name.text);
-            self.lack(error(
-                message,
-                vec![source.label(item.name.span, "not defined there")],
-                Some(help),
-            ));
         }
     }
 
-    fn lack(&mut self, error: Diagnostic) {
-        self.errors.push(error);
-        self.lacks = true;
+    /// What the library at `path` exports. It reports one that is missing or does not parse.
+    fn library(&mut self, path: &Name) -> Option<&'a NameTable> {
+        let name = format!("lib/{}", path.text);
+        let modules = &self.program.modules;
+        match modules.binary_search_by(|module| module.name.cmp(&name)) {
+            Ok(index) if modules[index].syntax_errors.is_empty() => {
+                return Some(&self.defined[index]);
+            }
+            Ok(_) => self.unresolved(
+                format!("module `{name}` does not parse"),
+                path.span,
+                "imported here",
+                format!("mend the errors in {} first", library_file(&path.text)),
+            ),
+            Err(_) => self.unresolved(
+                format!("module `{name}` not found"),
+                path.span,
+                &format!("there is no {}", library_file(&path.text)),
+                suggest_module(self.root, &path.text),
+            ),
+        }
+        None
     }
 
-    fn bring(&mut self, name: &str, ids: &[DefId], at: Span) {
-        let source = &self.module.source;
+    fn not_exported(&mut self, name: &Name, library: &str, exports: &NameTable) {
+        let help = match nearest(&name.text, exports.keys().map(String::as_str)) {
+            Some(meant) => format!("did you mean `{meant}`?"),
+            None => "a module exports the functions and effects that it defines, not those it \
+                     imports"
+                .to_owned(),
+        };
+        let message = format!("`{}` not exported by `lib/{library}`", name.text);
+        self.unresolved(message, name.span, "not defined there", help);
+    }
+
+    /// Reports an import that brings less than it should.
+    fn unresolved(&mut self, message: String, at: Span, label: &str, help: String) {
+        let label = self.module.source.label(at, label);
+        self.errors.push(error(message, vec![label], Some(help)));
+        self.has_unresolved_import = true;
+    }
+
+    /// Puts `ids` in scope as `name`, or reports the definitions that they clash with.
+    fn add_names(&mut self, name: &str, ids: &[DefId], at: Span) {
         for &id in ids {
-            let (arity, same_name) = (
-                self.program.arity(id),
-                self.names.entry(name.to_owned()).or_default(),
-            );
-            let Some(&earlier) = same_name
-                .iter()
-                .find(|&&earlier| self.program.arity(earlier) == arity)
-            else {
-                same_name.push(id);
-                self.brought.insert((name.to_owned(), arity), at);
-                continue;
-            };
-            let other = match self.brought.get(&(name.to_owned(), arity)) {
-                Some(&span) => source.label(span, "already imported here"),
-                None => source.label(
-                    self.program.definition(earlier).name.span,
-                    "also defined here",
-                ),
-            };
-            let full = arity.map_or(name.to_owned(), |arity| format!("{name}/{arity}"));
-            let labels = vec![source.label(at, format!("this brings in `{full}`")), other];
-            let help =
-                format!("list the names to import, and rename one: `import … {{ {name} as … }}`");
-            self.errors.push(error(
-                format!("name conflict: `{full}`"),
-                labels,
-                Some(help),
-            ));
+            let full_name = name_with_arity(name, self.program.arity(id));
+            let same_name = self.names.entry(name.to_owned()).or_default();
+            match with_same_arity(self.program, same_name, id) {
+                Some(earlier) => self.conflict(name, &full_name, earlier, at),
+                None => {
+                    same_name.push(id);
+                    self.imported_at.insert(full_name, at);
+                }
+            }
         }
+    }
+
+    fn conflict(&mut self, name: &str, full_name: &str, earlier: DefId, at: Span) {
+        let source = &self.module.source;
+        let this = source.label(at, format!("this brings in `{full_name}`"));
+        let other = match self.imported_at.get(full_name) {
+            Some(&span) => source.label(span, "already imported here"),
+            None => {
+                let span = self.program.definition(earlier).name.span;
+                source.label(span, "also defined here")
+            }
+        };
+
+        let message = format!("name conflict: `{full_name}`");
+        let help =
+            format!("list the names to import, and rename one: `import … {{ {name} as … }}`");
+        self.errors
+            .push(error(message, vec![this, other], Some(help)));
     }
 }
 
-fn similar_module(root: &Path, wanted: &str) -> String {
+/// `name/arity` for a function, and the name alone for an effect.
+fn name_with_arity(name: &str, arity: Option<usize>) -> String {
+    match arity {
+        Some(arity) => format!("{name}/{arity}"),
+        None => name.to_owned(),
+    }
+}
+
+/// Advice for an import of `wanted`, which does not exist.
+fn suggest_module(root: &Path, wanted: &str) -> String {
     let library = root.join("relux/lib");
-    let files = relux_engine::discover::source_files(&library, crate::format::is_source)
-        .unwrap_or_default();
-    let paths = || {
-        files.iter().filter_map(|file| {
-            file.strip_prefix(&library)
-                .ok()?
-                .to_str()?
-                .strip_suffix(".relux")
-        })
-    };
-    let last = |path: &str| path.rsplit('/').next().map(str::to_owned);
-    match nearest(wanted, paths()).or_else(|| paths().find(|path| last(path) == last(wanted))) {
+    let files = modules_below(&library, &library);
+    let paths = || files.iter().filter_map(|file| file.strip_suffix(".relux"));
+    let in_other_folder = || paths().find(|path| last_segment(path) == last_segment(wanted));
+
+    match nearest(wanted, paths()).or_else(in_other_folder) {
         Some(meant) => format!("did you mean `import {meant}`?"),
         None => "import paths start at `relux/lib`, wherever the importing file is".to_owned(),
     }
+}
+
+fn last_segment(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path)
 }

@@ -8,111 +8,173 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use relux_model::log::Text;
 use tokio::sync::{OnceCell, SetOnce};
 
-use super::Flow;
-use super::frame::{Frame, What};
+use super::frame::{Frame, FrameKind};
+use super::halt::Flow;
 use super::owners::OwnerState;
-use super::shell::Shell;
-use crate::check::awaited_siblings;
+use super::shell::OpenShell;
 use crate::dialect::Dialect;
 use crate::program::DefId;
 use crate::syntax::ast::{ExportKind, Name, Owner, Start};
 
+/// The variables that starts add to an effect's environment.
 pub(super) type Overlay = BTreeMap<String, String>;
 
-/// An effect, and the values that a start's own overlay gives its `expect`ed names.
-pub(super) type Identity = (DefId, Vec<String>);
+/// What two starts must agree on to share one instance.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Identity {
+    /// The effect.
+    pub effect: DefId,
+    /// The values that the start's own overlay gives the effect's `expect`ed names.
+    expected: Vec<String>,
+}
 
+/// One running copy of an effect.
 pub(super) struct Instance {
+    /// The starts that it serves.
     pub identity: Identity,
+    /// Its variables, shells and dependencies.
     pub state: OwnerState,
-    /// Set by the first start to arrive. The others wait for it, and share its failure.
-    pub set_up: OnceCell<Flow<Rc<Exports>>>,
-    /// The starts that have not yet released it, and for a warm one its stack.
+    /// The result of its set-up, which the first start to arrive runs. The others wait for it, and
+    /// share its failure.
+    set_up: OnceCell<Flow<Rc<Exports>>>,
+    /// The number of starts that have not yet released it. The stack of a warm one counts too.
     pub holders: Cell<usize>,
-    /// For a warm one: whether the present test has started it, directly or not, and whether it was the first to.
+    /// For a warm instance, whether the present test has started it, directly or not.
     pub is_in_use: Cell<bool>,
+    /// For a warm instance, whether the present test was the first to start it.
     pub is_new: Cell<bool>,
 }
 
-/// In the order of their first starts.
+impl Instance {
+    /// Keeps this instance alive until `starter` is torn down.
+    pub fn hold_for(self: &Rc<Self>, starter: &OwnerState) {
+        self.holders.update(|holders| holders + 1);
+        starter.dependencies.borrow_mut().push(self.clone());
+    }
+
+    /// This instance, and all that it has started, directly or not.
+    pub fn with_dependencies(self: &Rc<Self>) -> Vec<Rc<Self>> {
+        let mut all = vec![self.clone()];
+        let mut next = 0;
+        while let Some(instance) = all.get(next).cloned() {
+            for dependency in instance.state.dependencies.borrow().iter() {
+                if !all.iter().any(|known| Rc::ptr_eq(known, dependency)) {
+                    all.push(dependency.clone());
+                }
+            }
+            next += 1;
+        }
+        all
+    }
+}
+
+/// A set of instances, in the order of their first starts.
 #[derive(Default)]
-pub(super) struct Instances(pub RefCell<Vec<Rc<Instance>>>);
+pub(super) struct Instances(RefCell<Vec<Rc<Instance>>>);
 
 impl Instances {
+    /// A copy of the list, which may be held across a wait.
     pub fn all(&self) -> Vec<Rc<Instance>> {
         self.0.borrow().clone()
     }
 
+    /// The instance with this identity.
     pub fn get(&self, identity: &Identity) -> Option<Rc<Instance>> {
-        self.0
-            .borrow()
+        let instances = self.0.borrow();
+        instances
             .iter()
             .find(|instance| instance.identity == *identity)
             .cloned()
     }
+
+    /// Takes out the instances that `picks` chooses.
+    pub fn remove(&self, picks: impl Fn(&Rc<Instance>) -> bool) -> Vec<Rc<Instance>> {
+        let mut instances = self.0.borrow_mut();
+        instances
+            .extract_if(.., |instance| picks(instance))
+            .collect()
+    }
 }
 
+/// All that an instance publishes, by the names that it is exposed under.
 #[derive(Default)]
 pub(super) struct Exports {
-    pub shells: BTreeMap<String, Rc<Shell>>,
+    /// The shells.
+    pub shells: BTreeMap<String, Rc<OpenShell>>,
+    /// The values that the variables had at the end of set-up.
     pub variables: BTreeMap<String, String>,
 }
 
 /// A `start`, with its overlay evaluated.
-pub(super) struct Request<'a> {
+pub(super) struct StartRequest<'a> {
+    /// The effect's name in the `start` line.
     pub name: &'a Name,
+    /// The instance that it asks for.
     pub identity: Identity,
     own_overlay: Overlay,
-    /// With what it inherits.
+    /// Its own overlay, on top of the one that it inherits from its starter.
     pub overlay: Overlay,
 }
 
+/// The end of one of several starts that run side by side: its exports, or `None` if it failed or
+/// never began.
+type Finished = SetOnce<Option<Rc<Exports>>>;
+
+/// Makes the exports of `start` known to `starter` under its alias, if it has one.
+fn bind_alias(starter: &OwnerState, start: &Start, exports: Rc<Exports>) {
+    if let Some(alias) = &start.alias {
+        let mut aliases = starter.aliases.borrow_mut();
+        aliases.insert(alias.text.clone(), exports);
+    }
+}
+
 impl Frame<'_> {
+    /// Runs the `start` lines of a test or effect: in order in 0.4, and later side by side.
     pub(super) async fn start_all(&self, state: &OwnerState, owner: &Owner) -> Flow<()> {
-        let publish = |start: &Start, exports: Rc<Exports>| {
-            state.aliases.borrow_mut().extend(
-                start
-                    .alias
-                    .as_ref()
-                    .map(|alias| (alias.text.clone(), exports)),
-            );
-        };
         if self.module.dialect.follows_04() {
             for start in &owner.starts {
-                publish(start, self.start(state, start).await?);
+                bind_alias(state, start, self.start(state, start).await?);
             }
             return Ok(());
         }
-        // For each start: its exports, once it has finished, or `None` if it failed or never began.
-        let finished: Vec<SetOnce<Option<Rc<Exports>>>> =
-            owner.starts.iter().map(|_| SetOnce::new()).collect();
-        let start_when_ready = async |start: &Start| {
-            let siblings = if self.module.dialect == Dialect::V08 {
-                awaited_siblings(owner, start)
-            } else {
-                Vec::new()
-            };
-            for (sibling, _) in siblings {
-                let Some(exports) = finished[sibling].wait().await else {
-                    return Ok(None);
-                };
-                publish(&owner.starts[sibling], exports.clone());
+
+        let finished: Vec<Finished> = owner.starts.iter().map(|_| SetOnce::new()).collect();
+        let starts = owner.starts.iter().zip(&finished);
+        let results = join_all(starts.map(async |(start, own_end)| {
+            let result = self.start_when_ready(state, owner, start, &finished).await;
+            let exports = result.clone().unwrap_or(None);
+            // Only this start sets its cell, so that cannot fail.
+            let _ = own_end.set(exports);
+            result
+        }))
+        .await;
+
+        for (start, result) in owner.starts.iter().zip(results) {
+            if let Some(exports) = result? {
+                bind_alias(state, start, exports);
             }
-            self.start(state, start).await.map(Some)
-        };
-        let results = join_all(owner.starts.iter().zip(&finished).map(
-            async |(start, finished)| {
-                let result = start_when_ready(start).await;
-                let _ = finished.set(result.as_ref().ok().cloned().flatten());
-                result
-            },
-        ));
-        for (start, result) in owner.starts.iter().zip(results.await) {
-            result?
-                .into_iter()
-                .for_each(|exports| publish(start, exports));
         }
         Ok(())
+    }
+
+    /// Starts an effect once the siblings whose variables its overlay reads have finished. It
+    /// returns `None` if one of them has failed, which then fails the starter.
+    async fn start_when_ready(
+        &self,
+        state: &OwnerState,
+        owner: &Owner,
+        start: &Start,
+        finished: &[Finished],
+    ) -> Flow<Option<Rc<Exports>>> {
+        if self.module.dialect == Dialect::V08 {
+            for read in owner.sibling_reads(start) {
+                let Some(exports) = finished[read.sibling].wait().await else {
+                    return Ok(None);
+                };
+                bind_alias(state, &owner.starts[read.sibling], exports.clone());
+            }
+        }
+        self.start(state, start).await.map(Some)
     }
 
     fn start<'f>(
@@ -121,138 +183,147 @@ impl Frame<'_> {
         start: &'f Start,
     ) -> LocalBoxFuture<'f, Flow<Rc<Exports>>> {
         Box::pin(async move {
-            let name = &start.effect;
-            let undefined =
-                || self.runtime_error(name.span, format!("undefined effect `{}`", name.text));
-            let (id, effect) = self
-                .run
-                .context
-                .program
-                .effect(self.module, start)
-                .ok_or_else(undefined)?;
-            let mut own_overlay = Overlay::new();
-            for (key, value) in &start.overlay {
-                own_overlay.insert(key.text.clone(), self.expr(value).await?);
-            }
-            let expected = effect
-                .expects
-                .iter()
-                .map(|it| own_overlay.get(&it.text).cloned().unwrap_or_default());
-            let (identity, overlay) = (
-                (id, expected.collect()),
-                starter
-                    .overlay
-                    .clone()
-                    .into_iter()
-                    .chain(own_overlay.clone())
-                    .collect(),
-            );
-            let request = Request {
-                name,
-                identity,
-                own_overlay,
-                overlay,
-            };
-            if self.run.keeper.keeps(id) {
+            let request = self.evaluate_start(starter, start).await?;
+            if self.interpreter.warm.keeps(request.identity.effect) {
                 return self.start_warm(starter, &request).await;
             }
-            let instance = self.instance(&self.run.instances, &request);
+
+            let instance = self.instance_for(&self.interpreter.instances, &request);
             instance.hold_for(starter);
             self.set_up_once(&instance, &request).await
         })
     }
 
-    pub(super) fn instance(&self, instances: &Instances, request: &Request<'_>) -> Rc<Instance> {
-        instances.get(&request.identity).unwrap_or_else(|| {
-            let instance = Rc::new(Instance {
-                identity: request.identity.clone(),
-                state: OwnerState::new(request.identity.0, &self.run.env, request.overlay.clone()),
-                set_up: OnceCell::new(),
-                holders: Cell::new(usize::from(self.run.stack.is_some())),
-                is_in_use: Cell::new(true),
-                is_new: Cell::new(true),
-            });
-            instances.0.borrow_mut().push(instance.clone());
-            instance
+    async fn evaluate_start<'s>(
+        &self,
+        starter: &OwnerState,
+        start: &'s Start,
+    ) -> Flow<StartRequest<'s>> {
+        let name = &start.effect;
+        let Some((effect, definition)) = self.program().effect(self.module, start) else {
+            let message = format!("undefined effect `{}`", name.text);
+            return Err(self.runtime_error(name.span, &message));
+        };
+
+        let mut own_overlay = Overlay::new();
+        for entry in &start.overlay {
+            own_overlay.insert(entry.key.text.clone(), self.expr(&entry.value).await?);
+        }
+        let mut overlay = starter.overlay.clone();
+        overlay.extend(own_overlay.clone());
+
+        // A name that the start leaves to its surroundings counts as empty.
+        let value_of = |name: &Name| own_overlay.get(&name.text).cloned().unwrap_or_default();
+        let expected = definition.expects.iter().map(value_of).collect();
+        Ok(StartRequest {
+            name,
+            identity: Identity { effect, expected },
+            own_overlay,
+            overlay,
         })
     }
 
+    /// The one among `instances` that serves `request`. It adds a new one if there is none.
+    pub(super) fn instance_for(
+        &self,
+        instances: &Instances,
+        request: &StartRequest<'_>,
+    ) -> Rc<Instance> {
+        if let Some(existing) = instances.get(&request.identity) {
+            return existing;
+        }
+
+        let identity = request.identity.clone();
+        let overlay = request.overlay.clone();
+        let is_held_by_stack = self.interpreter.is_warm();
+        let instance = Rc::new(Instance {
+            state: OwnerState::new(identity.effect, &self.interpreter.env, overlay),
+            identity,
+            set_up: OnceCell::new(),
+            holders: Cell::new(usize::from(is_held_by_stack)),
+            is_in_use: Cell::new(true),
+            is_new: Cell::new(true),
+        });
+        instances.0.borrow_mut().push(instance.clone());
+        instance
+    }
+
+    /// Sets an instance up, or waits for the start that is doing so.
     pub(super) async fn set_up_once(
         &self,
         instance: &Instance,
-        request: &Request<'_>,
+        request: &StartRequest<'_>,
     ) -> Flow<Rc<Exports>> {
-        let (Name { text: name, span }, state) = (request.name, &instance.state);
-        let set_up = async || {
-            let args = request
-                .own_overlay
-                .iter()
-                .map(|(key, value)| (key.as_str(), Text(value)))
-                .collect();
-            let frame = self.enter(What::Effect(name), *span, args)?.within(state);
-            let exports = match frame.set_up(state).await {
-                Ok(()) => frame.export(state).await,
-                Err(halt) => Err(halt),
-            };
-            if self.run.stack.is_some() && exports.is_ok() {
-                frame.remember_shells(state).await;
-            }
-            frame.leave("");
-            exports
-        };
+        let set_up = || self.set_up_effect(&instance.state, request);
         instance.set_up.get_or_init(set_up).await.clone()
     }
 
-    /// Collects what an effect exposes, and closes its other shells.
-    async fn export(&self, state: &OwnerState) -> Flow<Rc<Exports>> {
+    async fn set_up_effect(
+        &self,
+        state: &OwnerState,
+        request: &StartRequest<'_>,
+    ) -> Flow<Rc<Exports>> {
+        let Name { text: name, span } = request.name;
+        let args = request
+            .own_overlay
+            .iter()
+            .map(|(key, value)| (key.as_str(), Text(value)))
+            .collect();
+        let frame = self.enter(FrameKind::Effect(name), *span, args)?;
+        let frame = frame.within(state);
+
+        let exports = frame.set_up_and_export(state).await;
+        frame.leave("");
+        exports
+    }
+
+    async fn set_up_and_export(&self, state: &OwnerState) -> Flow<Rc<Exports>> {
+        self.set_up(state).await?;
+        let exports = self.exports(state)?;
+        self.close_hidden_shells(state, &exports).await;
+        if self.interpreter.is_warm() {
+            self.take_snapshots(state).await;
+        }
+        Ok(Rc::new(exports))
+    }
+
+    /// Collects what an effect exposes.
+    fn exports(&self, state: &OwnerState) -> Flow<Exports> {
         let mut exports = Exports::default();
-        for export in self.run.context.program.exports(state.id) {
-            let (from, inner, name) = (
-                export.from.map(|it| &*it.text),
-                &export.inner.text,
-                export.name.text.clone(),
-            );
+        for export in self.program().exports(state.id) {
+            let from = export.from.map(|alias| alias.text.as_str());
+            let inner = &export.inner.text;
+            let name = export.name.text.clone();
             let missing = || {
-                self.runtime_error(
-                    export.inner.span,
-                    format!("there is no `{inner}` to expose"),
-                )
+                let message = format!("there is no `{inner}` to expose");
+                self.runtime_error(export.inner.span, &message)
             };
-            match (export.kind, from) {
-                (ExportKind::Shell, _) => {
-                    exports
-                        .shells
-                        .insert(name, state.shell(from, inner).ok_or_else(missing)?);
+
+            match export.kind {
+                ExportKind::Shell => {
+                    let shell = state.shell(from, inner).ok_or_else(missing)?;
+                    exports.shells.insert(name, shell);
                 }
-                (ExportKind::Variable, Some(alias)) => {
-                    exports.variables.insert(
-                        name,
-                        state.exposed_variable(alias, inner).ok_or_else(missing)?,
-                    );
-                }
-                (ExportKind::Variable, None) => {
-                    let value = state.scope.borrow().variables.get(inner).cloned();
+                ExportKind::Variable => {
+                    let value = match from {
+                        Some(alias) => state.exposed_variable(alias, inner),
+                        None => state.scope.borrow().variables.get(inner).cloned(),
+                    };
                     exports.variables.insert(name, value.ok_or_else(missing)?);
                 }
             }
         }
-        let is_exposed = |shell: &Rc<Shell>| {
-            exports
-                .shells
-                .values()
-                .any(|exposed| Rc::ptr_eq(exposed, shell))
-        };
-        let (kept, hidden): (Vec<_>, Vec<_>) =
-            state.shells.take().into_iter().partition(is_exposed);
-        state.shells.replace(kept);
-        join_all(hidden.iter().map(|shell| self.close_shell(shell))).await;
-        Ok(Rc::new(exports))
+        Ok(exports)
     }
-}
 
-impl Instance {
-    pub fn hold_for(self: &Rc<Self>, starter: &OwnerState) {
-        self.holders.update(|holders| holders + 1);
-        starter.dependencies.borrow_mut().push(self.clone());
+    /// Closes the shells of an effect that it does not expose.
+    async fn close_hidden_shells(&self, state: &OwnerState, exports: &Exports) {
+        let is_exposed = |shell: &Rc<OpenShell>| {
+            let mut exposed = exports.shells.values();
+            exposed.any(|other| Rc::ptr_eq(other, shell))
+        };
+        let (exposed, hidden) = state.shells.take().into_iter().partition(is_exposed);
+        state.shells.replace(exposed);
+        self.close_shells(hidden).await;
     }
 }

@@ -1,217 +1,219 @@
-//! Statements, expressions and calls.
+//! Statements and expressions.
 
 use std::cell::RefCell;
 
-use futures_util::future::LocalBoxFuture;
 use relux_engine::Span;
 use relux_model::log::{Step, Text};
-use relux_terminal::{Pattern as Compiled, PatternError, Port, which};
+use relux_terminal::{Pattern as CompiledPattern, PatternError};
 
-use super::Flow;
-use super::frame::{Frame, Scope, What};
-use crate::builtin::{Builtin, MAX_VALUE};
+use super::frame::{Frame, Scope};
+use super::halt::{Flow, Halt};
+use crate::builtin::MAX_VALUE;
 use crate::dialect::Reading;
-use crate::program::{Callee, DefId};
 use crate::syntax::ast::{
-    Expr, ExprKind, Function, Name, Part, Pattern, Reference, Stmt, StmtKind, Template,
+    Expr, ExprKind, Name, Part, Pattern, Reference, Stmt, StmtKind, Template,
 };
 
-/// Calls can fan out into hours of work without ever waiting. A test then lets its shells be read this often, and a
-/// marker, which has no time limit, is given up on.
-const STEPS_PER_TURN: u64 = 1024;
+/// Calls can fan out into hours of work without ever waiting. A test lets its shells be read after
+/// this many statements.
+const STEPS_PER_YIELD: u64 = 1024;
+
+/// A marker has no time limit, so it is given up on after this many statements.
 const MAX_MARKER_STEPS: u64 = 1_000_000;
 
 impl Frame<'_> {
-    /// Returns the last statement's value.
+    /// Runs statements, and returns the value of the last.
     pub(super) async fn statements(&self, statements: &[Stmt]) -> Flow<String> {
         let mut value = String::new();
         for statement in statements {
-            self.pace(statement.span).await?;
-            if !matches!(statement.kind, StmtKind::Comment) && !self.may_run(statement.span).await {
+            let at = statement.span;
+            self.count_step(at).await?;
+            let is_comment = matches!(statement.kind, StmtKind::Comment);
+            if !is_comment && !self.debugger_lets_run(at).await {
                 continue;
             }
-            self.check_interrupted(statement.span)?;
-            self.check_fail_pattern(statement.span)?;
+
+            self.check_interrupted(at)?;
+            self.check_fail_pattern(at)?;
             value = self.statement(statement).await?;
         }
         Ok(value)
     }
 
-    async fn pace(&self, at: Span) -> Flow<()> {
-        self.run.steps.update(|steps| steps + 1);
-        match (self.run.attempt, self.run.steps.get()) {
-            (None, MAX_MARKER_STEPS..) => {
-                return Err(self.runtime_error(
-                    at,
-                    format!("the condition takes over {MAX_MARKER_STEPS} steps"),
-                ));
-            }
-            (Some(_), steps) if steps.is_multiple_of(STEPS_PER_TURN) => {
-                tokio::task::yield_now().await
-            }
-            _ => {}
+    /// Keeps code that never waits from holding the thread for ever.
+    async fn count_step(&self, at: Span) -> Flow<()> {
+        let steps = self.interpreter.steps.get() + 1;
+        self.interpreter.steps.set(steps);
+
+        let is_marker = self.interpreter.attempt.is_none();
+        if is_marker && steps >= MAX_MARKER_STEPS {
+            let message = format!("the condition takes over {MAX_MARKER_STEPS} steps");
+            return Err(self.runtime_error(at, &message));
+        }
+        if !is_marker && steps.is_multiple_of(STEPS_PER_YIELD) {
+            tokio::task::yield_now().await;
         }
         Ok(())
     }
 
-    async fn statement(&self, &Stmt { span: at, ref kind }: &Stmt) -> Flow<String> {
-        match kind {
-            StmtKind::Expr(expr) => return self.expr(expr).await,
-            StmtKind::Let { name, value: None } => {
-                return Ok(self.bind(at, self.scope, name, String::new()));
+    /// Runs one statement, and returns its value.
+    async fn statement(&self, statement: &Stmt) -> Flow<String> {
+        let at = statement.span;
+        match &statement.kind {
+            StmtKind::Expr(expr) => self.expr(expr).await,
+            StmtKind::Let { name, value } => {
+                let value = match value {
+                    Some(value) => self.expr(value).await?,
+                    None => String::new(),
+                };
+                Ok(self.bind(at, self.scope, name, value))
             }
-            StmtKind::Let {
-                name,
-                value: Some(value),
-            } => {
-                return Ok(self.bind(at, self.scope, name, self.expr(value).await?));
-            }
-            StmtKind::Assign { name, value } => {
-                return self.assign(at, name, self.expr(value).await?);
-            }
+            StmtKind::Assign { name, value } => self.assign(at, name, self.expr(value).await?),
             StmtKind::Assert { subject, pattern } => {
-                return self.assert(at, self.expr(subject).await?, pattern);
+                self.assert(at, self.expr(subject).await?, pattern)
             }
             StmtKind::Send { text, newline } => {
-                let text = self.template(text)?;
-                self.send(
-                    at,
-                    &if *newline {
-                        format!("{text}\n")
-                    } else {
-                        text.clone()
-                    },
-                )
-                .await?;
-                return Ok(text);
+                let mut text = self.template(text)?;
+                let without_newline = text.len();
+                if *newline {
+                    text.push('\n');
+                }
+                self.send(at, &text).await?;
+                text.truncate(without_newline);
+                Ok(text)
             }
             StmtKind::Match { timeout, pattern } => {
-                return self
-                    .match_one(at, self.pattern(at, pattern, Compiled::regex)?, *timeout)
-                    .await;
+                let pattern = self.output_pattern(at, pattern)?;
+                self.match_one(at, pattern, *timeout).await
             }
             StmtKind::MultiMatch { timeout, patterns } => {
-                let patterns = patterns
-                    .iter()
-                    .map(|it| self.pattern(it.text.span, it, Compiled::regex));
-                self.match_all(at, patterns.collect::<Flow<_>>()?, *timeout)
-                    .await?;
+                let compile = |pattern: &Pattern| self.output_pattern(pattern.text.span, pattern);
+                let patterns = patterns.iter().map(compile).collect::<Flow<Vec<_>>>()?;
+                self.match_all(at, &patterns, *timeout).await?;
+                Ok(String::new())
             }
             StmtKind::FailPattern(pattern) => {
-                self.set_fail_pattern(
-                    at,
-                    pattern
-                        .as_ref()
-                        .map(|it| self.pattern(at, it, Compiled::regex))
-                        .transpose()?,
-                )?;
+                let pattern = match pattern {
+                    Some(pattern) => Some(self.output_pattern(at, pattern)?),
+                    None => None,
+                };
+                self.set_fail_pattern(at, pattern)?;
+                Ok(String::new())
             }
-            StmtKind::Timeout(timeout) => self.set_timeout(at, *timeout)?,
-            StmtKind::Discard => self.discard(at)?,
-            StmtKind::Comment => {}
+            StmtKind::Timeout(timeout) => {
+                self.set_timeout(at, *timeout)?;
+                Ok(String::new())
+            }
+            StmtKind::Discard => {
+                self.discard(at)?;
+                Ok(String::new())
+            }
+            StmtKind::Comment => Ok(String::new()),
         }
-        Ok(String::new())
     }
 
+    /// Sets a variable in `scope`, and returns its value.
     fn bind(&self, at: Span, scope: &RefCell<Scope>, name: &Name, value: String) -> String {
-        self.record(
-            at,
-            Step::Bind {
-                name: &name.text,
-                value: Text(&value),
-                outer: !std::ptr::eq(scope, self.scope),
-            },
-        );
-        scope
-            .borrow_mut()
-            .variables
-            .insert(name.text.clone(), value.clone());
+        let step = Step::Bind {
+            name: &name.text,
+            value: Text(&value),
+            outer: !std::ptr::eq(scope, self.scope),
+        };
+        self.record(at, step);
+
+        let variables = &mut scope.borrow_mut().variables;
+        variables.insert(name.text.clone(), value.clone());
         value
     }
 
-    /// The scopes that names are looked up in, nearest first.
-    pub(super) fn scopes(&self) -> impl DoubleEndedIterator<Item = &RefCell<Scope>> {
-        [self.scope]
-            .into_iter()
-            .chain(self.owner.map(|owner| &owner.scope))
-    }
-
+    /// Changes a variable in the nearest scope that has it.
     fn assign(&self, at: Span, name: &Name, value: String) -> Flow<String> {
-        match self
-            .scopes()
-            .find(|scope| scope.borrow().variables.contains_key(&name.text))
-        {
+        let declares_it =
+            |scope: &&RefCell<Scope>| scope.borrow().variables.contains_key(&name.text);
+        match self.scopes().find(declares_it) {
             Some(scope) => Ok(self.bind(at, scope, name, value)),
-            None if matches!(self.what, What::Call { pure: true, .. }) => Ok(value),
-            None => Err(self.runtime_error(
-                at,
-                format!("assignment to undeclared variable `{}`", name.text),
-            )),
+            None if self.is_pure_function() => Ok(value),
+            None => {
+                let message = format!("assignment to undeclared variable `{}`", name.text);
+                Err(self.runtime_error(at, &message))
+            }
         }
     }
 
+    /// Fails unless `value` equals the pattern's text, or its regex occurs in `value`.
     fn assert(&self, at: Span, value: String, pattern: &Pattern) -> Flow<String> {
-        let compiled = self.pattern(at, pattern, Compiled::value_regex)?;
-        let groups = match pattern.regex {
-            true => compiled.captures_in(&value),
-            false => (value == compiled.source()).then(Vec::new),
-        };
-        let groups = groups.ok_or_else(|| self.assertion_failed(at, &value, &compiled))?;
-        let (captures, regex) = (
-            groups.iter().map(|group| Text(group)).collect(),
-            pattern.regex,
-        );
-        self.record(
-            at,
-            Step::Assert {
-                value: Text(&value),
-                pattern: Text(compiled.source()),
-                regex,
-                captures,
-            },
-        );
-        Ok(if regex {
-            self.set_captures(groups)
+        let compiled = self.value_pattern(at, pattern)?;
+        let groups = if pattern.regex {
+            compiled.captures_in(&value)
+        } else if value == compiled.source() {
+            Some(Vec::new())
         } else {
-            value
-        })
+            None
+        };
+        let Some(groups) = groups else {
+            return Err(self.assertion_failed(at, &value, &compiled));
+        };
+
+        let step = Step::Assert {
+            value: Text(&value),
+            pattern: Text(compiled.source()),
+            regex: pattern.regex,
+            captures: groups.iter().map(|group| Text(group)).collect(),
+        };
+        self.record(at, step);
+
+        if pattern.regex {
+            Ok(self.set_captures(groups))
+        } else {
+            Ok(value)
+        }
     }
 
-    /// Returns the whole match.
+    /// Makes `groups` the values of `$0`, `$1` and so on, and returns the whole match.
     pub(super) fn set_captures(&self, groups: Vec<String>) -> String {
         let whole = groups.first().cloned().unwrap_or_default();
         self.scope.borrow_mut().captures = groups;
         whole
     }
 
-    pub(super) fn pattern(
+    /// Compiles a pattern that is to be looked for in a shell's output.
+    fn output_pattern(&self, at: Span, pattern: &Pattern) -> Flow<CompiledPattern> {
+        self.compile(at, pattern, CompiledPattern::regex)
+    }
+
+    /// Compiles a pattern that is to be looked for in a value.
+    pub(super) fn value_pattern(&self, at: Span, pattern: &Pattern) -> Flow<CompiledPattern> {
+        self.compile(at, pattern, CompiledPattern::value_regex)
+    }
+
+    fn compile(
         &self,
         at: Span,
         pattern: &Pattern,
-        compile: fn(&str) -> Result<Compiled, PatternError>,
-    ) -> Flow<Compiled> {
+        compile_regex: fn(&str) -> Result<CompiledPattern, PatternError>,
+    ) -> Flow<CompiledPattern> {
         let text = self.template(&pattern.text)?;
         if !pattern.regex {
-            return Ok(Compiled::literal(&text));
+            return Ok(CompiledPattern::literal(&text));
         }
-        compile(&text)
-            .map_err(|error| self.runtime_error(at, format!("invalid regex `{text}`: {error}")))
+        compile_regex(&text)
+            .map_err(|error| self.runtime_error(at, &format!("invalid regex `{text}`: {error}")))
     }
 
+    /// The text of a template, with its references filled in. One that is unset is empty.
     fn template(&self, template: &Template) -> Flow<String> {
         let mut text = String::new();
         for part in &template.parts {
             match part {
                 Part::Text(plain) => text += plain,
                 Part::Reference(reference, span) => {
-                    match (
-                        self.module.dialect.reading(reference),
-                        self.look_up(reference),
-                    ) {
+                    let reading = self.module.dialect.reading(reference);
+                    match (reading, self.look_up(reference)) {
                         (Reading::Text, _) | (Reading::IfExposed, None) => {
-                            text += self.module.source.slice(*span)
+                            text += self.module.source.slice(*span);
                         }
-                        (_, value) => text += &value.unwrap_or_default(),
+                        (_, Some(value)) => text += &value,
+                        (Reading::Reference, None) => {}
                     }
                 }
             }
@@ -222,140 +224,36 @@ impl Frame<'_> {
         Ok(text)
     }
 
-    fn value_too_large(&self, at: Span) -> super::Halt {
-        self.runtime_error(
-            at,
-            format!(
-                "the value is larger than the limit of {} MiB",
-                MAX_VALUE >> 20
-            ),
-        )
+    /// The failure for a value that would be over [`MAX_VALUE`].
+    pub(super) fn value_too_large(&self, at: Span) -> Halt {
+        let mebibytes = MAX_VALUE >> 20;
+        let message = format!("the value is larger than the limit of {mebibytes} MiB");
+        self.runtime_error(at, &message)
     }
 
     fn look_up(&self, reference: &Reference) -> Option<String> {
         match reference {
             Reference::Capture(group) => self.scope.borrow().captures.get(*group).cloned(),
-            Reference::Export(alias, name) => self.owner?.exposed_variable(alias, name),
+            Reference::Export { alias, name } => self.owner?.exposed_variable(alias, name),
             Reference::Name(name) => {
-                let variable = self
-                    .scopes()
-                    .find_map(|scope| scope.borrow().variables.get(name).cloned());
-                variable.or_else(|| Some(self.env.get(name)?.to_string_lossy().into_owned()))
+                for scope in self.scopes() {
+                    if let Some(value) = scope.borrow().variables.get(name) {
+                        return Some(value.clone());
+                    }
+                }
+                Some(self.env.get(name)?.to_string_lossy().into_owned())
             }
         }
     }
 
+    /// The value of an expression. A name that is unset is empty.
     pub(super) async fn expr(&self, expr: &Expr) -> Flow<String> {
         self.check_fail_pattern(expr.span)?;
         match &expr.kind {
             ExprKind::Text(template) => self.template(template),
             ExprKind::Reference(reference) => Ok(self.look_up(reference).unwrap_or_default()),
-            ExprKind::Call { name, args } => self.call(expr.span, name, args).await,
+            // Boxed, because a call evaluates expressions in turn.
+            ExprKind::Call { name, args } => Box::pin(self.call(expr.span, &name.text, args)).await,
         }
-    }
-
-    fn call<'f>(
-        &'f self,
-        at: Span,
-        name: &'f Name,
-        arguments: &'f [Expr],
-    ) -> LocalBoxFuture<'f, Flow<String>> {
-        Box::pin(async move {
-            let (inside, mut args) = (
-                Frame {
-                    depth: self.depth + 1,
-                    ..*self
-                },
-                Vec::new(),
-            );
-            for argument in arguments {
-                args.push(inside.expr(argument).await?);
-            }
-            let context = self.run.context;
-            let is_pure_place =
-                self.shell.is_none() || matches!(self.what, What::Call { pure: true, .. });
-            match context
-                .program
-                .callee(self.module, &name.text, args.len(), is_pure_place)
-            {
-                None => Err(self.runtime_error(at, format!("undefined function `{}`", name.text))),
-                Some(Callee::Defined(id, function)) => {
-                    self.call_function(at, &name.text, id, function, &args)
-                        .await
-                }
-                Some(Callee::Builtin(Builtin::Shell(builtin))) => {
-                    self.shell_builtin(at, builtin, &args).await
-                }
-                Some(Callee::Builtin(Builtin::Text(compute))) => {
-                    compute(&args).ok_or_else(|| self.value_too_large(at))
-                }
-                Some(Callee::Builtin(Builtin::Which)) => {
-                    let found = which(
-                        &args[0],
-                        context.caller.get("PATH").unwrap_or_default(),
-                        &context.cwd,
-                    );
-                    Ok(found.unwrap_or_default().to_string_lossy().into_owned())
-                }
-                Some(Callee::Builtin(Builtin::AvailablePort)) => {
-                    let range = context.manifest.available_ports.range();
-                    let port = match self.run.attempt {
-                        Some(attempt) => attempt.claim_port(range)?,
-                        None => Port::claim(range)?.map(|port| port.number()),
-                    };
-                    Ok(port.map_or(-1, i32::from).to_string())
-                }
-            }
-        })
-    }
-
-    async fn call_function(
-        &self,
-        at: Span,
-        name: &str,
-        id: DefId,
-        function: &Function,
-        args: &[String],
-    ) -> Flow<String> {
-        let Function { pure, params, body } = function;
-        let named = || params.iter().map(|param| param.text.as_str()).zip(args);
-        let variables = named()
-            .map(|(param, arg)| (param.to_owned(), arg.clone()))
-            .collect();
-        let scope = RefCell::new(Scope {
-            variables,
-            captures: Vec::new(),
-        });
-        let what = What::Call {
-            name,
-            params,
-            args,
-            pure: *pure,
-        };
-        let frame = Frame {
-            module: self.run.context.program.module(id),
-            scope: &scope,
-            owner: None,
-            // Only a call from a preamble or overlay sees the owner's environment.
-            env: if self.shell.is_none() {
-                self.env
-            } else {
-                &self.run.env
-            },
-            ..self.enter(
-                what,
-                at,
-                named().map(|(param, arg)| (param, Text(arg))).collect(),
-            )?
-        };
-        let settings = self
-            .shell
-            .map(|(shell, _)| (shell, shell.settings.borrow().clone()));
-        let value = frame.statements(body).await;
-        if let Some((shell, settings)) = settings {
-            shell.settings.replace(settings);
-        }
-        frame.leave(value.as_deref().unwrap_or(""));
-        value
     }
 }

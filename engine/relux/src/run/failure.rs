@@ -1,334 +1,304 @@
 //! The wording of failures. Scripts match the summaries and headlines, so those do not change.
 
 use std::collections::BTreeMap;
-use std::io;
+use std::fmt::Display;
 use std::ops::Range;
 
 use relux_engine::Span;
 use relux_engine::manifest::HumanDuration;
 use relux_model::log::{Step, Text, clip};
 use relux_model::verdict::{Failure, FailureKind, StackFrame};
-use relux_terminal::Pattern as Compiled;
+use relux_terminal::Pattern as CompiledPattern;
 
-use super::Halt;
-use super::frame::{Frame, Wait, What};
-use super::shell::Hit;
+use super::fail_patterns::FailPatternHit;
+use super::frame::{ActiveShell, Frame, FrameKind, Wait};
+use super::halt::Halt;
 
-/// A failure travels in one message and is printed whole, so each of its parts is bounded.
-const LAST_OUTPUT: u64 = 2048;
+// A failure travels in one message and is printed whole, so each of its parts is bounded.
+
+/// The most bytes of a shell's unconsumed output.
+const MAX_LAST_OUTPUT: u64 = 2048;
+/// The most of a pattern, a message or a variable's value.
 const MAX_TEXT: usize = 1024;
+/// The most of an argument in the call stack.
+const MAX_ARGUMENT: usize = 200;
+/// The most variables, stack frames or patterns.
 const MAX_ITEMS: usize = 50;
 
 fn short(text: &str) -> String {
     clip(text, MAX_TEXT).into_owned()
 }
 
-fn operator(pattern: &Compiled) -> char {
+fn operator(pattern: &CompiledPattern) -> char {
     if pattern.is_regex() { '?' } else { '=' }
 }
 
 impl Frame<'_> {
-    /// A failure here, with all that this frame knows filled in.
-    fn failure(
-        &self,
-        at: Span,
-        kind: FailureKind,
-        summary: String,
-        headline: String,
-        label: String,
-    ) -> Failure {
+    /// A failure at `at`, with all that this frame knows filled in, but no wording yet.
+    fn failure(&self, at: Span, kind: FailureKind) -> Failure {
         let mut variables = BTreeMap::new();
         for scope in self.scopes().rev() {
-            variables.extend(
-                scope
-                    .borrow()
-                    .variables
-                    .iter()
-                    .map(|(name, value)| (name.clone(), short(value))),
-            );
+            for (name, value) in &scope.borrow().variables {
+                variables.insert(name.clone(), short(value));
+            }
         }
-        let output = self
-            .shell
-            .and_then(|(shell, _)| shell.terminal.output().tail(LAST_OUTPUT).ok());
+        // The test has failed whether or not its output can be read back.
+        let last_output = self.active.and_then(|active| {
+            let output = active.shell.terminal.output();
+            output.tail(MAX_LAST_OUTPUT).ok()
+        });
+
         Failure {
             kind,
-            summary,
-            headline,
-            label,
-            notes: Vec::new(),
-            near_miss: None,
             location: Some(self.module.source.location(at)),
-            shell: self.shell.map(|(_, name)| name.to_owned()),
-            pattern: None,
-            matched: None,
+            shell: self.active.map(|active| active.name.to_owned()),
             stack: self.chain().take(MAX_ITEMS).map(Frame::describe).collect(),
-            last_output: output.unwrap_or_default(),
+            last_output: last_output.unwrap_or_default(),
             variables: variables.into_iter().take(MAX_ITEMS).collect(),
+            ..Failure::default()
         }
     }
 
+    /// This frame as a line of a call stack.
     pub(super) fn describe(&self) -> StackFrame {
-        let what = match self.what {
-            What::Marker => "in a marker".to_owned(),
-            What::Test(name) => format!("in test '{name}'"),
-            What::Effect(name) => format!("in effect '{name}'"),
-            What::Shell(name) => format!("in shell '{name}'"),
-            What::Cleanup => "in cleanup".to_owned(),
-            What::Reset(name) => format!("in reset '{name}'"),
-            What::Call {
+        let what = match self.kind {
+            FrameKind::Marker => "in a marker".to_owned(),
+            FrameKind::Test(name) => format!("in test '{name}'"),
+            FrameKind::Effect(name) => format!("in effect '{name}'"),
+            FrameKind::Shell(name) => format!("in shell '{name}'"),
+            FrameKind::Cleanup => "in cleanup".to_owned(),
+            FrameKind::Reset(name) => format!("in reset '{name}'"),
+            FrameKind::Call {
                 name, params, args, ..
             } => {
-                let args = params
+                let args: Vec<String> = params
                     .iter()
                     .zip(args)
-                    .map(|(param, arg)| format!("{}={:?}", param.text, clip(arg, 200)));
-                format!("call {name}({})", args.collect::<Vec<_>>().join(", "))
+                    .map(|(param, arg)| format!("{}={:?}", param.text, clip(arg, MAX_ARGUMENT)))
+                    .collect();
+                format!("call {name}({})", args.join(", "))
             }
         };
         StackFrame {
             what,
-            location: self.entered_at.0.location(self.entered_at.1),
+            location: self.entered_from.location(self.entered_at),
         }
     }
 
+    /// Writes a failure in the active shell to the log, and makes it the reason to stop.
     fn raise(&self, at: Span, failure: Failure) -> Halt {
-        self.record(
-            at,
-            Step::Failure {
-                shell: self.shell.map(|(shell, _)| self.log_id(shell)),
-                text: Text(&failure.summary),
-            },
-        );
+        self.raise_in(self.active, at, failure)
+    }
+
+    fn raise_in(&self, shell: Option<ActiveShell<'_>>, at: Span, failure: Failure) -> Halt {
+        let step = Step::Failure {
+            shell: shell.map(|active| self.log_id(active.shell)),
+            text: Text(&failure.summary),
+        };
+        self.record(at, step);
         Halt::Failed(Box::new(failure))
     }
 
     fn shell_name(&self) -> &str {
-        self.shell.map_or("", |(_, name)| name)
+        self.active.map_or("", |active| active.name)
     }
 
     fn runtime_failure(&self, at: Span, message: &str) -> Failure {
-        let place = self
-            .shell
-            .map_or(String::new(), |(_, name)| format!(" in shell '{name}'"));
-        let summary = format!("runtime error{place}: {}", short(message));
-        self.failure(
-            at,
-            FailureKind::Runtime,
-            summary,
-            short(message),
-            String::new(),
-        )
-    }
-
-    pub(super) fn runtime_error(&self, at: Span, message: String) -> Halt {
-        self.raise(at, self.runtime_failure(at, &message))
-    }
-
-    pub(super) fn cannot_start(&self, at: Span, cause: &io::Error) -> Halt {
-        let context = self.run.context;
-        let message = format!(
-            "cannot start the shell `{}`: {cause}",
-            context.manifest.shell.command
-        );
-        if self
-            .run
-            .attempt
-            .is_some_and(|attempt| attempt.supervisor.is_broken())
-        {
-            return self.runtime_error(at, message);
-        }
-        let note = match context.cwd.is_dir() {
-            true => {
-                "`command` under `[shell]` in Relux.toml names the shell: one program, with no arguments".to_owned()
-            }
-            false => format!("shells start in {}, which no longer exists", context.cwd.display()),
+        let headline = short(message);
+        let summary = match self.active {
+            Some(active) => format!("runtime error in shell '{}': {headline}", active.name),
+            None => format!("runtime error: {headline}"),
         };
-        self.raise(
-            at,
-            Failure {
-                notes: vec![note],
-                ..self.runtime_failure(at, &message)
-            },
-        )
+        Failure {
+            summary,
+            headline,
+            ..self.failure(at, FailureKind::Runtime)
+        }
     }
 
+    /// Fails the test for a mistake that shows only when it runs.
+    pub(super) fn runtime_error(&self, at: Span, message: &str) -> Halt {
+        self.raise(at, self.runtime_failure(at, message))
+    }
+
+    /// Fails the test because the shell's program could not be started.
+    pub(super) fn cannot_start(&self, at: Span, cause: &dyn Display) -> Halt {
+        let context = self.interpreter.context;
+        let command = &context.manifest.shell.command;
+        let message = format!("cannot start the shell `{command}`: {cause}");
+        let mut failure = self.runtime_failure(at, &message);
+
+        let attempt = self.interpreter.attempt;
+        if attempt.is_some_and(|attempt| attempt.supervisor.is_broken()) {
+            // The cause says it all: neither the manifest nor the folder is to blame.
+            return self.raise(at, failure);
+        }
+        failure.notes.push(if context.cwd.is_dir() {
+            "`command` under `[shell]` in Relux.toml names the shell: one program, with no \
+             arguments"
+                .to_owned()
+        } else {
+            let cwd = context.cwd.display();
+            format!("shells start in {cwd}, which no longer exists")
+        });
+        self.raise(at, failure)
+    }
+
+    /// Fails the test because a new shell did not show the prompt.
     pub(super) fn no_prompt(&self, wait: &Wait) -> Halt {
-        let shell = &self.run.context.manifest.shell;
-        let message = format!(
-            "`{}` did not show the prompt within {}",
-            shell.command,
-            HumanDuration(wait.limit)
-        );
-        let failure = self
+        let shell = &self.interpreter.context.manifest.shell;
+        let mut failure = self
             .exit_failure(wait.at, &shell.prompt)
-            .unwrap_or_else(|| self.runtime_failure(wait.at, &message));
-        let note =
-            "a shell must print something when it starts, and then obey `export PS1=…`".to_owned();
-        self.raise(
-            wait.at,
-            Failure {
-                notes: vec![note],
-                ..failure
-            },
-        )
+            .unwrap_or_else(|| {
+                let limit = HumanDuration(wait.limit);
+                let message = format!("`{}` did not show the prompt within {limit}", shell.command);
+                self.runtime_failure(wait.at, &message)
+            });
+
+        let note = "a shell must print something when it starts, and then obey `export PS1=…`";
+        failure.notes.push(note.to_owned());
+        self.raise(wait.at, failure)
     }
 
-    /// If the shell is gone, that is why nothing matched.
+    /// The failure for a shell that is gone, if it is. That is then why nothing matched.
     fn exit_failure(&self, at: Span, wanted: &str) -> Option<Failure> {
-        let (shell, name) = self.shell?;
+        let ActiveShell { shell, name } = self.active?;
         let how = match shell.terminal.exit() {
             Some(exit) => format!(" with {exit}"),
             None if shell.terminal.has_ended() => String::new(),
             None => return None,
         };
-        let summary = format!("shell '{name}' exited unexpectedly{how}");
-        let headline = format!("shell `{name}` exited unexpectedly{how}");
-        Some(self.failure(
-            at,
-            FailureKind::ShellExited,
-            summary,
-            headline,
-            format!("while waiting for `{}`", short(wanted)),
-        ))
+        Some(Failure {
+            summary: format!("shell '{name}' exited unexpectedly{how}"),
+            headline: format!("shell `{name}` exited unexpectedly{how}"),
+            label: format!("while waiting for `{}`", short(wanted)),
+            ..self.failure(at, FailureKind::ShellExited)
+        })
     }
 
-    pub(super) fn not_found(&self, wait: &Wait, pattern: &Compiled) -> Halt {
-        let (name, wanted) = (self.shell_name(), short(pattern.source()));
-        let mut failure = self.exit_failure(wait.at, &wanted).unwrap_or_else(|| {
-            let summary =
-                format!("match timeout in shell '{name}': timed out waiting for {wanted}");
-            let label = format!(
-                "timed out waiting for `{wanted}` after {}",
-                HumanDuration(wait.limit)
-            );
-            self.failure(
-                wait.at,
-                FailureKind::MatchTimeout,
-                summary,
-                format!("match timeout in shell `{name}`"),
-                label,
-            )
-        });
+    fn timeout_failure(&self, wait: &Wait, wanted: &str) -> Failure {
+        let name = self.shell_name();
+        let limit = HumanDuration(wait.limit);
+        Failure {
+            summary: format!("match timeout in shell '{name}': timed out waiting for {wanted}"),
+            headline: format!("match timeout in shell `{name}`"),
+            label: format!("timed out waiting for `{wanted}` after {limit}"),
+            ..self.failure(wait.at, FailureKind::MatchTimeout)
+        }
+    }
+
+    /// Fails the test because a match did not find its pattern.
+    pub(super) fn not_found(&self, wait: &Wait, pattern: &CompiledPattern) -> Halt {
+        let wanted = short(pattern.source());
+        let mut failure = self
+            .exit_failure(wait.at, &wanted)
+            .unwrap_or_else(|| self.timeout_failure(wait, &wanted));
+        failure.pattern = Some(wanted);
         self.explain_miss(pattern, &mut failure);
-        self.raise(
-            wait.at,
-            Failure {
-                pattern: Some(wanted),
-                ..failure
-            },
-        )
+        self.raise(wait.at, failure)
     }
 
+    /// Fails the test because a multimatch did not find those of its patterns that have no place.
     pub(super) fn not_all_found(
         &self,
         wait: &Wait,
-        patterns: &[Compiled],
-        found: &[Option<Range<u64>>],
+        patterns: &[CompiledPattern],
+        places: &[Option<Range<u64>>],
     ) -> Halt {
-        let (name, hits) = (self.shell_name(), found.iter().flatten().count());
-        let summary = format!(
-            "multimatch did not satisfy all patterns in shell '{name}' ({hits}/{} matched)",
-            found.len()
-        );
-        let headline = format!("multimatch in shell `{name}` did not satisfy all patterns");
-        let mut failure = self.failure(
-            wait.at,
-            FailureKind::MultiMatch,
-            summary,
-            headline,
-            String::new(),
-        );
-        for (pattern, found) in patterns.iter().zip(found).take(MAX_ITEMS) {
-            let state = if found.is_some() {
-                "matched"
-            } else {
-                "timed out"
+        let name = self.shell_name();
+        let found = places.iter().flatten().count();
+        let all = places.len();
+        let mut failure = Failure {
+            summary: format!(
+                "multimatch did not satisfy all patterns in shell '{name}' ({found}/{all} matched)"
+            ),
+            headline: format!("multimatch in shell `{name}` did not satisfy all patterns"),
+            ..self.failure(wait.at, FailureKind::MultiMatch)
+        };
+
+        for (pattern, place) in patterns.iter().zip(places).take(MAX_ITEMS) {
+            let state = match place {
+                Some(_) => "matched",
+                None => "timed out",
             };
-            failure.notes.push(format!(
-                "{state}: {} {}",
-                operator(pattern),
-                short(pattern.source())
-            ));
+            let text = short(pattern.source());
+            let note = format!("{state}: {} {text}", operator(pattern));
+            failure.notes.push(note);
         }
-        failure
-            .notes
-            .extend(self.exit_failure(wait.at, "").map(|exit| exit.headline));
-        if let Some((missing, _)) = patterns
-            .iter()
-            .zip(found)
-            .find(|(_, found)| found.is_none())
-        {
+        if let Some(exit) = self.exit_failure(wait.at, "") {
+            failure.notes.push(exit.headline);
+        }
+        if let Some(first_missing) = places.iter().position(Option::is_none) {
+            let missing = &patterns[first_missing];
             failure.pattern = Some(short(missing.source()));
             self.explain_miss(missing, &mut failure);
         }
         self.raise(wait.at, failure)
     }
 
-    pub(super) fn fail_pattern_matched(&self, at: Span, hit: &Hit) -> Halt {
-        let (name, pattern, text) = (&hit.shell_name, short(&hit.pattern), short(&hit.text));
-        let summary = format!(
-            "fail pattern matched in shell '{name}': pattern {pattern} triggered, matched: {text:?}"
-        );
-        let (headline, label) = (
-            format!("fail pattern matched in shell `{name}`"),
-            format!("pattern `{pattern}` triggered"),
-        );
-        self.record(
-            at,
-            Step::Failure {
-                shell: self
-                    .shell
-                    .filter(|it| it.1 == name)
-                    .map(|(shell, _)| self.log_id(shell)),
-                text: Text(&summary),
-            },
-        );
-        Halt::Failed(Box::new(Failure {
+    /// Fails the test because of a fail pattern, which may be that of another shell.
+    pub(super) fn fail_pattern_matched(&self, at: Span, hit: &FailPatternHit) -> Halt {
+        let name = &hit.shell_name;
+        let pattern = short(&hit.pattern);
+        let text = short(&hit.text);
+        let failure = Failure {
+            summary: format!(
+                "fail pattern matched in shell '{name}': pattern {pattern} triggered, matched: \
+                 {text:?}"
+            ),
+            headline: format!("fail pattern matched in shell `{name}`"),
+            label: format!("pattern `{pattern}` triggered"),
             notes: vec![format!("matched output: {text:?}")],
             shell: Some(name.clone()),
             pattern: Some(pattern),
             matched: Some(text),
             last_output: hit.context.clone(),
-            ..self.failure(
-                at,
-                FailureKind::FailPatternMatched,
-                summary,
-                headline,
-                label,
-            )
-        }))
+            ..self.failure(at, FailureKind::FailPatternMatched)
+        };
+
+        let shell = self.active.filter(|active| active.name == name);
+        self.raise_in(shell, at, failure)
     }
 
-    pub(super) fn assertion_failed(&self, at: Span, value: &str, pattern: &Compiled) -> Halt {
-        let (place, name) = match (self.shell, self.what) {
-            (_, What::Call { name, .. }) => ("fn", name),
-            (Some((_, name)), _) => ("shell", name),
-            (None, What::Test(name)) => ("test preamble", name),
-            (None, What::Effect(name)) => ("effect preamble", name),
-            (None, _) => ("marker", ""),
-        };
-        let (value, wanted) = (short(value), short(pattern.source()));
-        let summary = format!(
-            "pure match in {place} '{name}' did not satisfy pattern {wanted}: value {value:?} did not match"
-        );
-        let label = format!("value did not satisfy `{} {wanted}`", operator(pattern));
-        let headline = format!("pure match in {place} `{name}` did not match");
+    /// Fails the test because `value` does not satisfy the pattern of an assertion.
+    pub(super) fn assertion_failed(
+        &self,
+        at: Span,
+        value: &str,
+        pattern: &CompiledPattern,
+    ) -> Halt {
+        let value = short(value);
+        let wanted = short(pattern.source());
         let mut notes = vec![format!("value: {value:?}")];
         if !pattern.is_regex() && wanted == format!("\"{value}\"") {
-            notes.push(
-                "the right side of `=` is plain text, so its quotes count; leave them out"
-                    .to_owned(),
-            );
+            let note = "the right side of `=` is plain text, so its quotes count; leave them out";
+            notes.push(note.to_owned());
         }
-        let failure = self.failure(at, FailureKind::PureMatch, summary, headline, label);
-        self.raise(
-            at,
-            Failure {
-                notes,
-                pattern: Some(wanted),
-                last_output: String::new(),
-                ..failure
-            },
-        )
+
+        let failure = Failure {
+            summary: format!(
+                "pure match in {} did not satisfy pattern {wanted}: value {value:?} did not match",
+                self.assertion_site('\'')
+            ),
+            headline: format!("pure match in {} did not match", self.assertion_site('`')),
+            label: format!("value did not satisfy `{} {wanted}`", operator(pattern)),
+            notes,
+            pattern: Some(wanted),
+            last_output: String::new(),
+            ..self.failure(at, FailureKind::PureMatch)
+        };
+        self.raise(at, failure)
+    }
+
+    /// Words such as `fn 'name'` for where an assertion stands, with the name in `quote`s.
+    fn assertion_site(&self, quote: char) -> String {
+        let site = |noun: &str, name: &str| format!("{noun} {quote}{name}{quote}");
+        match (self.kind, self.active) {
+            (FrameKind::Call { name, .. }, _) => site("fn", name),
+            (_, Some(active)) => site("shell", active.name),
+            (FrameKind::Test(name), None) => site("test preamble", name),
+            (FrameKind::Effect(name), None) => site("effect preamble", name),
+            (_, None) => site("marker", ""),
+        }
     }
 }

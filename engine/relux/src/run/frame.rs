@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::pin::pin;
 use std::time::Duration;
 
 use relux_engine::clock::{self, sleep_until};
@@ -9,121 +10,116 @@ use relux_engine::{Env, Source, Span, Stop};
 use relux_model::log::{SpanId, SpanKind, Step, Text};
 use tokio::time::Instant;
 
+use super::halt::{Flow, Halt};
+use super::interpreter::Interpreter;
 use super::owners::OwnerState;
-use super::shell::Shell;
-use super::{Flow, Halt, Run};
-use crate::program::Module;
+use super::shell::OpenShell;
+use crate::program::{Module, Program};
 use crate::syntax::ast::Name;
 
-/// Calls and effects inside each other. Each level takes stack, and a chain of definitions may be any length.
+/// The limit on calls and effects inside each other. Each level takes stack, and a chain of
+/// definitions may be any length.
 const MAX_DEPTH: usize = 200;
 
 /// A wait longer than this is shown as progress.
-const NOTICEABLE: Duration = Duration::from_millis(200);
+const NOTICEABLE_WAIT: Duration = Duration::from_millis(200);
 
+/// The log's span for whatever is inside no call, effect or block.
+pub(super) const ROOT_SPAN: SpanId = 0;
+
+/// The variables of one function call, test, effect or shell.
 #[derive(Debug, Default)]
 pub(super) struct Scope {
+    /// The values, by name.
     pub variables: BTreeMap<String, String>,
+    /// The groups of the latest regex match.
     pub captures: Vec<String>,
 }
 
+/// What a frame runs.
 #[derive(Clone, Copy)]
-pub(super) enum What<'a> {
+pub(super) enum FrameKind<'a> {
+    /// The condition of a marker.
     Marker,
+    /// The test of this name.
     Test(&'a str),
+    /// The effect of this name.
     Effect(&'a str),
-    /// By the name that the block uses.
+    /// A shell block, by the name that the block uses.
     Shell(&'a str),
+    /// A cleanup.
     Cleanup,
-    /// A warm effect's `reset` function.
+    /// A warm effect's `reset` function, of this name.
     Reset(&'a str),
+    /// A function.
     Call {
+        /// The name that it was called by.
         name: &'a str,
+        /// Its parameters.
         params: &'a [Name],
+        /// Their values.
         args: &'a [String],
+        /// Whether it is a `pure fn`.
         pure: bool,
     },
 }
 
+/// The shell that a frame's statements use.
+#[derive(Clone, Copy)]
+pub(super) struct ActiveShell<'a> {
+    /// The shell.
+    pub shell: &'a OpenShell,
+    /// The name that it goes by in this frame, such as `Db.service`.
+    pub name: &'a str,
+}
+
+/// One level of the interpreter's stack. A frame is cheap to copy, and an inner one starts as a
+/// copy of its parent.
 #[derive(Clone, Copy)]
 pub(super) struct Frame<'a> {
-    pub run: &'a Run<'a>,
+    /// The state of the whole evaluation.
+    pub interpreter: &'a Interpreter<'a>,
+    /// The frame that opened this one.
     pub parent: Option<&'a Frame<'a>>,
-    pub what: What<'a>,
-    /// The call, start or block that opened this frame.
-    pub entered_at: (&'a Source, Span),
+    /// What this frame runs.
+    pub kind: FrameKind<'a>,
+    /// The file of the call, start or block that opened this frame.
+    pub entered_from: &'a Source,
+    /// The place of that call, start or block.
+    pub entered_at: Span,
+    /// The number of calls, effects and blocks that it is inside.
     pub depth: usize,
+    /// Its span in the log.
     pub log_span: SpanId,
     /// The module whose code this is.
     pub module: &'a Module,
-    /// What `let` writes to.
+    /// The scope that `let` writes to.
     pub scope: &'a RefCell<Scope>,
-    /// `None` in a function, which sees no variables but its own.
+    /// The test or effect whose variables and aliases it sees. It is `None` in a function, which
+    /// sees no variables but its own.
     pub owner: Option<&'a OwnerState>,
+    /// The environment that names fall back to, and that new shells get.
     pub env: &'a Env,
-    /// With the name that it goes by here. `None` where no shell has been opened: in a preamble, overlay or marker.
-    pub shell: Option<(&'a Shell, &'a str)>,
-    /// `None` in a cleanup, which nothing interrupts.
+    /// The shell. It is `None` in a preamble, an overlay or a marker.
+    pub active: Option<ActiveShell<'a>>,
+    /// The signal to stop. It is `None` in a cleanup, which nothing interrupts.
     pub stop: Option<&'a Stop>,
 }
 
 impl<'a> Frame<'a> {
-    /// A frame inside this one, with the same surroundings until the caller changes them. End it with [`Self::leave`].
-    pub fn enter<'b>(
-        &'b self,
-        what: What<'b>,
-        at: Span,
-        args: Vec<(&str, Text<'_>)>,
-    ) -> Flow<Frame<'b>> {
-        if self.depth >= MAX_DEPTH {
-            return Err(self.runtime_error(
-                at,
-                format!("calls and effects are nested more than {MAX_DEPTH} deep"),
-            ));
-        }
-        let (kind, name) = match what {
-            What::Effect(name) | What::Test(name) => (SpanKind::Effect, name),
-            What::Shell(name) => (SpanKind::Shell, name),
-            What::Cleanup => (SpanKind::Cleanup, "cleanup"),
-            What::Call { name, .. } | What::Reset(name) => (SpanKind::Call, name),
-            What::Marker => (SpanKind::Call, "marker"),
-        };
-        let entered_at = (&self.module.source, at);
-        let log_span = self.run.attempt.map_or(0, |it| {
-            it.log.enter(self.log_span, entered_at, kind, name, args)
-        });
-        Ok(Frame {
-            parent: Some(self),
-            what,
-            entered_at,
-            depth: self.depth + 1,
-            log_span,
-            ..*self
-        })
+    /// The program that is running.
+    pub fn program(&self) -> &'a Program {
+        &self.interpreter.context.program
     }
 
-    pub fn leave(&self, value: &str) {
-        if let Some(attempt) = self.run.attempt {
-            attempt
-                .log
-                .record(self.log_span, None, Step::Leave { value: Text(value) });
-        }
+    /// The prompt that every shell is given.
+    pub fn prompt(&self) -> &'a str {
+        &self.interpreter.context.manifest.shell.prompt
     }
 
-    pub fn record(&self, at: Span, step: Step<'_>) {
-        if let Some(attempt) = self.run.attempt {
-            attempt
-                .log
-                .record(self.log_span, Some((&self.module.source, at)), step);
-        }
-    }
-
-    pub fn warn(&self, at: Span, message: String) {
-        if let Some(attempt) = self.run.attempt {
-            attempt
-                .log
-                .warn(self.log_span, Some((&self.module.source, at)), message);
-        }
+    /// Whether this frame runs a `pure fn`.
+    pub fn is_pure_function(&self) -> bool {
+        matches!(self.kind, FrameKind::Call { pure: true, .. })
     }
 
     /// This frame, then its callers.
@@ -131,85 +127,200 @@ impl<'a> Frame<'a> {
         std::iter::successors(Some(self), |frame| frame.parent)
     }
 
+    /// The scopes that names are looked up in, nearest first.
+    pub fn scopes(&self) -> impl DoubleEndedIterator<Item = &RefCell<Scope>> {
+        let of_owner = self.owner.map(|owner| &owner.scope);
+        std::iter::once(self.scope).chain(of_owner)
+    }
+
+    /// A frame inside this one, with the same surroundings until the caller changes them. End it
+    /// with [`Self::leave`].
+    pub fn enter<'b>(
+        &'b self,
+        kind: FrameKind<'b>,
+        at: Span,
+        args: Vec<(&str, Text<'_>)>,
+    ) -> Flow<Frame<'b>> {
+        if self.depth >= MAX_DEPTH {
+            let message = format!("calls and effects are nested more than {MAX_DEPTH} deep");
+            return Err(self.runtime_error(at, &message));
+        }
+
+        let source = &self.module.source;
+        let log_span = match self.interpreter.attempt {
+            Some(attempt) => {
+                let log = &attempt.log;
+                log.enter(
+                    self.log_span,
+                    (source, at),
+                    kind.in_log(),
+                    kind.name(),
+                    args,
+                )
+            }
+            None => ROOT_SPAN,
+        };
+        Ok(Frame {
+            parent: Some(self),
+            kind,
+            entered_from: source,
+            entered_at: at,
+            depth: self.depth + 1,
+            log_span,
+            ..*self
+        })
+    }
+
+    /// Ends this frame's span in the log, with the value that it came to.
+    pub fn leave(&self, value: &str) {
+        self.record_unplaced(Step::Leave { value: Text(value) });
+    }
+
+    /// Writes to the log a step of the statement at `at`.
+    pub fn record(&self, at: Span, step: Step<'_>) {
+        if let Some(attempt) = self.interpreter.attempt {
+            let place = Some((&self.module.source, at));
+            attempt.log.record(self.log_span, place, step);
+        }
+    }
+
+    /// Writes to the log a step that belongs to no statement.
+    pub fn record_unplaced(&self, step: Step<'_>) {
+        if let Some(attempt) = self.interpreter.attempt {
+            attempt.log.record(self.log_span, None, step);
+        }
+    }
+
+    /// Warns the user about the statement at `at`.
+    pub fn warn(&self, at: Span, message: String) {
+        if let Some(attempt) = self.interpreter.attempt {
+            let place = Some((&self.module.source, at));
+            attempt.log.warn(self.log_span, place, message);
+        }
+    }
+
     /// Fails if the test has been told to stop, or a fail pattern has hit in another shell.
     pub fn check_interrupted(&self, at: Span) -> Flow<()> {
-        let Some(stop) = self.stop else { return Ok(()) };
-        if let Some(hit) = self.run.keeper.alarm.borrow().clone() {
-            return Err(self.fail_pattern_matched(at, &hit));
-        }
+        let Some(stop) = self.stop else {
+            return Ok(());
+        };
+        self.check_alarm(at)?;
         let Some(cause) = stop.cause() else {
             return Ok(());
         };
-        self.record(
-            at,
-            Step::Cancelled {
-                reason: cause.reason(),
-            },
-        );
+
+        let reason = cause.reason();
+        self.record(at, Step::Cancelled { reason });
         Err(Halt::Stopped(cause, self.module.source.location(at)))
     }
 
-    /// Waits for `work`, or returns `None` at `deadline`. Every wait in the interpreter goes through here.
-    pub async fn wait<T>(&self, wait: &mut Wait, work: impl Future<Output = T>) -> Flow<Option<T>> {
-        let interrupted = async {
-            let Some(stop) = self.stop else {
-                return std::future::pending().await;
-            };
-            let mut alarm = self.run.keeper.alarm.subscribe();
-            tokio::select! {
-                _ = stop.fired() => {}
-                _ = alarm.wait_for(Option::is_some) => {}
-            }
+    /// Ends once [`Self::check_interrupted`] would fail.
+    async fn interrupted(&self) {
+        let Some(stop) = self.stop else {
+            return std::future::pending().await;
         };
-        let (mut work, mut interrupted) = (std::pin::pin!(work), std::pin::pin!(interrupted));
+        tokio::select! {
+            _ = stop.fired() => {}
+            () = self.interpreter.warm.alarm.raised() => {}
+        }
+    }
+
+    /// Waits for `work`, or returns `None` at the deadline. Every wait in the interpreter goes
+    /// through here.
+    pub async fn wait<T>(&self, wait: &mut Wait, work: impl Future<Output = T>) -> Flow<Option<T>> {
+        let mut work = pin!(work);
+        let mut interrupted = pin!(self.interrupted());
         loop {
-            // Looked at on the clock, because steady output would always win the race below.
+            // These are looked at first, because steady output would always win the race below.
             self.check_interrupted(wait.at)?;
             let now = clock::now();
             if now >= wait.deadline {
                 return Ok(None);
-            } else if wait.report_at.take_if(|at| now >= *at).is_some() {
+            }
+            if wait.report_at.is_some_and(|report_at| now >= report_at) {
+                wait.report_at = None;
                 self.report_waiting(wait.at);
             }
+
             tokio::select! {
                 biased;
                 done = &mut work => return Ok(Some(done)),
                 () = &mut interrupted => {}
-                () = sleep_until(wait.report_at.map_or(wait.deadline, |at| at.min(wait.deadline))) => {}
+                () = sleep_until(wait.next_wake_up()) => {}
             }
         }
     }
 
+    /// Shows the line at `at` as the test's progress.
     fn report_waiting(&self, at: Span) {
+        let Some(attempt) = self.interpreter.attempt else {
+            return;
+        };
         let source = &self.module.source;
-        let step = source.line_text(source.line_of(at.start)).trim();
-        if let Some(attempt) = self.run.attempt {
-            (attempt.report_waiting)(
-                self.shell
-                    .map_or(step.to_owned(), |(_, name)| format!("{name}: {step}")),
-            );
+        let line = source.line_text(source.line_of(at.start)).trim();
+        let progress = match self.active {
+            Some(active) => format!("{}: {line}", active.name),
+            None => line.to_owned(),
+        };
+        (attempt.report_waiting)(progress);
+    }
+}
+
+impl<'a> FrameKind<'a> {
+    /// The name of the frame in the log.
+    fn name(self) -> &'a str {
+        match self {
+            Self::Marker => "marker",
+            Self::Cleanup => "cleanup",
+            Self::Test(name)
+            | Self::Effect(name)
+            | Self::Shell(name)
+            | Self::Reset(name)
+            | Self::Call { name, .. } => name,
+        }
+    }
+
+    fn in_log(self) -> SpanKind {
+        match self {
+            Self::Test(_) | Self::Effect(_) => SpanKind::Effect,
+            Self::Shell(_) => SpanKind::Shell,
+            Self::Cleanup => SpanKind::Cleanup,
+            Self::Marker | Self::Reset(_) | Self::Call { .. } => SpanKind::Call,
         }
     }
 }
 
 /// One statement's time allowance, which may be spent over several calls of [`Frame::wait`].
 pub(super) struct Wait {
+    /// The place of the statement.
     pub at: Span,
+    /// The moment when the wait began.
     pub began: Instant,
+    /// The whole allowance.
     pub limit: Duration,
     deadline: Instant,
+    /// The moment to show the wait as progress, unless that has been done.
     report_at: Option<Instant>,
 }
 
 impl Wait {
+    /// An allowance of `limit` from now.
     pub fn new(at: Span, limit: Duration) -> Self {
         let began = clock::now();
         Self {
             at,
             began,
             limit,
+            // `scale` caps a duration, so that the sum cannot overflow.
             deadline: began + relux_engine::scale(limit, 1.0),
-            report_at: Some(began + NOTICEABLE),
+            report_at: Some(began + NOTICEABLE_WAIT),
+        }
+    }
+
+    fn next_wake_up(&self) -> Instant {
+        match self.report_at {
+            Some(report_at) => report_at.min(self.deadline),
+            None => self.deadline,
         }
     }
 }

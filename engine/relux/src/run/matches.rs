@@ -1,264 +1,228 @@
-//! Waiting for output, and the built-ins that use the shell.
+//! Waiting for patterns in a shell's output.
 
 use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
-use relux_engine::Span;
 use relux_engine::manifest::HumanDuration;
+use relux_engine::{Span, clock};
 use relux_model::log::{Step, Text, clip};
-use relux_terminal::{Pattern as Compiled, Search};
+use relux_terminal::{Buffer, Pattern as CompiledPattern, Search};
 
-use super::Flow;
 use super::frame::{Frame, Wait};
-use crate::builtin::ShellBuiltin;
+use super::halt::{Flow, Halt};
 use crate::syntax::ast::Timeout;
 
 /// A match that uses more of its timeout than this is likely to fail on a slower day.
 const RISKY_SHARE: f64 = 0.85;
 
-/// How long after a terminal's end the news of its shell's exit may take.
-const EXIT_NEWS: Duration = Duration::from_millis(500);
+/// The most of its pattern that the warning about such a match shows.
+const MAX_SHOWN_PATTERN: usize = 200;
+
+/// How long after a terminal's end its shell's exit status may take to arrive.
+const EXIT_STATUS_TIMEOUT: Duration = Duration::from_millis(500);
 
 impl Frame<'_> {
-    /// Where each pattern first occurs. Any that is `None` did not, by the deadline or by the end of the output.
-    pub(super) async fn await_patterns(
+    /// Waits for each pattern, and returns where it first occurs. One whose place is `None` did not
+    /// occur by the deadline, or by the end of the output.
+    async fn await_patterns(
         &self,
         wait: &mut Wait,
-        patterns: &[Compiled],
+        patterns: &[CompiledPattern],
     ) -> Flow<Vec<Option<Range<u64>>>> {
         let terminal = &self.active_shell(wait.at)?.terminal;
         let mut searches: Vec<Search> = patterns
             .iter()
-            .map(|it| Search::new(it.clone(), &terminal.output()))
+            .map(|pattern| Search::new(pattern.clone(), &terminal.output()))
             .collect();
-        let mut found = vec![None; patterns.len()];
-        let mut out_of_time = false;
+        let mut places = vec![None; patterns.len()];
+        let mut is_out_of_time = false;
+
         loop {
-            terminal.take_fault().map_or(Ok(()), Err)?;
-            self.check_fail_pattern(wait.at)?;
-            for (search, found) in searches
-                .iter_mut()
-                .zip(&mut found)
-                .filter(|(_, found)| found.is_none())
-            {
-                let output = terminal.output();
-                let unfinished =
-                    |it: &Range<u64>| it.end == output.end() && !output.ends_with_line_feed();
-                *found = search
-                    .find(&output)?
-                    .filter(|it| !(unfinished(it) && wants_whole_line(search.pattern())));
+            if let Some(fault) = terminal.take_fault() {
+                return Err(Halt::host(fault));
             }
-            if out_of_time || !found.contains(&None) {
-                return Ok(found);
-            } else if terminal.has_ended() {
-                self.wait(&mut Wait::new(wait.at, EXIT_NEWS), terminal.exited())
-                    .await?;
-                return Ok(found);
+            self.check_fail_pattern(wait.at)?;
+            for (search, place) in searches.iter_mut().zip(&mut places) {
+                if place.is_none() {
+                    *place = find_settled(search, &terminal.output())?;
+                }
+            }
+
+            if is_out_of_time || !places.contains(&None) {
+                return Ok(places);
+            }
+            if terminal.has_ended() {
+                let mut for_status = Wait::new(wait.at, EXIT_STATUS_TIMEOUT);
+                self.wait(&mut for_status, terminal.exited()).await?;
+                return Ok(places);
             }
             if self.wait(wait, terminal.changed()).await?.is_none() {
-                // On a busy host we may be the late one, and what the program wrote in time still counts.
+                // On a busy host we may be the late one, and what the program wrote in time still
+                // counts.
                 terminal.catch_up();
-                out_of_time = true;
+                is_out_of_time = true;
             }
         }
     }
 
-    fn match_wait(&self, at: Span, timeout: Option<Timeout>) -> Flow<Wait> {
-        let usual = self.active_shell(at)?.settings.borrow().timeout;
-        Ok(Wait::new(
-            at,
-            timeout.map_or(usual, |timeout| self.run.duration(timeout)),
-        ))
+    /// As [`Self::await_patterns`], for one pattern.
+    pub(super) async fn await_pattern(
+        &self,
+        wait: &mut Wait,
+        pattern: &CompiledPattern,
+    ) -> Flow<Option<Range<u64>>> {
+        let patterns = std::slice::from_ref(pattern);
+        let mut places = self.await_patterns(wait, patterns).await?;
+        Ok(places.pop().flatten())
     }
 
-    /// Returns the matched text, and sets the captures after a regex.
+    /// The allowance of a match: its own `timeout`, or else the shell's.
+    fn match_wait(&self, at: Span, timeout: Option<Timeout>) -> Flow<Wait> {
+        let shell = self.active_shell(at)?;
+        let limit = match timeout {
+            Some(timeout) => self.interpreter.duration(timeout),
+            None => shell.settings.borrow().timeout,
+        };
+        Ok(Wait::new(at, limit))
+    }
+
+    /// Runs a match statement. It returns the matched text, and sets the captures after a regex.
     pub(super) async fn match_one(
         &self,
         at: Span,
-        pattern: Compiled,
+        pattern: CompiledPattern,
         timeout: Option<Timeout>,
     ) -> Flow<String> {
         let groups = self.expect(at, &pattern, timeout).await?;
-        Ok(if pattern.is_regex() {
-            self.set_captures(groups)
+        if pattern.is_regex() {
+            Ok(self.set_captures(groups))
         } else {
-            pattern.source().to_owned()
-        })
+            Ok(pattern.source().to_owned())
+        }
     }
 
-    async fn expect(
+    /// Waits for a pattern, consumes the output through it, and returns a regex's groups.
+    pub(super) async fn expect(
         &self,
         at: Span,
-        pattern: &Compiled,
+        pattern: &CompiledPattern,
         timeout: Option<Timeout>,
     ) -> Flow<Vec<String>> {
-        let (terminal, mut wait) = (
-            &self.active_shell(at)?.terminal,
-            self.match_wait(at, timeout)?,
-        );
-        let [Some(found)] = &self
-            .await_patterns(&mut wait, std::slice::from_ref(pattern))
-            .await?[..]
-        else {
+        let terminal = &self.active_shell(at)?.terminal;
+        let mut wait = self.match_wait(at, timeout)?;
+        let Some(place) = self.await_pattern(&mut wait, pattern).await? else {
             return Err(self.not_found(&wait, pattern));
         };
+
         let groups = if pattern.is_regex() {
-            pattern.captures(&terminal.output(), found.clone())
+            let groups = pattern.captures(&terminal.output(), place.clone());
+            groups.map_err(|error| self.cannot_capture(at, error))?
         } else {
-            Ok(Vec::new())
+            Vec::new()
         };
-        let groups = groups.map_err(|error| match error.kind() {
-            io::ErrorKind::FileTooLarge => {
-                self.runtime_error(at, format!("{error}; match only where it ends"))
-            }
-            _ => error.into(),
-        })?;
-        self.record_match(&wait, pattern, found, &groups)?;
-        terminal.consume(found.end);
+        self.record_match(&wait, pattern, &place, &groups)?;
+        terminal.consume(place.end);
         Ok(groups)
     }
 
+    fn cannot_capture(&self, at: Span, error: io::Error) -> Halt {
+        match error.kind() {
+            io::ErrorKind::FileTooLarge => {
+                self.runtime_error(at, &format!("{error}; match only where it ends"))
+            }
+            _ => Halt::host(error),
+        }
+    }
+
+    /// Runs a multimatch: waits for every pattern, and consumes the output through the furthest.
     pub(super) async fn match_all(
         &self,
         at: Span,
-        patterns: Vec<Compiled>,
+        patterns: &[CompiledPattern],
         timeout: Option<Timeout>,
     ) -> Flow<()> {
+        let terminal = &self.active_shell(at)?.terminal;
         let mut wait = self.match_wait(at, timeout)?;
-        let found = self.await_patterns(&mut wait, &patterns).await?;
-        if found.contains(&None) {
-            return Err(self.not_all_found(&wait, &patterns, &found));
+        let places = self.await_patterns(&mut wait, patterns).await?;
+        if places.contains(&None) {
+            return Err(self.not_all_found(&wait, patterns, &places));
         }
-        for (pattern, found) in patterns.iter().zip(found.iter().flatten()) {
-            self.record_match(&wait, pattern, found, &[])?;
-            self.active_shell(at)?.terminal.consume(found.end);
+
+        for (pattern, place) in patterns.iter().zip(places.iter().flatten()) {
+            self.record_match(&wait, pattern, place, &[])?;
+            terminal.consume(place.end);
         }
         Ok(())
     }
 
+    /// Writes a match to the log, and warns if it came close to its timeout.
     fn record_match(
         &self,
         wait: &Wait,
-        pattern: &Compiled,
-        found: &Range<u64>,
+        pattern: &CompiledPattern,
+        place: &Range<u64>,
         groups: &[String],
     ) -> Flow<()> {
-        let waited = relux_engine::clock::now() - wait.began;
+        let waited = clock::now() - wait.began;
         let step = Step::Match {
             shell: self.log_id(self.active_shell(wait.at)?),
             pattern: Text(pattern.source()),
             regex: pattern.is_regex(),
-            start: found.start,
-            end: found.end,
+            start: place.start,
+            end: place.end,
             waited_us: waited.as_micros() as u64,
             timeout_ms: wait.limit.as_millis() as u64,
             captures: groups.iter().map(|group| Text(group)).collect(),
         };
         self.record(wait.at, step);
+
         let share = waited.as_secs_f64() / wait.limit.as_secs_f64();
         if share > RISKY_SHARE && share.is_finite() {
-            let (pattern, percent) = (clip(pattern.source(), 200), (share * 100.0).min(100.0));
+            let pattern = clip(pattern.source(), MAX_SHOWN_PATTERN);
+            let percent = (share * 100.0).min(100.0);
             let limit = HumanDuration(wait.limit);
-            self.warn(
-                wait.at,
-                format!("risky timer: the match for `{pattern}` used {percent:.0}% of its {limit} timeout"),
+            let message = format!(
+                "risky timer: the match for `{pattern}` used {percent:.0}% of its {limit} timeout"
             );
+            self.warn(wait.at, message);
         }
         Ok(())
     }
-
-    pub(super) async fn shell_builtin(
-        &self,
-        at: Span,
-        builtin: ShellBuiltin,
-        args: &[String],
-    ) -> Flow<String> {
-        let argument = args.first().map(String::as_str);
-        match builtin {
-            ShellBuiltin::MatchPrompt => return self.match_prompt(at).await,
-            ShellBuiltin::MatchExitCode => {
-                return self.match_exit_code(at, argument.unwrap_or("")).await;
-            }
-            ShellBuiltin::MatchOk => {
-                self.match_prompt(at).await?;
-                return self.match_exit_code(at, "0").await;
-            }
-            ShellBuiltin::MatchNotOk => return self.match_not_ok(at, argument).await,
-            ShellBuiltin::Key(key) => self.send(at, key).await?,
-            ShellBuiltin::Sleep => {
-                let HumanDuration(duration) = argument
-                    .unwrap_or("")
-                    .parse()
-                    .map_err(|why| self.runtime_error(at, why))?;
-                self.record(
-                    at,
-                    Step::Sleep {
-                        ms: duration.as_millis() as u64,
-                    },
-                );
-                self.wait(&mut Wait::new(at, duration), std::future::pending::<()>())
-                    .await?;
-            }
-            ShellBuiltin::Log | ShellBuiltin::Annotate => {
-                let text = argument.unwrap_or("");
-                self.record(at, Step::Log { text: Text(text) });
-                if let ShellBuiltin::Annotate = builtin {
-                    (self.run.attempt()?.report_waiting)(text.to_owned());
-                }
-                return Ok(text.to_owned());
-            }
-        }
-        Ok(String::new())
-    }
-
-    async fn match_prompt(&self, at: Span) -> Flow<String> {
-        self.match_one(
-            at,
-            Compiled::literal(&self.run.context.manifest.shell.prompt),
-            None,
-        )
-        .await
-    }
-
-    async fn match_exit_code(&self, at: Span, code: &str) -> Flow<String> {
-        self.send(at, "echo ::$?::\n").await?;
-        self.expect(at, &Compiled::literal(&format!("::{code}::")), None)
-            .await?;
-        self.match_prompt(at).await
-    }
-
-    async fn match_not_ok(&self, at: Span, code: Option<&str>) -> Flow<String> {
-        let status = match code {
-            // The probe's own echo holds `::0::`, so that would always match.
-            Some("0") => {
-                return Err(self.runtime_error(
-                    at,
-                    "match_not_ok(0) can never hold: status 0 is ok".to_owned(),
-                ));
-            }
-            Some(code) => Compiled::literal(&format!("::{code}::")),
-            None => Compiled::regex("::[1-9][0-9]*::")
-                .map_err(|error| self.runtime_error(at, error.message))?,
-        };
-        self.match_prompt(at).await?;
-        self.send(
-            at,
-            "__RE=$(echo ::$?::) && test \"${__RE}\" != '::0::' && echo ${__RE}\n",
-        )
-        .await?;
-        self.expect(at, &status, None).await?;
-        self.match_prompt(at).await
-    }
 }
 
-/// Whether it is a regex that ends in an unescaped `$`. Such a pattern does not match a line that is still arriving.
-pub(super) fn wants_whole_line(pattern: &Compiled) -> bool {
-    let before = pattern
-        .source()
-        .strip_suffix('$')
-        .filter(|_| pattern.is_regex());
-    before.is_some_and(|before| {
-        (before.len() - before.trim_end_matches('\\').len()).is_multiple_of(2)
-    })
+/// The next occurrence, unless it rests on a `$` at the end of a line that is still arriving.
+fn find_settled(search: &mut Search, output: &Buffer) -> Flow<Option<Range<u64>>> {
+    let Some(place) = search.find(output).map_err(Halt::host)? else {
+        return Ok(None);
+    };
+    let ends_in_open_line = place.end == output.end() && !output.ends_with_line_feed();
+    if ends_in_open_line && wants_whole_line(search.pattern()) {
+        return Ok(None);
+    }
+    Ok(Some(place))
+}
+
+/// Whether a pattern is a regex that ends in an unescaped `$`. Such a pattern does not match a line
+/// that is still arriving.
+pub(super) fn wants_whole_line(pattern: &CompiledPattern) -> bool {
+    let Some(before) = pattern.source().strip_suffix('$') else {
+        return false;
+    };
+    let backslashes = before.len() - before.trim_end_matches('\\').len();
+    pattern.is_regex() && backslashes.is_multiple_of(2)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_unescaped_dollar_of_a_regex_waits_for_the_line_to_end() {
+        let waits = |regex| wants_whole_line(&CompiledPattern::regex(regex).unwrap());
+        assert!(waits("^a$"));
+        assert!(waits(r"a\\$"));
+        assert!(!waits(r"a\$"));
+        assert!(!wants_whole_line(&CompiledPattern::literal("a$")));
+    }
 }

@@ -6,38 +6,46 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::{LocalBoxFuture, join_all};
-use relux_engine::manifest::FailPatterns;
-use relux_engine::{Env, Span, Stop, clock};
+use relux_engine::{Env, Stop, clock};
 
 use super::effects::{Exports, Instance, Overlay};
-use super::frame::{Frame, Scope, What};
-use super::shell::Shell;
-use super::{Flow, Halt, Run};
+use super::frame::{ActiveShell, Frame, FrameKind, ROOT_SPAN, Scope};
+use super::halt::{Flow, Halt, HostError};
+use super::interpreter::Interpreter;
+use super::shell::OpenShell;
 use crate::program::DefId;
 use crate::syntax::ast::{Owner, ShellBlock};
 
+/// All that a running test or effect instance owns.
 pub(super) struct OwnerState {
+    /// Its definition.
     pub id: DefId,
-    /// Its own overlay and those above it, as one. `env` is this on top of the test's.
+    /// Its own overlay and those above it, as one.
     pub overlay: Overlay,
+    /// The test's environment, with `overlay` on top.
     env: Env,
+    /// The variables of its preamble.
     pub scope: RefCell<Scope>,
     /// The shells that it opened and has not closed, in that order.
-    pub shells: RefCell<Vec<Rc<Shell>>>,
-    /// Each owner has its own variables in a shell, so one that is handed over starts empty.
-    shell_scopes: RefCell<HashMap<*const Shell, Rc<RefCell<Scope>>>>,
+    pub shells: RefCell<Vec<Rc<OpenShell>>>,
+    /// Its variables in each shell. Each owner has its own, so a shell that is handed over starts
+    /// with none.
+    shell_scopes: RefCell<HashMap<*const OpenShell, Rc<RefCell<Scope>>>>,
+    /// What the effects that it started expose, by their aliases.
     pub aliases: RefCell<BTreeMap<String, Rc<Exports>>>,
+    /// The instances that it holds, and releases when it is torn down.
     pub dependencies: RefCell<Vec<Rc<Instance>>>,
-    /// The time in its shell blocks. `None` unless its preamble and starts succeeded: only then is there anything for
-    /// its cleanup to undo.
+    /// The time in its shell blocks. It is `None` unless its preamble and starts succeeded: only
+    /// then is there anything for its cleanup to undo.
     pub own_time: Cell<Option<Duration>>,
 }
 
 impl OwnerState {
-    pub fn new(id: DefId, below: &Env, overlay: Overlay) -> Self {
+    /// The state of an owner that has not begun, with `overlay` on top of `test_env`.
+    pub fn new(id: DefId, test_env: &Env, overlay: Overlay) -> Self {
         Self {
             id,
-            env: below.with("an overlay", &overlay),
+            env: test_env.with("an overlay", &overlay),
             overlay,
             scope: RefCell::default(),
             shells: RefCell::default(),
@@ -48,94 +56,79 @@ impl OwnerState {
         }
     }
 
+    /// The value of `alias.name`.
     pub fn exposed_variable(&self, alias: &str, name: &str) -> Option<String> {
-        self.aliases
-            .borrow()
-            .get(alias)?
-            .variables
-            .get(name)
-            .cloned()
+        let aliases = self.aliases.borrow();
+        aliases.get(alias)?.variables.get(name).cloned()
     }
 
     /// The shell that `alias.name`, or `name` alone, stands for here.
-    pub fn shell(&self, alias: Option<&str>, name: &str) -> Option<Rc<Shell>> {
+    pub fn shell(&self, alias: Option<&str>, name: &str) -> Option<Rc<OpenShell>> {
         let aliases = self.aliases.borrow();
-        match (alias, aliases.get(alias.unwrap_or(name))) {
-            (Some(_), exports) => exports?.shells.get(name).cloned(),
-            // The short form: an alias stands for its effect's only shell.
-            (None, Some(exports)) if exports.shells.len() == 1 => {
-                exports.shells.values().next().cloned()
-            }
-            (None, _) => self
-                .shells
-                .borrow()
-                .iter()
-                .find(|shell| shell.name == name)
-                .cloned(),
+        if let Some(alias) = alias {
+            return aliases.get(alias)?.shells.get(name).cloned();
         }
+        // The short form: an alias stands for its effect's only shell.
+        if let Some(exports) = aliases.get(name)
+            && exports.shells.len() == 1
+        {
+            return exports.shells.values().next().cloned();
+        }
+
+        let own = self.shells.borrow();
+        own.iter().find(|shell| shell.name == name).cloned()
+    }
+
+    /// This owner's variables in `shell`.
+    fn scope_in(&self, shell: &Rc<OpenShell>) -> Rc<RefCell<Scope>> {
+        let mut scopes = self.shell_scopes.borrow_mut();
+        scopes.entry(Rc::as_ptr(shell)).or_default().clone()
     }
 }
 
-impl<'a> Run<'a> {
+impl<'a> Interpreter<'a> {
     /// The outermost frame of a test, or of a warm effect outside any test.
-    pub(super) fn frame_of(&'a self, state: &'a OwnerState, stop: Option<&'a Stop>) -> Frame<'a> {
-        let (definition, module) = (
-            self.context.program.definition(state.id),
-            self.context.program.module(state.id),
-        );
-        let name = &definition.name;
+    pub(super) fn outermost_frame(
+        &'a self,
+        state: &'a OwnerState,
+        stop: Option<&'a Stop>,
+    ) -> Frame<'a> {
+        let module = self.context.program.module(state.id);
+        let name = &self.context.program.definition(state.id).name;
+        let kind = if self.is_warm() {
+            FrameKind::Effect(&name.text)
+        } else {
+            FrameKind::Test(&name.text)
+        };
         Frame {
-            run: self,
+            interpreter: self,
             parent: None,
-            what: if self.stack.is_some() {
-                What::Effect(&name.text)
-            } else {
-                What::Test(&name.text)
-            },
-            entered_at: (&module.source, name.span),
+            kind,
+            entered_from: &module.source,
+            entered_at: name.span,
             depth: 0,
-            log_span: 0,
+            log_span: ROOT_SPAN,
             module,
             scope: &state.scope,
             owner: Some(state),
             env: &state.env,
-            shell: None,
+            active: None,
             stop,
         }
-    }
-
-    pub(super) async fn test(&self, id: DefId, stop: &Stop) -> Flow<()> {
-        let state = OwnerState::new(id, &self.env, Overlay::new());
-        let frame = self.frame_of(&state, Some(stop));
-        let result = frame
-            .set_up(&state)
-            .await
-            .and_then(|()| frame.check_unwatched_shells(&state));
-        frame.linger_if_failed(&result).await;
-        Frame {
-            stop: None,
-            ..frame
-        }
-        .tear_down(&state)
-        .await;
-        result
     }
 }
 
 impl<'a> Frame<'a> {
-    pub(super) fn definition_of(&self, state: &OwnerState) -> Flow<&'a Owner> {
-        self.run
-            .context
-            .program
-            .owner(state.id)
-            .ok_or_else(|| Halt::Host("a function cannot be started".to_owned()))
+    /// The code of a test or effect instance.
+    pub(super) fn definition_of(&self, state: &OwnerState) -> Result<&'a Owner, HostError> {
+        let owner = self.program().owner(state.id);
+        owner.ok_or(HostError::FunctionStarted)
     }
 
     /// This frame, moved into the code and variables of `state`.
     pub(super) fn within(self, state: &'a OwnerState) -> Self {
-        let module = self.run.context.program.module(state.id);
         Frame {
-            module,
+            module: self.program().module(state.id),
             scope: &state.scope,
             owner: Some(state),
             env: &state.env,
@@ -143,139 +136,126 @@ impl<'a> Frame<'a> {
         }
     }
 
+    /// Runs all of a test or effect but its cleanup.
     pub(super) async fn set_up(&self, state: &OwnerState) -> Flow<()> {
         let owner = self.definition_of(state)?;
         self.statements(&owner.preamble).await?;
         self.start_all(state, owner).await?;
-        let (began, mut result) = (clock::now(), Ok(()));
-        for block in &owner.shells {
-            result = self.shell_block(state, block).await;
-            if result.is_err() {
-                break;
-            }
-        }
+
+        let began = clock::now();
+        let result = self.shell_blocks(state, &owner.shells).await;
         state.own_time.set(Some(clock::now() - began));
         result
     }
 
-    /// With `fail_patterns = "always"`, output that arrived during the last statement counts too.
-    fn check_unwatched_shells(&self, test: &OwnerState) -> Flow<()> {
-        if self.run.context.manifest.run.fail_patterns == FailPatterns::Always {
-            let instances = [self.run.instances.all(), self.run.keeper.instances()].concat();
-            for state in instances
-                .iter()
-                .map(|instance| &instance.state)
-                .chain([test])
-            {
-                for shell in state.shells.borrow().iter() {
-                    shell.terminal.catch_up();
-                    shell.sound(&self.run.keeper.alarm);
-                }
+    async fn shell_blocks(&self, state: &OwnerState, blocks: &[ShellBlock]) -> Flow<()> {
+        for block in blocks {
+            if self.debugger_lets_run(block.span).await {
+                self.shell_block(state, block).await?;
             }
         }
-        let hit = self.run.keeper.alarm.borrow().clone();
-        hit.map_or(Ok(()), |hit| {
-            Err(self.fail_pattern_matched(self.entered_at.1, &hit))
-        })
+        Ok(())
     }
 
     async fn shell_block(&self, state: &OwnerState, block: &ShellBlock) -> Flow<()> {
-        let (at, alias, name) = (
-            block.span,
-            block.alias.as_ref().map(|it| &*it.text),
-            &block.name.text,
-        );
-        if !self.may_run(at).await {
-            return Ok(());
-        }
-        self.check_interrupted(at)?;
-        let known = state.shell(alias, name);
-        if let (None, Some(alias)) = (&known, alias) {
-            return Err(self.runtime_error(
-                at,
-                match state.aliases.borrow().contains_key(alias) {
-                    true => format!("effect alias `{alias}` does not expose shell `{name}`"),
-                    false => format!(
-                        "unknown effect alias `{alias}`; name the effect with `start … as {alias}`"
-                    ),
-                },
-            ));
-        }
-        let full_name = alias.map_or(name.clone(), |alias| format!("{alias}.{name}"));
-        let frame = self.enter(What::Shell(&full_name), at, Vec::new())?;
-        let result = async {
-            let shell = match &known {
-                Some(shell) => shell.clone(),
-                None => frame.open_shell(state, at, name).await?,
-            };
-            let scope = state
-                .shell_scopes
-                .borrow_mut()
-                .entry(Rc::as_ptr(&shell))
-                .or_default()
-                .clone();
-            let _turn = shell.turn.lock().await;
-            let frame = Frame {
-                scope: &scope,
-                shell: Some((&shell, &full_name)),
-                ..frame
-            };
-            if known.is_none() {
-                frame.greet(at).await?;
+        self.check_interrupted(block.span)?;
+        let alias = block.alias.as_ref().map(|alias| alias.text.as_str());
+        let name = &block.name.text;
+        let existing = state.shell(alias, name);
+        let full_name = match alias {
+            Some(alias) if existing.is_none() => {
+                return Err(self.not_exposed(state, block, alias));
             }
-            frame.statements(&block.body).await
+            Some(alias) => format!("{alias}.{name}"),
+            None => name.clone(),
         };
-        let result = result.await;
+
+        let frame = self.enter(FrameKind::Shell(&full_name), block.span, Vec::new())?;
+        let result = frame.run_block(state, block, existing, &full_name).await;
         frame.leave("");
-        result.map(drop)
+        result
     }
 
-    pub(super) async fn open_shell(
+    /// The failure for a block whose `alias` gives no shell of its name.
+    fn not_exposed(&self, state: &OwnerState, block: &ShellBlock, alias: &str) -> Halt {
+        let message = if state.aliases.borrow().contains_key(alias) {
+            let name = &block.name.text;
+            format!("effect alias `{alias}` does not expose shell `{name}`")
+        } else {
+            format!("unknown effect alias `{alias}`; name the effect with `start … as {alias}`")
+        };
+        self.runtime_error(block.span, &message)
+    }
+
+    /// Runs a block's statements in the `existing` shell, or else in a new one.
+    async fn run_block(
         &self,
         state: &OwnerState,
-        at: Span,
-        name: &str,
-    ) -> Flow<Rc<Shell>> {
-        let owner = &self.run.context.program.definition(state.id).name.text;
-        let shell = self.spawn_shell(at, name, owner).await?;
-        state.shells.borrow_mut().push(shell.clone());
-        Ok(shell)
+        block: &ShellBlock,
+        existing: Option<Rc<OpenShell>>,
+        full_name: &str,
+    ) -> Flow<()> {
+        let at = block.span;
+        let is_new = existing.is_none();
+        let shell = match existing {
+            Some(shell) => shell,
+            None => {
+                let owner = self.program().name(state.id);
+                let shell = self.spawn_shell(at, &block.name.text, owner).await?;
+                state.shells.borrow_mut().push(shell.clone());
+                shell
+            }
+        };
+
+        let scope = state.scope_in(&shell);
+        let _exclusive = shell.block_lock.lock().await;
+        let frame = Frame {
+            scope: &scope,
+            active: Some(ActiveShell {
+                shell: &shell,
+                name: full_name,
+            }),
+            ..*self
+        };
+        if is_new {
+            frame.set_prompt(at).await?;
+        }
+        frame.statements(&block.body).await?;
+        Ok(())
     }
 
-    pub(super) async fn close_shells(&self, state: &OwnerState) {
-        join_all(
-            state
-                .shells
-                .take()
-                .iter()
-                .map(|shell| self.close_shell(shell)),
-        )
-        .await;
+    /// Closes shells side by side.
+    pub(super) async fn close_shells(&self, shells: Vec<Rc<OpenShell>>) {
+        join_all(shells.iter().map(|shell| self.close_shell(shell))).await;
     }
 
     /// Closes an owner's shells, runs its cleanup, and then releases what it started.
-    fn tear_down<'f>(&'f self, state: &'f OwnerState) -> LocalBoxFuture<'f, ()> {
+    pub(super) fn tear_down<'f>(&'f self, state: &'f OwnerState) -> LocalBoxFuture<'f, ()> {
         Box::pin(async move {
-            self.close_shells(state).await;
-            if let Err(Halt::Host(fault)) = self.clean_up(state).await {
-                self.run.fault.borrow_mut().get_or_insert(fault);
+            self.close_shells(state.shells.take()).await;
+            if let Err(fault) = self.clean_up(state).await {
+                self.interpreter.note_teardown_fault(fault);
             }
-            self.release(&state.dependencies.take()).await;
+            self.release_all(&state.dependencies.take()).await;
         })
     }
 
-    /// Lets go of instances, and tears down those that nothing else holds.
-    pub(super) async fn release(&self, instances: &[Rc<Instance>]) {
-        let release = async |instance: &Rc<Instance>| {
-            if instance.holders.replace(instance.holders.get() - 1) == 1 {
-                let name = &self.run.context.program.definition(instance.state.id).name;
-                let frame = Frame {
-                    what: What::Effect(&name.text),
-                    ..self.within(&instance.state)
-                };
-                frame.tear_down(&instance.state).await;
-            }
+    /// Lets go of instances, and tears down side by side those that nothing else holds.
+    pub(super) async fn release_all(&self, instances: &[Rc<Instance>]) {
+        join_all(instances.iter().map(|instance| self.release(instance))).await;
+    }
+
+    async fn release(&self, instance: &Instance) {
+        instance.holders.update(|holders| holders - 1);
+        if instance.holders.get() > 0 {
+            return;
+        }
+
+        let state = &instance.state;
+        let frame = Frame {
+            kind: FrameKind::Effect(self.program().name(state.id)),
+            ..self.within(state)
         };
-        join_all(instances.iter().map(release)).await;
+        frame.tear_down(state).await;
     }
 }

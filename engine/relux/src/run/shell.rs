@@ -1,140 +1,160 @@
-//! A shell's life: starting it, typing into it, its fail pattern, and closing it.
+//! A shell's life: starting it, typing into it, and closing it.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
-use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
 use relux_engine::Span;
-use relux_engine::manifest::FailPatterns;
 use relux_model::log::{ShellId, Step, Text, clip};
 use relux_terminal::{
-    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Pattern as Compiled, Program, SpawnError,
-    Terminal, Watch,
+    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Pattern as CompiledPattern, Program,
+    SpawnError, Terminal, Watch,
 };
-use tokio::sync::{Mutex, watch};
+use tokio::sync::Mutex;
 
-use super::frame::{Frame, Wait, What};
-use super::{Flow, Halt};
+use super::frame::{Frame, FrameKind, Wait};
+use super::halt::{Flow, Halt, HostError};
+use super::warm::ShellSnapshot;
 use crate::syntax::ast::Timeout;
 
-/// So wide that no program wraps a line, which would put line ends into the middle of what a test matches.
+/// The height of every terminal.
 const ROWS: u16 = 24;
+
+/// The width of every terminal. It is so wide that no program wraps a line, which would put line
+/// ends into the middle of what a test matches.
 const COLUMNS: u16 = u16::MAX;
 
 /// How many of the latest commands are kept, to tell their echo from output.
 const REMEMBERED_COMMANDS: usize = 16;
 
-pub(super) struct Shell {
-    /// In its owner's log, and, for a warm one, in that of the test that it is lent to.
+/// The characters after which a shell may show a new prompt: line ends, and the keys for signals.
+const PROMPTING_KEYS: [char; 5] = ['\n', '\r', '\x03', '\x1a', '\x1c'];
+
+/// A shell on a terminal, which a test or effect has opened.
+pub(super) struct OpenShell {
+    /// Its number in its owner's log.
     id: ShellId,
+    /// For a warm shell, its number in the log of the test that it is lent to.
     pub lent_as: Cell<Option<ShellId>>,
+    /// The name that its owner gave it.
     pub name: String,
+    /// The terminal that it runs on.
     pub terminal: Rc<Terminal>,
-    pub settings: RefCell<Settings>,
-    /// Held for the length of a block: two effects that start together may both use a shared dependency's shell.
-    pub turn: Mutex<()>,
-    pub commands: RefCell<VecDeque<String>>,
+    /// Its timeout and fail pattern.
+    pub settings: RefCell<ShellSettings>,
+    /// A lock that is held for the length of a block: two effects that start together may both use
+    /// a shared dependency's shell.
+    pub block_lock: Mutex<()>,
+    /// The latest commands that were sent to it, newest first.
+    pub recent_commands: RefCell<VecDeque<String>>,
     /// The most prompts that what has been typed can lead to.
     pub prompts_due: Cell<usize>,
-    /// For a warm one, what each test should find.
-    pub as_set_up: RefCell<Option<super::warm::Snapshot>>,
-    /// Whether its fail pattern has failed the test, or the shell is closed. Either way it is no longer watched.
-    pub retired: Cell<bool>,
+    /// For a warm shell, the state that each test should find it in.
+    pub after_set_up: RefCell<Option<ShellSnapshot>>,
+    /// Whether its fail pattern is still looked for. It is not once the pattern has failed the
+    /// test, or the shell is closed.
+    pub is_watched: Cell<bool>,
 }
 
-/// What a function inherits, and what is put back when it returns.
+/// The settings of a shell that a function inherits, and that are put back when it returns.
 #[derive(Clone)]
-pub(super) struct Settings {
+pub(super) struct ShellSettings {
+    /// The timeout of a match that has none of its own.
     pub timeout: Duration,
-    fail_pattern: Option<Rc<RefCell<Watch>>>,
+    /// The fail pattern, and how far it has been looked for.
+    pub fail_pattern: Option<Rc<RefCell<Watch>>>,
 }
 
-/// An occurrence of a fail pattern.
-#[derive(Debug, Clone)]
-pub(super) struct Hit {
-    pub shell_name: String,
-    pub pattern: String,
-    pub text: String,
-    /// The output up to the end of its line.
-    pub context: String,
-}
-
-impl Shell {
-    pub fn is_at_prompt(&self, prompt: &str) -> bool {
-        let (output, length) = (self.terminal.output(), prompt.len() as u64);
-        let last = output.consumed_tail(length) + &output.tail(length).unwrap_or_default();
-        last.ends_with(prompt) && self.terminal.foreground_job().is_none()
-    }
-
-    fn hit(&self) -> io::Result<Option<Hit>> {
-        let Some(watch) = self.settings.borrow().fail_pattern.clone() else {
-            return Ok(None);
-        };
-        let (output, mut watch) = (self.terminal.output(), watch.borrow_mut());
-        let Some(found) = watch.check(&output)? else {
-            return Ok(None);
-        };
-        let after = output.text(found.end..found.end + 200)?;
-        Ok(Some(Hit {
-            shell_name: self.name.clone(),
-            pattern: watch.pattern().source().to_owned(),
-            text: output.text(found.start..found.end.min(found.start + 4096))?,
-            context: output.text(found.end.saturating_sub(2048)..found.end)?
-                + after.lines().next().unwrap_or(""),
-        }))
-    }
-
-    /// With `fail_patterns = "always"`, this runs beside the test for as long as the shell is open.
-    async fn raise_alarm_on_hit(self: Rc<Self>, alarm: watch::Sender<Option<Hit>>) {
-        while !self.terminal.has_ended() {
-            self.terminal.changed().await;
-            if !self.retired.get() && self.sound(&alarm) {
-                return;
-            }
+impl OpenShell {
+    fn new(id: ShellId, name: &str, terminal: Rc<Terminal>, timeout: Duration) -> Self {
+        Self {
+            id,
+            lent_as: Cell::new(None),
+            name: name.to_owned(),
+            terminal,
+            settings: RefCell::new(ShellSettings {
+                timeout,
+                fail_pattern: None,
+            }),
+            block_lock: Mutex::new(()),
+            recent_commands: RefCell::default(),
+            prompts_due: Cell::new(0),
+            after_set_up: RefCell::default(),
+            is_watched: Cell::new(true),
         }
     }
 
-    /// Raises the alarm if the fail pattern has hit.
-    pub fn sound(&self, alarm: &watch::Sender<Option<Hit>>) -> bool {
-        let Ok(Some(hit)) = self.hit() else {
-            return false;
-        };
-        self.retired.set(true);
-        alarm.send_if_modified(|first| first.is_none() && first.replace(hit).is_none());
-        true
+    /// Whether its output ends in the prompt, and it runs no job.
+    pub fn is_at_prompt(&self, prompt: &str) -> bool {
+        let output = self.terminal.output();
+        let length = prompt.len() as u64;
+        // The read is no longer than a prompt. If the output's file is broken, the next match says
+        // so.
+        let pending = output.tail(length).unwrap_or_default();
+        let last = output.consumed_tail(length) + &pending;
+        last.ends_with(prompt) && self.terminal.foreground_job().is_none()
+    }
+
+    /// Consumes all the output so far, and returns the offset of its end.
+    fn consume_all(&self) -> u64 {
+        let end = self.terminal.output().end();
+        self.terminal.consume(end);
+        end
+    }
+
+    /// Notes the command in `text`, and the prompts that typing it can lead to.
+    fn note_typed(&self, text: &str, prompt: &str) {
+        if let Some(command) = text.strip_suffix('\n')
+            && !command.is_empty()
+        {
+            let mut commands = self.recent_commands.borrow_mut();
+            commands.truncate(REMEMBERED_COMMANDS - 1);
+            commands.push_front(clip(command, CANONICAL_LINE_LIMIT).into_owned());
+        }
+
+        // A command that holds the prompt may seem to show it twice more: in its echo, and in its
+        // output.
+        let seeming = 2 * text.matches(prompt).count();
+        let real = text.matches(PROMPTING_KEYS).count();
+        self.prompts_due.update(|due| due + real + seeming);
     }
 }
 
 impl<'a> Frame<'a> {
-    pub(super) fn active_shell(&self, at: Span) -> Flow<&'a Shell> {
-        self.shell
-            .map(|(shell, _)| shell)
-            .ok_or_else(|| self.runtime_error(at, "there is no shell here".to_owned()))
+    /// The shell that the statement at `at` is to use.
+    pub(super) fn active_shell(&self, at: Span) -> Flow<&'a OpenShell> {
+        match self.active {
+            Some(active) => Ok(active.shell),
+            None => Err(self.runtime_error(at, "there is no shell here")),
+        }
     }
 
-    pub(super) fn log_id(&self, shell: &Shell) -> ShellId {
-        shell
-            .lent_as
-            .get()
-            .filter(|_| self.run.stack.is_none())
-            .unwrap_or(shell.id)
+    /// The number of `shell` in the log that this frame writes to.
+    pub(super) fn log_id(&self, shell: &OpenShell) -> ShellId {
+        match shell.lent_as.get() {
+            Some(in_borrowers_log) if !self.interpreter.is_warm() => in_borrowers_log,
+            _ => shell.id,
+        }
     }
 
-    /// Starts a shell with this frame's environment. It is not ready for statements until [`Self::greet`].
-    pub(super) async fn spawn_shell(&self, at: Span, name: &str, owner: &str) -> Flow<Rc<Shell>> {
-        let (attempt, context) = (self.run.attempt()?, self.run.context);
-        let (command, (id, log)) = (
-            &context.manifest.shell.command,
-            attempt.log.add_shell(name, owner),
-        );
+    /// Starts a shell with this frame's environment. It is not ready for statements until
+    /// [`Self::set_prompt`].
+    pub(super) async fn spawn_shell(
+        &self,
+        at: Span,
+        name: &str,
+        owner: &str,
+    ) -> Flow<Rc<OpenShell>> {
+        let interpreter = self.interpreter;
+        let attempt = interpreter.attempt()?;
+        let (id, log) = attempt.log.add_shell(name, owner);
         let env = self.env.flatten();
         let program = Program {
-            command,
+            command: &interpreter.context.manifest.shell.command,
             args: &[],
             env: &env,
-            cwd: &context.cwd,
+            cwd: &interpreter.context.cwd,
             rows: ROWS,
             columns: COLUMNS,
             log: &log,
@@ -142,242 +162,141 @@ impl<'a> Frame<'a> {
             input_log: None,
             output: Output::Text,
         };
-        let is_an_effects = self
+
+        let is_in_effect = self
             .chain()
-            .any(|frame| matches!(frame.what, What::Effect(_)));
-        let title = if is_an_effects {
+            .any(|frame| matches!(frame.kind, FrameKind::Effect(_)));
+        let title = if is_in_effect {
             format!("{owner}.{name}")
         } else {
             name.to_owned()
         };
-        let terminal =
-            attempt
-                .open_terminal(&title, program)
-                .await
-                .map_err(|error| match error {
-                    SpawnError::Host(error) => Halt::from(error),
-                    SpawnError::Program(error) => self.cannot_start(at, &error),
-                })?;
+        let terminal = match attempt.open_terminal(&title, program).await {
+            Ok(terminal) => terminal,
+            Err(SpawnError::Host(error)) => return Err(Halt::host(error)),
+            Err(SpawnError::Program(error)) => return Err(self.cannot_start(at, &error)),
+        };
         attempt.log.follow_output(id, 0, terminal.output_length());
         self.record(at, Step::Spawn { shell: id });
-        let shell = Rc::new(Shell {
-            id,
-            lent_as: Cell::new(None),
-            name: name.to_owned(),
-            terminal,
-            settings: RefCell::new(Settings {
-                timeout: self.run.default_timeout(),
-                fail_pattern: None,
-            }),
-            turn: Mutex::new(()),
-            commands: RefCell::default(),
-            prompts_due: Cell::new(0),
-            as_set_up: RefCell::default(),
-            retired: Cell::new(false),
-        });
-        if context.manifest.run.fail_patterns == FailPatterns::Always && self.stop.is_some() {
-            tokio::task::spawn_local(
-                shell
-                    .clone()
-                    .raise_alarm_on_hit(self.run.keeper.alarm.clone()),
-            );
-        }
+
+        let timeout = interpreter.default_timeout();
+        let shell = Rc::new(OpenShell::new(id, name, terminal, timeout));
+        self.watch_while_idle(&shell);
         Ok(shell)
     }
 
     /// Sets a new shell's prompt, and consumes everything through the first one.
-    pub(super) async fn greet(&self, at: Span) -> Flow<()> {
-        let (shell, prompt) = (
-            self.active_shell(at)?,
-            &self.run.context.manifest.shell.prompt,
-        );
-        let mut wait = Wait::new(at, self.run.default_timeout());
-        let compile = |source: &str| {
-            Compiled::regex(source).map_err(|error| self.runtime_error(at, error.message))
-        };
-        if self
-            .await_patterns(&mut wait, &[compile("(?s:.)")?])
-            .await?
-            .contains(&None)
-        {
+    pub(super) async fn set_prompt(&self, at: Span) -> Flow<()> {
+        let shell = self.active_shell(at)?;
+        let mut wait = Wait::new(at, self.interpreter.default_timeout());
+
+        let any_output = self.own_regex(at, "(?s:.)")?;
+        if self.await_pattern(&mut wait, &any_output).await?.is_none() {
             return Err(self.no_prompt(&wait));
         }
         // The shell's own first prompt may look like ours.
-        let end = shell.terminal.output().end();
-        shell.terminal.consume(end);
-        let command = format!(
-            "export PS1='{}' PS2='' PROMPT_COMMAND=''\n",
-            prompt.replace('\'', r"'\''")
-        );
+        shell.consume_all();
+
+        let quoted = self.prompt().replace('\'', r"'\''");
+        let command = format!("export PS1='{quoted}' PS2='' PROMPT_COMMAND=''\n");
         self.type_text(at, &command).await?;
-        let wanted = compile(&format!(
-            "{BEFORE_FIRST_PROMPT}{}",
-            Compiled::escape(prompt)
-        ))?;
-        let [Some(found)] = &self.await_patterns(&mut wait, &[wanted]).await?[..] else {
+
+        let escaped = CompiledPattern::escape(self.prompt());
+        let first_prompt = self.own_regex(at, &format!("{BEFORE_FIRST_PROMPT}{escaped}"))?;
+        let Some(place) = self.await_pattern(&mut wait, &first_prompt).await? else {
             return Err(self.no_prompt(&wait));
         };
-        shell.terminal.consume(found.end);
-        self.record(
-            at,
-            Step::Ready {
-                shell: self.log_id(shell),
-                end: found.end,
-            },
-        );
+        shell.terminal.consume(place.end);
+
+        let step = Step::Ready {
+            shell: self.log_id(shell),
+            end: place.end,
+        };
+        self.record(at, step);
         Ok(())
     }
 
+    /// Compiles a regex that the interpreter itself has written.
+    pub(super) fn own_regex(&self, at: Span, regex: &str) -> Flow<CompiledPattern> {
+        CompiledPattern::regex(regex).map_err(|error| self.runtime_error(at, &error.message))
+    }
+
+    /// Types `text` for the test, and writes that to the log.
     pub(super) async fn send(&self, at: Span, text: &str) -> Flow<()> {
         let shell = self.active_shell(at)?;
-        self.record(
-            at,
-            Step::Send {
-                shell: self.log_id(shell),
-                text: Text(text),
-            },
-        );
+        let step = Step::Send {
+            shell: self.log_id(shell),
+            text: Text(text),
+        };
+        self.record(at, step);
+
         if shell.terminal.would_cut(text.as_bytes()) {
             let message = format!(
-                "this line is longer than the {CANONICAL_LINE_LIMIT} bytes that a terminal takes, and the rest of it is \
-                 lost; put the text in a file, or send shorter lines"
+                "this line is longer than the {CANONICAL_LINE_LIMIT} bytes that a terminal takes, \
+                 and the rest of it is lost; put the text in a file, or send shorter lines"
             );
             self.warn(at, message);
         }
-        if let Some(command) = text
-            .strip_suffix('\n')
-            .filter(|command| !command.is_empty())
-        {
-            let mut commands = shell.commands.borrow_mut();
-            commands.truncate(REMEMBERED_COMMANDS - 1);
-            commands.push_front(clip(command, CANONICAL_LINE_LIMIT).into_owned());
-        }
-        // A command that holds the prompt may seem to show it twice more: in its echo, and in its output.
-        let echoes = 2 * text
-            .matches(&self.run.context.manifest.shell.prompt)
-            .count();
-        shell.prompts_due.update(|due| {
-            due + text.matches(['\n', '\r', '\x03', '\x1a', '\x1c']).count() + echoes
-        });
+        shell.note_typed(text, self.prompt());
         self.type_text(at, text).await
     }
 
+    /// Types `text`, with no entry in the log.
     pub(super) async fn type_text(&self, at: Span, text: &str) -> Flow<()> {
-        let (shell, mut rest) = (self.active_shell(at)?, text.as_bytes());
-        // A busy program may rightly leave input unread for long. The test's limit bounds that; a cleanup has none.
-        let patience = if self.stop.is_some() {
-            Duration::MAX
-        } else {
-            shell.settings.borrow().timeout
+        let shell = self.active_shell(at)?;
+        // A busy program may rightly leave input unread for long. The test's limit bounds that; a
+        // cleanup has none.
+        let timeout = match self.stop {
+            Some(_) => Duration::MAX,
+            None => shell.settings.borrow().timeout,
         };
+
+        let mut rest = text.as_bytes();
         while !rest.is_empty() {
-            let Some(sent) = self
-                .wait(&mut Wait::new(at, patience), shell.terminal.send_some(rest))
-                .await?
-            else {
-                return Err(self.runtime_error(
-                    at,
-                    "the terminal takes no more input: nothing reads it".to_owned(),
-                ));
+            let mut wait = Wait::new(at, timeout);
+            let Some(sent) = self.wait(&mut wait, shell.terminal.send_some(rest)).await? else {
+                let message = "the terminal takes no more input: nothing reads it";
+                return Err(self.runtime_error(at, message));
             };
-            rest = &rest[sent?..];
+            rest = &rest[sent.map_err(Halt::host)?..];
         }
         Ok(())
     }
 
+    /// Sets the timeout of the shell's later matches.
     pub(super) fn set_timeout(&self, at: Span, timeout: Timeout) -> Flow<()> {
-        let (shell, duration) = (self.active_shell(at)?, self.run.duration(timeout));
+        let shell = self.active_shell(at)?;
+        let duration = self.interpreter.duration(timeout);
         shell.settings.borrow_mut().timeout = duration;
-        self.record(
-            at,
-            Step::Timeout {
-                shell: self.log_id(shell),
-                timeout_ms: duration.as_millis() as u64,
-            },
-        );
+
+        let step = Step::Timeout {
+            shell: self.log_id(shell),
+            timeout_ms: duration.as_millis() as u64,
+        };
+        self.record(at, step);
         Ok(())
     }
 
+    /// Consumes all of the shell's output so far.
     pub(super) fn discard(&self, at: Span) -> Flow<()> {
         let shell = self.active_shell(at)?;
-        let end = shell.terminal.output().end();
-        shell.terminal.consume(end);
-        self.record(
-            at,
-            Step::Discard {
-                shell: self.log_id(shell),
-                end,
-            },
-        );
+        let end = shell.consume_all();
+        let shell = self.log_id(shell);
+        self.record(at, Step::Discard { shell, end });
         Ok(())
     }
 
-    pub(super) fn set_fail_pattern(&self, at: Span, pattern: Option<Compiled>) -> Flow<()> {
-        let shell = self.active_shell(at)?;
-        let (text, regex) = (
-            pattern.as_ref().map(|it| Text(it.source())),
-            pattern.as_ref().is_some_and(Compiled::is_regex),
-        );
-        self.record(
-            at,
-            Step::FailPattern {
-                shell: self.log_id(shell),
-                pattern: text,
-                regex,
-            },
-        );
-        shell.settings.borrow_mut().fail_pattern =
-            pattern.map(|pattern| Rc::new(RefCell::new(Watch::new(pattern))));
-        self.check_fail_pattern(at)
-    }
-
-    pub(super) fn check_fail_pattern(&self, at: Span) -> Flow<()> {
-        let Some((shell, name)) = self.shell else {
-            return Ok(());
-        };
-        let Some(hit) = shell.hit()? else {
-            return Ok(());
-        };
-        shell.retired.set(true);
-        Err(self.fail_pattern_matched(
-            at,
-            &Hit {
-                shell_name: name.to_owned(),
-                ..hit
-            },
-        ))
-    }
-
-    /// Never fails, so that a teardown goes on. A fault of the host is kept for the end.
-    pub(super) async fn close_shell(&self, shell: &Shell) {
-        let Some(attempt) = self.run.attempt else {
-            return;
-        };
+    /// Closes a shell. It never fails, so that a teardown goes on. A fault of the host is kept for
+    /// the end.
+    pub(super) async fn close_shell(&self, shell: &OpenShell) {
         shell.terminal.catch_up();
-        let always = self.run.context.manifest.run.fail_patterns == FailPatterns::Always;
-        if always && self.stop.is_some() {
-            shell.sound(&self.run.keeper.alarm);
-        }
-        if !shell.retired.replace(true)
-            && let Ok(Some(hit)) = shell.hit()
-        {
-            let text = format!(
-                "fail pattern `{}` matched {:?} in shell `{}` while no statement ran there, so it failed nothing",
-                hit.pattern, hit.text, shell.name
-            );
-            attempt
-                .log
-                .record(self.log_span, None, Step::Warning { text: Text(&text) });
-        }
+        self.stop_watching(shell);
         if let Err(error) = shell.terminal.close().await {
-            self.run.fault.borrow_mut().get_or_insert(error.to_string());
+            let fault = HostError::system(error);
+            self.interpreter.note_teardown_fault(fault);
         }
-        attempt.log.record(
-            self.log_span,
-            None,
-            Step::Close {
-                shell: self.log_id(shell),
-            },
-        );
+
+        let shell = self.log_id(shell);
+        self.record_unplaced(Step::Close { shell });
     }
 }

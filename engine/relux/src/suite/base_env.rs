@@ -1,38 +1,45 @@
-//! The environment that a test's markers see: the caller's, under `.env` files and the values of a matrix.
+//! The environment that a test's markers see: the caller's, under `.env` files and the values of a
+//! matrix.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use relux_engine::rules::Combination;
-use relux_engine::{Env, dotenv};
+use relux_engine::{Env, dotenv, remark};
 use relux_model::diagnostic::Diagnostic;
 
 use super::LoadError;
 
-#[derive(Clone)]
+/// The environment that the tests of one folder share, in one combination of a matrix.
 pub(super) struct BaseEnv {
+    /// The variables.
     pub env: Env,
-    /// The same for two tests only if their environments are.
+    /// Where they come from, in words that are the same for two tests only if their environments
+    /// are.
     pub origin: String,
     /// The names that the suite sets in it.
     pub names_set: Arc<BTreeSet<String>>,
 }
 
-type Reader<'a> = &'a dyn Fn(&Path) -> Result<Option<String>, LoadError>;
+/// A function that gives the text of the `.env` file at a path from the root, if there is one.
+pub(super) type ReadDotenv<'a> = &'a dyn Fn(&Path) -> Result<Option<String>, LoadError>;
 
-/// Reads `.env` files, and remembers what it read.
+/// A reader of `.env` files, which remembers what it read.
 pub(super) struct Dotenvs<'a> {
     root: &'a Path,
-    read: Reader<'a>,
+    read: ReadDotenv<'a>,
+    /// The text of each file, by its path from the root.
     pub files: BTreeMap<PathBuf, String>,
-    /// The names that they read from the caller.
+    /// The names that the files read from the caller's environment.
     pub references: BTreeSet<String>,
+    /// The warnings about reserved names.
     pub warnings: Vec<Diagnostic>,
 }
 
 impl<'a> Dotenvs<'a> {
-    pub fn new(root: &'a Path, read: Reader<'a>) -> Self {
+    /// A reader that has read nothing yet.
+    pub fn new(root: &'a Path, read: ReadDotenv<'a>) -> Self {
         Self {
             root,
             read,
@@ -42,68 +49,69 @@ impl<'a> Dotenvs<'a> {
         }
     }
 
-    /// For the tests in `folder`, which is a path from the root.
-    pub fn stack(
+    /// The environment of the tests in `folder`, which is a path from the root. Each `.env` file on
+    /// the way down to it overrides those above, and the matrix overrides them all.
+    pub fn base_env(
         &mut self,
         caller: &Env,
         folder: &Path,
         combination: &Combination,
     ) -> Result<BaseEnv, LoadError> {
-        let (mut env, mut nearest_file, mut names_set) = (caller.clone(), None, BTreeSet::new());
-        for file in folder
-            .ancestors()
-            .map(|folder| folder.join(".env"))
-            .collect::<Vec<_>>()
-            .into_iter()
-            .rev()
-        {
+        let mut env = caller.clone();
+        let mut names_set = BTreeSet::new();
+        let mut nearest_file = None;
+
+        let innermost_first: Vec<&Path> = folder.ancestors().collect();
+        for folder in innermost_first.into_iter().rev() {
+            let file = folder.join(".env");
             let Some(text) = (self.read)(&file)? else {
                 continue;
             };
-            let parsed = dotenv::parse(&text, &env);
-            let parsed = parsed.map_err(|cause| LoadError::BadDotenv {
+            let parsed = dotenv::parse(&text, &env).map_err(|cause| LoadError::BadDotenv {
                 file: self.root.join(&file),
                 cause,
             })?;
-            self.references.extend(
-                parsed
-                    .references
-                    .into_iter()
-                    .filter(|name| !names_set.contains(name)),
-            );
+
+            for name in parsed.references {
+                if !names_set.contains(&name) {
+                    self.references.insert(name);
+                }
+            }
             names_set.extend(parsed.variables.iter().map(|(name, _)| name.clone()));
             env = env.with(&file.to_string_lossy(), parsed.variables);
             nearest_file = Some(file.display().to_string());
             self.files.insert(file, text);
         }
-        names_set.extend(combination.iter().map(|(name, _)| name.clone()));
-        let values = combination
-            .iter()
-            .map(|(name, value)| format!("{name}={value}"));
-        let origin = Vec::from_iter(nearest_file.into_iter().chain(values)).join(", ");
+
+        let mut origins: Vec<String> = nearest_file.into_iter().collect();
+        for (name, value) in combination {
+            names_set.insert(name.clone());
+            origins.push(format!("{name}={value}"));
+        }
+        let env = env.with("the matrix", combination.clone());
+
         Ok(BaseEnv {
-            env: self.without_reserved(&env.with("the matrix", combination.clone())),
-            origin,
+            env: self.without_reserved(&env),
+            origin: origins.join(", "),
             names_set: names_set.into(),
         })
     }
 
+    /// Removes the names that the interpreter keeps for its own variables, with a warning for each.
     fn without_reserved(&mut self, env: &Env) -> Env {
-        let names = env
+        let reserved: Vec<&str> = env
             .flatten()
             .into_iter()
-            .filter_map(|(name, _)| name.to_str());
-        let reserved: Vec<&str> = names
+            .filter_map(|(name, _)| name.to_str())
             .filter(|name| *name == "__RELUX" || name.starts_with("__RELUX_"))
             .collect();
-        let warning = |name: &&str| {
-            Some(format!(
-                "reserved key {name} from {} is ignored",
-                env.get_with_origin(name)?.1
-            ))
-        };
-        self.warnings
-            .extend(reserved.iter().filter_map(warning).map(crate::remark));
+
+        for name in &reserved {
+            if let Some((_, origin)) = env.get_with_origin(name) {
+                let message = format!("reserved key {name} from {origin} is ignored");
+                self.warnings.push(remark(message));
+            }
+        }
         env.without(reserved.into_iter().map(Into::into))
     }
 }

@@ -2,98 +2,72 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use relux_engine::nearest;
 use relux_engine::rules::{self, EffectRule};
+use relux_engine::{LoadRequest, nearest, remark};
 use relux_model::diagnostic::Diagnostic;
 use relux_model::plan::{PlannedEffect, Requirements, ResourceClaim};
 
-use super::LoadRequest;
-use crate::program::{Callee, DefId, Program};
-use crate::syntax::ast::{Expr, ExprKind, Part};
+use super::EffectRuleError;
+use super::instances::most_instances;
+use crate::program::{Callee, DefId, Program, Purity};
 
+/// The rule of each effect that has one.
 pub(super) struct EffectRules(BTreeMap<DefId, EffectRule>);
 
 impl EffectRules {
-    /// Also tells the program of each `reset`, so that it is checked with its effect.
+    /// Finds the effect of each table. It also tells the program of each `reset`, so that the
+    /// function is checked with its effect.
     pub fn resolve(
         program: &mut Program,
         request: &LoadRequest,
         warnings: &mut Vec<Diagnostic>,
-    ) -> Result<Self, String> {
-        let defined = program
+    ) -> Result<Self, EffectRuleError> {
+        let effects: BTreeSet<DefId> = program
             .modules
             .iter()
-            .flat_map(|module| module.names.values().flatten().copied());
-        let effects: BTreeSet<DefId> = defined.filter(|&id| program.is_effect(id)).collect();
+            .flat_map(|module| module.names.values().flatten().copied())
+            .filter(|&id| program.is_effect(id))
+            .collect();
+
         let mut resolved = BTreeMap::new();
         for (key, rule) in &request.manifest.effects {
-            let is_named = |id: &DefId| {
-                program.definition(*id).name.text == *key || program.qualified(*id) == *key
-            };
-            let id = match Vec::from_iter(effects.iter().copied().filter(is_named))[..] {
-                [id] => id,
-                [] => {
-                    let known = effects
-                        .iter()
-                        .map(|&id| program.definition(id).name.text.as_str());
-                    let hint = nearest(key, known)
-                        .map_or(String::new(), |meant| format!("; did you mean `{meant}`?"));
-                    let message =
-                        format!("`[effects.{key}]` names no effect that the suite loads{hint}");
-                    warnings.extend(request.is_whole_suite.then(|| crate::remark(message)));
-                    continue;
+            let Some(effect) = find_effect(program, &effects, key)? else {
+                // A part of the suite need not load every effect.
+                if request.is_whole_suite {
+                    warnings.push(unknown_effect(program, &effects, key));
                 }
-                ref several => {
-                    let names = Vec::from_iter(
-                        several
-                            .iter()
-                            .map(|&id| format!("[effects.\"{}\"]", program.qualified(id))),
-                    );
-                    return Err(format!(
-                        "several effects are called `{key}`; write {}",
-                        names.join(" or ")
-                    ));
-                }
-            };
-            if resolved.insert(id, rule.clone()).is_some() {
-                return Err(format!(
-                    "two `[effects.*]` tables name `{}`; join them",
-                    program.qualified(id)
-                ));
-            }
-            let (Some(reset), module) = (&rule.reset, program.module(id)) else {
                 continue;
             };
-            match program.callee(module, reset, 0, false) {
-                Some(Callee::Defined(function, _)) if rule.reuse => {
-                    program.resets.insert(id, function);
-                }
-                Some(Callee::Defined(..)) => warnings.push(crate::remark(format!(
-                    "`reset` under `[effects.{key}]` does nothing without `reuse = true`"
-                ))),
-                // The module's own errors say why it may be missing.
-                _ if module.lacks_module || !module.syntax_errors.is_empty() => {}
-                _ => {
-                    return Err(format!(
-                        "the `reset` of `{key}` must be a function with no parameters, and {} has no `fn {reset}()`",
-                        module.source.file
-                    ));
+            if resolved.insert(effect, rule.clone()).is_some() {
+                let effect = program.qualified(effect);
+                return Err(EffectRuleError::Duplicate { effect });
+            }
+
+            if let Some(name) = &rule.reset
+                && let Some(reset) = find_reset(program, effect, key, name)?
+            {
+                if rule.reuse {
+                    program.resets.insert(effect, reset);
+                } else {
+                    warnings.push(remark(format!(
+                        "`reset` under `[effects.{key}]` does nothing without `reuse = true`"
+                    )));
                 }
             }
         }
         Ok(Self(resolved))
     }
 
+    /// Whether an effect is kept warm from one test to the next.
     pub fn is_reused(&self, effect: DefId) -> bool {
         self.0.get(&effect).is_some_and(|rule| rule.reuse)
     }
 
+    /// An effect as the plan shows it.
     pub fn describe(&self, program: &Program, effect: DefId) -> PlannedEffect {
-        let starts = program
-            .owner(effect)
-            .into_iter()
-            .flat_map(|owner| &owner.starts);
-        let started = starts.filter_map(|start| program.effect(program.module(effect), start));
+        let module = program.module(effect);
+        let starts = program.starts(effect).iter();
+        let started = starts.filter_map(|start| program.effect(module, start));
         PlannedEffect {
             name: program.qualified(effect),
             starts: started.map(|(id, _)| program.qualified(id)).collect(),
@@ -101,7 +75,8 @@ impl EffectRules {
         }
     }
 
-    /// Adds the labels and limits of the `effects` that `test` starts. Returns warnings.
+    /// Adds to `requirements` the labels and limits of the `effects` that `test` starts, of which it
+    /// keeps `kept` warm. It returns a warning for each limit that the test alone may exceed.
     pub fn constrain(
         &self,
         program: &Program,
@@ -109,18 +84,28 @@ impl EffectRules {
         effects: &BTreeSet<DefId>,
         kept: &BTreeSet<DefId>,
         requirements: &mut Requirements,
-    ) -> Vec<String> {
-        let (mut counts, mut warnings) = (None, Vec::new());
-        for (&effect, rule) in self.0.iter().filter(|(effect, _)| effects.contains(effect)) {
+    ) -> Vec<Diagnostic> {
+        let mut warnings = Vec::new();
+        // They are counted only if some effect has a limit.
+        let mut counts = None;
+        for (&effect, rule) in &self.0 {
+            if !effects.contains(&effect) {
+                continue;
+            }
             requirements.labels.extend(rules::labels(&rule.labels));
-            let (Some(limit), name) = (rule.limit.map(u32::from), program.qualified(effect)) else {
+            let Some(limit) = rule.limit.map(u32::from) else {
                 continue;
             };
-            let amount =
-                counts.get_or_insert_with(|| most_instances(program, test, effects))[&effect];
+
+            let name = program.qualified(effect);
+            let counts = counts.get_or_insert_with(|| most_instances(program, test, effects));
+            let amount = counts[&effect];
             if amount > limit {
-                let test = &program.definition(test).name.text;
-                warnings.push(format!("test `{test}` may start {amount} of `{name}`, whose limit is {limit}; it will run with no other beside it"));
+                let test = program.name(test);
+                warnings.push(remark(format!(
+                    "test `{test}` may start {amount} of `{name}`, whose limit is {limit}; it will \
+                     run with no other beside it"
+                )));
             }
             requirements.claims.push(ResourceClaim {
                 name: format!("effect {name}"),
@@ -133,72 +118,47 @@ impl EffectRules {
     }
 }
 
-/// How many instances of each effect a test can start at most. Starts share one if their `expect`ed values are sure
-/// to be equal: the same constants anywhere, or the same variables in one starter.
-fn most_instances(
+/// The one among `effects` whose short or qualified name is `key`.
+fn find_effect(
     program: &Program,
-    test: DefId,
     effects: &BTreeSet<DefId>,
-) -> BTreeMap<DefId, u32> {
-    /// The values as written, and the starter if they depend on it.
-    type Identity = (Vec<String>, Option<DefId>);
-    let mut identities: BTreeMap<DefId, BTreeSet<Identity>> = BTreeMap::new();
-    for starter in effects.iter().copied().chain([test]) {
-        let module = program.module(starter);
-        for start in program
-            .owner(starter)
-            .into_iter()
-            .flat_map(|owner| &owner.starts)
-        {
-            let Some((effect, started)) = program.effect(module, start) else {
-                continue;
-            };
-            let value_of = |name: &str| {
-                start
-                    .overlay
-                    .iter()
-                    .rfind(|(key, _)| key.text == name)
-                    .map(|(_, value)| value)
-            };
-            let values: Vec<Option<&Expr>> = started
-                .expects
-                .iter()
-                .map(|name| value_of(&name.text))
-                .collect();
-            let written = values.iter().map(|value| match value {
-                // A call may give something else each time.
-                Some(Expr {
-                    kind: ExprKind::Call { .. },
-                    span,
-                }) => format!("call at {}", span.start),
-                Some(value) => module.source.slice(value.span).to_owned(),
-                None => String::new(),
-            });
-            identities.entry(effect).or_default().insert((
-                written.collect(),
-                (!values.iter().flatten().all(|it| is_constant(it))).then_some(starter),
-            ));
-        }
+    key: &str,
+) -> Result<Option<DefId>, EffectRuleError> {
+    let is_named = |&id: &DefId| program.name(id) == key || program.qualified(id) == key;
+    let named: Vec<DefId> = effects.iter().copied().filter(is_named).collect();
+    if named.len() > 1 {
+        return Err(EffectRuleError::Ambiguous {
+            key: key.to_owned(),
+            candidates: named.iter().map(|&id| program.qualified(id)).collect(),
+        });
     }
-    // A starter's count multiplies those below it. Each round settles one more level, and a cycle ends with the rounds.
-    let mut counts: BTreeMap<DefId, u32> = effects.iter().map(|&effect| (effect, 1)).collect();
-    for _ in effects {
-        for (effect, identities) in &identities {
-            let each = identities
-                .iter()
-                .map(|(_, starter)| starter.and_then(|it| counts.get(&it).copied()).unwrap_or(1));
-            counts.insert(*effect, each.fold(0, u32::saturating_add));
-        }
-    }
-    counts
+    Ok(named.first().copied())
 }
 
-fn is_constant(value: &Expr) -> bool {
-    match &value.kind {
-        ExprKind::Text(template) => template
-            .parts
-            .iter()
-            .all(|part| matches!(part, Part::Text(_))),
-        ExprKind::Reference(_) | ExprKind::Call { .. } => false,
+fn unknown_effect(program: &Program, effects: &BTreeSet<DefId>, key: &str) -> Diagnostic {
+    let mut message = format!("`[effects.{key}]` names no effect that the suite loads");
+    if let Some(meant) = nearest(key, effects.iter().map(|&id| program.name(id))) {
+        message += &format!("; did you mean `{meant}`?");
+    }
+    remark(message)
+}
+
+/// The function `reset` in the module of `effect`. It is `None` where the module's own errors say
+/// why the function may be missing.
+fn find_reset(
+    program: &Program,
+    effect: DefId,
+    key: &str,
+    reset: &str,
+) -> Result<Option<DefId>, EffectRuleError> {
+    let module = program.module(effect);
+    match program.callee(module, reset, 0, Purity::Impure) {
+        Some(Callee::Defined(function, _)) => Ok(Some(function)),
+        _ if module.has_unresolved_import || !module.syntax_errors.is_empty() => Ok(None),
+        _ => Err(EffectRuleError::NoSuchReset {
+            key: key.to_owned(),
+            file: module.source.file.clone(),
+            reset: reset.to_owned(),
+        }),
     }
 }

@@ -1,99 +1,76 @@
 //! A checked selection of Relux tests, as the rest of the system sees it.
 
+mod admission;
 mod base_env;
 mod effect_rules;
+mod error;
+mod instances;
 mod planning;
+mod runner;
+mod selection;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use futures_util::future::LocalBoxFuture;
-use relux_engine::dotenv::DotenvError;
+use relux_engine::discover::reported_path;
 use relux_engine::manifest::Limits;
-use relux_engine::text::{self, TextError};
+use relux_engine::rules::{self, Rules};
 use relux_engine::{
-    Admission, Attempt, AttemptResult, ClientSuite, EngineError, Env, Filter, Listing, LoadRequest,
-    Rejected, Runner, Source, Stop, Suite, rules,
+    Admission, ClientSuite, Env, Listing, LoadRequest, Rejected, Runner, Source, Suite, text,
 };
 use relux_model::Digest;
 use relux_model::diagnostic::{Diagnostic, Severity};
 use relux_model::plan::{PlannedEffect, PlannedTest, TestIndex};
 use serde::{Deserialize, Serialize};
 
-use crate::check::Checked;
-use crate::load;
-use crate::program::{Module, Program};
-use crate::run::{self, Context, Keeper};
-use base_env::Dotenvs;
+use crate::check::Analysis;
+use crate::load::{self, LoadedProgram};
+use crate::program::{DefId, Module};
+use crate::run::SuiteContext;
+use base_env::{Dotenvs, ReadDotenv};
 use effect_rules::EffectRules;
-use planning::{Planner, Planning};
-use relux_engine::discover::reported_path;
+pub use error::{EffectRuleError, LoadError};
+use planning::{Planner, SuitePlan};
+use runner::ReluxRunner;
 
-/// All that an agent needs, beside the files, to load what the client loaded.
+/// All that an agent needs, beside the files, to load what the client loaded. Released peers read
+/// and write its JSON, so the keys can never change.
 #[derive(Serialize, Deserialize)]
 struct LoadSpec {
     request: LoadRequest,
-    /// These are often ignored by git and often secret, so they travel with the run and not in the cached snapshot.
+    /// The text of each `.env` file. They are often ignored by git and often secret, so they travel
+    /// with the run and not in the cached snapshot.
     dotenv_files: BTreeMap<PathBuf, String>,
     fingerprint: Digest,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum LoadError {
-    #[error("{}: {cause}", file.display())]
-    UnreadableDotenv { file: PathBuf, cause: TextError },
-    #[error("{}: {cause}", file.display())]
-    BadDotenv { file: PathBuf, cause: DotenvError },
-    #[error(
-        "the suite's sources differ from those that the client checked. One was edited while the run was being sent, \
-         or lies behind a link that leads out of the suite's folder"
-    )]
-    Differs,
-    #[error("invalid Relux.toml: {0}")]
-    Rules(String),
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
-
-impl relux_model::Blame for LoadError {
-    fn fault(&self) -> relux_model::Fault {
-        match self {
-            Self::Io(_) => relux_model::Fault::Host,
-            _ => relux_model::Fault::Test,
-        }
-    }
-}
-
+/// The selected tests of a Relux suite: parsed, checked, planned and ready to run on this host.
 pub struct ReluxSuite {
-    context: Context,
-    checked: Checked,
-    plan: Planning,
+    context: SuiteContext,
+    analysis: Analysis,
+    plan: SuitePlan,
+    /// The effects that the tests start.
     effects: Vec<PlannedEffect>,
     files_read: BTreeSet<String>,
+    /// The names that `.env` files read from the caller's environment.
     dotenv_references: BTreeSet<String>,
     load_spec: LoadSpec,
 }
 
 impl ReluxSuite {
-    /// `cwd` is where shells will start; `env` is the caller's environment.
+    /// Loads what `request` selects from the suite at `root`. `cwd` is where shells will start, and
+    /// `env` is the caller's environment.
     pub fn load(
         root: &Path,
         cwd: &Path,
         request: LoadRequest,
         env: Env,
     ) -> Result<Self, LoadError> {
-        Self::build(root, cwd, request, env, |file| {
-            match text::read(&root.join(file)) {
-                // A Python virtual environment is often a folder of this name.
-                _ if !root.join(file).is_file() => Ok(None),
-                read => read.map(Some).map_err(|cause| LoadError::UnreadableDotenv {
-                    file: root.join(file),
-                    cause,
-                }),
-            }
-        })
+        let from_disk = |file: &Path| read_dotenv(root.join(file));
+        Self::build(root, cwd, request, env, &from_disk)
     }
 
     /// Loads, from a copy of the suite's folder, what [`ClientSuite::load_spec`] describes.
@@ -103,19 +80,14 @@ impl ReluxSuite {
         load_spec: serde_json::Value,
         env: Env,
     ) -> Result<Self, LoadError> {
-        let LoadSpec {
-            request,
-            dotenv_files,
-            fingerprint,
-        } = serde_json::from_value(load_spec).map_err(io::Error::from)?;
-        let suite = Self::build(root, cwd, request, env, |file| {
-            Ok(dotenv_files.get(file).cloned())
-        })?;
-        if suite.load_spec.fingerprint == fingerprint {
-            Ok(suite)
-        } else {
-            Err(LoadError::Differs)
+        let spec: LoadSpec = serde_json::from_value(load_spec).map_err(LoadError::MalformedSpec)?;
+        let from_spec = |file: &Path| Ok(spec.dotenv_files.get(file).cloned());
+        let suite = Self::build(root, cwd, spec.request, env, &from_spec)?;
+
+        if suite.load_spec.fingerprint != spec.fingerprint {
+            return Err(LoadError::Differs);
         }
+        Ok(suite)
     }
 
     fn build(
@@ -123,127 +95,96 @@ impl ReluxSuite {
         cwd: &Path,
         request: LoadRequest,
         env: Env,
-        read_dotenv: impl Fn(&Path) -> Result<Option<String>, LoadError>,
+        read_dotenv: ReadDotenv<'_>,
     ) -> Result<Self, LoadError> {
-        let load::Loaded {
+        let LoadedProgram {
             mut program,
             mut warnings,
             files_read,
         } = load::load(root, &request.files, request.manifest.language);
         let effect_rules = EffectRules::resolve(&mut program, &request, &mut warnings)
-            .map_err(LoadError::Rules)?;
-        let selected = planning::select(&program, root, &request).map_err(LoadError::Rules)?;
-        let checked = Checked::new(
-            &program,
-            &Vec::from_iter(selected.iter().map(|test| test.id)),
-        );
-        let (fingerprint, manifest, multiplier) = (
-            fingerprint(&program),
-            request.manifest.clone(),
-            request.multiplier,
-        );
-        let context = Context {
+            .map_err(LoadError::EffectRules)?;
+        let rules = Rules::new(&request.manifest.rule).map_err(LoadError::Rules)?;
+
+        let selected = selection::select(&program, root, &rules, &request.filter)?;
+        let selected_ids: Vec<DefId> = selected.iter().map(|test| test.id).collect();
+        let analysis = Analysis::new(&program, &selected_ids);
+        let context = SuiteContext {
             program,
             root: root.into(),
             cwd: cwd.into(),
             caller: env,
-            manifest,
-            multiplier,
+            manifest: request.manifest.clone(),
+            multiplier: request.multiplier,
         };
+        let program = &context.program;
 
-        let mut dotenvs = Dotenvs::new(root, &read_dotenv);
+        let mut dotenvs = Dotenvs::new(root, read_dotenv);
         let planner = Planner {
             context: &context,
-            checked: &checked,
+            analysis: &analysis,
+            rules: &rules,
             effect_rules: &effect_rules,
         };
         let mut plan = planner.plan(selected, &mut dotenvs)?;
-        let syntax_errors = context
-            .program
-            .modules
-            .iter()
-            .flat_map(|module| module.syntax_errors.iter().cloned());
-        plan.diagnostics
-            .extend(syntax_errors.chain(warnings).chain(dotenvs.warnings));
-        let order = |it: &Diagnostic| {
-            let place = it
-                .labels
-                .first()
-                .map(|label| (label.location.file.clone(), label.location.start));
-            (it.severity == Severity::Error, place, it.cause.clone())
-        };
-        plan.diagnostics.sort_by_cached_key(order);
-        plan.diagnostics.dedup_by_key(|it| order(it));
+        for module in &program.modules {
+            plan.diagnostics.extend_from_slice(&module.syntax_errors);
+        }
+        plan.diagnostics.extend(warnings);
+        plan.diagnostics.extend(dotenvs.warnings);
+        sort_and_dedup(&mut plan.diagnostics);
 
-        let started = checked.effects(
-            &context.program,
-            plan.tests.iter().map(|test| test.subject.id),
-        );
-        let effects = started
-            .into_iter()
-            .map(|effect| effect_rules.describe(&context.program, effect))
-            .collect();
-        let load_spec = LoadSpec {
-            request,
-            dotenv_files: dotenvs.files,
-            fingerprint,
-        };
+        let started = analysis.effects(program, plan.test_ids()).into_iter();
+        let effects = started.map(|effect| effect_rules.describe(program, effect));
         Ok(Self {
-            context,
-            checked,
-            plan,
-            effects,
-            files_read,
+            effects: effects.collect(),
+            load_spec: LoadSpec {
+                request,
+                dotenv_files: dotenvs.files,
+                fingerprint: program.fingerprint(),
+            },
             dotenv_references: dotenvs.references,
-            load_spec,
+            context,
+            analysis,
+            plan,
+            files_read,
         })
     }
 
-    /// The tests that the filter asks for by name and that do not exist, each as words to follow "no test".
-    fn unmatched(&self) -> Vec<String> {
-        if matches!(self.load_spec.request.filter, Filter::All) {
-            return Vec::new();
-        }
-        let mut planned = BTreeSet::new();
-        for run::Subject { id, name, .. } in self.plan.tests.iter().map(|test| &test.subject) {
-            let (file, plain) = (
-                self.context.program.module(*id).source.file.as_str(),
-                &self.context.program.definition(*id).name.text,
-            );
-            planned.extend(
-                [None, Some(file)]
-                    .into_iter()
-                    .flat_map(|file| [(file, name.as_str()), (file, plain.as_str())]),
-            );
-        }
-        let is_planned = |file: Option<&str>, name: &str| planned.contains(&(file, name));
-        match &self.load_spec.request.filter {
-            Filter::All => Vec::new(),
-            Filter::Names(names) => names
-                .iter()
-                .filter(|name| !is_planned(None, name))
-                .map(|name| format!("called `{name}`"))
-                .collect(),
-            Filter::ByFile(files) => {
-                let wanted = files
-                    .iter()
-                    .flat_map(|(file, names)| names.iter().flatten().map(move |name| (file, name)));
-                wanted
-                    .filter(|(file, name)| !is_planned(Some(file), name))
-                    .map(|(file, name)| format!("`{name}` in {file} any more"))
-                    .collect()
-            }
-        }
-    }
-
-    /// Each loaded file, and the dialect that it is read in.
+    /// Each loaded file, and the name of the dialect that it is read in.
     pub fn dialects(&self) -> impl Iterator<Item = (&str, &'static str)> {
-        self.context
-            .program
-            .modules
-            .iter()
+        self.modules()
             .map(|module| (module.source.file.as_str(), module.dialect.name()))
     }
+
+    fn modules(&self) -> impl Iterator<Item = &Module> {
+        self.context.program.modules.iter()
+    }
+}
+
+/// The text of a `.env` file, if there is one.
+fn read_dotenv(file: PathBuf) -> Result<Option<String>, LoadError> {
+    // A Python virtual environment is often a folder of this name.
+    if !file.is_file() {
+        return Ok(None);
+    }
+    match text::read(&file) {
+        Ok(text) => Ok(Some(text)),
+        Err(cause) => Err(LoadError::UnreadableDotenv { file, cause }),
+    }
+}
+
+/// Puts warnings before errors, each in the order of their places. An error that several tests
+/// reach is kept once.
+fn sort_and_dedup(diagnostics: &mut Vec<Diagnostic>) {
+    let key = |diagnostic: &Diagnostic| {
+        let is_error = diagnostic.severity == Severity::Error;
+        let location = diagnostic.labels.first().map(|label| &label.location);
+        let place = location.map(|location| (location.file.clone(), location.start));
+        (is_error, place, diagnostic.cause.clone())
+    };
+    diagnostics.sort_by_cached_key(key);
+    diagnostics.dedup_by_key(|diagnostic| key(diagnostic));
 }
 
 impl ClientSuite for ReluxSuite {
@@ -256,69 +197,53 @@ impl ClientSuite for ReluxSuite {
     }
 
     fn source(&self, file: &str) -> Option<&Source> {
-        self.context
-            .program
-            .modules
-            .iter()
+        self.modules()
             .map(|module| &module.source)
             .find(|source| source.file == file)
     }
 
     fn listings(&self) -> Vec<Listing<'_>> {
-        let modules = self.context.program.modules.iter();
-        modules
-            .map(|module| {
-                let steps = module
-                    .definitions
-                    .iter()
-                    .flat_map(|definition| definition.kind.steps());
-                (
-                    &module.source,
-                    steps
-                        .map(|step| module.source.line_of(step.start))
-                        .collect(),
-                )
-            })
-            .collect()
+        let mut listings = Vec::new();
+        for module in self.modules() {
+            let definitions = module.definitions.iter();
+            let lines = definitions
+                .flat_map(|definition| definition.kind.steps())
+                .map(|step| module.source.line_of(step.start));
+            listings.push((&module.source, lines.collect()));
+        }
+        listings
     }
 
     fn selection_warnings(&self) -> Vec<String> {
-        let unmatched = self.unmatched().into_iter();
-        unmatched
-            .map(|name| format!("there is no test {name}"))
-            .collect()
+        let filter = &self.load_spec.request.filter;
+        let planned = self.plan.local.iter().map(|test| &test.runnable);
+        selection::unmatched(&self.context.program, filter, planned)
     }
 
     fn rejected(&self) -> Vec<Rejected> {
         let rejected = |module: &Module| {
+            let first_error = module.syntax_errors.first()?;
             Some(Rejected {
                 path: reported_path(&module.source.file),
-                message: module.syntax_errors.first()?.message.clone(),
+                message: first_error.message.clone(),
             })
         };
-        self.context
-            .program
-            .modules
-            .iter()
-            .filter_map(rejected)
-            .collect()
+        self.modules().filter_map(rejected).collect()
     }
 
     fn effects(&self) -> &[PlannedEffect] {
         &self.effects
     }
 
-    /// With those that their `.env` files read.
+    /// The variables that the tests read, with those that their `.env` files read.
     fn env_names(&self) -> BTreeSet<&str> {
-        let mut names = self
-            .checked
-            .env_names(self.plan.tests.iter().map(|test| test.subject.id));
+        let mut names = self.analysis.env_names(self.plan.test_ids());
         names.extend(self.dotenv_references.iter().map(String::as_str));
         names
     }
 
     fn shell_names(&self) -> BTreeSet<&str> {
-        self.checked.shell_names()
+        self.analysis.shell_names()
     }
 
     fn files_read(&self) -> &BTreeSet<String> {
@@ -336,27 +261,20 @@ impl Suite for ReluxSuite {
     }
 
     fn admission(&self, test: TestIndex) -> &Admission {
-        &self.plan.tests[test].admission
+        &self.plan.local[test].admission
     }
 
     fn secrets(&self) -> BTreeSet<String> {
-        let envs = self
-            .plan
-            .tests
-            .iter()
-            .map(|test| &test.subject.env)
-            .chain([&self.context.caller]);
-        let values = envs.flat_map(|env| {
-            self.context
-                .manifest
-                .fleet
-                .secrets
-                .iter()
-                .filter_map(|name| env.get(name))
-        });
+        let of_tests = self.plan.local.iter().map(|test| &test.runnable.env);
+        let mut values = BTreeSet::new();
+        for env in of_tests.chain([&self.context.caller]) {
+            for name in &self.context.manifest.fleet.secrets {
+                if let Some(value) = env.get(name) {
+                    values.insert(value.to_string_lossy().into_owned());
+                }
+            }
+        }
         values
-            .map(|value| value.to_string_lossy().into_owned())
-            .collect()
     }
 
     fn limits(&self) -> Limits {
@@ -364,72 +282,6 @@ impl Suite for ReluxSuite {
     }
 
     fn runner(self: Arc<Self>) -> Box<dyn Runner> {
-        Box::new(ReluxRunner {
-            suite: self,
-            keeper: Keeper::default(),
-        })
+        Box::new(ReluxRunner::new(self))
     }
-}
-
-struct ReluxRunner {
-    suite: Arc<ReluxSuite>,
-    keeper: Keeper,
-}
-
-impl Runner for ReluxRunner {
-    fn prepare_fixtures<'a>(&'a self, test: TestIndex, stop: &'a Stop) -> LocalBoxFuture<'a, bool> {
-        let test = &self.suite.plan.tests[test];
-        Box::pin(self.keeper.prepare_fixtures(
-            &self.suite.context,
-            &test.subject,
-            matches!(test.admission, Admission::Run(_)),
-            stop,
-        ))
-    }
-
-    fn run<'a>(
-        &'a self,
-        test: TestIndex,
-        attempt: &'a Attempt,
-    ) -> LocalBoxFuture<'a, Result<AttemptResult, EngineError>> {
-        let test = &self.suite.plan.tests[test];
-        let mut logged = self.suite.checked.env_names([test.subject.id]);
-        logged.extend(test.names_set.iter().map(String::as_str));
-        let run = run::test(
-            &self.suite.context,
-            &self.keeper,
-            &test.subject,
-            logged,
-            attempt,
-        );
-        Box::pin(async { run.await.map_err(EngineError::host) })
-    }
-
-    fn teardown(&self) -> LocalBoxFuture<'_, ()> {
-        Box::pin(self.keeper.teardown(&self.suite.context))
-    }
-
-    fn take_warnings(&self) -> Vec<String> {
-        self.keeper.take_warnings()
-    }
-}
-
-/// Equal on two hosts only if a test's position in the plan means the same test on both.
-fn fingerprint(program: &Program) -> Digest {
-    let describe = |it: &Module| {
-        format!(
-            "{} {:?} {}\n",
-            Digest::of(it.source.text.as_bytes()),
-            it.dialect,
-            it.source.file
-        )
-    };
-    Digest::of(
-        program
-            .modules
-            .iter()
-            .map(describe)
-            .collect::<String>()
-            .as_bytes(),
-    )
 }

@@ -1,142 +1,104 @@
-//! From the tests of a program to the tests of a plan.
+//! From the selected tests of a program to the tests of a plan.
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 
-use relux_engine::rules::{self, Combination, Rules, variant_name};
-use relux_engine::{Admission, LogFolders};
+use relux_engine::Admission;
+use relux_engine::discover::reported_path;
+use relux_engine::rules::{self, Combination, Rules};
 use relux_model::RelPath;
 use relux_model::diagnostic::Diagnostic;
+use relux_model::log::LOGS;
 use relux_model::plan::{PlannedTest, Requirements, slug};
 
+use super::LoadError;
+use super::admission::Admitter;
 use super::base_env::{BaseEnv, Dotenvs};
 use super::effect_rules::EffectRules;
-use super::{LoadError, LoadRequest};
-use crate::check::{Admitter, Checked};
-use crate::program::{DefId, Program};
-use crate::run::{Context, Subject};
-use crate::syntax::ast::DefinitionKind;
-use relux_engine::discover::reported_path;
+use super::selection::SelectedTest;
+use crate::check::Analysis;
+use crate::program::DefId;
+use crate::run::{RunnableTest, SuiteContext};
 
-/// A test that the filter keeps, in one combination of its matrix.
-pub(super) struct Selected {
-    pub id: DefId,
-    name: String,
-    position: usize,
-    combination: Combination,
-    log_folder: String,
-    for_rules: rules::Subject,
-}
-
-pub(super) struct Test {
-    pub subject: Subject,
+/// What this host knows of a test beyond its entry in the plan.
+pub(super) struct LocalTest {
+    /// What the interpreter needs to run it.
+    pub runnable: RunnableTest,
+    /// Whether it runs here, is skipped or is invalid.
     pub admission: Admission,
+    /// The environment variables that the suite sets for it.
     pub names_set: Arc<BTreeSet<String>>,
 }
 
+/// The tests of a suite. The first three lists are in the same order.
 #[derive(Default)]
-pub(super) struct Planning {
+pub(super) struct SuitePlan {
+    /// Each test as the scheduler sees it.
     pub planned: Vec<PlannedTest>,
-    /// In the order of `planned`.
-    pub tests: Vec<Test>,
+    /// Each test as this host runs it.
+    pub local: Vec<LocalTest>,
+    /// Each test as the manifest's rules see it.
     pub subjects: Vec<rules::Subject>,
+    /// The errors and warnings about them.
     pub diagnostics: Vec<Diagnostic>,
 }
 
-pub(super) fn select(
-    program: &Program,
-    root: &Path,
-    request: &LoadRequest,
-) -> Result<Vec<Selected>, String> {
-    let (rules, mut selected) = (Rules::new(&request.manifest.rule)?, Vec::new());
-    for (position, module) in program.modules.iter().enumerate() {
-        // The logs of `a/b.relux` go into `a/b/`, which the test "b" of `a.relux` must then not take for its own.
-        let twin = Some(root.join("relux").join(&module.name)).filter(|folder| folder.is_dir());
-        let reserved = |name: &str| {
-            twin.as_ref().is_some_and(|it| {
-                it.join(name).is_dir() || it.join(format!("{name}.relux")).exists()
-            })
-        };
-        let (file, path, mut folders) = (
-            &module.source.file,
-            reported_path(&module.source.file),
-            LogFolders::default(),
-        );
-        let mut positions = 0..;
-        let tests = module
-            .definitions
-            .iter()
-            .enumerate()
-            .filter(|(_, it)| matches!(it.kind, DefinitionKind::Test(_)));
-        for (index, plain) in tests.map(|(index, definition)| (index, &definition.name.text)) {
-            for combination in rules.combinations(&rules.subject([file, &path], &[plain]))? {
-                let name = variant_name(plain, &combination);
-                let (log_folder, in_file) = (
-                    folders.assign(&name, reserved),
-                    positions.next().unwrap_or_default(),
-                );
-                if request.filter.keeps(file, plain) || request.filter.keeps(file, &name) {
-                    let for_rules = rules.subject([file, &path], &[plain, &name]);
-                    selected.push(Selected {
-                        id: DefId {
-                            module: position,
-                            index,
-                        },
-                        name,
-                        position: in_file,
-                        combination,
-                        log_folder,
-                        for_rules,
-                    });
-                }
-            }
-        }
+impl SuitePlan {
+    /// The definition of each test.
+    pub fn test_ids(&self) -> impl Iterator<Item = DefId> {
+        self.local.iter().map(|test| test.runnable.id)
     }
-    Ok(selected)
 }
 
+/// All that is needed to plan a test.
 pub(super) struct Planner<'a> {
-    pub context: &'a Context,
-    pub checked: &'a Checked,
+    /// The program and its settings.
+    pub context: &'a SuiteContext,
+    /// The checker's results.
+    pub analysis: &'a Analysis,
+    /// The manifest's `[[rule]]` tables.
+    pub rules: &'a Rules<'a>,
+    /// The manifest's `[effects.*]` tables.
     pub effect_rules: &'a EffectRules,
 }
 
+/// The tests of one folder, in one combination of a matrix. Their markers see one environment.
+struct EnvGroup<'a> {
+    base: BaseEnv,
+    admitter: Admitter<'a>,
+}
+
 impl Planner<'_> {
+    /// Admits and plans the `selected` tests, in their order.
     pub fn plan(
         &self,
-        selected: Vec<Selected>,
+        selected: Vec<SelectedTest>,
         dotenvs: &mut Dotenvs<'_>,
-    ) -> Result<Planning, LoadError> {
-        let rules = Rules::new(&self.context.manifest.rule).map_err(LoadError::Rules)?;
-        let mut plan = Planning::default();
-        let mut environments: HashMap<(&Path, Combination), (BaseEnv, Admitter<'_>)> =
-            HashMap::new();
+    ) -> Result<SuitePlan, LoadError> {
+        let context = self.context;
+        let mut plan = SuitePlan::default();
+        let mut groups: HashMap<(&Path, Combination), EnvGroup<'_>> = HashMap::new();
         for test in selected {
-            let module = self.context.program.module(test.id);
-            let folder = Path::new(&module.source.file)
-                .parent()
-                .unwrap_or(Path::new(""));
-            let (base, admitter) = match environments.entry((folder, test.combination.clone())) {
+            let module = context.program.module(test.id);
+            let folder = module.folder();
+            let group = match groups.entry((folder, test.combination.clone())) {
                 Entry::Occupied(known) => known.into_mut(),
                 Entry::Vacant(new) => {
-                    let base = dotenvs.stack(&self.context.caller, folder, &test.combination)?;
-                    new.insert((
-                        base.clone(),
-                        Admitter::new(self.context, self.checked, base.env),
-                    ))
+                    let base = dotenvs.base_env(&context.caller, folder, &test.combination)?;
+                    let admitter = Admitter::new(context, self.analysis, base.env.clone());
+                    new.insert(EnvGroup { base, admitter })
                 }
             };
-            let admission = admitter.admit(
-                test.id,
-                rules.retries(&test.for_rules),
-                &mut plan.diagnostics,
-            );
+
+            let retries = self.rules.retries(&test.subject);
+            let admission = group
+                .admitter
+                .admit(test.id, retries, &mut plan.diagnostics);
             // A rejected file's tests were checked only so that one run shows all its errors.
             if module.syntax_errors.is_empty() {
-                self.add(&test, base, admission, &mut plan)?;
-                plan.subjects.push(test.for_rules);
+                self.add(test, &group.base, admission, &mut plan)?;
             }
         }
         Ok(plan)
@@ -144,99 +106,104 @@ impl Planner<'_> {
 
     fn add(
         &self,
-        test: &Selected,
+        test: SelectedTest,
         base: &BaseEnv,
         admission: Admission,
-        plan: &mut Planning,
-    ) -> std::io::Result<()> {
+        plan: &mut SuitePlan,
+    ) -> Result<(), LoadError> {
         let program = &self.context.program;
-        let module = program.module(test.id);
-        let effects = self.checked.effects(program, [test.id]);
-        let kept = self.checked.effects(
-            program,
-            effects
-                .iter()
-                .copied()
-                .filter(|&it| self.effect_rules.is_reused(it)),
-        );
-        let names = |effects: &BTreeSet<DefId>| {
-            effects
-                .iter()
-                .map(|&effect| program.qualified(effect))
-                .collect()
-        };
+        let effects = self.analysis.effects(program, [test.id]);
+        let is_reused = |effect: &DefId| self.effect_rules.is_reused(*effect);
+        let reused = effects.iter().copied().filter(is_reused);
+        let kept = self.analysis.effects(program, reused);
+
         let mut requirements = Requirements {
-            effects: names(&effects),
-            conditions: self.checked.conditions(program, test.id),
-            warm: names(&kept),
+            effects: self.qualified_names(&effects).collect(),
+            conditions: self.conditions(test.id, base),
+            warm: self.warm_key(test.id, base, &kept),
             ..Requirements::default()
         };
-        // Both the markers' answers and a warm effect's state depend on the environment.
-        if !requirements.conditions.is_empty() && !base.origin.is_empty() {
-            requirements
-                .conditions
-                .insert(format!("with {}", base.origin));
-        }
-        if !kept.is_empty() {
-            let reads_folder = self
-                .checked
-                .env_names(kept.iter().copied())
-                .contains("__RELUX_TEST_ROOT");
-            let folder = Path::new(&module.source.file)
-                .parent()
-                .filter(|_| reads_folder);
-            requirements
-                .warm
-                .insert(format!("with {:?}", (&base.origin, folder)));
-        }
         let warnings =
             self.effect_rules
                 .constrain(program, test.id, &effects, &kept, &mut requirements);
-        plan.diagnostics
-            .extend(warnings.into_iter().map(crate::remark));
+        plan.diagnostics.extend(warnings);
 
-        let subject = Subject {
-            id: test.id,
-            name: test.name.clone(),
-            env: base.env.clone(),
-            kept,
-            warm: requirements.warm.clone(),
+        let warm = requirements.warm.clone();
+        plan.planned
+            .push(self.planned_test(&test, requirements, &admission)?);
+        plan.subjects.push(test.subject);
+        plan.local.push(LocalTest {
+            runnable: RunnableTest {
+                id: test.id,
+                name: test.name,
+                env: base.env.clone(),
+                kept,
+                warm,
+            },
+            admission,
+            names_set: base.names_set.clone(),
+        });
+        Ok(())
+    }
+
+    fn qualified_names(&self, effects: &BTreeSet<DefId>) -> impl Iterator<Item = String> {
+        let program = &self.context.program;
+        effects.iter().map(|&effect| program.qualified(effect))
+    }
+
+    /// The test's [`Requirements::conditions`]. The markers' answers depend on the environment, so
+    /// that is among them.
+    fn conditions(&self, test: DefId, base: &BaseEnv) -> BTreeSet<String> {
+        let mut conditions = self.analysis.conditions(&self.context.program, test);
+        if !conditions.is_empty() && !base.origin.is_empty() {
+            conditions.insert(format!("with {}", base.origin));
+        }
+        conditions
+    }
+
+    /// The test's [`Requirements::warm`]. A warm effect's state depends on the environment, so that
+    /// is among them, and so is the test's folder if the effect reads it.
+    fn warm_key(&self, test: DefId, base: &BaseEnv, kept: &BTreeSet<DefId>) -> BTreeSet<String> {
+        let mut key: BTreeSet<String> = self.qualified_names(kept).collect();
+        if !kept.is_empty() {
+            let names_read = self.analysis.env_names(kept.iter().copied());
+            let reads_folder = names_read.contains("__RELUX_TEST_ROOT");
+            let folder = reads_folder.then(|| self.context.program.module(test).folder());
+            key.insert(format!("with {:?}", (&base.origin, folder)));
+        }
+        key
+    }
+
+    fn planned_test(
+        &self,
+        test: &SelectedTest,
+        requirements: Requirements,
+        admission: &Admission,
+    ) -> Result<PlannedTest, LoadError> {
+        let module = self.context.program.module(test.id);
+        let path = reported_path(&module.source.file);
+        let id = match slug(&test.name).as_str() {
+            "" => format!("{path}/{}", test.log_folder),
+            slug => format!("{path}/{slug}"),
         };
-        let (path, slug) = (reported_path(&module.source.file), slug(&test.name));
-        plan.planned.push(PlannedTest {
-            id: format!(
-                "{path}/{}",
-                if slug.is_empty() {
-                    &test.log_folder
-                } else {
-                    &slug
-                }
-            ),
+        let log_dir = format!("{LOGS}/relux/{}/{}", module.name, test.log_folder);
+        let invalid = match admission {
+            Admission::Invalid(error) => Some(error.clone()),
+            Admission::Run(_) | Admission::Skip(_) => None,
+        };
+
+        Ok(PlannedTest {
+            id,
             name: test.name.clone(),
             path,
             position: test.position,
-            log_dir: RelPath::new(format!(
-                "{}/relux/{}/{}",
-                relux_model::log::LOGS,
-                module.name,
-                test.log_folder
-            ))?,
+            log_dir: RelPath::new(log_dir).map_err(LoadError::BadLogDir)?,
             requirements,
             after: Vec::new(),
             priority: 0,
             recorded: None,
             waiver: None,
-            invalid: if let Admission::Invalid(error) = &admission {
-                Some(error.clone())
-            } else {
-                None
-            },
-        });
-        plan.tests.push(Test {
-            subject,
-            admission,
-            names_set: base.names_set.clone(),
-        });
-        Ok(())
+            invalid,
+        })
     }
 }

@@ -1,0 +1,208 @@
+//! Fail patterns: output that fails a test as soon as it is seen.
+//!
+//! By default a shell's pattern is looked for only while a statement runs in that shell. With
+//! `fail_patterns = "always"` a task watches each shell, and interrupts the test through an
+//! [`Alarm`].
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use relux_engine::Span;
+use relux_model::log::{Step, Text};
+use relux_terminal::{Pattern as CompiledPattern, Watch};
+use tokio::sync::watch;
+
+use super::frame::Frame;
+use super::halt::{Flow, HostError};
+use super::owners::OwnerState;
+use super::shell::OpenShell;
+
+/// The most bytes of the matched text that a hit keeps.
+const MAX_MATCHED: u64 = 4096;
+
+/// The most bytes of output that a hit keeps from before the end of the match, and from after it.
+const CONTEXT_BEFORE: u64 = 2048;
+const CONTEXT_AFTER: u64 = 200;
+
+/// An occurrence of a fail pattern.
+#[derive(Debug, Clone)]
+pub(super) struct FailPatternHit {
+    /// The name of the shell that printed it.
+    pub shell_name: String,
+    /// The pattern.
+    pub pattern: String,
+    /// The text that matched.
+    pub text: String,
+    /// The output up to the end of its line.
+    pub context: String,
+}
+
+/// The present test's first hit in any shell, with `fail_patterns = "always"`.
+#[derive(Clone, Default)]
+pub(super) struct Alarm(watch::Sender<Option<FailPatternHit>>);
+
+impl Alarm {
+    /// Forgets any hit, for a new test.
+    pub fn clear(&self) {
+        self.0.send_replace(None);
+    }
+
+    /// Ends once there is a hit.
+    pub async fn raised(&self) {
+        // This fails only when no sender is left, and `self` is one.
+        let _ = self.0.subscribe().wait_for(Option::is_some).await;
+    }
+
+    /// Keeps `hit`, unless there is an earlier one.
+    fn raise(&self, hit: FailPatternHit) {
+        if self.0.borrow().is_none() {
+            self.0.send_replace(Some(hit));
+        }
+    }
+
+    fn hit(&self) -> Option<FailPatternHit> {
+        self.0.borrow().clone()
+    }
+}
+
+impl OpenShell {
+    /// Looks for the fail pattern in the output that has arrived.
+    fn find_hit(&self) -> Result<Option<FailPatternHit>, HostError> {
+        let Some(watch) = self.settings.borrow().fail_pattern.clone() else {
+            return Ok(None);
+        };
+        let mut watch = watch.borrow_mut();
+        let output = self.terminal.output();
+        let Some(found) = watch.check(&output).map_err(HostError::system)? else {
+            return Ok(None);
+        };
+
+        let read = |range| output.text(range).map_err(HostError::system);
+        let text = read(found.start..found.end.min(found.start + MAX_MATCHED))?;
+        let before = read(found.end.saturating_sub(CONTEXT_BEFORE)..found.end)?;
+        let after = read(found.end..found.end + CONTEXT_AFTER)?;
+        Ok(Some(FailPatternHit {
+            shell_name: self.name.clone(),
+            pattern: watch.pattern().source().to_owned(),
+            text,
+            context: before + after.lines().next().unwrap_or(""),
+        }))
+    }
+
+    /// As [`Self::find_hit`], where no statement is running that a fault could end.
+    fn find_idle_hit(&self) -> Option<FailPatternHit> {
+        self.find_hit().unwrap_or_else(|error| {
+            let name = &self.name;
+            tracing::warn!("cannot look for the fail pattern of the shell `{name}`: {error}");
+            None
+        })
+    }
+
+    /// Raises the alarm if the fail pattern has hit, and returns whether it has.
+    fn raise_if_hit(&self, alarm: &Alarm) -> bool {
+        let Some(hit) = self.find_idle_hit() else {
+            return false;
+        };
+        self.is_watched.set(false);
+        alarm.raise(hit);
+        true
+    }
+
+    /// Runs beside the test until the fail pattern hits or the terminal ends.
+    async fn watch_for_hit(self: Rc<Self>, alarm: Alarm) {
+        while !self.terminal.has_ended() {
+            self.terminal.changed().await;
+            if self.is_watched.get() && self.raise_if_hit(&alarm) {
+                return;
+            }
+        }
+    }
+}
+
+impl Frame<'_> {
+    /// Sets or clears the active shell's fail pattern, and looks for it at once.
+    pub(super) fn set_fail_pattern(&self, at: Span, pattern: Option<CompiledPattern>) -> Flow<()> {
+        let shell = self.active_shell(at)?;
+        let step = Step::FailPattern {
+            shell: self.log_id(shell),
+            pattern: pattern.as_ref().map(|pattern| Text(pattern.source())),
+            regex: pattern.as_ref().is_some_and(CompiledPattern::is_regex),
+        };
+        self.record(at, step);
+
+        let watch = pattern.map(|pattern| Rc::new(RefCell::new(Watch::new(pattern))));
+        shell.settings.borrow_mut().fail_pattern = watch;
+        self.check_fail_pattern(at)
+    }
+
+    /// Fails if the active shell's fail pattern has hit.
+    pub(super) fn check_fail_pattern(&self, at: Span) -> Flow<()> {
+        let Some(active) = self.active else {
+            return Ok(());
+        };
+        let Some(mut hit) = active.shell.find_hit()? else {
+            return Ok(());
+        };
+
+        active.shell.is_watched.set(false);
+        hit.shell_name = active.name.to_owned();
+        Err(self.fail_pattern_matched(at, &hit))
+    }
+
+    /// Fails if the alarm has been raised.
+    pub(super) fn check_alarm(&self, at: Span) -> Flow<()> {
+        match self.interpreter.warm.alarm.hit() {
+            Some(hit) => Err(self.fail_pattern_matched(at, &hit)),
+            None => Ok(()),
+        }
+    }
+
+    /// The alarm, if a hit in an idle shell is to interrupt this frame's code.
+    fn idle_alarm(&self) -> Option<&Alarm> {
+        let can_interrupt = self.interpreter.watches_idle_shells() && self.stop.is_some();
+        can_interrupt.then_some(&self.interpreter.warm.alarm)
+    }
+
+    /// Starts the task that watches a new shell, if there is to be one.
+    pub(super) fn watch_while_idle(&self, shell: &Rc<OpenShell>) {
+        if let Some(alarm) = self.idle_alarm() {
+            tokio::task::spawn_local(shell.clone().watch_for_hit(alarm.clone()));
+        }
+    }
+
+    /// Takes a last look at every shell after a test's body. With `fail_patterns = "always"`, output
+    /// that arrived during the last statement counts too.
+    pub(super) fn check_idle_shells(&self, test: &OwnerState) -> Flow<()> {
+        let interpreter = self.interpreter;
+        if interpreter.watches_idle_shells() {
+            let mut instances = interpreter.instances.all();
+            instances.extend(interpreter.warm.instances());
+            let of_effects = instances.iter().map(|instance| &instance.state);
+            for state in of_effects.chain([test]) {
+                for shell in state.shells.borrow().iter() {
+                    shell.terminal.catch_up();
+                    shell.raise_if_hit(&interpreter.warm.alarm);
+                }
+            }
+        }
+        self.check_alarm(self.entered_at)
+    }
+
+    /// Takes a last look at a shell that is about to close. A hit that fails nothing is noted in the
+    /// log.
+    pub(super) fn stop_watching(&self, shell: &OpenShell) {
+        if let Some(alarm) = self.idle_alarm() {
+            shell.raise_if_hit(alarm);
+        }
+
+        let was_watched = shell.is_watched.replace(false);
+        if was_watched && let Some(hit) = shell.find_idle_hit() {
+            let text = format!(
+                "fail pattern `{}` matched {:?} in shell `{}` while no statement ran there, so it \
+                 failed nothing",
+                hit.pattern, hit.text, shell.name
+            );
+            self.record_unplaced(Step::Warning { text: Text(&text) });
+        }
+    }
+}
