@@ -1,13 +1,26 @@
-//! Behaviour of the language that the conformance cases leave open, and faults of the original that we must not have.
+//! Behaviour of the language that the conformance cases leave open, and faults of the original that
+//! we must not have.
 
 use relux_report::summary::Outcome;
 
 use crate::support::{Finish, Suite, runs, test, until_note};
 
+/// A test with the given `items` before a shell block that passes.
+fn test_with_items(name: &str, items: &str) -> String {
+    format!("test {name} {{\n{items}\nshell s {{\n> true\n}}\n}}\n")
+}
+
+/// A test that passes, and whose cleanup runs `lines` in the folder of the notes.
+fn test_with_cleanup(name: &str, lines: &[&str]) -> String {
+    let lines = lines.join("\n");
+    format!("test {name} {{\nshell s {{\n> true\n}}\ncleanup {{\n> cd ${{MEET}}\n{lines}\n}}\n}}\n")
+}
+
 #[test]
 fn bash_starts_under_a_terminal_type_that_puts_escapes_before_the_prompt() {
     let suite = Suite::new(
-        "test t {\nshell s {\n> true\nmatch_ok()\n}\ncleanup {\n> sleep 0.1; echo > ${MEET}/done\n}\n}\n",
+        "test t {\nshell s {\n> true\nmatch_ok()\n}\n\
+         cleanup {\n> sleep 0.1; echo > ${MEET}/done\n}\n}\n",
     );
     suite
         .manifest("[shell]\ncommand = \"bash\"")
@@ -32,29 +45,21 @@ fn a_prompt_may_hold_a_quote_or_be_inherited() {
 
 #[test]
 fn a_capture_number_too_large_to_count_is_empty() {
-    Suite::new(&test(
-        "t",
-        &[
-            "\"<${99999999999999999999999}>\" = <>",
-            "$99999999999999999999999 =",
-        ],
-    ))
-    .run(&[])
-    .exits(0);
+    let lines = [
+        "\"<${99999999999999999999999}>\" = <>",
+        "$99999999999999999999999 =",
+    ];
+    Suite::new(&test("t", &lines)).run(&[]).exits(0);
 }
 
 #[test]
 fn no_result_leaks_from_one_test_into_another() {
     let effects = "effect Inner {\nexpect PORT\n}\neffect Outer {\nstart Inner\n}\n";
-    let starts = |name: &str, overlay: &str| {
-        format!("test {name} {{\nstart Outer {overlay}\nshell s {{\n> true\n}}\n}}\n")
-    };
-    let twins = format!("# skip\n{0}{0}", runs("twin", "true"));
-    let suite = Suite::new(&format!(
-        "{effects}{}{}{twins}",
-        starts("unmet", ""),
-        starts("met", "{ PORT := 1 }")
-    ));
+    let unmet = test_with_items("unmet", "start Outer");
+    let met = test_with_items("met", "start Outer { PORT := 1 }");
+    let twin = runs("twin", "true");
+    let suite = Suite::new(&format!("{effects}{unmet}{met}# skip\n{twin}{twin}"));
+
     suite.run(&[]).exits(1);
     let outcomes: Vec<Outcome> = suite
         .summary()
@@ -75,9 +80,8 @@ fn no_result_leaks_from_one_test_into_another() {
 
 #[test]
 fn every_purity_error_is_shown() {
-    let suite = Suite::new(
-        &("pure fn f() {\n> a\nsleep(\"1s\")\n<= b\n}\n".to_owned() + &test("t", &["f()"])),
-    );
+    let function = "pure fn f() {\n> a\nsleep(\"1s\")\n<= b\n}\n";
+    let suite = Suite::new(&[function, &test("t", &["f()"])].concat());
     suite
         .command(&["check"])
         .finish()
@@ -88,41 +92,41 @@ fn every_purity_error_is_shown() {
 #[test]
 fn a_log_grows_with_the_matches_and_not_with_the_backlog() {
     let matches: Vec<String> = (1..=4000).map(|n| format!("<? ^{n}$")).collect();
-    let blocks = format!(
-        "shell s {{\n> seq 8000; touch ${{MEET}}/all\n}}\nshell t {{\n> {}\nmatch_ok()\n}}",
-        until_note("all")
-    );
+    let matches = matches.join("\n");
+    let wait = until_note("all");
     let suite = Suite::new(&format!(
-        "test t {{\n{blocks}\nshell s {{\n!? ^bad$\n{}\n}}\n}}\n",
-        matches.join("\n")
+        "test t {{\n\
+         shell s {{\n> seq 8000; touch ${{MEET}}/all\n}}\n\
+         shell t {{\n> {wait}\nmatch_ok()\n}}\n\
+         shell s {{\n!? ^bad$\n{matches}\n}}\n\
+         }}\n"
     ));
+
     suite.run(&[]).exits(0);
     assert!(suite.read_latest("logs/relux/tests/a/t/events.json").len() < 4000 * 300);
 }
 
 #[test]
 fn effects_that_start_together_take_turns_in_a_shared_shell() {
+    let db = "effect Db {\nexpose shell s\nshell s {\n}\n}\n";
     let user = |name: &str| {
         format!(
-            "effect {name} {{\nstart Db as D\nshell D.s {{\n> sleep 0.1; echo {name}-$((1+1))\n<? ^{name}-2$\nmatch_ok()\n}}\n}}\n"
+            "effect {name} {{\nstart Db as D\nshell D.s {{\n\
+             > sleep 0.1; echo {name}-$((1+1))\n<? ^{name}-2$\nmatch_ok()\n\
+             }}\n}}\n"
         )
     };
-    let db = "effect Db {\nexpose shell s\nshell s {\n}\n}\n";
-    Suite::new(&format!(
-        "{db}{}{}test t {{\nstart A\nstart B\nshell s {{\n> true\n}}\n}}\n",
-        user("A"),
-        user("B")
-    ))
-    .run(&[])
-    .exits(0);
+    let test = test_with_items("t", "start A\nstart B");
+
+    let suite = Suite::new(&[db, &user("A"), &user("B"), &test].concat());
+    suite.run(&[]).exits(0);
 }
 
 #[test]
 fn a_siblings_variable_cannot_be_a_calls_argument() {
     let effect = "effect E {\nlet p := 1\nexpose var p\n}\n";
-    let suite = Suite::new(&format!(
-        "{effect}test t {{\nstart E as A\nstart E {{ K := trim(A.p) }}\nshell s {{\n> true\n}}\n}}\n"
-    ));
+    let test = test_with_items("t", "start E as A\nstart E { K := trim(A.p) }");
+    let suite = Suite::new(&[effect, &test].concat());
     suite
         .run(&[])
         .exits(1)
@@ -161,20 +165,20 @@ fn a_tests_logs_never_hold_another_files() {
 
 #[test]
 fn an_unseen_fail_pattern_is_noted_by_default_and_fails_the_test_on_request() {
-    let server = "shell server {\n!= bad2\n> until test -e ${MEET}/go; do sleep 0.02; done; echo bad$((1+1)); touch ${MEET}/said\n}";
+    let server = "shell server {\n!= bad2\n\
+                  > until test -e ${MEET}/go; do sleep 0.02; done; \
+                  echo bad$((1+1)); touch ${MEET}/said\n}";
     let with_client = |wait: &str| {
         format!(
-            "test t {{\n{server}\nshell client {{\n> touch ${{MEET}}/go; {wait}\nmatch_ok()\n}}\n}}\n"
+            "test t {{\n{server}\n\
+             shell client {{\n> touch ${{MEET}}/go; {wait}\nmatch_ok()\n}}\n}}\n"
         )
     };
 
     let suite = Suite::new(&with_client(&until_note("said")));
     suite.run(&[]).exits(0).never_says("warning");
-    assert!(
-        suite
-            .read_latest("logs/relux/tests/a/t/events.json")
-            .contains("while no statement ran there")
-    );
+    let events = suite.read_latest("logs/relux/tests/a/t/events.json");
+    assert!(events.contains("while no statement ran there"));
 
     let suite = Suite::new(&with_client("sleep 600"));
     suite
@@ -205,11 +209,10 @@ fn a_line_that_the_terminal_cuts_gets_a_warning_and_a_raw_one_does_not() {
 
 #[test]
 fn the_word_var_in_an_assertion_says_nothing_about_the_dialect() {
-    let suite = Suite::new(
-        &("pure fn f(x) {\nx = var\n}\n".to_owned()
-            + &test("holds", &["f(\"var\")"])
-            + &test("fails", &["f(\"other\")"])),
-    );
+    let function = "pure fn f(x) {\nx = var\n}\n";
+    let holds = test("holds", &["f(\"var\")"]);
+    let fails = test("fails", &["f(\"other\")"]);
+    let suite = Suite::new(&[function, &holds, &fails].concat());
     suite
         .write("relux/lib/new.relux", "fn g() {\nlet y := 1\n}\n")
         .run(&[])
@@ -220,33 +223,22 @@ fn the_word_var_in_an_assertion_says_nothing_about_the_dialect() {
 
 #[test]
 fn a_cleanup_gets_through_its_commands_and_is_sent_nothing_else() {
-    let cleans_up = |name: &str, lines: &str| {
-        format!(
-            "test {name} {{\nshell s {{\n> true\n}}\ncleanup {{\n> cd ${{MEET}}\n{lines}\n}}\n}}\n"
-        )
-    };
+    let typed_ahead = ["> true", "> x=$(sleep 0.3; echo done); echo $x > ahead"];
+    let one_long_command = ["> if true; then", "> sleep 0.3; echo done > long", "> fi"];
+    let fed_to_a_program = ["> cat > fed", "> done", "ctrl_d()"];
     let tests = [
-        cleans_up(
-            "ahead",
-            "> true\n> x=$(sleep 0.3; echo done); echo $x > ahead",
-        ),
-        cleans_up(
-            "long",
-            "> if true; then\n> sleep 0.3; echo done > long\n> fi",
-        ),
-        cleans_up("fed", "> cat > fed\n> done\nctrl_d()"),
+        test_with_cleanup("ahead", &typed_ahead),
+        test_with_cleanup("long", &one_long_command),
+        test_with_cleanup("fed", &fed_to_a_program),
     ];
     let suite = Suite::new(&tests.concat());
     suite.run(&[]).exits(0).never_says("warning");
-    assert_eq!(
-        ["ahead", "long", "fed"].map(|name| suite.await_note(name)),
-        ["done"; 3]
-    );
+    for name in ["ahead", "long", "fed"] {
+        assert_eq!(suite.await_note(name), "done");
+    }
 
-    let suite = Suite::new(&cleans_up(
-        "open",
-        "> echo up-$((1+1)); cat > open\n<~100s= up-2\n> only",
-    ));
+    let left_open = ["> echo up-$((1+1)); cat > open", "<~100s= up-2", "> only"];
+    let suite = Suite::new(&test_with_cleanup("open", &left_open));
     suite
         .run(&["-m", "0.03"])
         .exits(0)
@@ -272,7 +264,8 @@ fn a_file_wins_over_a_folder_of_its_name_as_in_the_original() {
 
 #[test]
 fn an_impure_function_leaves_the_built_in_of_its_name_for_pure_places() {
-    let tests = "fn trim(a) {\n\"mine\"\n}\ntest t {\nlet x := trim(\" a\")\nshell s {\nx = a\ntrim(x) = mine\n}\n}\n";
+    let tests = "fn trim(a) {\n\"mine\"\n}\n\
+                 test t {\nlet x := trim(\" a\")\nshell s {\nx = a\ntrim(x) = mine\n}\n}\n";
     Suite::new(tests).run(&[]).exits(0);
 }
 
