@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use relux_engine::{ClientSuite, EngineError, Format, LoadContext, LoadRequest};
 
-use crate::load::is_source;
+use crate::load::{EXTENSION, is_source};
 use crate::suite::ReluxSuite;
 
 /// The format of `.relux` files.
@@ -18,6 +18,10 @@ impl Format for Relux {
 
     fn owns(&self, file: &Path) -> bool {
         is_source(file)
+    }
+
+    fn implied_extension(&self) -> Option<&'static str> {
+        Some(EXTENSION)
     }
 
     fn load(

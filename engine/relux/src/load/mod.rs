@@ -16,6 +16,9 @@ use crate::dialect::{self, Dialect, DialectChoice, DialectEvidence};
 use crate::program::{Module, Program};
 use crate::syntax::{self, Equals, Parsed, SyntaxError};
 
+/// The extension of a module's file, without its dot.
+pub(crate) const EXTENSION: &str = "relux";
+
 /// A program, and what else was learnt while loading it.
 pub(crate) struct LoadedProgram {
     /// The program. Its modules hold their own errors.
@@ -35,7 +38,7 @@ struct ParsedFile {
 /// Whether `file` is named like a Relux module.
 pub(crate) fn is_source(file: &Path) -> bool {
     file.extension()
-        .is_some_and(|extension| extension == "relux")
+        .is_some_and(|extension| extension == EXTENSION)
 }
 
 /// Loads the `selected` files, which are paths from `root`, and all that they import.

@@ -134,9 +134,9 @@ impl Frame<'_> {
 
     /// Lets the shell get through the commands that it was sent, for at most one match timeout.
     ///
-    /// It is done once it has shown a prompt for each line, after the offset `ready_at`. Where lines
-    /// were read by a program, or made up one command, that never happens. It is then asked to exit,
-    /// but only once it sits at a prompt, so that no program reads that.
+    /// It is done once it has shown a prompt for each line, after the offset `ready_at`. Where
+    /// lines were read by a program, or made up one command, that never happens. It is then asked
+    /// to exit, but only once it sits at a prompt, so that no program reads that.
     async fn let_finish(&self, at: Span, shell: &OpenShell, ready_at: u64) -> Flow<()> {
         let terminal = &shell.terminal;
         let mut wait = Wait::new(at, self.interpreter.default_timeout());
@@ -172,7 +172,7 @@ impl Frame<'_> {
     fn prompts_since(&self, shell: &OpenShell, offset: u64) -> Flow<usize> {
         let output = shell.terminal.output();
         let consumed = output.consumed_tail((output.cursor() - offset).min(PROMPT_SEARCH));
-        let pending = output.tail(PROMPT_SEARCH).map_err(Halt::host)?;
+        let pending = output.tail_typed(PROMPT_SEARCH).map_err(Halt::host)?;
         Ok((consumed + &pending).matches(self.prompt()).count())
     }
 }

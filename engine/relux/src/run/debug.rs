@@ -31,7 +31,7 @@ impl Frame<'_> {
             return;
         };
         let server = &attempt.debug_server;
-        if !server.cares_for_failure() {
+        if !server.pauses_on_failure() {
             return;
         }
 
@@ -96,9 +96,12 @@ impl Frame<'_> {
 fn try_regex(regex: &str, output: &Buffer) -> Result<Option<Vec<String>>, String> {
     let pattern = Pattern::regex(regex).map_err(|error| error.to_string())?;
     let mut search = Search::new(pattern, output);
-    let Some(place) = search.find(output).map_err(|error| error.to_string())? else {
+    let Some(place) = search
+        .find_typed(output)
+        .map_err(|error| error.to_string())?
+    else {
         return Ok(None);
     };
-    let groups = search.pattern().captures(output, place);
+    let groups = search.pattern().captures_typed(output, place);
     groups.map(Some).map_err(|error| error.to_string())
 }

@@ -73,11 +73,11 @@ impl OpenShell {
         };
         let mut watch = watch.borrow_mut();
         let output = self.terminal.output();
-        let Some(found) = watch.check(&output).map_err(HostError::system)? else {
+        let Some(found) = watch.check_typed(&output).map_err(HostError::system)? else {
             return Ok(None);
         };
 
-        let read = |range| output.text(range).map_err(HostError::system);
+        let read = |range| output.text_typed(range).map_err(HostError::system);
         let text = read(found.start..found.end.min(found.start + MAX_MATCHED))?;
         let before = read(found.end.saturating_sub(CONTEXT_BEFORE)..found.end)?;
         let after = read(found.end..found.end + CONTEXT_AFTER)?;
@@ -170,8 +170,8 @@ impl Frame<'_> {
         }
     }
 
-    /// Takes a last look at every shell after a test's body. With `fail_patterns = "always"`, output
-    /// that arrived during the last statement counts too.
+    /// Takes a last look at every shell after a test's body. With `fail_patterns = "always"`,
+    /// output that arrived during the last statement counts too.
     pub(super) fn check_idle_shells(&self, test: &OwnerState) -> Flow<()> {
         let interpreter = self.interpreter;
         if interpreter.watches_idle_shells() {
@@ -188,8 +188,8 @@ impl Frame<'_> {
         self.check_alarm(self.entered_at)
     }
 
-    /// Takes a last look at a shell that is about to close. A hit that fails nothing is noted in the
-    /// log.
+    /// Takes a last look at a shell that is about to close. A hit that fails nothing is noted in
+    /// the log.
     pub(super) fn stop_watching(&self, shell: &OpenShell) {
         if let Some(alarm) = self.idle_alarm() {
             shell.raise_if_hit(alarm);

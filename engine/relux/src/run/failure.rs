@@ -1,14 +1,13 @@
 //! The wording of failures. Scripts match the summaries and headlines, so those do not change.
 
 use std::collections::BTreeMap;
-use std::fmt::Display;
 use std::ops::Range;
 
 use relux_engine::Span;
 use relux_engine::manifest::HumanDuration;
 use relux_model::log::{Step, Text, clip};
 use relux_model::verdict::{Failure, FailureKind, StackFrame};
-use relux_terminal::Pattern as CompiledPattern;
+use relux_terminal::{Pattern as CompiledPattern, ProgramError};
 
 use super::fail_patterns::FailPatternHit;
 use super::frame::{ActiveShell, Frame, FrameKind, Wait};
@@ -45,7 +44,7 @@ impl Frame<'_> {
         // The test has failed whether or not its output can be read back.
         let last_output = self.active.and_then(|active| {
             let output = active.shell.terminal.output();
-            output.tail(MAX_LAST_OUTPUT).ok()
+            output.tail_typed(MAX_LAST_OUTPUT).ok()
         });
 
         Failure {
@@ -122,7 +121,7 @@ impl Frame<'_> {
     }
 
     /// Fails the test because the shell's program could not be started.
-    pub(super) fn cannot_start(&self, at: Span, cause: &dyn Display) -> Halt {
+    pub(super) fn cannot_start(&self, at: Span, cause: &ProgramError) -> Halt {
         let context = self.interpreter.context;
         let command = &context.manifest.shell.command;
         let message = format!("cannot start the shell `{command}`: {cause}");

@@ -1,7 +1,6 @@
 //! Why code stops before its end, and whose fault that is.
 
 use std::error::Error;
-use std::io;
 use std::sync::Arc;
 
 use relux_model::diagnostic::Location;
@@ -62,11 +61,5 @@ impl Halt {
 impl From<HostError> for Halt {
     fn from(error: HostError) -> Self {
         Self::Host(error)
-    }
-}
-
-impl From<io::Error> for Halt {
-    fn from(error: io::Error) -> Self {
-        Self::host(error)
     }
 }

@@ -1,13 +1,12 @@
 //! Waiting for patterns in a shell's output.
 
-use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
 use relux_engine::manifest::HumanDuration;
 use relux_engine::{Span, clock};
 use relux_model::log::{Step, Text, clip};
-use relux_terminal::{Buffer, Pattern as CompiledPattern, Search};
+use relux_terminal::{Buffer, CaptureError, Pattern as CompiledPattern, Search};
 
 use super::frame::{Frame, Wait};
 use super::halt::{Flow, Halt};
@@ -39,7 +38,7 @@ impl Frame<'_> {
         let mut is_out_of_time = false;
 
         loop {
-            if let Some(fault) = terminal.take_fault() {
+            if let Some(fault) = terminal.take_fault_typed() {
                 return Err(Halt::host(fault));
             }
             self.check_fail_pattern(wait.at)?;
@@ -116,7 +115,7 @@ impl Frame<'_> {
         };
 
         let groups = if pattern.is_regex() {
-            let groups = pattern.captures(&terminal.output(), place.clone());
+            let groups = pattern.captures_typed(&terminal.output(), place.clone());
             groups.map_err(|error| self.cannot_capture(at, error))?
         } else {
             Vec::new()
@@ -126,12 +125,12 @@ impl Frame<'_> {
         Ok(groups)
     }
 
-    fn cannot_capture(&self, at: Span, error: io::Error) -> Halt {
-        match error.kind() {
-            io::ErrorKind::FileTooLarge => {
+    fn cannot_capture(&self, at: Span, error: CaptureError) -> Halt {
+        match error {
+            CaptureError::TooLong => {
                 self.runtime_error(at, &format!("{error}; match only where it ends"))
             }
-            _ => Halt::host(error),
+            CaptureError::Buffer(_) | CaptureError::NotFoundAgain => Halt::host(error),
         }
     }
 
@@ -193,7 +192,7 @@ impl Frame<'_> {
 
 /// The next occurrence, unless it rests on a `$` at the end of a line that is still arriving.
 fn find_settled(search: &mut Search, output: &Buffer) -> Flow<Option<Range<u64>>> {
-    let Some(place) = search.find(output).map_err(Halt::host)? else {
+    let Some(place) = search.find_typed(output).map_err(Halt::host)? else {
         return Ok(None);
     };
     let ends_in_open_line = place.end == output.end() && !output.ends_with_line_feed();

@@ -9,7 +9,7 @@ use relux_engine::Span;
 use relux_model::log::{ShellId, Step, Text, clip};
 use relux_terminal::{
     BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Pattern as CompiledPattern, Program,
-    SpawnError, Terminal, Watch,
+    StartError, Terminal, Watch,
 };
 use tokio::sync::Mutex;
 
@@ -91,7 +91,7 @@ impl OpenShell {
         let length = prompt.len() as u64;
         // The read is no longer than a prompt. If the output's file is broken, the next match says
         // so.
-        let pending = output.tail(length).unwrap_or_default();
+        let pending = output.tail_typed(length).unwrap_or_default();
         let last = output.consumed_tail(length) + &pending;
         last.ends_with(prompt) && self.terminal.foreground_job().is_none()
     }
@@ -171,10 +171,10 @@ impl<'a> Frame<'a> {
         } else {
             name.to_owned()
         };
-        let terminal = match attempt.open_terminal(&title, program).await {
+        let terminal = match attempt.start_terminal(&title, program).await {
             Ok(terminal) => terminal,
-            Err(SpawnError::Host(error)) => return Err(Halt::host(error)),
-            Err(SpawnError::Program(error)) => return Err(self.cannot_start(at, &error)),
+            Err(StartError::Host(error)) => return Err(Halt::host(error)),
+            Err(StartError::Program(error)) => return Err(self.cannot_start(at, &error)),
         };
         attempt.log.follow_output(id, 0, terminal.output_length());
         self.record(at, Step::Spawn { shell: id });
@@ -254,7 +254,10 @@ impl<'a> Frame<'a> {
         let mut rest = text.as_bytes();
         while !rest.is_empty() {
             let mut wait = Wait::new(at, timeout);
-            let Some(sent) = self.wait(&mut wait, shell.terminal.send_some(rest)).await? else {
+            let Some(sent) = self
+                .wait(&mut wait, shell.terminal.send_some_typed(rest))
+                .await?
+            else {
                 let message = "the terminal takes no more input: nothing reads it";
                 return Err(self.runtime_error(at, message));
             };
@@ -291,7 +294,7 @@ impl<'a> Frame<'a> {
     pub(super) async fn close_shell(&self, shell: &OpenShell) {
         shell.terminal.catch_up();
         self.stop_watching(shell);
-        if let Err(error) = shell.terminal.close().await {
+        if let Err(error) = shell.terminal.close_typed().await {
             let fault = HostError::system(error);
             self.interpreter.note_teardown_fault(fault);
         }

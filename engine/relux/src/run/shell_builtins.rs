@@ -57,8 +57,7 @@ impl Frame<'_> {
     }
 
     async fn sleep(&self, at: Span, duration: &str) -> Flow<()> {
-        let HumanDuration(duration) = duration
-            .parse::<HumanDuration>()
+        let HumanDuration(duration) = HumanDuration::parse(duration)
             .map_err(|error| self.runtime_error(at, &error.to_string()))?;
         let ms = duration.as_millis() as u64;
         self.record(at, Step::Sleep { ms });

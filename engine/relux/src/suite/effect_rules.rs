@@ -75,8 +75,8 @@ impl EffectRules {
         }
     }
 
-    /// Adds to `requirements` the labels and limits of the `effects` that `test` starts, of which it
-    /// keeps `kept` warm. It returns a warning for each limit that the test alone may exceed.
+    /// Adds to `requirements` the labels and limits of the `effects` that `test` starts, of which
+    /// it keeps `kept` warm. It returns a warning for each limit that the test alone may exceed.
     pub fn constrain(
         &self,
         program: &Program,

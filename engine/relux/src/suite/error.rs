@@ -1,11 +1,11 @@
 //! Why a suite cannot be loaded at all. An error in a `.relux` file is a diagnostic instead.
 
-use std::io;
 use std::path::PathBuf;
 
 use relux_engine::dotenv::DotenvError;
+use relux_engine::rules::RuleError;
 use relux_engine::text::TextError;
-use relux_model::{Blame, Fault};
+use relux_model::{Blame, Fault, RelPathError};
 
 /// The reason why no test of a suite can be planned.
 #[derive(Debug, thiserror::Error)]
@@ -34,7 +34,7 @@ pub enum LoadError {
     Differs,
     /// The manifest's `[[rule]]` tables are wrong.
     #[error("invalid Relux.toml: {0}")]
-    Rules(String),
+    Rules(RuleError),
     /// The manifest's `[effects.*]` tables do not fit the suite.
     #[error("invalid Relux.toml: {0}")]
     EffectRules(EffectRuleError),
@@ -43,7 +43,7 @@ pub enum LoadError {
     MalformedSpec(serde_json::Error),
     /// A test's log folder cannot be named inside a run directory.
     #[error(transparent)]
-    BadLogDir(io::Error),
+    BadLogDir(RelPathError),
 }
 
 impl Blame for LoadError {

@@ -19,7 +19,7 @@ use relux_engine::discover::reported_path;
 use relux_engine::manifest::Limits;
 use relux_engine::rules::{self, Rules};
 use relux_engine::{
-    Admission, ClientSuite, Env, Listing, LoadRequest, Rejected, Runner, Source, Suite, text,
+    Admission, ClientSuite, DebugSource, Env, LoadRequest, Rejected, Runner, Source, Suite, text,
 };
 use relux_model::Digest;
 use relux_model::diagnostic::{Diagnostic, Severity};
@@ -104,7 +104,7 @@ impl ReluxSuite {
         } = load::load(root, &request.files, request.manifest.language);
         let effect_rules = EffectRules::resolve(&mut program, &request, &mut warnings)
             .map_err(LoadError::EffectRules)?;
-        let rules = Rules::new(&request.manifest.rule).map_err(LoadError::Rules)?;
+        let rules = Rules::compile(&request.manifest.rule).map_err(LoadError::Rules)?;
 
         let selected = selection::select(&program, root, &rules, &request.filter)?;
         let selected_ids: Vec<DefId> = selected.iter().map(|test| test.id).collect();
@@ -202,16 +202,18 @@ impl ClientSuite for ReluxSuite {
             .find(|source| source.file == file)
     }
 
-    fn listings(&self) -> Vec<Listing<'_>> {
-        let mut listings = Vec::new();
+    fn debug_sources(&self) -> Vec<DebugSource<'_>> {
+        let mut sources = Vec::new();
         for module in self.modules() {
+            let source = &module.source;
             let definitions = module.definitions.iter();
-            let lines = definitions
-                .flat_map(|definition| definition.kind.steps())
-                .map(|step| module.source.line_of(step.start));
-            listings.push((&module.source, lines.collect()));
+            let steps = definitions.flat_map(|definition| definition.kind.steps());
+            sources.push(DebugSource {
+                source,
+                pausable_lines: steps.map(|step| source.line_of(step.start)).collect(),
+            });
         }
-        listings
+        sources
     }
 
     fn selection_warnings(&self) -> Vec<String> {

@@ -40,8 +40,8 @@ pub(super) fn select(
         let file = &module.source.file;
         let path = reported_path(file);
 
-        // The logs of `a/b.relux` go into `a/b/`, which the test "b" of `a.relux` must then not take
-        // for its own.
+        // The logs of `a/b.relux` go into `a/b/`, which the test "b" of `a.relux` must then not
+        // take for its own.
         let namesake = root.join("relux").join(&module.name);
         let has_namesake = namesake.is_dir();
         let is_reserved = |name: &str| has_namesake && holds_tests_named(&namesake, name);

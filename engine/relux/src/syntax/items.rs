@@ -277,8 +277,8 @@ impl Parser<'_> {
         })
     }
 
-    /// Takes the `shell` or `var` after `expose`. In 0.4 there is none, and `var` may be the name of
-    /// the shell.
+    /// Takes the `shell` or `var` after `expose`. In 0.4 there is none, and `var` may be the name
+    /// of the shell.
     fn export_kind(&mut self) -> Option<ExportKind> {
         let before = self.checkpoint();
         if self.eat_word("shell") {

@@ -252,7 +252,8 @@ impl<'a> Parser<'a> {
         self.runaway_quote = None;
     }
 
-    /// Takes the items between braces, parted by any mix of commas and space. The `{` has been read.
+    /// Takes the items between braces, parted by any mix of commas and space. The `{` has been
+    /// read.
     pub fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Parse<T>) -> Parse<Vec<T>> {
         let mut items = Vec::new();
         loop {

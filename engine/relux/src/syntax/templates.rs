@@ -104,8 +104,8 @@ impl Parser<'_> {
         Template { span, parts }
     }
 
-    /// Adds to `text` the meaning of the `$`, backslash or line feed that `rest` starts with, at the
-    /// offset `at`. Returns how many bytes of `rest` that used.
+    /// Adds to `text` the meaning of the `$`, backslash or line feed that `rest` starts with, at
+    /// the offset `at`. Returns how many bytes of `rest` that used.
     fn push_special(
         &mut self,
         rest: &str,

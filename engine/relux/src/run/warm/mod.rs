@@ -39,7 +39,8 @@ pub(crate) struct WarmCache {
     /// A lock on which stack there is. Starts run side by side, and one of them may have to replace
     /// the stack.
     stack_lock: Mutex<()>,
-    /// The present test's alarm. It is here because the tasks that watch warm shells outlast a test.
+    /// The present test's alarm. It is here because the tasks that watch warm shells outlast a
+    /// test.
     pub(super) alarm: Alarm,
     warnings: RefCell<Vec<String>>,
 }

@@ -65,7 +65,9 @@ impl WarmStack {
         attempt: &Attempt,
         name: &str,
     ) -> Result<Self, HostError> {
-        let (attempt, log_dir) = attempt.for_warm_effects(name).map_err(HostError::system)?;
+        let (attempt, log_dir) = attempt
+            .for_warm_effects_typed(name)
+            .map_err(HostError::system)?;
         Ok(Self {
             env: injected_env(context, &test, &attempt, &log_dir.to_string()),
             attempt,
@@ -125,7 +127,7 @@ impl WarmStack {
         for shell in self.shells() {
             if shell.lent_as.take().is_some() {
                 shell.terminal.catch_up();
-                let ended = shell.terminal.end_copy();
+                let ended = shell.terminal.end_copy_typed();
                 result = result.and(ended);
             }
         }
