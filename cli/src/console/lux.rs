@@ -8,7 +8,8 @@ use relux_engine::{ClientSuite, Suite};
 use relux_files::FileError;
 use relux_lux::LuxSuite;
 use relux_lux::facts::tagged;
-use relux_lux::logs::{Case, LuxLogs, SUMMARY_LOG, SUMMARY_PAGE, closing_block};
+use relux_lux::listing::format_docs;
+use relux_lux::logs::{CaseResult, LuxLogs, SUMMARY_LOG, SUMMARY_PAGE, closing_block};
 use relux_lux::settings::Settings;
 use relux_model::diagnostic::Severity;
 use relux_model::event::{Event, EventKind};
@@ -33,6 +34,7 @@ pub struct LuxConsole<'a> {
 }
 
 impl<'a> LuxConsole<'a> {
+    /// Makes the view of a run of `scripts`, whose files `logs` writes.
     pub fn new(settings: &'a Settings, scripts: &'a LuxSuite, logs: &'a LuxLogs<'a>) -> Self {
         Self {
             settings,
@@ -51,6 +53,7 @@ impl<'a> LuxConsole<'a> {
         }
     }
 
+    /// Writes to every stream that `--tap` names.
     fn tap(&mut self, text: &str) {
         for stream in &mut self.taps {
             // `lux.tap` has it all, whatever becomes of these.
@@ -60,41 +63,36 @@ impl<'a> LuxConsole<'a> {
         }
     }
 
-    fn name(&mut self, test: TestIndex) {
+    /// Prints the `test case` line, unless it is that of the script which was named last.
+    fn announce(&mut self, test: TestIndex) {
         if self.named.replace(test) != Some(test) {
             let path = visible(&self.scripts.tests()[test].path);
             self.print(&format!("\n{}", tagged("test case", path)));
         }
     }
 
-    fn show_result(&mut self, test: TestIndex, case: Case<'_>) {
-        self.name(test);
-        match (self.settings.text("progress"), self.logs.take_account()) {
-            ("compact" | "verbose", Some(account)) => {
+    fn show_result(&mut self, test: TestIndex, case: CaseResult<'_>) {
+        self.announce(test);
+        match (self.settings.text("progress"), self.logs.take_progress()) {
+            ("compact" | "verbose", Some(progress)) => {
                 // An event log ends with the result's lines.
-                let copied = File::open(&account.event_log)
+                let copied = File::open(&progress.event_log)
                     .and_then(|mut log| io::copy(&mut log, &mut io::stdout()));
                 if copied.is_err() {
                     self.print(&case.console());
                 }
             }
-            (level @ ("brief" | "doc"), Some(account)) => {
+            (level @ ("brief" | "doc"), Some(progress)) => {
                 if level == "doc" {
-                    self.show_docs(test);
+                    self.print(&format_docs(&self.scripts.docs(test), None));
                 }
-                self.print(&tagged("progress", &account.progress));
+                self.print(&tagged("progress", &progress.line));
                 self.print(&case.console());
             }
             _ => self.print(&case.console()),
         }
         self.finished += 1;
         self.tap(&case.tap(self.finished, self.settings.text("case_prefix")));
-    }
-
-    fn show_docs(&self, test: TestIndex) {
-        for (level, text) in self.scripts.docs(test) {
-            self.print(&format!("{}{}\n", "\t".repeat(level), visible(&text)));
-        }
     }
 }
 
@@ -134,9 +132,9 @@ impl View for LuxConsole<'_> {
             (EventKind::AttemptLost { reason, .. }, Some(entry)) => {
                 self.note(&format!("an attempt at {} ended: {reason}", entry.path));
             }
-            (EventKind::TestStarted { test, .. }, _) if self.is_sequential => self.name(*test),
+            (EventKind::TestStarted { test, .. }, _) if self.is_sequential => self.announce(*test),
             (EventKind::TestFinished { test, .. }, Some(entry)) => {
-                self.show_result(*test, Case(entry));
+                self.show_result(*test, CaseResult::new(entry));
             }
             _ => {}
         }

@@ -1,4 +1,5 @@
-//! What the conformance cases for Lux leave out: fleets, mixed suites, limits, and logs that Lux wrote.
+//! What the conformance cases for Lux leave out: fleets, mixed suites, limits, and logs that Lux
+//! wrote.
 
 use std::fs;
 use std::process::Command;
@@ -7,14 +8,14 @@ use relux_report::summary::Outcome;
 
 use crate::support::{Ending, Finish, Fleet, Suite, runs};
 
-/// With no `Relux.toml`. Each script gets a shell `s` first.
+/// Makes a suite of scripts, with no `Relux.toml`. Each script gets a shell `s` first.
 fn scripts(all: &[(&str, &str)]) -> Suite {
     let suite = Suite::new("");
-    fs::remove_file(suite.root.join("Relux.toml"))
-        .and_then(|()| fs::remove_dir_all(suite.root.join("relux")))
-        .unwrap();
-    all.iter()
-        .for_each(|(name, body)| _ = suite.write(name, &format!("[shell s]\n{body}\n")));
+    fs::remove_file(suite.root.join("Relux.toml")).unwrap();
+    fs::remove_dir_all(suite.root.join("relux")).unwrap();
+    for (name, body) in all {
+        suite.write(name, &format!("[shell s]\n{body}\n"));
+    }
     suite
 }
 
@@ -34,36 +35,31 @@ fn log(suite: &Suite, name: &str) -> Vec<u8> {
 fn the_example_passes_here_on_a_fleet_and_fully_isolated() {
     let suite = scripts(&[]);
     let example = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/lux/.");
-    assert!(
-        Command::new("cp")
-            .arg("-R")
-            .arg(example)
-            .arg(&suite.root)
-            .status()
-            .unwrap()
-            .success()
-    );
-    for more in [
-        &["-j", "2"][..],
-        &["--launch=local:2"],
-        &["--isolation", "full"],
-    ] {
-        let ending = lux(&suite, &[more, &["--config_dir=config", "tests"]].concat());
-        if !ending.output.contains("user namespaces") {
-            ending
-                .exits(0)
-                .says("successful        : 3\nsummary           : SUCCESS");
-            assert!(log(&suite, "tests/serve.lux.extra.logs/page.txt").starts_with(b"hello"));
-        }
+    let copied = Command::new("cp")
+        .args(["-R", example])
+        .arg(&suite.root)
+        .status();
+    assert!(copied.unwrap().success());
+
+    let mut modes = vec![&["-j", "2"][..], &["--launch=local:2"]];
+    if crate::sandbox::is_available() {
+        modes.push(&["--isolation", "full"]);
+    }
+    for mode in modes {
+        lux(&suite, &[mode, &["--config_dir=config", "tests"]].concat())
+            .exits(0)
+            .says("successful        : 3\nsummary           : SUCCESS");
+        assert!(log(&suite, "tests/serve.lux.extra.logs/page.txt").starts_with(b"hello"));
     }
 }
 
 #[test]
 fn each_agent_picks_its_own_configuration_and_gets_includes_from_anywhere() {
     let body = "[config skip_unless=TOOL]\n[include ../../outside/far.luxinc]\n[invoke say]";
-    let (fleet, suite) = (Fleet::start(), scripts(&[("t/a.lux", body)]));
-    let say =
-        "[macro say]\n!echo \"<$kind $GIVEN $$AGENT>\" | tr a-z A-Z\n?<OWN SENT HAS>\n[endmacro]\n";
+    let fleet = Fleet::start();
+    let suite = scripts(&[("t/a.lux", body)]);
+    let say = "[macro say]\n!echo \"<$kind $GIVEN $$AGENT>\" | tr a-z A-Z\n\
+         ?<OWN SENT HAS>\n[endmacro]\n";
     fs::write(suite.outside.join("far.luxinc"), say).unwrap();
     let host = rustix::system::uname()
         .nodename()
@@ -99,7 +95,10 @@ fn one_run_holds_both_languages_under_one_set_of_rules() {
     suite
         .write("relux/tests/c.relux", &runs("last", "true"))
         .write("relux/tests/d.lux", "[shell s]\n[timeout 0]\n?never\n");
-    suite.manifest("[lux]\nflags = ['--multiplier=10000']\n[[rule]]\ntests = 'b.lux'\nafter = 'a.relux'\nmatrix = { DB = ['pg', 'my'] }");
+    suite.manifest(
+        "[lux]\nflags = ['--multiplier=10000']\n\
+         [[rule]]\ntests = 'b.lux'\nafter = 'a.relux'\nmatrix = { DB = ['pg', 'my'] }",
+    );
     for args in [&["-j", "4"][..], &["--launch", "local:2"]] {
         suite
             .run(args)
@@ -158,24 +157,23 @@ fn what_would_never_end_fails_with_its_cause() {
 #[test]
 fn scripts_and_output_are_bytes() {
     let suite = scripts(&[]);
-    let body = b"[shell s]\n!printf 'caf\\351 \\303\\251\\n'\n?^(caf.) (.)(.)$\n!echo $1$3$2$2$3 end | tr d D\n???caf\xe9\xa9\xc3\xc3\xa9 enD\n";
+    let body = b"[shell s]\n!printf 'caf\\351 \\303\\251\\n'\n?^(caf.) (.)(.)$\n\
+        !echo $1$3$2$2$3 end | tr d D\n???caf\xe9\xa9\xc3\xc3\xa9 enD\n";
     fs::write(suite.root.join("a.lux"), body).unwrap();
     lux(&suite, &["a.lux"])
         .exits(0)
         .says("summary           : SUCCESS");
-    assert!(
-        log(&suite, "a.lux.s.stdout.log")
-            .windows(5)
-            .any(|it| it == b"caf\xe9 ")
-            && log(&suite, "a.lux.orig") == body
-    );
+    let output = log(&suite, "a.lux.s.stdout.log");
+    assert!(output.windows(5).any(|bytes| bytes == b"caf\xe9 "));
+    assert_eq!(log(&suite, "a.lux.orig"), body);
 }
 
 #[test]
 fn unordered_patterns_do_not_overlap_but_may_give_way() {
     let with = |patterns: &str| {
         format!(
-            "!printf '%s%s\\n' a 'b c' d e; echo fini''shed\n?(?s)\\n(?=.*finished)\n[timeout 0]\n{patterns}"
+            "!printf '%s%s\\n' a 'b c' d e; echo fini''shed\n?(?s)\\n(?=.*finished)\n\
+             [timeout 0]\n{patterns}"
         )
     };
     let all = [
@@ -185,13 +183,14 @@ fn unordered_patterns_do_not_overlap_but_may_give_way() {
         ("apart", "?++a\n?c"),
     ];
     let suite = scripts(&[]);
-    all.iter().for_each(|(name, it)| {
-        _ = suite.write(
+    for (name, patterns) in all {
+        suite.write(
             &format!("{name}.lux"),
-            &format!("[shell s]\n{}\n", with(it)),
-        )
-    });
-    let listed = "successful        : 2\nfailed            : 2\n\tapart.lux:5 - match_timeout\n\toverlaps.lux:5 - match_timeout\n";
+            &format!("[shell s]\n{}\n", with(patterns)),
+        );
+    }
+    let listed = "successful        : 2\nfailed            : 2\n\
+                  \tapart.lux:5 - match_timeout\n\toverlaps.lux:5 - match_timeout\n";
     lux(&suite, &["."]).exits(1).says(listed);
 }
 
@@ -217,18 +216,13 @@ fn bash_gets_its_prompt_and_a_nested_lux_runs() {
         .finish()
         .exits(0)
         .says("summary           : SUCCESS");
-    let left = suite
-        .root
-        .join("lux_logs/latest_run")
-        .read_dir()
-        .unwrap()
-        .flatten()
-        .map(|it| it.file_name());
-    assert_eq!(
-        left.filter(|name| name.as_encoded_bytes().starts_with(b".bin"))
-            .count(),
-        0
-    );
+    for entry in suite.root.join("lux_logs/latest_run").read_dir().unwrap() {
+        let name = entry.unwrap().file_name();
+        assert!(
+            !name.as_encoded_bytes().starts_with(b".bin"),
+            "{name:?} is left"
+        );
+    }
 }
 
 #[test]
@@ -276,7 +270,8 @@ fn logs_that_lux_wrote_are_merged_rerun_and_annotated() {
     );
     suite.write(
         "old/lux_config.log",
-        "start time        : 2024-08-21 10:00:00.000001\nrun_dir           : /ci\nrevision          : r7\n",
+        "start time        : 2024-08-21 10:00:00.000001\n\
+         run_dir           : /ci\nrevision          : r7\n",
     );
     suite.write(
         "old/t/b.lux.event.log",
@@ -285,7 +280,8 @@ fn logs_that_lux_wrote_are_merged_rerun_and_annotated() {
     lux(&suite, &["--log_dir=new", "--rerun=fail", "old"])
         .exits(0)
         .says("test case         : t/b.lux\n");
-    let listed = "warnings          : 1\n\tt/a.lux:1 - Empty doc text\nfailed            : 1\n\tt/b.lux:8:3 - match_timeout\n";
+    let listed = "warnings          : 1\n\tt/a.lux:1 - Empty doc text\n\
+                  failed            : 1\n\tt/b.lux:8:3 - match_timeout\n";
     lux(&suite, &["--merge", "all", "old", "new"])
         .exits(0)
         .says("successful        : 1\nskipped           : 1")
@@ -293,30 +289,22 @@ fn logs_that_lux_wrote_are_merged_rerun_and_annotated() {
     lux(&suite, &["--history", "report", "old", "new"])
         .exits(0)
         .says("Analyzed 2 test runs with 4 test cases (0 errors)");
-    ["old/lux_summary.log", "old/t/b.lux.event.log"]
-        .iter()
-        .for_each(|it| _ = lux(&suite, &["--annotate", it]).exits(0));
+    for log in ["old/lux_summary.log", "old/t/b.lux.event.log"] {
+        lux(&suite, &["--annotate", log]).exits(0);
+    }
+
     let read = |name: &str| fs::read_to_string(suite.root.join(name)).unwrap();
     assert!(
         read("all/lux_summary.log")
             .contains("actual match_timeout\n\"not \\\"yet\\\"\\nSH-PROMPT:\"\n")
     );
-    assert!(
-        read("old/lux_summary.log.html").contains("t/b.lux.event.log.html")
-            && read("old/t/b.lux.event.log.html").contains("&lt;b&gt;")
-    );
+    assert!(read("old/lux_summary.log.html").contains("t/b.lux.event.log.html"));
+    assert!(read("old/t/b.lux.event.log.html").contains("&lt;b&gt;"));
     assert!(read("report/lux_history.html").contains("../old/t/b.lux.event.log.html"));
 }
 
 #[test]
 fn an_erlang_flag_is_refused_in_one_line() {
-    assert_eq!(
-        lux(&scripts(&[]), &["--reltool"])
-            .exits(1)
-            .says("Erlang")
-            .output
-            .lines()
-            .count(),
-        1
-    );
+    let ending = lux(&scripts(&[]), &["--reltool"]).exits(1).says("Erlang");
+    assert_eq!(ending.output.lines().count(), 1);
 }

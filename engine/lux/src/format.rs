@@ -8,8 +8,9 @@ use relux_engine::rules::{Rules, variant_name};
 use relux_engine::{ClientSuite, EngineError, Format, LoadContext, LoadRequest, LogFolders};
 use relux_model::log::LOGS;
 
+use crate::error::LoadError;
 use crate::settings::Layer;
-use crate::{Case, LuxSuite, Request};
+use crate::suite::{LuxRequest, LuxSuite, ScriptCase};
 
 /// The format of `.lux` scripts.
 pub struct Lux;
@@ -40,9 +41,9 @@ impl Format for Lux {
             return Ok(None);
         }
         let cases = cases(context.root, &request)?;
-        let flags = Layer::from_flags(&request.manifest.lux.flags)
-            .map_err(|why| invalid_manifest(format!("[lux] flags: {why}")))?;
-        let request = Request {
+        let flags =
+            Layer::from_flags(&request.manifest.lux.flags).map_err(LoadError::ManifestFlags)?;
+        let request = LuxRequest {
             cases,
             flags,
             root: context.root.to_owned(),
@@ -50,7 +51,7 @@ impl Format for Lux {
             manifest: request.manifest,
             multiplier: request.multiplier,
         };
-        let suite = LuxSuite::load(request, context.env.clone()).map_err(EngineError::test)?;
+        let suite = LuxSuite::load(request, context.env.clone())?;
         Ok(Some(Arc::new(suite)))
     }
 
@@ -59,19 +60,14 @@ impl Format for Lux {
         context: LoadContext<'_>,
         spec: serde_json::Value,
     ) -> Result<Arc<dyn ClientSuite>, EngineError> {
-        let suite = LuxSuite::load_shipped(context.root, spec, context.env.clone())
-            .map_err(EngineError::test)?;
+        let suite = LuxSuite::load_shipped(context.root, spec, context.env.clone())?;
         Ok(Arc::new(suite))
     }
 }
 
-fn invalid_manifest(why: impl std::fmt::Display) -> EngineError {
-    EngineError::test(format!("invalid Relux.toml: {why}"))
-}
-
 /// Each script is one test, named after its file, for each combination of its matrix.
-fn cases(root: &Path, request: &LoadRequest) -> Result<Vec<Case>, EngineError> {
-    let rules = Rules::new(&request.manifest.rule).map_err(invalid_manifest)?;
+fn cases(root: &Path, request: &LoadRequest) -> Result<Vec<ScriptCase>, LoadError> {
+    let rules = Rules::compile(&request.manifest.rule).map_err(LoadError::Rules)?;
     let mut cases = Vec::new();
     for file in &request.files {
         let path = reported_path(file);
@@ -80,13 +76,14 @@ fn cases(root: &Path, request: &LoadRequest) -> Result<Vec<Case>, EngineError> {
             .unwrap_or_default()
             .to_string_lossy();
         let subject = rules.subject([file, &path], &[&stem]);
-        let combinations = rules.combinations(&subject).map_err(invalid_manifest)?;
+        let combinations = rules.combinations(&subject).map_err(LoadError::Rules)?;
+
         let mut folders = LogFolders::default();
         for (position, combination) in combinations.into_iter().enumerate() {
             let name = variant_name(&stem, &combination);
             let log_dir = format!("{LOGS}/{file}/{}", folders.assign(&name, |_| false));
             if request.filter.keeps(file, &stem) || request.filter.keeps(file, &name) {
-                cases.push(Case {
+                cases.push(ScriptCase {
                     script: root.join(file),
                     path: path.clone(),
                     name,

@@ -1,18 +1,25 @@
 //! The language of Lux 3.0. `docs/lux.md` says what differs.
 //!
-//! | Stage | Module | Result |
+//! | Step | Module | Result |
 //! |---|---|---|
-//! | Parse a file, once for all the scripts that include it | `syntax`, `files` | its statements and directives |
-//! | Follow a script's directives, with this host's variables | `script`, `settings` | its macros and settings, or why it is skipped |
-//! | Interpret it on the terminal layer | `run`, `variables`, `pattern` | a verdict, and the same in Lux's words |
+//! | Find the scripts that a command line selects | [`discovery`] | their paths |
+//! | Parse each file, once for all who include it | `syntax`, `files` | statements and directives |
+//! | Follow a script's directives on this host | `script`, [`settings`] | a script, or a refusal |
+//! | Interpret the script | `run`, `variables`, `pattern` | a verdict, and [`facts`] about it |
+//! | Report in Lux's own form | [`logs`] | console lines, and the files in `lux_logs` |
 //!
-//! [`LuxSuite`] ties them together.
+//! [`LuxSuite`] ties the steps together, and [`Lux`] is the entry in the list of formats. The modes
+//! that print and run nothing are in [`listing`].
+
+#![warn(missing_docs)]
 
 mod bytes;
+pub mod discovery;
+mod error;
 pub mod facts;
 mod files;
 mod format;
-mod listing;
+pub mod listing;
 pub mod logs;
 mod pattern;
 mod run;
@@ -22,7 +29,11 @@ mod suite;
 mod syntax;
 mod variables;
 
+pub use error::LoadError;
 pub use format::Lux;
-pub use listing::find_scripts;
-pub use pattern::Pattern;
-pub use suite::{Case, LuxSuite, Request};
+pub use pattern::{Captures, Pattern, PatternError};
+pub use script::DocLine;
+pub use suite::{LuxRequest, LuxSuite, ScriptCase};
+
+// SHIM: the old name, for tests/fuzz.
+pub use suite::LuxRequest as Request;

@@ -1,82 +1,118 @@
-//! Which scripts a command line selects, and a script with its includes in place.
+//! The modes that print something about the scripts, and run none of them.
 
-use std::path::{Path, PathBuf};
-use std::{fs, io};
+use std::collections::BTreeSet;
 
-use relux_files::at_path;
+use relux_engine::{Admission, Suite};
+use relux_model::output::visible;
 
-use crate::Pattern;
-use crate::files::normalise;
-use crate::script::Script;
-use crate::syntax::{Directive, File};
+use crate::script::DocLine;
+use crate::settings::Settings;
+use crate::suite::LuxSuite;
 
-/// Absolute paths, each once. Arguments keep their order, and a folder gives its scripts sorted.
-pub fn find_scripts(
-    cwd: &Path,
-    arguments: &[PathBuf],
-    file_pattern: &str,
-) -> io::Result<Vec<PathBuf>> {
-    let pattern = Pattern::regex(file_pattern)
-        .map_err(|why| io::Error::other(format!("Bad argument: file_pattern; {why}")))?;
-    let (mut scripts, mut seen) = (Vec::new(), std::collections::HashSet::new());
-    for argument in arguments {
-        let (path, mut found) = (normalise(&cwd.join(argument)), Vec::new());
-        let is_folder = path.metadata().map_err(at_path(argument))?.is_dir();
-        if is_folder {
-            search(&path, &pattern, &mut Vec::new(), &mut found)?
-        } else {
-            found.push(path)
-        }
-        found.sort_by(|a, b| a.as_os_str().cmp(b.as_os_str()));
-        scripts.extend(
-            found
-                .into_iter()
-                .filter(|script| seen.insert(script.clone())),
-        );
-    }
-    Ok(scripts)
+/// A `--mode` that only prints.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ListMode {
+    /// `list`: the scripts' paths.
+    Scripts,
+    /// `list_dir`: the scripts' folders.
+    Folders,
+    /// `expand`: the scripts' texts, with their includes in place.
+    Expanded,
+    /// `doc`: the scripts' documentation.
+    Docs {
+        /// The deepest level to print, from `--doc`. Level 0 is the first summary line alone.
+        deepest: Option<u64>,
+    },
 }
 
-/// Links are followed, but not back into one of the folders `above`.
-fn search(
-    folder: &Path,
-    pattern: &Pattern,
-    above: &mut Vec<PathBuf>,
-    found: &mut Vec<PathBuf>,
-) -> io::Result<()> {
-    let real = folder.canonicalize().map_err(at_path(folder))?;
-    // A run directory has a folder named after each script.
-    if above.contains(&real) || !above.is_empty() && folder.join("lux_config.log").exists() {
-        return Ok(());
-    }
-    above.push(real);
-    for entry in fs::read_dir(folder).map_err(at_path(folder))? {
-        let (path, name) = entry.map(|entry| (entry.path(), entry.file_name()))?;
-        if path.is_dir() {
-            search(&path, pattern, above, found)?;
-        } else if pattern.is_in(&name.to_string_lossy()) && path.is_file() {
-            found.push(path);
+impl ListMode {
+    /// The mode that the settings ask for, if it is one that only prints.
+    pub fn of(settings: &Settings) -> Option<Self> {
+        match settings.text("mode") {
+            "list" => Some(Self::Scripts),
+            "list_dir" => Some(Self::Folders),
+            "expand" => Some(Self::Expanded),
+            "doc" => Some(Self::Docs {
+                deepest: settings.number("doc"),
+            }),
+            _ => None,
         }
     }
-    above.pop();
-    Ok(())
 }
 
-pub(crate) fn expand(script: &Script, file: &File, text: &mut String) {
-    let includes = file
-        .directives
-        .iter()
-        .filter(|(_, directive)| matches!(directive, Directive::Include { .. }));
-    let mut includes = includes
-        .filter_map(|(at, _)| Some((at.line, script.included(file, *at)?)))
-        .peekable();
-    for (line, number) in file.source.text.lines().zip(1..) {
-        match includes.next_if(|(at, _)| *at == number) {
-            Some((_, (name, included))) => {
-                *text += &format!("### Include file: {name}\n");
-                expand(script, included, text);
+/// What a [`ListMode`] has to say.
+#[derive(Default)]
+pub struct ListOutput {
+    /// The bytes for standard output.
+    pub text: Vec<u8>,
+    /// A message for each script that is broken.
+    pub errors: Vec<String>,
+}
+
+/// Lists the scripts of a suite, but for those that are skipped.
+pub fn list(suite: &LuxSuite, mode: ListMode) -> ListOutput {
+    let mut output = ListOutput::default();
+    let mut names = BTreeSet::new();
+    for (index, test) in suite.tests().iter().enumerate() {
+        let path = test.path.as_str();
+        match suite.admission(index) {
+            Admission::Skip(_) => continue,
+            Admission::Invalid(error) => output.errors.push(format!("{path}: {}", error.message)),
+            Admission::Run(_) => {}
+        }
+
+        match mode {
+            ListMode::Scripts => {
+                names.insert(path);
             }
-            None => text.extend([line, "\n"]),
+            ListMode::Folders => {
+                names.insert(path.rsplit_once('/').map_or(".", |(folder, _)| folder));
+            }
+            ListMode::Expanded => output.text.extend(suite.expanded(index)),
+            ListMode::Docs { deepest } => {
+                let docs = format_docs(&suite.docs(index), deepest);
+                output
+                    .text
+                    .extend(format!("{}:\n{docs}", visible(path)).bytes());
+            }
         }
+    }
+
+    for name in names {
+        output.text.extend(name.bytes());
+        output.text.push(b'\n');
+    }
+    output
+}
+
+/// Formats documentation with one tab for each level. `deepest` is as in [`ListMode::Docs`].
+pub fn format_docs(docs: &[DocLine], deepest: Option<u64>) -> String {
+    let mut text = String::new();
+    for DocLine { level, text: line } in docs {
+        if deepest.is_some_and(|deepest| *level as u64 > deepest.max(1)) {
+            continue;
+        }
+        text += &format!("{}{}\n", "\t".repeat(*level), visible(line));
+        if deepest == Some(0) {
+            break;
+        }
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn docs_are_cut_at_a_level() {
+        let line = |level, text: &str| DocLine {
+            level,
+            text: text.to_owned(),
+        };
+        let docs = [line(2, "a"), line(1, "b"), line(1, "c")];
+        assert_eq!(format_docs(&docs, None), "\t\ta\n\tb\n\tc\n");
+        assert_eq!(format_docs(&docs, Some(1)), "\tb\n\tc\n");
+        assert_eq!(format_docs(&docs, Some(0)), "\tb\n");
     }
 }

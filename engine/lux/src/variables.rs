@@ -1,4 +1,4 @@
-//! `$name` and `${name}`, and the variables that are there in every script.
+//! `$name` and `${name}`, the variables that are there in every script, and a loop's ranges.
 
 use std::os::unix::ffi::OsStrExt;
 
@@ -9,114 +9,165 @@ use crate::bytes;
 /// A variable that doubles in a loop must not take the host's memory.
 const MAX_VALUE: usize = 64 << 20;
 
+/// How many `${` may be open at once. Any further one is plain text.
 const MAX_NESTING: usize = 64;
 
+/// Why a text cannot be expanded. The wording is Lux's.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ExpandError {
+    /// The text names a variable that has no value.
+    #[error("Variable ${{{0}}} is not set")]
+    NotSet(String),
+    /// The result would be longer than [`MAX_VALUE`].
+    #[error("The text is longer than the limit of {} MiB once expanded", MAX_VALUE >> 20)]
+    TooLong,
+}
+
+/// The length of the variable name that `text` begins with.
 fn name_length(text: &str) -> usize {
     text.bytes()
         .take_while(|byte| byte.is_ascii_alphanumeric() || *byte == b'_')
         .count()
 }
 
-/// The error is worded as Lux's is.
-pub fn expand(text: &str, value_of: &dyn Fn(&str) -> Option<String>) -> Result<String, String> {
-    // The text so far, and after it each name whose `${` is still open.
-    let (mut done, mut names, mut rest) = (String::new(), Vec::<String>::new(), text);
-    let look_up =
-        |name: &str| value_of(name).ok_or_else(|| format!("Variable ${{{name}}} is not set"));
-    while let Some(at) = if names.is_empty() {
-        rest.find('$')
-    } else {
-        rest.find(['$', '}'])
-    } {
-        *names.last_mut().unwrap_or(&mut done) += &rest[..at];
-        let (after, is_closing) = (&rest[at + 1..], rest[at..].starts_with('}'));
-        let (piece, used) = match (after.bytes().next(), name_length(after)) {
-            _ if is_closing => match names.pop().unwrap_or_default() {
-                name if name.is_empty() => ("${}".to_owned(), 0),
-                name => (look_up(&name)?, 0),
-            },
-            (Some(b'$'), _) => ("$".to_owned(), 1),
-            (Some(b'{'), _) if names.len() < MAX_NESTING => {
-                names.push(String::new());
-                (String::new(), 1)
-            }
-            (_, 0) => ("$".to_owned(), 0),
-            (_, length) => (look_up(&after[..length])?, length),
+/// Replaces each variable in `text` with its value. Values are not scanned again.
+pub fn expand(
+    text: &str,
+    value_of: &dyn Fn(&str) -> Option<String>,
+) -> Result<String, ExpandError> {
+    let look_up = |name: &str| value_of(name).ok_or_else(|| ExpandError::NotSet(name.to_owned()));
+    let mut expanded = String::new();
+    // The names whose `${` is still open, outermost first. New text goes to the innermost.
+    let mut open_names: Vec<String> = Vec::new();
+    let mut rest = text;
+
+    loop {
+        let next_mark = if open_names.is_empty() {
+            rest.find('$')
+        } else {
+            rest.find(['$', '}'])
         };
-        let target = names.last_mut().unwrap_or(&mut done);
+        let Some(at) = next_mark else { break };
+        *open_names.last_mut().unwrap_or(&mut expanded) += &rest[..at];
+        let is_closing = rest[at..].starts_with('}');
+        rest = &rest[at + 1..];
+
+        let piece = if is_closing {
+            match open_names.pop() {
+                Some(name) if !name.is_empty() => look_up(&name)?,
+                _ => "${}".to_owned(),
+            }
+        } else if let Some(after) = rest.strip_prefix('$') {
+            rest = after;
+            "$".to_owned()
+        } else if rest.starts_with('{') && open_names.len() < MAX_NESTING {
+            rest = &rest[1..];
+            open_names.push(String::new());
+            continue;
+        } else {
+            let (name, after) = rest.split_at(name_length(rest));
+            rest = after;
+            if name.is_empty() {
+                "$".to_owned()
+            } else {
+                look_up(name)?
+            }
+        };
+
+        let target = open_names.last_mut().unwrap_or(&mut expanded);
         if target.len() + piece.len() > MAX_VALUE {
-            return Err(format!(
-                "The text is longer than the limit of {} MiB once expanded",
-                MAX_VALUE >> 20
-            ));
+            return Err(ExpandError::TooLong);
         }
         *target += &piece;
-        rest = &after[used..];
     }
-    Ok(names
-        .iter()
-        .fold(done, |text, unclosed| text + "${" + unclosed)
-        + rest)
+
+    for unclosed in &open_names {
+        expanded += "${";
+        expanded += unclosed;
+    }
+    Ok(expanded + rest)
 }
 
-/// The plain names in a text: those that Lux expands, and those that it leaves to the shell.
-pub fn names_in(text: &str) -> (Vec<&str>, Vec<&str>) {
-    let (mut own, mut shells, mut rest) = (Vec::new(), Vec::new(), text);
+/// The plain variable names in a text.
+#[derive(Default)]
+pub struct Names<'a> {
+    /// The names after `$`, which Lux expands.
+    pub for_lux: Vec<&'a str>,
+    /// The names after `$$`, which Lux leaves to the shell.
+    pub for_shell: Vec<&'a str>,
+}
+
+/// Finds the plain variable names in a text.
+pub fn names_in(text: &str) -> Names<'_> {
+    let mut names = Names::default();
+    let mut rest = text;
     while let Some((_, after)) = rest.split_once('$') {
-        let (list, after) = after
-            .strip_prefix('$')
-            .map_or((&mut own, after), |after| (&mut shells, after));
-        rest = after.strip_prefix('{').unwrap_or(after);
-        list.extend(Some(&rest[..name_length(rest)]).filter(|name| !name.is_empty()));
+        rest = after;
+        let mut list = &mut names.for_lux;
+        if let Some(after) = rest.strip_prefix('$') {
+            rest = after;
+            list = &mut names.for_shell;
+        }
+        rest = rest.strip_prefix('{').unwrap_or(rest);
+
+        let name = &rest[..name_length(rest)];
+        if !name.is_empty() {
+            list.push(name);
+        }
     }
-    (own, shells)
+    names
 }
 
-/// `_CTRL_C_` and the like, and then the environment.
+/// Looks a name up in the outermost scope: `_CTRL_C_` and the like, and then the environment.
 pub fn outermost(name: &str, env: &Env) -> Option<String> {
-    let inner = name
-        .strip_prefix('_')
-        .and_then(|it| it.strip_suffix('_'))
-        .unwrap_or_default();
-    let named = [
-        ("BS", 8),
-        ("TAB", 9),
-        ("LF", 10),
-        ("CR", 13),
-        ("ESC", 27),
-        ("DEL", 127),
-    ];
-    let code = match (
-        inner.strip_prefix("CTRL_").map(str::as_bytes),
-        inner.strip_prefix("ASCII_"),
-    ) {
-        (Some([letter @ b'A'..=b'Z']), _) => Some(letter - b'A' + 1),
-        (_, Some(number)) => number.parse().ok().filter(u8::is_ascii),
-        _ => named
-            .into_iter()
-            .find(|(known, _)| *known == inner)
-            .map(|(_, code)| code),
-    };
-    code.map(|code| char::from(code).into())
-        .or_else(|| env.get(name).map(|value| bytes::to_text(value.as_bytes())))
+    match character_code(name) {
+        Some(code) => Some(char::from(code).into()),
+        None => env.get(name).map(|value| bytes::to_text(value.as_bytes())),
+    }
 }
 
-/// The values that a word among a loop's items stands for. A falling range is the rising one reversed.
-pub fn items(word: &str) -> Box<dyn Iterator<Item = String> + '_> {
+/// The code of the character that a name such as `_TAB_`, `_CTRL_C_` or `_ASCII_65_` stands for.
+fn character_code(name: &str) -> Option<u8> {
+    let inner = name.strip_prefix('_')?.strip_suffix('_')?;
+    if let Some([letter @ b'A'..=b'Z']) = inner.strip_prefix("CTRL_").map(str::as_bytes) {
+        return Some(letter - b'A' + 1);
+    }
+    if let Some(number) = inner.strip_prefix("ASCII_") {
+        return number.parse().ok().filter(u8::is_ascii);
+    }
+    match inner {
+        "BS" => Some(8),
+        "TAB" => Some(9),
+        "LF" => Some(10),
+        "CR" => Some(13),
+        "ESC" => Some(27),
+        "DEL" => Some(127),
+        _ => None,
+    }
+}
+
+/// The values that a word among a loop's items stands for: those of a range such as `1..9..2`, or
+/// else the word itself. A falling range is the rising one reversed.
+pub fn loop_items(word: &str) -> Box<dyn Iterator<Item = String> + '_> {
     let numbers: Result<Vec<i128>, _> = word
         .split("..")
         .take(4)
-        .map(|it| it.parse::<i64>().map(i128::from))
+        .map(|part| part.parse::<i64>().map(i128::from))
         .collect();
-    let (from, to, step) = match numbers.as_deref() {
-        Ok(&[from, to]) => (from, to, 1),
-        Ok(&[from, to, step]) if step > 0 => (from, to, step),
-        _ => return Box::new([word.to_owned()].into_iter()),
-    };
-    let (low, last) = (from.min(to), (from - to).abs() / step);
-    Box::new(
-        (0..=last).map(move |n| (low + step * if from <= to { n } else { last - n }).to_string()),
-    )
+    match numbers.as_deref() {
+        Ok(&[from, to]) => Box::new(range(from, to, 1)),
+        Ok(&[from, to, step]) if step > 0 => Box::new(range(from, to, step)),
+        _ => Box::new(std::iter::once(word.to_owned())),
+    }
+}
+
+fn range(from: i128, to: i128, step: i128) -> impl Iterator<Item = String> {
+    let lowest = from.min(to);
+    let last = (from - to).abs() / step;
+    (0..=last).map(move |round| {
+        let steps = if from <= to { round } else { last - round };
+        (lowest + step * steps).to_string()
+    })
 }
 
 #[cfg(test)]
@@ -125,11 +176,11 @@ mod tests {
 
     #[test]
     fn only_a_name_is_expanded_and_only_once() {
-        let value_of = |name: &str| {
-            [("a", "$b"), ("k", "x"), ("m[x]", "!")]
-                .into_iter()
-                .find(|it| it.0 == name)
-                .map(|it| it.1.into())
+        let value_of = |name: &str| match name {
+            "a" => Some("$b".to_owned()),
+            "k" => Some("x".to_owned()),
+            "m[x]" => Some("!".to_owned()),
+            _ => None,
         };
         for (text, wanted) in [
             ("$a ${a}c $$a", "$b $bc $a"),
@@ -138,23 +189,32 @@ mod tests {
         ] {
             assert_eq!(expand(text, &value_of).as_deref(), Ok(wanted));
         }
-        assert_eq!(
-            expand("$ab", &value_of),
-            Err("Variable ${ab} is not set".into())
-        );
+        let unset = expand("$ab", &value_of).unwrap_err();
+        assert_eq!(unset.to_string(), "Variable ${ab} is not set");
+    }
+
+    #[test]
+    fn a_doubled_dollar_leaves_a_name_to_the_shell() {
+        let names = names_in("$a $$b ${c} $${d} $? $");
+        assert_eq!(names.for_lux, ["a", "c"]);
+        assert_eq!(names.for_shell, ["b", "d"]);
+    }
+
+    #[test]
+    fn control_characters_have_names() {
+        assert_eq!(character_code("_CTRL_C_"), Some(3));
+        assert_eq!(character_code("_ASCII_65_"), Some(b'A'));
+        assert_eq!(character_code("_ESC_"), Some(27));
+        assert_eq!(character_code("_ASCII_200_"), None);
+        assert_eq!(character_code("ESC"), None);
     }
 
     #[test]
     fn a_range_is_not_made_ahead() {
-        assert_eq!(
-            items("9223372036854775807..-9223372036854775808")
-                .nth(1)
-                .unwrap(),
-            "9223372036854775806"
-        );
-        assert_eq!(
-            Vec::from_iter(items("1..3..0").chain(items("9..4..2"))),
-            ["1..3..0", "8", "6", "4"]
-        );
+        let mut huge = loop_items("9223372036854775807..-9223372036854775808");
+        assert_eq!(huge.nth(1).unwrap(), "9223372036854775806");
+
+        let items: Vec<_> = loop_items("1..3..0").chain(loop_items("9..4..2")).collect();
+        assert_eq!(items, ["1..3..0", "8", "6", "4"]);
     }
 }

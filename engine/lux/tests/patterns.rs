@@ -1,8 +1,10 @@
 //! The streaming engine must give PCRE2's answers, for every pattern that it takes.
 
+use proptest::collection::vec;
 use proptest::prelude::*;
+use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed};
-use relux_lux::Pattern;
+use relux_lux::{Captures, Pattern};
 use relux_terminal::Buffer;
 
 const PIECES: &[&str] = &[
@@ -80,27 +82,57 @@ fn buffer(bytes: &[u8]) -> Buffer {
     buffer
 }
 
+/// The bytes that outputs are made of.
+const OUTPUT_BYTES: &[u8] = b"aaabbAB1 -\n\r{,2}*<#y\xc3\xa9\xff";
+
+fn first_match(pattern: &Pattern, output: &Buffer) -> Option<Captures> {
+    let found = pattern.find(output, 0..u64::MAX).unwrap()?;
+    Some(pattern.captures(output, found).unwrap())
+}
+
+/// The one difference, which `docs/lux.md` gives: whether a match may begin, or `^` hold, inside a
+/// CRLF.
+fn may_differ(regex: &str, bytes: &[u8], streamed: Option<&Captures>) -> bool {
+    let whole = streamed.and_then(|captures| captures[0].as_ref());
+    let begins_inside = whole.is_some_and(|found| {
+        found.start > 0 && bytes[found.start as usize - 1..].starts_with(b"\r\n")
+    });
+    let has_crlf = bytes.windows(2).any(|pair| pair == b"\r\n");
+    begins_inside || (regex.contains('^') && has_crlf)
+}
+
+fn compare_engines(regex: &str, outputs: &[Vec<u8>]) -> Result<(), TestCaseError> {
+    let Some(streaming) = Pattern::regex(regex).ok().filter(Pattern::is_streaming) else {
+        return Ok(());
+    };
+    let oracle = Pattern::by_pcre2(regex)?;
+    for bytes in outputs {
+        let output = buffer(bytes);
+        let ours = first_match(&streaming, &output);
+        let theirs = first_match(&oracle, &output);
+        prop_assert!(
+            ours == theirs || may_differ(regex, bytes, ours.as_ref()),
+            "{regex:?} in \"{}\": {ours:?}, not {theirs:?}",
+            bytes.escape_ascii()
+        );
+    }
+    Ok(())
+}
+
 proptest! {
-    #![proptest_config(Config { cases: 100_000, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() })]
+    #![proptest_config(Config {
+        cases: 100_000,
+        rng_seed: RngSeed::Fixed(7),
+        failure_persistence: None,
+        ..Config::default()
+    })]
 
     #[test]
     fn both_engines_agree(
-        pieces in prop::collection::vec(prop::sample::select(PIECES), 1..7),
-        outputs in prop::collection::vec(prop::collection::vec(prop::sample::select(&b"aaabbAB1 -\n\r{,2}*<#y\xc3\xa9\xff"[..]), 0..9), 8),
+        pieces in vec(select(PIECES), 1..7),
+        outputs in vec(vec(select(OUTPUT_BYTES), 0..9), 8),
     ) {
-        let regex = pieces.concat();
-        let Some(streaming) = Pattern::regex(&regex).ok().filter(Pattern::is_streaming) else { return Ok(()) };
-        let oracle = Pattern::by_pcre2(&regex).map_err(TestCaseError::fail)?;
-        for output in outputs.iter().map(|bytes| buffer(bytes)) {
-            let answer = |it: &Pattern| it.find(&output, 0..u64::MAX).unwrap().map(|found| it.groups(&output, found).unwrap());
-            let (ours, theirs, bytes) = (answer(&streaming), answer(&oracle), output.read(0..u64::MAX).unwrap());
-            // The one difference, which `docs/lux.md` gives: whether a match may begin, or `^` hold, inside a CRLF.
-            let begins_inside = |groups: &Option<Vec<Option<std::ops::Range<u64>>>>| {
-                groups.as_ref().and_then(|it| it[0].clone()).is_some_and(|it| it.start > 0 && bytes[it.start as usize - 1..].starts_with(b"\r\n"))
-            };
-            let is_excused = begins_inside(&ours) || regex.contains('^') && bytes.windows(2).any(|it| it == b"\r\n");
-            prop_assert!(ours == theirs || is_excused, "{regex:?} in {:?}: {ours:?}, not {theirs:?}", bytes.escape_ascii().to_string());
-        }
+        compare_engines(&pieces.concat(), &outputs)?;
     }
 }
 
@@ -123,7 +155,9 @@ fn what_suites_lean_on_is_streamed() {
 #[test]
 fn a_blank_line_in_a_pattern_is_not_the_second_half_of_a_line_end() {
     let pattern = Pattern::regex("a\n\nb").unwrap();
-    assert!(pattern.is_in("a\r\n\r\nb") && pattern.is_in("a\n\rb") && !pattern.is_in("a\r\nb"));
+    assert!(pattern.is_in("a\r\n\r\nb"));
+    assert!(pattern.is_in("a\n\rb"));
+    assert!(!pattern.is_in("a\r\nb"));
 }
 
 #[test]
@@ -138,7 +172,7 @@ fn pcre2_takes_what_pcre_8_took() {
     }
     for bad in ["a(b", "a)", "[a", "*a", "a\\", "[b-a]", "[:alpha:]"] {
         assert!(
-            Pattern::regex(bad).is_err_and(|why| why.starts_with("Bad regexp: ")),
+            Pattern::regex(bad).is_err_and(|error| error.to_string().starts_with("Bad regexp: ")),
             "{bad}"
         );
     }

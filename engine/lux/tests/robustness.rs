@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use relux_engine::{Admission, ClientSuite, Env, Suite};
-use relux_lux::{LuxSuite, Request};
+use relux_lux::{LuxRequest, LuxSuite};
 
 const PIECES: &[&str] = &[
     "\n",
@@ -64,31 +64,37 @@ const PIECES: &[&str] = &[
     "[enddoc]\n",
 ];
 
+/// Writes files by name, and loads `a.lux`.
 fn load(files: &[(String, Vec<u8>)]) -> LuxSuite {
     let folder = tempfile::tempdir().unwrap();
-    files
-        .iter()
-        .for_each(|(name, bytes)| std::fs::write(folder.path().join(name), bytes).unwrap());
-    LuxSuite::load(
-        Request::for_one(folder.path(), "a.lux"),
-        Env::new("none", []),
-    )
-    .unwrap()
+    for (name, bytes) in files {
+        std::fs::write(folder.path().join(name), bytes).unwrap();
+    }
+    let request = LuxRequest::for_one(folder.path(), "a.lux");
+    LuxSuite::load(request, Env::new("none", [])).unwrap()
 }
 
 fn script() -> impl Strategy<Value = Vec<u8>> {
-    let piece = prop_oneof![30 => prop::sample::select(PIECES).prop_map(|it| it.as_bytes().to_vec()), 1 => any::<u8>().prop_map(|it| vec![it])];
+    let known = prop::sample::select(PIECES).prop_map(|piece| piece.as_bytes().to_vec());
+    let random = any::<u8>().prop_map(|byte| vec![byte]);
+    let piece = prop_oneof![30 => known, 1 => random];
     prop::collection::vec(piece, 0..30).prop_map(|pieces| pieces.concat())
 }
 
 proptest! {
-    #![proptest_config(Config { cases: 5000, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..Config::default() })]
+    #![proptest_config(Config {
+        cases: 5000,
+        rng_seed: RngSeed::Fixed(7),
+        failure_persistence: None,
+        ..Config::default()
+    })]
 
     #[test]
     fn any_script_loads(main in script(), included in script(), includes: bool) {
         let head = if includes { &b"[include b.inc]\n"[..] } else { b"" };
         let suite = load(&[("a.lux".into(), [head, &main].concat()), ("b.inc".into(), included)]);
-        for at in suite.diagnostics().iter().flat_map(|it| &it.labels).map(|label| &label.location) {
+        for label in suite.diagnostics().iter().flat_map(|diagnostic| &diagnostic.labels) {
+            let at = &label.location;
             prop_assert!(suite.source(&at.file).unwrap().text.get(at.start..at.end).is_some());
         }
         suite.expanded(0);
@@ -97,26 +103,27 @@ proptest! {
 
 #[test]
 fn what_would_never_end_is_an_error() {
-    let doubling = (0..40).map(|n| {
-        (
-            format!("{n}.inc"),
-            format!("[include {}.inc]\n", n + 1).repeat(2).into_bytes(),
-        )
-    });
-    let bomb = doubling.chain([
-        ("40.inc".into(), Vec::new()),
-        ("a.lux".into(), b"[include 0.inc]".to_vec()),
-    ]);
-    let one = |text: String| vec![("a.lux".to_owned(), text.into_bytes())];
+    let only_script = |text: &str| vec![("a.lux".to_owned(), text.as_bytes().to_vec())];
+    let mut doubling = only_script("[include 0.inc]");
+    for number in 0..40 {
+        let twice = format!("[include {}.inc]\n", number + 1).repeat(2);
+        doubling.push((format!("{number}.inc"), twice.into_bytes()));
+    }
+    doubling.push(("40.inc".into(), Vec::new()));
+
     for (files, why) in [
-        (bomb.collect(), "more than 10000 in all"),
-        (one("[include ./a.lux]".into()), "a.lux includes itself"),
-        (one("[include /dev/zero]".into()), "not a regular file"),
-        (one("[loop]\n".repeat(100_000)), "nested more than 64 deep"),
+        (doubling, "more than 10000 in all"),
+        (only_script("[include ./a.lux]"), "a.lux includes itself"),
+        (only_script("[include /dev/zero]"), "not a regular file"),
+        (
+            only_script(&"[loop]\n".repeat(100_000)),
+            "nested more than 64 deep",
+        ),
     ] {
-        assert!(
-            matches!(load(&files).admission(0), Admission::Invalid(error) if error.message.contains(why)),
-            "{why}"
-        );
+        let suite = load(&files);
+        let Admission::Invalid(error) = suite.admission(0) else {
+            panic!("no error that says: {why}");
+        };
+        assert!(error.message.contains(why), "{why}");
     }
 }

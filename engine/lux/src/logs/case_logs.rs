@@ -2,150 +2,178 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use crate::facts::{EXTRA_LOGS, LOG_SUFFIX, tagged};
-use relux_files::{at_path, copy_folder, remove_folder};
-use relux_model::log;
+use relux_files::{FileError, copy_folder_with, remove_folder};
+use relux_model::log::ARTIFACTS;
 use relux_model::output::visible;
-
-use super::{Case, SUMMARY_LOG, SUMMARY_PAGE};
-use relux_report::is_folder;
-use relux_report::steps::{Record, read_steps};
+use relux_report::format_logs::{Record, is_folder, read_steps};
 use relux_report::summary::Outcome;
-use relux_report::{EVENT_PAGE, INDEX_PAGE, href, pages};
+use relux_report::{EVENT_PAGE, href};
 
-/// Marks on the progress line. A script's own texts are not counted.
+use super::CaseResult;
+use crate::facts::{EXTRA_LOGS, LOG_SUFFIX, SETTINGS_LOG, tagged};
+
+/// The most marks on a progress line. A script's own texts are not counted.
 const MAX_MARKS: usize = 2000;
+
+/// The length from which a progress line takes no more of a script's own texts.
 const MAX_PROGRESS: usize = 1 << 20;
 
-/// The most of a log of Lux's own that goes into a page.
-const MAX_ANNOTATED: u64 = 16 << 20;
-
 /// What the console can show of a script's steps.
-pub struct Account {
-    pub progress: String,
+pub struct CaseProgress {
+    /// The progress line: a mark for each step, and the texts of `[progress]`.
+    pub line: String,
+    /// The event log, which has a line for each step and ends with the result.
     pub event_log: PathBuf,
 }
 
-fn suffixed(stem: &Path, suffix: impl AsRef<OsStr>) -> PathBuf {
+/// Adds a dot and `suffix` to a path.
+pub(super) fn suffixed(stem: &Path, suffix: impl AsRef<OsStr>) -> PathBuf {
     OsString::from_iter([stem.as_os_str(), ".".as_ref(), suffix.as_ref()]).into()
 }
 
-pub(super) fn event_log(run_dir: &Path, case: Case<'_>) -> PathBuf {
+pub(super) fn event_log_path(run_dir: &Path, case: CaseResult<'_>) -> PathBuf {
     suffixed(&run_dir.join(case.stem()), "event.log")
 }
 
-/// A second name, or a copy where the file system has none.
-fn twin(from: &Path, to: &Path) -> io::Result<()> {
+/// Gives a file a second name, or copies it where the file system has no such names.
+fn link_or_copy(from: &Path, to: &Path) -> io::Result<()> {
+    // Usually there is nothing to remove. If something stays, the copy overwrites it or fails.
     let _ = fs::remove_file(to);
-    fs::hard_link(from, to).or_else(|_| fs::copy(from, to).map(drop))
+    if fs::hard_link(from, to).is_err() {
+        fs::copy(from, to)?;
+    }
+    Ok(())
 }
 
-/// `None` for a script that did not run.
-pub fn add_case_logs(run_dir: &Path, case: Case<'_>, script: &Path) -> io::Result<Option<Account>> {
-    let Some(log_dir) = case
-        .0
-        .log_dir
-        .as_ref()
-        .filter(|_| case.0.outcome != Outcome::Skipped)
-    else {
+/// Adds Lux's files for a script that has ended. Returns `None` for a script that did not run.
+pub(super) fn add_case_logs(
+    run_dir: &Path,
+    case: CaseResult<'_>,
+    script: &Path,
+) -> Result<Option<CaseProgress>, FileError> {
+    let Some(log_dir) = &case.entry.log_dir else {
         return Ok(None);
     };
-    let (folder, stem) = (run_dir.join(log_dir), run_dir.join(case.stem()));
-    if !folder.join(format!("config{LOG_SUFFIX}")).exists() {
+    let folder = run_dir.join(log_dir);
+    if case.entry.outcome == Outcome::Skipped || !folder.join(SETTINGS_LOG).exists() {
         return Ok(None);
     }
-    let add = || {
-        fs::create_dir_all(stem.parent().unwrap_or(run_dir))?;
-        for entry in fs::read_dir(&folder)? {
-            let entry = entry?;
-            if entry.file_type()?.is_file()
-                && entry
-                    .file_name()
-                    .as_encoded_bytes()
-                    .ends_with(LOG_SUFFIX.as_bytes())
-            {
-                twin(&entry.path(), &suffixed(&stem, entry.file_name()))?;
-            }
-        }
-        let (artifacts, extra_logs) = (folder.join(log::ARTIFACTS), suffixed(&stem, EXTRA_LOGS));
-        if is_folder(&artifacts) && is_folder(&artifacts.join(EXTRA_LOGS)) {
-            remove_folder(&extra_logs)
-                .and_then(|()| copy_folder(&artifacts.join(EXTRA_LOGS), &extra_logs, twin))?;
-        }
-        // The script may have removed itself.
-        let _ = fs::read(script).and_then(|text| fs::write(suffixed(&stem, "orig"), text));
-        // The same page, with its links as they are from its own folder.
-        let way = "../".repeat(case.stem().iter().count().saturating_sub(1)) + &href(log_dir);
-        let page = fs::read_to_string(folder.join(EVENT_PAGE))?.replacen(
-            "<head>",
-            &format!("<head><base href=\"{way}/{EVENT_PAGE}\">"),
-            1,
-        );
-        fs::write(suffixed(&stem, "event.log.html"), page)?;
-        let event_log = event_log(run_dir, case);
-        let progress = write_event_log(&folder, case, File::create(&event_log)?)?;
-        Ok(Some(Account {
-            progress,
-            event_log,
-        }))
-    };
-    add().map_err(at_path(&stem))
+
+    let stem = run_dir.join(case.stem());
+    fs::create_dir_all(stem.parent().unwrap_or(run_dir)).map_err(FileError::at(&stem))?;
+    link_logs(&folder, &stem).map_err(FileError::at(&stem))?;
+    link_extra_logs(&folder, &stem)?;
+    // The script may have removed itself.
+    if let Err(error) = fs::read(script).and_then(|text| fs::write(suffixed(&stem, "orig"), text)) {
+        tracing::debug!("no copy of {} is kept: {error}", script.display());
+    }
+
+    let way_up = "../".repeat(case.stem().iter().count().saturating_sub(1));
+    copy_event_page(&folder, &(way_up + &href(log_dir)), &stem).map_err(FileError::at(&stem))?;
+    let event_log = event_log_path(run_dir, case);
+    let line = write_event_log(&folder, case, &event_log).map_err(FileError::at(&stem))?;
+    Ok(Some(CaseProgress { line, event_log }))
 }
 
-/// Returns the progress line.
-fn write_event_log(folder: &Path, case: Case<'_>, to: File) -> io::Result<String> {
-    let (mut to, mut progress, mut marks, mut written) =
-        (BufWriter::new(to), String::new(), 0, Ok(()));
+/// Gives each log in a test's own folder a name that begins with `stem`.
+fn link_logs(folder: &Path, stem: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        let name = entry.file_name();
+        let is_log = name.as_encoded_bytes().ends_with(LOG_SUFFIX.as_bytes());
+        if entry.file_type()?.is_file() && is_log {
+            link_or_copy(&entry.path(), &suffixed(stem, name))?;
+        }
+    }
+    Ok(())
+}
+
+/// Does the same for the `LUX_EXTRA_LOGS` folder, if the script has made it.
+fn link_extra_logs(folder: &Path, stem: &Path) -> Result<(), FileError> {
+    let artifacts = folder.join(ARTIFACTS);
+    let from = artifacts.join(EXTRA_LOGS);
+    if is_folder(&artifacts) && is_folder(&from) {
+        let to = suffixed(stem, EXTRA_LOGS);
+        remove_folder(&to).map_err(FileError::at(stem))?;
+        copy_folder_with(&from, &to, link_or_copy)?;
+    }
+    Ok(())
+}
+
+/// Copies a test's page, with its links as they are from its own folder. `way` is the URL of that
+/// folder from the copy.
+fn copy_event_page(folder: &Path, way: &str, stem: &Path) -> io::Result<()> {
+    let page = fs::read_to_string(folder.join(EVENT_PAGE))?;
+    let head = format!("<head><base href=\"{way}/{EVENT_PAGE}\">");
+    fs::write(
+        suffixed(stem, "event.log.html"),
+        page.replacen("<head>", &head, 1),
+    )
+}
+
+/// Writes the steps in a test's own folder as an event log. Returns the progress line.
+fn write_event_log(folder: &Path, case: CaseResult<'_>, path: &Path) -> io::Result<String> {
+    let mut log = BufWriter::new(File::create(path)?);
     write!(
-        to,
+        log,
         "{}\n{}\n\n",
         tagged("event log", "0.8"),
-        visible(&case.0.path)
+        visible(case.path())
     )?;
-    let shells = read_steps(folder, |_| ())
-        .map(|trailer| trailer.shells)
-        .unwrap_or_default();
+
+    // The shells are named only after the last step. A log that was cut short names none.
+    let trailer = read_steps(folder, |_| ());
+    let shells = trailer.map(|trailer| trailer.shells).unwrap_or_default();
+    let mut progress = ProgressLine::default();
+    let mut written = Ok(());
     read_steps(folder, |record| {
-        let Record {
-            kind,
-            t_us,
-            at,
-            shell,
-            what,
-            name,
-            text,
-            pattern,
-            value,
-            ..
-        } = &record;
-        let shell = shell
-            .and_then(|shell| shells.get(shell))
-            .map_or("lux", |shell| &shell.name);
-        let texts = [name, text, pattern.as_ref().unwrap_or(value)]
-            .into_iter()
-            .filter(|it| !it.is_empty());
-        let texts: String = texts
-            .map(|text| format!(" \"{}\"", visible(text)))
-            .collect();
-        let (line, seconds) = (at.map_or(0, |at| at.1), *t_us as f64 / 1e6);
+        let shell = record.shell.and_then(|shell| shells.get(shell));
         if written.is_ok() {
-            written = writeln!(to, "{seconds:.6} {}({line}): {kind}{texts}", visible(shell));
+            written = write_event(&mut log, &record, shell.map_or("lux", |shell| &shell.name));
         }
-        let mark = match kind.as_str() {
-            "log" if progress.len() < MAX_PROGRESS => {
-                let keeps = |it: char| {
-                    if matches!(it, '\n' | '\t') {
-                        it.into()
-                    } else {
-                        visible(&it.to_string()).into_owned()
-                    }
-                };
-                return progress.extend(text.chars().map(keeps));
-            }
-            "enter" if what == "cleanup" => "c(",
+        progress.add(&record);
+    });
+    written?;
+
+    write!(log, "\n{}", case.console())?;
+    log.flush()?;
+    Ok(progress.text)
+}
+
+fn write_event(log: &mut impl Write, record: &Record, shell: &str) -> io::Result<()> {
+    let seconds = record.t_us as f64 / 1e6;
+    let line = record.at.map_or(0, |(_, line)| line);
+    write!(
+        log,
+        "{seconds:.6} {}({line}): {}",
+        visible(shell),
+        record.kind
+    )?;
+
+    let subject = record.pattern.as_ref().unwrap_or(&record.value);
+    for text in [&record.name, &record.text, subject] {
+        if !text.is_empty() {
+            write!(log, " \"{}\"", visible(text))?;
+        }
+    }
+    writeln!(log)
+}
+
+/// A progress line that is being drawn.
+#[derive(Default)]
+struct ProgressLine {
+    text: String,
+    marks: usize,
+}
+
+impl ProgressLine {
+    fn add(&mut self, record: &Record) {
+        let mark = match record.kind.as_str() {
+            "log" if self.text.len() < MAX_PROGRESS => return self.add_text(&record.text),
+            "enter" if record.what == "cleanup" => "c(",
             "enter" => "(",
             "leave" => ")",
             "match" => ":.",
@@ -154,41 +182,20 @@ fn write_event_log(folder: &Path, case: Case<'_>, to: File) -> io::Result<String
             "failure" | "cancelled" => "?",
             _ => ".",
         };
-        marks += 1;
-        progress += if marks <= MAX_MARKS { mark } else { "" };
-    });
-    written
-        .and_then(|()| write!(to, "\n{}", case.console()))
-        .and_then(|()| to.flush())
-        .map(|()| progress)
-}
-
-/// Makes the page for a summary log or an event log, and returns its path.
-pub fn annotate(log: &Path) -> io::Result<PathBuf> {
-    let log = log.canonicalize().map_err(at_path(log))?;
-    let (folder, page) = (log.parent().unwrap_or(&log), suffixed(&log, "html"));
-    if log.ends_with(SUMMARY_LOG) {
-        let summary = super::several::seen_from(folder, super::read(folder)?);
-        pages::write_assets(folder).and_then(|()| pages::write_index(folder, &summary))?;
-        return fs::copy(folder.join(INDEX_PAGE), folder.join(SUMMARY_PAGE)).map(|_| page);
-    }
-    // A page of ours shows more than the text could.
-    if !fs::read_to_string(&page).is_ok_and(|html| html.contains("<head><base ")) {
-        let mut text = Vec::new();
-        File::open(&log)
-            .and_then(|it| it.take(MAX_ANNOTATED).read_to_end(&mut text))
-            .map_err(at_path(&log))?;
-        if !text.starts_with(b"event log") {
-            return Err(io::Error::other(format!(
-                "{} is neither a {SUMMARY_LOG} nor an event log",
-                log.display()
-            )));
+        self.marks += 1;
+        if self.marks <= MAX_MARKS {
+            self.text += mark;
         }
-        pages::write_text_page(
-            &page,
-            &log.file_name().unwrap_or_default().to_string_lossy(),
-            &String::from_utf8_lossy(&text),
-        )?;
     }
-    Ok(page)
+
+    /// Adds a script's own text. Of the control characters, only line ends and tabs take effect.
+    fn add_text(&mut self, text: &str) {
+        for character in text.chars() {
+            if matches!(character, '\n' | '\t') {
+                self.text.push(character);
+            } else {
+                self.text += &visible(character.encode_utf8(&mut [0; 4]));
+            }
+        }
+    }
 }

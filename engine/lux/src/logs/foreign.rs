@@ -1,120 +1,42 @@
 //! Reads the logs that Lux itself has written.
 
 use std::collections::HashMap;
+use std::fs;
 use std::path::Path;
-use std::{fs, io};
 
-use crate::facts::{ACTUAL, EXPECTED_REGEX, EXPECTED_TEXT, LINE, REASON, RESULT, WARNING};
 use chrono::{Local, NaiveDateTime};
-use relux_files::at_path;
+use relux_files::FileError;
 use relux_model::Digest;
-
-use super::{CONFIG_LOG, Case, EVENT_LOG, Level, SCRIPT, SUMMARY_LOG};
 use relux_report::Summary;
 use relux_report::summary::{Origin, Outcome, RunInfo, TestEntry};
 
-fn tag_and_value(line: &str) -> Option<(&str, &str)> {
-    let (tag, value) = line
-        .split_once(':')
-        .filter(|(tag, _)| tag.len() >= 18 && !tag.starts_with([' ', '\t', '"']))?;
-    Some((tag.trim_end(), value.strip_prefix(' ').unwrap_or(value)))
-}
+use super::{
+    CONFIG_LOG, CaseResult, EVENT_LOG, LogError, RESULT_LOG, ResultLevel, SCRIPT, SUMMARY_LOG,
+};
+use crate::facts::{
+    ACTUAL, EXPECTED_REGEX, EXPECTED_TEXT, LINE, REASON, RESULT, TAG_WIDTH, WARNING,
+};
 
-fn text_of(path: &Path) -> io::Result<String> {
-    Ok(String::from_utf8_lossy(&fs::read(path).map_err(at_path(path))?).into_owned())
-}
+/// How many digits of a digest make a run's id.
+const RUN_ID_LENGTH: usize = 10;
 
-pub(crate) fn read_foreign(folder: &Path) -> io::Result<Summary> {
-    let (log, config) = (
-        text_of(&folder.join(SUMMARY_LOG))?,
-        text_of(&folder.join(CONFIG_LOG)).unwrap_or_default(),
-    );
+/// Reads a log folder of Lux's as a summary.
+pub(super) fn read_foreign(folder: &Path) -> Result<Summary, LogError> {
+    let log_path = folder.join(SUMMARY_LOG);
+    let log = read_lossily(&log_path)?;
     if !log.starts_with("summary log") {
-        return Err(io::Error::other(format!(
-            "{} is not a summary log of Lux",
-            folder.join(SUMMARY_LOG).display()
-        )));
+        return Err(LogError::NotSummaryLog(log_path));
     }
-    let tags: HashMap<&str, &str> = config.lines().rev().filter_map(tag_and_value).collect();
-    let tag = |name: &str| {
-        tags.get(name)
-            .filter(|value| !value.is_empty())
-            .map(|value| (*value).to_owned())
-    };
-    let run_dir = tag("run_dir");
-    let (mut tests, mut lines) = (Vec::<TestEntry>::new(), log.lines().peekable());
-    while let Some(line) = lines.next() {
-        let mut quoted = || {
-            unquote(
-                lines
-                    .next_if(|next| next.trim_start().starts_with('"'))
-                    .unwrap_or_default(),
-            )
-        };
-        let facts = match (line, tag_and_value(line)) {
-            (EXPECTED_REGEX | EXPECTED_TEXT, _) => vec![(line, quoted())],
-            _ if let Some(reason) = line.strip_prefix("actual ") => {
-                vec![(REASON, reason.to_owned()), (ACTUAL, quoted())]
-            }
-            (_, Some(("test case", script))) => {
-                let path = run_dir
-                    .as_ref()
-                    .and_then(|folder| Path::new(script).strip_prefix(folder).ok())
-                    .unwrap_or(script.as_ref());
-                let name = path
-                    .file_stem()
-                    .unwrap_or_default()
-                    .to_string_lossy()
-                    .into_owned();
-                tests.push(TestEntry {
-                    name,
-                    path: path.to_string_lossy().into_owned(),
-                    ..TestEntry::default()
-                });
-                vec![(SCRIPT, script.to_owned())]
-            }
-            (_, Some((tag @ (EVENT_LOG | WARNING | RESULT), value))) => {
-                vec![(tag, value.to_owned())]
-            }
-            _ => Vec::new(),
-        };
-        tests.last_mut().into_iter().for_each(|test| {
-            test.facts.extend(
-                facts
-                    .iter()
-                    .map(|(key, it)| ((*key).to_owned(), it.clone())),
-            )
-        });
-    }
-    let results = text_of(&folder.join("lux_result.log")).unwrap_or_default();
-    let listed: HashMap<_, _> = results
-        .lines()
-        .filter_map(|it| it.strip_prefix('\t')?.split_once(" - ")?.0.split_once(':'))
-        .collect();
-    tests
-        .iter_mut()
-        .for_each(|test| conclude(test, listed.get(test.path.as_str()).copied()));
+    // These two only add detail, and a run that was cut short may lack them.
+    let config = read_lossily(&folder.join(CONFIG_LOG)).unwrap_or_default();
+    let results = read_lossily(&folder.join(RESULT_LOG)).unwrap_or_default();
 
-    let local =
-        tag("start time").and_then(|it| NaiveDateTime::parse_from_str(&it, "%F %T%.f").ok());
-    let started = local
-        .and_then(|it| it.and_local_timezone(Local).earliest())
-        .map(|it| it.to_utc().to_rfc3339());
-    let run = RunInfo {
-        // The same run is known again wherever it has been copied to.
-        run_id: Digest::of(format!("{config}{log}").as_bytes()).to_string()[..10].to_owned(),
-        timestamp: started.clone().unwrap_or_default(),
-        hostname: tag("hostname").unwrap_or_default(),
-        suite: tag("suite"),
-        name: tag("run"),
-        revision: tag("revision"),
-        origin: Origin {
-            started,
-            folder: run_dir,
-            ..Origin::default()
-        },
-        ..RunInfo::default()
-    };
+    let run = run_info(&config, &log);
+    let mut tests = read_cases(&log, run.origin.folder.as_deref());
+    let listed: HashMap<&str, &str> = results.lines().filter_map(path_and_lines).collect();
+    for test in &mut tests {
+        conclude(test, listed.get(test.path.as_str()).copied());
+    }
     Ok(Summary {
         run,
         tests,
@@ -122,51 +44,160 @@ pub(crate) fn read_foreign(folder: &Path) -> io::Result<Summary> {
     })
 }
 
-/// `listed` is its line as the result log has it.
-fn conclude(test: &mut TestEntry, listed: Option<&str>) {
-    let Some(result) = Case(test).fact(RESULT).map(str::to_owned) else {
-        return test.detail = Some("the run ended before this script did".to_owned());
-    };
-    let level = Case(test).level();
-    let line = result
-        .split_once(" at line ")
-        .filter(|_| level != Level::Error)
-        .and_then(|it| it.1.split(' ').next())
-        .or(listed);
-    let why = result
-        .split_once(' ')
-        .map_or("", |it| it.1)
-        .trim_start_matches("as ");
-    let reason = Case(test)
-        .fact(REASON)
-        .unwrap_or(if level == Level::Skip { "skip" } else { why })
-        .to_owned();
-    test.facts.extend([
-        (LINE.to_owned(), line.unwrap_or("0").to_owned()),
-        (REASON.to_owned(), reason.clone()),
-    ]);
-    test.warnings = Case(test).all(WARNING).map(str::to_owned).collect();
-    (test.outcome, test.skip_reason) = match level {
-        Level::Success | Level::Warning => (Outcome::Pass, None),
-        Level::Skip => (Outcome::Skipped, Some("skipped".to_owned())),
-        Level::Fail => (Outcome::Fail, None),
-        Level::Error => (Outcome::Invalid, Some("invalid".to_owned())),
-    };
-    test.failure_summary = (level == Level::Fail).then_some(reason);
-    test.detail = matches!(level, Level::Skip | Level::Error).then(|| why.to_owned());
+fn read_lossily(path: &Path) -> Result<String, FileError> {
+    let bytes = fs::read(path).map_err(FileError::at(path))?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
+/// Splits a line such as `result            : SUCCESS`.
+fn tag_and_value(line: &str) -> Option<(&str, &str)> {
+    let (tag, value) = line.split_once(':')?;
+    if tag.len() < TAG_WIDTH || tag.starts_with([' ', '\t', '"']) {
+        return None;
+    }
+    Some((tag.trim_end(), value.strip_prefix(' ').unwrap_or(value)))
+}
+
+/// Takes the script and its chain of lines from a list item such as `\tt/b.lux:8:3 - reason`.
+fn path_and_lines(item: &str) -> Option<(&str, &str)> {
+    let (place, _reason) = item.strip_prefix('\t')?.split_once(" - ")?;
+    place.split_once(':')
+}
+
+/// Describes the run that has this configuration log and this summary log.
+fn run_info(config: &str, log: &str) -> RunInfo {
+    // Of two lines with one tag, the first counts.
+    let tags: HashMap<&str, &str> = config.lines().rev().filter_map(tag_and_value).collect();
+    let tag = |name: &str| {
+        let value = *tags.get(name)?;
+        (!value.is_empty()).then(|| value.to_owned())
+    };
+    let started = tag("start time").and_then(|time| local_to_rfc3339(&time));
+    // The same run is known again wherever it has been copied to.
+    let digest = Digest::of(format!("{config}{log}").as_bytes()).to_string();
+    RunInfo {
+        run_id: digest[..RUN_ID_LENGTH].to_owned(),
+        timestamp: started.clone().unwrap_or_default(),
+        hostname: tag("hostname").unwrap_or_default(),
+        suite: tag("suite"),
+        name: tag("run"),
+        revision: tag("revision"),
+        origin: Origin {
+            started,
+            folder: tag("run_dir"),
+            ..Origin::default()
+        },
+        ..RunInfo::default()
+    }
+}
+
+fn local_to_rfc3339(time: &str) -> Option<String> {
+    let naive = NaiveDateTime::parse_from_str(time, "%F %T%.f").ok()?;
+    let local = naive.and_local_timezone(Local).earliest()?;
+    Some(local.to_utc().to_rfc3339())
+}
+
+/// Reads each script's facts from a summary log. `cwd` is the folder that Lux was run from.
+fn read_cases(log: &str, cwd: Option<&str>) -> Vec<TestEntry> {
+    let mut tests = Vec::new();
+    let mut lines = log.lines().peekable();
+    while let Some(line) = lines.next() {
+        let mut quoted_line = || {
+            let next = lines.next_if(|next| next.trim_start().starts_with('"'));
+            unquote(next.unwrap_or(""))
+        };
+        let facts = if line == EXPECTED_REGEX || line == EXPECTED_TEXT {
+            vec![(line, quoted_line())]
+        } else if let Some(reason) = line.strip_prefix("actual ") {
+            vec![(REASON, reason.to_owned()), (ACTUAL, quoted_line())]
+        } else {
+            match tag_and_value(line) {
+                Some(("test case", script)) => {
+                    tests.push(new_entry(Path::new(script), cwd));
+                    vec![(SCRIPT, script.to_owned())]
+                }
+                Some((tag @ (EVENT_LOG | WARNING | RESULT), value)) => {
+                    vec![(tag, value.to_owned())]
+                }
+                _ => continue,
+            }
+        };
+
+        if let Some(test) = tests.last_mut() {
+            for (key, value) in facts {
+                test.facts.push((key.to_owned(), value));
+            }
+        }
+    }
+    tests
+}
+
+fn new_entry(script: &Path, cwd: Option<&str>) -> TestEntry {
+    let path = cwd
+        .and_then(|cwd| script.strip_prefix(cwd).ok())
+        .unwrap_or(script);
+    let name = path.file_stem().unwrap_or_default();
+    TestEntry {
+        name: name.to_string_lossy().into_owned(),
+        path: path.to_string_lossy().into_owned(),
+        ..TestEntry::default()
+    }
+}
+
+/// Gives a test the outcome that its facts say. `listed` is its chain of lines in the result log.
+fn conclude(test: &mut TestEntry, listed: Option<&str>) {
+    let case = CaseResult::new(test);
+    let Some(result) = case.fact(RESULT) else {
+        test.detail = Some("the run ended before this script did".to_owned());
+        return;
+    };
+    let level = case.level();
+    let lines = match result.split_once(" at line ") {
+        Some((_, after)) if level != ResultLevel::Error => after.split(' ').next(),
+        _ => listed,
+    };
+    let lines = lines.unwrap_or("0").to_owned();
+    let after_level = result.split_once(' ').map_or("", |(_, after)| after);
+    let why = after_level.trim_start_matches("as ").to_owned();
+    let reason = match case.fact(REASON) {
+        Some(reason) => reason.to_owned(),
+        None if level == ResultLevel::Skip => "skip".to_owned(),
+        None => why.clone(),
+    };
+
+    test.warnings = case.facts(WARNING).map(str::to_owned).collect();
+    test.facts.push((LINE.to_owned(), lines));
+    test.facts.push((REASON.to_owned(), reason.clone()));
+    match level {
+        ResultLevel::Success | ResultLevel::Warning => test.outcome = Outcome::Pass,
+        ResultLevel::Skip => {
+            test.outcome = Outcome::Skipped;
+            test.skip_reason = Some("skipped".to_owned());
+            test.detail = Some(why);
+        }
+        ResultLevel::Fail => {
+            test.outcome = Outcome::Fail;
+            test.failure_summary = Some(reason);
+        }
+        ResultLevel::Error => {
+            test.outcome = Outcome::Invalid;
+            test.skip_reason = Some("invalid".to_owned());
+            test.detail = Some(why);
+        }
+    }
+}
+
+/// Decodes a line in double quotes. Any other line is empty.
 fn unquote(line: &str) -> String {
-    let inner = line
-        .trim()
-        .strip_prefix('"')
-        .map_or("", |it| it.strip_suffix('"').unwrap_or(it));
-    let plain = |part: &str| {
+    let inner = line.trim().strip_prefix('"').unwrap_or("");
+    let inner = inner.strip_suffix('"').unwrap_or(inner);
+    let decode = |part: &str| {
         part.replace(r"\n", "\n")
             .replace(r"\r", "\r")
             .replace(r"\t", "\t")
             .replace(r"\e", "\x1b")
             .replace("\\\"", "\"")
     };
-    Vec::from_iter(inner.split(r"\\").map(plain)).join("\\")
+    let parts: Vec<String> = inner.split(r"\\").map(decode).collect();
+    parts.join("\\")
 }

@@ -4,10 +4,14 @@ use std::cell::RefCell;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use relux_report::format_logs::ResultPool;
 use relux_report::summary::{RunInfo, TestEntry};
 use relux_report::{LogLayout, RunDir, Summary};
 
-use super::{Account, Case, LogFolder, SUMMARY_LOG, add_case_logs, join, read, write_logs};
+use super::case_logs::add_case_logs;
+use super::merge::join;
+use super::suite_logs::write_logs;
+use super::{CaseProgress, CaseResult, LogError, LogFolder, SUMMARY_LOG, read};
 use crate::settings::Settings;
 
 /// Writes Lux's own files into the run directory, as the scripts end.
@@ -18,14 +22,14 @@ pub struct LuxLogs<'a> {
     folder: LogFolder,
     /// The run that this one extends.
     earlier: Option<Summary>,
-    last_account: RefCell<Option<Account>>,
+    last_progress: RefCell<Option<CaseProgress>>,
 }
 
 impl<'a> LuxLogs<'a> {
     /// Chooses the folder by `--log_dir` and `--extend_run`. It makes nothing yet.
-    pub fn new(settings: &'a Settings, cwd: &'a Path) -> io::Result<Self> {
+    pub fn new(settings: &'a Settings, cwd: &'a Path) -> Result<Self, LogError> {
         let extends = settings.is_on("extend_run");
-        let folder = LogFolder::choose(cwd, settings.given("log_dir"), extends)?;
+        let folder = LogFolder::choose(cwd, settings)?;
         let earlier = if extends && folder.path.join(SUMMARY_LOG).exists() {
             Some(read(&folder.path)?)
         } else {
@@ -36,7 +40,7 @@ impl<'a> LuxLogs<'a> {
             cwd,
             folder,
             earlier,
-            last_account: RefCell::default(),
+            last_progress: RefCell::default(),
         })
     }
 
@@ -46,8 +50,8 @@ impl<'a> LuxLogs<'a> {
     }
 
     /// The progress line and event log of the script that ended last, if it ran.
-    pub fn take_account(&self) -> Option<Account> {
-        self.last_account.take()
+    pub fn take_progress(&self) -> Option<CaseProgress> {
+        self.last_progress.take()
     }
 }
 
@@ -62,25 +66,27 @@ impl LogLayout for LuxLogs<'_> {
     }
 
     fn create(&self, _path: &Path, run: &RunInfo) -> io::Result<RunDir> {
-        self.folder.create(run, &self.settings.describe())
+        Ok(self.folder.create(run, self.settings)?)
     }
 
     fn test_finished(&self, test: &TestEntry) -> io::Result<()> {
         let script = self.cwd.join(&test.path);
-        let account = add_case_logs(self.folder(), Case(test), &script)?;
-        self.last_account.replace(account);
-        self.folder.note(test, self.cwd)
+        let progress = add_case_logs(self.folder(), CaseResult::new(test), &script)?;
+        self.last_progress.replace(progress);
+        Ok(self.folder.append_result(test, self.cwd)?)
     }
 
     fn finish(&self) -> io::Result<Option<Summary>> {
         let own = read(self.folder())?;
         let all = match &self.earlier {
-            Some(earlier) => join(self.folder(), vec![earlier.clone(), own])?,
+            Some(earlier) => join(
+                self.folder(),
+                ResultPool::default(),
+                vec![earlier.clone(), own],
+            )?,
             None => own,
         };
-        let case_prefix = self.settings.text("case_prefix");
-        let with_junit = self.settings.is_on("junit");
-        write_logs(self.folder(), &all, case_prefix, with_junit)?;
+        write_logs(self.folder(), &all, self.settings)?;
         Ok(self.earlier.is_some().then_some(all))
     }
 }

@@ -4,49 +4,44 @@ use std::ops::Range;
 
 use relux_terminal::Buffer;
 
-use super::{Lookout, Pattern, Result, translate};
+use super::{Pattern, PatternWatch, Result, translate};
 use crate::bytes;
 
-pub(crate) struct Group {
-    members: Vec<Lookout>,
-    is_adjacent: bool,
+/// Whether other output may lie between the matches of a group's patterns.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Gaps {
+    /// It may, as with `?+`.
+    Allowed,
+    /// It may not, as with `?++`.
+    Forbidden,
+}
+
+/// Patterns that must all match, in any order and without overlap.
+pub struct PatternGroup {
+    members: Vec<PatternWatch>,
+    gaps: Gaps,
     /// One regex for every order. It is exact, but backtracks.
     any_order: Pattern,
 }
 
-impl Group {
-    pub fn new(patterns: Vec<Pattern>, is_adjacent: bool) -> Result<Self> {
-        // Each round takes a pattern whose empty group, which marks it as used, is still unset.
-        let once = |(pattern, n): (&Pattern, usize)| {
-            format!(
-                "(?(<used{n}>)(*F))(?:{})(?<used{n}>)",
-                translate::translate(&bytes::from_text(&pattern.text)).pcre2
-            )
-        };
-        let (choice, count) = (
-            Vec::from_iter(patterns.iter().zip(0..).map(once)).join("|"),
-            patterns.len(),
-        );
-        let gap = if is_adjacent { "" } else { "(?s:.*?)" };
-        let all_used: String = (0..count).map(|n| format!("(?(<used{n}>)|(*F))")).collect();
-        let regex = format!(
-            "{}(?:{gap}(?:{choice}))+?{all_used}",
-            if is_adjacent { "" } else { r"\G" }
-        );
-        let text = Vec::from_iter(patterns.iter().map(|it| it.text.as_str())).join("\n");
-        let any_order = Pattern::backtracking(&text, &regex)?;
+impl PatternGroup {
+    /// Makes a group of regexes.
+    pub fn new(patterns: Vec<Pattern>, gaps: Gaps) -> Result<Self> {
+        let texts: Vec<&str> = patterns.iter().map(|pattern| &*pattern.text).collect();
+        let any_order = Pattern::backtracking(&texts.join("\n"), &any_order_regex(&texts, gaps))?;
         Ok(Self {
-            members: patterns.into_iter().map(Lookout::new).collect(),
-            is_adjacent,
+            members: patterns.into_iter().map(PatternWatch::new).collect(),
+            gaps,
             any_order,
         })
     }
 
-    /// Its text has a line for each member.
+    /// The group as one pattern, whose text has a line for each member.
     pub fn pattern(&self) -> &Pattern {
         &self.any_order
     }
 
+    /// Finds the part of the unread output that holds a match of every member.
     pub fn find(&mut self, output: &Buffer) -> Result<Option<Range<u64>>> {
         let mut start = u64::MAX;
         for member in &mut self.members {
@@ -55,31 +50,81 @@ impl Group {
             };
             start = start.min(found.start);
         }
-        if !self.is_adjacent
+
+        if self.gaps == Gaps::Allowed
             && let Some(end) = self.one_by_one(output, start)?
         {
             return Ok(Some(start..end));
         }
-        // While a match is still incomplete there may be too many orders to try, and that is no reason to fail.
+        // While a match is still incomplete there may be too many orders to try, and that is no
+        // reason to fail.
         Ok(self.any_order.find(output, start..u64::MAX).unwrap_or(None))
     }
 
-    /// Always takes the pattern that ends first. That nearly always works, and never backtracks.
+    /// Always takes the pattern that ends first, and returns where the last one ends. That nearly
+    /// always works, and never backtracks.
     fn one_by_one(&self, output: &Buffer, mut at: u64) -> Result<Option<u64>> {
-        let mut left = Vec::from_iter(self.members.iter().map(|member| &member.pattern));
+        let mut left: Vec<&Pattern> = self.members.iter().map(|member| &member.pattern).collect();
         while !left.is_empty() {
-            let found: Result<Option<Vec<_>>> = left
-                .iter()
-                .map(|it| it.find(output, at..u64::MAX))
-                .collect();
-            let Some((end, first)) =
-                found?.and_then(|all| all.iter().map(|it| it.end).zip(0..).min())
-            else {
-                return Ok(None);
-            };
-            left.remove(first);
-            at = end;
+            let mut earliest = 0;
+            let mut earliest_end = u64::MAX;
+            for (index, pattern) in left.iter().enumerate() {
+                let Some(found) = pattern.find(output, at..u64::MAX)? else {
+                    return Ok(None);
+                };
+                if found.end < earliest_end {
+                    earliest = index;
+                    earliest_end = found.end;
+                }
+            }
+            left.remove(earliest);
+            at = earliest_end;
         }
         Ok(Some(at))
+    }
+}
+
+/// Writes one regex for PCRE2 that matches each of `regexes` once, in any order.
+fn any_order_regex(regexes: &[&str], gaps: Gaps) -> String {
+    // Each round takes a pattern whose empty group, which marks it as used, is still unset.
+    let mut choices = Vec::new();
+    let mut all_used = String::new();
+    for (number, regex) in regexes.iter().enumerate() {
+        let regex = translate::translate(&bytes::from_text(regex)).pcre2;
+        choices.push(format!(
+            "(?(<used{number}>)(*F))(?:{regex})(?<used{number}>)"
+        ));
+        all_used += &format!("(?(<used{number}>)|(*F))");
+    }
+
+    let choice = choices.join("|");
+    match gaps {
+        Gaps::Allowed => format!(r"\G(?:(?s:.*?)(?:{choice}))+?{all_used}"),
+        Gaps::Forbidden => format!("(?:(?:{choice}))+?{all_used}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn find(regexes: &[&str], gaps: Gaps, text: &str) -> Option<Range<u64>> {
+        let mut output = Buffer::new(std::env::temp_dir()).undecoded();
+        output.push(text.as_bytes()).unwrap();
+        let patterns = regexes.iter().map(|regex| Pattern::regex(regex).unwrap());
+        let mut group = PatternGroup::new(patterns.collect(), gaps).unwrap();
+        group.find(&output).unwrap()
+    }
+
+    #[test]
+    fn members_match_in_any_order_but_never_overlap() {
+        assert_eq!(find(&["b", "a"], Gaps::Allowed, "-a-b-"), Some(1..4));
+        assert_eq!(find(&["ab", "bc"], Gaps::Allowed, "abc"), None);
+    }
+
+    #[test]
+    fn adjacent_members_have_nothing_between_them() {
+        assert_eq!(find(&["b", "a"], Gaps::Forbidden, "a-b"), None);
+        assert_eq!(find(&["b", "a"], Gaps::Forbidden, "a-ba"), Some(2..4));
     }
 }

@@ -1,282 +1,315 @@
-//! The waits for output, and the patterns that are tried during them.
+//! The statements that wait for output.
 
+use std::mem;
 use std::ops::Range;
 use std::time::Duration;
 
 use relux_model::log::{Step, Text};
 use relux_model::verdict::FailureKind;
-use relux_terminal::Buffer;
+use relux_terminal::{Buffer, Terminal};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::shell::State;
-use super::{Case, Flow, Halt, Pending};
+use super::shell::{ShellIndex, ShellState};
+use super::watches::PatternMode;
+use super::{Flow, Interpreter, Position, capped};
 use crate::bytes;
-use crate::pattern::{self, Group, Lookout, Pattern};
-use crate::syntax::{Expect, Watch};
+use crate::pattern::{Gaps, Pattern, PatternError, PatternGroup, PatternWatch};
+use crate::syntax::ExpectKind;
 
 /// A wait longer than this is shown as progress.
-const NOTICEABLE: Duration = Duration::from_millis(200);
+const NOTICEABLE_WAIT: Duration = Duration::from_millis(200);
 
-/// A pattern that has to search all the output each time pauses for this many times as long as that took, so that a
-/// flood does not wait for it.
+/// A pattern that has to search all the output each time pauses for this many times as long as the
+/// search took, so that a flood does not wait for it.
 const PAUSE_PER_SEARCH: u32 = 4;
+
+/// A search that is quicker than this earns no pause.
 const SLOW_SEARCH: Duration = Duration::from_millis(1);
 
+/// `?+` or `?++` patterns that wait for the `?` which closes their group.
+pub(super) struct OpenGroup<'a> {
+    kind: ExpectKind,
+    patterns: Vec<Pattern>,
+    /// Where the first pattern was, which is where the group fails.
+    pub first: Position<'a>,
+}
+
+/// What a wait is for.
 enum Wanted {
-    One(Lookout),
-    All(Group),
-    /// With the pattern of the status, for messages.
+    /// A match of one pattern.
+    One(PatternWatch),
+    /// A match of each pattern of a group.
+    All(PatternGroup),
+    /// The shell's exit. The pattern is that of the status, for messages.
     Exit(Pattern),
 }
 
 impl Wanted {
     fn pattern(&self) -> &Pattern {
         match self {
-            Self::One(lookout) => &lookout.pattern,
+            Self::One(watch) => &watch.pattern,
             Self::All(group) => group.pattern(),
             Self::Exit(pattern) => pattern,
         }
     }
 
-    fn find(&mut self, output: &Buffer) -> pattern::Result<Option<Range<u64>>> {
+    fn find(&mut self, output: &Buffer) -> Result<Option<Range<u64>>, PatternError> {
         match self {
-            Self::One(lookout) => lookout.check(output, u64::MAX),
+            Self::One(watch) => watch.check(output, u64::MAX),
             Self::All(group) => group.find(output),
             Self::Exit(_) => Ok(None),
         }
     }
 }
 
-impl Case<'_> {
-    fn checked<T>(&self, result: pattern::Result<T>) -> Flow<T> {
-        result.map_err(|why| self.fail(why))
+impl<'a> Interpreter<'a> {
+    /// Runs `?pattern` or one of its like.
+    pub(super) async fn expect(&mut self, kind: ExpectKind, text: &str) -> Flow {
+        self.active_shell()?;
+        let compiled = match kind {
+            ExpectKind::Verbatim => Pattern::literal(text),
+            ExpectKind::Template => Pattern::literal(&self.expand(text)?),
+            _ => Pattern::regex(&self.expand(text)?),
+        };
+        let pattern = self.or_fail(compiled)?;
+
+        let mut group = match self.open_group.take() {
+            Some(group) => group,
+            None if kind.collects() => OpenGroup {
+                kind,
+                patterns: Vec::new(),
+                first: self.here.clone(),
+            },
+            None => {
+                return self
+                    .await_match(Wanted::One(PatternWatch::new(pattern)))
+                    .await;
+            }
+        };
+        group.patterns.push(pattern);
+        if kind == group.kind {
+            self.open_group = Some(group);
+            Ok(())
+        } else if kind == ExpectKind::Regex {
+            self.await_group(group).await
+        } else {
+            let reason =
+                "Illegal syntax: ?+ or ?++ patterns go on with the same operator, and end with a ?";
+            Err(self.fail(reason.to_owned()))
+        }
     }
 
-    pub(super) async fn expect(&mut self, kind: Expect, text: &str) -> Flow {
-        self.shell()?;
-        let pattern = self.checked(match kind {
-            Expect::Verbatim => Pattern::literal(text),
-            Expect::Template => Pattern::literal(&self.expand(text)?),
-            _ => Pattern::regex(&self.expand(text)?),
-        })?;
-        let collects = matches!(kind, Expect::Unordered | Expect::Adjacent);
-        let Some(mut pending) = self.pending.take() else {
-            self.pending = collects.then(|| Pending {
-                kind,
-                patterns: vec![pattern.clone()],
-                first: self.here.clone(),
-            });
-            return if collects {
-                Ok(())
-            } else {
-                self.await_match(Wanted::One(Lookout::new(pattern))).await
-            };
+    async fn await_group(&mut self, group: OpenGroup<'a>) -> Flow {
+        let gaps = match group.kind {
+            ExpectKind::Adjacent => Gaps::Forbidden,
+            _ => Gaps::Allowed,
         };
-        pending.patterns.push(pattern);
-        if kind == pending.kind {
-            self.pending = Some(pending);
-            return Ok(());
-        } else if kind != Expect::Regex {
-            return Err(self.fail(
-                "Illegal syntax: ?+ or ?++ patterns go on with the same operator, and end with a ?"
-                    .to_owned(),
-            ));
-        }
-        let group = self.checked(Group::new(
-            pending.patterns,
-            pending.kind == Expect::Adjacent,
-        ))?;
-        let closing = std::mem::replace(&mut self.here, pending.first);
-        let ending = self.await_match(Wanted::All(group)).await;
+        let patterns = self.or_fail(PatternGroup::new(group.patterns, gaps))?;
+
+        let closing = mem::replace(&mut self.here, group.first);
+        let ending = self.await_match(Wanted::All(patterns)).await;
         self.here = closing;
         ending
     }
 
-    /// `shown` is what a failure says was expected.
+    /// Waits for a regex of our own. `shown` is what a failure says was expected.
     pub(super) async fn await_regex(&mut self, regex: &str, shown: &str) -> Flow {
-        let mut pattern = self.checked(Pattern::regex(regex))?;
+        let mut pattern = self.or_fail(Pattern::regex(regex))?;
         pattern.text = shown.to_owned();
-        self.await_match(Wanted::One(Lookout::new(pattern))).await
+        self.await_match(Wanted::One(PatternWatch::new(pattern)))
+            .await
     }
 
+    /// Waits for a match in the active shell, takes its captures, and consumes up to its end.
     async fn await_match(&mut self, mut wanted: Wanted) -> Flow {
-        let (index, began) = (self.shell()?, Instant::now());
+        let index = self.active_shell()?;
+        let began = Instant::now();
         let Some(found) = self.wait(index, &mut wanted).await? else {
             return Ok(());
         };
-        let (waited, pattern) = (began.elapsed(), wanted.pattern());
-        self.check_watches(
-            index,
-            if self.shells[index].watches_matches {
-                found.end
-            } else {
-                found.start
-            },
-            Some(pattern),
-        )?;
+        let waited = began.elapsed();
 
-        let shell = &self.shells[index];
-        let groups = match wanted {
-            Wanted::One(_) => {
-                self.checked(pattern.groups(&shell.terminal.output(), found.clone()))?
+        let pattern = wanted.pattern();
+        let watched_end = match self.shells[index].pattern_mode {
+            PatternMode::All => found.end,
+            PatternMode::Skip => found.start,
+        };
+        self.check_watches(index, watched_end, Some(pattern))?;
+
+        self.captures = match wanted {
+            Wanted::One(_) => self.read_captures(index, pattern, found.clone())?,
+            Wanted::All(_) | Wanted::Exit(_) => Vec::new(),
+        };
+        self.shells[index].terminal.consume(found.end);
+        self.shells[index].lines_unanswered = 0;
+        self.record_match(index, pattern, found, waited);
+        self.warn_if_risky("timer", waited, self.scaled(self.shells[index].timeout_ms));
+        Ok(())
+    }
+
+    /// Reads the text of each group of a match, from group 1 on.
+    fn read_captures(
+        &self,
+        index: ShellIndex,
+        pattern: &Pattern,
+        found: Range<u64>,
+    ) -> Flow<Vec<Option<String>>> {
+        let terminal = &self.shells[index].terminal;
+        let groups = self.or_fail(pattern.captures(&terminal.output(), found))?;
+        let mut captures = Vec::new();
+        for group in groups.into_iter().skip(1) {
+            captures.push(match group {
+                Some(range) => Some(bytes::to_text(&terminal.output().read_typed(range)?)),
+                None => None,
+            });
+        }
+        Ok(captures)
+    }
+
+    fn record_match(
+        &self,
+        index: ShellIndex,
+        pattern: &Pattern,
+        found: Range<u64>,
+        waited: Duration,
+    ) {
+        let mut captures = Vec::new();
+        if !self.captures.is_empty() {
+            // The log counts groups from the whole match, which the output shows.
+            captures.push(Text(""));
+            for capture in &self.captures {
+                captures.push(Text(capture.as_deref().unwrap_or("")));
             }
-            _ => Vec::new(),
-        };
-        let text = |range| {
-            shell
-                .terminal
-                .output()
-                .read(range)
-                .map(|it| bytes::to_text(&it))
-        };
-        let captures = groups
-            .into_iter()
-            .skip(1)
-            .map(|group| group.map(text).transpose());
-        self.captures = captures.collect::<Result<_, _>>()?;
-        shell.terminal.consume(found.end);
-        // The log counts groups from the whole match, which the output shows.
-        let all = [&None]
-            .into_iter()
-            .chain(&self.captures)
-            .filter(|_| !self.captures.is_empty());
+        }
         self.record(Step::Match {
-            shell: shell.id,
+            shell: self.shells[index].id,
             pattern: Text(&pattern.text),
             regex: pattern.is_regex,
             start: found.start,
             end: found.end,
             waited_us: waited.as_micros() as u64,
-            timeout_ms: self.timeout_ms(index),
-            captures: all
-                .map(|capture| Text(capture.as_deref().unwrap_or("")))
-                .collect(),
+            timeout_ms: self.match_timeout(index).as_millis() as u64,
+            captures,
         });
-        self.shells[index].lines_unanswered = 0;
-        self.warn_if_risky("timer", waited, self.scaled(self.shells[index].timeout));
-        Ok(())
     }
 
-    /// Returns the match, or `None` once an exit that was wanted has come.
-    async fn wait(&mut self, index: usize, wanted: &mut Wanted) -> Flow<Option<Range<u64>>> {
-        let (began, limit) = (
-            Instant::now(),
-            relux_engine::scale(self.scaled(self.shells[index].timeout), 1.0),
-        );
+    /// Searches each time that output comes. Returns the match, or `None` once an exit that was
+    /// wanted has come.
+    async fn wait(&mut self, index: ShellIndex, wanted: &mut Wanted) -> Flow<Option<Range<u64>>> {
+        let began = Instant::now();
+        let deadline = began + self.match_timeout(index);
         let poll = Duration::from_millis(self.script.settings.number("poll_timeout").unwrap_or(0));
-        let mut report_at = Some(began + NOTICEABLE);
+        let mut report_at = Some(began + NOTICEABLE_WAIT);
         loop {
             let terminal = &self.shells[index].terminal;
             let has_exited = terminal.exit().is_some();
             if has_exited {
                 // A terminal holds less than two turns' worth.
-                (0..2).for_each(|_| terminal.catch_up());
+                terminal.catch_up();
+                terminal.catch_up();
             }
-            terminal.take_fault().map_or(Ok(()), Err)?;
-            let (searched_at, length) = (Instant::now(), terminal.output().end());
-            if let Some(found) = self.checked(wanted.find(&terminal.output()))? {
+            if let Some(fault) = terminal.take_fault_typed() {
+                return Err(fault.into());
+            }
+
+            let searched_at = Instant::now();
+            let searched_length = terminal.output().end();
+            if let Some(found) = self.or_fail(wanted.find(&terminal.output()))? {
                 return Ok(Some(found));
             }
-            self.check_watches(index, u64::MAX, Some(wanted.pattern()))?;
-            let missed = |case: &Self, kind, reason: String| {
-                Err(case.missed(index, kind, reason, Some(wanted.pattern()), None))
-            };
+            let pattern = wanted.pattern();
+            self.check_watches(index, u64::MAX, Some(pattern))?;
+
             if has_exited && matches!(wanted, Wanted::Exit(_)) {
                 return Ok(None);
-            } else if has_exited && self.note_exit(index) {
-                return missed(self, FailureKind::ShellExited, "shell_exit".to_owned());
-            } else if let Some(cause) = self.stop.cause() {
-                return Err(self.stopped(cause, Some((index, wanted.pattern()))));
-            } else if searched_at >= began + limit {
-                return missed(self, FailureKind::MatchTimeout, "match_timeout".to_owned());
-            } else if report_at.take_if(|at| searched_at >= *at).is_some() {
+            }
+            if has_exited && self.note_premature_exit(index) {
+                return Err(self.fail_wait(index, FailureKind::ShellExited, "shell_exit", pattern));
+            }
+            if let Some(cause) = self.stop.cause() {
+                return Err(self.stop_wait(cause, index, pattern));
+            }
+            if searched_at >= deadline {
+                let kind = FailureKind::MatchTimeout;
+                return Err(self.fail_wait(index, kind, "match_timeout", pattern));
+            }
+            if report_at.is_some_and(|at| searched_at >= at) {
+                report_at = None;
                 self.report_waiting();
             }
-            let shell = &self.shells[index];
-            let mut patterns = shell
-                .fail
-                .iter()
-                .chain(&shell.success)
-                .map(|it| &it.pattern)
-                .chain([wanted.pattern()]);
-            let took = Some(searched_at.elapsed())
-                .filter(|took| *took > SLOW_SEARCH && !patterns.all(Pattern::is_streaming));
-            let more = async {
-                if let Some(took) = took {
-                    sleep(took * PAUSE_PER_SEARCH).await;
-                }
-                if shell.terminal.output().end() == length {
-                    shell.terminal.changed().await;
-                }
-                if !poll.is_zero() {
-                    sleep(relux_engine::scale(poll, 1.0)).await;
-                }
-            };
+
+            let back_off = self.back_off(index, pattern, searched_at.elapsed());
+            let wake_at = report_at.map_or(deadline, |at| at.min(deadline));
+            let terminal = &self.shells[index].terminal;
             tokio::select! {
                 biased;
-                () = more => {}
-                Some(_) = shell.terminal.exited() => {}
+                () = more_output(terminal, searched_length, back_off, poll) => {}
+                Some(_) = terminal.exited() => {}
                 _ = self.stop.fired() => {}
-                () = sleep_until(report_at.map_or(began + limit, |at| at.min(began + limit))) => {}
+                () = sleep_until(wake_at) => {}
             }
         }
     }
 
-    fn report_waiting(&self) {
-        let (source, line) = (&self.here.file.source, self.here.at.line.max(1));
-        (self.attempt.report_waiting)(format!(
-            "{}: {}",
-            self.shell_name(),
-            source.line_text(line).trim()
-        ));
+    /// The pause after a search that `took` this long, if it was slow and will be so again.
+    fn back_off(&self, index: ShellIndex, wanted: &Pattern, took: Duration) -> Option<Duration> {
+        if took <= SLOW_SEARCH {
+            return None;
+        }
+        let shell = &self.shells[index];
+        let mut watches = shell.fail_pattern.iter().chain(&shell.success_pattern);
+        let all_stream = wanted.is_streaming() && watches.all(|watch| watch.pattern.is_streaming());
+        (!all_stream).then(|| took * PAUSE_PER_SEARCH)
     }
 
+    /// Tells those who follow the run which statement the script is waiting at.
+    fn report_waiting(&self) {
+        let line = self.here.file.source.line_text(self.here.at.line.max(1));
+        (self.attempt.report_waiting)(format!("{}: {}", self.shell_name(), line.trim()));
+    }
+
+    /// Waits for a time, unless the script is stopped first.
     pub(super) async fn pause(&self, length: Duration) -> Flow {
-        if length >= NOTICEABLE {
+        if length >= NOTICEABLE_WAIT {
             self.report_waiting();
         }
         tokio::select! {
-            () = sleep(relux_engine::scale(length, 1.0)) => Ok(()),
+            () = sleep(capped(length)) => Ok(()),
             _ = self.stop.fired() => self.check_stop(),
         }
     }
 
+    /// Runs a bare `?`, which discards the unread output.
     pub(super) async fn flush(&mut self) -> Flow {
-        let index = self.shell()?;
-        self.pause(Duration::from_millis(
-            self.script.settings.number("flush_timeout").unwrap_or(0),
-        ))
-        .await?;
+        let index = self.active_shell()?;
+        let ms = self.script.settings.number("flush_timeout").unwrap_or(0);
+        self.pause(Duration::from_millis(ms)).await?;
         self.shells[index].terminal.catch_up();
         self.check_watches(index, u64::MAX, None)?;
-        let shell = &mut self.shells[index];
-        let (id, end) = (shell.id, shell.terminal.output().end());
+
+        let shell = &self.shells[index];
+        let end = shell.terminal.output().end();
         shell.terminal.consume(end);
-        self.record(Step::Discard { shell: id, end });
+        self.record(Step::Discard {
+            shell: shell.id,
+            end,
+        });
         Ok(())
     }
 
+    /// Runs `[endshell status]`: waits for the exit, and matches its status.
     pub(super) async fn end_shell(&mut self, status: &str) -> Flow {
-        let index = self.shell()?;
-        let mut pattern = self.checked(Pattern::regex(&format!(
-            "^endshell: exit_status=(?:{status})$"
-        )))?;
+        let index = self.active_shell()?;
+        let regex = format!("^endshell: exit_status=(?:{status})$");
+        let mut pattern = self.or_fail(Pattern::regex(&regex))?;
         pattern.text = format!("^endshell: exit_status={status}$");
         self.wait(index, &mut Wanted::Exit(pattern.clone())).await?;
-        let shell = &mut self.shells[index];
-        shell.state = State::Ended;
-        let (id, actual) = (
-            shell.id,
-            format!("endshell: exit_status={}", shell.exit_status().unwrap_or(1)),
-        );
+        self.shells[index].state = ShellState::Ended;
+
+        let shell = &self.shells[index];
+        let actual = format!("endshell: exit_status={}", shell.exit_status().unwrap_or(1));
         if !pattern.is_in(&actual) {
-            return Err(self.missed(
-                index,
-                FailureKind::ShellExited,
-                actual.clone(),
-                Some(&pattern),
-                Some(actual),
-            ));
+            return Err(self.fail_exit_status(index, &pattern, actual));
         }
         self.captures.clear();
         self.record(Step::Assert {
@@ -285,106 +318,26 @@ impl Case<'_> {
             regex: true,
             captures: Vec::new(),
         });
-        self.record(Step::Close { shell: id });
+        self.record(Step::Close { shell: shell.id });
         Ok(())
     }
+}
 
-    pub(super) fn set_watch(&mut self, which: Watch, text: &str) -> Flow {
-        let index = self.shell()?;
-        let lookout = self
-            .checked((!text.is_empty()).then(|| Pattern::regex(text)).transpose())?
-            .map(Lookout::new);
-        match which {
-            Watch::Fail => {
-                let pattern = lookout.as_ref().map(|_| Text(text));
-                self.record(Step::FailPattern {
-                    shell: self.shells[index].id,
-                    pattern,
-                    regex: true,
-                });
-                self.shells[index].fail = lookout;
-            }
-            Watch::Success => self.shells[index].success = lookout,
-            Watch::Break => {
-                let Some(breaks) = self.loops.last_mut() else {
-                    return Err(
-                        self.fail("The command must be executed in context of a loop".to_owned())
-                    );
-                };
-                breaks.retain(|(shell, _)| *shell != index);
-                breaks.extend(lookout.map(|lookout| (index, lookout)));
-            }
-        }
-        Ok(())
+/// Waits until the output may be longer than `searched_length`. It pauses for `back_off` before
+/// that, and for `poll` afterwards.
+async fn more_output(
+    terminal: &Terminal,
+    searched_length: u64,
+    back_off: Option<Duration>,
+    poll: Duration,
+) {
+    if let Some(pause) = back_off {
+        sleep(pause).await;
     }
-
-    /// Tries the shell's fail, success and break patterns, in that order, on its unread output before `end`.
-    pub(super) fn check_watches(
-        &mut self,
-        index: usize,
-        end: u64,
-        expected: Option<&Pattern>,
-    ) -> Flow {
-        let (shell, loops) = (
-            &mut self.shells[index],
-            self.loops.iter_mut().enumerate().rev(),
-        );
-        let breaks = loops.flat_map(|(depth, all)| {
-            all.iter_mut()
-                .filter(|it| it.0 == index)
-                .map(move |it| (Watch::Break, depth, &mut it.1))
-        });
-        let own = [
-            (Watch::Fail, &mut shell.fail),
-            (Watch::Success, &mut shell.success),
-        ];
-        let mut all = own
-            .into_iter()
-            .filter_map(|(which, lookout)| Some((which, 0, lookout.as_mut()?)))
-            .chain(breaks);
-        let hit = all.find_map(|(which, depth, lookout)| {
-            let found = lookout.check(&shell.terminal.output(), end).transpose()?;
-            Some(found.map(|found| (which, depth, lookout.pattern.text.clone(), found)))
-        });
-        drop(all);
-        let Some((which, depth, pattern, found)) = self.checked(hit.transpose())? else {
-            return Ok(());
-        };
-        let shell = &self.shells[index];
-        if which == Watch::Fail {
-            let text = bytes::to_text(
-                &shell
-                    .terminal
-                    .output()
-                    .read(found.start..found.end.min(found.start + 1024))?,
-            );
-            let reason = format!("fail pattern matched \"{text}\"");
-            return Err(self
-                .missed(
-                    index,
-                    FailureKind::FailPatternMatched,
-                    reason,
-                    expected,
-                    None,
-                )
-                .with_hit(pattern, text));
-        }
-        shell.terminal.consume(found.end);
-        let (start, end, pattern) = (found.start, found.end, Text(&pattern));
-        self.record(Step::Match {
-            shell: shell.id,
-            pattern,
-            regex: true,
-            start,
-            end,
-            waited_us: 0,
-            timeout_ms: 0,
-            captures: Vec::new(),
-        });
-        Err(if which == Watch::Success {
-            Halt::Succeeded
-        } else {
-            Halt::Break(depth)
-        })
+    if terminal.output().end() == searched_length {
+        terminal.changed().await;
+    }
+    if !poll.is_zero() {
+        sleep(capped(poll)).await;
     }
 }

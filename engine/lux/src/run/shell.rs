@@ -1,97 +1,117 @@
 //! A shell's life: starting it, typing into it, and closing it.
 
 use std::collections::HashMap;
-use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use crate::facts::{EXTRA_LOGS, LOG_SUFFIX};
 use futures_util::future::join_all;
 use relux_engine::Env;
 use relux_model::log::{ShellId, Step, Text};
 use relux_terminal::{
-    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Exit, Output, Program, SpawnError, Terminal,
+    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Exit, Output, Program, StartError, Terminal,
 };
 use tokio::time::timeout;
 
-use super::{Case, Flow, Halt};
+use super::watches::PatternMode;
+use super::{Flow, Interpreter, capped, extra_logs};
 use crate::bytes;
-use crate::pattern::Lookout;
+use crate::facts::LOG_SUFFIX;
+use crate::pattern::PatternWatch;
 
+/// The prompt that a shell is given, unless the settings say otherwise.
 const PROMPT: &str = "SH-PROMPT:";
 
 /// How long a shell may stay after its terminal is hung up.
-const LINGER: Duration = Duration::from_secs(5);
+const HANG_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Scripts often end on a command that they do not wait for, and Lux is slow enough for it to run. So a shell that is
-/// not back at its prompt gets this long.
-const LAST_COMMANDS: Duration = Duration::from_millis(200);
+/// Scripts often end on a command that they do not wait for, and Lux is slow enough for it to run.
+/// So a shell that is not back at its prompt gets this long.
+const SETTLE_TIMEOUT: Duration = Duration::from_millis(200);
 
-/// Each costs a terminal, of which a host has 4,096.
+/// Each shell costs a terminal, of which a host has 4,096.
 const MAX_SHELLS: usize = 1000;
 
+/// The longest name of a shell that its log files are named after.
+const MAX_LOG_NAME: usize = 100;
+
+/// A shell's place among those that a script has started.
+pub(super) type ShellIndex = usize;
+
+/// How far a shell is in its life.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum State {
+pub(super) enum ShellState {
+    /// The script can use it.
     Open,
-    /// It has exited, and the script knows or has been warned.
+    /// It has exited, and `[endshell]` has seen that.
     Ended,
     /// A cleanup has begun since it was started.
     Zombie,
+    /// Its terminal has been hung up.
     Closed,
 }
 
-pub(super) struct Shell {
+/// A shell that a script has started.
+pub(super) struct ScriptShell {
     pub name: String,
+    /// Its number in the test's log.
     pub id: ShellId,
     pub terminal: Rc<Terminal>,
-    pub state: State,
-    was_warned_of: bool,
+    pub state: ShellState,
+    /// Whether an exit with no `[endshell]` still earns a warning.
+    warns_of_exit: bool,
+    /// Its `[local]` variables.
     pub locals: HashMap<String, String>,
-    /// In milliseconds, before any multiplier. `None` is for ever.
-    pub timeout: Option<u64>,
-    pub fail: Option<Lookout>,
-    pub success: Option<Lookout>,
-    /// Whether those see the text that a match covers, beside what it skips.
-    pub watches_matches: bool,
+    /// How long a match may take, before any multiplier. `None` is for ever.
+    pub timeout_ms: Option<u64>,
+    pub fail_pattern: Option<PatternWatch>,
+    pub success_pattern: Option<PatternWatch>,
+    pub pattern_mode: PatternMode,
     /// How many lines have been sent since the last match.
     pub lines_unanswered: usize,
 }
 
-impl Shell {
-    pub fn built_in(&self, name: &str) -> Option<String> {
-        let text = |lookout: &Option<Lookout>| {
-            lookout
-                .as_ref()
-                .map(|it| it.pattern.text.clone())
-                .unwrap_or_default()
+impl ScriptShell {
+    /// The value of a variable that shows one of the shell's own settings.
+    pub fn built_in_variable(&self, name: &str) -> Option<String> {
+        let text_of = |watch: &Option<PatternWatch>| match watch {
+            Some(watch) => watch.pattern.text.clone(),
+            None => String::new(),
         };
-        Some(match name {
-            "LUX_TIMEOUT" => self
-                .timeout
-                .map_or("infinity".to_owned(), |ms| (ms / 1000).to_string()),
-            "LUX_PATTERN_MODE" => if self.watches_matches { "all" } else { "skip" }.to_owned(),
-            "LUX_FAIL_PATTERN" => text(&self.fail),
-            "LUX_SUCCESS_PATTERN" => text(&self.success),
+        let value = match name {
+            "LUX_TIMEOUT" => match self.timeout_ms {
+                Some(ms) => (ms / 1000).to_string(),
+                None => "infinity".to_owned(),
+            },
+            "LUX_PATTERN_MODE" => self.pattern_mode.name().to_owned(),
+            "LUX_FAIL_PATTERN" => text_of(&self.fail_pattern),
+            "LUX_SUCCESS_PATTERN" => text_of(&self.success_pattern),
             _ => return None,
-        })
+        };
+        Some(value)
     }
 
-    /// Death by a signal counts as 1.
+    /// The shell's exit status, once it has exited. Death by a signal counts as 1.
     pub fn exit_status(&self) -> Option<i32> {
-        self.terminal
-            .exit()
-            .map(|exit| if let Exit::Code(code) = exit { code } else { 1 })
+        match self.terminal.exit()? {
+            Exit::Code(code) => Some(code),
+            _ => Some(1),
+        }
     }
 
+    /// Whether there is nothing more to wait for from the commands that the shell was sent.
     fn is_idle(&self) -> bool {
         let output = self.terminal.output();
-        let unread = output.tail(64 << 10).unwrap_or_default();
+        // Output that cannot be read back only makes the wait a little longer.
+        let unread = output.tail_typed(64 << 10).unwrap_or_default();
         let is_at_prompt = (output.consumed_tail(PROMPT.len() as u64) + &unread).ends_with(PROMPT);
-        // One that runs a job and has been sent nothing since is a server, and would never get back.
+        let has_answered = is_at_prompt && unread.matches(PROMPT).count() >= self.lines_unanswered;
+        // One that runs a job and has been sent nothing since is a server, and would never get
+        // back.
         let is_serving = self.lines_unanswered == 0 && self.terminal.foreground_job().is_some();
-        is_at_prompt && unread.matches(PROMPT).count() >= self.lines_unanswered || is_serving
+        has_answered || is_serving
     }
 
+    /// Gives the shell's last commands a little time to run.
     async fn settle(&self) {
         let until_idle = async {
             self.terminal.catch_up();
@@ -99,86 +119,112 @@ impl Shell {
                 self.terminal.changed().await;
             }
         };
-        let _ = timeout(LAST_COMMANDS, until_idle).await;
+        // A shell that is still busy is no failure.
+        let _ = timeout(SETTLE_TIMEOUT, until_idle).await;
     }
 }
 
-impl Case<'_> {
-    /// The active one, for a statement that needs it.
-    pub(super) fn shell(&self) -> Flow<usize> {
-        let shell = self.active.ok_or_else(|| {
-            self.fail("The command must be executed in context of a shell".to_owned())
-        })?;
-        self.usable(shell)
+impl Interpreter<'_> {
+    /// The active shell, for a statement that needs one that is open.
+    pub(super) fn active_shell(&self) -> Flow<ShellIndex> {
+        let Some(shell) = self.active else {
+            return Err(self.fail("The command must be executed in context of a shell".to_owned()));
+        };
+        self.check_open(shell)?;
+        Ok(shell)
     }
 
-    fn usable(&self, shell: usize) -> Flow<usize> {
-        let Shell { name, state, .. } = &self.shells[shell];
-        match state {
-            State::Open => Ok(shell),
-            State::Ended => Err(self.fail(format!(
+    fn check_open(&self, shell: ShellIndex) -> Flow {
+        let ScriptShell { name, state, .. } = &self.shells[shell];
+        let reason = match state {
+            ShellState::Open => return Ok(()),
+            ShellState::Ended => format!(
                 "The command must be executed in context of a running shell, and {name} has ended"
-            ))),
-            State::Zombie | State::Closed => Err(self.fail(format!("{name} is a zombie shell"))),
-        }
+            ),
+            ShellState::Zombie | ShellState::Closed => format!("{name} is a zombie shell"),
+        };
+        Err(self.fail(reason))
     }
 
-    pub(super) async fn select_shell(&mut self, name: String, must_be_new: bool) -> Flow {
-        match self.shells.iter().rposition(|shell| shell.name == name) {
-            Some(_) if must_be_new => Err(self.fail(format!(
-                "shell {name} already exists; [shell {name}] selects it"
-            ))),
-            Some(shell) => self.usable(shell).map(|shell| self.active = Some(shell)),
-            None if self.script.is_newshell && !must_be_new => Err(self.fail(format!(
-                "In newshell mode the shell {name} must be started with newshell"
-            ))),
-            None => self.start_shell(name).await,
-        }
+    /// The latest shell of this name.
+    fn find_shell(&self, name: &str) -> Option<ShellIndex> {
+        self.shells.iter().rposition(|shell| shell.name == name)
     }
 
+    /// Runs `[shell name]`.
+    pub(super) async fn select_shell(&mut self, name: String) -> Flow {
+        if let Some(shell) = self.find_shell(&name) {
+            self.check_open(shell)?;
+            self.active = Some(shell);
+            return Ok(());
+        }
+        if self.script.is_newshell {
+            let reason = format!("In newshell mode the shell {name} must be started with newshell");
+            return Err(self.fail(reason));
+        }
+        self.start_shell(name).await
+    }
+
+    /// Runs `[newshell name]`.
+    pub(super) async fn new_shell(&mut self, name: String) -> Flow {
+        if self.find_shell(&name).is_some() {
+            let reason = format!("shell {name} already exists; [shell {name}] selects it");
+            return Err(self.fail(reason));
+        }
+        self.start_shell(name).await
+    }
+
+    /// The environment that all the script's shells have in common.
     pub(super) fn shell_env(&self) -> Env {
         let folders = [
-            (
-                "LUX_EXTRA_LOGS",
-                self.attempt.log.artifacts().join(EXTRA_LOGS),
-            ),
-            ("LUX_BIN", self.bin.clone()),
-            ("PWD", self.folder.into()),
+            ("LUX_EXTRA_LOGS", extra_logs(self.attempt)),
+            ("LUX_BIN", self.context.bin_folder.clone()),
+            ("PWD", self.context.folder.clone()),
         ];
-        self.env
-            .with("lux", folders)
-            .with("relux", self.attempt.trace_variables.clone())
+        let env = self.context.env.with("lux", folders);
+        env.with("relux", self.attempt.trace_variables.clone())
     }
 
+    /// Starts a shell, makes it the active one, and waits for its prompt.
     pub(super) async fn start_shell(&mut self, name: String) -> Flow {
-        let (settings, log) = (&self.script.settings, &self.attempt.log);
         if self.shells.len() >= MAX_SHELLS {
             return Err(self.fail(format!("A script may start at most {MAX_SHELLS} shells")));
         }
-        let is_plain = name.len() <= 100
-            && !name.contains(['/', '\0'])
-            && self.shells.iter().all(|it| it.name != name);
-        let stem = if is_plain {
-            name.clone()
+        let shell = self.spawn_shell(name).await?;
+        self.record(Step::Spawn { shell: shell.id });
+        self.active = Some(self.shells.len());
+        self.shells.push(shell);
+        self.handshake().await
+    }
+
+    /// What the names of a new shell's log files begin with: its own name, if that will do.
+    fn log_stem(&self, name: &str) -> String {
+        let fits_a_file = name.len() <= MAX_LOG_NAME && !name.contains(['/', '\0']);
+        if fits_a_file && self.find_shell(name).is_none() {
+            name.to_owned()
         } else {
             format!("shell-{}", self.shells.len() + 1)
-        };
-        let (id, output_log) = log.add_shell_as(
-            &name,
-            "",
-            format!("{stem}.stdout{LOG_SUFFIX}"),
-            Output::Bytes,
-        );
+        }
+    }
+
+    async fn spawn_shell(&self, name: String) -> Flow<ScriptShell> {
+        let settings = &self.script.settings;
+        let log = &self.attempt.log;
+        let stem = self.log_stem(&name);
+        let output_name = format!("{stem}.stdout{LOG_SUFFIX}");
+        let (id, output_log) = log.add_shell_as(&name, "", output_name, Output::Bytes);
+
         let locals = [
             ("LUX_SHELLNAME", name.as_str()),
             ("LUX_START_REASON", self.start_reason),
         ];
         let env = self.shell_env().with("lux", locals);
+        let command = settings.text("shell_cmd");
         let program = Program {
-            command: settings.text("shell_cmd"),
+            command,
             args: &settings.shell_args(),
             env: &env.flatten(),
-            cwd: self.folder,
+            cwd: &self.context.folder,
             rows: 0,
             columns: 0,
             log: &output_log,
@@ -186,177 +232,192 @@ impl Case<'_> {
             input_log: Some(&log.folder().join(format!("{stem}.stdin{LOG_SUFFIX}"))),
             output: Output::Bytes,
         };
-        let terminal =
-            self.attempt
-                .open_terminal(&name, program)
-                .await
-                .map_err(|error| match error {
-                    SpawnError::Host(error) => Halt::Host(error),
-                    SpawnError::Program(error) => self.fail(format!(
-                        "Cannot start shell {name} as {}: {error}",
-                        settings.text("shell_cmd")
-                    )),
-                })?;
+        let terminal = match self.attempt.start_terminal(&name, program).await {
+            Ok(terminal) => terminal,
+            Err(StartError::Host(error)) => return Err(error.into()),
+            Err(StartError::Program(error)) => {
+                return Err(self.fail(format!("Cannot start shell {name} as {command}: {error}")));
+            }
+        };
         log.follow_output(id, 0, terminal.output_length());
-        self.record(Step::Spawn { shell: id });
-        self.active = Some(self.shells.len());
-        self.shells.push(Shell {
-            locals: locals
-                .map(|(name, value)| (name.to_owned(), value.to_owned()))
-                .into(),
+
+        let locals = locals.map(|(name, value)| (name.to_owned(), value.to_owned()));
+        let pattern_mode = PatternMode::named(settings.text("pattern_mode"));
+        Ok(ScriptShell {
             name,
             id,
             terminal,
-            state: State::Open,
-            was_warned_of: false,
-            timeout: self.default_timeout,
-            fail: None,
-            success: None,
-            watches_matches: settings.text("pattern_mode") == "all",
+            state: ShellState::Open,
+            warns_of_exit: true,
+            locals: locals.into(),
+            timeout_ms: self.default_timeout_ms,
+            fail_pattern: None,
+            success_pattern: None,
+            pattern_mode: pattern_mode.unwrap_or(PatternMode::All),
             lines_unanswered: 0,
-        });
+        })
+    }
+
+    /// Waits for any output from a new shell, sets its prompt, and waits for that prompt.
+    async fn handshake(&mut self) -> Flow {
+        let settings = &self.script.settings;
         self.await_regex(".+", ".+").await?;
-        self.send(&format!(
-            "{}{}",
-            settings.text("shell_prompt_cmd"),
-            settings.text("line_term")
-        ))
-        .await?;
-        match settings.text("shell_prompt_regexp") {
-            usual @ "^SH-PROMPT:" => {
-                self.await_regex(&format!("{BEFORE_FIRST_PROMPT}{PROMPT}"), usual)
-                    .await
-            }
-            other => self.await_regex(other, other).await,
+
+        let command = settings.text("shell_prompt_cmd");
+        let line_end = settings.text("line_term");
+        self.send(&format!("{command}{line_end}")).await?;
+
+        let prompt = settings.text("shell_prompt_regexp");
+        if prompt.strip_prefix('^') == Some(PROMPT) {
+            // Some shells write an escape sequence before their prompt.
+            self.await_regex(&format!("{BEFORE_FIRST_PROMPT}{PROMPT}"), prompt)
+                .await
+        } else {
+            self.await_regex(prompt, prompt).await
         }
     }
 
+    /// Types a text into the active shell.
     pub(super) async fn send(&mut self, text: &str) -> Flow {
-        let (index, input) = (self.shell()?, bytes::from_text(text));
-        if self.note_exit(index) {
-            return Err(self.fail(format!(
-                "Cannot send to shell {}: it has exited",
-                self.shells[index].name
-            )));
+        let index = self.active_shell()?;
+        if self.note_premature_exit(index) {
+            let name = &self.shells[index].name;
+            return Err(self.fail(format!("Cannot send to shell {name}: it has exited")));
         }
         self.shells[index].lines_unanswered += text.matches('\n').count();
-        let (shell, mut rest) = (&self.shells[index], &input[..]);
+
+        let shell = &self.shells[index];
+        let input = bytes::from_text(text);
         self.record(Step::Send {
             shell: shell.id,
             text: Text(text),
         });
-        if shell.terminal.would_cut(rest) {
+        if shell.terminal.would_cut(&input) {
             let note = format!("the terminal keeps only {CANONICAL_LINE_LIMIT} bytes of this line");
             self.record(Step::Warning { text: Text(&note) });
         }
+
+        let mut rest = &input[..];
         while !rest.is_empty() {
             tokio::select! {
                 biased;
-                sent = shell.terminal.send_some(rest) => rest = &rest[sent?..],
+                sent = shell.terminal.send_some_typed(rest) => rest = &rest[sent?..],
                 _ = self.stop.fired() => self.check_stop()?,
             }
         }
         Ok(())
     }
 
+    /// Runs `[timeout seconds]`.
     pub(super) fn set_timeout(&mut self, seconds: Option<&str>) -> Flow {
-        let (shell, settings) = (self.shell()?, &self.script.settings);
-        let ms = match seconds.map(|it| self.expand(it)).transpose()?.as_deref() {
-            None => self.default_timeout,
-            Some("infinity") => None,
-            Some(seconds) => Some(self.whole_number(seconds)?.saturating_mul(1000)),
+        let shell = self.active_shell()?;
+        self.shells[shell].timeout_ms = match seconds {
+            None => self.default_timeout_ms,
+            Some(seconds) => self.read_timeout(seconds)?,
         };
-        let is_below = |name: &&str| {
-            seconds.is_some()
-                && settings
-                    .number(name)
-                    .zip(ms)
-                    .is_some_and(|(limit, ms)| limit < ms)
-        };
-        if let Some(limit) = ["case_timeout", "suite_timeout"].into_iter().find(is_below) {
-            self.warn(format!("Match timeout > test {limit}"));
-        }
-        self.shells[shell].timeout = ms;
         self.record(Step::Timeout {
             shell: self.shells[shell].id,
-            timeout_ms: self.timeout_ms(shell),
+            timeout_ms: self.match_timeout(shell).as_millis() as u64,
         });
         Ok(())
     }
 
-    pub(super) fn timeout_ms(&self, shell: usize) -> u64 {
-        relux_engine::scale(self.scaled(self.shells[shell].timeout), 1.0).as_millis() as u64
+    /// Reads the value of a `[timeout]` as milliseconds, and warns if it could never run out.
+    fn read_timeout(&mut self, seconds: &str) -> Flow<Option<u64>> {
+        let seconds = self.expand(seconds)?;
+        if seconds == "infinity" {
+            return Ok(None);
+        }
+        let ms = self.whole_number(&seconds)?.saturating_mul(1000);
+
+        let settings = &self.script.settings;
+        let is_shorter = |name: &&str| settings.number(name).is_some_and(|limit| limit < ms);
+        if let Some(limit) = ["case_timeout", "suite_timeout"]
+            .into_iter()
+            .find(is_shorter)
+        {
+            self.warn(format!("Match timeout > test {limit}"));
+        }
+        Ok(Some(ms))
     }
 
-    /// Whether the shell has exited with no `[endshell]`. That earns one warning.
-    pub(super) fn note_exit(&mut self, shell: usize) -> bool {
+    /// How long a match in this shell may take.
+    pub(super) fn match_timeout(&self, shell: ShellIndex) -> Duration {
+        capped(self.scaled(self.shells[shell].timeout_ms))
+    }
+
+    /// Says whether the shell has exited with no `[endshell]`. That earns one warning.
+    pub(super) fn note_premature_exit(&mut self, shell: ShellIndex) -> bool {
         let shell = &mut self.shells[shell];
-        let Some(status) = shell.exit_status().filter(|_| shell.state == State::Open) else {
+        let (Some(status), ShellState::Open) = (shell.exit_status(), shell.state) else {
             return false;
         };
-        if !std::mem::replace(&mut shell.was_warned_of, true) {
+        if shell.warns_of_exit {
+            shell.warns_of_exit = false;
+            let name = &shell.name;
             let text = format!(
-                "Shell {} exited prematurely with status={status}; [endshell {status}] expects that",
-                shell.name
+                "Shell {name} exited prematurely with status={status}; [endshell {status}] expects \
+                 that"
             );
             self.warn(text);
         }
         true
     }
 
-    /// At a cleanup, and at the end: whatever is left undone or unread has its last chance to fail the script.
+    /// Gives whatever is left undone or unread its last chance to fail the script. That happens at
+    /// a cleanup, and at the end.
     pub(super) async fn wind_down(&mut self) -> Flow {
-        if let Some(pending) = self.pending.take() {
-            return Err(self.fail_at(
-                &pending.first,
-                "A ?+ pattern was never closed by a ?".to_owned(),
-            ));
+        if let Some(group) = self.open_group.take() {
+            let reason = "A ?+ pattern was never closed by a ?".to_owned();
+            return Err(self.fail_at(&group.first, reason));
         }
-        let open = Vec::from_iter(
-            (0..self.shells.len()).filter(|&shell| self.shells[shell].state == State::Open),
-        );
-        open.iter().for_each(|&shell| _ = self.note_exit(shell));
+
+        let open: Vec<ShellIndex> = (0..self.shells.len())
+            .filter(|&shell| self.shells[shell].state == ShellState::Open)
+            .collect();
+        for &shell in &open {
+            self.note_premature_exit(shell);
+        }
         join_all(open.iter().map(|&shell| self.shells[shell].settle())).await;
+
         for shell in open {
             // It has been settled, and an exit from now on is in good time.
-            (
-                self.shells[shell].lines_unanswered,
-                self.shells[shell].was_warned_of,
-            ) = (0, true);
+            self.shells[shell].lines_unanswered = 0;
+            self.shells[shell].warns_of_exit = false;
             self.check_watches(shell, u64::MAX, None)?;
         }
         Ok(())
     }
 
     /// Takes the shells so far out of the script's reach.
-    pub(super) async fn retire_shells(&mut self, and_close: bool) -> io::Result<()> {
+    pub(super) fn retire_shells(&mut self) {
         self.active = None;
-        self.shells
-            .iter_mut()
-            .filter(|it| it.state != State::Closed)
-            .for_each(|shell| shell.state = State::Zombie);
-        if and_close {
-            self.close_shells().await
-        } else {
-            Ok(())
+        for shell in &mut self.shells {
+            if shell.state != ShellState::Closed {
+                shell.state = ShellState::Zombie;
+            }
         }
     }
 
-    pub(super) async fn close_shells(&mut self) -> io::Result<()> {
-        let left = || {
-            self.shells
-                .iter()
-                .filter(|shell| shell.state != State::Closed)
-        };
-        let closed = join_all(left().map(|shell| shell.terminal.hang_up(LINGER))).await;
-        left().for_each(|shell| {
-            self.attempt
-                .log
-                .record(self.log_span, None, Step::Close { shell: shell.id })
-        });
-        self.shells
-            .iter_mut()
-            .for_each(|shell| shell.state = State::Closed);
-        closed.into_iter().collect()
+    /// Hangs up on every shell that is left, and waits for them all to go.
+    pub(super) async fn close_shells(&mut self) -> Flow {
+        let left = self
+            .shells
+            .iter()
+            .filter(|shell| shell.state != ShellState::Closed);
+        let results =
+            join_all(left.map(|shell| shell.terminal.hang_up_typed(HANG_UP_TIMEOUT))).await;
+
+        for shell in &mut self.shells {
+            if shell.state != ShellState::Closed {
+                shell.state = ShellState::Closed;
+                let step = Step::Close { shell: shell.id };
+                self.attempt.log.record(self.log_span, None, step);
+            }
+        }
+        for result in results {
+            result?;
+        }
+        Ok(())
     }
 }

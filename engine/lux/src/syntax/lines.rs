@@ -4,40 +4,44 @@ use std::str::Split;
 
 use relux_engine::Span;
 
-use super::At;
+use super::{SourceLine, SyntaxError};
 
+/// What opens and closes a quote of several lines.
 pub const QUOTES: &str = r#"""""#;
+/// The characters that indent a line.
 pub const BLANKS: [char; 2] = [' ', '\t'];
 const TAB_WIDTH: usize = 8;
 
+/// A line, with those that continue it.
 pub struct Line {
-    pub at: At,
+    /// Where it begins.
+    pub at: SourceLine,
+    /// Its text, with its indentation.
     pub text: String,
 }
 
 impl Line {
+    /// The text without its indentation.
     pub fn content(&self) -> &str {
         self.text.trim_start_matches(BLANKS)
     }
 
+    /// The width of its indentation.
     fn column(&self) -> usize {
-        self.text[..self.text.len() - self.content().len()]
-            .chars()
-            .map(width)
-            .sum()
+        let indentation = &self.text[..self.text.len() - self.content().len()];
+        indentation.chars().map(width).sum()
     }
 
-    /// Less as much of its indentation as lies before `column`.
+    /// The text, less as much of its indentation as lies before `column`.
     fn outdented(&self, column: usize) -> &str {
-        let (mut rest, mut passed) = (self.text.as_str(), 0);
-        while let Some(blank) = rest
-            .chars()
-            .next()
-            .filter(|it| BLANKS.contains(it) && passed < column)
-        {
-            (rest, passed) = (&rest[1..], passed + width(blank));
+        let mut passed = 0;
+        for (at, character) in self.text.char_indices() {
+            if passed >= column || !BLANKS.contains(&character) {
+                return &self.text[at..];
+            }
+            passed += width(character);
         }
-        rest
+        ""
     }
 }
 
@@ -45,22 +49,31 @@ fn width(blank: char) -> usize {
     if blank == '\t' { TAB_WIDTH } else { 1 }
 }
 
-pub type Problem = (At, String);
-
-pub fn syntax_error(at: At, what: impl std::fmt::Display) -> Problem {
-    (at, format!("Syntax error at line {}: {what}", at.line))
+/// A quote of several lines, after its opening line.
+pub struct Quote {
+    /// The text between its opening and its closing line.
+    pub body: String,
+    /// Its closing line.
+    pub end: SourceLine,
+    /// What follows the quotes on its closing line.
+    pub trailer: String,
 }
 
+/// A reader of a file's lines.
 #[derive(Clone)]
 pub struct Lines<'a> {
     rest: Split<'a, char>,
+    /// The number of the line that was read last.
     number: usize,
+    /// Where the next line begins in the file.
     offset: usize,
-    /// In a macro or a loop, a continued line keeps its indentation. Suites depend on that.
+    /// Whether the reader is in a macro or a loop. There, a continued line keeps its indentation.
+    /// Suites depend on that.
     pub is_nested: bool,
 }
 
 impl<'a> Lines<'a> {
+    /// Starts at the beginning of a file's text.
     pub fn new(text: &'a str) -> Self {
         Self {
             rest: text.split('\n'),
@@ -70,63 +83,96 @@ impl<'a> Lines<'a> {
         }
     }
 
-    fn physical(&mut self) -> Option<(At, &'a str)> {
-        let line = self.rest.next()?;
-        let (start, end) = (self.offset, self.offset + line.len());
-        (self.number, self.offset) = (self.number + 1, end + 1);
-        let indentation = line.len() - line.trim_start_matches(BLANKS).len();
-        Some((
-            At {
-                line: self.number,
-                span: Span::new(start + indentation, end),
-            },
-            line,
-        ))
+    /// Reads one line of the file, as it stands.
+    fn next_physical(&mut self) -> Option<(SourceLine, &'a str)> {
+        let text = self.rest.next()?;
+        let end = self.offset + text.len();
+        let start = end - text.trim_start_matches(BLANKS).len();
+        self.number += 1;
+        self.offset = end + 1;
+
+        let at = SourceLine {
+            line: self.number,
+            span: Span::new(start, end),
+        };
+        Some((at, text))
     }
 
+    /// Reads a line. A final `\` joins the next line to it, and a final `\\` leaves one `\`.
     pub fn next(&mut self) -> Option<Line> {
-        let (at, mut piece) = self.physical()?;
+        let (at, mut piece) = self.next_physical()?;
         let mut text = String::new();
         loop {
-            let kept = piece.strip_suffix('\\');
-            text += kept.unwrap_or(piece);
-            match kept
-                .filter(|kept| !kept.ends_with('\\'))
-                .and_then(|_| self.physical())
-            {
-                Some((_, next)) => {
-                    piece = if self.is_nested {
-                        next
-                    } else {
-                        next.trim_start_matches(BLANKS)
-                    }
-                }
-                None => return Some(Line { at, text }),
+            text += piece.strip_suffix('\\').unwrap_or(piece);
+            let continues = piece.ends_with('\\') && !piece.ends_with(r"\\");
+            if !continues {
+                break;
             }
+            let Some((_, next)) = self.next_physical() else {
+                break;
+            };
+            piece = if self.is_nested {
+                next
+            } else {
+                next.trim_start_matches(BLANKS)
+            };
         }
+        Some(Line { at, text })
     }
 
-    /// Reads on from the line that opens a quote. Returns the text up to the closing line, that line's place, and what
-    /// follows its quotes.
-    pub fn quoted(&mut self, opening: &Line) -> Result<(String, At, String), Problem> {
-        let (column, mut lines) = (opening.column(), Vec::new());
-        loop {
-            let line = self
-                .next()
-                .ok_or_else(|| syntax_error(opening.at, format!("'{QUOTES}' is never closed")))?;
+    /// Reads on from the line that opens a quote, up to and with the line that closes it.
+    pub fn quoted(&mut self, opening: &Line) -> Result<Quote, SyntaxError> {
+        let column = opening.column();
+        let mut lines = Vec::new();
+        while let Some(line) = self.next() {
             match line.content().strip_prefix(QUOTES) {
-                Some(rest) if line.column() == column => {
-                    return Ok((lines.join("\n"), line.at, rest.to_owned()));
+                Some(trailer) if line.column() == column => {
+                    return Ok(Quote {
+                        body: lines.join("\n"),
+                        end: line.at,
+                        trailer: trailer.to_owned(),
+                    });
                 }
                 Some(_) if line.column() < column => {
                     let advice = format!(
                         "the closing '{QUOTES}' must be in the column of the one at line {}",
                         opening.at.line
                     );
-                    return Err(syntax_error(line.at, advice));
+                    return Err(SyntaxError::new(line.at, advice));
                 }
                 _ => lines.push(line.outdented(column).to_owned()),
             }
         }
+        Err(SyntaxError::new(
+            opening.at,
+            format!("'{QUOTES}' is never closed"),
+        ))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_continued_line_keeps_its_indentation_only_when_nested() {
+        let mut lines = Lines::new("a\\\n  b\nc\\\\\nd\\\n  e");
+        assert_eq!(lines.next().unwrap().text, "ab");
+        assert_eq!(lines.next().unwrap().text, "c\\");
+
+        lines.is_nested = true;
+        let last = lines.next().unwrap();
+        assert_eq!(last.text, "d  e");
+        assert_eq!(last.at.line, 4);
+    }
+
+    #[test]
+    fn a_quote_loses_the_indentation_of_its_opening_line() {
+        let mut lines = Lines::new("  \"\"\"?\n    a\n b\n\tc\n  \"\"\"]");
+        let opening = lines.next().unwrap();
+        let quote = lines.quoted(&opening).unwrap();
+        assert_eq!(quote.body, "  a\nb\nc");
+        assert_eq!(quote.end.line, 5);
+        assert_eq!(quote.trailer, "]");
     }
 }

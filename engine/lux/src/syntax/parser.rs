@@ -1,405 +1,290 @@
-//! Statements and directives. Like Lux, it stops at a file's first error.
-
-use std::sync::Arc;
+//! Parses blocks, quotes and the statements that begin with an operator. Those in brackets are in
+//! `meta`. Like Lux, the parser stops at a file's first error.
 
 use relux_engine::Source;
 use relux_model::log::clip;
 
-use super::lines::{BLANKS, Line, Lines, Problem, QUOTES, syntax_error};
-use super::{At, Directive, Expect, File, Macro, Op, Scope, Statement, Watch};
+use super::lines::{BLANKS, Line, Lines, QUOTES};
+use super::{Directive, ExpectKind, Op, ParsedFile, SourceLine, Statement, SyntaxError, WatchKind};
 
-/// Of loops and macros in each other.
+/// How deep loops and macros may stand in each other. Each level takes stack.
 const MAX_NESTING: usize = 64;
 
-const RESERVED_SHELLS: [&str; 4] = ["lux", "cleanup", "pre_case", "post_case"];
+/// The most of a line that a message repeats.
+const MAX_EXCERPT: usize = 200;
 
-pub fn parse(source: Source) -> File {
+/// The operators that wait for output, each before those that it begins with.
+const EXPECT_OPERATORS: [(&str, ExpectKind); 5] = [
+    ("?++", ExpectKind::Adjacent),
+    ("?+", ExpectKind::Unordered),
+    ("???", ExpectKind::Verbatim),
+    ("??", ExpectKind::Template),
+    ("?", ExpectKind::Regex),
+];
+
+/// How the statements begin whose value may be quoted.
+const ASSIGNMENTS: [&str; 4] = ["[global ", "[local ", "[my ", "[config "];
+
+pub(super) type Result<T> = std::result::Result<T, SyntaxError>;
+
+/// Parses a file. An error becomes its last directive, since those before it still take effect.
+pub fn parse(source: Source) -> ParsedFile {
     let mut parser = Parser {
         lines: Lines::new(&source.text),
         directives: Vec::new(),
         depth: 0,
     };
-    let parsed = parser.block(None);
-    let mut directives = parser.directives;
-    let (body, _) = parsed.unwrap_or_else(|(at, message)| {
-        directives.push((at, Directive::Error(message)));
-        Default::default()
-    });
-    File {
+    let body = match parser.block(None) {
+        Ok(block) => block.body,
+        Err(error) => {
+            parser.add_directive(error.at, Directive::Error(error));
+            Vec::new()
+        }
+    };
+    let directives = parser.directives;
+    ParsedFile {
         source,
         body,
         directives,
     }
 }
 
-struct Parser<'a> {
-    lines: Lines<'a>,
-    directives: Vec<(At, Directive)>,
+/// A parse that is under way.
+pub(super) struct Parser<'a> {
+    pub lines: Lines<'a>,
+    directives: Vec<(SourceLine, Directive)>,
+    /// How many loops and macros are open.
     depth: usize,
 }
 
-fn quote(text: &str) -> String {
-    format!("'{}'", clip(text, 200))
+/// The statements of a file, a loop or a macro.
+pub(super) struct Block {
+    pub body: Vec<Statement>,
+    /// The line that closes it. A file has none, and so has the default.
+    pub end: SourceLine,
+}
+
+/// Quotes a piece of a script for a message.
+pub(super) fn excerpt(text: &str) -> String {
+    format!("'{}'", clip(text, MAX_EXCERPT))
 }
 
 impl Parser<'_> {
-    fn warn(&mut self, at: At, text: impl Into<String>) {
-        self.directives.push((at, Directive::Warning(text.into())));
+    pub fn add_directive(&mut self, at: SourceLine, directive: Directive) {
+        self.directives.push((at, directive));
     }
 
-    /// Up to the line `[closer]` of the block that opened at the given place, or else to the end. Returns that line too.
-    fn block(&mut self, opened: Option<(At, &str)>) -> Result<(Vec<Statement>, At), Problem> {
+    pub fn warn(&mut self, at: SourceLine, text: impl Into<String>) {
+        self.add_directive(at, Directive::Warning(text.into()));
+    }
+
+    /// Whether the parser is in a macro or a loop.
+    pub fn is_nested(&self) -> bool {
+        self.depth > 0
+    }
+
+    /// Parses up to the line `[closer]`, or else to the end of the file.
+    fn block(&mut self, closer: Option<&str>) -> Result<Block> {
         let mut body = Vec::new();
         while let Some(line) = self.lines.next() {
-            let (at, text) = self.whole_statement(line)?;
-            let op = match text.strip_prefix('[') {
-                None => self.operator(at, &text)?,
-                Some(meta) => {
-                    let trimmed = meta.trim_end_matches(BLANKS);
-                    let meta_text = trimmed.strip_suffix(']').ok_or_else(|| {
-                        syntax_error(at, format!("{}: ']' must end the line", quote(&text)))
-                    })?;
-                    if trimmed.len() < meta.len() {
-                        self.warn(at, "Trailing whitespaces");
-                    }
-                    if opened.is_some_and(|(_, closer)| closer == meta_text) {
-                        return Ok((body, at));
-                    }
-                    self.meta(at, meta_text)?
+            let Line { at, text } = self.whole_statement(line)?;
+            let op = if text.starts_with('[') {
+                let inside = self.inside_brackets(at, &text)?;
+                if closer == Some(inside) {
+                    return Ok(Block { body, end: at });
                 }
+                self.meta(at, inside)?
+            } else {
+                self.operator(at, &text)?
             };
-            body.extend(op.map(|op| Statement { at, op }));
+            if let Some(op) = op {
+                body.push(Statement { at, op });
+            }
         }
-        opened.map_or(Ok((body, At::default())), |(at, closer)| {
-            Err(syntax_error(at, format!("[{closer}] is missing")))
+        Ok(Block {
+            body,
+            end: SourceLine::default(),
         })
     }
 
-    fn nested(&mut self, at: At, closer: &str) -> Result<(Vec<Statement>, At), Problem> {
+    /// Parses the inside of the loop or macro that opens at `at`, up to the line `[closer]`.
+    pub fn nested_block(&mut self, at: SourceLine, closer: &str) -> Result<Block> {
         if self.depth >= MAX_NESTING {
-            return Err(syntax_error(
-                at,
-                format!("loops and macros are nested more than {MAX_NESTING} deep"),
-            ));
+            let message = format!("loops and macros are nested more than {MAX_NESTING} deep");
+            return Err(SyntaxError::new(at, message));
         }
-        (self.depth, self.lines.is_nested) = (self.depth + 1, true);
-        let block = self.block(Some((at, closer)));
+
+        self.depth += 1;
+        self.lines.is_nested = true;
+        let block = self.block(Some(closer))?;
         self.depth -= 1;
-        self.lines.is_nested = self.depth > 0;
-        block
+        self.lines.is_nested = self.is_nested();
+
+        let reached_end_of_file = block.end == SourceLine::default();
+        if reached_end_of_file {
+            return Err(SyntaxError::new(at, format!("[{closer}] is missing")));
+        }
+        Ok(block)
     }
 
-    /// The statement that begins on this line, with any quote resolved.
-    fn whole_statement(&mut self, line: Line) -> Result<(At, String), Problem> {
+    /// Takes the brackets off a statement that begins with `[`.
+    fn inside_brackets<'t>(&mut self, at: SourceLine, text: &'t str) -> Result<&'t str> {
+        let trimmed = text.trim_end_matches(BLANKS);
+        let Some(inside) = trimmed[1..].strip_suffix(']') else {
+            let message = format!("{}: ']' must end the line", excerpt(text));
+            return Err(SyntaxError::new(at, message));
+        };
+        if trimmed.len() < text.len() {
+            self.warn(at, "Trailing whitespaces");
+        }
+        Ok(inside)
+    }
+
+    /// Reads the statement that begins on this line, with any quote resolved and no indentation.
+    fn whole_statement(&mut self, line: Line) -> Result<Line> {
         let content = line.content();
         if let Some(head) = content.strip_prefix(QUOTES) {
-            let (body, at, rest) = self.lines.quoted(&line)?;
-            if !rest.trim_matches(BLANKS).is_empty() {
-                return Err(syntax_error(
-                    at,
-                    format!("{} follows the closing '{QUOTES}'", quote(&rest)),
-                ));
-            } else if !rest.is_empty() {
-                self.warn(at, "Trailing whitespaces");
-            }
-            let mut text = format!("{head}{body}")
-                .trim_start_matches(BLANKS)
-                .to_owned();
-            if text.starts_with('~') {
-                text.retain(|character| character != '\n');
-            }
-            let kind = match text.as_str() {
-                "!" | "~" => "send",
-                "?" | "??" | "???" | "?+" | "?++" => "expect",
-                "-" => "fail",
-                "+" => "success",
-                "@" => "break",
-                _ => return Ok((at, text)),
-            };
-            self.warn(at, format!("Empty multi-line {kind} command"));
-            // It has had its warning, and would do nothing.
-            return Ok((at, if text == "~" { String::new() } else { text }));
+            return self.quoted_statement(&line, head);
         }
-        let is_assignment = ["[global ", "[local ", "[my ", "[config "]
-            .iter()
-            .any(|it| content.starts_with(it));
-        if is_assignment && !content.trim_end_matches(BLANKS).ends_with(']') {
-            let mut ahead = self.lines.clone();
-            if let Some(opening) = ahead
-                .next()
-                .filter(|next| next.content().trim_end_matches(BLANKS) == QUOTES)
-            {
-                let (body, at, rest) = ahead.quoted(&opening)?;
-                self.lines = ahead;
-                return match rest.trim_end_matches(BLANKS) {
-                    "]" => Ok((at, format!("{content}{body}{rest}"))),
-                    _ => Err(syntax_error(
-                        at,
-                        format!("a quoted value ends with '{QUOTES}]'"),
-                    )),
-                };
-            }
+
+        let is_open_assignment = ASSIGNMENTS.iter().any(|start| content.starts_with(start))
+            && !content.trim_end_matches(BLANKS).ends_with(']');
+        if is_open_assignment && let Some(whole) = self.quoted_value(content)? {
+            return Ok(whole);
         }
-        Ok((line.at, content.to_owned()))
+        Ok(Line {
+            at: line.at,
+            text: content.to_owned(),
+        })
     }
 
-    fn operator(&mut self, at: At, text: &str) -> Result<Option<Op>, Problem> {
-        let expects = [
-            ("?++", Expect::Adjacent),
-            ("?+", Expect::Unordered),
-            ("???", Expect::Verbatim),
-            ("??", Expect::Template),
-            ("?", Expect::Regex),
-        ];
-        if let Some((kind, pattern)) = expects
-            .into_iter()
-            .find_map(|(op, kind)| Some((kind, text.strip_prefix(op)?)))
-        {
-            let flushes =
-                pattern.is_empty() && !matches!(kind, Expect::Adjacent | Expect::Unordered);
-            return Ok(Some(if flushes {
-                Op::Flush
-            } else {
-                Op::Expect(kind, pattern.to_owned())
-            }));
+    /// Reads a statement that is all in a quote. `head` is what follows the opening quotes.
+    fn quoted_statement(&mut self, opening: &Line, head: &str) -> Result<Line> {
+        let quote = self.lines.quoted(opening)?;
+        let at = quote.end;
+        if !quote.trailer.trim_matches(BLANKS).is_empty() {
+            let message = format!("{} follows the closing '{QUOTES}'", excerpt(&quote.trailer));
+            return Err(SyntaxError::new(at, message));
         }
-        let mut characters = text.chars();
-        let (first, rest) = (characters.next(), characters.as_str().to_owned());
+        if !quote.trailer.is_empty() {
+            self.warn(at, "Trailing whitespaces");
+        }
+
+        let joined = format!("{head}{}", quote.body);
+        let mut text = joined.trim_start_matches(BLANKS).to_owned();
+        if text.starts_with('~') {
+            text.retain(|character| character != '\n');
+        }
+        if let Some(kind) = bare_operator_name(&text) {
+            self.warn(at, format!("Empty multi-line {kind} command"));
+        }
+        if text == "~" {
+            // It has had its warning, and would do nothing.
+            text.clear();
+        }
+        Ok(Line { at, text })
+    }
+
+    /// Completes an assignment with the quote that opens on the next line, if one does.
+    fn quoted_value(&mut self, head: &str) -> Result<Option<Line>> {
+        let mut ahead = self.lines.clone();
+        let opens_quote = |line: &Line| line.content().trim_end_matches(BLANKS) == QUOTES;
+        let Some(opening) = ahead.next().filter(opens_quote) else {
+            return Ok(None);
+        };
+        let quote = ahead.quoted(&opening)?;
+        self.lines = ahead;
+
+        if quote.trailer.trim_end_matches(BLANKS) != "]" {
+            let message = format!("a quoted value ends with '{QUOTES}]'");
+            return Err(SyntaxError::new(quote.end, message));
+        }
+        let text = format!("{head}{}{}", quote.body, quote.trailer);
+        Ok(Some(Line {
+            at: quote.end,
+            text,
+        }))
+    }
+
+    /// Parses a statement that begins with an operator. A comment or a blank line gives `None`.
+    fn operator(&mut self, at: SourceLine, text: &str) -> Result<Option<Op>> {
+        for (operator, kind) in EXPECT_OPERATORS {
+            match text.strip_prefix(operator) {
+                Some("") if !kind.collects() => return Ok(Some(Op::Flush)),
+                Some(pattern) => return Ok(Some(Op::Expect(kind, pattern.to_owned()))),
+                None => {}
+            }
+        }
         if text == "~" {
             self.warn(at, "Empty send command");
         }
-        Ok(Some(match first {
+
+        let mut characters = text.chars();
+        let operator = characters.next();
+        let payload = characters.as_str().to_owned();
+        let op = match operator {
             None | Some('#') => return Ok(None),
-            Some(op @ ('!' | '~')) => Op::Send {
-                text: rest,
-                ends_line: op == '!',
+            Some('!') => Op::Send {
+                text: payload,
+                ends_line: true,
             },
-            Some('-') => Op::Watch(Watch::Fail, rest),
-            Some('+') => Op::Watch(Watch::Success, rest),
-            Some('@') => Op::Watch(Watch::Break, rest),
-            Some(_) => return Err(syntax_error(at, quote(text))),
-        }))
-    }
-
-    fn meta(&mut self, at: At, text: &str) -> Result<Option<Op>, Problem> {
-        let (keyword, rest) = text
-            .split_once(' ')
-            .map_or((text, None), |(keyword, rest)| (keyword, Some(rest)));
-        let owned = rest.map(str::to_owned);
-        let doc_level = keyword.strip_prefix("doc").and_then(|it| {
-            if it.is_empty() {
-                Some(1)
-            } else {
-                it.parse::<u8>().ok()
-            }
-        });
-        Ok(Some(match (keyword, rest) {
-            ("shell", None | Some("")) => Op::Shell(None),
-            ("shell", Some(name)) => Op::Shell(Some(self.shell_name(at, name)?)),
-            ("newshell", Some(name)) => {
-                self.directives.push((at, Directive::NewShell));
-                Op::NewShell(self.shell_name(at, name)?)
-            }
-            ("endshell", Some(status)) => Op::EndShell(status.to_owned()),
-            ("endshell", None) => {
-                return Err(syntax_error(
-                    at,
-                    "[endshell] needs the exit status, as in [endshell 0]",
-                ));
-            }
-            ("cleanup", _) if self.depth > 0 => {
-                return Err(syntax_error(at, "[cleanup] cannot be in a macro or a loop"));
-            }
-            ("cleanup", _) => {
-                self.directives.push((at, Directive::Cleanup));
-                Op::Cleanup(owned.filter(|name| !name.is_empty()))
-            }
-            ("include", Some(name)) => {
-                self.directives.push((
-                    at,
-                    Directive::Include {
-                        name: name.to_owned(),
-                        is_nested: self.depth > 0,
-                    },
-                ));
-                Op::Include
-            }
-            ("invoke", Some(words)) => {
-                let (name, args) = self.macro_head(at, words)?;
-                Op::Invoke { name, args }
-            }
-            ("macro", Some(words)) => {
-                let ((name, params), (body, _)) =
-                    (self.macro_head(at, words)?, self.nested(at, "endmacro")?);
-                if self.depth == 0 {
-                    self.directives
-                        .push((at, Directive::Macro(Arc::new(Macro { name, params, body }))));
-                }
-                return Ok(None);
-            }
-            ("loop", _) => {
-                let head = rest
-                    .map(|it| it.trim_start_matches(' '))
-                    .filter(|it| !it.is_empty());
-                let over = head
-                    .map(|it| it.split_once(' ').unwrap_or((it, "")))
-                    .map(|(name, items)| (name.into(), items.into()));
-                let (body, end) = self.nested(at, "endloop")?;
-                Op::Loop { over, body, end }
-            }
-            ("my", Some(rest)) => self.assignment(at, Scope::My, rest)?,
-            ("local", Some(rest)) => self.assignment(at, Scope::Local, rest)?,
-            ("global", Some(rest)) => self.assignment(at, Scope::Global, rest)?,
-            ("timeout", _) => Op::Timeout(owned.filter(|it| !it.is_empty())),
-            ("sleep", Some(seconds)) => Op::Sleep(seconds.to_owned()),
-            ("progress", Some(text)) => Op::Progress(text.to_owned()),
-            ("pattern_mode", _) => Op::PatternMode(owned.filter(|it| !it.is_empty())),
-            ("config", Some(rest)) => {
-                let (name, value) = rest
-                    .split_once('=')
-                    .map_or((rest, None), |(name, it)| (name, Some(it.to_owned())));
-                self.directives.push((
-                    at,
-                    Directive::Config {
-                        name: name.to_owned(),
-                        value,
-                    },
-                ));
-                return Ok(None);
-            }
-            ("doc", None) => return self.doc_block(at).map(|()| None),
-            (_, Some(text)) if let Some(level) = doc_level.filter(|&level| level > 0) => {
-                if text.trim().is_empty() {
-                    self.warn(at, "Empty doc text");
-                }
-                self.directives.push((
-                    at,
-                    Directive::Doc {
-                        level: level.into(),
-                        text: text.to_owned(),
-                    },
-                ));
-                return Ok(None);
-            }
-            _ => {
-                return Err(syntax_error(
-                    at,
-                    format!("Unknown meta command {}", quote(text)),
-                ));
-            }
-        }))
-    }
-
-    fn check_name(&mut self, at: At, kind: &str, name: &str) {
-        if name.contains(char::is_whitespace) {
-            self.warn(at, format!("{kind} name \"{name}\" contains whitespace"));
-        }
-    }
-
-    fn shell_name(&mut self, at: At, name: &str) -> Result<String, Problem> {
-        if let Some(prefix) = RESERVED_SHELLS
-            .into_iter()
-            .find(|prefix| name.starts_with(prefix))
-        {
-            return Err(syntax_error(
-                at,
-                format!("shell names that begin with '{prefix}' are reserved"),
-            ));
-        } else if name.is_empty() || name.contains("$$") {
-            return Err(syntax_error(
-                at,
-                format!("{} cannot be a shell's name", quote(name)),
-            ));
-        }
-        self.check_name(at, "Shell", name);
-        Ok(name.to_owned())
-    }
-
-    fn assignment(&mut self, at: At, scope: Scope, text: &str) -> Result<Op, Problem> {
-        let (name, value) = text
-            .split_once('=')
-            .ok_or_else(|| syntax_error(at, format!("{} lacks '=' and a value", quote(text))))?;
-        self.check_name(at, "Variable", name);
-        Ok(Op::Assign {
-            scope,
-            name: name.to_owned(),
-            value: value.to_owned(),
-        })
-    }
-
-    fn macro_head(&mut self, at: At, text: &str) -> Result<(String, Vec<String>), Problem> {
-        let open = || {
-            syntax_error(
-                at,
-                format!("a double quote is never closed in {}", quote(text)),
-            )
+            Some('~') => Op::Send {
+                text: payload,
+                ends_line: false,
+            },
+            Some('-') => Op::Watch(WatchKind::Fail, payload),
+            Some('+') => Op::Watch(WatchKind::Success, payload),
+            Some('@') => Op::Watch(WatchKind::Break, payload),
+            Some(_) => return Err(SyntaxError::new(at, excerpt(text))),
         };
-        let mut words = split_arguments(text).ok_or_else(open)?.into_iter();
-        let name = words
-            .next()
-            .ok_or_else(|| syntax_error(at, "the macro's name is missing"))?;
-        self.check_name(at, "Macro", &name);
-        Ok((name, words.collect()))
+        Ok(Some(op))
+    }
+}
+
+/// What a warning calls a statement, if it is an operator and nothing else.
+fn bare_operator_name(text: &str) -> Option<&'static str> {
+    match text {
+        "!" | "~" => Some("send"),
+        "?" | "??" | "???" | "?+" | "?++" => Some("expect"),
+        "-" => Some("fail"),
+        "+" => Some("success"),
+        "@" => Some("break"),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse_text(text: &str) -> ParsedFile {
+        parse(Source::new("a.lux".to_owned(), text.to_owned()))
     }
 
-    fn doc_block(&mut self, at: At) -> Result<(), Problem> {
-        let mut lines = Vec::new();
-        loop {
-            let line = self
-                .lines
-                .next()
-                .ok_or_else(|| syntax_error(at, "[enddoc] is missing"))?;
-            match line.text.trim() {
-                "[enddoc]" => break,
-                text => lines.push(text.to_owned()),
-            }
-        }
-        match Vec::from_iter(lines.iter().map(String::is_empty))[..] {
-            [] | [true, ..] => self.warn(at, "Missing summary line"),
-            [false] | [false, false, ..] => self.warn(at, "Empty line expected after summary line"),
-            [false, true] => self.warn(at, "More documentation lines expected after empty line"),
-            _ => {}
-        }
-        let docs = lines
-            .into_iter()
-            .enumerate()
-            .filter(|(_, text)| !text.is_empty());
-        self.directives.extend(docs.map(|(number, text)| {
+    #[test]
+    fn statements_in_macros_and_loops_have_lines_and_a_cleanup_has_none() {
+        let file = parse_text("[macro m]\n!a\n[endmacro]\n[loop]\n?b\n[endloop]\n[cleanup]\n!c");
+        assert_eq!(file.statement_lines(), [2, 4, 5, 8].into());
+    }
+
+    #[test]
+    fn an_error_is_the_last_directive_and_leaves_no_body() {
+        for (text, wanted) in [
+            ("!a\noops", "2: 'oops'"),
+            ("!a\n[loop]\n!b", "2: [endloop] is missing"),
+            ("[", "1: '[': ']' must end the line"),
+            ("[doc0 x]", "1: Unknown meta command 'doc0 x'"),
             (
-                at,
-                Directive::Doc {
-                    level: number.min(1) + 1,
-                    text,
-                },
-            )
-        }));
-        Ok(())
-    }
-}
-
-/// `None` if a quote is left open. A quote may open in the middle of a word, and its end ends the word.
-fn split_arguments(text: &str) -> Option<Vec<String>> {
-    let (mut words, mut word, mut is_quoted) = (Vec::new(), None::<String>, false);
-    let mut characters = text.chars().peekable();
-    while let Some(character) = characters.next() {
-        match character {
-            '"' if is_quoted => words.push(word.take().unwrap_or_default()),
-            '"' => {}
-            ' ' if !is_quoted => words.extend(word.take()),
-            '\\' => word.get_or_insert_default().push(
-                characters
-                    .next_if(|it| matches!(it, '"' | '\\'))
-                    .unwrap_or('\\'),
+                "[shell lux1]",
+                "1: shell names that begin with 'lux' are reserved",
             ),
-            other => word.get_or_insert_default().push(other),
+        ] {
+            let file = parse_text(text);
+            let Some((_, Directive::Error(error))) = file.directives.last() else {
+                panic!("{text:?} parses");
+            };
+            assert_eq!(error.to_string(), format!("Syntax error at line {wanted}"));
+            assert!(file.body.is_empty());
         }
-        is_quoted ^= character == '"';
     }
-    (!is_quoted).then(|| words.into_iter().chain(word).collect())
-}
-
-#[test]
-fn arguments_split_as_in_lux() {
-    let split = split_arguments(r#"a  "" b"c d"e \"f\\ "\n\"""#).unwrap();
-    assert_eq!(split, ["a", "", "bc d", "e", r#""f\"#, r#"\n""#]);
 }
