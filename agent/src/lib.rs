@@ -7,6 +7,7 @@
 mod account;
 mod attach_registry;
 mod helpers;
+mod inputs;
 mod lease_table;
 mod orders;
 pub mod remote;

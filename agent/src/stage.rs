@@ -10,7 +10,7 @@ use relux_model::trace::TraceContext;
 use relux_terminal::{Layout, Mask};
 use tokio::sync::Mutex;
 
-use crate::remote::Inputs;
+use crate::inputs::Inputs;
 use crate::workspace::Workspace;
 
 /// A run, set up on this host and ready for its tests.

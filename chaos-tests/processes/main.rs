@@ -6,6 +6,8 @@ mod kills;
 mod limits;
 mod networks;
 mod peers;
+mod scripted;
 #[allow(dead_code, reason = "shared with the other tests of the binary")]
 #[path = "../../cli/tests/cli/support.rs"]
 mod support;
+mod versions;

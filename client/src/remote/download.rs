@@ -1,55 +1,60 @@
 //! Takes in a run's events, and unpacks the files that come with them into the run directory.
 
 use std::fs;
-use std::io::{self, Read};
-use std::path::{Path, PathBuf};
+use std::io::Read;
+use std::path::PathBuf;
 
-use anyhow::{Result, anyhow};
-use relux_files::frame;
-use relux_files::{BlobStore, at_path};
+use relux_files::{BlobStore, FileError, bundle};
 use relux_model::event::{Event, EventKind};
 use relux_model::plan::Plan;
 use relux_model::{Bundle, RelPath};
-use relux_wire::net::{BlockingReceiver, BlockingSender};
+use relux_wire::CodecError;
+use relux_wire::net::{BlockingReceiver, BlockingSender, LinkError};
 use relux_wire::request::{Answer, Request};
 use tokio::sync::mpsc;
 
+use super::{RemoteError, UnpackError};
 use crate::submission::Update;
 
-/// It outlasts a link, and knows where to go on.
+/// The download of one run. It outlasts a link, and knows where to go on.
 pub(super) struct Download {
     run_id: String,
     run_dir: PathBuf,
     log_dirs: Vec<RelPath>,
-    /// The number of the next event, and the large bundle that it comes with if that has begun to arrive.
-    pub next: u64,
+    /// The number of the next event.
+    next: u64,
+    /// The large bundle of the next event, if that has begun to arrive.
     begun: Option<Bundle>,
+    has_warned_of_unknown_events: bool,
+    /// Where large bundles are kept while they arrive.
     store: BlobStore,
     scratch: tempfile::TempDir,
 }
 
 impl Download {
-    pub fn new(run_id: String, run_dir: PathBuf, plan: &Plan) -> io::Result<Self> {
+    pub fn new(run_id: String, run_dir: PathBuf, plan: &Plan) -> Result<Self, FileError> {
         let scratch = tempfile::Builder::new()
             .prefix(".incoming-")
-            .tempdir_in(&run_dir)?;
-        let log_dirs = plan.tests.iter().map(|test| test.log_dir.clone()).collect();
+            .tempdir_in(&run_dir)
+            .map_err(FileError::at(&run_dir))?;
         Ok(Self {
             run_id,
             run_dir,
-            log_dirs,
+            log_dirs: plan.tests.iter().map(|test| test.log_dir.clone()).collect(),
             next: 0,
             begun: None,
+            has_warned_of_unknown_events: false,
             store: BlobStore::open(scratch.path())?,
             scratch,
         })
     }
 
+    /// How many bytes of the next event's bundle are here.
     fn offset(&self) -> u64 {
-        self.begun
-            .map_or(0, |bundle| self.store.begun(&bundle.digest))
+        self.begun.map_or(0, |bundle| self.store.begun(&bundle.digest))
     }
 
+    /// The request for all that has not arrived yet.
     pub fn request(&self) -> Request {
         Request::Watch {
             run: self.run_id.clone(),
@@ -58,73 +63,105 @@ impl Download {
         }
     }
 
-    /// Returns after the run's last event.
+    /// Takes in what follows [`Self::request`]. Returns after the run's last event.
     pub fn receive(
         &mut self,
         mut from: BlockingReceiver,
         mut to: BlockingSender,
         updates: &mpsc::Sender<Update>,
-    ) -> Result<()> {
+    ) -> Result<(), RemoteError> {
         loop {
-            let event: Event = from.receive()?;
+            let event: Event = match from.receive() {
+                Ok(event) => event,
+                Err(LinkError::Codec(CodecError::UnknownEvent { is_stored, .. })) => {
+                    self.skip_unknown_event(is_stored, updates)?;
+                    continue;
+                }
+                Err(error) => return Err(error.into()),
+            };
             if let Some(&bundle) = event.kind.bundle() {
-                match frame::read::<Answer<()>>(&mut from)? {
-                    Ok(()) => self.take_files(&event.kind, bundle, &mut from)?,
-                    Err(why) => updates.blocking_send(Update::Note(format!(
-                        "some logs or artifacts are missing: {why}"
-                    )))?,
+                match from.expect::<Answer<()>>()? {
+                    Ok(()) => self.receive_files(&event.kind, bundle, &mut from)?,
+                    Err(reason) => {
+                        let note = format!("some logs or artifacts are missing: {reason}");
+                        updates.blocking_send(Update::Note(note))?;
+                    }
                 }
                 self.begun = None;
             }
+
+            if !event.kind.is_fleeting() {
+                self.next += 1;
+            }
             let is_last = matches!(event.kind, EventKind::RunFinished { .. });
-            self.next += u64::from(!event.kind.is_fleeting());
             updates.blocking_send(Update::Event(event))?;
             if is_last {
-                // This only lets the coordinator drop the run sooner. It ends the stream once it has heard.
-                let _ = frame::write(&mut to, &()).and_then(|()| from.read(&mut [0]));
+                // This only lets the coordinator drop the run sooner, so a failure does no harm.
+                // The coordinator ends the stream once it has heard.
+                if to.send(&()).is_ok() {
+                    let _ = from.read(&mut [0]);
+                }
                 return Ok(());
             }
         }
     }
 
+    /// A test whose verdict was in such an event has none here, which makes the run incomplete.
+    fn skip_unknown_event(
+        &mut self,
+        is_stored: bool,
+        updates: &mpsc::Sender<Update>,
+    ) -> Result<(), RemoteError> {
+        if is_stored {
+            self.next += 1;
+        }
+        if !self.has_warned_of_unknown_events {
+            self.has_warned_of_unknown_events = true;
+            let note = "the coordinator sends events that this relux is too old to show; upgrade it";
+            updates.blocking_send(Update::Note(note.to_owned()))?;
+        }
+        Ok(())
+    }
+
     /// Nothing is unpacked until all of it is here, so a broken link leaves no half of a folder.
-    fn take_files(
+    fn receive_files(
         &mut self,
         event: &EventKind,
         bundle: Bundle,
         from: &mut BlockingReceiver,
-    ) -> Result<()> {
-        let packed: Box<dyn Read> = if relux_files::bundle::is_large(&bundle) {
-            let offset = self.offset();
-            self.begun = Some(bundle);
-            self.store
-                .insert(&bundle.digest, bundle.size, offset, from)?;
-            Box::new(self.store.take(&bundle.digest)?)
-        } else {
+    ) -> Result<(), RemoteError> {
+        if !bundle::is_large(&bundle) {
             let mut bytes = vec![0; bundle.size as usize];
-            from.read_exact(&mut bytes)?;
-            Box::new(io::Cursor::new(bytes))
-        };
-        self.unpack(event, bundle, packed)
-            .map_err(|error| anyhow!("cannot unpack the results: {error}"))
+            if from.read_exact(&mut bytes).is_err() {
+                return Err(from.failure().cloned().unwrap_or(LinkError::Ended).into());
+            }
+            return Ok(self.unpack(event, bundle, &bytes[..])?);
+        }
+
+        let offset = self.offset();
+        self.begun = Some(bundle);
+        if let Err(error) = self.store.put(&bundle.digest, bundle.size, offset, &mut *from) {
+            return Err(match from.failure() {
+                Some(failure) => failure.clone().into(),
+                None => error.into(),
+            });
+        }
+        let file = self.store.take(&bundle.digest)?;
+        Ok(self.unpack(event, bundle, file)?)
     }
 
     /// Where a bundle goes is decided by the plan, never by anything that an agent says.
-    fn unpack(&self, event: &EventKind, bundle: Bundle, packed: impl Read) -> io::Result<()> {
+    fn unpack(&self, event: &EventKind, bundle: Bundle, packed: impl Read) -> Result<(), UnpackError> {
         if let EventKind::ArtifactsCollected { agent, .. } = event {
-            let incoming = tempfile::tempdir_in(self.scratch.path())?;
-            relux_files::bundle::unpack(&bundle, packed, incoming.path())?;
-            return relux_report::join_agent_files(incoming.path(), &self.run_dir, agent);
+            let scratch = self.scratch.path();
+            let incoming = tempfile::tempdir_in(scratch).map_err(FileError::at(scratch))?;
+            bundle::unpack_into(&bundle, packed, incoming.path())?;
+            return Ok(relux_report::move_agent_files(incoming.path(), &self.run_dir, agent)?);
         }
-        let log_dir = event
-            .test()
-            .and_then(|test| self.log_dirs.get(test))
-            .map(AsRef::<Path>::as_ref);
-        let folder = self.run_dir.join(
-            log_dir
-                .ok_or_else(|| io::Error::other("they are for a test that is not in the plan"))?,
-        );
-        fs::create_dir_all(&folder).map_err(at_path(&folder))?;
-        relux_files::bundle::unpack(&bundle, packed, &folder)
+
+        let log_dir = event.test().and_then(|test| self.log_dirs.get(test));
+        let folder = self.run_dir.join(log_dir.ok_or(UnpackError::UnknownTest)?);
+        fs::create_dir_all(&folder).map_err(FileError::at(&folder))?;
+        Ok(bundle::unpack_into(&bundle, packed, &folder)?)
     }
 }

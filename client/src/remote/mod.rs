@@ -2,14 +2,17 @@
 
 mod connection;
 mod download;
+mod error;
 mod upload;
 
 use std::collections::BTreeSet;
+use std::future::pending;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
 use futures_util::future::join;
 use relux_engine::manifest::HumanDuration;
+use relux_model::verdict::StopCause;
 use relux_wire::net::Stream;
 use relux_wire::request::Request;
 use tokio::sync::{mpsc, watch};
@@ -17,22 +20,26 @@ use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 pub use connection::Connection;
+pub use error::{RemoteError, UnpackError};
 
 use crate::shipping::SuiteUpload;
 use crate::submission::{StopRequest, Submission, Update, stop_requested};
-use connection::is_passing;
 use download::Download;
+use upload::Upload;
 
-/// As good as never, yet safe to add to a clock.
-const LONGEST_PATIENCE: Duration = Duration::from_secs(365 * 24 * 3600);
+/// A time that is as good as for ever, yet safe to add to a clock.
+const MAX_RECONNECT_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
+/// One run on a coordinator, as its client sees it.
 pub(crate) struct Remote {
     connection: Connection,
     /// `None` for a run that the coordinator has already.
     suite_upload: Option<SuiteUpload>,
     /// How long to keep trying without getting any further.
-    patience: Duration,
-    gives_up: Option<Instant>,
+    reconnect_timeout: Duration,
+    /// When to stop trying. `None` while all is well.
+    gives_up_at: Option<Instant>,
+    /// The launchers that will bring no more agents, which the coordinator is to be told of.
     pub(crate) ended_launchers: watch::Receiver<BTreeSet<String>>,
 }
 
@@ -40,14 +47,14 @@ impl Remote {
     pub(crate) fn new(
         connection: Connection,
         suite_upload: Option<SuiteUpload>,
-        patience: Duration,
+        reconnect_timeout: Duration,
     ) -> Self {
-        let ended_launchers = watch::channel(BTreeSet::new()).1;
+        let (_no_launchers, ended_launchers) = watch::channel(BTreeSet::new());
         Self {
             connection,
             suite_upload,
-            patience: patience.min(LONGEST_PATIENCE),
-            gives_up: None,
+            reconnect_timeout: reconnect_timeout.min(MAX_RECONNECT_TIMEOUT),
+            gives_up_at: None,
             ended_launchers,
         }
     }
@@ -56,43 +63,43 @@ impl Remote {
         &self.connection
     }
 
+    /// The coordinator's address, without its port.
     pub(crate) fn host(&self) -> &str {
-        let address = &self.connection.address;
-        address
-            .rsplit_once(':')
-            .map_or(&**address, |(host, _)| host)
-            .trim_matches(['[', ']'])
+        let address = self.connection.address.as_str();
+        let host = address.rsplit_once(':').map_or(address, |(host, _port)| host);
+        host.trim_matches(['[', ']'])
     }
 
+    /// Submits the run if need be, and sends updates until it is over or detached.
     pub(crate) async fn execute(
         mut self,
         submission: Submission,
         updates: &mpsc::Sender<Update>,
-        stopped: StopRequest,
-    ) -> Result<()> {
-        let ending = self.converse(submission, updates, stopped).await;
+        stop: StopRequest,
+    ) -> Result<(), RemoteError> {
+        let ending = self.submit_and_follow(submission, updates, stop).await;
         self.connection.close().await;
         ending
     }
 
-    async fn converse(
+    async fn submit_and_follow(
         &mut self,
         submission: Submission,
         updates: &mpsc::Sender<Update>,
-        mut stopped: StopRequest,
-    ) -> Result<()> {
+        mut stop: StopRequest,
+    ) -> Result<(), RemoteError> {
         let run = submission.run_id.clone();
-        if let Some(suite_upload) = self.suite_upload.take() {
-            let cause = tokio::select! {
-                submitted = self.submit(suite_upload, &submission, updates) => submitted.context("cannot send the suite").map(|()| None)?,
-                cause = stop_requested(&mut stopped) => Some(cause),
+        if let Some(suite) = self.suite_upload.take() {
+            let interruption = tokio::select! {
+                submitted = self.submit(suite, &submission, updates) => {
+                    submitted.map_err(|cause| RemoteError::Submit(Box::new(cause)))?;
+                    None
+                }
+                cause = stop_requested(&mut stop) => Some(cause),
             };
-            if cause.is_some() {
-                // It may have got there all the same.
-                let _ = self
-                    .connection
-                    .ask::<bool>(&Request::Stop { run, cause })
-                    .await;
+            if let Some(cause) = interruption {
+                // The run may have got there all the same.
+                self.send_stop(&run, cause).await;
                 return Ok(());
             }
             updates.send(Update::Submitted).await?;
@@ -100,26 +107,26 @@ impl Remote {
         if submission.is_detached {
             return Ok(());
         }
-        let advice = format!("`relux fleet fetch {run}` gets the rest, if the run goes on");
+
         let download = Download::new(run.clone(), submission.run_dir, &submission.spec.plan)?;
-        self.follow(&run, download, updates, stopped)
-            .await
-            .map_err(|error| anyhow::anyhow!("{error:#}; {advice}"))
+        let followed = self.follow(&run, download, updates, stop).await;
+        followed.map_err(|cause| RemoteError::Follow {
+            run,
+            cause: Box::new(cause),
+        })
     }
 
     async fn submit(
         &mut self,
-        suite_upload: SuiteUpload,
+        suite: SuiteUpload,
         submission: &Submission,
         updates: &mpsc::Sender<Update>,
-    ) -> Result<()> {
-        let upload = suite_upload.pack(submission).await?;
-        loop {
-            match upload.send(&self.connection, updates.downgrade()).await {
-                Ok(()) => return Ok(()),
-                Err(error) => self.recover(error, updates).await?,
-            }
+    ) -> Result<(), RemoteError> {
+        let upload = Arc::new(Upload::new(suite, submission).await?);
+        while let Err(error) = upload.send(&self.connection, updates.downgrade()).await {
+            self.recover(error, updates).await?;
         }
+        Ok(())
     }
 
     async fn follow(
@@ -127,91 +134,101 @@ impl Remote {
         run: &str,
         mut download: Download,
         updates: &mpsc::Sender<Update>,
-        mut stopped: StopRequest,
-    ) -> Result<()> {
+        mut stop: StopRequest,
+    ) -> Result<(), RemoteError> {
         loop {
-            let error = match self.connection.begin::<()>(&download.request()).await {
-                Err(error) => error,
-                Ok(((), Stream { sender, receiver })) => {
-                    self.gives_up = None;
-                    let (from, to, updates) = (
-                        receiver.into_blocking(),
-                        sender.into_blocking(),
-                        updates.clone(),
-                    );
-                    let receive =
-                        spawn_blocking(move || (download.receive(from, to, &updates), download));
-                    let pass_stop_on = async {
-                        let cause = Some(stop_requested(&mut stopped).await);
-                        // If this fails the link is lost, and it is sent again on the next.
-                        let _ = self
-                            .connection
-                            .ask::<bool>(&Request::Stop {
-                                run: run.to_owned(),
-                                cause,
-                            })
-                            .await;
-                        std::future::pending().await
-                    };
-                    let (ending, so_far) = tokio::select! {
-                        received = receive => received?,
-                        (never, ()) = join(pass_stop_on, self.report_ended_launchers(run)) => never,
-                    };
-                    let Err(error) = ending else { return Ok(()) };
-                    download = so_far;
-                    error
+            let Stream { sender, receiver } = match self.connection.begin(&download.request()).await {
+                Ok(((), stream)) => stream,
+                Err(error) => {
+                    self.recover(error, updates).await?;
+                    continue;
                 }
             };
+            self.gives_up_at = None;
+
+            let from = receiver.into_blocking();
+            let to = sender.into_blocking();
+            let download_updates = updates.clone();
+            let receiving = spawn_blocking(move || {
+                let ending = download.receive(from, to, &download_updates);
+                (ending, download)
+            });
+            let (ending, so_far) = tokio::select! {
+                received = receiving => received?,
+                never = self.keep_coordinator_informed(run, &mut stop) => never,
+            };
+            let Err(error) = ending else { return Ok(()) };
+            download = so_far;
             self.recover(error, updates).await?;
         }
     }
 
-    async fn report_ended_launchers(&self, run: &str) {
-        let (mut ended, mut reported) = (self.ended_launchers.clone(), BTreeSet::new());
-        loop {
-            let news = ended
-                .wait_for(|ended| *ended != reported)
-                .await
-                .map(|it| it.difference(&reported).next().cloned());
-            let Ok(Some(launcher)) = news else { return };
-            reported.insert(launcher.clone());
-            let _ = self
-                .connection
-                .ask::<()>(&Request::LauncherEnded {
-                    run: run.to_owned(),
-                    launcher,
-                })
-                .await;
+    /// Passes on a request to stop, and the end of each launcher. This begins anew with each link,
+    /// so whatever was lost with the last one is sent again.
+    async fn keep_coordinator_informed(&self, run: &str, stop: &mut StopRequest) -> ! {
+        let pass_stop_on = async { self.send_stop(run, stop_requested(stop).await).await };
+        join(pass_stop_on, self.report_ended_launchers(run)).await;
+        pending().await
+    }
+
+    async fn send_stop(&self, run: &str, cause: StopCause) {
+        let request = Request::Stop {
+            run: run.to_owned(),
+            cause: Some(cause),
+        };
+        if let Err(error) = self.connection.request::<bool>(&request).await {
+            tracing::debug!(%error, "cannot tell the coordinator to stop the run");
         }
     }
 
-    /// Gets a new link if `error` calls for one, and passes the error on if not.
+    async fn report_ended_launchers(&self, run: &str) {
+        let mut ended = self.ended_launchers.clone();
+        let mut reported = BTreeSet::new();
+        loop {
+            let next = match ended.wait_for(|ended| *ended != reported).await {
+                Ok(ended) => ended.difference(&reported).next().cloned(),
+                // The run has no launchers, or none are left.
+                Err(_) => None,
+            };
+            let Some(launcher) = next else { return };
+            reported.insert(launcher.clone());
+
+            let run = run.to_owned();
+            let request = Request::LauncherEnded { run, launcher };
+            if let Err(error) = self.connection.request::<()>(&request).await {
+                tracing::debug!(%error, "cannot tell the coordinator that a launcher has ended");
+            }
+        }
+    }
+
+    /// Gets a new link if `error` is that the old one failed, and passes any other error on.
     async fn recover(
         &mut self,
-        error: anyhow::Error,
+        error: RemoteError,
         updates: &mpsc::Sender<Update>,
-    ) -> Result<()> {
-        if !is_passing(&error) {
-            return Err(error);
+    ) -> Result<(), RemoteError> {
+        let cause = match error {
+            RemoteError::Link(cause) if cause.is_transient() => cause,
+            other => return Err(other),
+        };
+        let address = self.connection.address.clone();
+        let lost = RemoteError::Lost {
+            address: address.clone(),
+            cause: cause.clone(),
+        };
+        let deadline = *self.gives_up_at.get_or_insert(Instant::now() + self.reconnect_timeout);
+        if Instant::now() >= deadline {
+            return Err(lost);
         }
-        let lost = format!(
-            "lost the coordinator at {}: {error:#}",
-            self.connection.address
-        );
-        let deadline = *self.gives_up.get_or_insert(Instant::now() + self.patience);
-        anyhow::ensure!(Instant::now() < deadline, lost);
-        let patience = HumanDuration(self.patience);
-        updates
-            .send(Update::Note(format!(
-                "{lost}; trying again for up to {patience} (--reconnect-for sets that)"
-            )))
-            .await?;
-        self.connection
-            .renew(deadline)
-            .await
-            .map_err(|error| anyhow::anyhow!("{lost}, and then: {error}"))?;
-        Ok(updates
-            .send(Update::Note("the coordinator is back".to_owned()))
-            .await?)
+
+        let timeout = HumanDuration(self.reconnect_timeout);
+        let note = format!("{lost}; trying again for up to {timeout} (--reconnect-for sets that)");
+        updates.send(Update::Note(note)).await?;
+        if let Err(redial) = self.connection.renew(deadline).await {
+            let redial = Box::new(redial);
+            return Err(RemoteError::NoNewLink { address, cause, redial });
+        }
+        updates.send(Update::Note("the coordinator is back".to_owned())).await?;
+        Ok(())
     }
 }

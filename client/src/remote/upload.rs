@@ -1,14 +1,13 @@
-//! Sends a run to a coordinator: its plan, its job, and those of the suite's files that are not there yet.
+//! Sends a run to a coordinator: its plan, its job, and those of the suite's files that are not
+//! there yet.
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow};
-use relux_files::frame;
-use relux_files::{Tree, at_path};
+use relux_files::{BlobSource, FileError, Tree, TreeFile, serve_tree};
 use relux_model::{Digest, RelPath};
 use relux_wire::messages::Job;
 use relux_wire::net::{BlockingReceiver, BlockingSender};
@@ -16,173 +15,195 @@ use relux_wire::request::{Answer, Request};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 
-use super::Connection;
+use super::{Connection, RemoteError};
 use crate::shipping::SuiteUpload;
 use crate::submission::{Shipping, Submission, Update};
 
 /// Progress is reported after each piece of this size.
 const PROGRESS_STEP: u64 = 1 << 20;
 
-impl SuiteUpload {
-    pub(super) async fn pack(self, submission: &Submission) -> Result<Arc<Packed>> {
-        let Self {
-            root,
-            snapshot,
-            cwd,
-            env,
-            load_spec,
-        } = self;
-        let capture = move || Ok::<_, io::Error>((snapshot.capture()?, root));
-        let (tree, root) = spawn_blocking(capture).await??;
-        let listing = tree.encode()?;
-        let job = Job {
-            run_id: submission.run_id.clone(),
-            tree: Digest::of(&listing),
-            run_dir: RelPath::new(&submission.run_dir_on_agents)?,
-            cwd,
-            caller_root: root.to_string_lossy().into_owned(),
-            isolation: submission.spec.plan.isolation,
-            env,
-            request: load_spec,
-            trace: submission.trace.clone(),
-            debug_options: submission.debug_options,
-        };
-        let (spec, is_detached) = (Box::new(submission.spec.clone()), submission.is_detached);
-        Ok(Arc::new(Packed {
-            root,
-            tree,
-            listing,
-            request: Request::Submit {
-                spec,
-                job: Box::new(job),
-                is_detached,
-            },
-        }))
-    }
-}
+/// How many of the files that are sent are named in the progress.
+const EXAMPLES: usize = 3;
 
-pub(super) struct Packed {
+/// A run that is ready to be sent, as often as it takes.
+pub(super) struct Upload {
     root: PathBuf,
     tree: Tree,
+    /// The encoded tree, which travels by digest like the files in it.
     listing: Vec<u8>,
+    listing_digest: Digest,
     request: Request,
 }
 
-impl Packed {
-    /// The sender is weak so that an abandoned upload does not keep the run waiting.
+impl Upload {
+    /// Takes the snapshot of the suite's folder.
+    pub async fn new(suite: SuiteUpload, submission: &Submission) -> Result<Self, RemoteError> {
+        let snapshot = suite.snapshot;
+        let captured = spawn_blocking(move || snapshot.capture()).await?;
+        let tree = captured.map_err(RemoteError::Snapshot)?;
+        let listing = tree.encode()?;
+        let listing_digest = Digest::of(&listing);
+
+        let job = Job {
+            run_id: submission.run_id.clone(),
+            tree: listing_digest,
+            run_dir: RelPath::try_new(&submission.run_dir_on_agents)?,
+            cwd: suite.cwd,
+            caller_root: suite.root.to_string_lossy().into_owned(),
+            isolation: submission.spec.plan.isolation,
+            env: suite.env,
+            request: suite.load_spec,
+            trace: submission.trace.clone(),
+            debug_options: submission.debug_options,
+        };
+        let request = Request::Submit {
+            spec: Box::new(submission.spec.clone()),
+            job: Box::new(job),
+            is_detached: submission.is_detached,
+        };
+        Ok(Self {
+            root: suite.root,
+            tree,
+            listing,
+            listing_digest,
+            request,
+        })
+    }
+
+    /// Returns once the coordinator has stored the run. The sender of `updates` is weak, so that an
+    /// abandoned upload does not keep the run waiting.
     pub async fn send(
         self: &Arc<Self>,
         connection: &Connection,
         updates: mpsc::WeakSender<Update>,
-    ) -> Result<()> {
-        let (true, stream) = connection.begin(&self.request).await? else {
+    ) -> Result<(), RemoteError> {
+        let (is_wanted, stream): (bool, _) = connection.begin(&self.request).await?;
+        if !is_wanted {
             return Ok(());
-        };
-        let packed = self.clone();
-        let serve = move |from: &mut BlockingReceiver, to: &mut BlockingSender| {
-            let Packed {
-                root,
-                tree,
-                listing,
-                ..
-            } = &*packed;
-            let files = tree
-                .files()
-                .map(|(path, digest, size)| (digest, (path, size)))
-                .collect();
-            let progress = Shipping {
-                files_in_suite: tree.files().count(),
-                ..Shipping::default()
-            };
-            let mut source = Upload {
-                root,
-                listing: (Digest::of(listing), listing),
-                files,
-                progress,
+        }
+        let upload = self.clone();
+        stream.blocking(move |from, to| upload.send_files(from, to, updates)).await
+    }
+
+    fn send_files(
+        &self,
+        from: &mut BlockingReceiver,
+        to: &mut BlockingSender,
+        updates: mpsc::WeakSender<Update>,
+    ) -> Result<(), RemoteError> {
+        let files = self.tree.regular_files();
+        let mut source = FolderSource {
+            upload: self,
+            files: files.map(|file| (file.digest, file)).collect(),
+            progress: Progress {
+                shipping: Shipping {
+                    files_in_suite: self.tree.regular_files().count(),
+                    ..Shipping::default()
+                },
                 updates,
-            };
-            relux_files::serve(from, to, &mut source)?;
-            source.progress.is_done = true;
-            source.report();
-            frame::read::<Answer<()>>(from)
+            },
         };
-        stream
-            .blocking(serve)
-            .await?
-            .map_err(|refusal| anyhow!(refusal))
+        serve_tree(from, to, &mut source)?;
+        source.progress.shipping.is_done = true;
+        source.progress.report();
+
+        from.expect::<Answer<()>>()?.map_err(RemoteError::Refused)
     }
 }
 
 /// Serves a tree's blobs straight from the suite's folder.
-struct Upload<'a> {
-    root: &'a Path,
-    listing: (Digest, &'a [u8]),
-    files: HashMap<Digest, (&'a RelPath, u64)>,
-    progress: Shipping,
-    updates: mpsc::WeakSender<Update>,
+struct FolderSource<'a> {
+    upload: &'a Upload,
+    files: HashMap<Digest, TreeFile<'a>>,
+    progress: Progress,
 }
 
-impl Upload<'_> {
-    fn file(&self, digest: &Digest) -> io::Result<(&RelPath, u64)> {
-        self.files
-            .get(digest)
-            .copied()
-            .ok_or_else(|| io::Error::other("the coordinator asked for a file that is not in it"))
-    }
+/// Why a [`FolderSource`] cannot give a blob.
+#[derive(Debug, thiserror::Error)]
+enum SourceError {
+    #[error("the coordinator asked for a file that is not in it")]
+    NotInTree,
+    #[error(
+        "{} changed while it was being sent. Run again, or leave it out with `[fleet] exclude`",
+        .0.display()
+    )]
+    Changed(PathBuf),
+}
 
-    fn report(&self) {
-        if let Some(updates) = self.updates.upgrade() {
-            let _ = updates.blocking_send(Update::Shipping(self.progress.clone()));
-        }
+/// For [`BlobSource`], which fails as `Read` and `Write` do.
+impl From<SourceError> for io::Error {
+    fn from(error: SourceError) -> Self {
+        Self::other(error)
     }
 }
 
-impl relux_files::BlobSource for Upload<'_> {
+impl BlobSource for FolderSource<'_> {
     fn size(&mut self, digest: &Digest) -> io::Result<u64> {
-        if *digest == self.listing.0 {
-            return Ok(self.listing.1.len() as u64);
+        if *digest == self.upload.listing_digest {
+            return Ok(self.upload.listing.len() as u64);
         }
-        let (name, size) = self
-            .file(digest)
-            .map(|(path, size)| (path.to_string(), size))?;
-        self.progress.files_wanted += 1;
-        self.progress.bytes_wanted += size;
-        if self.progress.examples.len() < 3 {
-            self.progress.examples.push(name);
+        let file = self.files.get(digest).ok_or(SourceError::NotInTree)?;
+        let shipping = &mut self.progress.shipping;
+        shipping.files_wanted += 1;
+        shipping.bytes_wanted += file.size;
+        if shipping.examples.len() < EXAMPLES {
+            shipping.examples.push(file.path.to_string());
         }
-        Ok(size)
+        Ok(file.size)
     }
 
     fn copy(&mut self, digest: &Digest, to: &mut dyn Write) -> io::Result<()> {
-        if *digest == self.listing.0 {
-            return to.write_all(self.listing.1);
+        if *digest == self.upload.listing_digest {
+            return to.write_all(&self.upload.listing);
         }
-        let (path, size) = self
-            .file(digest)
-            .map(|(path, size)| (self.root.join(path), size))?;
-        let file = File::open(&path).map_err(at_path(&path))?;
-        if Digest::copy(file.take(size), Counted { to, upload: self })?.0 != *digest {
-            return Err(io::Error::other(format!(
-                "{} changed while it was being sent. Run again, or leave it out with `[fleet] exclude`",
-                path.display()
-            )));
+        let file = self.files.get(digest).ok_or(SourceError::NotInTree)?;
+        let path = self.upload.root.join(file.path);
+        let content = File::open(&path).map_err(FileError::at(&path))?;
+        let counted = CountingWriter {
+            to,
+            progress: &mut self.progress,
+        };
+        let (sent, _length) = Digest::copy(content.take(file.size), counted)?;
+        if sent != *digest {
+            return Err(SourceError::Changed(path).into());
         }
         Ok(())
     }
 }
 
-struct Counted<'a, 'b> {
-    to: &'a mut dyn Write,
-    upload: &'a mut Upload<'b>,
+/// How far the upload has got, and who is told.
+struct Progress {
+    shipping: Shipping,
+    updates: mpsc::WeakSender<Update>,
 }
 
-impl Write for Counted<'_, '_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let (written, before) = (self.to.write(bytes)?, self.upload.progress.bytes_sent);
-        self.upload.progress.bytes_sent += written as u64;
-        if self.upload.progress.bytes_sent / PROGRESS_STEP > before / PROGRESS_STEP {
-            self.upload.report();
+impl Progress {
+    fn add_bytes(&mut self, count: u64) {
+        let steps_before = self.shipping.bytes_sent / PROGRESS_STEP;
+        self.shipping.bytes_sent += count;
+        if self.shipping.bytes_sent / PROGRESS_STEP > steps_before {
+            self.report();
         }
+    }
+
+    fn report(&self) {
+        if let Some(updates) = self.updates.upgrade() {
+            // Nobody listens after an interrupt.
+            let _ = updates.blocking_send(Update::Shipping(self.shipping.clone()));
+        }
+    }
+}
+
+/// A writer that adds what goes through it to the progress.
+struct CountingWriter<'a> {
+    to: &'a mut dyn Write,
+    progress: &'a mut Progress,
+}
+
+impl Write for CountingWriter<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.to.write(bytes)?;
+        self.progress.add_bytes(written as u64);
         Ok(written)
     }
 

@@ -12,18 +12,15 @@ pub struct RunKey(pub u64);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Lease(pub u64);
 
-/// One agent's state folder, during one boot of its host. It is how an agent is known again on a new link.
+/// The identity of an agent: its state folder, during one boot of its host. It is how an agent is
+/// known again on a new link.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Instance(pub u64);
 
 impl Instance {
+    /// The instance that follows from `parts`, by their digest.
     pub fn of(parts: &[&[u8]]) -> Self {
-        Self(
-            Digest::of(&parts.concat())
-                .0
-                .iter()
-                .take(8)
-                .fold(0, |number, &byte| number << 8 | u64::from(byte)),
-        )
+        let Digest(bytes) = Digest::of(&parts.concat());
+        Self(u64::from_be_bytes(std::array::from_fn(|index| bytes[index])))
     }
 }

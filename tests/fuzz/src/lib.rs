@@ -1,6 +1,11 @@
 //! Each target feeds bytes to one decoder or parser, and panics if that does, or breaks a promise.
 //!
-//! `tests/fuzz/run` drives them. `cases/TARGET/` holds seeds, and the inputs that once broke a target; a test replays those.
+//! `tests/fuzz/run` drives them. `cases/TARGET/` holds seeds, and the inputs that once broke a
+//! target; a test replays those.
+//!
+//! A target ignores what a decoder returns wherever only a panic would be a fault.
+
+#![warn(missing_docs)]
 
 use std::fs;
 
@@ -10,18 +15,24 @@ use relux_files::{Tree, frame};
 use relux_lang::ReluxSuite;
 use relux_lux::LuxSuite;
 use relux_megatest::config::{Config, Setting};
+use relux_model::agent::{AgentStatus, FromAgent, Register};
+use relux_model::attach::{AttachRequest, DebugRequest, DebugResponse};
 use relux_model::event::Event;
 use relux_model::plan::Plan;
 use relux_model::{Bundle, Digest};
-
 use relux_report::Summary;
 use relux_terminal::{Buffer, Pattern, Search};
+use relux_wire::messages::{Instruction, Job, TransferRequest, Welcome};
 use relux_wire::net::Token;
+use relux_wire::request::{Answer, Grant, Request, RunListing};
+use relux_wire::{Message, Version};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+/// A function that tries one input.
 pub type Target = fn(&[u8]);
 
+/// Every target, by the name of its folder in `cases/`.
 pub const TARGETS: [(&str, Target); 9] = [
     ("wire", messages),
     ("bundle", bundle),
@@ -34,43 +45,66 @@ pub const TARGETS: [(&str, Target); 9] = [
     ("summary", summary),
 ];
 
+/// Reads the input as each kind of frame, in each version of the protocol.
 fn messages(input: &[u8]) {
-    fn survives_the_trip<T: Serialize + DeserializeOwned + PartialEq>(body: &[u8]) {
-        if let Ok(message) = frame::decode::<T>(body) {
-            assert!(
-                frame::read::<T>(&mut &frame::encode(&message).unwrap()[..]).unwrap() == message
-            );
+    for version in Version::ALL {
+        survives_the_trip::<Register>(version, input);
+        survives_the_trip::<Welcome>(version, input);
+        survives_the_trip::<Instruction>(version, input);
+        survives_the_trip::<FromAgent>(version, input);
+        survives_the_trip::<TransferRequest>(version, input);
+        survives_the_trip::<AttachRequest>(version, input);
+        survives_the_trip::<Option<Job>>(version, input);
+        survives_the_trip::<Request>(version, input);
+        survives_the_trip::<Answer<Vec<AgentStatus>>>(version, input);
+        survives_the_trip::<Answer<Vec<RunListing>>>(version, input);
+        survives_the_trip::<Answer<Vec<Grant>>>(version, input);
+        survives_the_trip::<Event>(version, input);
+        if let Ok(plan) = version.decode::<Plan>(input) {
+            let _ = plan.check();
         }
     }
-    survives_the_trip::<relux_model::agent::Register>(input);
-    survives_the_trip::<relux_model::agent::ToAgent>(input);
-    survives_the_trip::<relux_model::agent::FromAgent>(input);
-    survives_the_trip::<relux_wire::request::Request>(input);
-    survives_the_trip::<relux_wire::messages::TransferRequest>(input);
-    survives_the_trip::<Event>(input);
-    survives_the_trip::<Tree>(input);
-    let _ = frame::decode::<Plan>(input).map(|plan| plan.validate());
+
+    // These are the same in every version.
+    survives_as_plain_postcard::<Tree>(input);
+    survives_as_plain_postcard::<DebugRequest>(input);
+    survives_as_plain_postcard::<DebugResponse>(input);
 }
 
-/// The input is what a bundle holds, before compression. Nothing may appear beside the folder meant for it.
+/// Whatever can be read must be the same once it has been written and read again.
+fn survives_the_trip<T: Message + PartialEq>(version: Version, body: &[u8]) {
+    if let Ok(message) = version.decode::<T>(body) {
+        let encoded = version.encode(&message).unwrap();
+        assert!(version.decode::<T>(&encoded[frame::HEADER..]).unwrap() == message);
+    }
+}
+
+fn survives_as_plain_postcard<T: Serialize + DeserializeOwned + PartialEq>(body: &[u8]) {
+    if let Ok(message) = frame::decode_body::<T>(body) {
+        let encoded = frame::encode(&message).unwrap();
+        assert!(frame::read_message::<T>(&mut &encoded[..]).unwrap() == message);
+    }
+}
+
+/// The input is what a bundle holds, before compression. Nothing may appear beside the folder
+/// that is meant for it.
 fn bundle(input: &[u8]) {
-    let (packed, parent) = (
-        zstd::encode_all(input, 1).unwrap(),
-        tempfile::tempdir().unwrap(),
-    );
+    let packed = zstd::encode_all(input, 1).unwrap();
+    let parent = tempfile::tempdir().unwrap();
     let root = parent.path().join("root");
     fs::create_dir(&root).unwrap();
     let bundle = Bundle {
         digest: Digest::of(&packed),
         size: packed.len() as u64,
     };
-    let _ = relux_files::bundle::unpack(&bundle, &packed[..], &root);
+    let _ = relux_files::bundle::unpack_into(&bundle, &packed[..], &root);
     assert_eq!(fs::read_dir(parent.path()).unwrap().count(), 1);
 }
 
 /// Decodes, parses and checks a Relux file. Each diagnostic must point at real text.
 fn source(input: &[u8]) {
-    let (root, file) = (tempfile::tempdir().unwrap(), "relux/tests/a.relux");
+    let root = tempfile::tempdir().unwrap();
+let file = "relux/tests/a.relux";
     fs::create_dir_all(root.path().join("relux/tests")).unwrap();
     fs::write(root.path().join(file), input).unwrap();
     let request = LoadRequest {
@@ -106,17 +140,16 @@ fn pattern(input: &[u8]) {
     else {
         return;
     };
-    let (output, mut buffer) = (
-        parts.next().unwrap_or_default(),
-        Buffer::new(std::env::temp_dir()),
-    );
+let output = parts.next().unwrap_or_default();
+let mut buffer = Buffer::new(std::env::temp_dir());
     let _ = pattern.near_miss(String::from_utf8_lossy(output).lines());
     let mut search = Search::new(pattern, &buffer);
     for piece in output.chunks(7) {
         buffer.push(piece).unwrap();
         if let Some(found) = search.find(&buffer).unwrap() {
             assert!(found.start <= found.end && found.end <= buffer.end());
-            return drop(search.pattern().captures(&buffer, found).unwrap());
+            search.pattern().captures(&buffer, found).unwrap();
+return;
         }
     }
 }
@@ -147,15 +180,16 @@ fn lux(input: &[u8]) {
         );
     }
     let text = String::from_utf8_lossy(input);
-    let _ = relux_lux::Pattern::regex(text.lines().next().unwrap_or_default())
-        .map(|it| it.is_in("one 1\r\ntwo"));
+    if let Ok(pattern) = relux_lux::Pattern::regex(text.lines().next().unwrap_or_default()) {
+ let _ = pattern.is_in("one 1\r\ntwo");
+}
 }
 
 fn lux_log(input: &[u8]) {
     let folder = tempfile::tempdir().unwrap();
-    ["lux_summary.log", "lux_config.log", "lux_result.log"]
-        .iter()
-        .for_each(|it| fs::write(folder.path().join(it), input).unwrap());
+for name in ["lux_summary.log", "lux_config.log", "lux_result.log"] {
+fs::write(folder.path().join(name), input).unwrap();
+}
     if let Ok(summary) = relux_lux::logs::read(folder.path()) {
         relux_lux::logs::closing_block(&summary);
     }
@@ -163,7 +197,8 @@ fn lux_log(input: &[u8]) {
 
 /// As a config, which may run no command, and as logpro's rules.
 fn megatest(input: &[u8]) {
-    let (folder, flags) = (tempfile::tempdir().unwrap(), Default::default());
+    let folder = tempfile::tempdir().unwrap();
+let flags = Default::default();
     let file = folder.path().join("testconfig");
     fs::write(&file, input).unwrap();
     let setting = Setting {
@@ -174,7 +209,8 @@ fn megatest(input: &[u8]) {
         may_act: false,
     };
     if let Ok(config) = Config::read(&file, setting, &Env::new("none", [])) {
-        let _ = (config.check(|_, _| true), config.to_ini());
+        let _ = config.check(|_, _| true);
+let _ = config.to_ini();
     }
     let _ = relux_megatest::logpro::Rules::load(&file, folder.path());
 }
@@ -209,11 +245,30 @@ fn summary(input: &[u8]) {
 fn the_kept_cases_pass() {
     for (name, target) in TARGETS {
         let cases = fs::read_dir(format!("{}/cases/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
-        assert!(
-            cases
-                .map(|case| target(&fs::read(case.unwrap().path()).unwrap()))
-                .count()
-                > 0
-        );
+let cases: Vec<_> = cases.map(|case| case.unwrap().path()).collect();
+assert!(!cases.is_empty(), "{name}");
+for case in cases {
+target(&fs::read(case).unwrap());
+}
+    }
+}
+
+/// Damage to real messages gets much further into the decoders than random bytes do.
+#[test]
+fn no_change_of_one_byte_in_a_golden_message_breaks_a_decoder() {
+    for version in Version::ALL {
+        let folder = env!("CARGO_MANIFEST_DIR");
+        let file = format!("{folder}/../../chaos-tests/golden/wire-{}.hex", version.number());
+        for line in fs::read_to_string(file).unwrap().lines() {
+            let byte_at = |start| u8::from_str_radix(&line[start..start + 2], 16).unwrap();
+            let body: Vec<u8> = (2 * frame::HEADER..line.len()).step_by(2).map(byte_at).collect();
+            for position in 0..body.len() {
+                for byte in [0, 1, 0x7f, 0x80, 0xff] {
+                    let mut damaged = body.clone();
+                    damaged[position] = byte;
+                    messages(&damaged);
+                }
+            }
+        }
     }
 }

@@ -1,310 +1,348 @@
 //! The coordinator's end of a client's link: a task for each request.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::io;
 use std::sync::{Arc, Mutex};
 
-use anyhow::{Context, Result, ensure};
-use relux_files;
+use anyhow::Context;
 use relux_files::pipe::splice;
+use relux_files::{TransferError, fetch_tree};
+use relux_model::agent::AgentStatus;
 use relux_model::ids::RunKey;
-use relux_wire::net::{Link, Role, Sender, Stream};
-use relux_wire::request::{Answer, Grant, Request};
-use serde::Serialize;
+use relux_model::plan::TestIndex;
+use relux_scheduler::{Input, Scheduler};
+use relux_wire::net::{Link, LinkError, Role, Sender, Stream};
+use relux_wire::request::{Answer, Grant, Request, RunSpec};
+use relux_wire::{Message, Version, capabilities};
+use tokio::task::{JoinError, spawn_blocking};
+use tokio::time::timeout;
+use tracing::Instrument;
 
 use super::desk::{Right, require_admin};
 use super::live::{Attachment, lock};
 use super::metrics::Flow;
 use super::{Shared, watch};
+use crate::State;
 use crate::state::{NewRun, StoredRun, crew_name};
-use relux_scheduler::{Input, Scheduler};
 
-/// Each costs memory here, and a copy of its suite on every agent.
+/// The most runs that may be under way. Each costs memory here, and a copy of its suite on every
+/// agent.
 const MAX_LIVE_RUNS: usize = 1000;
 
-struct Session {
+/// The most characters in a run's id.
+const MAX_RUN_ID: usize = 64;
+
+/// Why a request was not seen through. A refusal is not one of these: it is an answer.
+#[derive(Debug, thiserror::Error)]
+enum RequestFailure {
+    #[error(transparent)]
+    Link(#[from] LinkError),
+    #[error(transparent)]
+    Upload(#[from] TransferError),
+    #[error(transparent)]
+    Watch(anyhow::Error),
+    #[error(transparent)]
+    Attach(io::Error),
+    #[error(transparent)]
+    Panicked(#[from] JoinError),
+}
+
+/// A client, for as long as its link lasts.
+struct ClientSession {
     shared: Arc<Shared>,
     grant: Grant,
-    /// They last as long as the link, so that a client which is slow to read does not count as gone.
+    /// The runs that this client keeps alive. That lasts as long as the link, so that a client which
+    /// is slow to read does not count as gone.
     attachments: Mutex<HashMap<RunKey, Attachment>>,
 }
 
-pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, grant: &Grant) -> io::Result<()> {
-    let session = Arc::new(Session {
+/// Serves a client until its link ends, which is no error: that is how a client leaves.
+pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, grant: &Grant) -> Result<(), LinkError> {
+    tracing::debug!(build = link.announcement().build, "client connected");
+    let session = Arc::new(ClientSession {
         shared: shared.clone(),
         grant: grant.clone(),
         attachments: Mutex::default(),
     });
     while let Ok(stream) = link.accept().await {
-        tokio::spawn(session.clone().take_request(stream));
+        let session = session.clone();
+        let request = async move {
+            if let Err(error) = session.handle_request(stream).await {
+                tracing::debug!(%error, "a request failed");
+            }
+        };
+        tokio::spawn(request.in_current_span());
     }
     lock(&session.attachments).clear();
     Ok(())
 }
 
-pub(super) async fn answer<T: Serialize>(to: &mut Sender, result: Result<T>) -> io::Result<()> {
-    to.send_bytes(&relux_files::frame::encode::<Answer<T>>(
-        &result.map_err(|error| format!("{error:#}")),
-    )?)
-    .await
+/// An error, worded as a refusal for the client.
+fn refusal(error: impl Display) -> String {
+    format!("{error:#}")
 }
 
-fn check_run_id(id: &str) -> Result<()> {
-    ensure!(
-        (1..=64).contains(&id.len()) && id.bytes().all(|it| it.is_ascii_alphanumeric()),
-        "that is no run's id"
-    );
+async fn answer<T: Message>(
+    to: &mut Sender,
+    result: Result<T, impl Display>,
+) -> Result<(), RequestFailure> {
+    Ok(to.send(&result.map_err(refusal)).await?)
+}
+
+async fn refuse(to: &mut Sender, reason: impl Display) -> Result<(), RequestFailure> {
+    answer::<()>(to, Err(reason)).await
+}
+
+fn check_run_id(id: &str) -> Answer<()> {
+    let is_plain = id.bytes().all(|byte| byte.is_ascii_alphanumeric());
+    if !is_plain || !(1..=MAX_RUN_ID).contains(&id.len()) {
+        return Err("that is no run's id".to_owned());
+    }
     Ok(())
 }
 
-impl Session {
-    async fn take_request(self: Arc<Self>, mut stream: Stream) -> io::Result<()> {
-        let (shared, to) = (&self.shared, &mut stream.sender);
-        let request = match stream
-            .receiver
-            .expect()
-            .await
-            .map_err(Into::into)
-            .and_then(|it| self.authorise(it))
-        {
+/// Refuses a run that depends on a field which this coordinator has skipped.
+fn check_capabilities(spec: &RunSpec) -> Answer<()> {
+    let own = capabilities::of_this_build();
+    let lacked = capabilities::lacked_by_coordinator(&spec.plan.capabilities, Version::NEWEST, &own);
+    if lacked.is_empty() {
+        return Ok(());
+    }
+    Err(format!(
+        "the coordinator (build {}) is too old for this run, which needs {}. Upgrade the coordinator",
+        capabilities::build(),
+        lacked.join(", ")
+    ))
+}
+
+impl ClientSession {
+    async fn handle_request(&self, mut stream: Stream) -> Result<(), RequestFailure> {
+        let shared = &self.shared;
+        let grant = &self.grant;
+        let to = &mut stream.sender;
+        let request = match stream.receiver.expect().await {
             Ok(request) => request,
-            Err(refusal) => return answer::<()>(to, Err(refusal)).await,
+            Err(error) if error.is_unknown_kind() => {
+                let reason = format!("the coordinator is too old for that: {error}. Upgrade it");
+                return refuse(to, reason).await;
+            }
+            Err(error) => return refuse(to, error).await,
         };
+        if let Err(reason) = self.authorise(&request) {
+            return refuse(to, reason).await;
+        }
+
         match request {
-            Request::Submit {
-                spec,
-                job,
-                is_detached,
-            } => {
-                let owner = self.grant.name.clone();
-                self.submit(
-                    NewRun {
-                        spec: *spec,
-                        job: *job,
-                        owner,
-                        is_detached,
-                    },
-                    stream,
-                )
-                .await
+            Request::Submit { spec, job, is_detached } => {
+                let span = tracing::info_span!("run", id = job.run_id);
+                let run = NewRun {
+                    spec: *spec,
+                    job: *job,
+                    owner: grant.name.clone(),
+                    is_detached,
+                };
+                self.submit(run, stream).instrument(span).await
             }
             Request::Watch { run, from, offset } => {
-                match shared.run_for(&self.grant, Right::Look, run).await {
-                    Ok(StoredRun { key, .. }) => {
-                        // A viewer does not keep a run alive, nor does a run count as fetched for having been shown to one.
-                        let counts = self.grant.role != Role::Viewer;
-                        lock(&self.attachments).extend(
-                            shared
-                                .live
-                                .get(key)
-                                .filter(|_| counts)
-                                .map(|run| (key, run.attach())),
-                        );
-                        answer(to, Ok(())).await?;
-                        watch::send_events(shared, key, (from, offset), counts, stream)
-                            .await
-                            .map_err(io::Error::other)
-                    }
-                    Err(refusal) => answer::<()>(to, Err(refusal)).await,
-                }
+                let span = tracing::info_span!("run", id = run);
+                self.watch(run, from, offset, stream).instrument(span).await
             }
-            Request::Describe { run } => {
-                let describe = async {
-                    let StoredRun { key, status, .. } =
-                        shared.run_for(&self.grant, Right::Look, run).await?;
-                    Ok((
-                        shared.with_state(move |state| state.spec(key)).await?,
-                        status.finished.is_some(),
-                    ))
-                };
-                answer(to, describe.await).await
-            }
-            Request::Stop { run, cause } => {
-                answer(to, shared.stop(&self.grant, run, cause).await).await
-            }
-            Request::Agents => {
-                answer(
-                    to,
-                    Ok(Vec::from_iter(
-                        shared
-                            .hub
-                            .look(Scheduler::agents)
-                            .await
-                            .into_iter()
-                            .map(|it| it.1),
-                    )),
-                )
-                .await
-            }
-            Request::Runs => answer(to, shared.with_state(|state| state.list_runs()).await).await,
-            Request::Drain { agent } => answer(to, shared.drain(&self.grant, &agent).await).await,
-            Request::Tokens => answer(to, shared.with_state(|state| state.grants()).await).await,
-            Request::CreateToken {
-                name,
-                role,
-                lifetime,
-            } => {
-                let token = shared
-                    .with_state(move |state| state.create_token(&name, role, lifetime))
-                    .await;
+            Request::Attach { run, test } => self.attach(run, test, stream).await,
+            Request::RevokeToken { name } => self.revoke_token(name, stream).await,
+            Request::Describe { run } => answer(to, self.describe(run).await).await,
+            Request::Stop { run, cause } => answer(to, shared.stop(grant, run, cause).await).await,
+            Request::Agents => answer(to, Answer::Ok(self.agents().await)).await,
+            Request::Runs => answer(to, shared.with_state(State::list_runs).await).await,
+            Request::Drain { agent } => answer(to, shared.drain(grant, &agent).await).await,
+            Request::Tokens => answer(to, shared.with_state(State::grants).await).await,
+            Request::CreateToken { name, role, lifetime } => {
+                let create = move |state: &State| state.create_token(&name, role, lifetime);
+                let token = shared.with_state(create).await;
                 answer(to, token.map(|token| token.to_string())).await
             }
-            Request::Held => answer(to, Ok(shared.held(&self.grant))).await,
-            Request::Attach { run, test } => {
-                match shared.visit(&self.grant, Right::Act, run, test).await {
-                    Ok(pipe) => {
-                        answer(to, Ok(())).await?;
-                        splice(stream.into_pipe(), pipe).await
-                    }
-                    Err(refusal) => answer::<()>(to, Err(refusal)).await,
-                }
-            }
-            Request::PoolToken { run } => answer(to, self.crew_token(run).await).await,
+            Request::Held => answer(to, Answer::Ok(shared.held(grant))).await,
+            Request::PoolToken { run } => answer(to, self.pool_token(run).await).await,
             Request::LauncherEnded { run, launcher } => {
-                let pass_on = async {
-                    shared
-                        .hub
-                        .input(Input::LauncherEnded {
-                            run: self.own_run(run).await?.key,
-                            launcher,
-                        })
-                        .await;
-                    Ok(())
-                };
-                answer(to, pass_on.await).await
-            }
-            Request::RevokeToken { name } => {
-                let is_own = name == self.grant.name;
-                let answered = answer(
-                    to,
-                    shared
-                        .with_state(move |state| state.revoke_token(&name))
-                        .await,
-                )
-                .await;
-                // Its own link is about to be closed, which could discard the answer.
-                if is_own {
-                    let _ = tokio::time::timeout(
-                        shared.config.agent_timeout,
-                        stream.receiver.receive::<()>(),
-                    )
-                    .await;
-                }
-                shared.token_revoked.send_replace(());
-                answered
+                answer(to, self.launcher_ended(run, launcher).await).await
             }
         }
     }
 
-    /// What concerns one run is judged again, by who owns that.
-    fn authorise(&self, request: Request) -> Result<Request> {
+    /// Judges a request by the token's role. One that concerns a run is judged again later, by who
+    /// owns that run.
+    fn authorise(&self, request: &Request) -> Answer<()> {
         match request {
-            Request::Agents | Request::Runs | Request::Describe { .. } | Request::Watch { .. } => {}
-            Request::Tokens | Request::CreateToken { .. } | Request::RevokeToken { .. } => {
-                require_admin(&self.grant)?
+            Request::Agents | Request::Runs | Request::Describe { .. } | Request::Watch { .. } => {
+                Ok(())
             }
-            _ => ensure!(
-                self.grant.role != Role::Viewer,
-                "a viewer's token can only look; use a client's"
-            ),
+            Request::Tokens | Request::CreateToken { .. } | Request::RevokeToken { .. } => {
+                require_admin(&self.grant).map_err(refusal)
+            }
+            _ if self.grant.role == Role::Viewer => {
+                Err("a viewer's token can only look; use a client's".to_owned())
+            }
+            _ => Ok(()),
         }
-        Ok(request)
     }
 
-    async fn own_run(&self, id: String) -> Result<StoredRun> {
-        self.shared.run_for(&self.grant, Right::Act, id).await
+    async fn find_run(&self, right: Right, id: String) -> Answer<StoredRun> {
+        self.shared.run_for(&self.grant, right, id).await.map_err(refusal)
     }
 
-    async fn crew_token(&self, run: String) -> Result<String> {
+    /// A run's plan and options, and whether it has finished.
+    async fn describe(&self, id: String) -> Answer<(RunSpec, bool)> {
+        let run = self.find_run(Right::Look, id).await?;
+        let key = run.key;
+        let spec = self.shared.with_state(move |state| state.spec(key)).await;
+        Ok((spec.map_err(refusal)?, run.status.finished.is_some()))
+    }
+
+    async fn agents(&self) -> Vec<AgentStatus> {
+        let agents = self.shared.hub.look(Scheduler::agents).await;
+        agents.into_iter().map(|(_, status)| status).collect()
+    }
+
+    async fn pool_token(&self, run: String) -> Answer<String> {
         check_run_id(&run)?;
         let owner = self.grant.name.clone();
-        Ok(self
-            .shared
-            .with_state(move |state| state.create_crew_token(&owner, &run))
-            .await?
-            .to_string())
+        let create = move |state: &State| state.create_crew_token(&owner, &run);
+        let token = self.shared.with_state(create).await.map_err(refusal)?;
+        Ok(token.to_string())
     }
 
-    async fn submit(&self, new: NewRun, mut stream: Stream) -> io::Result<()> {
-        let is_wanted = self.is_wanted(&new).await;
-        let goes_on = matches!(is_wanted, Ok(true));
-        answer(&mut stream.sender, is_wanted).await?;
-        if !goes_on {
+    async fn launcher_ended(&self, id: String, launcher: String) -> Answer<()> {
+        let run = self.find_run(Right::Act, id).await?.key;
+        self.shared.hub.input(Input::LauncherEnded { run, launcher }).await;
+        Ok(())
+    }
+
+    async fn watch(
+        &self,
+        id: String,
+        from: u64,
+        offset: u64,
+        mut stream: Stream,
+    ) -> Result<(), RequestFailure> {
+        let key = match self.find_run(Right::Look, id).await {
+            Ok(run) => run.key,
+            Err(reason) => return refuse(&mut stream.sender, reason).await,
+        };
+        // A viewer does not keep a run alive, nor does a run count as fetched for having been shown
+        // to one.
+        let is_delivery = self.grant.role != Role::Viewer;
+        if is_delivery && let Some(run) = self.shared.live.get(key) {
+            lock(&self.attachments).insert(key, run.attach());
+        }
+
+        stream.sender.send(&Answer::Ok(())).await?;
+        watch::send_events(&self.shared, key, (from, offset), is_delivery, stream)
+            .await
+            .map_err(RequestFailure::Watch)
+    }
+
+    async fn attach(&self, id: String, test: TestIndex, mut stream: Stream) -> Result<(), RequestFailure> {
+        let pipe = match self.shared.visit(&self.grant, Right::Act, id, test).await {
+            Ok(pipe) => pipe,
+            Err(reason) => return refuse(&mut stream.sender, reason).await,
+        };
+        stream.sender.send(&Answer::Ok(())).await?;
+        splice(stream.into_pipe(), pipe).await.map_err(RequestFailure::Attach)
+    }
+
+    async fn revoke_token(&self, name: String, mut stream: Stream) -> Result<(), RequestFailure> {
+        let shared = &self.shared;
+        let is_own = name == self.grant.name;
+        let revoked = shared.with_state(move |state| state.revoke_token(&name)).await;
+        let answered = answer(&mut stream.sender, revoked).await;
+        if is_own {
+            // This very link is about to be closed, which could discard the answer. The client ends
+            // the stream once it has read that.
+            let _ = timeout(shared.config.agent_timeout, stream.receiver.receive::<()>()).await;
+        }
+        shared.token_revoked.send_replace(());
+        answered
+    }
+
+    async fn submit(&self, run: NewRun, mut stream: Stream) -> Result<(), RequestFailure> {
+        let is_wanted = self.is_wanted(&run).await;
+        stream.sender.send(&is_wanted).await?;
+        if is_wanted != Ok(true) {
             return Ok(());
         }
-        let (blobs, tree, cap) = (
-            self.shared.state.blobs.clone(),
-            new.job.tree,
-            self.shared.config.max_store,
-        );
-        let _hold = blobs.hold(tree);
-        let (mut from, mut to) = (
-            stream.receiver.into_blocking(),
-            stream.sender.into_blocking(),
-        );
-        let fetch = move || {
-            (
-                relux_files::fetch(&blobs, &tree, cap, &mut from, &mut to),
-                from.bytes,
-                to.into_async(),
-            )
-        };
-        let (fetched, received, mut sender) = tokio::task::spawn_blocking(fetch).await?;
-        self.shared.metrics.count_bytes(Flow::SuitesIn, received);
-        let bytes = fetched
-            .inspect_err(|error| tracing::warn!(%error, "an upload failed"))?
-            .bytes();
-        self.shared.note_stored(bytes);
-        answer(&mut sender, self.start(new).await).await
+
+        let _hold = self.shared.state.blobs.hold(run.job.tree);
+        let mut sender = self.receive_suite(&run, stream).await?;
+        answer(&mut sender, self.start(run).await).await
     }
 
-    async fn is_wanted(&self, NewRun { spec, job, .. }: &NewRun) -> Result<bool> {
-        let id = job.run_id.clone();
+    /// Whether the run is new here. It is not if a client sends it again after a lost link.
+    async fn is_wanted(&self, run: &NewRun) -> Answer<bool> {
+        let id = run.job.run_id.clone();
         check_run_id(&id)?;
-        spec.plan.validate().map_err(anyhow::Error::msg)?;
-        if self
-            .shared
-            .with_state(move |state| state.find_run(&id))
-            .await?
-            .is_some()
-        {
-            return self.own_run(job.run_id.clone()).await.map(|_| false);
+        check_capabilities(&run.spec)?;
+        run.spec.plan.check().map_err(refusal)?;
+
+        let stored = self.shared.with_state(move |state| state.find_run(&id)).await;
+        if stored.map_err(refusal)?.is_some() {
+            self.find_run(Right::Act, run.job.run_id.clone()).await?;
+            return Ok(false);
         }
-        ensure!(
-            self.shared.live.count() < MAX_LIVE_RUNS,
-            "it has {MAX_LIVE_RUNS} runs under way already; try later"
-        );
+        if self.shared.live.count() >= MAX_LIVE_RUNS {
+            return Err(format!("it has {MAX_LIVE_RUNS} runs under way already; try later"));
+        }
         Ok(true)
     }
 
-    async fn start(&self, mut new: NewRun) -> Result<()> {
-        let live = self.shared.live.clone();
+    /// Fetches what the store lacks of the run's files, and returns the way to answer.
+    async fn receive_suite(&self, run: &NewRun, stream: Stream) -> Result<Sender, RequestFailure> {
+        let blobs = self.shared.state.blobs.clone();
+        let metrics = self.shared.metrics.clone();
+        let max_bytes = self.shared.config.max_store;
+        let root = run.job.tree;
+        let mut from = stream.receiver.into_blocking();
+        let mut to = stream.sender.into_blocking();
+        let fetch = move || {
+            let fetched = fetch_tree(&blobs, &root, max_bytes, &mut from, &mut to);
+            metrics.count_bytes(Flow::SuitesIn, from.bytes);
+            fetched.map(|tree| (tree, to.into_async()))
+        };
+
+        match spawn_blocking(fetch).await? {
+            Ok((tree, sender)) => {
+                self.shared.note_stored(tree.bytes());
+                Ok(sender)
+            }
+            Err(error) => {
+                tracing::warn!(%error, "an upload failed");
+                Err(error.into())
+            }
+        }
+    }
+
+    /// Stores the run, and hands it to the scheduler.
+    async fn start(&self, mut run: NewRun) -> Answer<()> {
         tracing::info!(
-            run_id = new.job.run_id,
-            tests = new.spec.plan.tests.len(),
-            owner = new.owner,
+            run_id = run.job.run_id,
+            tests = run.spec.plan.tests.len(),
+            owner = run.owner,
             "run submitted"
         );
-        let store = move |state: &crate::State| {
-            new.spec
-                .plan
-                .pool
-                .iter_mut()
-                .for_each(|pool| pool.name = crew_name(&new.owner, &new.job.run_id));
-            state.recall_durations(&mut new.spec.plan)?;
-            let run = state.add_run(&new)?;
-            let stored = state.find_run(&new.job.run_id)?.context("it is gone")?;
-            live.add(state, &stored, &new.spec.plan, Some(new.job))?;
-            Ok(Input::Submitted {
-                run,
-                plan: new.spec.plan,
-            })
+        if let Some(pool) = &mut run.spec.plan.pool {
+            pool.name = crew_name(&run.owner, &run.job.run_id);
+        }
+
+        let live = self.shared.live.clone();
+        let store = move |state: &State| {
+            state.recall_durations(&mut run.spec.plan)?;
+            let key = state.add_run(&run)?;
+            let stored = state.find_run(&run.job.run_id)?.context("it is gone")?;
+            let plan = run.spec.plan;
+            live.add(state, &stored, &plan, Some(run.job))?;
+            Ok(Input::Submitted { run: key, plan })
         };
-        let submitted = self
-            .shared
-            .with_state(store)
-            .await
-            .context("the coordinator cannot store the run")?;
+        let stored = self.shared.with_state(store).await;
+        let submitted = stored.map_err(|error| format!("the coordinator cannot store the run: {}", refusal(error)))?;
         self.shared.hub.input(submitted).await;
         Ok(())
     }

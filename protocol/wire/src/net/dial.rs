@@ -1,4 +1,4 @@
-//! The client's and agent's side of the handshake.
+//! How a client or an agent reaches its coordinator.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -6,49 +6,31 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn::crypto::rustls::QuicClientConfig;
+use relux_model::Digest;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, lookup_host};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::link::lost;
-use super::tls::{Pin, SERVER_NAME};
-use super::{Admission, Hello, Link, MAX_HELLO, Role, Stream, Token, Version, tunnel};
-use crate::messages;
-use relux_model::Digest;
+use super::error::{ConnectError, LinkError, TransportError};
+use super::handshake::{self, Reply};
+use super::link::{Carrier, Link};
+use super::stream::Stream;
+use super::tls::{PinnedKey, SERVER_NAME};
+use super::{quic, tunnel};
+use crate::token::{Role, Token};
+use crate::version::Version;
 
+/// The port that a coordinator listens on, unless it is told another.
 pub const DEFAULT_PORT: u16 = 7440;
 
-/// Long enough for several lost packets, short enough that a wrong address is noticed at once.
+/// The time that an attempt to connect may take. It is long enough for several lost packets, and
+/// short enough that a wrong address is noticed at once.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(7);
 
-/// How long UDP has before TCP is tried too, and again once TCP has shown that the coordinator is there.
+/// How long UDP has before TCP is tried too, and again once TCP has shown that the coordinator is
+/// there.
 const UDP_HEAD_START: Duration = Duration::from_secs(1);
-
-#[derive(Debug, thiserror::Error)]
-pub enum ConnectError {
-    #[error(
-        "cannot reach the coordinator at {address}: {cause}. Check the address, that `relux coordinator` runs there, \
-         and that UDP or TCP to that port is let through"
-    )]
-    Unreachable { address: String, cause: io::Error },
-    #[error(
-        "the coordinator at {address} does not have the key that this token names. Use a token from that \
-         coordinator's state folder"
-    )]
-    WrongKey { address: String },
-    #[error("the coordinator at {address} refused the token: {reason}")]
-    Refused { address: String, reason: String },
-    #[error(
-        "the coordinator at {address} speaks protocol version {theirs}, and this relux speaks {ours}. Upgrade {}",
-        if theirs > ours { "this relux" } else { "the coordinator" }
-    )]
-    Version {
-        address: String,
-        theirs: u32,
-        ours: u32,
-    },
-}
 
 /// Completes `HOST` to `HOST:PORT`.
 pub fn with_default_port(address: &str) -> String {
@@ -60,209 +42,212 @@ pub fn with_default_port(address: &str) -> String {
 }
 
 /// Connects to the coordinator that `token` names, and returns the link with its control stream.
+/// If the coordinator is of an older release, this dials again and speaks that release's version.
 pub async fn connect(
     address: &str,
     token: &Token,
     role: Role,
 ) -> Result<(Link, Stream), ConnectError> {
-    connect_as_version(address, token, role, messages::VERSION).await
+    match connect_as_version(address, token, role, Version::NEWEST.number()).await {
+        Err(ConnectError::Version { theirs, .. }) if Version::from_number(theirs).is_some() => {
+            connect_as_version(address, token, role, theirs).await
+        }
+        connected => connected,
+    }
 }
 
-/// As [`connect`], by way of a stream that somebody carries to the coordinator's TCP port.
+/// As [`connect`], by way of a stream that somebody carries to the coordinator's TCP port. The
+/// stream serves for one attempt, so the coordinator must speak the newest version.
 pub async fn connect_over(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     address: &str,
     token: &Token,
     role: Role,
 ) -> Result<(Link, Stream), ConnectError> {
-    let (pin, nowhere) = (
-        Pin::new(token.fingerprint),
-        (Ipv4Addr::LOCALHOST, DEFAULT_PORT).into(),
-    );
-    introduce(
-        through(stream, nowhere, &pin),
-        &pin,
-        address,
-        token,
-        role,
-        messages::VERSION,
-    )
-    .await
+    let key = PinnedKey::new(token.fingerprint);
+    // QUIC wants an address, though no packet is sent to it.
+    let nowhere = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT));
+    let dialling = through_tunnel(stream, nowhere, &key);
+    introduce(dialling, &key, address, token, role, Version::NEWEST.number()).await
 }
 
 pub(super) async fn connect_as_version(
     address: &str,
     token: &Token,
     role: Role,
-    ours: u32,
+    version: u32,
 ) -> Result<(Link, Stream), ConnectError> {
-    let pin = Pin::new(token.fingerprint);
-    introduce(dial(address, &pin), &pin, address, token, role, ours).await
+    let key = PinnedKey::new(token.fingerprint);
+    introduce(dial(address, &key), &key, address, token, role, version).await
 }
 
+/// Waits for the link that `dialling` makes, and goes through the handshake on it.
 async fn introduce(
-    dialling: impl Future<Output = io::Result<Link>>,
-    pin: &Pin,
+    dialling: impl Future<Output = Result<Link, TransportError>>,
+    key: &PinnedKey,
     address: &str,
     token: &Token,
     role: Role,
     ours: u32,
 ) -> Result<(Link, Stream), ConnectError> {
     let handshake = async {
-        let link = dialling.await?;
-        let mut control = link.open().await?;
-        control.sender.send(&Version(ours)).await?;
-        control
-            .sender
-            .send(&Hello {
-                role,
-                secret: token.secret.clone(),
-            })
-            .await?;
-        let Version(theirs) = control.receiver.receive_within(MAX_HELLO).await?;
-        let refusal = if theirs != ours {
-            ConnectError::Version {
-                address: address.to_owned(),
-                theirs,
-                ours,
-            }
-        } else if let Err(reason) = control
-            .receiver
-            .receive_within::<Admission>(MAX_HELLO)
-            .await?
-        {
-            ConnectError::Refused {
-                address: address.to_owned(),
-                reason,
-            }
-        } else {
-            return Ok(Ok((link, control)));
-        };
-        link.close("refused").await;
-        Ok(Err(refusal))
+        let mut link = dialling.await?;
+        let reply = handshake::introduce(&mut link, ours, role, &token.secret).await?;
+        Ok((link, reply))
     };
-    match in_time(handshake).await {
-        Ok(answer) => answer,
-        Err(_) if pin.saw_other_key() => Err(ConnectError::WrongKey {
-            address: address.to_owned(),
-        }),
-        Err(cause) => Err(ConnectError::Unreachable {
-            address: address.to_owned(),
-            cause,
-        }),
-    }
+    let address = address.to_owned();
+    let (link, reply) = match in_time(handshake).await {
+        Ok(answered) => answered,
+        Err(_) if key.saw_other_key() => return Err(ConnectError::WrongKey { address }),
+        Err(cause) => return Err(ConnectError::Unreachable { address, cause }),
+    };
+
+    let refusal = match reply {
+        Reply::Admitted(control) => return Ok((link, control)),
+        Reply::Refused(reason) => ConnectError::Refused { address, reason },
+        Reply::OtherVersion(theirs) => ConnectError::Version {
+            address,
+            theirs,
+            ours,
+        },
+    };
+    link.close("refused").await;
+    Err(refusal)
 }
 
-async fn in_time<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    let no_answer = |_| io::Error::other(format!("no answer in {} s", CONNECT_TIMEOUT.as_secs()));
-    timeout(CONNECT_TIMEOUT, work).await.map_err(no_answer)?
+async fn in_time<T>(
+    work: impl Future<Output = Result<T, TransportError>>,
+) -> Result<T, TransportError> {
+    timeout(CONNECT_TIMEOUT, work)
+        .await
+        .map_err(|_| TransportError::NoAnswer(CONNECT_TIMEOUT))?
 }
 
-/// How long some coordinator at `address` takes to show its key, over UDP and over TCP. It needs no token.
+/// How long a coordinator takes to show its key, by each way of reaching it.
+#[derive(Debug)]
+pub struct Reachability {
+    /// The time over UDP, or why there was no answer.
+    pub udp: Result<Duration, TransportError>,
+    /// The time over TCP, or why there was no answer.
+    pub tcp: Result<Duration, TransportError>,
+}
+
+/// Finds out whether any coordinator answers at `address`. It needs no token, and fails only if the
+/// name cannot be looked up.
+pub async fn probe_transports(address: &str) -> io::Result<Reachability> {
+    let remotes: Vec<SocketAddr> = lookup_host(address).await?.collect();
+    let (udp, tcp) = tokio::join!(
+        time_to_answer(&remotes, Carrier::Udp),
+        time_to_answer(&remotes, Carrier::Tunnel)
+    );
+    Ok(Reachability { udp, tcp })
+}
+
+// SHIM
+/// As [`probe_transports`].
 pub async fn probe(address: &str) -> io::Result<[io::Result<Duration>; 2]> {
-    let remotes = Vec::from_iter(tokio::net::lookup_host(address).await?);
-    let time = async |is_udp: bool| {
-        let (pin, began, mut attempts) =
-            (Pin::new(Digest([0; 32])), Instant::now(), JoinSet::new());
-        for (&remote, pin) in remotes.iter().zip(std::iter::repeat(pin.clone())) {
-            attempts.spawn(async move {
-                if is_udp {
-                    over_udp(remote, pin).await
-                } else {
-                    over_tcp(remote, &pin).await
-                }
-            });
-        }
-        match in_time(first_of(attempts, &pin)).await {
-            Err(error) if !pin.saw_other_key() => Err(error),
-            _ => Ok(began.elapsed()),
-        }
-    };
-    Ok(tokio::join!(time(true), time(false)).into())
+    let Reachability { udp, tcp } = probe_transports(address).await?;
+    Ok([udp.map_err(io::Error::other), tcp.map_err(io::Error::other)])
 }
 
-/// Tries all of a name's addresses at once: `localhost` often lists an IPv6 one that nobody listens on.
-pub(super) async fn dial(address: &str, pin: &Arc<Pin>) -> io::Result<Link> {
+async fn time_to_answer(
+    remotes: &[SocketAddr],
+    carrier: Carrier,
+) -> Result<Duration, TransportError> {
+    // No coordinator has this key, so one that answers is seen to have another.
+    let key = PinnedKey::new(Digest([0; 32]));
+    let began = Instant::now();
     let mut attempts = JoinSet::new();
-    for remote in tokio::net::lookup_host(address).await? {
-        attempts.spawn(over_udp(remote, pin.clone()));
-        attempts.spawn(fall_back(remote, pin.clone()));
+    for &remote in remotes {
+        match carrier {
+            Carrier::Udp => attempts.spawn(over_udp(remote, key.clone())),
+            Carrier::Tunnel => attempts.spawn(over_tcp(remote, key.clone())),
+        };
     }
-    first_of(attempts, pin).await
+    match in_time(first_of(attempts, &key)).await {
+        Err(error) if !key.saw_other_key() => Err(error),
+        _ => Ok(began.elapsed()),
+    }
 }
 
-async fn first_of(mut attempts: JoinSet<io::Result<Link>>, pin: &Pin) -> io::Result<Link> {
-    let mut failure = io::Error::other("the name has no address");
+/// Tries all of a name's addresses at once: `localhost` often lists an IPv6 one that nobody
+/// listens on.
+pub(super) async fn dial(address: &str, key: &Arc<PinnedKey>) -> Result<Link, TransportError> {
+    let mut attempts = JoinSet::new();
+    for remote in lookup_host(address).await? {
+        attempts.spawn(over_udp(remote, key.clone()));
+        attempts.spawn(fall_back(remote, key.clone()));
+    }
+    first_of(attempts, key).await
+}
+
+/// The first link that any of the attempts makes, or else the last failure.
+async fn first_of(
+    mut attempts: JoinSet<Result<Link, TransportError>>,
+    key: &PinnedKey,
+) -> Result<Link, TransportError> {
+    let mut failure = TransportError::NoAddress;
     while let Some(attempt) = attempts.join_next().await {
-        match attempt? {
+        match attempt.map_err(io::Error::from)? {
             Ok(link) => return Ok(link),
-            Err(error) if pin.saw_other_key() => return Err(error),
+            Err(error) if key.saw_other_key() => return Err(error),
             Err(error) => failure = error,
         }
     }
     Err(failure)
 }
 
-async fn over_udp(remote: SocketAddr, pin: Arc<Pin>) -> io::Result<Link> {
+async fn over_udp(remote: SocketAddr, key: Arc<PinnedKey>) -> Result<Link, TransportError> {
     let any: IpAddr = if remote.is_ipv4() {
         Ipv4Addr::UNSPECIFIED.into()
     } else {
         Ipv6Addr::UNSPECIFIED.into()
     };
-    shake_hands(
-        super::endpoint(SocketAddr::new(any, 0), Default::default(), None)?,
-        remote,
-        &pin,
-        false,
-    )
-    .await
+    let endpoint = quic::endpoint(SocketAddr::new(any, 0), Default::default(), None)?;
+    connect_quic(endpoint, remote, &key, Carrier::Udp).await
 }
 
-pub(super) async fn over_tcp(remote: SocketAddr, pin: &Arc<Pin>) -> io::Result<Link> {
+pub(super) async fn over_tcp(
+    remote: SocketAddr,
+    key: Arc<PinnedKey>,
+) -> Result<Link, TransportError> {
     let stream = TcpStream::connect(remote).await?;
     stream.set_nodelay(true)?;
-    through(stream, remote, pin).await
+    through_tunnel(stream, remote, &key).await
 }
 
-async fn through(
+async fn through_tunnel(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     remote: SocketAddr,
-    pin: &Arc<Pin>,
-) -> io::Result<Link> {
-    shake_hands(
-        tunnel::open(stream, remote, pin.client_config()?).await?,
-        remote,
-        pin,
-        true,
-    )
-    .await
+    key: &Arc<PinnedKey>,
+) -> Result<Link, TransportError> {
+    let endpoint = tunnel::open(stream, remote, key.client_config()?).await?;
+    connect_quic(endpoint, remote, key, Carrier::Tunnel).await
 }
 
-async fn fall_back(remote: SocketAddr, pin: Arc<Pin>) -> io::Result<Link> {
+/// Tries TCP once UDP has had its head start.
+async fn fall_back(remote: SocketAddr, key: Arc<PinnedKey>) -> Result<Link, TransportError> {
     sleep(UDP_HEAD_START).await;
-    let tunnelled = over_tcp(remote, &pin).await?;
+    let tunnelled = over_tcp(remote, key.clone()).await?;
     // The coordinator may have come up only just now, between two of the first attempt's packets.
-    let direct = timeout(UDP_HEAD_START, over_udp(remote, pin)).await;
-    Ok(direct.ok().and_then(Result::ok).unwrap_or(tunnelled))
+    match timeout(UDP_HEAD_START, over_udp(remote, key)).await {
+        Ok(Ok(direct)) => Ok(direct),
+        _ => Ok(tunnelled),
+    }
 }
 
-async fn shake_hands(
+async fn connect_quic(
     endpoint: quinn::Endpoint,
     remote: SocketAddr,
-    pin: &Arc<Pin>,
-    is_tunnelled: bool,
-) -> io::Result<Link> {
-    let crypto = QuicClientConfig::try_from(pin.client_config()?).map_err(io::Error::other)?;
+    key: &Arc<PinnedKey>,
+    carrier: Carrier,
+) -> Result<Link, TransportError> {
+    let crypto = QuicClientConfig::try_from(key.client_config()?)?;
     let mut config = quinn::ClientConfig::new(Arc::new(crypto));
-    config.transport_config(super::transport(super::LINK_WINDOW, None));
-    let connecting = endpoint
-        .connect_with(config, remote, SERVER_NAME)
-        .map_err(io::Error::other)?;
-    Ok(Link {
-        connection: connecting.await.map_err(lost)?,
-        endpoint: Some(endpoint),
-        is_tunnelled,
-    })
+    config.transport_config(quic::transport(quic::LINK_WINDOW, None));
+    let connecting = endpoint.connect_with(config, remote, SERVER_NAME)?;
+    let connection = connecting.await.map_err(LinkError::from)?;
+    Ok(Link::new(connection, Some(endpoint), carrier))
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! The coordinator's side of the handshake.
+//! How a coordinator takes connections, and limits what a peer without a token can cost it.
 
 use std::io;
 use std::net::SocketAddr;
@@ -10,152 +10,176 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{sleep, timeout};
 
-use super::link::lost;
-use super::{Admission, Hello, Identity, Link, MAX_HELLO, Role, Secret, Stream, Version, tunnel};
-use crate::messages;
+use super::error::{HandshakeError, LinkError, TransportError};
+use super::handshake::{self, Admitted};
+use super::link::{Carrier, LINGER, Link};
+use super::stream::Stream;
+use super::tls::Identity;
+use super::{quic, tunnel};
+use crate::request::Answer;
+use crate::token::{Role, Secret};
 
 /// What a peer may make us buffer before it has shown a token.
-const STRANGER_WINDOW: u32 = 16 << 10;
+const UNAUTHENTICATED_WINDOW: u32 = 16 << 10;
 
 /// With port 0, how many free UDP ports are tried to find one that is free for TCP too.
 const PORT_ATTEMPTS: usize = 20;
 
-/// After a failure to accept, which is nearly always for want of descriptors.
+/// The pause after a failure to accept, which is nearly always for want of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// How much patience a listener has.
+/// The limits that a listener sets its peers.
 #[derive(Debug, Clone, Copy)]
 pub struct ListenerLimits {
     /// The time within which a peer that has gone quiet is noticed.
     pub silence: Duration,
-    /// How many peers may be connected without having shown a token, by UDP and again by TCP, and for how long.
-    pub strangers: usize,
-    pub handshake: Duration,
+    /// How many peers may be connected without having shown a token, by UDP and again by TCP.
+    pub max_unauthenticated: usize,
+    /// How long a peer may take to show a token.
+    pub handshake_timeout: Duration,
 }
 
 impl Default for ListenerLimits {
     fn default() -> Self {
         Self {
             silence: Duration::from_secs(10),
-            strangers: 512,
-            handshake: Duration::from_secs(10),
+            max_unauthenticated: 512,
+            handshake_timeout: Duration::from_secs(10),
         }
     }
 }
 
-/// Listens on one port, for UDP and TCP.
+/// A coordinator's port, for UDP and for TCP.
 pub struct Listener {
     endpoint: quinn::Endpoint,
     tcp: TcpListener,
+    configs: ServerConfigs,
+    limits: ListenerLimits,
+    /// One permit for each peer that may still come by UDP before others have shown their tokens.
+    udp_permits: Arc<Semaphore>,
+    tcp_permits: Arc<Semaphore>,
+}
+
+/// The settings for a tunnel's TLS, and for QUIC.
+#[derive(Clone)]
+struct ServerConfigs {
     tls: Arc<rustls::ServerConfig>,
     quic: quinn::ServerConfig,
-    gate: ListenerLimits,
-    udp_strangers: Arc<Semaphore>,
-    tcp_strangers: Arc<Semaphore>,
+}
+
+impl ServerConfigs {
+    fn new(identity: &Identity, limits: ListenerLimits) -> Result<Self, TransportError> {
+        let tls = identity.server_config()?;
+        let crypto = QuicServerConfig::try_from(tls.clone())?;
+        let mut quic = quinn::ServerConfig::with_crypto(Arc::new(crypto));
+        quic.transport_config(quic::transport(UNAUTHENTICATED_WINDOW, Some(limits.silence)));
+        // quinn ignores the peers beyond this number, so it leaves room to refuse some.
+        quic.max_incoming(limits.max_unauthenticated * 2);
+        quic.incoming_buffer_size(UNAUTHENTICATED_WINDOW.into());
+        Ok(Self { tls, quic })
+    }
 }
 
 impl Listener {
+    /// Listens on `address`, as the coordinator that has this `identity`.
     pub async fn bind(
         address: SocketAddr,
         identity: &Identity,
-        gate: ListenerLimits,
+        limits: ListenerLimits,
     ) -> io::Result<Self> {
-        let tls = identity.server_config()?;
-        let crypto = QuicServerConfig::try_from(tls.clone()).map_err(io::Error::other)?;
-        let mut quic = quinn::ServerConfig::with_crypto(Arc::new(crypto));
-        quic.transport_config(super::transport(STRANGER_WINDOW, Some(gate.silence)));
-        // quinn ignores those beyond this number, so it leaves room to refuse some.
-        quic.max_incoming(gate.strangers * 2)
-            .incoming_buffer_size(STRANGER_WINDOW.into());
-        let mut attempts = if address.port() == 0 {
-            PORT_ATTEMPTS
-        } else {
-            1
-        };
+        let configs = ServerConfigs::new(identity, limits)
+            .map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
+
+        let mut attempts_left = if address.port() == 0 { PORT_ATTEMPTS } else { 1 };
         let (endpoint, tcp) = loop {
-            let endpoint =
-                super::endpoint(address, identity.endpoint_config(), Some(quic.clone()))?;
-            attempts -= 1;
+            let server = Some(configs.quic.clone());
+            let endpoint = quic::endpoint(address, identity.endpoint_config(), server)?;
+            attempts_left -= 1;
             match TcpListener::bind(endpoint.local_addr()?).await {
-                Err(_) if attempts > 0 => {}
-                tcp => break (endpoint, tcp?),
+                Ok(tcp) => break (endpoint, tcp),
+                Err(_) if attempts_left > 0 => {}
+                Err(error) => return Err(error),
             }
         };
-        let places = || Arc::new(Semaphore::new(gate.strangers));
         Ok(Self {
             endpoint,
             tcp,
-            tls,
-            quic,
-            gate,
-            udp_strangers: places(),
-            tcp_strangers: places(),
+            configs,
+            limits,
+            udp_permits: Arc::new(Semaphore::new(limits.max_unauthenticated)),
+            tcp_permits: Arc::new(Semaphore::new(limits.max_unauthenticated)),
         })
     }
 
+    /// The address that it listens on.
     pub fn address(&self) -> io::Result<SocketAddr> {
         self.endpoint.local_addr()
     }
 
-    /// `None` once the listener is closed.
+    /// The next peer, or `None` once the listener is closed.
     pub async fn accept(&self) -> Option<Incoming> {
         loop {
-            let caller = tokio::select! {
+            let incoming = tokio::select! {
                 incoming = self.endpoint.accept() => self.by_udp(incoming?),
                 accepted = self.tcp.accept() => match accepted {
                     Ok((stream, address)) => self.by_tcp(stream, address),
-                    Err(_) => { sleep(ACCEPT_PAUSE).await; None }
+                    Err(error) => {
+                        tracing::debug!(%error, "cannot accept a TCP connection");
+                        sleep(ACCEPT_PAUSE).await;
+                        None
+                    }
                 },
             };
-            if caller.is_some() {
-                return caller;
+            if incoming.is_some() {
+                return incoming;
             }
         }
     }
 
     fn by_udp(&self, incoming: quinn::Incoming) -> Option<Incoming> {
-        // Packets with forged senders can take only half of the places.
-        if self.udp_strangers.available_permits() < self.gate.strangers / 2
-            && !incoming.remote_address_validated()
-        {
+        // Packets with forged senders can take only half of the permits.
+        let is_crowded = self.udp_permits.available_permits() < self.limits.max_unauthenticated / 2;
+        if is_crowded && !incoming.remote_address_validated() {
+            // This fails only for a peer that has been asked to retry before, which is then refused.
             let _ = incoming.retry();
             return None;
         }
-        // Dropping it refuses the peer.
-        let place = self.udp_strangers.clone().try_acquire_owned().ok()?;
-        let address = incoming.remote_address();
+
+        // With no permit, `incoming` is dropped, which refuses the peer.
+        let permit = self.udp_permits.clone().try_acquire_owned().ok()?;
         Some(Incoming {
-            address,
-            way: Transport::Udp(incoming),
-            patience: self.gate.handshake,
-            _place: place,
+            address: incoming.remote_address(),
+            transport: Transport::Udp(incoming),
+            handshake_timeout: self.limits.handshake_timeout,
+            _permit: permit,
         })
     }
 
     fn by_tcp(&self, stream: TcpStream, address: SocketAddr) -> Option<Incoming> {
-        let place = self.tcp_strangers.clone().try_acquire_owned().ok()?;
-        let way = Transport::Tcp(stream, self.tls.clone(), self.quic.clone());
+        let permit = self.tcp_permits.clone().try_acquire_owned().ok()?;
         Some(Incoming {
             address,
-            way,
-            patience: self.gate.handshake,
-            _place: place,
+            transport: Transport::Tcp(stream, self.configs.clone()),
+            handshake_timeout: self.limits.handshake_timeout,
+            _permit: permit,
         })
     }
 
     /// Ends every link over UDP, and tells the peers why. Those over TCP end with the process.
     pub async fn close(&self, reason: &str) {
         self.endpoint.close(0u8.into(), reason.as_bytes());
-        let _ = timeout(super::link::LINGER, self.endpoint.wait_idle()).await;
+        // A peer that is not told in this time finds out by its own timeout.
+        let _ = timeout(LINGER, self.endpoint.wait_idle()).await;
     }
 }
 
 /// A peer that has not yet shown a token.
 pub struct Incoming {
+    /// Where the peer seems to be.
     pub address: SocketAddr,
-    way: Transport,
-    patience: Duration,
-    _place: OwnedSemaphorePermit,
+    transport: Transport,
+    handshake_timeout: Duration,
+    _permit: OwnedSemaphorePermit,
 }
 
 #[allow(
@@ -164,70 +188,51 @@ pub struct Incoming {
 )]
 enum Transport {
     Udp(quinn::Incoming),
-    Tcp(TcpStream, Arc<rustls::ServerConfig>, quinn::ServerConfig),
+    Tcp(TcpStream, ServerConfigs),
 }
 
 impl Transport {
-    async fn connect(self) -> io::Result<Link> {
-        let (incoming, is_tunnelled) = match self {
-            Self::Udp(incoming) => (incoming, false),
-            Self::Tcp(stream, tls, quic) => {
-                let endpoint = tunnel::accept(stream, tls, quic).await?;
-                let incoming = endpoint
-                    .accept()
-                    .await
-                    .ok_or_else(|| io::Error::other("it hung up"))?;
+    async fn connect(self) -> Result<Link, TransportError> {
+        let (incoming, carrier) = match self {
+            Self::Udp(incoming) => (incoming, Carrier::Udp),
+            Self::Tcp(stream, configs) => {
+                let endpoint = tunnel::accept(stream, configs.tls, configs.quic).await?;
+                let incoming = endpoint.accept().await.ok_or(TransportError::HungUp)?;
+                // A tunnel carries one link.
                 endpoint.set_server_config(None);
-                (incoming, true)
+                (incoming, Carrier::Tunnel)
             }
         };
-        Ok(Link {
-            connection: incoming.await.map_err(lost)?,
-            endpoint: None,
-            is_tunnelled,
-        })
+        let connection = incoming.await.map_err(LinkError::from)?;
+        Ok(Link::new(connection, None, carrier))
     }
 }
 
 impl Incoming {
-    /// `admit` judges a secret for the role that the peer asks for. Returns what it gave, that role, the link and its
-    /// control stream.
+    /// Goes through the handshake. `judge` decides whether a secret is good for the role that the
+    /// peer asks for, and its refusal is sent to the peer.
+    pub async fn admit<T>(
+        self,
+        judge: impl FnOnce(&Secret, Role) -> Answer<T>,
+    ) -> Result<Admitted<T>, HandshakeError> {
+        let handshake = async { handshake::admit(self.transport.connect().await?, judge).await };
+        timeout(self.handshake_timeout, handshake)
+            .await
+            .map_err(|_| HandshakeError::NoToken)?
+    }
+
+    // SHIM
+    /// As [`Self::admit`].
     pub async fn authenticate<T>(
         self,
-        admit: impl FnOnce(&Secret, Role) -> Result<T, String>,
+        judge: impl FnOnce(&Secret, Role) -> Answer<T>,
     ) -> io::Result<(T, Role, Link, Stream)> {
-        let handshake = async {
-            let link = self.way.connect().await?;
-            let mut control = link.accept().await?;
-            let Version(theirs) = control.receiver.receive_within(MAX_HELLO).await?;
-            control.sender.send(&Version(messages::VERSION)).await?;
-            let refusal = if theirs == messages::VERSION {
-                let hello: Hello = control.receiver.receive_within(MAX_HELLO).await?;
-                let admitted = admit(&hello.secret, hello.role);
-                control
-                    .sender
-                    .send::<Admission>(&admitted.as_ref().map(drop).map_err(Clone::clone))
-                    .await?;
-                match admitted {
-                    Ok(admitted) => {
-                        link.connection
-                            .set_receive_window(super::LINK_WINDOW.into());
-                        return Ok((admitted, hello.role, link, control));
-                    }
-                    Err(reason) => reason,
-                }
-            } else {
-                format!(
-                    "it speaks protocol version {theirs}, not {}",
-                    messages::VERSION
-                )
-            };
-            // Closing first could discard the answer before the peer has read it.
-            link.closed().await;
-            Err(io::Error::new(io::ErrorKind::PermissionDenied, refusal))
-        };
-        timeout(self.patience, handshake)
-            .await
-            .map_err(|_| io::Error::other("it showed no token in time"))?
+        match self.admit(judge).await {
+            Ok(peer) => Ok((peer.grant, peer.role, peer.link, peer.control)),
+            Err(error) if error.is_refusal() => {
+                Err(io::Error::new(io::ErrorKind::PermissionDenied, error))
+            }
+            Err(error) => Err(io::Error::other(error)),
+        }
     }
 }

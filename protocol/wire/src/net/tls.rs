@@ -1,4 +1,5 @@
-//! TLS 1.3 with a pinned key in place of certificate authorities. Names and dates in the certificate mean nothing.
+//! TLS 1.3 with a pinned key in place of certificate authorities. Names and dates in the
+//! certificate mean nothing.
 
 use std::io;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use relux_model::Digest;
 pub(super) const SERVER_NAME: &str = "relux";
 const ALPN: &[u8] = b"relux-fleet";
 
+/// The cryptography for every use of TLS in this program.
 #[allow(
     deprecated,
     reason = "ring has no post-quantum key exchange, but is what quinn and rcgen build with"
@@ -32,6 +34,7 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// A new key.
     pub fn generate() -> io::Result<Self> {
         Self::from_key(
             rcgen::KeyPair::generate()
@@ -40,7 +43,7 @@ impl Identity {
         )
     }
 
-    /// From a key in PKCS #8, as [`Self::key`] gives it.
+    /// The identity that has this key, which is in PKCS #8, as [`Self::key`] gives it.
     pub fn from_key(key: Vec<u8>) -> io::Result<Self> {
         let pair = rcgen::KeyPair::try_from(&key[..]).map_err(io::Error::other)?;
         let certificate = rcgen::CertificateParams::new([SERVER_NAME.to_owned()])
@@ -56,44 +59,45 @@ impl Identity {
         })
     }
 
+    /// The private key, in PKCS #8.
     pub fn key(&self) -> &[u8] {
         &self.key
     }
 
+    /// The digest of the public key, which every token holds.
     pub fn fingerprint(&self) -> Digest {
         self.fingerprint
     }
 
-    pub(super) fn server_config(&self) -> io::Result<Arc<rustls::ServerConfig>> {
+    pub(super) fn server_config(&self) -> Result<Arc<rustls::ServerConfig>, rustls::Error> {
         let key = PrivatePkcs8KeyDer::from(self.key.clone()).into();
         let mut tls = rustls::ServerConfig::builder_with_provider(provider())
-            .with_protocol_versions(&[&rustls::version::TLS13])
-            .and_then(|builder| {
-                builder
-                    .with_no_client_auth()
-                    .with_single_cert(vec![self.certificate.clone()], key)
-            })
-            .map_err(io::Error::other)?;
+            .with_protocol_versions(&[&rustls::version::TLS13])?
+            .with_no_client_auth()
+            .with_single_cert(vec![self.certificate.clone()], key)?;
         tls.alpn_protocols = vec![ALPN.to_vec()];
         Ok(Arc::new(tls))
     }
 
-    /// The same after each restart, so that the new process can tell the old one's peers at once that it is gone.
+    /// The settings for the coordinator's endpoint. They are the same after each restart, so that
+    /// the new process can tell the old one's peers at once that it is gone.
     pub(super) fn endpoint_config(&self) -> quinn::EndpointConfig {
         let reset_key = ResetKey(blake3::derive_key("relux-fleet stateless reset", &self.key));
-        let [a, b, c, d, e, f, g, h, ..] =
-            blake3::derive_key("relux-fleet connection ids", &self.key);
-        let id_key = u64::from_le_bytes([a, b, c, d, e, f, g, h]);
+        let id_bytes = blake3::derive_key("relux-fleet connection ids", &self.key);
+        let id_key = u64::from_le_bytes(std::array::from_fn(|index| id_bytes[index]));
+
         let mut config = quinn::EndpointConfig::new(Arc::new(reset_key));
         config.cid_generator(move || {
             Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(id_key))
         });
-        // Every peer of a fleet needs its own answer, and each answer is smaller than what prompted it.
+        // Every peer of a fleet needs its own answer, and each answer is smaller than what
+        // prompted it.
         config.min_reset_interval(std::time::Duration::ZERO);
         config
     }
 }
 
+/// The key that signs QUIC's word to a peer that its connection is unknown here.
 struct ResetKey([u8; 32]);
 
 impl HmacKey for ResetKey {
@@ -120,16 +124,16 @@ fn fingerprint(certificate: &CertificateDer<'_>) -> Result<Digest, rustls::Error
     ))
 }
 
-/// Accepts only the server whose key has this fingerprint.
+/// A verifier that accepts only the server whose key has this fingerprint.
 #[derive(Debug)]
-pub(super) struct Pin {
+pub(super) struct PinnedKey {
     fingerprint: Digest,
     provider: Arc<CryptoProvider>,
     /// quinn reports a refused certificate only as a TLS alert, so the reason is kept here.
     saw_other_key: AtomicBool,
 }
 
-impl Pin {
+impl PinnedKey {
     pub(super) fn new(fingerprint: Digest) -> Arc<Self> {
         Arc::new(Self {
             fingerprint,
@@ -142,10 +146,9 @@ impl Pin {
         self.saw_other_key.load(Ordering::Relaxed)
     }
 
-    pub(super) fn client_config(self: &Arc<Self>) -> io::Result<Arc<rustls::ClientConfig>> {
+    pub(super) fn client_config(self: &Arc<Self>) -> Result<Arc<rustls::ClientConfig>, rustls::Error> {
         let mut tls = rustls::ClientConfig::builder_with_provider(self.provider.clone())
-            .with_protocol_versions(&[&rustls::version::TLS13])
-            .map_err(io::Error::other)?
+            .with_protocol_versions(&[&rustls::version::TLS13])?
             .dangerous()
             .with_custom_certificate_verifier(self.clone())
             .with_no_client_auth();
@@ -154,7 +157,7 @@ impl Pin {
     }
 }
 
-impl ServerCertVerifier for Pin {
+impl ServerCertVerifier for PinnedKey {
     fn verify_server_cert(
         &self,
         certificate: &CertificateDer<'_>,

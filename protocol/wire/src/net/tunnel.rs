@@ -1,7 +1,8 @@
 //! QUIC's packets through TLS over TCP, for networks that block UDP.
 //!
-//! That encrypts twice. In return there is one kind of link, with one handshake, one set of streams and one timeout.
-//! Each packet has two bytes of length before it, and each tunnel an endpoint to itself.
+//! That encrypts twice. In return there is one kind of link, with one handshake, one set of streams
+//! and one timeout. Each packet has two bytes of length before it, and each tunnel has an endpoint
+//! to itself.
 
 use std::io::{self, IoSliceMut};
 use std::net::SocketAddr;
@@ -17,25 +18,25 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::tls::SERVER_NAME;
 
-/// Packets waiting in each direction. More are dropped on the way out, as a router would, and QUIC slows down.
+/// How many packets may wait in each direction. More are dropped on the way out, as a router would
+/// drop them, and QUIC slows down.
 const QUEUE: usize = 512;
 
-/// More than quinn ever sends.
+/// The largest packet that is accepted, which is more than quinn ever sends.
 const MAX_PACKET: usize = 2048;
 
+/// The dialling side of a tunnel through `stream`.
 pub(super) async fn open(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     remote: SocketAddr,
     tls: Arc<rustls::ClientConfig>,
 ) -> io::Result<quinn::Endpoint> {
-    let name = SERVER_NAME.try_into().map_err(io::Error::other)?;
-    endpoint(
-        TlsConnector::from(tls).connect(name, stream).await?,
-        remote,
-        None,
-    )
+    let name = SERVER_NAME.try_into().expect("the constant is a host name");
+    let stream = TlsConnector::from(tls).connect(name, stream).await?;
+    endpoint(stream, remote, None)
 }
 
+/// The coordinator's side of a tunnel through `stream`.
 pub(super) async fn accept(
     stream: TcpStream,
     tls: Arc<rustls::ServerConfig>,
@@ -56,8 +57,14 @@ fn endpoint(
     peer: SocketAddr,
     server: Option<quinn::ServerConfig>,
 ) -> io::Result<quinn::Endpoint> {
-    let ((outgoing, to_send), (received, incoming)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
-    tokio::spawn(carry(stream, to_send, received));
+    let (outgoing, to_send) = mpsc::channel(QUEUE);
+    let (received, incoming) = mpsc::channel(QUEUE);
+    tokio::spawn(async move {
+        if let Err(error) = carry(stream, to_send, received).await {
+            tracing::debug!(%peer, %error, "a tunnel has ended");
+        }
+    });
+
     let socket = Arc::new(Socket {
         peer,
         outgoing,
@@ -71,22 +78,25 @@ fn endpoint(
     )
 }
 
+/// Moves packets between the queues and the stream, until either ends.
 async fn carry(
     stream: impl AsyncRead + AsyncWrite,
     mut to_send: mpsc::Receiver<Vec<u8>>,
     received: mpsc::Sender<Vec<u8>>,
 ) -> io::Result<()> {
     let (mut reader, mut writer) = tokio::io::split(BufStream::new(stream));
-    let gone = received.clone();
+    let endpoint_side = received.clone();
     let read = async {
         loop {
             let length = usize::from(reader.read_u16().await?);
             if length > MAX_PACKET {
-                return Err(io::Error::other("a packet is too large"));
+                return Err(io::Error::new(io::ErrorKind::InvalidData, "a packet is too large"));
             }
             let mut packet = vec![0; length];
             reader.read_exact(&mut packet).await?;
-            received.send(packet).await.map_err(io::Error::other)?;
+            if received.send(packet).await.is_err() {
+ return Ok(());
+ }
         }
     };
     let write = async {
@@ -103,10 +113,11 @@ async fn carry(
         biased;
         ending = write => ending,
         ending = read => ending,
-        () = gone.closed() => Ok(()),
+        () = endpoint_side.closed() => Ok(()),
     }
 }
 
+/// What quinn takes for a UDP socket.
 #[derive(Debug)]
 struct Socket {
     peer: SocketAddr,
@@ -120,6 +131,7 @@ impl quinn::AsyncUdpSocket for Socket {
     }
 
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
+        // A packet that does not fit into the queue is lost, and QUIC sends it again.
         let _ = self.outgoing.try_send(transmit.contents.to_vec());
         Ok(())
     }
