@@ -29,7 +29,7 @@ fn holding(folder: &Path, wanted: &[u8]) -> Vec<String> {
         .unwrap()
         .stdout;
     let holds = |file: &&str| {
-        fs::read(file).is_ok_and(|bytes| bytes.windows(wanted.len()).any(|it| it == wanted))
+        fs::read(file).is_ok_and(|bytes| bytes.windows(wanted.len()).any(|window| window == wanted))
     };
     String::from_utf8(files)
         .unwrap()
@@ -41,7 +41,8 @@ fn holding(folder: &Path, wanted: &[u8]) -> Vec<String> {
 
 #[test]
 fn only_an_admin_manages_the_fleet_and_only_an_owner_sees_a_run() {
-    let (fleet, suite) = (Fleet::start(), Suite::new(&runs("fine", "true")));
+    let fleet = Fleet::start();
+let suite = Suite::new(&runs("fine", "true"));
     let create_one = ["token", "create", "--name", "x", "--role", "admin"];
     for args in [
         &create_one[..],
@@ -97,7 +98,8 @@ fn only_an_admin_manages_the_fleet_and_only_an_owner_sees_a_run() {
 
 #[test]
 fn a_token_is_stored_hashed_and_revoking_it_closes_its_links() {
-    let (fleet, suite) = (Fleet::start(), Suite::new(""));
+    let fleet = Fleet::start();
+let suite = Suite::new("");
     let token = create(
         &fleet,
         &suite,
@@ -133,7 +135,8 @@ fn a_token_is_stored_hashed_and_revoking_it_closes_its_links() {
 
 #[test]
 fn a_token_expires_even_while_it_is_in_use() {
-    let (fleet, suite) = (Fleet::start(), Suite::new(""));
+    let fleet = Fleet::start();
+let suite = Suite::new("");
     let token = create(
         &fleet,
         &suite,
@@ -149,7 +152,8 @@ fn a_token_expires_even_while_it_is_in_use() {
 
 #[test]
 fn a_fleet_with_no_admin_left_gets_one_at_its_next_start() {
-    let (fleet, suite) = (Fleet::start(), Suite::new(""));
+    let fleet = Fleet::start();
+let suite = Suite::new("");
     let client = fleet.token("client");
     fleet
         .manage(&suite, "admin", &["token", "revoke", "admin"])
@@ -169,13 +173,11 @@ fn a_fleet_with_no_admin_left_gets_one_at_its_next_start() {
 
 #[test]
 fn forwarded_values_are_erased_when_the_run_ends() {
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&runs(
+    let fleet = Fleet::start();
+let suite = Suite::new(&runs(
             "held",
             &format!("echo > ${{MEET}}/began; {}", until_note("go")),
-        )),
-    );
+        ));
     let _agent = fleet.agent("a");
     let run = Process::start(&mut fleet.run_command(&suite, &["--env", "PASS=tangerine"]));
     suite.await_note("began");
@@ -200,10 +202,8 @@ fn a_secret_is_masked_everywhere_even_when_split_across_reads() {
         "> echo 'key ${PASS} ${FROM_FILE} here'",
         "<~1s= key ${PASS}x here",
     ];
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&(test("leaks", &lines) + "# skip if PASS\n" + &runs("skipped", "true"))),
-    );
+    let fleet = Fleet::start();
+let suite = Suite::new(&(test("leaks", &lines) + "# skip if PASS\n" + &runs("skipped", "true")));
     suite
         .manifest("[fleet]\nsecrets = [\"PASS\", \"FROM_FILE\"]")
         .write(".env", "FROM_FILE=persimmon\n");
@@ -241,7 +241,8 @@ fn run_as_keeps_a_test_from_the_token_and_the_cache() {
     };
     let private = fleet.state("coordinator/agent.token");
     if !rustix::process::geteuid().is_root() {
-        return drop(agent(&private).finish().exits(1).says("started as root"));
+        agent(&private).finish().exits(1).says("started as root");
+return;
     }
     fs::set_permissions(fleet.state(""), fs::Permissions::from_mode(0o755)).unwrap();
     fs::write(fleet.state("open.token"), fleet.token("agent")).unwrap();
@@ -265,10 +266,8 @@ fn run_as_keeps_a_test_from_the_token_and_the_cache() {
             "test -d $STATE/blobs && ! ls $STATE/blobs && ! touch $STATE/blobs/x && ! ls $STATE/spool",
         ),
     ];
-    let (agent, suite) = (
-        Fleet::ready(&mut agent(&private)),
-        Suite::new(&tests.concat()),
-    );
+    let agent = Fleet::ready(&mut agent(&private));
+let suite = Suite::new(&tests.concat());
     let run = |args: &[&str]| {
         fleet
             .run_command(&suite, args)

@@ -10,7 +10,8 @@ use crate::support::{Finish, Fleet, Process, Suite, is_alive, runs, until_note, 
 
 const NAMES: [&str; 4] = ["first", "held", "third", "fourth"];
 
-/// Each test notes every start of its own, and leaves an artifact and a daemon. `held` waits for the note `go`.
+/// Each test notes every start of its own, and leaves an artifact and a daemon. `held` waits for
+/// the note `go`.
 fn suite() -> Suite {
     let one = |name: &str| {
         let daemon = "setsid sh -c 'echo $$$$ >> \"$$0\"; exec sleep 600' ${MEET}/daemons & true";
@@ -41,13 +42,14 @@ fn begin(fleet: &Fleet, suite: &Suite) -> (Process, String) {
     (run, id)
 }
 
-/// Every test has passed once, with one artifact from the agent that is named for it, and nothing of it is alive.
+/// Every test has passed once, with one artifact from the agent that is named for it, and nothing
+/// of it is alive.
 #[track_caller]
 fn assert_whole(suite: &Suite, starts_of_held: usize) {
     let summary = suite.summary();
     assert_eq!(
-        Vec::from_iter(summary.tests.iter().map(|it| (&*it.name, it.outcome))),
-        NAMES.map(|it| (it, Outcome::Pass))
+        Vec::from_iter(summary.tests.iter().map(|test| (&*test.name, test.outcome))),
+        NAMES.map(|name| (name, Outcome::Pass))
     );
     for test in &summary.tests {
         let by = suite.read_latest(&format!("{}/artifacts/by", test.log_dir.as_ref().unwrap()));
@@ -80,7 +82,8 @@ fn await_second_start(suite: &Suite) {
 
 #[test]
 fn a_killed_agent_comes_back_clean_and_its_test_runs_again() {
-    let (fleet, suite) = (Fleet::start(), suite());
+    let fleet = Fleet::start();
+let suite = suite();
     let agent = fleet.agent("a");
     let (run, _) = begin(&fleet, &suite);
     let workspace = fs::read_dir(fleet.state("a/runs"))
@@ -102,7 +105,8 @@ fn a_killed_agent_comes_back_clean_and_its_test_runs_again() {
 #[test]
 fn a_killed_coordinator_goes_on_and_nothing_runs_twice() {
     for ends_meanwhile in [true, false] {
-        let (fleet, suite) = (Fleet::start(), suite());
+        let fleet = Fleet::start();
+let suite = suite();
         let _agent = fleet.agent("a");
         let (mut run, _) = begin(&fleet, &suite);
         let result_is_spooled =
@@ -127,14 +131,15 @@ fn a_killed_coordinator_goes_on_and_nothing_runs_twice() {
 
 #[test]
 fn a_spooled_result_outlives_both_its_agent_and_the_coordinator() {
-    let (fleet, suite) = (Fleet::start(), suite());
+    let fleet = Fleet::start();
+let suite = suite();
     let agent = fleet.agent("a");
     let (run, _) = begin(&fleet, &suite);
     let spooled = || {
         Vec::from_iter(
             fs::read_dir(fleet.state("a/spool"))
                 .unwrap()
-                .map(|it| it.unwrap().metadata().map_or(0, |it| it.len())),
+                .map(|entry| entry.unwrap().metadata().map_or(0, |metadata| metadata.len())),
         )
     };
     wait_for("an empty spool", || spooled().is_empty().then_some(()));
@@ -153,7 +158,8 @@ fn a_spooled_result_outlives_both_its_agent_and_the_coordinator() {
 
 #[test]
 fn a_killed_clients_run_can_be_taken_up_again() {
-    let (fleet, suite) = (Fleet::start(), suite());
+    let fleet = Fleet::start();
+let suite = suite();
     let _agent = fleet.agent("a");
     let (run, id) = begin(&fleet, &suite);
     run.signal(Signal::KILL);
@@ -176,7 +182,8 @@ fn a_killed_clients_run_can_be_taken_up_again() {
 
 #[test]
 fn a_frozen_agent_loses_its_test_and_stops_it_when_it_wakes() {
-    let (fleet, suite) = (Fleet::start_with(&["--agent-timeout", "5s"]), suite());
+    let fleet = Fleet::start_with(&["--agent-timeout", "5s"]);
+let suite = suite();
     let frozen = fleet.agent("frozen");
     let (run, _) = begin(&fleet, &suite);
     let its_processes = suite.await_note("daemons");
@@ -198,7 +205,8 @@ fn a_frozen_agent_loses_its_test_and_stops_it_when_it_wakes() {
 
 #[test]
 fn a_frozen_client_holds_nothing_up() {
-    let (fleet, suite) = (Fleet::start(), suite());
+    let fleet = Fleet::start();
+let suite = suite();
     let _agent = fleet.agent("a");
     let (run, _) = begin(&fleet, &suite);
     run.signal(Signal::STOP);
@@ -219,14 +227,15 @@ fn a_frozen_client_holds_nothing_up() {
 #[test]
 fn a_corrupted_file_in_either_cache_is_fetched_again() {
     for caches in [&["a"][..], &["coordinator", "a"]] {
-        let (fleet, suite) = (Fleet::start(), suite());
+        let fleet = Fleet::start();
+let suite = suite();
         let _agent = fleet.agent("a");
         suite.leave_note("go");
         fleet.run(&suite, &[]).exits(0);
         let digest = Digest::of(&fs::read(suite.root.join("relux/tests/a.relux")).unwrap());
-        caches.iter().for_each(|it| {
-            fs::write(fleet.state(it).join(format!("blobs/{digest}")), "rot").unwrap()
-        });
+        for cache in caches {
+fs::write(fleet.state(cache).join(format!("blobs/{digest}")), "rot").unwrap();
+}
         fs::remove_file(suite.outside.join("starts")).unwrap();
         fleet.run(&suite, &[]).exits(0);
         assert_whole(&suite, 1);
@@ -237,10 +246,8 @@ fn a_corrupted_file_in_either_cache_is_fetched_again() {
 fn a_test_that_kills_three_agents_is_given_up_on() {
     let tests =
         runs("killer", "kill -9 $(cat ${MEET}/$AGENT.pid); sleep 600") + &runs("harmless", "true");
-    let (fleet, suite) = (
-        Fleet::start_with(&["--agent-timeout", "4s"]),
-        Suite::new(&tests),
-    );
+    let fleet = Fleet::start_with(&["--agent-timeout", "4s"]);
+let suite = Suite::new(&tests);
     let start = |name: &str| {
         let agent = fleet.agent(name);
         fs::write(
@@ -265,10 +272,8 @@ fn an_agent_whose_slot_hangs_is_dismissed_but_a_long_test_is_not_a_hang() {
     let test = format!(
         "test hangs {{\nshell s {{\n> {trap}\nmatch_ok()\n}}\nshell t {{\n> sleep 12\nmatch_ok()\n}}\n}}\n"
     );
-    let (fleet, suite) = (
-        Fleet::start_with(&["--stall-timeout", "8s"]),
-        Suite::new(&test),
-    );
+    let fleet = Fleet::start_with(&["--stall-timeout", "8s"]);
+let suite = Suite::new(&test);
     let _bad = fleet.agent("bad");
     let mut run = Process::start(&mut fleet.run_command(&suite, &[]));
     run.await_output("made no progress");
@@ -279,7 +284,8 @@ fn an_agent_whose_slot_hangs_is_dismissed_but_a_long_test_is_not_a_hang() {
 
 #[test]
 fn a_detached_run_needs_no_client_and_can_be_cancelled() {
-    let (fleet, suite) = (Fleet::start_with(&["--client-timeout", "1s"]), suite());
+    let fleet = Fleet::start_with(&["--client-timeout", "1s"]);
+let suite = suite();
     let agent = fleet.agent("a");
     let detach = || {
         fleet

@@ -8,10 +8,8 @@ use crate::support::{Finish, Fleet, Process, Suite, by_way_of, runs, test, wait_
 #[test]
 fn output_and_artifacts_are_cut_with_a_mark_and_the_verdict_is_kept() {
     let files = "> cd ${__RELUX_TEST_ARTIFACTS}; echo small > small; seq 9999 > large; seq 9999; echo end-$((1+1))";
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&test("much", &[files, "<= end-2"])),
-    );
+    let fleet = Fleet::start();
+let suite = Suite::new(&test("much", &[files, "<= end-2"]));
     suite.manifest("[limits]\noutput = \"2kB\"\nartifacts = \"1kB\"");
     let _agent = fleet.agent("a");
     fleet
@@ -34,10 +32,8 @@ fn output_and_artifacts_are_cut_with_a_mark_and_the_verdict_is_kept() {
 
 #[test]
 fn a_suite_or_a_source_that_is_too_large_is_refused_before_it_is_read() {
-    let (fleet, suite) = (
-        Fleet::start_with(&["--max-store", "1MB"]),
-        Suite::new(&runs("fine", "true")),
-    );
+    let fleet = Fleet::start_with(&["--max-store", "1MB"]);
+let suite = Suite::new(&runs("fine", "true"));
     let sparse = |name: &str, size: u64| {
         File::create(suite.root.join(name))
             .unwrap()
@@ -66,10 +62,8 @@ fn a_suite_or_a_source_that_is_too_large_is_refused_before_it_is_read() {
 
 #[test]
 fn the_stores_keep_to_their_caps_and_spare_a_run_that_nobody_has_fetched() {
-    let (fleet, suite) = (
-        Fleet::start_with(&["--max-store", "1MB"]),
-        Suite::new(&runs("fine", "true")),
-    );
+    let fleet = Fleet::start_with(&["--max-store", "1MB"]);
+let suite = Suite::new(&runs("fine", "true"));
     let _agent = Fleet::ready(fleet.agent_command("a").args(["--max-cache", "1MB"]));
     let detached = fleet
         .run(&suite, &["--detach"])
@@ -88,8 +82,8 @@ fn the_stores_keep_to_their_caps_and_spare_a_run_that_nobody_has_fetched() {
             fs::read_dir(fleet.state(cache))
                 .unwrap()
                 .flatten()
-                .flat_map(|it| it.metadata())
-                .map(|it| it.len())
+                .flat_map(|entry| entry.metadata())
+                .map(|metadata| metadata.len())
                 .sum::<u64>()
         };
         wait_for(cache, || (size() <= 1_000_000).then_some(()));
@@ -103,10 +97,8 @@ fn the_stores_keep_to_their_caps_and_spare_a_run_that_nobody_has_fetched() {
 
 #[test]
 fn a_finished_run_is_kept_only_for_the_retention() {
-    let (fleet, suite) = (
-        Fleet::start_with(&["--retention", "5s"]),
-        Suite::new(&runs("fine", "true")),
-    );
+    let fleet = Fleet::start_with(&["--retention", "5s"]);
+let suite = Suite::new(&runs("fine", "true"));
     let _agent = fleet.agent("a");
     fleet.run(&suite, &[]).exits(0);
     wait_for("the run to go", || {
@@ -135,7 +127,8 @@ fn an_agent_with_a_full_disk_or_no_terminals_fails_no_test() {
             std::env::var_os("CI").is_none(),
             "there are no user namespaces"
         );
-        return eprintln!("not tested: there are no user namespaces");
+eprintln!("not tested: there are no user namespaces");
+return;
     }
     let no_terminals = "mount -t devpts -o newinstance,max=1,ptmxmode=666 none /dev/pts && mount --bind /dev/pts/ptmx /dev/ptmx && exec 9<>/dev/ptmx";
     for (shortage, why) in [
@@ -145,13 +138,11 @@ fn an_agent_with_a_full_disk_or_no_terminals_fails_no_test() {
         ),
         (no_terminals, "pseudo-terminal"),
     ] {
-        let (fleet, suite) = (
-            Fleet::start(),
-            Suite::new(&test(
+        let fleet = Fleet::start();
+let suite = Suite::new(&test(
                 "talks",
                 &["> seq 99999; echo end-$((1+1))", "<= end-2"],
-            )),
-        );
+            ));
         let script = format!("{shortage} && exec \"$@\"");
         let wrapper = ["unshare", "-Urm", "sh", "-c", &script, "sh"];
         let _short = Fleet::ready(&mut by_way_of(&wrapper, &fleet.agent_command("short")));

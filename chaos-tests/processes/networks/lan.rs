@@ -1,4 +1,5 @@
-//! Hosts in network namespaces, joined by a bridge in one more. Nothing leads out of them, and they need no root.
+//! Hosts in network namespaces, joined by a bridge in one more. Nothing leads out of them, and they
+//! need no root.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -6,7 +7,8 @@ use std::process::{Child, Command, Stdio};
 
 use crate::support::{Finish, by_way_of};
 
-/// A namespace that lasts as long as its holder's input is open, and so no longer than this process.
+/// A namespace that lasts as long as its holder's input is open, and so no longer than this
+/// process.
 pub struct Host {
     holder: Child,
     pid: String,
@@ -28,7 +30,8 @@ impl Host {
             .read_line(&mut String::new())
             .unwrap();
         assert_eq!(said, 1, "cannot make a network namespace");
-        let (ipv4, ipv6) = (format!("192.0.2.{number}"), format!("2001:db8::{number}"));
+        let ipv4 = format!("192.0.2.{number}");
+let ipv6 = format!("2001:db8::{number}");
         Self {
             pid: holder.id().to_string(),
             holder,
@@ -37,7 +40,8 @@ impl Host {
         }
     }
 
-    pub fn attach_target(&self) -> Vec<&str> {
+    /// The start of a command line that runs the rest on this host.
+    pub fn entry_command(&self) -> Vec<&str> {
         vec![
             "nsenter",
             "--target",
@@ -49,7 +53,7 @@ impl Host {
     }
 
     pub fn running(&self, command: &Command) -> Command {
-        by_way_of(&self.attach_target(), command)
+        by_way_of(&self.entry_command(), command)
     }
 
     #[track_caller]
@@ -61,7 +65,8 @@ impl Host {
         self.running(&command).finish().exits(0).output
     }
 
-    /// Drops the packets that arrive (`input`) or leave (`output`), and match this nftables expression.
+    /// Drops the packets that arrive (`input`) or leave (`output`), and match this nftables
+    /// expression.
     pub fn drop_packets(&self, hook: &str, matching: &str) {
         let chain = format!(
             "chain {hook} {{ type filter hook {hook} priority 0; {matching} counter drop; }}"
@@ -106,7 +111,7 @@ impl Lan {
         bridge.sh("ip link add lan type bridge; ip link set lan up");
         let host = |n: usize| {
             let host = Host::hold(
-                &[bridge.attach_target(), vec!["unshare", "--net"]].concat(),
+                &[bridge.entry_command(), vec!["unshare", "--net"]].concat(),
                 n,
             );
             let Host {

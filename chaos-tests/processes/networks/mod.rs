@@ -21,7 +21,8 @@ const AGENTS: [&str; 3] = ["a", "b", "c"];
 /// Large enough to take many packets, and for a transfer that breaks to be resumed.
 const CARGO_BYTES: usize = 3 << 20;
 
-/// Three tests, which wait for the note `go`. Each notes its shell's id, and hands back the file that it was sent.
+/// Three tests, which wait for the note `go`. Each notes its shell's id, and hands back the file
+/// that it was sent.
 fn suite() -> Suite {
     let steps = "echo $AGENT $$$$ >> ${MEET}/starts; cp cargo ${__RELUX_TEST_ARTIFACTS}/$AGENT";
     let suite = Suite::new(
@@ -41,7 +42,7 @@ fn coordinator(lan: &Lan, options: &[&str]) -> Fleet {
     let address = format!("{}:7440", lan.coordinator.ipv4);
     Fleet::start_at(
         &address,
-        &lan.coordinator.attach_target(),
+        &lan.coordinator.entry_command(),
         tempfile::tempdir().unwrap(),
         options,
     )
@@ -67,7 +68,7 @@ fn begin(lan: &Lan, fleet: &Fleet, suite: &Suite) -> Process {
 /// Each start's agent, and its shell's id.
 fn await_starts(suite: &Suite, count: usize) -> Vec<(String, String)> {
     let starts = wait_for("tests to start", || {
-        Some(suite.await_note("starts")).filter(|it| it.lines().count() >= count)
+        Some(suite.await_note("starts")).filter(|note| note.lines().count() >= count)
     });
     starts
         .lines()
@@ -76,15 +77,14 @@ fn await_starts(suite: &Suite, count: usize) -> Vec<(String, String)> {
         .collect()
 }
 
-/// Every test has passed, with the one artifact of the agent that gave its verdict, and nothing of it is alive.
+/// Every test has passed, with the one artifact of the agent that gave its verdict, and nothing of
+/// it is alive.
 #[track_caller]
 fn assert_whole(suite: &Suite, starts: usize) {
-    let (tests, cargo) = (
-        suite.summary().tests,
-        fs::read(suite.root.join("cargo")).unwrap(),
-    );
+    let tests = suite.summary().tests;
+let cargo = fs::read(suite.root.join("cargo")).unwrap();
     assert_eq!(
-        Vec::from_iter(tests.iter().map(|it| it.outcome)),
+        Vec::from_iter(tests.iter().map(|test| test.outcome)),
         [Outcome::Pass; 3]
     );
     for test in &tests {
@@ -99,7 +99,7 @@ fn assert_whole(suite: &Suite, starts: usize) {
     assert_eq!(
         (
             shells.len(),
-            tests.iter().map(|it| it.attempts as usize).sum()
+            tests.iter().map(|test| test.attempts as usize).sum()
         ),
         (starts, starts)
     );
@@ -110,7 +110,8 @@ fn assert_whole(suite: &Suite, starts: usize) {
 
 /// Nothing but the network's fault differs from a healthy run.
 fn run_through(lan: &Lan, fleet: &Fleet) -> (String, [Process; 3]) {
-    let (suite, agents) = (suite(), agents(lan, fleet));
+    let suite = suite();
+let agents = agents(lan, fleet);
     let run = begin(lan, fleet, &suite);
     suite.leave_note("go");
     let output = run.finish().exits(0).output;
@@ -118,9 +119,11 @@ fn run_through(lan: &Lan, fleet: &Fleet) -> (String, [Process; 3]) {
     (output, agents)
 }
 
-/// Agent `a` is cut off by `cut`. Its test runs elsewhere, and when it is back, its own attempt counts for nothing.
+/// Agent `a` is cut off by `cut`. Its test runs elsewhere, and when it is back, its own attempt
+/// counts for nothing.
 fn lose_an_agent(cut: impl Fn(&Host, &Host)) {
-    let (lan, suite) = (Lan::new(), suite());
+    let lan = Lan::new();
+let suite = suite();
     let fleet = coordinator(&lan, &["--agent-timeout", "5s"]);
     let [cut_off, _b, _c] = agents(&lan, &fleet);
     let mut run = begin(&lan, &fleet, &suite);
@@ -128,7 +131,9 @@ fn lose_an_agent(cut: impl Fn(&Host, &Host)) {
     run.await_output("agent a was lost");
     suite.leave_note("go");
     await_starts(&suite, 4);
-    lan.hosts().for_each(Host::heal);
+    for host in lan.hosts() {
+host.heal();
+}
     wait_for("it to come back", || {
         (cut_off.output().matches("agent a ready").count() == 2).then_some(())
     });
@@ -172,7 +177,8 @@ fn loss_in_one_direction_is_as_good_as_a_partition() {
 #[ignore = "needs network tools"]
 fn a_partitioned_agent_frees_a_limit_before_another_gets_it() {
     let hold = "flock -n ${MEET}/device sh -c \"echo $AGENT $$$$ >> ${MEET}/starts; test -e ${MEET}/go || sleep 600\"";
-    let (lan, suite) = (Lan::new(), Suite::new(&runs("exclusive", hold)));
+    let lan = Lan::new();
+let suite = Suite::new(&runs("exclusive", hold));
     suite.manifest("[[rule]]\ntests = \"**\"\ngroup = \"device\"\nlimit = 1");
     let fleet = coordinator(&lan, &["--agent-timeout", "4s"]);
     let _agents = agents(&lan, &fleet);
@@ -180,7 +186,7 @@ fn a_partitioned_agent_frees_a_limit_before_another_gets_it() {
     let (holder, _) = await_starts(&suite, 1).remove(0);
     partition(
         &lan.coordinator,
-        &lan.agents[AGENTS.iter().position(|it| *it == holder).unwrap()],
+        &lan.agents[AGENTS.iter().position(|name| *name == holder).unwrap()],
     );
     wait_for("the loss", || {
         run.output().contains("was lost").then_some(())
@@ -193,7 +199,8 @@ fn a_partitioned_agent_frees_a_limit_before_another_gets_it() {
 #[test]
 #[ignore = "needs network tools"]
 fn a_partitioned_client_reattaches() {
-    let (lan, suite) = (Lan::new(), suite());
+    let lan = Lan::new();
+let suite = suite();
     let fleet = coordinator(&lan, &["--agent-timeout", "5s"]);
     let _agents = agents(&lan, &fleet);
     let mut run = begin(&lan, &fleet, &suite);
@@ -221,8 +228,9 @@ fn a_partitioned_client_reattaches() {
 #[ignore = "needs network tools"]
 fn losing_one_packet_in_twenty_loses_nothing_else() {
     let lan = Lan::new();
-    lan.hosts()
-        .for_each(|host| host.drop_packets("input", "numgen random mod 100 < 5"));
+    for host in lan.hosts() {
+host.drop_packets("input", "numgen random mod 100 < 5");
+}
     run_through(&lan, &coordinator(&lan, &[]));
     assert!(lan.hosts().all(Host::has_dropped_packets));
 }
@@ -236,10 +244,12 @@ fn the_smallest_mtu_is_enough_for_udp() {
     ] {
         let lan = Lan::new();
         // The coordinator is not told, so what it sends beyond that size just vanishes.
-        lan.hosts().skip(1).for_each(|host| host.set_mtu(1280));
+        for host in lan.hosts().skip(1) {
+host.set_mtu(1280);
+}
         let fleet = Fleet::start_at(
             &address(&lan.coordinator),
-            &lan.coordinator.attach_target(),
+            &lan.coordinator.entry_command(),
             tempfile::tempdir().unwrap(),
             &[],
         );
@@ -251,7 +261,8 @@ fn the_smallest_mtu_is_enough_for_udp() {
 #[test]
 #[ignore = "needs network tools"]
 fn with_udp_blocked_everything_goes_over_tcp_and_says_so() {
-    let (lan, suite) = (Lan::new(), suite());
+    let lan = Lan::new();
+let suite = suite();
     lan.coordinator.drop_packets("input", "meta l4proto udp");
     // A firewall on the sender's own host makes its calls fail, which is another way to be blocked.
     lan.agents[0].drop_packets("output", "meta l4proto udp");
@@ -273,7 +284,8 @@ fn with_udp_blocked_everything_goes_over_tcp_and_says_so() {
 #[test]
 #[ignore = "needs network tools"]
 fn host_names_and_ipv6_work_with_clocks_an_hour_apart() {
-    let (lan, suite) = (Lan::new(), suite());
+    let lan = Lan::new();
+let suite = suite();
     let library = Command::new("faketime")
         .args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"])
         .finish()
@@ -286,7 +298,7 @@ fn host_names_and_ipv6_work_with_clocks_an_hour_apart() {
         )
     };
     let ahead = clock("+1h");
-    let wrapper = [lan.coordinator.attach_target(), ahead.split(' ').collect()].concat();
+    let wrapper = [lan.coordinator.entry_command(), ahead.split(' ').collect()].concat();
     let address = format!("[{}]:7440", lan.coordinator.ipv6);
     let mut fleet = Fleet::start_at(&address, &wrapper, tempfile::tempdir().unwrap(), &[]);
 
@@ -296,10 +308,8 @@ fn host_names_and_ipv6_work_with_clocks_an_hour_apart() {
     fs::write(&hosts, format!("{ipv4} ci.test\n{ipv6} ci.test\n")).unwrap();
     fleet.address = "ci.test".into();
     let on = |host: &Host, offset: &str, command: Command| {
-        let (script, clock) = (
-            format!("mount --bind {} /etc/hosts && exec \"$@\"", hosts.display()),
-            clock(offset),
-        );
+        let script = format!("mount --bind {} /etc/hosts && exec \"$@\"", hosts.display());
+let clock = clock(offset);
         let wrapper = [
             vec!["unshare", "--mount", "sh", "-c", &script, "sh"],
             clock.split(' ').collect(),
