@@ -296,7 +296,8 @@ impl ReadyRun {
         let test = self.finder.find(self.prepared.suite.tests(), wanted)?;
 
         let (canceller, stop) = watch::channel(self.stopped.clone());
-        self.cancellers.retain(|_, canceller| !canceller.is_closed());
+        self.cancellers
+            .retain(|_, canceller| !canceller.is_closed());
         self.cancellers.insert(assignment.lease, canceller);
         Ok(SlotJob {
             order: Assignment { test, ..assignment },
@@ -316,7 +317,8 @@ impl ReadyRun {
     /// The shared artifacts and the logs of warm effects, if there are any.
     fn shared_files(&self) -> Option<Packing> {
         let run_dir = &self.prepared.host.run_dir;
-        let has_any = has_entries(run_dir.join(log::ARTIFACTS)) || has_entries(run_dir.join(log::WARM));
+        let has_any =
+            has_entries(run_dir.join(log::ARTIFACTS)) || has_entries(run_dir.join(log::WARM));
         has_any.then(|| Packing {
             root: run_dir.clone(),
             // The tests' own logs have gone already, each with its verdict.
@@ -382,10 +384,16 @@ struct TestFinder {
 
 impl TestFinder {
     /// The position of `wanted` in `tests`, which must be the same list at each call.
-    fn find(&self, tests: &[PlannedTest], wanted: WantedTest<'_>) -> Result<TestIndex, UnknownTest> {
+    fn find(
+        &self,
+        tests: &[PlannedTest],
+        wanted: WantedTest<'_>,
+    ) -> Result<TestIndex, UnknownTest> {
         let at_same_position = tests.get(wanted.index);
         let Some(name) = wanted.name else {
-            return at_same_position.map(|_| wanted.index).ok_or(UnknownTest::Unnamed);
+            return at_same_position
+                .map(|_| wanted.index)
+                .ok_or(UnknownTest::Unnamed);
         };
         if at_same_position.is_some_and(|test| name.matches(test)) {
             return Ok(wanted.index);
@@ -428,7 +436,11 @@ mod tests {
 
     /// Looks in a list whose last two tests have one id.
     fn find(index: TestIndex, names: Option<&[TestName]>) -> Result<TestIndex, UnknownTest> {
-        let tests = [planned("a", "logs/a"), planned("b", "logs/b"), planned("b", "logs/b-2")];
+        let tests = [
+            planned("a", "logs/a"),
+            planned("b", "logs/b"),
+            planned("b", "logs/b-2"),
+        ];
         TestFinder::default().find(&tests, WantedTest::new(index, names, 0)?)
     }
 
@@ -466,7 +478,13 @@ mod tests {
         let (to_agent, inbox) = mpsc::channel(1);
         let (outbox, mut replies) = mpsc::channel(1);
         let prepare = |_| async { Err(LoadFailed(io::Error::other("the disk is full")).into()) };
-        let serving = serve(prepare, RunAsUser::default(), Default::default(), inbox, outbox);
+        let serving = serve(
+            prepare,
+            RunAsUser::default(),
+            Default::default(),
+            inbox,
+            outbox,
+        );
         let asking = async move {
             to_agent.send(message).await.unwrap();
             replies.recv().await.unwrap().message
@@ -476,7 +494,11 @@ mod tests {
 
     #[tokio::test]
     async fn a_run_that_cannot_be_set_up_is_refused_with_every_cause() {
-        let reply = reply_to(ToAgent::Prepare { run: RUN, probes: Vec::new() }).await;
+        let reply = reply_to(ToAgent::Prepare {
+            run: RUN,
+            probes: Vec::new(),
+        })
+        .await;
         let reason = "cannot load: the disk is full".to_owned();
         assert_eq!(reply, FromAgent::Refused { run: RUN, reason });
     }
@@ -484,9 +506,22 @@ mod tests {
     #[tokio::test]
     async fn a_test_of_an_unknown_run_gets_no_verdict() {
         let lease = Lease(1);
-        let assignment = Assignment { run: RUN, lease, test: 0, slot: 0, is_limited: false };
+        let assignment = Assignment {
+            run: RUN,
+            lease,
+            test: 0,
+            slot: 0,
+            is_limited: false,
+        };
         let end = AttemptEnd::HostFault(UnknownTest::Unnamed.to_string());
         let reply = reply_to(ToAgent::Start(assignment)).await;
-        assert_eq!(reply, FromAgent::Ended { run: RUN, lease, end });
+        assert_eq!(
+            reply,
+            FromAgent::Ended {
+                run: RUN,
+                lease,
+                end
+            }
+        );
     }
 }

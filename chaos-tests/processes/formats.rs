@@ -23,7 +23,7 @@ fn unpack(archive: &str, to: &Path) {
 #[test]
 fn a_state_folder_of_version_1_opens_whole() {
     let folder = tempfile::tempdir().unwrap();
- let suite = Suite::new("");
+    let suite = Suite::new("");
     unpack("state-1.tar.gz", folder.path());
     let fleet = Fleet::start_in(
         folder,

@@ -42,7 +42,7 @@ fn holding(folder: &Path, wanted: &[u8]) -> Vec<String> {
 #[test]
 fn only_an_admin_manages_the_fleet_and_only_an_owner_sees_a_run() {
     let fleet = Fleet::start();
-let suite = Suite::new(&runs("fine", "true"));
+    let suite = Suite::new(&runs("fine", "true"));
     let create_one = ["token", "create", "--name", "x", "--role", "admin"];
     for args in [
         &create_one[..],
@@ -99,7 +99,7 @@ let suite = Suite::new(&runs("fine", "true"));
 #[test]
 fn a_token_is_stored_hashed_and_revoking_it_closes_its_links() {
     let fleet = Fleet::start();
-let suite = Suite::new("");
+    let suite = Suite::new("");
     let token = create(
         &fleet,
         &suite,
@@ -136,7 +136,7 @@ let suite = Suite::new("");
 #[test]
 fn a_token_expires_even_while_it_is_in_use() {
     let fleet = Fleet::start();
-let suite = Suite::new("");
+    let suite = Suite::new("");
     let token = create(
         &fleet,
         &suite,
@@ -153,7 +153,7 @@ let suite = Suite::new("");
 #[test]
 fn a_fleet_with_no_admin_left_gets_one_at_its_next_start() {
     let fleet = Fleet::start();
-let suite = Suite::new("");
+    let suite = Suite::new("");
     let client = fleet.token("client");
     fleet
         .manage(&suite, "admin", &["token", "revoke", "admin"])
@@ -174,10 +174,10 @@ let suite = Suite::new("");
 #[test]
 fn forwarded_values_are_erased_when_the_run_ends() {
     let fleet = Fleet::start();
-let suite = Suite::new(&runs(
-            "held",
-            &format!("echo > ${{MEET}}/began; {}", until_note("go")),
-        ));
+    let suite = Suite::new(&runs(
+        "held",
+        &format!("echo > ${{MEET}}/began; {}", until_note("go")),
+    ));
     let _agent = fleet.agent("a");
     let run = Process::start(&mut fleet.run_command(&suite, &["--env", "PASS=tangerine"]));
     suite.await_note("began");
@@ -203,7 +203,8 @@ fn a_secret_is_masked_everywhere_even_when_split_across_reads() {
         "<~1s= key ${PASS}x here",
     ];
     let fleet = Fleet::start();
-let suite = Suite::new(&(test("leaks", &lines) + "# skip if PASS\n" + &runs("skipped", "true")));
+    let suite =
+        Suite::new(&(test("leaks", &lines) + "# skip if PASS\n" + &runs("skipped", "true")));
     suite
         .manifest("[fleet]\nsecrets = [\"PASS\", \"FROM_FILE\"]")
         .write(".env", "FROM_FILE=persimmon\n");
@@ -242,7 +243,7 @@ fn run_as_keeps_a_test_from_the_token_and_the_cache() {
     let private = fleet.state("coordinator/agent.token");
     if !rustix::process::geteuid().is_root() {
         agent(&private).finish().exits(1).says("started as root");
-return;
+        return;
     }
     fs::set_permissions(fleet.state(""), fs::Permissions::from_mode(0o755)).unwrap();
     fs::write(fleet.state("open.token"), fleet.token("agent")).unwrap();
@@ -267,7 +268,7 @@ return;
         ),
     ];
     let agent = Fleet::ready(&mut agent(&private));
-let suite = Suite::new(&tests.concat());
+    let suite = Suite::new(&tests.concat());
     let run = |args: &[&str]| {
         fleet
             .run_command(&suite, args)

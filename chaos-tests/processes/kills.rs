@@ -83,7 +83,7 @@ fn await_second_start(suite: &Suite) {
 #[test]
 fn a_killed_agent_comes_back_clean_and_its_test_runs_again() {
     let fleet = Fleet::start();
-let suite = suite();
+    let suite = suite();
     let agent = fleet.agent("a");
     let (run, _) = begin(&fleet, &suite);
     let workspace = fs::read_dir(fleet.state("a/runs"))
@@ -106,7 +106,7 @@ let suite = suite();
 fn a_killed_coordinator_goes_on_and_nothing_runs_twice() {
     for ends_meanwhile in [true, false] {
         let fleet = Fleet::start();
-let suite = suite();
+        let suite = suite();
         let _agent = fleet.agent("a");
         let (mut run, _) = begin(&fleet, &suite);
         let result_is_spooled =
@@ -132,15 +132,16 @@ let suite = suite();
 #[test]
 fn a_spooled_result_outlives_both_its_agent_and_the_coordinator() {
     let fleet = Fleet::start();
-let suite = suite();
+    let suite = suite();
     let agent = fleet.agent("a");
     let (run, _) = begin(&fleet, &suite);
     let spooled = || {
-        Vec::from_iter(
-            fs::read_dir(fleet.state("a/spool"))
+        Vec::from_iter(fs::read_dir(fleet.state("a/spool")).unwrap().map(|entry| {
+            entry
                 .unwrap()
-                .map(|entry| entry.unwrap().metadata().map_or(0, |metadata| metadata.len())),
-        )
+                .metadata()
+                .map_or(0, |metadata| metadata.len())
+        }))
     };
     wait_for("an empty spool", || spooled().is_empty().then_some(()));
     fleet.coordinator.signal(Signal::KILL);
@@ -159,7 +160,7 @@ let suite = suite();
 #[test]
 fn a_killed_clients_run_can_be_taken_up_again() {
     let fleet = Fleet::start();
-let suite = suite();
+    let suite = suite();
     let _agent = fleet.agent("a");
     let (run, id) = begin(&fleet, &suite);
     run.signal(Signal::KILL);
@@ -183,7 +184,7 @@ let suite = suite();
 #[test]
 fn a_frozen_agent_loses_its_test_and_stops_it_when_it_wakes() {
     let fleet = Fleet::start_with(&["--agent-timeout", "5s"]);
-let suite = suite();
+    let suite = suite();
     let frozen = fleet.agent("frozen");
     let (run, _) = begin(&fleet, &suite);
     let its_processes = suite.await_note("daemons");
@@ -206,7 +207,7 @@ let suite = suite();
 #[test]
 fn a_frozen_client_holds_nothing_up() {
     let fleet = Fleet::start();
-let suite = suite();
+    let suite = suite();
     let _agent = fleet.agent("a");
     let (run, _) = begin(&fleet, &suite);
     run.signal(Signal::STOP);
@@ -228,14 +229,14 @@ let suite = suite();
 fn a_corrupted_file_in_either_cache_is_fetched_again() {
     for caches in [&["a"][..], &["coordinator", "a"]] {
         let fleet = Fleet::start();
-let suite = suite();
+        let suite = suite();
         let _agent = fleet.agent("a");
         suite.leave_note("go");
         fleet.run(&suite, &[]).exits(0);
         let digest = Digest::of(&fs::read(suite.root.join("relux/tests/a.relux")).unwrap());
         for cache in caches {
-fs::write(fleet.state(cache).join(format!("blobs/{digest}")), "rot").unwrap();
-}
+            fs::write(fleet.state(cache).join(format!("blobs/{digest}")), "rot").unwrap();
+        }
         fs::remove_file(suite.outside.join("starts")).unwrap();
         fleet.run(&suite, &[]).exits(0);
         assert_whole(&suite, 1);
@@ -247,7 +248,7 @@ fn a_test_that_kills_three_agents_is_given_up_on() {
     let tests =
         runs("killer", "kill -9 $(cat ${MEET}/$AGENT.pid); sleep 600") + &runs("harmless", "true");
     let fleet = Fleet::start_with(&["--agent-timeout", "4s"]);
-let suite = Suite::new(&tests);
+    let suite = Suite::new(&tests);
     let start = |name: &str| {
         let agent = fleet.agent(name);
         fs::write(
@@ -273,7 +274,7 @@ fn an_agent_whose_slot_hangs_is_dismissed_but_a_long_test_is_not_a_hang() {
         "test hangs {{\nshell s {{\n> {trap}\nmatch_ok()\n}}\nshell t {{\n> sleep 12\nmatch_ok()\n}}\n}}\n"
     );
     let fleet = Fleet::start_with(&["--stall-timeout", "8s"]);
-let suite = Suite::new(&test);
+    let suite = Suite::new(&test);
     let _bad = fleet.agent("bad");
     let mut run = Process::start(&mut fleet.run_command(&suite, &[]));
     run.await_output("made no progress");
@@ -285,7 +286,7 @@ let suite = Suite::new(&test);
 #[test]
 fn a_detached_run_needs_no_client_and_can_be_cancelled() {
     let fleet = Fleet::start_with(&["--client-timeout", "1s"]);
-let suite = suite();
+    let suite = suite();
     let agent = fleet.agent("a");
     let detach = || {
         fleet

@@ -9,7 +9,7 @@ use crate::support::{Finish, Fleet, Process, Suite, by_way_of, runs, test, wait_
 fn output_and_artifacts_are_cut_with_a_mark_and_the_verdict_is_kept() {
     let files = "> cd ${__RELUX_TEST_ARTIFACTS}; echo small > small; seq 9999 > large; seq 9999; echo end-$((1+1))";
     let fleet = Fleet::start();
-let suite = Suite::new(&test("much", &[files, "<= end-2"]));
+    let suite = Suite::new(&test("much", &[files, "<= end-2"]));
     suite.manifest("[limits]\noutput = \"2kB\"\nartifacts = \"1kB\"");
     let _agent = fleet.agent("a");
     fleet
@@ -33,7 +33,7 @@ let suite = Suite::new(&test("much", &[files, "<= end-2"]));
 #[test]
 fn a_suite_or_a_source_that_is_too_large_is_refused_before_it_is_read() {
     let fleet = Fleet::start_with(&["--max-store", "1MB"]);
-let suite = Suite::new(&runs("fine", "true"));
+    let suite = Suite::new(&runs("fine", "true"));
     let sparse = |name: &str, size: u64| {
         File::create(suite.root.join(name))
             .unwrap()
@@ -63,7 +63,7 @@ let suite = Suite::new(&runs("fine", "true"));
 #[test]
 fn the_stores_keep_to_their_caps_and_spare_a_run_that_nobody_has_fetched() {
     let fleet = Fleet::start_with(&["--max-store", "1MB"]);
-let suite = Suite::new(&runs("fine", "true"));
+    let suite = Suite::new(&runs("fine", "true"));
     let _agent = Fleet::ready(fleet.agent_command("a").args(["--max-cache", "1MB"]));
     let detached = fleet
         .run(&suite, &["--detach"])
@@ -98,7 +98,7 @@ let suite = Suite::new(&runs("fine", "true"));
 #[test]
 fn a_finished_run_is_kept_only_for_the_retention() {
     let fleet = Fleet::start_with(&["--retention", "5s"]);
-let suite = Suite::new(&runs("fine", "true"));
+    let suite = Suite::new(&runs("fine", "true"));
     let _agent = fleet.agent("a");
     fleet.run(&suite, &[]).exits(0);
     wait_for("the run to go", || {
@@ -127,8 +127,8 @@ fn an_agent_with_a_full_disk_or_no_terminals_fails_no_test() {
             std::env::var_os("CI").is_none(),
             "there are no user namespaces"
         );
-eprintln!("not tested: there are no user namespaces");
-return;
+        eprintln!("not tested: there are no user namespaces");
+        return;
     }
     let no_terminals = "mount -t devpts -o newinstance,max=1,ptmxmode=666 none /dev/pts && mount --bind /dev/pts/ptmx /dev/ptmx && exec 9<>/dev/ptmx";
     for (shortage, why) in [
@@ -139,10 +139,10 @@ return;
         (no_terminals, "pseudo-terminal"),
     ] {
         let fleet = Fleet::start();
-let suite = Suite::new(&test(
-                "talks",
-                &["> seq 99999; echo end-$((1+1))", "<= end-2"],
-            ));
+        let suite = Suite::new(&test(
+            "talks",
+            &["> seq 99999; echo end-$((1+1))", "<= end-2"],
+        ));
         let script = format!("{shortage} && exec \"$@\"");
         let wrapper = ["unshare", "-Urm", "sh", "-c", &script, "sh"];
         let _short = Fleet::ready(&mut by_way_of(&wrapper, &fleet.agent_command("short")));

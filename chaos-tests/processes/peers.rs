@@ -36,10 +36,18 @@ async fn a_result_without_its_lease_turns_nothing_green() {
     let assignment = take_a_test(&mut control).await;
 
     let Assignment { run, lease, .. } = assignment;
-    let never_given = Assignment { lease: Lease(lease.0 + 1), ..assignment };
+    let never_given = Assignment {
+        lease: Lease(lease.0 + 1),
+        ..assignment
+    };
     let end = AttemptEnd::HostFault("gave up".into());
     let gives_up = FromAgent::Ended { run, lease, end };
-    for message in [passed(never_given), gives_up, passed(assignment), FromAgent::Draining] {
+    for message in [
+        passed(never_given),
+        gives_up,
+        passed(assignment),
+        FromAgent::Draining,
+    ] {
         control.sender.send(&message).await.unwrap();
     }
     // The answer to the last message shows that the coordinator has had the others.
@@ -65,7 +73,11 @@ async fn an_agents_links_lead_the_client_nowhere() {
     for name in ["event.html", "s.log"] {
         symlink(&victim, logs.path().join(name)).unwrap();
     }
-    let packing = Packing { root: logs.path().into(), except: None, artifact_limit: 0 };
+    let packing = Packing {
+        root: logs.path().into(),
+        except: None,
+        artifact_limit: 0,
+    };
     let mut bytes = Vec::new();
     let bundle = bundle::pack_folder(&packing, &mut bytes).unwrap().bundle;
 
@@ -73,7 +85,11 @@ async fn an_agents_links_lead_the_client_nowhere() {
     let (link, mut control) = connect(&fleet, Role::Agent).await;
     register(&mut control).await;
     let assignment = take_a_test(&mut control).await;
-    let request = TransferRequest::Deliver { run: assignment.run, message: passed(assignment), bundle };
+    let request = TransferRequest::Deliver {
+        run: assignment.run,
+        message: passed(assignment),
+        bundle,
+    };
     let mut stream = link.open().await.unwrap();
     stream.sender.send(&request).await.unwrap();
     stream.sender.send_bytes(&bytes).await.unwrap();
@@ -91,10 +107,18 @@ async fn a_clients_links_lead_an_agent_nowhere() {
     let fleet = Fleet::start();
     let suite = Suite::new("");
     let _agent = fleet.agent("a");
-    let entry = |path: &str, node| Entry { path: RelPath::try_new(path).unwrap(), node };
+    let entry = |path: &str, node| Entry {
+        path: RelPath::try_new(path).unwrap(),
+        node,
+    };
     let target = suite.outside.clone().into();
-    let entries = vec![entry("door", Node::Link { target }), entry("door/planted", Node::Folder)];
-    submit(&fleet, plan(&["logs/t"]), entries, RUN_FOLDER).await.unwrap();
+    let entries = vec![
+        entry("door", Node::Link { target }),
+        entry("door/planted", Node::Folder),
+    ];
+    submit(&fleet, plan(&["logs/t"]), entries, RUN_FOLDER)
+        .await
+        .unwrap();
 
     Process::start(&mut fleet.manage(&suite, "client", &["watch", RUN_ID]))
         .await_output("is not inside a folder that was sent");
@@ -110,7 +134,9 @@ async fn a_stored_run_cannot_choose_where_it_is_fetched_to() {
     ] {
         let fleet = Fleet::start();
         let suite = Suite::new("");
-        submit(&fleet, plan(log_dirs), Vec::new(), folder).await.unwrap();
+        submit(&fleet, plan(log_dirs), Vec::new(), folder)
+            .await
+            .unwrap();
         let fetched = fleet.manage(&suite, "admin", &["fetch", RUN_ID]).finish();
         fetched.exits(1).says("cannot be used");
     }

@@ -26,7 +26,12 @@ pub async fn connect(fleet: &Fleet, role: Role) -> (Link, Stream) {
 
 /// Joins as an agent that can run a suite from [`crate::support::Suite`].
 pub async fn register(control: &mut Stream) {
-    let capabilities = ["format:relux", "setting:name", "setting:run.jobs", "setting:timeout.match"];
+    let capabilities = [
+        "format:relux",
+        "setting:name",
+        "setting:run.jobs",
+        "setting:timeout.match",
+    ];
     let info = AgentInfo {
         name: "odd".into(),
         slots: 1,
@@ -34,7 +39,11 @@ pub async fn register(control: &mut Stream) {
         ..AgentInfo::default()
     };
     let resume_state = Default::default();
-    control.sender.send(&Register { info, resume_state }).await.unwrap();
+    control
+        .sender
+        .send(&Register { info, resume_state })
+        .await
+        .unwrap();
     control.receiver.expect::<Welcome>().await.unwrap();
 }
 
@@ -81,7 +90,12 @@ pub fn plan(log_dirs: &[&str]) -> Plan {
 }
 
 /// Submits a detached run, whose suite has these `entries` and whose run directory is `folder`.
-pub async fn submit(fleet: &Fleet, plan: Plan, entries: Vec<Entry<Digest>>, folder: &str) -> Answer<()> {
+pub async fn submit(
+    fleet: &Fleet,
+    plan: Plan,
+    entries: Vec<Entry<Digest>>,
+    folder: &str,
+) -> Answer<()> {
     let listing = Tree { entries }.encode().unwrap();
     let tree = Digest::of(&listing);
     let job = Job {
@@ -100,7 +114,10 @@ pub async fn submit(fleet: &Fleet, plan: Plan, entries: Vec<Entry<Digest>>, fold
         "folder": folder, "suite": "s", "tap": false, "junit": false, "rejected": [], "effects": [],
     });
     let request = Request::Submit {
-        spec: Box::new(RunSpec { plan, reports: reports.to_string() }),
+        spec: Box::new(RunSpec {
+            plan,
+            reports: reports.to_string(),
+        }),
         job: Box::new(job),
         is_detached: true,
     };
@@ -113,7 +130,9 @@ pub async fn submit(fleet: &Fleet, plan: Plan, entries: Vec<Entry<Digest>>, fold
 
     let store = tempfile::tempdir().unwrap();
     let mut source = BlobStore::open(store.path()).unwrap();
-    source.put(&tree, listing.len() as u64, 0, &listing[..]).unwrap();
+    source
+        .put(&tree, listing.len() as u64, 0, &listing[..])
+        .unwrap();
     let upload = move |from: &mut BlockingReceiver, to: &mut BlockingSender| {
         serve_tree(from, to, &mut source).unwrap();
         from.expect::<Answer<()>>()

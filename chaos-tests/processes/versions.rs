@@ -31,13 +31,27 @@ async fn a_run_that_needs_something_new_names_the_agent_that_is_too_old() {
     let (link, mut control) = connect(&fleet, Role::Agent).await;
     register(&mut control).await;
     let _agent = fleet.agent("of-today");
-    submit(&fleet, plan_that_needs("format:new"), Vec::new(), RUN_FOLDER).await.unwrap();
+    submit(
+        &fleet,
+        plan_that_needs("format:new"),
+        Vec::new(),
+        RUN_FOLDER,
+    )
+    .await
+    .unwrap();
 
     let watched = fleet.manage(&suite, "client", &["watch", RUN_ID]).finish();
-    watched.exits(3).says("of-today").says("too old").says("format:new");
+    watched
+        .exits(3)
+        .says("of-today")
+        .says("too old")
+        .says("format:new");
 
     // The first that an agent hears, even now, is the answer to this.
-    fleet.manage(&suite, "admin", &["drain", "odd"]).finish().exits(0);
+    fleet
+        .manage(&suite, "admin", &["drain", "odd"])
+        .finish()
+        .exits(0);
     let first: Instruction = control.receiver.expect().await.unwrap();
     assert_eq!(first.message, ToAgent::Shutdown { fault: None });
     link.close("done").await;
@@ -62,15 +76,28 @@ async fn an_unknown_request_is_refused_in_words_and_the_link_goes_on() {
     let mut stream = link.open().await.unwrap();
     stream.sender.send_bytes(&UNKNOWN_KIND).await.unwrap();
     let answer: Answer<()> = stream.receiver.expect().await.unwrap();
-    assert!(answer.unwrap_err().contains("does not know request number 99"));
+    assert!(
+        answer
+            .unwrap_err()
+            .contains("does not know request number 99")
+    );
 
     let mut stream = link.open().await.unwrap();
     stream.sender.send(&Request::Agents).await.unwrap();
     let agents: Answer<Vec<AgentStatus>> = stream.receiver.expect().await.unwrap();
     // The agent and the coordinator are one binary, and this test is another.
     assert_eq!(agents.unwrap()[0].build, link.announcement().build);
-    assert!(link.announcement().build.as_ref().unwrap().starts_with(env!("CARGO_PKG_VERSION")));
-    assert_eq!(link.announcement().capabilities, capabilities::of_this_build());
+    assert!(
+        link.announcement()
+            .build
+            .as_ref()
+            .unwrap()
+            .starts_with(env!("CARGO_PKG_VERSION"))
+    );
+    assert_eq!(
+        link.announcement().capabilities,
+        capabilities::of_this_build()
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -85,12 +112,21 @@ async fn an_agent_that_sends_unknown_kinds_keeps_its_link() {
     let mut stream = link.open().await.unwrap();
     stream.sender.send_bytes(&UNKNOWN_KIND).await.unwrap();
     let answer: Answer<()> = stream.receiver.expect().await.unwrap();
-    assert!(answer.unwrap_err().contains("does not know transfer number 99"));
+    assert!(
+        answer
+            .unwrap_err()
+            .contains("does not know transfer number 99")
+    );
 
     let assignment = take_a_test(&mut control).await;
     control.sender.send(&passed(assignment)).await.unwrap();
     let next: Instruction = control.receiver.expect().await.unwrap();
-    assert_eq!(next.message, ToAgent::Collect { run: assignment.run });
+    assert_eq!(
+        next.message,
+        ToAgent::Collect {
+            run: assignment.run
+        }
+    );
     link.close("done").await;
     client.finish().exits(0);
 }
@@ -105,5 +141,7 @@ async fn an_agent_gives_no_verdict_on_a_test_that_it_cannot_match() {
     submit(&fleet, plan, Vec::new(), RUN_FOLDER).await.unwrap();
 
     let watched = fleet.manage(&suite, "client", &["watch", RUN_ID]).finish();
-    watched.exits(3).says("does not find the test only/on-the-client");
+    watched
+        .exits(3)
+        .says("does not find the test only/on-the-client");
 }

@@ -97,7 +97,11 @@ impl Connection {
     async fn stay_linked(&self, on_link: impl Fn(bool)) -> Result<(), AgentError> {
         let mut outage = None;
         loop {
-            let Registration { link, control, welcome } = tokio::select! {
+            let Registration {
+                link,
+                control,
+                welcome,
+            } = tokio::select! {
                 joined = self.join(outage) => joined?,
                 never = self.fence_when_due(outage) => never,
                 () = self.drained_without_link() => return Ok(()),
@@ -258,7 +262,10 @@ impl Connection {
             };
             if let Some(assignment) = ended {
                 if let Some(files) = files {
-                    let upload = self.agent.clone().deliver_result(assignment, message, files);
+                    let upload = self
+                        .agent
+                        .clone()
+                        .deliver_result(assignment, message, files);
                     tokio::spawn(upload.in_current_span());
                     continue;
                 }

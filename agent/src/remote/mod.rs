@@ -98,13 +98,18 @@ pub async fn run(
     shutdown: watch::Receiver<ShutdownMode>,
     on_link: impl Fn(bool),
 ) -> Result<(), AgentError> {
-    let span = tracing::info_span!("agent", name = config.info.name);
+    let span = tracing::debug_span!("agent", agent = config.info.name);
     let (to_slots, inbox) = mpsc::channel(QUEUE);
     let (outbox, from_slots) = mpsc::channel(QUEUE);
     let agent = Arc::new(RemoteAgent::open(state, config, outbox.clone())?);
     for spooled in agent.spool.recover()? {
         agent.lease_table().inherit(spooled.assignment);
-        tokio::spawn(agent.clone().deliver_spooled(spooled).instrument(span.clone()));
+        tokio::spawn(
+            agent
+                .clone()
+                .deliver_spooled(spooled)
+                .instrument(span.clone()),
+        );
     }
 
     let preparer = agent.clone();
@@ -113,13 +118,23 @@ pub async fn run(
         async move { Ok(preparation.await?) }
     };
     let account = agent.config.account.clone();
-    let serve = crate::serve(prepare, account, agent.attach_registry.clone(), inbox, outbox);
+    let serve = crate::serve(
+        prepare,
+        account,
+        agent.attach_registry.clone(),
+        inbox,
+        outbox,
+    );
     let slots = tokio::spawn(serve.instrument(span.clone()));
 
     let connection = Connection::new(agent, to_slots, shutdown);
     let ending = connection.run(from_slots, on_link).instrument(span).await;
 
-    let cleanup_timeout = if ending.is_ok() { Duration::MAX } else { CLEANUP_TIMEOUT };
+    let cleanup_timeout = if ending.is_ok() {
+        Duration::MAX
+    } else {
+        CLEANUP_TIMEOUT
+    };
     if tokio::time::timeout(cleanup_timeout, slots).await.is_err() {
         tracing::warn!("gave up waiting for the tests' cleanups");
     }
@@ -149,7 +164,10 @@ impl RemoteAgent {
         outbox: mpsc::Sender<Outgoing>,
     ) -> Result<Self, AgentError> {
         config.info.build = Some(capabilities::build().to_owned());
-        config.info.capabilities.extend(capabilities::of_this_build());
+        config
+            .info
+            .capabilities
+            .extend(capabilities::of_this_build());
         config.info.validate()?;
 
         let lock = claim_state_folder(state, "agent", FORMAT_VERSION)?;
@@ -208,5 +226,9 @@ fn instance(state: &Path) -> Result<Instance, FileError> {
     let id = fs::read(&file).map_err(FileError::at(&file))?;
     // Only Linux has this file.
     let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-    Ok(Instance::of(&[&id, &boot, state.as_os_str().as_encoded_bytes()]))
+    Ok(Instance::of(&[
+        &id,
+        &boot,
+        state.as_os_str().as_encoded_bytes(),
+    ]))
 }

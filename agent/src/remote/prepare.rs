@@ -67,7 +67,7 @@ struct Downloaded {
 impl RemoteAgent {
     /// Fetches a run's suite, and loads it.
     pub(super) async fn prepare(self: Arc<Self>, run: RunKey) -> Result<PreparedRun, PrepareError> {
-        let span = tracing::info_span!("run", key = run.0);
+        let span = tracing::debug_span!("run", key = run.0);
         self.download_and_load(run).instrument(span).await
     }
 
@@ -90,14 +90,23 @@ impl RemoteAgent {
         spawn_blocking(load).await??
     }
 
-    async fn download(self: &Arc<Self>, link: &Link, run: RunKey) -> Result<Downloaded, DownloadError> {
+    async fn download(
+        self: &Arc<Self>,
+        link: &Link,
+        run: RunKey,
+    ) -> Result<Downloaded, DownloadError> {
         let mut stream = link.open().await?;
-        stream.sender.send(&TransferRequest::Download { run }).await?;
+        stream
+            .sender
+            .send(&TransferRequest::Download { run })
+            .await?;
         let job: Option<Job> = stream.receiver.expect().await?;
         let job = job.ok_or(DownloadError::RunIsOver)?;
 
         let agent = self.clone();
-        stream.blocking(move |from, to| agent.fetch_files(job, from, to)).await
+        stream
+            .blocking(move |from, to| agent.fetch_files(job, from, to))
+            .await
     }
 
     /// Brings into the cache what it lacks of the job's tree, and makes a workspace from it.
@@ -115,7 +124,9 @@ impl RemoteAgent {
             .create(tree, &self.cache, &job.caller_root)
             .map_err(DownloadError::Workspace)?;
         if cache_may_grow {
-            self.cache.prune(self.config.max_cache).map_err(DownloadError::Prune)?;
+            self.cache
+                .prune(self.config.max_cache)
+                .map_err(DownloadError::Prune)?;
         }
         Ok(Downloaded { job, workspace })
     }

@@ -155,7 +155,11 @@ impl Spool {
 }
 
 fn encode(spooled: &Spooled, version: Version) -> Result<Vec<u8>, CodecError> {
-    let Spooled { assignment, message, bundle } = spooled.clone();
+    let Spooled {
+        assignment,
+        message,
+        bundle,
+    } = spooled.clone();
     version.encode::<StoredResult>(&(version.number(), assignment, message, bundle))
 }
 
@@ -173,7 +177,11 @@ fn decode(frame: &[u8]) -> Option<Spooled> {
     // A number below 128 is one byte in every version.
     let version = Version::from_number(u32::from(*body.first()?))?;
     let (_, assignment, message, bundle): StoredResult = version.decode(body).ok()?;
-    Some(Spooled { assignment, message, bundle })
+    Some(Spooled {
+        assignment,
+        message,
+        bundle,
+    })
 }
 
 #[cfg(test)]
@@ -192,9 +200,18 @@ mod tests {
         let lease = Lease(lease);
         let end = AttemptEnd::Finished(Box::new(Verdict::Pass.into()));
         Spooled {
-            assignment: Assignment { run, lease, test: 3, slot: 0, is_limited: false },
+            assignment: Assignment {
+                run,
+                lease,
+                test: 3,
+                slot: 0,
+                is_limited: false,
+            },
             message: FromAgent::Ended { run, lease, end },
-            bundle: Bundle { digest: Digest::of(b"logs"), size: 4 },
+            bundle: Bundle {
+                digest: Digest::of(b"logs"),
+                size: 4,
+            },
         }
     }
 
@@ -213,7 +230,10 @@ mod tests {
         let spool = Spool::new(folder.path().to_owned());
         spool.save(&result(5), Some(b"logs")).unwrap();
         assert_eq!(spool.recover().unwrap(), [result(5)]);
-        assert_eq!(io::read_to_string(spool.open_bundle(Lease(5)).unwrap()).unwrap(), "logs");
+        assert_eq!(
+            io::read_to_string(spool.open_bundle(Lease(5)).unwrap()).unwrap(),
+            "logs"
+        );
 
         spool.remove(Lease(5));
         assert_eq!(files_in(&spool), [""; 0]);
@@ -257,7 +277,11 @@ mod tests {
         assert_eq!(files_in(&spool), ["2.bundle"]);
 
         let mut stored = Vec::new();
-        spool.open_bundle(Lease(2)).unwrap().read_to_end(&mut stored).unwrap();
+        spool
+            .open_bundle(Lease(2))
+            .unwrap()
+            .read_to_end(&mut stored)
+            .unwrap();
         assert_eq!(stored[MAX_IN_MEMORY - 1..], [1, 2]);
     }
 }

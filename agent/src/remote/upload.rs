@@ -120,14 +120,21 @@ impl RemoteAgent {
             }
         }
         Ok(PackedResult {
-            spooled: Spooled { assignment, message, bundle },
+            spooled: Spooled {
+                assignment,
+                message,
+                bundle,
+            },
             in_memory: writer.into_small(),
         })
     }
 
     /// Packs as the user that runs the tests, so that a test cannot have other files sent.
     fn pack(&self, files: &Packing, to: impl Write + Send) -> Result<Packed, UploadError> {
-        Ok(self.config.account.run(|| bundle::pack_folder(files, to))??)
+        Ok(self
+            .config
+            .account
+            .run(|| bundle::pack_folder(files, to))??)
     }
 
     async fn send_until_acknowledged(
@@ -213,7 +220,11 @@ impl RemoteAgent {
 
         let fault = (!omissions.is_empty()).then(|| omissions.join("; "));
         let message = FromAgent::Collected { run, fault };
-        let request = TransferRequest::Deliver { run, message, bundle };
+        let request = TransferRequest::Deliver {
+            run,
+            message,
+            bundle,
+        };
         send_from_file(link, request, bundle, file).await
     }
 }

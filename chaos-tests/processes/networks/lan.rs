@@ -31,7 +31,7 @@ impl Host {
             .unwrap();
         assert_eq!(said, 1, "cannot make a network namespace");
         let ipv4 = format!("192.0.2.{number}");
-let ipv6 = format!("2001:db8::{number}");
+        let ipv6 = format!("2001:db8::{number}");
         Self {
             pid: holder.id().to_string(),
             holder,

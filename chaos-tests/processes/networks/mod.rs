@@ -82,7 +82,7 @@ fn await_starts(suite: &Suite, count: usize) -> Vec<(String, String)> {
 #[track_caller]
 fn assert_whole(suite: &Suite, starts: usize) {
     let tests = suite.summary().tests;
-let cargo = fs::read(suite.root.join("cargo")).unwrap();
+    let cargo = fs::read(suite.root.join("cargo")).unwrap();
     assert_eq!(
         Vec::from_iter(tests.iter().map(|test| test.outcome)),
         [Outcome::Pass; 3]
@@ -111,7 +111,7 @@ let cargo = fs::read(suite.root.join("cargo")).unwrap();
 /// Nothing but the network's fault differs from a healthy run.
 fn run_through(lan: &Lan, fleet: &Fleet) -> (String, [Process; 3]) {
     let suite = suite();
-let agents = agents(lan, fleet);
+    let agents = agents(lan, fleet);
     let run = begin(lan, fleet, &suite);
     suite.leave_note("go");
     let output = run.finish().exits(0).output;
@@ -123,7 +123,7 @@ let agents = agents(lan, fleet);
 /// counts for nothing.
 fn lose_an_agent(cut: impl Fn(&Host, &Host)) {
     let lan = Lan::new();
-let suite = suite();
+    let suite = suite();
     let fleet = coordinator(&lan, &["--agent-timeout", "5s"]);
     let [cut_off, _b, _c] = agents(&lan, &fleet);
     let mut run = begin(&lan, &fleet, &suite);
@@ -132,8 +132,8 @@ let suite = suite();
     suite.leave_note("go");
     await_starts(&suite, 4);
     for host in lan.hosts() {
-host.heal();
-}
+        host.heal();
+    }
     wait_for("it to come back", || {
         (cut_off.output().matches("agent a ready").count() == 2).then_some(())
     });
@@ -178,7 +178,7 @@ fn loss_in_one_direction_is_as_good_as_a_partition() {
 fn a_partitioned_agent_frees_a_limit_before_another_gets_it() {
     let hold = "flock -n ${MEET}/device sh -c \"echo $AGENT $$$$ >> ${MEET}/starts; test -e ${MEET}/go || sleep 600\"";
     let lan = Lan::new();
-let suite = Suite::new(&runs("exclusive", hold));
+    let suite = Suite::new(&runs("exclusive", hold));
     suite.manifest("[[rule]]\ntests = \"**\"\ngroup = \"device\"\nlimit = 1");
     let fleet = coordinator(&lan, &["--agent-timeout", "4s"]);
     let _agents = agents(&lan, &fleet);
@@ -200,7 +200,7 @@ let suite = Suite::new(&runs("exclusive", hold));
 #[ignore = "needs network tools"]
 fn a_partitioned_client_reattaches() {
     let lan = Lan::new();
-let suite = suite();
+    let suite = suite();
     let fleet = coordinator(&lan, &["--agent-timeout", "5s"]);
     let _agents = agents(&lan, &fleet);
     let mut run = begin(&lan, &fleet, &suite);
@@ -229,8 +229,8 @@ let suite = suite();
 fn losing_one_packet_in_twenty_loses_nothing_else() {
     let lan = Lan::new();
     for host in lan.hosts() {
-host.drop_packets("input", "numgen random mod 100 < 5");
-}
+        host.drop_packets("input", "numgen random mod 100 < 5");
+    }
     run_through(&lan, &coordinator(&lan, &[]));
     assert!(lan.hosts().all(Host::has_dropped_packets));
 }
@@ -245,8 +245,8 @@ fn the_smallest_mtu_is_enough_for_udp() {
         let lan = Lan::new();
         // The coordinator is not told, so what it sends beyond that size just vanishes.
         for host in lan.hosts().skip(1) {
-host.set_mtu(1280);
-}
+            host.set_mtu(1280);
+        }
         let fleet = Fleet::start_at(
             &address(&lan.coordinator),
             &lan.coordinator.entry_command(),
@@ -262,7 +262,7 @@ host.set_mtu(1280);
 #[ignore = "needs network tools"]
 fn with_udp_blocked_everything_goes_over_tcp_and_says_so() {
     let lan = Lan::new();
-let suite = suite();
+    let suite = suite();
     lan.coordinator.drop_packets("input", "meta l4proto udp");
     // A firewall on the sender's own host makes its calls fail, which is another way to be blocked.
     lan.agents[0].drop_packets("output", "meta l4proto udp");
@@ -285,7 +285,7 @@ let suite = suite();
 #[ignore = "needs network tools"]
 fn host_names_and_ipv6_work_with_clocks_an_hour_apart() {
     let lan = Lan::new();
-let suite = suite();
+    let suite = suite();
     let library = Command::new("faketime")
         .args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"])
         .finish()
@@ -309,7 +309,7 @@ let suite = suite();
     fleet.address = "ci.test".into();
     let on = |host: &Host, offset: &str, command: Command| {
         let script = format!("mount --bind {} /etc/hosts && exec \"$@\"", hosts.display());
-let clock = clock(offset);
+        let clock = clock(offset);
         let wrapper = [
             vec!["unshare", "--mount", "sh", "-c", &script, "sh"],
             clock.split(' ').collect(),

@@ -25,7 +25,11 @@ impl Connection {
     /// Dials the coordinator at `address`.
     pub async fn open(address: String, token: Token) -> Result<Self, ConnectError> {
         let (link, _control) = net::connect(&address, &token, Role::Client).await?;
-        Ok(Self { address, token, link })
+        Ok(Self {
+            address,
+            token,
+            link,
+        })
     }
 
     /// What to warn of, if the link has fallen back on TCP.

@@ -51,7 +51,8 @@ impl Download {
 
     /// How many bytes of the next event's bundle are here.
     fn offset(&self) -> u64 {
-        self.begun.map_or(0, |bundle| self.store.begun(&bundle.digest))
+        self.begun
+            .map_or(0, |bundle| self.store.begun(&bundle.digest))
     }
 
     /// The request for all that has not arrived yet.
@@ -117,7 +118,8 @@ impl Download {
         }
         if !self.has_warned_of_unknown_events {
             self.has_warned_of_unknown_events = true;
-            let note = "the coordinator sends events that this relux is too old to show; upgrade it";
+            let note =
+                "the coordinator sends events that this relux is too old to show; upgrade it";
             updates.blocking_send(Update::Note(note.to_owned()))?;
         }
         Ok(())
@@ -140,7 +142,10 @@ impl Download {
 
         let offset = self.offset();
         self.begun = Some(bundle);
-        if let Err(error) = self.store.put(&bundle.digest, bundle.size, offset, &mut *from) {
+        if let Err(error) = self
+            .store
+            .put(&bundle.digest, bundle.size, offset, &mut *from)
+        {
             return Err(match from.failure() {
                 Some(failure) => failure.clone().into(),
                 None => error.into(),
@@ -151,12 +156,21 @@ impl Download {
     }
 
     /// Where a bundle goes is decided by the plan, never by anything that an agent says.
-    fn unpack(&self, event: &EventKind, bundle: Bundle, packed: impl Read) -> Result<(), UnpackError> {
+    fn unpack(
+        &self,
+        event: &EventKind,
+        bundle: Bundle,
+        packed: impl Read,
+    ) -> Result<(), UnpackError> {
         if let EventKind::ArtifactsCollected { agent, .. } = event {
             let scratch = self.scratch.path();
             let incoming = tempfile::tempdir_in(scratch).map_err(FileError::at(scratch))?;
             bundle::unpack_into(&bundle, packed, incoming.path())?;
-            return Ok(relux_report::move_agent_files(incoming.path(), &self.run_dir, agent)?);
+            return Ok(relux_report::move_agent_files(
+                incoming.path(),
+                &self.run_dir,
+                agent,
+            )?);
         }
 
         let log_dir = event.test().and_then(|test| self.log_dirs.get(test));

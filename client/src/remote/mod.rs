@@ -66,7 +66,9 @@ impl Remote {
     /// The coordinator's address, without its port.
     pub(crate) fn host(&self) -> &str {
         let address = self.connection.address.as_str();
-        let host = address.rsplit_once(':').map_or(address, |(host, _port)| host);
+        let host = address
+            .rsplit_once(':')
+            .map_or(address, |(host, _port)| host);
         host.trim_matches(['[', ']'])
     }
 
@@ -137,7 +139,8 @@ impl Remote {
         mut stop: StopRequest,
     ) -> Result<(), RemoteError> {
         loop {
-            let Stream { sender, receiver } = match self.connection.begin(&download.request()).await {
+            let Stream { sender, receiver } = match self.connection.begin(&download.request()).await
+            {
                 Ok(((), stream)) => stream,
                 Err(error) => {
                     self.recover(error, updates).await?;
@@ -216,7 +219,9 @@ impl Remote {
             address: address.clone(),
             cause: cause.clone(),
         };
-        let deadline = *self.gives_up_at.get_or_insert(Instant::now() + self.reconnect_timeout);
+        let deadline = *self
+            .gives_up_at
+            .get_or_insert(Instant::now() + self.reconnect_timeout);
         if Instant::now() >= deadline {
             return Err(lost);
         }
@@ -226,9 +231,15 @@ impl Remote {
         updates.send(Update::Note(note)).await?;
         if let Err(redial) = self.connection.renew(deadline).await {
             let redial = Box::new(redial);
-            return Err(RemoteError::NoNewLink { address, cause, redial });
+            return Err(RemoteError::NoNewLink {
+                address,
+                cause,
+                redial,
+            });
         }
-        updates.send(Update::Note("the coordinator is back".to_owned())).await?;
+        updates
+            .send(Update::Note("the coordinator is back".to_owned()))
+            .await?;
         Ok(())
     }
 }

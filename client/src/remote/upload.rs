@@ -82,7 +82,9 @@ impl Upload {
             return Ok(());
         }
         let upload = self.clone();
-        stream.blocking(move |from, to| upload.send_files(from, to, updates)).await
+        stream
+            .blocking(move |from, to| upload.send_files(from, to, updates))
+            .await
     }
 
     fn send_files(

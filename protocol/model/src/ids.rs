@@ -21,6 +21,8 @@ impl Instance {
     /// The instance that follows from `parts`, by their digest.
     pub fn of(parts: &[&[u8]]) -> Self {
         let Digest(bytes) = Digest::of(&parts.concat());
-        Self(u64::from_be_bytes(std::array::from_fn(|index| bytes[index])))
+        Self(u64::from_be_bytes(std::array::from_fn(|index| {
+            bytes[index]
+        })))
     }
 }

@@ -262,7 +262,10 @@ pub fn dependency_order(
             continue;
         }
         marks[root] = Mark::OnPath;
-        path.push(PathStep { node: root, followed: 0 });
+        path.push(PathStep {
+            node: root,
+            followed: 0,
+        });
 
         while let Some(step) = path.last_mut() {
             let Some(next) = edge(step.node, step.followed) else {
@@ -277,7 +280,10 @@ pub fn dependency_order(
             match marks[next] {
                 Mark::Unseen => {
                     marks[next] = Mark::OnPath;
-                    path.push(PathStep { node: next, followed: 0 });
+                    path.push(PathStep {
+                        node: next,
+                        followed: 0,
+                    });
                 }
                 Mark::OnPath => return Err(cycle(tests, &path, next)),
                 Mark::Done => {}
@@ -343,26 +349,42 @@ mod tests {
     }
 
     fn plan(tests: Vec<PlannedTest>, gates: Vec<Vec<TestIndex>>) -> Plan {
-        Plan { tests, gates, ..Plan::default() }
+        Plan {
+            tests,
+            gates,
+            ..Plan::default()
+        }
     }
 
     #[test]
     fn a_test_comes_after_those_that_it_waits_for() {
         let tests = [test("a", &[0]), test("b", &[1]), test("c", &[])];
-        assert_eq!(dependency_order(&tests, &[vec![1], vec![2]]), Ok(vec![2, 1, 0]));
+        assert_eq!(
+            dependency_order(&tests, &[vec![1], vec![2]]),
+            Ok(vec![2, 1, 0])
+        );
     }
 
     #[test]
     fn a_cycle_is_named_without_the_test_that_leads_to_it() {
         let tests = vec![test("a", &[0]), test("b", &[1]), test("c", &[0])];
         let error = plan(tests, vec![vec![1], vec![2]]).check().unwrap_err();
-        assert_eq!(error.to_string(), "cycle of `after` rules: b waits for c waits for b");
+        assert_eq!(
+            error.to_string(),
+            "cycle of `after` rules: b waits for c waits for b"
+        );
     }
 
     #[test]
     fn an_index_out_of_range_is_refused() {
-        assert_eq!(plan(vec![test("a", &[0])], vec![]).check(), Err(PlanError::BadIndex));
-        assert_eq!(plan(vec![test("a", &[])], vec![vec![1]]).check(), Err(PlanError::BadIndex));
+        assert_eq!(
+            plan(vec![test("a", &[0])], vec![]).check(),
+            Err(PlanError::BadIndex)
+        );
+        assert_eq!(
+            plan(vec![test("a", &[])], vec![vec![1]]).check(),
+            Err(PlanError::BadIndex)
+        );
     }
 
     #[test]

@@ -104,7 +104,7 @@ fn bundle(input: &[u8]) {
 /// Decodes, parses and checks a Relux file. Each diagnostic must point at real text.
 fn source(input: &[u8]) {
     let root = tempfile::tempdir().unwrap();
-let file = "relux/tests/a.relux";
+    let file = "relux/tests/a.relux";
     fs::create_dir_all(root.path().join("relux/tests")).unwrap();
     fs::write(root.path().join(file), input).unwrap();
     let request = LoadRequest {
@@ -140,8 +140,8 @@ fn pattern(input: &[u8]) {
     else {
         return;
     };
-let output = parts.next().unwrap_or_default();
-let mut buffer = Buffer::new(std::env::temp_dir());
+    let output = parts.next().unwrap_or_default();
+    let mut buffer = Buffer::new(std::env::temp_dir());
     let _ = pattern.near_miss(String::from_utf8_lossy(output).lines());
     let mut search = Search::new(pattern, &buffer);
     for piece in output.chunks(7) {
@@ -149,7 +149,7 @@ let mut buffer = Buffer::new(std::env::temp_dir());
         if let Some(found) = search.find(&buffer).unwrap() {
             assert!(found.start <= found.end && found.end <= buffer.end());
             search.pattern().captures(&buffer, found).unwrap();
-return;
+            return;
         }
     }
 }
@@ -181,15 +181,15 @@ fn lux(input: &[u8]) {
     }
     let text = String::from_utf8_lossy(input);
     if let Ok(pattern) = relux_lux::Pattern::regex(text.lines().next().unwrap_or_default()) {
- let _ = pattern.is_in("one 1\r\ntwo");
-}
+        let _ = pattern.is_in("one 1\r\ntwo");
+    }
 }
 
 fn lux_log(input: &[u8]) {
     let folder = tempfile::tempdir().unwrap();
-for name in ["lux_summary.log", "lux_config.log", "lux_result.log"] {
-fs::write(folder.path().join(name), input).unwrap();
-}
+    for name in ["lux_summary.log", "lux_config.log", "lux_result.log"] {
+        fs::write(folder.path().join(name), input).unwrap();
+    }
     if let Ok(summary) = relux_lux::logs::read(folder.path()) {
         relux_lux::logs::closing_block(&summary);
     }
@@ -198,7 +198,7 @@ fs::write(folder.path().join(name), input).unwrap();
 /// As a config, which may run no command, and as logpro's rules.
 fn megatest(input: &[u8]) {
     let folder = tempfile::tempdir().unwrap();
-let flags = Default::default();
+    let flags = Default::default();
     let file = folder.path().join("testconfig");
     fs::write(&file, input).unwrap();
     let setting = Setting {
@@ -210,7 +210,7 @@ let flags = Default::default();
     };
     if let Ok(config) = Config::read(&file, setting, &Env::new("none", [])) {
         let _ = config.check(|_, _| true);
-let _ = config.to_ini();
+        let _ = config.to_ini();
     }
     let _ = relux_megatest::logpro::Rules::load(&file, folder.path());
 }
@@ -245,11 +245,11 @@ fn summary(input: &[u8]) {
 fn the_kept_cases_pass() {
     for (name, target) in TARGETS {
         let cases = fs::read_dir(format!("{}/cases/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
-let cases: Vec<_> = cases.map(|case| case.unwrap().path()).collect();
-assert!(!cases.is_empty(), "{name}");
-for case in cases {
-target(&fs::read(case).unwrap());
-}
+        let cases: Vec<_> = cases.map(|case| case.unwrap().path()).collect();
+        assert!(!cases.is_empty(), "{name}");
+        for case in cases {
+            target(&fs::read(case).unwrap());
+        }
     }
 }
 
@@ -258,10 +258,16 @@ target(&fs::read(case).unwrap());
 fn no_change_of_one_byte_in_a_golden_message_breaks_a_decoder() {
     for version in Version::ALL {
         let folder = env!("CARGO_MANIFEST_DIR");
-        let file = format!("{folder}/../../chaos-tests/golden/wire-{}.hex", version.number());
+        let file = format!(
+            "{folder}/../../chaos-tests/golden/wire-{}.hex",
+            version.number()
+        );
         for line in fs::read_to_string(file).unwrap().lines() {
             let byte_at = |start| u8::from_str_radix(&line[start..start + 2], 16).unwrap();
-            let body: Vec<u8> = (2 * frame::HEADER..line.len()).step_by(2).map(byte_at).collect();
+            let body: Vec<u8> = (2 * frame::HEADER..line.len())
+                .step_by(2)
+                .map(byte_at)
+                .collect();
             for position in 0..body.len() {
                 for byte in [0, 1, 0x7f, 0x80, 0xff] {
                     let mut damaged = body.clone();

@@ -10,7 +10,9 @@ use relux_model::ids::{Instance, RunKey};
 use relux_model::plan::TestIndex;
 use relux_scheduler::{AgentId, Input};
 use relux_wire::messages::{Instruction, Receipt, TestName, TransferRequest, Welcome};
-use relux_wire::net::{BlockingReceiver, BlockingSender, Link, LinkError, Receiver, Sender, Stream};
+use relux_wire::net::{
+    BlockingReceiver, BlockingSender, Link, LinkError, Receiver, Sender, Stream,
+};
 use relux_wire::request::{Answer, Grant};
 use relux_wire::{Version, capabilities};
 use tokio::sync::mpsc;
@@ -20,7 +22,7 @@ use tracing::Instrument;
 use super::Shared;
 use super::live::LiveRun;
 use super::metrics::Flow;
-use crate::state::crew_of;
+use crate::state::pool_of;
 
 /// Why an agent's session has ended.
 #[derive(Debug, thiserror::Error)]
@@ -76,8 +78,8 @@ pub(super) async fn serve(
         build = info.build,
         "agent joined"
     );
-    let (agent, queue) = shared.hub.join(register).await;
-    let span = tracing::info_span!("session", name = info.name);
+    let (agent, queue) = shared.scheduler.join(register).await;
+    let span = tracing::debug_span!("agent", agent = info.name);
     let session = Arc::new(AgentSession {
         shared: shared.clone(),
         agent,
@@ -88,12 +90,13 @@ pub(super) async fn serve(
 
 /// Fills in what the coordinator decides of an agent, whatever the agent has said.
 fn complete_info(info: &mut AgentInfo, grant: &Grant) {
-    info.pool = crew_of(grant).map(str::to_owned);
+    info.pool = pool_of(grant).map(str::to_owned);
     if let Some(pool) = &info.pool {
         // So that it cannot pass for an agent that serves other runs.
         info.instance = Instance::of(&[pool.as_bytes(), &info.instance.0.to_le_bytes()]);
     }
-    info.capabilities.extend(capabilities::of_coordinator_alone());
+    info.capabilities
+        .extend(capabilities::of_coordinator_alone());
 }
 
 impl AgentSession {
@@ -104,7 +107,7 @@ impl AgentSession {
         queue: mpsc::Receiver<ToAgent>,
     ) -> SessionEnd {
         let shared = &self.shared;
-        shared.roll.add(self.agent, link, self.info.instance);
+        shared.agents.add(self.agent, link, self.info.instance);
         let mut has_drained = false;
         let end = tokio::select! {
             sent = self.send_all(control.sender, queue, &mut has_drained) => match sent {
@@ -117,13 +120,18 @@ impl AgentSession {
 
         let reason = end.to_string();
         tracing::info!(agent = self.info.name, reason, "agent left");
-        shared.roll.remove(self.agent);
+        shared.agents.remove(self.agent);
         if !has_drained {
             shared.metrics.count_lost_agent();
-            shared.roll.note_lost(self.info.name.clone(), reason.clone());
+            shared
+                .agents
+                .note_lost(self.info.name.clone(), reason.clone());
         }
         let agent = self.agent;
-        shared.hub.input(Input::AgentLost { agent, reason }).await;
+        shared
+            .scheduler
+            .input(Input::AgentLost { agent, reason })
+            .await;
         end
     }
 
@@ -167,7 +175,7 @@ impl AgentSession {
                         message,
                         bundle: None,
                     };
-                    self.shared.hub.input(input).await;
+                    self.shared.scheduler.input(input).await;
                 }
                 Err(error) if error.is_unknown_kind() => {
                     tracing::warn!(%error, "ignored a message from a newer agent");
@@ -206,16 +214,25 @@ impl AgentSession {
         };
         match request {
             TransferRequest::Download { run } => {
-                let span = tracing::info_span!("run", key = run.0);
+                let span = tracing::debug_span!("run", key = run.0);
                 self.send_suite(run, stream).instrument(span).await
             }
-            TransferRequest::Input { run, test, name, has_copy } => {
-                let output = self.own_run(run).and_then(|run| output_of(&run, test, name.as_ref()));
+            TransferRequest::Input {
+                run,
+                test,
+                name,
+                has_copy,
+            } => {
+                let output = self
+                    .own_run(run)
+                    .and_then(|run| output_of(&run, test, name.as_ref()));
                 self.send_input(output, has_copy, stream).await
             }
-            TransferRequest::Deliver { run, message, bundle } => {
-                self.take_delivery(run, message, bundle, stream).await
-            }
+            TransferRequest::Deliver {
+                run,
+                message,
+                bundle,
+            } => self.take_delivery(run, message, bundle, stream).await,
         }
     }
 
@@ -260,7 +277,9 @@ impl AgentSession {
         if let Some(output) = output
             && let Ok(Some(bundle)) = answer
         {
-            self.shared.metrics.count_bytes(Flow::ResultsOut, bundle.size);
+            self.shared
+                .metrics
+                .count_bytes(Flow::ResultsOut, bundle.size);
             let send = move |_: &mut BlockingReceiver, to: &mut BlockingSender| {
                 Ok(output.store.read_into(&bundle.digest, to)?)
             };
@@ -279,7 +298,10 @@ impl AgentSession {
         stream: Stream,
     ) -> Result<(), TransferFailure> {
         let shared = &self.shared;
-        let Stream { mut sender, receiver } = stream;
+        let Stream {
+            mut sender,
+            receiver,
+        } = stream;
         let limit = shared.config.max_store.min(MAX_BUNDLE_BYTES);
         let is_too_large = bundle.size > limit;
         // The files of a run that is over, or that are refused, are not wanted.
@@ -297,20 +319,25 @@ impl AgentSession {
             sender.send(&offset).await?;
         }
         let from = receiver.into_blocking();
-        let mut receipt = spawn_blocking(move || store_bundle(store, bundle, offset, from)).await??;
+        let mut receipt =
+            spawn_blocking(move || store_bundle(store, bundle, offset, from)).await??;
         if is_too_large {
-            receipt = Err(format!("they are over its limit of {limit} bytes (--max-store)"));
+            receipt = Err(format!(
+                "they are over its limit of {limit} bytes (--max-store)"
+            ));
         }
 
         if receipt.is_ok() {
             shared.note_stored(bundle.size);
-            shared.metrics.count_bytes(Flow::ResultsIn, bundle.size - offset);
+            shared
+                .metrics
+                .count_bytes(Flow::ResultsIn, bundle.size - offset);
             let input = Input::FromAgent {
                 agent: self.agent,
                 message,
                 bundle: Some(bundle),
             };
-            if !shared.hub.input_recorded(input).await {
+            if !shared.scheduler.input_recorded(input).await {
                 // The coordinator is stopping. With no receipt, the agent keeps the result.
                 return Ok(());
             }
@@ -370,5 +397,7 @@ fn find_test(run: &LiveRun, likely: TestIndex, name: &TestName) -> Option<TestIn
     let has_name = |&test: &TestIndex| {
         run.log_dirs.get(test) == Some(&name.log_dir) && run.test_ids.get(test) == Some(&name.id)
     };
-    std::iter::once(likely).chain(0..run.test_ids.len()).find(has_name)
+    std::iter::once(likely)
+        .chain(0..run.test_ids.len())
+        .find(has_name)
 }

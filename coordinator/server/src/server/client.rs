@@ -5,7 +5,6 @@ use std::fmt::Display;
 use std::io;
 use std::sync::{Arc, Mutex};
 
-use anyhow::Context;
 use relux_files::pipe::splice;
 use relux_files::{TransferError, fetch_tree};
 use relux_model::agent::AgentStatus;
@@ -19,12 +18,14 @@ use tokio::task::{JoinError, spawn_blocking};
 use tokio::time::timeout;
 use tracing::Instrument;
 
-use super::desk::{Right, require_admin};
-use super::live::{Attachment, lock};
+use super::Shared;
+use super::authz::{Right, require_admin};
+use super::live::Attachment;
 use super::metrics::Flow;
-use super::{Shared, watch};
+use super::watch::{WatchError, WatchRequest, stream_events};
 use crate::State;
-use crate::state::{NewRun, StoredRun, crew_name};
+use crate::state::{NewRun, StoredRun, pool_name};
+use crate::util::lock;
 
 /// The most runs that may be under way. Each costs memory here, and a copy of its suite on every
 /// agent.
@@ -41,7 +42,7 @@ enum RequestFailure {
     #[error(transparent)]
     Upload(#[from] TransferError),
     #[error(transparent)]
-    Watch(anyhow::Error),
+    Watch(#[from] WatchError),
     #[error(transparent)]
     Attach(io::Error),
     #[error(transparent)]
@@ -58,7 +59,11 @@ struct ClientSession {
 }
 
 /// Serves a client until its link ends, which is no error: that is how a client leaves.
-pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, grant: &Grant) -> Result<(), LinkError> {
+pub(super) async fn serve(
+    shared: &Arc<Shared>,
+    link: &Link,
+    grant: &Grant,
+) -> Result<(), LinkError> {
     tracing::debug!(build = link.announcement().build, "client connected");
     let session = Arc::new(ClientSession {
         shared: shared.clone(),
@@ -80,7 +85,7 @@ pub(super) async fn serve(shared: &Arc<Shared>, link: &Link, grant: &Grant) -> R
 
 /// An error, worded as a refusal for the client.
 fn refusal(error: impl Display) -> String {
-    format!("{error:#}")
+    error.to_string()
 }
 
 async fn answer<T: Message>(
@@ -105,7 +110,8 @@ fn check_run_id(id: &str) -> Answer<()> {
 /// Refuses a run that depends on a field which this coordinator has skipped.
 fn check_capabilities(spec: &RunSpec) -> Answer<()> {
     let own = capabilities::of_this_build();
-    let lacked = capabilities::lacked_by_coordinator(&spec.plan.capabilities, Version::NEWEST, &own);
+    let lacked =
+        capabilities::lacked_by_coordinator(&spec.plan.capabilities, Version::NEWEST, &own);
     if lacked.is_empty() {
         return Ok(());
     }
@@ -134,8 +140,12 @@ impl ClientSession {
         }
 
         match request {
-            Request::Submit { spec, job, is_detached } => {
-                let span = tracing::info_span!("run", id = job.run_id);
+            Request::Submit {
+                spec,
+                job,
+                is_detached,
+            } => {
+                let span = tracing::debug_span!("run", run_id = job.run_id);
                 let run = NewRun {
                     spec: *spec,
                     job: *job,
@@ -145,23 +155,29 @@ impl ClientSession {
                 self.submit(run, stream).instrument(span).await
             }
             Request::Watch { run, from, offset } => {
-                let span = tracing::info_span!("run", id = run);
+                let span = tracing::debug_span!("run", run_id = run);
                 self.watch(run, from, offset, stream).instrument(span).await
             }
             Request::Attach { run, test } => self.attach(run, test, stream).await,
             Request::RevokeToken { name } => self.revoke_token(name, stream).await,
             Request::Describe { run } => answer(to, self.describe(run).await).await,
-            Request::Stop { run, cause } => answer(to, shared.stop(grant, run, cause).await).await,
+            Request::Stop { run, cause } => {
+                answer(to, shared.stop_run(grant, &run, cause).await).await
+            }
             Request::Agents => answer(to, Answer::Ok(self.agents().await)).await,
-            Request::Runs => answer(to, shared.with_state(State::list_runs).await).await,
-            Request::Drain { agent } => answer(to, shared.drain(grant, &agent).await).await,
-            Request::Tokens => answer(to, shared.with_state(State::grants).await).await,
-            Request::CreateToken { name, role, lifetime } => {
-                let create = move |state: &State| state.create_token(&name, role, lifetime);
-                let token = shared.with_state(create).await;
+            Request::Runs => answer(to, shared.use_state(State::recent_runs).await).await,
+            Request::Drain { agent } => answer(to, shared.drain_agent(grant, &agent).await).await,
+            Request::Tokens => answer(to, shared.use_state(State::list_grants).await).await,
+            Request::CreateToken {
+                name,
+                role,
+                lifetime,
+            } => {
+                let create = move |state: &State| state.issue_token(&name, role, lifetime);
+                let token = shared.use_state(create).await;
                 answer(to, token.map(|token| token.to_string())).await
             }
-            Request::Held => answer(to, Answer::Ok(shared.held(grant))).await,
+            Request::Held => answer(to, Answer::Ok(shared.held_tests(grant))).await,
             Request::PoolToken { run } => answer(to, self.pool_token(run).await).await,
             Request::LauncherEnded { run, launcher } => {
                 answer(to, self.launcher_ended(run, launcher).await).await
@@ -187,33 +203,42 @@ impl ClientSession {
     }
 
     async fn find_run(&self, right: Right, id: String) -> Answer<StoredRun> {
-        self.shared.run_for(&self.grant, right, id).await.map_err(refusal)
+        self.shared
+            .authorized_run(&self.grant, right, &id)
+            .await
+            .map_err(refusal)
     }
 
     /// A run's plan and options, and whether it has finished.
     async fn describe(&self, id: String) -> Answer<(RunSpec, bool)> {
         let run = self.find_run(Right::Look, id).await?;
         let key = run.key;
-        let spec = self.shared.with_state(move |state| state.spec(key)).await;
+        let spec = self
+            .shared
+            .use_state(move |state| state.run_spec(key))
+            .await;
         Ok((spec.map_err(refusal)?, run.status.finished.is_some()))
     }
 
     async fn agents(&self) -> Vec<AgentStatus> {
-        let agents = self.shared.hub.look(Scheduler::agents).await;
+        let agents = self.shared.scheduler.look(Scheduler::agents).await;
         agents.into_iter().map(|(_, status)| status).collect()
     }
 
     async fn pool_token(&self, run: String) -> Answer<String> {
         check_run_id(&run)?;
         let owner = self.grant.name.clone();
-        let create = move |state: &State| state.create_crew_token(&owner, &run);
-        let token = self.shared.with_state(create).await.map_err(refusal)?;
+        let create = move |state: &State| state.issue_pool_token(&owner, &run);
+        let token = self.shared.use_state(create).await.map_err(refusal)?;
         Ok(token.to_string())
     }
 
     async fn launcher_ended(&self, id: String, launcher: String) -> Answer<()> {
         let run = self.find_run(Right::Act, id).await?.key;
-        self.shared.hub.input(Input::LauncherEnded { run, launcher }).await;
+        self.shared
+            .scheduler
+            .input(Input::LauncherEnded { run, launcher })
+            .await;
         Ok(())
     }
 
@@ -236,24 +261,41 @@ impl ClientSession {
         }
 
         stream.sender.send(&Answer::Ok(())).await?;
-        watch::send_events(&self.shared, key, (from, offset), is_delivery, stream)
-            .await
-            .map_err(RequestFailure::Watch)
+        let request = WatchRequest {
+            run: key,
+            from,
+            offset,
+            is_delivery,
+        };
+        Ok(stream_events(&self.shared, request, stream).await?)
     }
 
-    async fn attach(&self, id: String, test: TestIndex, mut stream: Stream) -> Result<(), RequestFailure> {
-        let pipe = match self.shared.visit(&self.grant, Right::Act, id, test).await {
+    async fn attach(
+        &self,
+        id: String,
+        test: TestIndex,
+        mut stream: Stream,
+    ) -> Result<(), RequestFailure> {
+        let pipe = match self
+            .shared
+            .attach_to_test(&self.grant, Right::Act, &id, test)
+            .await
+        {
             Ok(pipe) => pipe,
             Err(reason) => return refuse(&mut stream.sender, reason).await,
         };
         stream.sender.send(&Answer::Ok(())).await?;
-        splice(stream.into_pipe(), pipe).await.map_err(RequestFailure::Attach)
+        splice(stream.into_pipe(), pipe)
+            .await
+            .map_err(RequestFailure::Attach)
     }
 
     async fn revoke_token(&self, name: String, mut stream: Stream) -> Result<(), RequestFailure> {
         let shared = &self.shared;
         let is_own = name == self.grant.name;
-        let revoked = shared.with_state(move |state| state.revoke_token(&name)).await;
+        let revoked = shared
+            .use_state(move |state| state.delete_token(&name))
+            .await;
         let answered = answer(&mut stream.sender, revoked).await;
         if is_own {
             // This very link is about to be closed, which could discard the answer. The client ends
@@ -283,13 +325,18 @@ impl ClientSession {
         check_capabilities(&run.spec)?;
         run.spec.plan.check().map_err(refusal)?;
 
-        let stored = self.shared.with_state(move |state| state.find_run(&id)).await;
+        let stored = self
+            .shared
+            .use_state(move |state| state.run_by_id(&id))
+            .await;
         if stored.map_err(refusal)?.is_some() {
             self.find_run(Right::Act, run.job.run_id.clone()).await?;
             return Ok(false);
         }
         if self.shared.live.count() >= MAX_LIVE_RUNS {
-            return Err(format!("it has {MAX_LIVE_RUNS} runs under way already; try later"));
+            return Err(format!(
+                "it has {MAX_LIVE_RUNS} runs under way already; try later"
+            ));
         }
         Ok(true)
     }
@@ -329,21 +376,28 @@ impl ClientSession {
             "run submitted"
         );
         if let Some(pool) = &mut run.spec.plan.pool {
-            pool.name = crew_name(&run.owner, &run.job.run_id);
+            pool.name = pool_name(&run.owner, &run.job.run_id);
         }
 
         let live = self.shared.live.clone();
         let store = move |state: &State| {
             state.recall_durations(&mut run.spec.plan)?;
             let key = state.add_run(&run)?;
-            let stored = state.find_run(&run.job.run_id)?.context("it is gone")?;
+            let Some(stored) = state.run_by_id(&run.job.run_id)? else {
+                return Ok(None);
+            };
             let plan = run.spec.plan;
             live.add(state, &stored, &plan, Some(run.job))?;
-            Ok(Input::Submitted { run: key, plan })
+            Ok(Some(Input::Submitted { run: key, plan }))
         };
-        let stored = self.shared.with_state(store).await;
-        let submitted = stored.map_err(|error| format!("the coordinator cannot store the run: {}", refusal(error)))?;
-        self.shared.hub.input(submitted).await;
-        Ok(())
+        let problem = match self.shared.use_state(store).await {
+            Ok(Some(submitted)) => {
+                self.shared.scheduler.input(submitted).await;
+                return Ok(());
+            }
+            Ok(None) => "it is gone".to_owned(),
+            Err(error) => error.to_string(),
+        };
+        Err(format!("the coordinator cannot store the run: {problem}"))
     }
 }

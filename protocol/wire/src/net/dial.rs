@@ -68,7 +68,15 @@ pub async fn connect_over(
     // QUIC wants an address, though no packet is sent to it.
     let nowhere = SocketAddr::from((Ipv4Addr::LOCALHOST, DEFAULT_PORT));
     let dialling = through_tunnel(stream, nowhere, &key);
-    introduce(dialling, &key, address, token, role, Version::NEWEST.number()).await
+    introduce(
+        dialling,
+        &key,
+        address,
+        token,
+        role,
+        Version::NEWEST.number(),
+    )
+    .await
 }
 
 pub(super) async fn connect_as_version(

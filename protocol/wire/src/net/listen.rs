@@ -72,7 +72,10 @@ impl ServerConfigs {
         let tls = identity.server_config()?;
         let crypto = QuicServerConfig::try_from(tls.clone())?;
         let mut quic = quinn::ServerConfig::with_crypto(Arc::new(crypto));
-        quic.transport_config(quic::transport(UNAUTHENTICATED_WINDOW, Some(limits.silence)));
+        quic.transport_config(quic::transport(
+            UNAUTHENTICATED_WINDOW,
+            Some(limits.silence),
+        ));
         // quinn ignores the peers beyond this number, so it leaves room to refuse some.
         quic.max_incoming(limits.max_unauthenticated * 2);
         quic.incoming_buffer_size(UNAUTHENTICATED_WINDOW.into());
@@ -90,7 +93,11 @@ impl Listener {
         let configs = ServerConfigs::new(identity, limits)
             .map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
 
-        let mut attempts_left = if address.port() == 0 { PORT_ATTEMPTS } else { 1 };
+        let mut attempts_left = if address.port() == 0 {
+            PORT_ATTEMPTS
+        } else {
+            1
+        };
         let (endpoint, tcp) = loop {
             let server = Some(configs.quic.clone());
             let endpoint = quic::endpoint(address, identity.endpoint_config(), server)?;

@@ -27,7 +27,11 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub(super) fn new(send: quinn::SendStream, receive: quinn::RecvStream, version: Version) -> Self {
+    pub(super) fn new(
+        send: quinn::SendStream,
+        receive: quinn::RecvStream,
+        version: Version,
+    ) -> Self {
         Self {
             sender: Sender {
                 stream: send,
@@ -138,7 +142,10 @@ impl Receiver {
     }
 
     /// The next message, unless it is over `limit` bytes.
-    pub(super) async fn receive_within<T: Message>(&mut self, limit: usize) -> Result<T, LinkError> {
+    pub(super) async fn receive_within<T: Message>(
+        &mut self,
+        limit: usize,
+    ) -> Result<T, LinkError> {
         let version = self.version;
         Ok(version.decode(self.next_frame(limit).await?)?)
     }

@@ -34,7 +34,12 @@ impl TestListener {
             fingerprint: identity.fingerprint(),
             secret: Secret::generate().unwrap(),
         };
-        Self { listener, socket, address: socket.to_string(), token }
+        Self {
+            listener,
+            socket,
+            address: socket.to_string(),
+            token,
+        }
     }
 
     async fn admit_one(&self) -> Result<Admitted<()>, HandshakeError> {
@@ -80,7 +85,10 @@ async fn peers_with_no_version_in_common_learn_which_to_upgrade() {
 #[tokio::test]
 async fn a_listener_speaks_the_version_that_its_peer_asks_for() {
     let server = TestListener::new().await;
-    for (version, build) in [(Version::V1, None), (Version::V2, Some(capabilities::build()))] {
+    for (version, build) in [
+        (Version::V1, None),
+        (Version::V2, Some(capabilities::build())),
+    ] {
         let (served, dialled) = tokio::join!(server.admit_one(), server.dial_as(version.number()));
         for link in [served.unwrap().link, dialled.unwrap().0] {
             assert_eq!(link.version(), version);
@@ -140,7 +148,9 @@ async fn peers_without_tokens_beyond_the_limit_are_refused_at_once() {
 #[tokio::test]
 async fn a_tunnel_carries_much_data_and_its_end_is_noticed() {
     let server = TestListener::new().await;
-    let cargo: String = (0..3_000_000u32).map(|number| char::from((number % 127) as u8)).collect();
+    let cargo: String = (0..3_000_000u32)
+        .map(|number| char::from((number % 127) as u8))
+        .collect();
     let send = async {
         let key = PinnedKey::new(server.token.fingerprint);
         let mut link = dial::over_tcp(server.socket, key).await.unwrap();
@@ -178,9 +188,15 @@ async fn blocking_work_that_fails_with_its_link_gives_the_links_error() {
     let (link, control) = dialled.unwrap();
 
     let unused = link.open().await.unwrap();
-    assert_eq!(unused.blocking(|_, _| Err::<(), _>(WorkError::Own)).await, Err(WorkError::Own));
+    assert_eq!(
+        unused.blocking(|_, _| Err::<(), _>(WorkError::Own)).await,
+        Err(WorkError::Own)
+    );
 
     peer.link.close("going away").await;
     let read = control.blocking(|from, _| from.read_exact(&mut [0]).map_err(|_| WorkError::Own));
-    assert_eq!(read.await, Err(LinkError::Lost("going away".to_owned()).into()));
+    assert_eq!(
+        read.await,
+        Err(LinkError::Lost("going away".to_owned()).into())
+    );
 }

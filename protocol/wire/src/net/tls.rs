@@ -146,7 +146,9 @@ impl PinnedKey {
         self.saw_other_key.load(Ordering::Relaxed)
     }
 
-    pub(super) fn client_config(self: &Arc<Self>) -> Result<Arc<rustls::ClientConfig>, rustls::Error> {
+    pub(super) fn client_config(
+        self: &Arc<Self>,
+    ) -> Result<Arc<rustls::ClientConfig>, rustls::Error> {
         let mut tls = rustls::ClientConfig::builder_with_provider(self.provider.clone())
             .with_protocol_versions(&[&rustls::version::TLS13])?
             .dangerous()

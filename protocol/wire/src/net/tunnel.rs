@@ -90,13 +90,16 @@ async fn carry(
         loop {
             let length = usize::from(reader.read_u16().await?);
             if length > MAX_PACKET {
-                return Err(io::Error::new(io::ErrorKind::InvalidData, "a packet is too large"));
+                return Err(io::Error::new(
+                    io::ErrorKind::InvalidData,
+                    "a packet is too large",
+                ));
             }
             let mut packet = vec![0; length];
             reader.read_exact(&mut packet).await?;
             if received.send(packet).await.is_err() {
- return Ok(());
- }
+                return Ok(());
+            }
         }
     };
     let write = async {

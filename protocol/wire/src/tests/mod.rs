@@ -31,7 +31,10 @@ impl Transcript {
                 Version::V2 => assert_eq!(&decoded, message),
             }
             for length in 0..body.len() {
-                assert!(self.version.decode::<T>(&body[..length]).is_err(), "{message:?}");
+                assert!(
+                    self.version.decode::<T>(&body[..length]).is_err(),
+                    "{message:?}"
+                );
             }
             bodies.extend_from_slice(body);
         }
@@ -43,8 +46,15 @@ impl Transcript {
         let mut bodies = Vec::new();
         for message in messages {
             let frozen = postcard::to_stdvec(&message.freeze().unwrap()).unwrap();
-            assert_eq!(frame::encode(message).unwrap()[HEADER..], frozen, "{message:?}");
-            assert_eq!(&T::thaw(postcard::from_bytes(&frozen).unwrap()).unwrap(), message);
+            assert_eq!(
+                frame::encode(message).unwrap()[HEADER..],
+                frozen,
+                "{message:?}"
+            );
+            assert_eq!(
+                &T::thaw(postcard::from_bytes(&frozen).unwrap()).unwrap(),
+                message
+            );
             bodies.extend(frozen);
         }
         self.add_line(&bodies);
@@ -60,7 +70,10 @@ impl Transcript {
 }
 
 fn assert_golden(version: Version) {
-    let mut transcript = Transcript { version, text: String::new() };
+    let mut transcript = Transcript {
+        version,
+        text: String::new(),
+    };
     samples::add_all(&mut transcript);
 
     let name = format!("../../chaos-tests/golden/wire-{}.hex", version.number());
@@ -90,6 +103,11 @@ fn a_large_plan_takes_hardly_more_room_in_version_2() {
     let new = Version::V2.encode(&plan).unwrap();
 
     // One byte of length for each test, its requirements and its claim.
-    assert!(new.len() <= old.len() + 3 * plan.tests.len() + 100, "{} {}", old.len(), new.len());
+    assert!(
+        new.len() <= old.len() + 3 * plan.tests.len() + 100,
+        "{} {}",
+        old.len(),
+        new.len()
+    );
     assert!(Version::V2.decode(&new[HEADER..]) == Ok(plan));
 }

@@ -24,11 +24,20 @@ use crate::v2::Layout;
 
 const TIME: Duration = Duration::from_millis(1500);
 const DIGEST: Digest = Digest([7; 32]);
-const BUNDLE: Bundle = Bundle { digest: DIGEST, size: 6 };
+const BUNDLE: Bundle = Bundle {
+    digest: DIGEST,
+    size: 6,
+};
 const RUN: RunKey = RunKey(1);
 const LEASE: Lease = Lease(2);
 const HOLDER: Instance = Instance(5);
-const ASSIGNMENT: Assignment = Assignment { run: RUN, lease: LEASE, test: 3, slot: 4, is_limited: true };
+const ASSIGNMENT: Assignment = Assignment {
+    run: RUN,
+    lease: LEASE,
+    test: 3,
+    slot: 4,
+    is_limited: true,
+};
 
 pub(super) fn add_all(lines: &mut Transcript) {
     add_registration(lines);
@@ -58,14 +67,22 @@ fn add_registration(lines: &mut Transcript) {
         build: Some("b".into()),
         capabilities: ["format:f".into()].into(),
     };
-    let resume_state = ResumeState { runs: vec![RUN], leases: vec![ASSIGNMENT], slots: vec![] };
+    let resume_state = ResumeState {
+        runs: vec![RUN],
+        leases: vec![ASSIGNMENT],
+        slots: vec![],
+    };
     lines.add(&[Register { info, resume_state }]);
     lines.add(&[Welcome { fence_after: TIME }]);
 
     // A tree goes by the digest of its bytes, so those are the same in every version.
     let nodes = [
         Node::Folder,
-        Node::File { mode: 0o644, size: 1, content: DIGEST },
+        Node::File {
+            mode: 0o644,
+            size: 1,
+            content: DIGEST,
+        },
         Node::Link { target: "t".into() },
     ];
     let entries = nodes.map(|node| Entry { path: path(), node }).into();
@@ -78,53 +95,107 @@ fn add_messages_to_agents(lines: &mut Transcript) {
         message,
     };
     lines.add(&[
-        named(ToAgent::Prepare { run: RUN, probes: vec![3] }),
+        named(ToAgent::Prepare {
+            run: RUN,
+            probes: vec![3],
+        }),
         named(ToAgent::Start(ASSIGNMENT)),
         named(ToAgent::Prefetch(ASSIGNMENT)),
-        named(ToAgent::CancelPrefetch { lease: LEASE, slot: 4 }),
+        named(ToAgent::CancelPrefetch {
+            lease: LEASE,
+            slot: 4,
+        }),
     ]);
     lines.add(&[
         named(ToAgent::Revoke { lease: LEASE }),
         named(ToAgent::Teardown { slot: 4 }),
-        named(ToAgent::Stop { run: RUN, cause: StopCause::Abandoned }),
+        named(ToAgent::Stop {
+            run: RUN,
+            cause: StopCause::Abandoned,
+        }),
     ]);
     lines.add(&[
         named(ToAgent::Collect { run: RUN }),
         named(ToAgent::Release { run: RUN }),
-        named(ToAgent::Shutdown { fault: Some("f".into()) }),
+        named(ToAgent::Shutdown {
+            fault: Some("f".into()),
+        }),
     ]);
 }
 
 fn add_messages_from_agents(lines: &mut Transcript) {
     lines.add(&[
-        FromAgent::Prepared { run: RUN, skips: vec![3] },
-        FromAgent::Refused { run: RUN, reason: "r".into() },
+        FromAgent::Prepared {
+            run: RUN,
+            skips: vec![3],
+        },
+        FromAgent::Refused {
+            run: RUN,
+            reason: "r".into(),
+        },
         FromAgent::Started { lease: LEASE },
     ]);
     lines.add(&[
         FromAgent::Declined { lease: LEASE },
-        FromAgent::Waiting { lease: LEASE, step: "s".into() },
-        FromAgent::Alive { slot: Some(4), lease: Some(LEASE) },
+        FromAgent::Waiting {
+            lease: LEASE,
+            step: "s".into(),
+        },
+        FromAgent::Alive {
+            slot: Some(4),
+            lease: Some(LEASE),
+        },
     ]);
-    let ends = [AttemptEnd::Finished(Box::new(outcome())), AttemptEnd::HostFault("f".into())];
-    lines.add(&ends.map(|end| FromAgent::Ended { run: RUN, lease: LEASE, end }));
+    let ends = [
+        AttemptEnd::Finished(Box::new(outcome())),
+        AttemptEnd::HostFault("f".into()),
+    ];
+    lines.add(&ends.map(|end| FromAgent::Ended {
+        run: RUN,
+        lease: LEASE,
+        end,
+    }));
     lines.add(&[
-        FromAgent::TornDown { slot: 4, warnings: vec!["w".into()] },
-        FromAgent::Collected { run: RUN, fault: None },
+        FromAgent::TornDown {
+            slot: 4,
+            warnings: vec!["w".into()],
+        },
+        FromAgent::Collected {
+            run: RUN,
+            fault: None,
+        },
     ]);
     lines.add(&[
         TransferRequest::Download { run: RUN },
-        TransferRequest::Deliver { run: RUN, message: FromAgent::Draining, bundle: BUNDLE },
+        TransferRequest::Deliver {
+            run: RUN,
+            message: FromAgent::Draining,
+            bundle: BUNDLE,
+        },
     ]);
 }
 
 fn add_requests(lines: &mut Transcript) {
-    let spec = RunSpec { plan: plan(), reports: "{}".into() };
-    lines.add(&[Request::Submit { spec: Box::new(spec), job: Box::new(job()), is_detached: true }]);
+    let spec = RunSpec {
+        plan: plan(),
+        reports: "{}".into(),
+    };
+    lines.add(&[Request::Submit {
+        spec: Box::new(spec),
+        job: Box::new(job()),
+        is_detached: true,
+    }]);
     lines.add(&[
         Request::Describe { run: "r".into() },
-        Request::Watch { run: "r".into(), from: 1, offset: 2 },
-        Request::Stop { run: "r".into(), cause: None },
+        Request::Watch {
+            run: "r".into(),
+            from: 1,
+            offset: 2,
+        },
+        Request::Stop {
+            run: "r".into(),
+            cause: None,
+        },
     ]);
     lines.add(&[
         Request::Agents,
@@ -135,55 +206,136 @@ fn add_requests(lines: &mut Transcript) {
     ]);
     lines.add(&[
         Request::PoolToken { run: "r".into() },
-        Request::LauncherEnded { run: "r".into(), launcher: "l".into() },
+        Request::LauncherEnded {
+            run: "r".into(),
+            launcher: "l".into(),
+        },
     ]);
-    lines.add(&[TransferRequest::Input { run: RUN, test: 3, name: Some(name()), has_copy: true }]);
+    lines.add(&[TransferRequest::Input {
+        run: RUN,
+        test: 3,
+        name: Some(name()),
+        has_copy: true,
+    }]);
 }
 
 fn add_attach_openings(lines: &mut Transcript) {
-    lines.add(&[Request::Held, Request::Attach { run: "r".into(), test: 3 }]);
-    let held = Held { run: "r".into(), test: 3, id: "i".into(), agent: "a".into() };
-    lines.add(&[(AttachRequest { lease: LEASE, may_act: true }, held)]);
-    let pauses = [Pause::Held { time: TIME, failure: "f".into() }, Pause::Debugger];
-    lines.add(&pauses.map(|pause| FromAgent::Paused { lease: LEASE, pause: Some(pause) }));
+    lines.add(&[
+        Request::Held,
+        Request::Attach {
+            run: "r".into(),
+            test: 3,
+        },
+    ]);
+    let held = Held {
+        run: "r".into(),
+        test: 3,
+        id: "i".into(),
+        agent: "a".into(),
+    };
+    lines.add(&[(
+        AttachRequest {
+            lease: LEASE,
+            may_act: true,
+        },
+        held,
+    )]);
+    let pauses = [
+        Pause::Held {
+            time: TIME,
+            failure: "f".into(),
+        },
+        Pause::Debugger,
+    ];
+    lines.add(&pauses.map(|pause| FromAgent::Paused {
+        lease: LEASE,
+        pause: Some(pause),
+    }));
 }
 
 fn add_attach_requests(lines: &mut Transcript) {
     let offsets = [Offset::Recent, Offset::Unread, Offset::At(2)];
-    lines.add_attach(&offsets.map(|from| DebugRequest::Read { shell: 1, from, wait_for_output: true }));
-    let size = Size { rows: 1, columns: 2 };
+    lines.add_attach(&offsets.map(|from| DebugRequest::Read {
+        shell: 1,
+        from,
+        wait_for_output: true,
+    }));
+    let size = Size {
+        rows: 1,
+        columns: 2,
+    };
     lines.add_attach(&[
         DebugRequest::Shells,
-        DebugRequest::Open { size, term: "t".into() },
-        DebugRequest::Type { shell: 1, bytes: vec![2] },
+        DebugRequest::Open {
+            size,
+            term: "t".into(),
+        },
+        DebugRequest::Type {
+            shell: 1,
+            bytes: vec![2],
+        },
         DebugRequest::Resize { shell: 1, size },
     ]);
     lines.add_attach(&[
         DebugRequest::Discard { shell: 1 },
         DebugRequest::Unread { shell: 1 },
-        DebugRequest::Try { shell: 1, pattern: "p".into() },
+        DebugRequest::Try {
+            shell: 1,
+            pattern: "p".into(),
+        },
     ]);
-    lines.add_attach(&[DebugRequest::Tail { file: "f".into(), lines: 2 }, DebugRequest::Logs]);
+    lines.add_attach(&[
+        DebugRequest::Tail {
+            file: "f".into(),
+            lines: 2,
+        },
+        DebugRequest::Logs,
+    ]);
 
-    let place = BreakpointLocation { file: Some("f".into()), line: 1, callers: vec![2] };
+    let place = BreakpointLocation {
+        file: Some("f".into()),
+        line: 1,
+        callers: vec![2],
+    };
     let modes = [
         StepMode::Continue,
         StepMode::Next,
         StepMode::Over,
-        StepMode::Skip { until: Some(place.clone()) },
+        StepMode::Skip {
+            until: Some(place.clone()),
+        },
         StepMode::Quit,
     ];
-    let breakpoints = vec![Breakpoint { spot: place, skips: true }];
-    lines.add_attach(&modes.map(|motion| DebugRequest::Go { motion, breakpoints: breakpoints.clone() }));
+    let breakpoints = vec![Breakpoint {
+        spot: place,
+        skips: true,
+    }];
+    lines.add_attach(&modes.map(|motion| DebugRequest::Go {
+        motion,
+        breakpoints: breakpoints.clone(),
+    }));
 }
 
 fn add_attach_responses(lines: &mut Transcript) {
-    let state = PausedState { location: Some(location()), shell: Some(1), ..PausedState::default() };
+    let state = PausedState {
+        location: Some(location()),
+        shell: Some(1),
+        ..PausedState::default()
+    };
     lines.add_attach(&[DebugResponse::Paused(Box::new(state))]);
-    let shell = ShellInfo { key: 1, name: "n".into(), has_ended: true, has_bare_line_feeds: false };
+    let shell = ShellInfo {
+        key: 1,
+        name: "n".into(),
+        has_ended: true,
+        has_bare_line_feeds: false,
+    };
     lines.add_attach(&[DebugResponse::Shells(vec![shell])]);
     lines.add_attach(&[
-        DebugResponse::Output(Output { start: 1, bytes: vec![2], is_last: true }),
+        DebugResponse::Output(Output {
+            start: 1,
+            bytes: vec![2],
+            is_last: true,
+        }),
         DebugResponse::Logs(vec![("f".into(), 1)]),
     ]);
     lines.add_attach(&[
@@ -194,7 +346,11 @@ fn add_attach_responses(lines: &mut Transcript) {
 }
 
 fn add_listings(lines: &mut Transcript) {
-    lines.add(&Role::ALL.map(|role| Request::CreateToken { name: "n".into(), role, lifetime: Some(TIME) }));
+    lines.add(&Role::ALL.map(|role| Request::CreateToken {
+        name: "n".into(),
+        role,
+        lifetime: Some(TIME),
+    }));
     lines.add(&[AgentStatus {
         name: "a".into(),
         slots: 2,
@@ -215,32 +371,47 @@ fn add_listings(lines: &mut Transcript) {
         done: 4,
         not_ok: 3,
     }]);
-    lines.add(&[Grant { name: "n".into(), role: Role::Admin, created: 1, expires: Some(2) }]);
+    lines.add(&[Grant {
+        name: "n".into(),
+        role: Role::Admin,
+        created: 1,
+        expires: Some(2),
+    }]);
 }
 
 fn add_verdicts(lines: &mut Transcript) {
     lines.add(&[
         Verdict::Pass,
-        Verdict::Cancelled { cause: StopCause::Abandoned, at: Some(location()) },
+        Verdict::Cancelled {
+            cause: StopCause::Abandoned,
+            at: Some(location()),
+        },
         Verdict::Skipped(Box::new(diagnostic())),
     ]);
     lines.add(&[
         Verdict::NotStarted(StopCause::Abandoned),
-        Verdict::Blocked { prerequisite: "p".into() },
+        Verdict::Blocked {
+            prerequisite: "p".into(),
+        },
         Verdict::Invalid(Box::new(diagnostic())),
         Verdict::Incomplete { reason: "r".into() },
     ]);
     lines.add(&[
         StopCause::TestTimeout(TIME),
         StopCause::SuiteTimeout(TIME),
-        StopCause::FailFast { trigger: "t".into() },
+        StopCause::FailFast {
+            trigger: "t".into(),
+        },
         StopCause::Cancel { by: "b".into() },
     ]);
     lines.add(&[Signal::Interrupt, Signal::Terminate, Signal::Hangup].map(StopCause::Signal));
 }
 
 fn add_events(lines: &mut Transcript) {
-    let place = Placement { agent: "a".into(), slot: 4 };
+    let place = Placement {
+        agent: "a".into(),
+        slot: 4,
+    };
     let result = TestResult {
         outcome: outcome(),
         agent: Some("a".into()),
@@ -250,22 +421,48 @@ fn add_events(lines: &mut Transcript) {
     };
     let kinds = [
         EventKind::Notice("n".into()),
-        EventKind::TestStarted { test: 3, place, lease: LEASE, holder: HOLDER },
-        EventKind::TestWaiting { test: 3, step: "s".into() },
-        EventKind::AttemptLost { test: 3, reason: "r".into() },
-        EventKind::TestFinished { test: 3, result: Box::new(result) },
-        EventKind::ArtifactsCollected { agent: "a".into(), bundle: BUNDLE },
-        EventKind::AgentLeft { holder: HOLDER, was_collected: true },
+        EventKind::TestStarted {
+            test: 3,
+            place,
+            lease: LEASE,
+            holder: HOLDER,
+        },
+        EventKind::TestWaiting {
+            test: 3,
+            step: "s".into(),
+        },
+        EventKind::AttemptLost {
+            test: 3,
+            reason: "r".into(),
+        },
+        EventKind::TestFinished {
+            test: 3,
+            result: Box::new(result),
+        },
+        EventKind::ArtifactsCollected {
+            agent: "a".into(),
+            bundle: BUNDLE,
+        },
+        EventKind::AgentLeft {
+            holder: HOLDER,
+            was_collected: true,
+        },
         EventKind::RunStopping(StopCause::Abandoned),
         EventKind::RunFinished { stopped: None },
-        EventKind::TestPaused { test: 3, pause: None },
+        EventKind::TestPaused {
+            test: 3,
+            pause: None,
+        },
     ];
     lines.add(&kinds.map(|kind| Event { at: TIME, kind }));
 }
 
 /// What version 1 does not have, and what its golden file leaves out.
 fn add_since_version_2(lines: &mut Transcript) {
-    let announcement = Announcement { build: Some("b".into()), capabilities: ["job:j".into()].into() };
+    let announcement = Announcement {
+        build: Some("b".into()),
+        capabilities: ["job:j".into()].into(),
+    };
     let mut body = Vec::new();
     announcement.write(&mut body).unwrap();
     lines.add_line(&body);
@@ -287,7 +484,10 @@ fn path() -> RelPath {
 }
 
 fn name() -> TestName {
-    TestName { id: "i".into(), log_dir: path() }
+    TestName {
+        id: "i".into(),
+        log_dir: path(),
+    }
 }
 
 fn labels() -> Labels {
@@ -295,7 +495,12 @@ fn labels() -> Labels {
 }
 
 fn location() -> Location {
-    Location { file: "f".into(), line: 1, start: 2, end: 3 }
+    Location {
+        file: "f".into(),
+        line: 1,
+        start: 2,
+        end: 3,
+    }
 }
 
 fn diagnostic() -> Diagnostic {
@@ -303,7 +508,10 @@ fn diagnostic() -> Diagnostic {
         severity: Severity::Warning,
         cause: "c".into(),
         message: "m".into(),
-        labels: vec![Label { location: location(), text: "t".into() }],
+        labels: vec![Label {
+            location: location(),
+            text: "t".into(),
+        }],
         help: Some("h".into()),
     }
 }
@@ -314,23 +522,40 @@ fn outcome() -> Outcome {
         headline: "h".into(),
         label: "l".into(),
         notes: vec!["n".into()],
-        near_miss: Some(NearMiss { before: "b".into(), differs: "d".into(), after: "a".into() }),
+        near_miss: Some(NearMiss {
+            before: "b".into(),
+            differs: "d".into(),
+            after: "a".into(),
+        }),
         location: Some(location()),
         shell: Some("sh".into()),
         pattern: Some("p".into()),
-        stack: vec![StackFrame { what: "w".into(), location: location() }],
+        stack: vec![StackFrame {
+            what: "w".into(),
+            location: location(),
+        }],
         last_output: "o".into(),
         variables: vec![("k".into(), "v".into())],
         ..Failure::default()
     };
-    let warm = WarmUse { log_dir: path(), overlay: DIGEST };
+    let warm = WarmUse {
+        log_dir: path(),
+        overlay: DIGEST,
+    };
     Outcome {
         verdict: Verdict::Fail(Box::new(failure)),
         duration: TIME,
         flaky_retries: 2,
         facts: vec![("k".into(), "v".into())],
-        warnings: vec![Warning { message: "w".into(), location: None }],
-        effects: vec![EffectUse { name: "e".into(), setup: Some(TIME), warm: Some(warm) }],
+        warnings: vec![Warning {
+            message: "w".into(),
+            location: None,
+        }],
+        effects: vec![EffectUse {
+            name: "e".into(),
+            setup: Some(TIME),
+            warm: Some(warm),
+        }],
     }
 }
 
@@ -340,7 +565,12 @@ pub(super) fn plan() -> Plan {
         conditions: ["c".into()].into(),
         labels: labels(),
         preferred_labels: labels(),
-        claims: vec![ResourceClaim { name: "d".into(), amount: 1, limit: 2, stays: true }],
+        claims: vec![ResourceClaim {
+            name: "d".into(),
+            amount: 1,
+            limit: 2,
+            stays: true,
+        }],
         warm: ["w".into()].into(),
     };
     let test = PlannedTest {
@@ -356,7 +586,12 @@ pub(super) fn plan() -> Plan {
         waiver: None,
         invalid: None,
     };
-    let pool = EphemeralPool { name: "c".into(), launchers: ["l".into()].into(), patience: TIME, size: 2 };
+    let pool = EphemeralPool {
+        name: "c".into(),
+        launchers: ["l".into()].into(),
+        patience: TIME,
+        size: 2,
+    };
     Plan {
         suite: "s".into(),
         tests: vec![test],
@@ -373,7 +608,12 @@ pub(super) fn plan() -> Plan {
 }
 
 fn job() -> Job {
-    let trace = TraceContext { id: "i".into(), parent: Some("p".into()), sampled: true, state: None };
+    let trace = TraceContext {
+        id: "i".into(),
+        parent: Some("p".into()),
+        sampled: true,
+        state: None,
+    };
     Job {
         run_id: "r".into(),
         tree: DIGEST,
@@ -384,6 +624,9 @@ fn job() -> Job {
         env: vec![("K".into(), "V".into())],
         request: "{}".into(),
         trace: Some(trace),
-        debug_options: DebugOptions { hold: Some(TIME), debug: true },
+        debug_options: DebugOptions {
+            hold: Some(TIME),
+            debug: true,
+        },
     }
 }

@@ -29,7 +29,11 @@ enum FutureToAgent {
 }
 
 enum FutureFromAgent {
-    Ended { run: RunKey, lease: Lease, end: NewKind },
+    Ended {
+        run: RunKey,
+        lease: Lease,
+        end: NewKind,
+    },
 }
 
 /// A kind that no enum has today.
@@ -103,7 +107,9 @@ kinds! {
 }
 
 fn new_kind() -> NewKind {
-    NewKind::New { detail: "from the future".to_owned() }
+    NewKind::New {
+        detail: "from the future".to_owned(),
+    }
 }
 
 /// What a peer that expects a `T` makes of `sent`. It must take exactly the bytes that were sent.
@@ -117,54 +123,96 @@ fn received<T: Layout>(sent: &impl Layout) -> Result<T, CodecError> {
 }
 
 fn placement(slot: usize) -> Placement {
-    Placement { agent: "a".to_owned(), slot }
+    Placement {
+        agent: "a".to_owned(),
+        slot,
+    }
 }
 
 fn future_placement(slot: usize, rack: &str) -> FuturePlacement {
-    FuturePlacement { agent: "a".to_owned(), slot, rack: rack.to_owned() }
+    FuturePlacement {
+        agent: "a".to_owned(),
+        slot,
+        rack: rack.to_owned(),
+    }
 }
 
 #[test]
 fn an_unknown_field_is_skipped_wherever_it_is() {
     // The long one takes more than a byte of length.
-    let list = vec![future_placement(1, &"r".repeat(20_000)), future_placement(2, "r")];
+    let list = vec![
+        future_placement(1, &"r".repeat(20_000)),
+        future_placement(2, "r"),
+    ];
     assert_eq!(received(&list), Ok(vec![placement(1), placement(2)]));
 
     let lease = Lease(3);
-    let revoke = FutureToAgent::Revoke { lease, grace: Duration::MAX };
+    let revoke = FutureToAgent::Revoke {
+        lease,
+        grace: Duration::MAX,
+    };
     assert_eq!(received(&revoke), Ok(ToAgent::Revoke { lease }));
 }
 
 #[test]
 fn a_field_that_an_older_peer_lacks_has_its_implied_value() {
-    let implied = vec![future_placement(1, "unknown"), future_placement(2, "unknown")];
+    let implied = vec![
+        future_placement(1, "unknown"),
+        future_placement(2, "unknown"),
+    ];
     assert_eq!(received(&vec![placement(1), placement(2)]), Ok(implied));
 
     let lease = Lease(3);
-    let implied = FutureToAgent::Revoke { lease, grace: Duration::ZERO };
+    let implied = FutureToAgent::Revoke {
+        lease,
+        grace: Duration::ZERO,
+    };
     assert_eq!(received(&ToAgent::Revoke { lease }), Ok(implied));
 }
 
 #[test]
 fn an_unknown_request_is_told_from_a_malformed_one() {
     let error = received::<Request>(&new_kind()).unwrap_err();
-    assert_eq!(error, CodecError::UnknownKind { what: "request", kind: 200 });
+    assert_eq!(
+        error,
+        CodecError::UnknownKind {
+            what: "request",
+            kind: 200
+        }
+    );
 }
 
 #[test]
 fn a_run_is_stopped_even_for_an_unknown_cause() {
     let run = RunKey(1);
     let by = "a newer relux (cause number 200)".to_owned();
-    let stop = FutureToAgent::Stop { run, cause: new_kind() };
-    assert_eq!(received(&stop), Ok(ToAgent::Stop { run, cause: StopCause::Cancel { by } }));
+    let stop = FutureToAgent::Stop {
+        run,
+        cause: new_kind(),
+    };
+    assert_eq!(
+        received(&stop),
+        Ok(ToAgent::Stop {
+            run,
+            cause: StopCause::Cancel { by }
+        })
+    );
 }
 
 #[test]
 fn an_unknown_end_of_an_attempt_is_no_verdict() {
-    let ended = FutureFromAgent::Ended { run: RunKey(1), lease: Lease(2), end: new_kind() };
+    let ended = FutureFromAgent::Ended {
+        run: RunKey(1),
+        lease: Lease(2),
+        end: new_kind(),
+    };
     assert!(matches!(
         received(&ended),
-        Ok(FromAgent::Ended { lease: Lease(2), end: AttemptEnd::HostFault(_), .. })
+        Ok(FromAgent::Ended {
+            lease: Lease(2),
+            end: AttemptEnd::HostFault(_),
+            ..
+        })
     ));
 }
 
@@ -179,7 +227,13 @@ fn an_unknown_verdict_is_no_pass_even_under_a_waiver() {
         facts: Vec::new(),
     };
     let waiver = Some("known".to_owned());
-    let sent = FutureResult { outcome, agent: None, attempts: 3, logs: None, waiver };
+    let sent = FutureResult {
+        outcome,
+        agent: None,
+        attempts: 3,
+        logs: None,
+        waiver,
+    };
     let result: TestResult = received(&sent).unwrap();
     assert_eq!(result.status(), TestStatus::NoVerdict);
     assert_eq!(result.outcome.flaky_retries, 2);
@@ -189,8 +243,18 @@ fn an_unknown_verdict_is_no_pass_even_under_a_waiver() {
 #[test]
 fn an_unknown_event_says_whether_it_is_numbered() {
     for is_stored in [true, false] {
-        let event = FutureEvent { is_stored, at: Duration::ZERO, kind: new_kind() };
-        assert_eq!(received::<Event>(&event), Err(CodecError::UnknownEvent { kind: 200, is_stored }));
+        let event = FutureEvent {
+            is_stored,
+            at: Duration::ZERO,
+            kind: new_kind(),
+        };
+        assert_eq!(
+            received::<Event>(&event),
+            Err(CodecError::UnknownEvent {
+                kind: 200,
+                is_stored
+            })
+        );
     }
 }
 
@@ -199,7 +263,10 @@ fn a_length_beyond_the_input_is_refused() {
     let mut bytes = Vec::new();
     usize::MAX.write(&mut bytes).unwrap();
     let too_short = CodecError::Malformed(postcard::Error::DeserializeUnexpectedEnd);
-    assert_eq!(Vec::<PlannedTest>::read(&mut &bytes[..]), Err(too_short.clone()));
+    assert_eq!(
+        Vec::<PlannedTest>::read(&mut &bytes[..]),
+        Err(too_short.clone())
+    );
     assert_eq!(PlannedTest::read(&mut &bytes[..]), Err(too_short));
 }
 
