@@ -85,6 +85,7 @@ pub fn plan(log_dirs: &[&str]) -> Plan {
     Plan {
         tests: log_dirs.iter().map(planned).collect(),
         agent_wait: Duration::from_secs(100),
+        suite_timeout: Duration::from_secs(100),
         ..Plan::default()
     }
 }

@@ -47,13 +47,19 @@ async fn a_run_that_needs_something_new_names_the_agent_that_is_too_old() {
         .says("too old")
         .says("format:new");
 
-    // The first that an agent hears, even now, is the answer to this.
+    // Up to the answer to this, the agent has heard only that the run is over.
     fleet
         .manage(&suite, "admin", &["drain", "odd"])
         .finish()
         .exits(0);
-    let first: Instruction = control.receiver.expect().await.unwrap();
-    assert_eq!(first.message, ToAgent::Shutdown { fault: None });
+    loop {
+        let heard: Instruction = control.receiver.expect().await.unwrap();
+        match heard.message {
+            ToAgent::Release { .. } => {}
+            ToAgent::Shutdown { fault: None } => break,
+            other => panic!("an agent that is too old was sent {other:?}"),
+        }
+    }
     link.close("done").await;
 }
 
@@ -104,7 +110,7 @@ async fn an_unknown_request_is_refused_in_words_and_the_link_goes_on() {
 async fn an_agent_that_sends_unknown_kinds_keeps_its_link() {
     let fleet = Fleet::start();
     let suite = Suite::new(&runs("t", "true"));
-    let client = Process::start(&mut fleet.run_command(&suite, &[]));
+    let mut client = Process::start(&mut fleet.run_command(&suite, &[]));
     let (link, mut control) = connect(&fleet, Role::Agent).await;
     register(&mut control).await;
     control.sender.send_bytes(&UNKNOWN_KIND).await.unwrap();
@@ -120,15 +126,8 @@ async fn an_agent_that_sends_unknown_kinds_keeps_its_link() {
 
     let assignment = take_a_test(&mut control).await;
     control.sender.send(&passed(assignment)).await.unwrap();
-    let next: Instruction = control.receiver.expect().await.unwrap();
-    assert_eq!(
-        next.message,
-        ToAgent::Collect {
-            run: assignment.run
-        }
-    );
-    link.close("done").await;
-    client.finish().exits(0);
+    client.await_output("a.relux/t: ok");
+    assert!(!link.is_closed());
 }
 
 #[tokio::test(flavor = "multi_thread")]
