@@ -280,7 +280,8 @@ fn survey(packing: &Packing, omissions: &mut Omissions) -> Result<Vec<Entry<()>>
         let full = paths[next].clone();
         next += 1;
         let relative = full.strip_prefix(&packing.root).unwrap_or(&full);
-        let path = RelPath::new(relative).map_err(FileError::at(&full))?;
+        let path =
+            RelPath::try_new(relative).map_err(|error| FileError::at(&full)(error.into()))?;
         match inspect_and_descend(&full, &mut paths) {
             Ok(Some(node)) => entries.push(Entry { path, node }),
             Ok(None) => {}

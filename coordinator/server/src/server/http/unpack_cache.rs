@@ -1,14 +1,14 @@
 //! Unpacks bundles for the dashboard, and keeps the last few, since a page leads to its neighbours.
 
 use std::collections::VecDeque;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::{fs, io};
 
 use relux_files::bundle::unpack_within;
 use relux_files::{BlobStore, BundleError, FileError};
 use relux_model::{Bundle, log};
-use relux_report::join_agent_files;
+use relux_report::move_agent_files;
 use tempfile::TempDir;
 
 use super::replay::AgentShare;
@@ -34,8 +34,7 @@ pub(super) enum FileSet {
 pub(super) enum UnpackError {
     #[error(transparent)]
     Bundle(#[from] BundleError),
-    #[error(transparent)]
-    Join(io::Error),
+
     #[error(transparent)]
     File(#[from] FileError),
 }
@@ -89,7 +88,7 @@ impl UnpackCache {
         for share in shares {
             let unpacked = self.new_folder()?;
             unpack(&share.bundle, store, unpacked.path())?;
-            join_agent_files(unpacked.path(), into, &share.agent).map_err(UnpackError::Join)?;
+            move_agent_files(unpacked.path(), into, &share.agent)?;
         }
         Ok(())
     }
