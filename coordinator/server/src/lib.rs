@@ -3,7 +3,8 @@
 //! - `relux_scheduler` makes every decision. It does no I/O and has no clock.
 //! - A [`SchedulerHandle`] gives it both: a task that feeds it from channels and a timer. A local
 //!   run needs no more than this.
-//! - The [`State`] is what outlasts the process: runs and their events, files, tokens and durations.
+//! - The [`State`] is what outlasts the process: runs and their events, files, tokens and
+//!   durations.
 //! - The [`Server`] joins the scheduler to links and to the state, and the [`Dashboard`] shows all
 //!   three over HTTP.
 //!

@@ -58,7 +58,8 @@ pub fn copy_folder_with(
 /// Removes a folder that tests have written to, even if they left parts of it read-only. A folder
 /// that does not exist is no error.
 ///
-/// This stands in for [`fs::remove_dir_all`], and likewise leaves it to the caller to name the path.
+/// This stands in for [`fs::remove_dir_all`], and likewise leaves it to the caller to name the
+/// path.
 pub fn remove_folder(path: &Path) -> io::Result<()> {
     match fs::remove_dir_all(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),

@@ -23,8 +23,8 @@ pub use journal::{Journal, in_memory_journal};
 /// journal.
 const INPUT_QUEUE: usize = 1024;
 
-/// The task never waits for a receiver. Each queue has room for all that can be outstanding: so much
-/// per slot or per test, plus this much for notices and for messages about runs.
+/// The task never waits for a receiver. Each queue has room for all that can be outstanding: so
+/// much per slot or per test, plus this much for notices and for messages about runs.
 const QUEUE_SLACK: usize = 16 << 10;
 
 /// The most messages that can be outstanding for one slot.
@@ -94,8 +94,8 @@ impl SchedulerHandle {
         self.send(Command::Input { input, waiter }).await;
     }
 
-    /// Queues an input, and waits until all that follows from it is in the journal. Returns false if
-    /// it never will be.
+    /// Queues an input, and waits until all that follows from it is in the journal. Returns false
+    /// if it never will be.
     pub async fn input_recorded(&self, input: Input) -> bool {
         let (sender, recorded) = oneshot::channel();
         let waiter = Some(sender);
@@ -206,7 +206,8 @@ impl<J: Journal> SchedulerTask<J> {
     }
 }
 
-/// Waits for commands, and gives a tick if the deadline comes first. `None` once all handles are gone.
+/// Waits for commands, and gives a tick if the deadline comes first. `None` once all handles are
+/// gone.
 async fn next_commands(
     inbox: &mut mpsc::Receiver<Command>,
     deadline: Option<Instant>,

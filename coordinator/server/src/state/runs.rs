@@ -11,7 +11,7 @@ use relux_model::ids::RunKey;
 use relux_model::plan::{Capabilities, Plan};
 use relux_wire::messages::Job;
 use relux_wire::request::{RunListing, RunSpec};
-use rusqlite::{Params, Row, params};
+use rusqlite::{OptionalExtension, Params, Row, params};
 use serde::{Deserialize, Serialize};
 
 use super::{Durability, State, StateError, pool_name};
@@ -143,17 +143,17 @@ impl State {
 
     /// The runs that a client is told of, newest first.
     pub(crate) fn recent_runs(&self) -> Result<Vec<RunListing>, StateError> {
-        self.newest_runs(LISTED_RUNS)
+        let runs = self.newest_runs(LISTED_RUNS)?;
+        Ok(runs.into_iter().map(|run| run.status).collect())
     }
 
     /// The newest `count` runs and all that are under way, newest first.
-    pub(crate) fn newest_runs(&self, count: usize) -> Result<Vec<RunListing>, StateError> {
-        let runs = self.select_runs(
+    pub(crate) fn newest_runs(&self, count: usize) -> Result<Vec<StoredRun>, StateError> {
+        self.select_runs(
             "WHERE finished IS NULL OR key IN (SELECT key FROM runs ORDER BY key DESC LIMIT ?)
              ORDER BY key DESC",
             [count],
-        )?;
-        Ok(runs.into_iter().map(|run| run.status).collect())
+        )
     }
 
     /// Stores a new run. Keys are times, so that none is given again even after a backup has been
@@ -226,6 +226,13 @@ impl State {
         let sql = "SELECT json FROM dossiers WHERE run = ?";
         let json: String = self.database().query_one(sql, [run.0], |row| row.get(0))?;
         Ok(decode_spec(&json)?)
+    }
+
+    /// The [`RunSpec::reports`] of a run, if the run is still kept.
+    pub(crate) fn report_options(&self, run: RunKey) -> Result<Option<String>, StateError> {
+        let sql = "SELECT json ->> '$.reports' FROM dossiers WHERE run = ?";
+        let options = self.database().query_one(sql, [run.0], |row| row.get(0));
+        Ok(options.optional()?)
     }
 
     /// Notes that a client has had all of a run, which may then be pruned early.

@@ -33,7 +33,8 @@ const POOL_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
 pub enum TokenError {
     /// No token has that secret.
     #[error(
-        "it has been revoked, or is not one of that coordinator's, or was for a run that is over. {}",
+        "it has been revoked, or is not one of that coordinator's, or was for a run that is \
+         over. {}",
         where_to_get(*wanted)
     )]
     Unknown {
@@ -81,14 +82,16 @@ pub enum TokenError {
 
 fn where_to_get(role: Role) -> String {
     format!(
-        "Use `{}.token` from the coordinator's state folder, or one from `relux fleet token create`",
+        "Use `{}.token` from the coordinator's state folder, or one from \
+         `relux fleet token create`",
         role.name()
     )
 }
 
 /// The name of the pool of agents that are launched for one run, and of the token that they hold.
 ///
-/// It has the owner in it, so that nobody can take a pool over by submitting a run with the same id.
+/// It has the owner in it, so that nobody can take a pool over by submitting a run with the same
+/// id.
 pub(crate) fn pool_name(owner: &str, run_id: &str) -> String {
     format!("{POOL_PREFIX}{owner}/{run_id}")
 }

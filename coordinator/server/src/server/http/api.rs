@@ -51,7 +51,9 @@ pub(super) async fn queue(State(app): App, Extension(grant): Caller) -> Json<Val
 }
 
 pub(super) async fn runs(State(app): App) -> HttpResult<Json<Value>> {
-    Ok(Json(json!({ "runs": app.runs().await? })))
+    let runs = app.runs().await?;
+    let listings: Vec<_> = runs.into_iter().map(|run| run.status).collect();
+    Ok(Json(json!({ "runs": listings })))
 }
 
 pub(super) async fn run(

@@ -8,6 +8,7 @@ mod files;
 mod listen;
 mod pages;
 mod replay;
+mod run_status;
 mod sessions;
 mod sign_in;
 mod terminal;
@@ -29,6 +30,7 @@ use super::Shared;
 use error::{HttpError, HttpResult};
 pub use listen::{Certificate, Dashboard, DashboardError};
 use replay::ReplayCache;
+use run_status::RejectedCounts;
 use sessions::Sessions;
 use unpack_cache::UnpackCache;
 
@@ -49,6 +51,7 @@ struct AppState {
     shared: Arc<Shared>,
     sessions: Sessions,
     replays: ReplayCache,
+    rejected_counts: RejectedCounts,
     unpacked: UnpackCache,
     workers: Arc<Semaphore>,
 }
@@ -63,6 +66,7 @@ fn router(shared: Arc<Shared>, sessions: Sessions) -> Result<Router, FileError> 
     let app = Arc::new(AppState {
         sessions,
         replays: ReplayCache::default(),
+        rejected_counts: RejectedCounts::default(),
         unpacked: UnpackCache::new(shared.state.clear_scratch()?),
         workers: Arc::new(Semaphore::new(WORKERS)),
         shared,

@@ -22,7 +22,12 @@ pub(in crate::server::http) async fn fleet(State(app): App, Extension(grant): Ca
     let queue = app.queue(&grant).await;
     let lost = app.shared.agents.lost();
     let runs = app.runs().await?;
-    let (live, past): (Vec<_>, Vec<_>) = runs.into_iter().partition(|run| run.finished.is_none());
+    let (live, mut past): (Vec<_>, Vec<_>) = runs
+        .into_iter()
+        .partition(|run| run.status.finished.is_none());
+    past.truncate(RECENT_RUNS);
+    let live = app.with_status(live).await?;
+    let past = app.with_status(past).await?;
 
     let busy: usize = agents.iter().map(|agent| agent.busy).sum();
     let slots: usize = agents.iter().map(|agent| agent.slots).sum();
@@ -55,7 +60,7 @@ pub(in crate::server::http) async fn fleet(State(app): App, Extension(grant): Ca
         }
         section #past data-live {
             h2 { "Recent runs" }
-            (run_table(&grant, "No run has ended yet.", past.iter().take(RECENT_RUNS)))
+            (run_table(&grant, "No run has ended yet.", &past))
         }
     };
     Ok(page(&grant, FLEET_TITLE, &[], body))

@@ -20,7 +20,8 @@ const MENU: [(&str, &str); 3] = [
     (INSIGHTS_TITLE, "/insights"),
 ];
 
-/// The most rows of the queue, and the most tests in a row, that a page shows. The API has them all.
+/// The most rows of the queue, and the most tests in a row, that a page shows. The API has them
+/// all.
 const MAX_QUEUED_SHOWN: usize = 200;
 
 /// A whole page: the menu, a place for `live.js` to report trouble, and `body`.

@@ -4,17 +4,18 @@ use axum::Extension;
 use axum::extract::State;
 use maud::{Markup, html};
 use relux_model::output::visible;
-use relux_model::status::{Status, TestStatus};
+use relux_model::status::Status;
 use relux_report::pages::INDEX_PAGE;
 use relux_wire::request::{Grant, RunListing};
 
 use super::Page;
 use super::layout::{MeterPart, RUNS_TITLE, ago, meter, page, table};
 use crate::server::authz::{Right, may};
+use crate::server::http::run_status::ListedRun;
 use crate::server::http::{App, Caller};
 
 pub(in crate::server::http) async fn runs(State(app): App, Extension(grant): Caller) -> Page {
-    let runs = app.runs().await?;
+    let runs = app.with_status(app.runs().await?).await?;
     let body = html! {
         section #runs data-live { (run_table(&grant, "There are no runs yet.", &runs)) }
     };
@@ -37,16 +38,13 @@ pub(super) fn cancel_button(grant: &Grant, run: &RunListing) -> Markup {
     }
 }
 
-pub(super) fn run_table<'a>(
-    grant: &Grant,
-    empty: &str,
-    runs: impl IntoIterator<Item = &'a RunListing>,
-) -> Markup {
+pub(super) fn run_table(grant: &Grant, empty: &str, runs: &[ListedRun]) -> Markup {
     let columns = ["Run", "Suite", "Tests", "Not ok", "Owner", "Submitted", ""];
     table(empty, &columns, runs, |run| run_cells(grant, run))
 }
 
-fn run_cells(grant: &Grant, run: &RunListing) -> Markup {
+fn run_cells(grant: &Grant, listed: &ListedRun) -> Markup {
+    let run = &listed.listing;
     let progress = [
         MeterPart {
             class: "fail",
@@ -59,7 +57,7 @@ fn run_cells(grant: &Grant, run: &RunListing) -> Markup {
     ];
     html! {
         td {
-            span.dot.(dot_class(run)) {}
+            span.dot.(dot_class(listed)) {}
             @if may(grant, Right::Look, &run.owner) {
                 a href=(run_link(&run.id)) { code { (run.id) } }
             } @else {
@@ -76,52 +74,10 @@ fn run_cells(grant: &Grant, run: &RunListing) -> Markup {
 }
 
 /// The CSS class that colours a run's dot.
-fn dot_class(run: &RunListing) -> &'static str {
-    match status_so_far(run) {
-        Status::Ok if run.finished.is_some() => "pass",
+fn dot_class(run: &ListedRun) -> &'static str {
+    match run.status {
+        Status::Ok if run.listing.finished.is_some() => "pass",
         Status::Ok => "running",
         Status::Failed | Status::Incomplete => "fail",
-    }
-}
-
-/// A run's status, as far as its counts tell. They do not tell a test without a verdict from one
-/// that failed, nor whether files were rejected. The run's own page has both.
-fn status_so_far(run: &RunListing) -> Status {
-    let mut tests = Vec::new();
-    if run.not_ok > 0 {
-        tests.push(TestStatus::NotOk);
-    }
-    if run.finished.is_some() && run.done < run.tests {
-        tests.push(TestStatus::NoVerdict);
-    }
-    Status::of(tests, 0)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// The class of a run of two tests.
-    fn class(finished: Option<u64>, done: usize, not_ok: usize) -> &'static str {
-        dot_class(&RunListing {
-            id: "r1".to_owned(),
-            suite: "suite".to_owned(),
-            owner: "owner".to_owned(),
-            submitted: 0,
-            finished,
-            detached: false,
-            tests: 2,
-            done,
-            not_ok,
-        })
-    }
-
-    #[test]
-    fn a_run_is_green_only_once_it_has_ended_with_every_test_ok() {
-        assert_eq!(class(Some(1), 2, 0), "pass");
-        assert_eq!(class(Some(1), 2, 1), "fail");
-        assert_eq!(class(Some(1), 1, 0), "fail");
-        assert_eq!(class(None, 2, 0), "running");
-        assert_eq!(class(None, 1, 1), "fail");
     }
 }
