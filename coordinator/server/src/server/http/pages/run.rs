@@ -8,7 +8,7 @@ use relux_model::output::visible;
 use relux_model::plan::TestIndex;
 use relux_model::running::RunningTest;
 use relux_report::href;
-use relux_report::pages::{self, EVENT_PAGE};
+use relux_report::pages::{self, EVENT_PAGE, RunPhase};
 use relux_report::summary::TestEntry;
 use relux_wire::request::Grant;
 
@@ -40,11 +40,16 @@ fn run_page(grant: &Grant, mut run: RunView) -> Html<String> {
         @if !run.is_live { a href="artifacts" data-final { "artifacts" } }
         (cancel_button(grant, &run.listing))
     };
-    let (title, heading) = pages::heading(&run.summary, run.is_live, facts);
+    let phase = if run.is_live {
+        RunPhase::Live
+    } else {
+        RunPhase::Ended
+    };
+    let heading = pages::run_heading(&run.summary, phase, facts);
     let columns = ["Test", "Agent", "Time", "Waiting on"];
 
     let body = html! {
-        (heading)
+        (heading.header)
         main {
             section #running data-live {
                 @if run.is_live {
@@ -58,10 +63,10 @@ fn run_page(grant: &Grant, mut run: RunView) -> Html<String> {
                     (queue_table(&run.queue))
                 }
             }
-            (pages::results(&run.summary, run.is_live))
+            (pages::run_results(&run.summary, phase))
         }
     };
-    page(grant, &title, &["filter.js"], body)
+    page(grant, &heading.title, &["filter.js"], body)
 }
 
 fn running_cells(test: &RunningTestView) -> Markup {
