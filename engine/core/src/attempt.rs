@@ -78,7 +78,8 @@ impl Attempt {
         Ok(terminal)
     }
 
-    /// Claims a free port of `range` for as long as the attempt lasts. Returns `None` if there is none.
+    /// Claims a free port of `range` for as long as the attempt lasts. Returns `None` if there is
+    /// none.
     pub fn claim_port_typed(&self, range: RangeInclusive<u16>) -> Result<Option<u16>, PortError> {
         let Some(port) = Port::claim_typed(range)? else {
             return Ok(None);
@@ -88,8 +89,8 @@ impl Attempt {
         Ok(Some(number))
     }
 
-    /// Makes an attempt for effects that outlive this test, and returns it with its log folder. It has
-    /// its own processes and ports, in the same sandbox.
+    /// Makes an attempt for effects that outlive this test, and returns it with its log folder. It
+    /// has its own processes and ports, in the same sandbox.
     pub fn for_warm_effects_typed(&self, name: &str) -> Result<(Self, RelPath), AttemptError> {
         let unique: String = std::iter::repeat_with(fastrand::lowercase)
             .take(8)

@@ -2,7 +2,7 @@
 //!
 //! An agent that did not know a setting would drop it in silence, and might pass a test that should
 //! fail. So each setting that travels is a capability. The names come from the manifest's own
-//! fields, and a new field needs no further work here.
+//! fields, and a new field needs no further work here unless its default is left out of the JSON.
 
 use relux_model::plan::Capabilities;
 use serde_json::{Value, json};
@@ -54,6 +54,11 @@ fn defaults() -> Value {
     let mut defaults = json!(Manifest::default());
     defaults["rule"] = json!(Rule::default());
     defaults["effects"] = json!(EffectRule::default());
+
+    // A rule's JSON lacks these keys while they are not set.
+    for key in ["waive", "expires"] {
+        defaults["rule"][key] = Value::Null;
+    }
     defaults
 }
 

@@ -12,7 +12,10 @@ use crate::text::{self, TextError};
 #[derive(Debug, thiserror::Error)]
 pub enum ManifestError {
     /// There is no manifest at or above this folder.
-    #[error("no {FILE_NAME} found in {} or any folder above it; `relux init` makes one", .0.display())]
+    #[error(
+        "no {FILE_NAME} found in {} or any folder above it; `relux init` makes one",
+        .0.display()
+    )]
     NotFound(PathBuf),
     /// The manifest that the user named is not there.
     #[error("cannot resolve {}: {cause}", path.display())]

@@ -198,9 +198,9 @@ pub struct Fleet {
     pub include: Vec<String>,
     /// Globs for files not to ship.
     pub exclude: Vec<String>,
-    /// The client's variables that are sent to the agents.
+    /// More of the client's variables to send to the agents.
     pub env: Vec<String>,
-    /// The variables whose values are hidden in logs and reports.
+    /// Variables that are sent like those of `env`, and hidden in logs and reports.
     pub secrets: Vec<String>,
     /// How long a test waits for an agent that can run it.
     pub agent_wait: HumanDuration,

@@ -12,7 +12,7 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 pub struct EffectRule {
     /// The labels that an agent must have to run a test that starts the effect.
     pub labels: BTreeMap<String, Scalar>,
-    /// The most uses of the effect at once.
+    /// The most instances of the effect that are alive at once, warm ones included.
     pub limit: Option<NonZeroU32>,
     /// Whether the effect is kept warm between tests.
     pub reuse: bool,
@@ -21,6 +21,9 @@ pub struct EffectRule {
 }
 
 /// A `[[rule]]` table: how some tests are scheduled and judged.
+///
+/// Its JSON goes into the digest by which shards are known to be of one plan, whichever release ran
+/// them. So `waive`, `expires` and any newer field are left out while they are not set.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Rule {
@@ -41,8 +44,10 @@ pub struct Rule {
     /// Variables with their values. Each test runs once for each combination.
     pub matrix: BTreeMap<String, Vec<Scalar>>,
     /// The reason why those tests' failures do not fail the run.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub waive: Option<String>,
     /// The day from which the waiver no longer holds.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub expires: Option<Day>,
 }
 

@@ -123,3 +123,18 @@ fn a_mistake_is_given_with_the_number_of_its_rule() {
         "[[rule]] number 2: no rule gives the group `g` a `limit`"
     );
 }
+
+/// These bytes go into the digest that shards of different releases must agree on.
+#[test]
+fn the_json_of_a_rule_never_changes() {
+    let json = |text| serde_json::to_string(&parse(text)[0]).unwrap();
+    let always = concat!(
+        r#"{"tests":["a"],"labels":{},"after":[],"group":null,"limit":null,"#,
+        r#""priority":null,"retries":null,"matrix":{}"#,
+    );
+    assert_eq!(json("rule = [{ tests = 'a' }]"), format!("{always}}}"));
+    assert_eq!(
+        json("rule = [{ tests = 'a', waive = 'known', expires = 2030-01-01 }]"),
+        format!(r#"{always},"waive":"known","expires":"2030-01-01"}}"#)
+    );
+}
