@@ -6,17 +6,20 @@ use crate::support::{Finish, Fleet, Suite, by_way_of, wait_for};
 
 #[test]
 fn the_doctor_passes_a_sound_host_and_tries_both_ways_and_the_token() {
-    let (fleet, suite) = (Fleet::start(), Suite::new(""));
+    let fleet = Fleet::start();
+    let suite = Suite::new("");
     let doctor = || suite.command(&["doctor", "--slots", "1", "--remote", &fleet.address]);
-    let said = doctor()
+
+    let output = doctor()
         .env("RELUX_TOKEN", fleet.token("agent"))
         .finish()
         .exits(0)
         .says("in the role `agent`")
         .output;
     for check in ["shell", "terminals", "open files", "UDP", "TCP", "token"] {
-        assert!(said.contains(&format!("ok    {check} ")), "{said}");
+        assert!(output.contains(&format!("ok    {check} ")), "{output}");
     }
+
     doctor().finish().exits(0).says("skip  token");
     doctor()
         .env("RELUX_TOKEN", Fleet::start().token("agent"))
@@ -48,23 +51,25 @@ fn the_doctor_says_how_to_mend_each_fault() {
 
 #[test]
 fn an_agent_set_up_by_variables_is_ready_only_while_it_has_its_coordinator() {
-    let (fleet, suite) = (Fleet::start(), Suite::new(""));
+    let fleet = Fleet::start();
+    let suite = Suite::new("");
     let state = suite.outside.join("state");
     let command = |args: &[&str]| {
         let mut command = suite.command(args);
         command
             .env("RELUX_STATE", &state)
             .env("RELUX_COORDINATOR", &fleet.address)
-            .env("RELUX_LABEL", "a=1,b=2");
-        command
+            .env("RELUX_LABEL", "a=1,b=2")
             .env("RELUX_TOKEN_FILE", fleet.state("coordinator/agent.token"))
             .env("RELUX_SLOTS", "7");
         command
     };
+
     command(&["health"])
         .finish()
         .exits(1)
         .says("no coordinator or agent is using");
+
     let _agent = Fleet::ready(&mut command(&["agent"]));
     fleet
         .manage(&suite, "client", &["status"])
@@ -99,16 +104,15 @@ fn every_flag_of_the_daemons_has_a_variable() {
             .finish()
             .exits(0)
             .output;
-        let flags = Vec::from_iter(
-            help.lines()
-                .filter_map(|line| line.strip_prefix("      --")?.split(' ').next()),
-        );
+        let flags: Vec<&str> = help
+            .lines()
+            .filter_map(|line| line.strip_prefix("      --")?.split(' ').next())
+            .collect();
         assert!(flags.len() > 5, "{help}");
+
         for flag in flags {
-            assert!(
-                help.contains(&format!("RELUX_{}]", flag.to_uppercase().replace('-', "_"))),
-                "{flag}: {help}"
-            );
+            let variable = format!("RELUX_{}", flag.to_uppercase().replace('-', "_"));
+            assert!(help.contains(&format!("{variable}]")), "{flag}: {help}");
         }
     }
 }

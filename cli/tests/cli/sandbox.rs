@@ -1,108 +1,204 @@
-//! `--isolation full`. On a host without user namespaces these tests say so and pass, unless `CI` is set.
+//! `--isolation full`.
+//!
+//! Whether this host can isolate is asked of util-linux's `unshare`, and never of the product: a
+//! product that wrongly refused would otherwise excuse its own tests. Where the host cannot, each
+//! test checks the product's refusal and says that it did not run, or fails if `CI` is set.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::net::TcpListener;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use rustix::process::Signal;
+use rustix::process::{Signal, geteuid};
 
-use crate::support::{Finish, Fleet, Process, Suite, runs, test, wait_for};
+use crate::support::{Finish, Fleet, Process, Suite, by_way_of, runs, test, wait_for};
 
 const FULL: [&str; 2] = ["--isolation", "full"];
 const NOBODY: u32 = 65534;
 
-pub fn is_available() -> bool {
-    let ending = Suite::new("").run(&FULL);
-    if ending.code != Some(0) {
-        assert!(std::env::var_os("CI").is_none(), "{}", ending.output);
-        eprintln!("not tested: {}", ending.output);
+/// Mounts an overlay without privilege, as a sandbox does. It runs in the new namespaces.
+const MOUNT_OVERLAY: &str = "mount -t tmpfs tmpfs /tmp && cd /tmp \
+    && mkdir lower upper work view \
+    && mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work,userxattr overlay view";
+
+/// The user who runs the product.
+#[derive(Clone, Copy, PartialEq)]
+enum User {
+    /// The one who runs these tests.
+    Current,
+    Nobody,
+}
+
+impl User {
+    fn unprivileged() -> Self {
+        if geteuid().is_root() {
+            Self::Nobody
+        } else {
+            Self::Current
+        }
     }
-    ending.code == Some(0)
-}
 
-/// Runs `command` where no more user namespaces can be made.
-fn without_namespaces(command: &Command) -> Command {
-    let mut wrapped = Command::new("unshare");
-    wrapped.args([
-        "-Ur",
-        "sh",
-        "-c",
-        "echo 0 > /proc/sys/user/max_user_namespaces && exec \"$@\"",
-        "sh",
-    ]);
-    wrapped
-        .arg(command.get_program())
-        .args(command.get_args())
-        .envs(
-            command
-                .get_envs()
-                .filter_map(|(name, value)| Some((name, value?))),
-        );
-    wrapped.current_dir(command.get_current_dir().unwrap_or(Path::new("/")));
-    wrapped
-}
+    /// `relux run`, as this user. `nobody` is given the suite, and a copy of the binary in a folder
+    /// that it can reach.
+    fn run_command(self, suite: &Suite) -> Command {
+        if self == Self::Current {
+            return suite.command(&["run"]);
+        }
 
-fn listing(root: &Path) -> Vec<u8> {
-    let script = "find . -path ./relux/out -prune -o -type f -exec cksum {} + -o -print | sort";
-    Command::new("sh")
-        .args(["-c", script])
-        .current_dir(root)
-        .output()
-        .unwrap()
-        .stdout
-}
+        let binary = suite.outside.join("relux");
+        // Not `fs::copy`: another test's child could inherit the open file, and keep it from being
+        // run.
+        Command::new("cp")
+            .arg(env!("CARGO_BIN_EXE_relux"))
+            .arg(&binary)
+            .finish()
+            .exits(0);
+        Command::new("chown")
+            .args(["-R", &format!("{NOBODY}:{NOBODY}")])
+            .arg(suite.root.parent().unwrap())
+            .finish()
+            .exits(0);
 
-#[test]
-fn sixteen_tests_share_port_9000_as_an_unprivileged_user_and_change_nothing() {
-    if !is_available() {
-        return;
-    }
-    let effect =
-        "effect Server {\nexpose shell s\nshell s {\n!= Error\n> ./serve\n<= listening\n}\n}\n";
-    let serve = "#!/usr/bin/env python3\nimport socket\ns = socket.create_server(('127.0.0.1', 9000))\nprint('listening', flush=True)\ninput()\n";
-    // Each waits for all the others, so they do hold the port at the same time.
-    let meet = "cd ${__RELUX_RUN_ARTIFACTS}; touch ${__RELUX_TEST_ID}; until test $(ls | wc -l) = 16; do sleep 0.1; done";
-    let scribble =
-        "mkdir made /tmp/made && rm -r data && echo changed >> Relux.toml; echo status-$?";
-    let one = |n| {
-        format!(
-            "test t{n} {{\nstart Server\nshell c {{\n> {scribble}\n<? ^status-(\\d)$\n$1 = 0\nmatch_prompt()\n> {meet}\nmatch_ok()\n}}\n}}\n"
-        )
-    };
-    let suite = Suite::new(&(effect.to_owned() + &(0..16).map(one).collect::<String>()));
-    suite.write("serve", serve).write("data/deep/file", "x");
-
-    let mut command = suite.command(&["run", "-j", "16"]);
-    if rustix::process::geteuid().is_root() {
-        let (home, binary) = (suite.root.parent().unwrap(), suite.outside.join("relux"));
-        assert!(
-            Command::new("cp")
-                .arg(env!("CARGO_BIN_EXE_relux"))
-                .arg(&binary)
-                .status()
-                .unwrap()
-                .success()
-        );
-        assert!(
-            Command::new("chown")
-                .args(["-R", &format!("{NOBODY}:{NOBODY}")])
-                .arg(home)
-                .status()
-                .unwrap()
-                .success()
-        );
-        command = Command::new(binary);
+        let mut command = Command::new(binary);
         command
-            .args(["run", "-j", "16"])
+            .arg("run")
             .env_clear()
             .env("PATH", "/usr/local/bin:/usr/bin:/bin")
             .current_dir(&suite.root)
             .uid(NOBODY)
             .gid(NOBODY);
+        command
     }
+
+    /// What the host says when it denies this user a sandbox's namespaces or mounts. `None` if it
+    /// allows them.
+    fn denial(self) -> Option<String> {
+        let mut unshare = Command::new("unshare");
+        unshare
+            .args(["--map-root-user", "--net", "--ipc"])
+            .args(["--pid", "--fork", "--mount-proc"])
+            .args(["sh", "-c", MOUNT_OVERLAY])
+            .current_dir("/");
+        if self == Self::Nobody {
+            unshare.uid(NOBODY).gid(NOBODY);
+        }
+
+        let output = unshare
+            .output()
+            .expect("these tests need `unshare`, from util-linux");
+        if output.status.success() {
+            return None;
+        }
+        Some(String::from_utf8_lossy(&output.stderr).trim().to_owned())
+    }
+
+    /// Whether the host lets this user isolate tests. If not, the product must say so too.
+    fn can_isolate(self) -> bool {
+        let Some(denial) = self.denial() else {
+            return true;
+        };
+
+        let suite = Suite::new(&runs("never runs", "true"));
+        self.run_command(&suite)
+            .args(FULL)
+            .finish()
+            .exits(1)
+            .says("full isolation is not available")
+            .never_says("test result");
+        assert!(
+            std::env::var_os("CI").is_none(),
+            "CI is set, and this host cannot isolate tests: {denial}"
+        );
+
+        // Not `eprintln!`, whose output is hidden for a test that passes.
+        let thread = std::thread::current();
+        let name = thread.name().unwrap_or("a test");
+        let notice = format!("NOT RUN under full isolation: {name}: {denial}\n");
+        io::stderr().write_all(notice.as_bytes()).unwrap();
+        false
+    }
+}
+
+/// Whether a test can use `--isolation full` on this host. The product has no say in that.
+pub fn is_available() -> bool {
+    User::Current.can_isolate()
+}
+
+/// The same command, run where no more user namespaces can be made.
+fn without_namespaces(command: &Command) -> Command {
+    let script = "echo 0 > /proc/sys/user/max_user_namespaces && exec \"$@\"";
+    by_way_of(&["unshare", "-Ur", "sh", "-c", script, "sh"], command)
+}
+
+/// Every path in a suite but its output, with a checksum for each file.
+fn listing(root: &Path) -> String {
+    let script = "find . -path ./relux/out -prune -o -type f -exec cksum {} + -o -print | sort";
+    Command::new("sh")
+        .args(["-c", script])
+        .current_dir(root)
+        .finish()
+        .exits(0)
+        .output
+}
+
+/// A suite of sixteen tests, each of which listens on port 9000 and changes the suite's files.
+fn clashing_suite() -> Suite {
+    let server = "#!/usr/bin/env python3\n\
+        import socket\n\
+        s = socket.create_server(('127.0.0.1', 9000))\n\
+        print('listening', flush=True)\n\
+        input()\n";
+    let scribble =
+        "mkdir made /tmp/made && rm -r data && echo changed >> Relux.toml; echo status-$?";
+    // Each waits for all the others, so they do hold the port at the same time.
+    let meet = "cd ${__RELUX_RUN_ARTIFACTS}; touch ${__RELUX_TEST_ID}; \
+        until test $(ls | wc -l) = 16; do sleep 0.1; done";
+
+    let mut source = "effect Server {
+        expose shell s
+        shell s {
+            != Error
+            > ./serve
+            <= listening
+        }
+    }\n"
+    .to_owned();
+    for number in 0..16 {
+        source += &format!(
+            "test t{number} {{
+                start Server
+                shell c {{
+                    > {scribble}
+                    <? ^status-(\\d)$
+                    $1 = 0
+                    match_prompt()
+                    > {meet}
+                    match_ok()
+                }}
+            }}\n"
+        );
+    }
+
+    let suite = Suite::new(&source);
+    suite.write("serve", server).write("data/deep/file", "x");
+    suite
+}
+
+#[test]
+fn sixteen_tests_share_port_9000_as_an_unprivileged_user_and_change_nothing() {
+    let user = User::unprivileged();
+    if !user.can_isolate() {
+        return;
+    }
+
+    let suite = clashing_suite();
+    let mut command = user.run_command(&suite);
+    command.args(["-j", "16"]).args(FULL);
+
     let before = listing(&suite.root);
-    command.args(FULL).finish().exits(0).says("16 passed");
+    command.finish().exits(0).says("16 passed");
     assert_eq!(listing(&suite.root), before);
 }
 
@@ -111,36 +207,32 @@ fn a_test_sees_only_its_own_processes_network_and_tmp() {
     if !is_available() {
         return;
     }
-    let (listener, marker) = (
-        std::net::TcpListener::bind("127.0.0.1:0").unwrap(),
-        tempfile::NamedTempFile::new_in("/tmp").unwrap(),
+
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listener.local_addr().unwrap().port();
+    let own_network = format!(
+        "! grep -i :{port:04x} /proc/net/tcp && test $(grep -c : /proc/net/dev) = \
+         $(grep -cE 'lo:|tunl0:|sit0:|tnl0:|gre|erspan|vti' /proc/net/dev)"
+    );
+    let marker = tempfile::NamedTempFile::new_in("/tmp").unwrap();
+    let own_tmp = format!("test ! -e {} && mktemp", marker.path().display());
+    let user = geteuid().as_raw();
+    let same_user = format!(
+        "test $(id -u) = {user} && $__RELUX --version && echo kept > $__RELUX_TEST_ARTIFACTS/file"
     );
     let tests = [
         runs("processes", "test $(ls -d /proc/[0-9]* | wc -l) -lt 12"),
-        runs(
-            "network",
-            &format!(
-                "! grep -i :{:04x} /proc/net/tcp && test $(grep -c : /proc/net/dev) = $(grep -cE 'lo:|tunl0:|sit0:|tnl0:|gre|erspan|vti' /proc/net/dev)",
-                listener.local_addr().unwrap().port()
-            ),
-        ),
-        runs(
-            "tmp",
-            &format!("test ! -e {} && mktemp", marker.path().display()),
-        ),
-        runs(
-            "itself",
-            &format!(
-                "test $(id -u) = {} && $__RELUX --version && echo kept > $__RELUX_TEST_ARTIFACTS/file",
-                rustix::process::geteuid().as_raw()
-            ),
-        ),
+        runs("network", &own_network),
+        runs("tmp", &own_tmp),
+        runs("itself", &same_user),
     ];
     let suite = Suite::new(&tests.concat());
-    // The second makes the overlay's own folder lie inside the suite, where only memory can hold the changes.
+    suite.manifest("[isolation]\nmode = \"full\"");
+
+    // The second makes the overlay's own folder lie inside the suite, where only memory can hold
+    // the changes.
     for scratch in [&suite.outside, &suite.root.join("relux")] {
         suite
-            .manifest("[isolation]\nmode = \"full\"")
             .command(&["run"])
             .env("TMPDIR", scratch)
             .finish()
@@ -150,13 +242,12 @@ fn a_test_sees_only_its_own_processes_network_and_tmp() {
             suite.read_latest("logs/relux/tests/a/itself/artifacts/file"),
             "kept\n"
         );
-        assert!(
-            fs::read_dir(scratch)
-                .unwrap()
-                .flatten()
-                .all(|entry| !entry.file_name().to_string_lossy().contains("sandbox"))
-        );
+        for entry in fs::read_dir(scratch).unwrap() {
+            let name = entry.unwrap().file_name();
+            assert!(!name.to_string_lossy().contains("sandbox"), "{name:?}");
+        }
     }
+
     suite
         .run(&["--isolation", "process"])
         .exits(1)
@@ -169,13 +260,10 @@ fn a_killed_relux_leaves_no_sandbox_behind() {
     if !is_available() {
         return;
     }
-    let suite = Suite::new(&test(
-        "hangs",
-        &[
-            "> mkfifo $__RELUX_RUN_ARTIFACTS/pipe; setsid sleep 600 > $__RELUX_RUN_ARTIFACTS/pipe",
-            "<= never",
-        ],
-    ));
+
+    let start_daemon =
+        "> mkfifo $__RELUX_RUN_ARTIFACTS/pipe; setsid sleep 600 > $__RELUX_RUN_ARTIFACTS/pipe";
+    let suite = Suite::new(&test("hangs", &[start_daemon, "<= never"]));
     let run = Process::start(
         suite
             .command(&["run"])
@@ -183,11 +271,12 @@ fn a_killed_relux_leaves_no_sandbox_behind() {
             .env("TMPDIR", &suite.outside),
     );
     let mut pipe = wait_for("the daemon", || {
-        fs::File::open(suite.latest().join("artifacts/pipe")).ok()
+        File::open(suite.latest().join("artifacts/pipe")).ok()
     });
+
     run.signal(Signal::KILL);
     // The pipe ends when the daemon does.
-    assert_eq!(std::io::copy(&mut pipe, &mut std::io::sink()).unwrap(), 0);
+    assert_eq!(io::copy(&mut pipe, &mut io::sink()).unwrap(), 0);
     wait_for("its folder to go", || {
         (suite.outside.read_dir().unwrap().count() == 0).then_some(())
     });
@@ -198,31 +287,28 @@ fn where_it_cannot_be_had_the_error_gives_the_cure_and_the_fleet_routes_round() 
     if !is_available() {
         return;
     }
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&(runs("one", "true") + &runs("two", "true"))),
-    );
-    let refused = without_namespaces(suite.command(&["run"]).args(FULL))
+
+    let suite = Suite::new(&(runs("one", "true") + &runs("two", "true")));
+    without_namespaces(suite.command(&["run"]).args(FULL))
         .finish()
-        .exits(1);
-    refused
+        .exits(1)
         .says("full isolation is not available: cannot create user namespaces")
         .says("max_user_namespaces")
         .never_says("test result");
 
+    let fleet = Fleet::start();
     let _unable = Fleet::ready(&mut without_namespaces(&fleet.agent_command("unable")));
     fleet
         .run(&suite, &["--isolation", "full", "--agent-wait", "0s"])
         .exits(3)
         .says("unable: full isolation is not available");
+
     let _able = Fleet::ready(fleet.agent_command("able").args(["--slots", "2"]));
     fleet
         .run(&suite, &FULL)
         .exits(0)
         .says("Agents: able (2 tests)");
-    // Although jobs is 1.
-    assert_eq!(
-        ["one", "two"].map(|name| suite.entry(name).timeline[0].slot),
-        [0, 1]
-    );
+    // Both slots are used, although `jobs` is 1.
+    assert_eq!(suite.entry("one").timeline[0].slot, 0);
+    assert_eq!(suite.entry("two").timeline[0].slot, 1);
 }
