@@ -29,11 +29,11 @@ LUX_SUITE = {
 
 # The second test reads what the first one left, and the third fails.
 MEGATEST_AREA = {
-    "megatest.config": "[fields]\nSPEED TEXT\n[setup]\nlinktree #{getenv MT_RUN_AREA_HOME}/links\n"
-    "[disks]\ndisk0 #{getenv MT_RUN_AREA_HOME}/runs\n",
+    "megatest.config": "[fields]\nSPEED TEXT\n",
     "runconfigs.config": "[default]\n[fast]\n",
-    "tests/first/testconfig": "[ezsteps]\nwrite echo handed > note\n",
-    "tests/second/testconfig": "[requirements]\nwaiton first\n[ezsteps]\nread grep handed ../first/note\n",
+    "tests/first/testconfig": "[ezsteps]\nwrite touch note\n",
+    "tests/second/testconfig": "[requirements]\nwaiton first\n[ezsteps]\n"
+    'read test -e "$MT_LINKTREE/$MT_TARGET/$MT_RUNNAME/first/note"\n',
     "tests/third/testconfig": "[ezsteps]\nfail false\n",
 }
 MEGATEST_RUN = ["megatest", "-run", "-target", "fast", "-runname", "r", "-testpatt", "%"]
