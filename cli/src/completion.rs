@@ -31,7 +31,8 @@ fn candidates(
         .collect()
 }
 
-/// What lies below `root`, as paths from it. Hidden folders, `relux/out`, and those that `enters` refuses are passed over.
+/// What lies below `root`, as paths from it. Hidden folders, `relux/out`, and those that `enters`
+/// refuses are passed over.
 fn walk(root: &Path, enters: fn(&Path) -> bool) -> Vec<PathBuf> {
     let wanted = move |entry: &ignore::DirEntry| {
         !entry.path().ends_with("relux/out") && enters(entry.path())

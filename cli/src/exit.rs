@@ -11,7 +11,8 @@ use crate::console;
 const FAILED: u8 = 1;
 const WRONG_USAGE: u8 = 2;
 
-/// The fleet left a test without a verdict. CI may want to try again, where it would not for a failure.
+/// The fleet left a test without a verdict. CI may want to try again, where it would not for a
+/// failure.
 const INCOMPLETE: u8 = 3;
 
 /// An error that calls for an exit status of its own. One with no cause has nothing to say.

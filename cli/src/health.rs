@@ -1,6 +1,7 @@
 //! How a probe asks a daemon on the same host whether it is well.
 //!
-//! The daemon answers on an abstract socket named after its state folder, which needs no port and leaves no file.
+//! The daemon answers on an abstract socket named after its state folder, which needs no port and
+//! leaves no file.
 
 use std::path::Path;
 use std::time::Duration;

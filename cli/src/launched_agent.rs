@@ -29,7 +29,8 @@ const MAX_CACHES: usize = 64;
 /// For cleanups, after a signal. Slurm and Kubernetes kill after 30 s.
 const SIGNAL_GRACE: Duration = Duration::from_secs(20);
 
-/// When the pipe ends with tests still running, the client has been killed. As in a local run, they go with it.
+/// When the pipe ends with tests still running, the client has been killed. As in a local run, they
+/// go with it.
 const PIPE_GRACE: Duration = Duration::from_millis(500);
 
 /// A launched agent's state folder.
@@ -42,8 +43,8 @@ pub enum StateDir {
 }
 
 impl StateDir {
-    /// Finds a folder and puts it into `args`. It also overrules what the host's `RELUX_*` variables
-    /// say of a standing agent.
+    /// Finds a folder and puts it into `args`. It also overrules what the host's `RELUX_*`
+    /// variables say of a standing agent.
     pub fn take(lifetime: Lifetime, args: &mut Agent) -> Result<Self> {
         args.token_file = None;
         args.run_as = None;
@@ -90,8 +91,8 @@ fn free_cache() -> Option<(PathBuf, File)> {
     None
 }
 
-/// Returns when the agent must exit. It never drains: a batch system signals the tests too, and what they do after
-/// that is no verdict.
+/// Returns when the agent must exit. It never drains: a batch system signals the tests too, and
+/// what they do after that is no verdict.
 pub async fn await_shutdown(
     lifetime: Lifetime,
     signals: &mut Signals,

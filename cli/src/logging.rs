@@ -9,7 +9,8 @@ use tracing_subscriber::util::SubscriberInitExt;
 
 /// `RELUX_LOG` is a list of words: a level for relux, `TARGET=LEVEL` for a module or a library, and `text` or `json`.
 pub fn log_to_stderr(default: Level) -> Result<()> {
-    // Libraries are off unless named: they report as errors what is routine here, such as the end of a connection.
+    // Libraries are off unless named: they report as errors what is routine here, such as the end
+    // of a connection.
     let mut filter = Targets::new().with_target("relux", default);
     let mut is_json = false;
     let setting = std::env::var("RELUX_LOG").unwrap_or_default();
@@ -24,7 +25,10 @@ pub fn log_to_stderr(default: Level) -> Result<()> {
         }
         let (target, level) = word.split_once('=').unwrap_or(("relux", word));
         let level: LevelFilter = level.parse().ok().with_context(|| {
-            format!("RELUX_LOG has `{word}`; expected off, error, warn, info, debug, trace, TARGET=LEVEL, text or json")
+            format!(
+                "RELUX_LOG has `{word}`; expected off, error, warn, info, debug, trace, \
+                 TARGET=LEVEL, text or json"
+            )
         })?;
         filter = filter.with_target(target, level);
     }

@@ -72,7 +72,8 @@ impl ProjectContext {
         })
     }
 
-    /// Everything that did not pass in an earlier run. A rejected file's tests are unknown, so all of it is taken.
+    /// Everything that did not pass in an earlier run. A rejected file's tests are unknown, so all
+    /// of it is taken.
     pub fn select_unpassed(&self, earlier: &Summary) -> Selection {
         let file = |path: &str| file_of(&self.project.root, path);
         let mut wanted: BTreeMap<String, Option<BTreeSet<String>>> = BTreeMap::new();

@@ -76,7 +76,8 @@ impl Sharding {
         shard_plan
     }
 
-    /// Gives the plan's tests the durations of `--durations`, which come before those in `relux/out`.
+    /// Gives the plan's tests the durations of `--durations`, which come before those in
+    /// `relux/out`.
     pub fn apply_durations(&self, plan: &mut Plan) {
         for test in &mut plan.tests {
             test.recorded = self.durations.of(test).map(Duration::from_millis);

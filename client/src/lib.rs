@@ -1,4 +1,5 @@
-//! The client's side of a run: it gets a plan run, here or on a fleet, and writes the run directory.
+//! The client's side of a run: it gets a plan run, here or on a fleet, and writes the run
+//! directory.
 //!
 //! Every command that runs or follows tests goes through the [`driver`]. This crate knows no test
 //! format, no command line and no console: a format gives it rounds, and a [`View`] shows them.

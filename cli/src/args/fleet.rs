@@ -17,7 +17,8 @@ pub struct Coordinator {
     /// The address to listen on, for UDP and TCP; port 0 picks a free one
     #[arg(long, value_name = "HOST:PORT", default_value = "0.0.0.0:7440")]
     pub listen: String,
-    /// Serve the dashboard, its API and metrics; with no host, on loopback [default: 127.0.0.1:7441]
+    /// Serve the dashboard, its API and metrics; with no host, on loopback [default:
+    /// 127.0.0.1:7441]
     #[arg(long, value_name = "[HOST:]PORT", num_args = 0..=1, default_missing_value = "7441")]
     pub http: Option<String>,
     /// Serve them over TLS, with this chain of certificates in PEM
@@ -60,7 +61,8 @@ pub struct Agent {
     /// How many tests it may run at once [default: the number of cores]
     #[arg(long, value_name = "N")]
     pub slots: Option<usize>,
-    /// A label that tests can ask for; may be repeated, or joined by commas. `os`, `arch` and `hostname` are set already
+    /// A label that tests can ask for; may be repeated, or joined by commas. `os`, `arch` and
+    /// `hostname` are set already
     #[arg(long = "label", value_name = "KEY=VALUE", value_parser = label, value_delimiter = ',')]
     pub labels: Vec<(String, String)>,
     /// Multiply every `~` timeout here, to make up for slow hardware
@@ -75,7 +77,8 @@ pub struct Agent {
     /// The room for cached files; the oldest are removed
     #[arg(long, value_name = "SIZE", default_value = "20GiB")]
     pub max_cache: ByteSize,
-    /// Started by `relux run --launch`. It takes the token from RELUX_TOKEN, and finds a state folder of its own
+    /// Started by `relux run --launch`. It takes the token from RELUX_TOKEN, and finds a state
+    /// folder of its own
     #[arg(long, hide = true, value_parser = lifetime)]
     pub launched: Option<Lifetime>,
 }
@@ -92,7 +95,8 @@ pub struct Health {
 
 #[derive(Args)]
 pub struct Doctor {
-    /// The coordinator to try [default: RELUX_COORDINATOR, else as for `relux run --remote`, else none]
+    /// The coordinator to try [default: RELUX_COORDINATOR, else as for `relux run --remote`, else
+    /// none]
     #[arg(
         long,
         visible_alias = "coordinator",

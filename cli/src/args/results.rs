@@ -104,7 +104,8 @@ pub struct Merge {
     /// Merge runs of different plans
     #[arg(long)]
     pub force: bool,
-    /// A merge always writes both reports. These are taken so that the options of `run` can be passed on
+    /// A merge always writes both reports. These are taken so that the options of `run` can be
+    /// passed on
     #[arg(long, hide = true)]
     tap: bool,
     #[arg(long, hide = true)]

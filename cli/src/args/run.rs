@@ -76,14 +76,16 @@ pub struct Sharding {
     /// Take only the Kth of N parts of the selection; `relux merge` joins their results
     #[arg(long, value_name = "K/N")]
     pub shard: Option<Shard>,
-    /// Balance the shards by what `relux history --durations --format toml` has written; all need the same file
+    /// Balance the shards by what `relux history --durations --format toml` has written; all need
+    /// the same file
     #[arg(long, value_name = "FILE")]
     pub durations: Option<PathBuf>,
 }
 
 #[derive(Args)]
 pub struct Hold {
-    /// Keep a failed test's shells and effects alive for `relux attach`, for this long [default: 30m]
+    /// Keep a failed test's shells and effects alive for `relux attach`, for this long [default:
+    /// 30m]
     #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "30m")]
     hold: Option<HumanDuration>,
 }
@@ -127,13 +129,16 @@ pub struct Reports {
 
 #[derive(Args)]
 pub struct Fleet {
-    /// Run on a coordinator's agents [default: RELUX_REMOTE, else `[fleet] remote`, else the only login]
+    /// Run on a coordinator's agents [default: RELUX_REMOTE, else `[fleet] remote`, else the only
+    /// login]
     #[arg(long, value_name = "HOST:PORT")]
     pub remote: Option<Option<String>>,
-    /// Start agents for this run: local:N, ssh:HOST,..., slurm:N, kubernetes:N or command:N; may be repeated
+    /// Start agents for this run: local:N, ssh:HOST,..., slurm:N, kubernetes:N or command:N; may be
+    /// repeated
     #[arg(long, value_name = "HOW")]
     pub launch: Vec<Launcher>,
-    /// The address at which launched agents reach the coordinator [default: that of --remote, else this host's]
+    /// The address at which launched agents reach the coordinator [default: that of --remote, else
+    /// this host's]
     #[arg(long, value_name = "HOST[:PORT]", requires = "launch")]
     pub advertise: Option<String>,
     /// The file that holds the client token [default: RELUX_TOKEN, else the one from `relux login`]

@@ -62,7 +62,8 @@ async fn bind_dashboard(
     let certificate = files.map(|(chain, key)| Certificate { chain, key });
     if certificate.is_none() && !address.ip().is_loopback() {
         tracing::warn!(
-            "tokens will reach the dashboard unencrypted; give --http-cert, or put a proxy before it"
+            "tokens will reach the dashboard unencrypted; give --http-cert, or put a proxy \
+             before it"
         );
     }
     Ok(Dashboard::bind(address, certificate, server).await?)

@@ -117,8 +117,8 @@ fn terminals(slots: u64) -> Finding {
         .open("/dev/ptmx")
     {
         return Finding::Broken(format!(
-            "cannot open /dev/ptmx: {error}\nIf they are used up, raise `sysctl kernel.pty.max`; if there are none, \
-             `mount -t devpts devpts /dev/pts`"
+            "cannot open /dev/ptmx: {error}\nIf they are used up, raise `sysctl kernel.pty.max`; \
+             if there are none, `mount -t devpts devpts /dev/pts`"
         ));
     }
     let setting = |name| {
@@ -133,7 +133,8 @@ fn terminals(slots: u64) -> Finding {
     match most.saturating_sub(setting("nr").unwrap_or(0)) {
         free if free >= wanted => Finding::Fine(format!("{free} are free")),
         free => Finding::Doubtful(format!(
-            "{free} are free, and {slots} slots may want {wanted}\nRaise it with `sysctl kernel.pty.max={}`",
+            "{free} are free, and {slots} slots may want {wanted}\n\
+             Raise it with `sysctl kernel.pty.max={}`",
             most + wanted
         )),
     }
@@ -144,7 +145,8 @@ fn open_files(slots: u64) -> Finding {
     match getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) {
         limit if limit >= wanted => Finding::Fine(format!("the limit is {limit}")),
         limit => Finding::Broken(format!(
-            "the limit is {limit}, and {slots} slots want {wanted}\nRaise it with `ulimit -n {wanted}`, with \
+            "the limit is {limit}, and {slots} slots want {wanted}\n\
+             Raise it with `ulimit -n {wanted}`, with \
              `LimitNOFILE=` in a systemd unit, or with `--ulimit nofile=` in Docker"
         )),
     }

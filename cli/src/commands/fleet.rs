@@ -152,12 +152,12 @@ fn print_agents(agents: &[AgentStatus]) {
                 "process"
             }
             .to_owned(),
+            Vec::from_iter(labels).join(" "),
             // Wire version 1 does not say.
             agent.build.as_deref().unwrap_or("wire-1").to_owned(),
-            Vec::from_iter(labels).join(" "),
         ]
     };
-    let header = ["AGENT", "STATE", "BUSY", "ISOLATION", "BUILD", "LABELS"];
+    let header = ["AGENT", "STATE", "BUSY", "ISOLATION", "LABELS", "BUILD"];
     print_table(header, agents.iter().map(row));
 }
 

@@ -20,7 +20,8 @@ pub async fn login(args: Login) -> Result<()> {
         let token: Token = read_token(&address).await?.parse()?;
         match net::connect(&address, &token, Role::Client).await {
             Ok((link, _)) => link.close("").await,
-            // A wrong token is worth stopping for. A coordinator that is down, or a laptop that is offline, is not.
+            // A wrong token is worth stopping for. A coordinator that is down, or a laptop that is
+            // offline, is not.
             Err(error @ ConnectError::Unreachable { .. }) => {
                 console::warning(&format!("the token is unchecked: {error}"))
             }

@@ -53,7 +53,8 @@ pub async fn run(args: Run) -> Result<Status> {
     reports.rejected = rejected_files(&suite, selection);
 
     let mut diagnostics = Diagnostics::new(&suite);
-    // On a fleet it is the agents who decide the markers, and each skip is shown when it comes back.
+    // On a fleet it is the agents who decide the markers, and each skip is shown when it comes
+    // back.
     if !args.fleet.is_used() {
         diagnostics.show_skips();
     }

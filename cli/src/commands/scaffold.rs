@@ -33,7 +33,8 @@ const MANIFEST: &str = r#"# Every key is optional. These are the defaults.
 # timeout_multiplier = 1.5
 "#;
 
-// The templates hold nothing that only one dialect has, so that a new file never changes how the others are read.
+// The templates hold nothing that only one dialect has, so that a new file never changes how the
+// others are read.
 const TEST: &str = r#"test "NAME" {
     shell main {
         > echo answer-$((6*7))
@@ -95,7 +96,8 @@ pub fn new(args: New) -> Result<()> {
     };
     if !path.split('/').all(is_segment) {
         bail!(
-            "invalid module path: `{given}`; use lower-case letters, digits and `_`, with `/` between folders, as in `auth/log_in`"
+            "invalid module path: `{given}`; use lower-case letters, digits and `_`, \
+             with `/` between folders, as in `auth/log_in`"
         );
     }
     let stem = path.rsplit('/').next().unwrap_or(path);

@@ -44,7 +44,8 @@ pub async fn trace(args: Trace) -> Result<()> {
         return Ok(());
     }
     let collector = Collector::configured(args.otlp.endpoint.as_deref()).context(
-        "there is nowhere to send it: give --otlp ENDPOINT, set OTEL_EXPORTER_OTLP_ENDPOINT, or write a file with -o",
+        "there is nowhere to send it: give --otlp ENDPOINT, set OTEL_EXPORTER_OTLP_ENDPOINT, \
+         or write a file with -o",
     )?;
     let id = trace::context(&summary).id;
     let spans = counted(collector.export(&folder, summary).await?, "span");

@@ -121,8 +121,8 @@ impl<'a> Diagnostics<'a> {
     }
 }
 
-/// The lines of `text` that `labels` are on. The renderer walks all the text that it is given, so it
-/// gets no more.
+/// The lines of `text` that `labels` are on. The renderer walks all the text that it is given, so
+/// it gets no more.
 fn snippet<'t>(
     text: &'t str,
     labels: &'t [Label],

@@ -45,7 +45,8 @@ pub(super) fn failure(diagnostics: &Diagnostics<'_>, failure: &Failure) -> Strin
         .lines()
         .collect();
     let last_lines = output[output.len().saturating_sub(OUTPUT_LINES)..].iter();
-    // The bar keeps output from passing for a result line, even with a script that ignores indentation.
+    // The bar keeps output from passing for a result line, even with a script that ignores
+    // indentation.
     section(
         "Last output",
         last_lines

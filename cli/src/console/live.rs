@@ -1,7 +1,8 @@
 //! The live display: a bar, and a line for each running test, below the result lines.
 //!
-//! After drawing, the cursor goes back to the display's first line, and the next drawing erases from there down. So
-//! however a resize has re-wrapped the old lines, none is left behind; counting lines up from the bottom cannot do that.
+//! After drawing, the cursor goes back to the display's first line, and the next drawing erases
+//! from there down. So however a resize has re-wrapped the old lines, none is left behind; counting
+//! lines up from the bottom cannot do that.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -21,7 +22,8 @@ use relux_client::Shipping;
 
 const REDRAW_EVERY: Duration = Duration::from_millis(100);
 
-/// The line, and then from its second column down. From the screen's corner, tmux would copy it all into its history.
+/// The line, and then from its second column down. From the screen's corner, tmux would copy it all
+/// into its history.
 const ERASE_DOWN: &str = "\r\x1b[K\x1b[C\x1b[J\r";
 
 /// Wrapping is off while drawing, in case the terminal has narrowed since it was measured.
@@ -132,7 +134,8 @@ impl Live {
         } else {
             String::new()
         };
-        let (text, display) = (for_stderr(styled), for_stderr(&lines.join("\n")));
+        let text = for_stderr(styled);
+        let display = for_stderr(&lines.join("\n"));
         let _ = write!(
             std::io::BufWriter::new(std::io::stderr()),
             "{ERASE_DOWN}{text}{WRAP_OFF}{display}{WRAP_ON}{back_up}\r"

@@ -1,7 +1,9 @@
-//! Everything that `relux` says to a person. Results and messages go to standard error, and only data to standard output.
+//! Everything that `relux` says to a person. Results and messages go to standard error, and only
+//! data to standard output.
 //!
-//! Text from a suite, a test or a peer passes through [`visible`] first, so it cannot move the cursor or forge a line.
-//! A closed pipe is not an error: the run directory still has to be written.
+//! Text from a suite, a test or a peer passes through [`visible`] first, so it cannot move the
+//! cursor or forge a line. A closed pipe is not an error: the run directory still has to be
+//! written.
 
 mod diagnostics;
 mod failure;

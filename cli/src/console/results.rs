@@ -1,4 +1,5 @@
-//! The console's view of a run: a line for each result as it arrives, and a last line for the whole.
+//! The console's view of a run: a line for each result as it arrives, and a last line for the
+//! whole.
 
 use std::collections::BTreeMap;
 use std::io::IsTerminal;

@@ -215,8 +215,8 @@ impl Debugger<'_> {
         Ok(())
     }
 
-    /// Shows the end of the log with this `number`, or else lists the logs and marks those that have
-    /// grown.
+    /// Shows the end of the log with this `number`, or else lists the logs and marks those that
+    /// have grown.
     async fn tail(
         &mut self,
         session: &mut AttachSession,

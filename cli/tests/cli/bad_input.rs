@@ -80,7 +80,9 @@ fn a_log_that_cannot_be_written_makes_the_run_incomplete() {
 
 #[test]
 fn a_token_works_only_for_its_coordinator_and_its_role() {
-    let (fleet, other, suite) = (Fleet::start(), Fleet::start(), fine());
+    let fleet = Fleet::start();
+    let other = Fleet::start();
+    let suite = fine();
     let _agent = fleet.agent("a");
     let run_with = |token: &str| {
         fleet
@@ -122,7 +124,8 @@ fn a_token_works_only_for_its_coordinator_and_its_role() {
 
 #[test]
 fn an_unreachable_coordinator_is_given_up_on() {
-    let (fleet, silent) = (Fleet::start(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let fleet = Fleet::start();
+    let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
     let address = silent.local_addr().unwrap().to_string();
     let ending = fine()
         .command(&["run", "--remote", &address])
@@ -135,7 +138,8 @@ fn an_unreachable_coordinator_is_given_up_on() {
 
 #[test]
 fn a_run_with_no_agents_says_so_and_ends_as_incomplete() {
-    let (fleet, suite) = (Fleet::start(), fine());
+    let fleet = Fleet::start();
+    let suite = fine();
     let ending = fleet.run(&suite, &["--agent-wait", "200ms"]).exits(3);
     ending
         .says("no agents are connected; waiting up to 200ms")

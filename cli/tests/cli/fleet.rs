@@ -1,4 +1,5 @@
-//! Runs on a standing fleet: where tests go, what comes back, and what happens when a part of it is lost.
+//! Runs on a standing fleet: where tests go, what comes back, and what happens when a part of it is
+//! lost.
 
 use std::fs;
 use std::io::Write;
@@ -18,7 +19,8 @@ fn a_remote_failure_reads_like_a_local_one_and_names_the_agent() {
             "where = ${__RELUX_TEST_ROOT}",
         ],
     );
-    let (fleet, suite) = (Fleet::start(), Suite::new(&tests));
+    let fleet = Fleet::start();
+    let suite = Suite::new(&tests);
     let _agent = fleet.agent("far-away");
     let details = |output: String| {
         output[output.find("Error:").unwrap()..output.find("  Event log").unwrap()].to_owned()
@@ -40,10 +42,8 @@ fn a_remote_failure_reads_like_a_local_one_and_names_the_agent() {
 
 #[test]
 fn results_show_as_they_arrive() {
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&(runs("quick", "true") + &runs("held", &until_note("go")))),
-    );
+    let fleet = Fleet::start();
+    let suite = Suite::new(&(runs("quick", "true") + &runs("held", &until_note("go"))));
     let _agent = fleet.agent("a");
     let mut run = Process::start(&mut fleet.run_command(&suite, &[]));
     run.await_output("quick: ok");
@@ -61,11 +61,15 @@ fn results_show_as_they_arrive() {
 fn a_lost_agents_test_goes_to_another() {
     for signals in [&[Signal::KILL][..], &[Signal::TERM, Signal::INT]] {
         let command = "echo $AGENT > ${__RELUX_TEST_ARTIFACTS}/by; test $AGENT = second || { echo $$$$ > ${MEET}/shell; sleep 600; }";
-        let (fleet, suite) = (Fleet::start(), Suite::new(&runs("moves", command)));
+        let fleet = Fleet::start();
+        let suite = Suite::new(&runs("moves", command));
         let first = fleet.agent("first");
         let run = Process::start(&mut fleet.run_command(&suite, &[]));
-        let (shell, _second) = (suite.await_note("shell"), fleet.agent("second"));
-        signals.iter().for_each(|&signal| first.signal(signal));
+        let shell = suite.await_note("shell");
+        let _second = fleet.agent("second");
+        for &signal in signals {
+            first.signal(signal);
+        }
         run.finish()
             .exits(0)
             .says("agent first was lost")
@@ -93,7 +97,8 @@ fn a_test_is_skipped_only_if_every_agent_would_skip_it() {
         runs("routed", "true"),
         runs("skipped", "true")
     );
-    let (fleet, suite) = (Fleet::start(), Suite::new(&tests));
+    let fleet = Fleet::start();
+    let suite = Suite::new(&tests);
     let _agents = [
         fleet.agent("a"),
         Fleet::ready(fleet.agent_command("b").env("ONLY_THERE", "1")),
@@ -117,10 +122,8 @@ fn shared_artifacts_are_joined_and_clashes_are_all_kept() {
     );
     let command =
         format!("cd ${{__RELUX_RUN_ARTIFACTS}}; echo $AGENT > same.txt; touch only-$AGENT; {meet}");
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&(runs("one", &command) + &runs("two", &command))),
-    );
+    let fleet = Fleet::start();
+    let suite = Suite::new(&(runs("one", &command) + &runs("two", &command)));
     let _agents = [fleet.agent("a"), fleet.agent("b")];
     fleet.run(&suite, &[]).exits(0);
     let files = fs::read_dir(suite.latest().join("artifacts")).unwrap();
@@ -134,10 +137,8 @@ fn shared_artifacts_are_joined_and_clashes_are_all_kept() {
 #[test]
 fn jobs_limits_each_agent_and_says_so() {
     let alone = "mkdir ${MEET}/busy && sleep 0.1 && rmdir ${MEET}/busy";
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&(runs("one", alone) + &runs("two", alone))),
-    );
+    let fleet = Fleet::start();
+    let suite = Suite::new(&(runs("one", alone) + &runs("two", alone)));
     let _agent = Fleet::ready(fleet.agent_command("a").args(["--slots", "4"]));
     fleet
         .run(&suite, &[])
@@ -161,7 +162,8 @@ fn jobs_limits_each_agent_and_says_so() {
 
 #[test]
 fn a_run_waits_for_its_first_agent() {
-    let (fleet, suite) = (Fleet::start(), Suite::new(&runs("late", "true")));
+    let fleet = Fleet::start();
+    let suite = Suite::new(&runs("late", "true"));
     let mut run = Process::start(&mut fleet.run_command(&suite, &[]));
     run.await_output("no agents are connected; waiting up to 60s");
     let _agent = fleet.agent("a");
@@ -171,10 +173,8 @@ fn a_run_waits_for_its_first_agent() {
 #[test]
 fn an_agent_that_cannot_run_tests_is_set_aside_and_fails_none() {
     let block_logs = "test $AGENT = good || { cd ${__RELUX_RUN_ARTIFACTS}/../logs/relux/tests/a && touch second; }";
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&(runs("first", block_logs) + &runs("second", "true"))),
-    );
+    let fleet = Fleet::start();
+    let suite = Suite::new(&(runs("first", block_logs) + &runs("second", "true")));
     let _bad = fleet.agent("bad");
     let mut run = Process::start(&mut fleet.run_command(&suite, &[]));
     run.await_output("agent bad is set aside");
@@ -186,10 +186,8 @@ fn an_agent_that_cannot_run_tests_is_set_aside_and_fails_none() {
 #[test]
 fn a_killed_clients_run_is_stopped_and_its_cleanup_runs() {
     let tests = "test held {\nshell s {\n> echo > ${MEET}/began\n<= never\n}\ncleanup {\n> echo > ${MEET}/cleaned\n}\n}\n";
-    let (fleet, suite) = (
-        Fleet::start_with(&["--client-timeout", "5s"]),
-        Suite::new(tests),
-    );
+    let fleet = Fleet::start_with(&["--client-timeout", "5s"]);
+    let suite = Suite::new(tests);
     let _agent = fleet.agent("a");
     let run = Process::start(&mut fleet.run_command(&suite, &[]));
     suite.await_note("began");
@@ -206,10 +204,8 @@ fn a_killed_clients_run_is_stopped_and_its_cleanup_runs() {
 #[test]
 fn giving_up_on_the_coordinator_leaves_an_incomplete_run_that_can_be_finished() {
     let held = format!("echo > ${{MEET}}/began; {}", until_note("go"));
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&(runs("done", "true") + &runs("held", &held))),
-    );
+    let fleet = Fleet::start();
+    let suite = Suite::new(&(runs("done", "true") + &runs("held", &held)));
     let _agent = fleet.agent("a");
     let mut run =
         Process::start(&mut fleet.run_command(&suite, &["--junit", "--reconnect-for", "0s"]));
@@ -241,7 +237,8 @@ fn giving_up_on_the_coordinator_leaves_an_incomplete_run_that_can_be_finished() 
 
 #[test]
 fn a_login_is_private_and_serves_a_bare_remote() {
-    let (fleet, suite) = (Fleet::start(), Suite::new(&runs("fine", "true")));
+    let fleet = Fleet::start();
+    let suite = Suite::new(&runs("fine", "true"));
     let _agent = fleet.agent("a");
     let log_in = |role: &str| {
         let mut input = tempfile::NamedTempFile::new().unwrap();
@@ -272,7 +269,8 @@ fn a_login_is_private_and_serves_a_bare_remote() {
 
 #[test]
 fn an_agent_logs_what_relux_log_asks_for() {
-    let (fleet, suite) = (Fleet::start(), Suite::new(&runs("fine", "true")));
+    let fleet = Fleet::start();
+    let suite = Suite::new(&runs("fine", "true"));
     let agent = Fleet::ready(fleet.agent_command("a").env("RELUX_LOG", "debug,json"));
     fleet.run(&suite, &[]).exits(0);
     let lines = Vec::from_iter(

@@ -162,11 +162,9 @@ fn no_test_is_skipped_while_another_kind_of_agent_is_on_its_way() {
 #[test]
 fn agents_launched_into_a_standing_fleet_and_their_token_serve_one_run() {
     let held = format!("echo > ${{MEET}}/began; {}", until_note("go"));
-    let (fleet, suite, other) = (
-        Fleet::start(),
-        Suite::new(&runs("held", &held)),
-        Suite::new(&runs("other", "true")),
-    );
+    let fleet = Fleet::start();
+    let suite = Suite::new(&runs("held", &held));
+    let other = Suite::new(&runs("other", "true"));
     with_command(&suite, "echo $RELUX_TOKEN > $MEET/token; exec {agent}");
     let run = Process::start(&mut fleet.run_command(&suite, &["--launch", "command:2"]));
     suite.await_note("began");
@@ -216,7 +214,7 @@ fn launched_agents_go_when_the_client_is_interrupted_or_killed() {
         run.signal(signal);
         suite.await_note("stopped");
         wait_for("the agent and its test to go", || {
-            (!pids.iter().any(|it| is_alive(it))).then_some(())
+            (!pids.iter().any(|pid| is_alive(pid))).then_some(())
         });
         wait_for("their folders to go", || {
             (scratch.path().read_dir().unwrap().count() == 0).then_some(())
@@ -248,10 +246,8 @@ fn a_host_of_another_platform_needs_its_own_relux() {
 #[test]
 fn an_ssh_agent_comes_back_after_a_standing_coordinator_has_restarted() {
     let command = "test -e ${MEET}/began || { echo > ${MEET}/began; sleep 600; }";
-    let (fleet, suite) = (
-        Fleet::start_with(&["--agent-timeout", "3s"]),
-        Suite::new(&runs("moves", command)),
-    );
+    let fleet = Fleet::start_with(&["--agent-timeout", "3s"]);
+    let suite = Suite::new(&runs("moves", command));
     suite.manifest(&format!(
         "[launch.ssh]\nrelux = '{}'",
         env!("CARGO_BIN_EXE_relux")

@@ -1,4 +1,5 @@
-//! Rules and labels on real fleets. The scheduler's own tests cover its decisions; these show that they take effect.
+//! Rules and labels on real fleets. The scheduler's own tests cover its decisions; these show that
+//! they take effect.
 
 use std::fs;
 
@@ -29,7 +30,9 @@ fn a_test_goes_to_the_agent_that_has_its_tool() {
             )
         })
         .collect();
-    let (fleet, suite, tools) = (Fleet::start(), Suite::new(&tests), Suite::new(""));
+    let fleet = Fleet::start();
+    let suite = Suite::new(&tests);
+    let tools = Suite::new("");
     let path = format!(
         "{}:/usr/bin:/bin",
         tools.write("rare-tool", "#!/bin/sh\n").root.display()
@@ -54,7 +57,8 @@ fn a_test_goes_to_the_agent_that_has_its_tool() {
 #[test]
 fn labels_route_by_effect_and_by_rule_and_a_missing_one_is_named() {
     let uses = "effect Board {\n}\ntest flashes {\nstart Board\nshell s {\n> true\n}\n}\n";
-    let (fleet, suite) = (Fleet::start(), Suite::new(uses));
+    let fleet = Fleet::start();
+    let suite = Suite::new(uses);
     suite.write("relux/tests/gpu/b.relux", &runs("renders", "true"));
     suite.manifest("[effects.Board]\nlabels = { lab = \"east\", os = \"linux\" }\n[[rule]]\ntests = \"relux/tests/gpu/**\"\nlabels = { gpu = true }");
     let _agents = [
@@ -85,10 +89,8 @@ fn a_limit_holds_across_agents_and_runs() {
     let tests: String = (0..6)
         .map(|n| format!("test t{n} {{\nstart Licence\nshell s {{\nsleep(\"30ms\")\n}}\n}}\n"))
         .collect();
-    let (fleet, suites) = (
-        Fleet::start(),
-        [(); 2].map(|()| Suite::new(&format!("{licensed}{tests}"))),
-    );
+    let fleet = Fleet::start();
+    let suites = [(); 2].map(|()| Suite::new(&format!("{licensed}{tests}")));
     let _agents =
         ["a", "b"].map(|name| Fleet::ready(fleet.agent_command(name).args(["--slots", "2"])));
     let taken = suites[0].outside.join("taken");
@@ -99,8 +101,9 @@ fn a_limit_holds_across_agents_and_runs() {
                 .env("TAKEN", &taken),
         )
     });
-    runs.into_iter()
-        .for_each(|run| drop(run.finish().exits(0).says("6 passed")));
+    for run in runs.into_iter() {
+        run.finish().exits(0).says("6 passed");
+    }
 }
 
 #[test]
@@ -114,10 +117,8 @@ fn a_group_keeps_its_tests_apart() {
 
 #[test]
 fn after_waits_across_agents_and_a_failure_skips_by_name() {
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&runs("uses", "test -e ${MEET}/built")),
-    );
+    let fleet = Fleet::start();
+    let suite = Suite::new(&runs("uses", "test -e ${MEET}/built"));
     suite.write(
         "relux/tests/z/build.relux",
         &runs(
@@ -257,7 +258,8 @@ fn recorded_durations_put_the_long_test_first_locally_and_on_a_coordinator() {
     let tests = test("a", &["sleep(\"20ms\")"])
         + &test("b", &["sleep(\"20ms\")"])
         + &test("long", &["sleep(\"2s\")"]);
-    let (fleet, suite) = (Fleet::start(), Suite::new(&tests));
+    let fleet = Fleet::start();
+    let suite = Suite::new(&tests);
     let _agent = Fleet::ready(fleet.agent_command("a").args(["--slots", "2"]));
     let is_long_last = || starting_order(&suite)[2] == "long";
     fleet.run(&suite, &["-j", "2"]).exits(0);
@@ -276,12 +278,11 @@ fn a_small_run_gets_the_next_free_slot_behind_a_large_one() {
     let rest: String = (0..30)
         .map(|n| runs(&format!("t{n}"), "echo ci >> ${ORDER}"))
         .collect();
-    let (fleet, ci, laptop) = (
-        Fleet::start(),
-        Suite::new(&(runs("held", &held) + &rest)),
-        Suite::new(&runs("mine", "echo laptop >> ${ORDER}")),
-    );
-    let (_agent, order) = (fleet.agent("a"), ci.outside.join("order"));
+    let fleet = Fleet::start();
+    let ci = Suite::new(&(runs("held", &held) + &rest));
+    let laptop = Suite::new(&runs("mine", "echo laptop >> ${ORDER}"));
+    let _agent = fleet.agent("a");
+    let order = ci.outside.join("order");
     let large = Process::start(fleet.run_command(&ci, &[]).env("ORDER", &order));
     ci.await_note("began");
     let small = Process::start(fleet.run_command(&laptop, &[]).env("ORDER", &order));
@@ -290,7 +291,7 @@ fn a_small_run_gets_the_next_free_slot_behind_a_large_one() {
             .path()
             .join("suite/relux/out")
             .read_dir()
-            .is_ok_and(|mut it| it.any(|run| run.unwrap().path().join("artifacts").exists()))
+            .is_ok_and(|mut runs| runs.any(|run| run.unwrap().path().join("artifacts").exists()))
     };
     let runs = fleet.state("a").join("runs");
     crate::support::wait_for("both runs on the agent", || {
@@ -299,7 +300,7 @@ fn a_small_run_gets_the_next_free_slot_behind_a_large_one() {
             .unwrap()
             .flatten()
             .map(is_set_up)
-            .filter(|it| *it)
+            .filter(|holds| *holds)
             .count()
             == 2)
             .then_some(())
@@ -322,10 +323,8 @@ fn a_drained_agent_finishes_its_test_and_hands_in_its_files() {
         "touch ${{__RELUX_RUN_ARTIFACTS}}/left; echo > ${{MEET}}/began; {}",
         until_note("go")
     );
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&(runs("held", &held) + &runs("later", "true"))),
-    );
+    let fleet = Fleet::start();
+    let suite = Suite::new(&(runs("held", &held) + &runs("later", "true")));
     let leaving = fleet.agent("leaving");
     let mut run = Process::start(&mut fleet.run_command(&suite, &[]));
     suite.await_note("began");
@@ -353,10 +352,8 @@ fn a_slow_agent_stretches_tolerances_and_not_assertions() {
             ],
         )
     };
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&(waits("tolerant", '~') + &waits("strict", '@'))),
-    );
+    let fleet = Fleet::start();
+    let suite = Suite::new(&(waits("tolerant", '~') + &waits("strict", '@')));
     let _agent = Fleet::ready(
         fleet
             .agent_command("slow")
@@ -407,7 +404,8 @@ fn plan_shows_partitions_and_a_forecast_and_runs_nothing() {
     );
     let json: Value =
         serde_json::from_str(&plan(&["--format", "json", "--slots", "8"]).output).unwrap();
-    // The limit lets only one of the two run at a time, and the unseen one is taken to be like its twin.
+    // The limit lets only one of the two run at a time, and the unseen one is taken to be like its
+    // twin.
     assert_eq!(
         (&json["total_ms"], &json["wall_ms"]),
         (&9000.into(), &8000.into())

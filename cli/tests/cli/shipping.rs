@@ -8,18 +8,21 @@ use crate::support::{Finish, Fleet, Suite, runs, test};
 
 #[test]
 fn only_what_the_other_side_lacks_is_sent() {
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&runs("copies", "cp data/one ${__RELUX_TEST_ARTIFACTS}")),
-    );
+    let fleet = Fleet::start();
+    let suite = Suite::new(&runs("copies", "cp data/one ${__RELUX_TEST_ARTIFACTS}"));
     let _agent = fleet.agent("a");
     let blobs = |name: &str| {
         let files = fs::read_dir(fleet.state(name).join("blobs"))
             .unwrap()
             .flatten()
-            .filter(|it| it.path().is_file());
+            .filter(|entry| entry.path().is_file());
         files
-            .map(|it| (it.file_name(), it.metadata().unwrap().modified().unwrap()))
+            .map(|entry| {
+                (
+                    entry.file_name(),
+                    entry.metadata().unwrap().modified().unwrap(),
+                )
+            })
             .collect::<std::collections::BTreeSet<_>>()
     };
     suite.write("data/one", "first").write("data/two", "second");
@@ -135,13 +138,11 @@ fn what_git_ignores_stays_unless_it_is_tracked_included_or_a_source() {
 
 #[test]
 fn each_run_gets_a_private_copy_that_is_removed_afterwards() {
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&runs(
-            "scribbles",
-            "test $(cat data) = clean && echo dirty > data",
-        )),
-    );
+    let fleet = Fleet::start();
+    let suite = Suite::new(&runs(
+        "scribbles",
+        "test $(cat data) = clean && echo dirty > data",
+    ));
     let _agent = fleet.agent("a");
     suite.write("data", "clean");
     fleet.run(&suite, &[]).exits(0);
@@ -159,8 +160,11 @@ fn each_run_gets_a_private_copy_that_is_removed_afterwards() {
 #[test]
 fn a_large_copy_is_used_again_with_every_edit_and_nothing_of_the_run_before() {
     let check = "echo $(cat data) $(ls . ..) $(stat -c %i.%Z many/1) >${MEET}/seen; echo dirty | tee data stray ../beside";
-    let (fleet, suite) = (Fleet::start(), Suite::new(&runs("scribbles", check)));
-    (0..300).for_each(|number| _ = suite.write(&format!("many/{number}"), "same"));
+    let fleet = Fleet::start();
+    let suite = Suite::new(&runs("scribbles", check));
+    for number in 0..300 {
+        suite.write(&format!("many/{number}"), "same");
+    }
     let _agent = fleet.agent("a");
     let seen = |data: &str| {
         fleet.run(suite.write("data", data), &[]).exits(0);
@@ -193,10 +197,8 @@ fn a_large_copy_is_used_again_with_every_edit_and_nothing_of_the_run_before() {
 
 #[test]
 fn a_damaged_file_in_an_agents_cache_is_fetched_again() {
-    let (fleet, suite) = (
-        Fleet::start(),
-        Suite::new(&runs("reads", "test $(cat data) = sound")),
-    );
+    let fleet = Fleet::start();
+    let suite = Suite::new(&runs("reads", "test $(cat data) = sound"));
     let _agent = fleet.agent("a");
     fleet.run(suite.write("data", "sound"), &[]).exits(0);
     fs::write(
@@ -218,7 +220,8 @@ fn only_named_variables_travel_and_no_token_reaches_a_test() {
         "> env > ${MEET}/env; pwd > ${MEET}/pwd",
         "match_ok()",
     ];
-    let (fleet, suite) = (Fleet::start(), Suite::new(&test("dumps", &lines)));
+    let fleet = Fleet::start();
+    let suite = Suite::new(&test("dumps", &lines));
     let _agent = fleet.agent("a");
     suite
         .manifest("[fleet]\nenv = [\"LISTED\"]")
@@ -231,11 +234,9 @@ fn only_named_variables_travel_and_no_token_reaches_a_test() {
     }
     run.current_dir(suite.root.join("sub")).finish().exits(0);
 
-    let (env, home) = (
-        suite.await_note("env"),
-        fleet.state("a").display().to_string(),
-    );
-    let has = |line: &str| env.lines().any(|it| it == line);
+    let env = suite.await_note("env");
+    let home = fleet.state("a").display().to_string();
+    let has = |wanted: &str| env.lines().any(|line| line == wanted);
     assert!(
         ["NAMED", "LISTED", "PASSED"]
             .iter()

@@ -10,11 +10,11 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 /// No test waits this out unless it is failing.
-const PATIENCE: Duration = Duration::from_secs(120);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_TIMEOUT;
     loop {
         match probe() {
             Some(found) => return found,
@@ -125,7 +125,7 @@ impl Process {
 
     #[track_caller]
     pub fn finish(mut self) -> Ending {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + WAIT_TIMEOUT;
         let status = wait_for("a process to end", || {
             assert!(
                 Instant::now() < deadline,
@@ -199,7 +199,8 @@ impl Finish for Command {
 
 pub struct Suite {
     pub root: PathBuf,
-    /// Outside the suite, so it is not shipped. Tests on any agent of this machine can meet there, as `${MEET}`.
+    /// Outside the suite, so it is not shipped. Tests on any agent of this machine can meet there,
+    /// as `${MEET}`.
     pub outside: PathBuf,
     _folder: TempDir,
 }
@@ -294,7 +295,8 @@ pub fn until_note(name: &str) -> String {
     format!("until test -e ${{MEET}}/{name}; do sleep 0.02; done")
 }
 
-/// A port below those that the system hands out, so that nothing takes it while a coordinator is being restarted.
+/// A port below those that the system hands out, so that nothing takes it while a coordinator is
+/// being restarted.
 fn own_address() -> String {
     static CLAIMED: std::sync::Mutex<Vec<relux_terminal::Port>> = std::sync::Mutex::new(Vec::new());
     let port = relux_terminal::Port::claim(relux_terminal::default_port_range())
@@ -328,7 +330,8 @@ impl Fleet {
 
     /// With the coordinator run [`by_way_of`] the wrapper.
     pub fn start_at(address: &str, wrapper: &[&str], folder: TempDir, options: &[&str]) -> Self {
-        let (mut command, state) = (relux(folder.path()), folder.path().join("coordinator"));
+        let mut command = relux(folder.path());
+        let state = folder.path().join("coordinator");
         command
             .args(["coordinator", "--listen", address, "--state"])
             .arg(state)

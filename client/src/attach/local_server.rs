@@ -29,7 +29,8 @@ fn is_own_user(peer: &UnixStream) -> bool {
     peer.peer_cred().is_ok_and(|peer| peer.uid() == own)
 }
 
-/// Lets `relux attach` into the run, whose tests have these `ids`. Returns only if it cannot listen.
+/// Lets `relux attach` into the run, whose tests have these `ids`. Returns only if it cannot
+/// listen.
 pub(crate) async fn serve_locally(
     run: &str,
     ids: &[&str],

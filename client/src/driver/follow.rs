@@ -31,6 +31,8 @@ use crate::{RunEnd, Signals, View, Warn};
 /// Updates that wait for the view. A full queue slows the coordinator's sending, and no test.
 const UPDATE_QUEUE: usize = 256;
 
+const STOPPING: &str = "stopping: cleanups will still run. Interrupt again to stop at once";
+
 /// Takes a person's debugger commands for as long as the run lasts.
 pub type Debugger<'a> = Box<dyn FnOnce(DebugLink) -> LocalBoxFuture<'a, ()> + 'a>;
 
@@ -160,7 +162,7 @@ impl Follower<'_> {
                         return Ending::Over(Some(cause));
                     }
                     stop.send_replace(Some(StopCause::Signal(signal)));
-                    self.view.note("stopping: cleanups will still run. Interrupt again to stop at once");
+                    self.view.note(STOPPING);
                 }
                 () = &mut attaching => {}
                 () = sleep_until(self.view.next_redraw()) => self.view.redraw(),

@@ -12,7 +12,8 @@ use super::tools::{output_of, words};
 
 const RUN_LABEL: &str = "relux/run";
 
-/// The cluster ends the Job this long after the run must have ended, in case nobody else is left to.
+/// The cluster ends the Job this long after the run must have ended, in case nobody else is left
+/// to.
 const MARGIN: Duration = Duration::from_secs(3600);
 
 pub(super) fn image(settings: &Kubernetes) -> Result<&str, LaunchError> {

@@ -1,9 +1,9 @@
 //! `--launch`: agents that are started for one run, by whatever hands out machines here.
 //!
-//! Each launcher is a task that starts its agents, reports their troubles, and clears them away when
-//! the run is over. The agents are ordinary ones with a token for this run alone. The coordinator
-//! shuts them down at its end, and they go by themselves if they lose it. What may still be queued
-//! is cancelled by a `CleanupGuard`.
+//! Each launcher is a task that starts its agents, reports their troubles, and clears them away
+//! when the run is over. The agents are ordinary ones with a token for this run alone. The
+//! coordinator shuts them down at its end, and they go by themselves if they lose it. What may
+//! still be queued is cancelled by a `CleanupGuard`.
 
 mod batch;
 mod command;

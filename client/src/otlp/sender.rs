@@ -1,4 +1,5 @@
-//! Turns the report's spans into OpenTelemetry's, and hands them to an exporter within a time limit.
+//! Turns the report's spans into OpenTelemetry's, and hands them to an exporter within a time
+//! limit.
 
 use std::time::{Duration, Instant, UNIX_EPOCH};
 

@@ -38,7 +38,10 @@ pub enum SnapshotError {
         problem: Box<dyn Error + Send + Sync>,
     },
     /// A file that an engine has read is not really in the suite's folder.
-    #[error("{file} lies behind a link that leads out of {}, and only that folder is sent", root.display())]
+    #[error(
+        "{file} lies behind a link that leads out of {}, and only that folder is sent",
+        root.display()
+    )]
     SourceOutside {
         /// The file, from the root.
         file: String,
