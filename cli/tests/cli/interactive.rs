@@ -6,7 +6,7 @@ use crate::support::{Finish, Suite, runs};
 
 fn run(file: &str, passed: usize) {
     let suite = Suite::new(&runs("probe", "true"));
-    let can_isolate = suite.run(&["--isolation", "full"]).code == Some(0);
+    let can_isolate = crate::sandbox::is_available();
     let copy = suite.root.join("copy");
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interactive");
     assert!(

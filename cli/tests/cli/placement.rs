@@ -101,7 +101,7 @@ fn a_limit_holds_across_agents_and_runs() {
                 .env("TAKEN", &taken),
         )
     });
-    for run in runs.into_iter() {
+    for run in runs {
         run.finish().exits(0).says("6 passed");
     }
 }
