@@ -1,4 +1,4 @@
-//! How a visitor gets to the thread that runs a test.
+//! How an attach client gets to the thread that runs a test.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -7,55 +7,77 @@ use relux_engine::AttachClient;
 use relux_files::pipe::Pipe;
 use relux_model::attach::AttachRequest;
 use relux_model::ids::Lease;
-use relux_wire::request::Answer;
-use tokio::sync::mpsc;
+use tokio::sync::mpsc::{self, error::TrySendError};
 
-/// Visitors that have not been let in yet, as between two tries.
+/// Clients that have not been let in yet, as between two tries.
 const ATTACH_BACKLOG: usize = 8;
-
 const PIPE_BUFFER: usize = 128 << 10;
 
+/// The running tests that can be attached to, by lease. Clones share them.
 #[derive(Clone, Default)]
 pub struct AttachRegistry(Arc<Mutex<HashMap<Lease, mpsc::Sender<AttachClient>>>>);
 
-/// Open for as long as it lives.
+/// Keeps a test in the registry for as long as it lives.
 pub(crate) struct AttachGuard {
-    pub visitors: mpsc::Receiver<AttachClient>,
-    attach_registry: AttachRegistry,
+    pub clients: mpsc::Receiver<AttachClient>,
+    registry: AttachRegistry,
     lease: Lease,
 }
 
+/// Why a client cannot attach.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum AttachRefusal {
+    /// No test here holds the lease.
+    #[error("the test is not running")]
+    NotRunning,
+    /// Too many others are waiting to be let in.
+    #[error("the test has too many visitors")]
+    Busy,
+}
+
 impl AttachRegistry {
-    fn all(&self) -> MutexGuard<'_, HashMap<Lease, mpsc::Sender<AttachClient>>> {
+    fn tests(&self) -> MutexGuard<'_, HashMap<Lease, mpsc::Sender<AttachClient>>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn open(&self, lease: Lease) -> AttachGuard {
-        let (sender, visitors) = mpsc::channel(ATTACH_BACKLOG);
-        self.all().insert(lease, sender);
-        AttachGuard {
-            visitors,
-            attach_registry: self.clone(),
-            lease,
-        }
+        let (sender, clients) = mpsc::channel(ATTACH_BACKLOG);
+        self.tests().insert(lease, sender);
+        AttachGuard { clients, registry: self.clone(), lease }
     }
 
-    pub fn enter(&self, AttachRequest { lease, may_act }: AttachRequest) -> Answer<Pipe> {
+    /// Opens a stream to a running test.
+    pub fn enter(&self, request: AttachRequest) -> Result<Pipe, AttachRefusal> {
+        let test = self.tests().get(&request.lease).cloned().ok_or(AttachRefusal::NotRunning)?;
         let (ours, pipe) = tokio::io::duplex(PIPE_BUFFER);
-        let attach_guard = self
-            .all()
-            .get(&lease)
-            .cloned()
-            .ok_or("the test is not running")?;
-        attach_guard
-            .try_send(AttachClient { pipe, may_act })
-            .map_err(|_| "the test has too many visitors")?;
-        Ok(Box::new(ours))
+        match test.try_send(AttachClient { pipe, may_act: request.may_act }) {
+            Ok(()) => Ok(Box::new(ours)),
+            Err(TrySendError::Full(_)) => Err(AttachRefusal::Busy),
+            Err(TrySendError::Closed(_)) => Err(AttachRefusal::NotRunning),
+        }
     }
 }
 
 impl Drop for AttachGuard {
     fn drop(&mut self) {
-        self.attach_registry.all().remove(&self.lease);
+        self.registry.tests().remove(&self.lease);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_test_takes_a_bounded_number_of_clients_and_only_while_it_runs() {
+        let registry = AttachRegistry::default();
+        let request = AttachRequest { lease: Lease(7), may_act: false };
+        let guard = registry.open(request.lease);
+        for _ in 0..ATTACH_BACKLOG {
+            assert!(registry.enter(request).is_ok());
+        }
+        assert_eq!(registry.enter(request).err(), Some(AttachRefusal::Busy));
+        drop(guard);
+        assert_eq!(registry.enter(request).err(), Some(AttachRefusal::NotRunning));
     }
 }

@@ -1,7 +1,7 @@
 //! Fetches from the coordinator the log folders of the tests that another test reads, each once.
 
 use std::path::Path;
-use std::{fs, io};
+use std::fs;
 
 use relux_files::{BundleError, FileError, bundle, remove_folder};
 use relux_model::ids::RunKey;
@@ -50,12 +50,6 @@ impl Blame for InputError {
     }
 }
 
-// SHIM
-impl From<InputError> for io::Error {
-    fn from(error: InputError) -> Self {
-        Self::other(error)
-    }
-}
 
 impl Inputs {
     /// For a run that has this many `tests`. `link` holds the agent's present link, if it has one.
@@ -81,7 +75,7 @@ impl Inputs {
 
     async fn fetch_one(&self, run: &PreparedRun, test: TestIndex) -> Result<(), FetchError> {
         // An attempt at that test whose lease is void may still be writing there.
-        let _lock = run.turns[test].lock().await;
+        let _lock = run.test_locks[test].lock().await;
         let planned = &run.suite.tests()[test];
         let folder = run.host.run_dir.join(&planned.log_dir);
         let request = TransferRequest::Input {

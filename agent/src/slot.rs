@@ -1,51 +1,55 @@
 //! A slot runs one test at a time, on a thread of its own with its own supervisor.
 //!
-//! All of a test's terminals are read on that thread. So an exchange with a shell wakes no other thread, and a test
-//! that floods its log or its matcher slows no other.
+//! All of a test's terminals are read on that thread. So an exchange with a shell wakes no other
+//! thread, and a test that floods its log or its matcher slows no other.
 
-use std::collections::hash_map::Entry;
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
-use std::{io, thread};
 
 use futures_util::FutureExt;
-use relux_engine::Stop;
+use relux_engine::{EngineError, Stop};
 use relux_files::Packing;
+use relux_model::Fault;
 use relux_model::agent::{Assignment, AttemptEnd, FromAgent, HEARTBEAT};
 use relux_model::ids::Lease;
+use relux_model::plan::PlannedTest;
+use relux_model::verdict::{Failure, Verdict};
 use tokio::sync::{Notify, mpsc};
+use tracing::Instrument;
 
+use crate::executor::SlotExecutor;
 use crate::helpers::Helpers;
-use crate::tenant::SlotExecutor;
-use crate::{AttachRegistry, Outgoing, PreparedRun, RunAsUser};
-
-/// Interpreters recurse. Only the part that is used takes memory.
-pub(crate) const STACK_SIZE: usize = 64 << 20;
-
-/// A test that has not been taken up yet, the offer behind it, and an order to cool.
-const MAX_QUEUED: usize = 3;
+use crate::{AttachRegistry, Outgoing, PreparedRun};
 
 /// An idle slot keeps a sandbox ready for this long. It is not told when a run is over.
-const NURSERY_PATIENCE: Duration = Duration::from_secs(1);
+const FORK_SERVER_IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// A test for a slot to run.
 pub(crate) struct SlotJob {
-    pub order: Assignment,
-    pub is_offer: bool,
-    pub stage: Arc<PreparedRun>,
+    pub assignment: Assignment,
+    /// Whether the scheduler has yet to hear that it has started.
+    pub is_prefetch: bool,
+    pub run: Arc<PreparedRun>,
     pub stop: Stop,
 }
 
-enum Task {
+impl SlotJob {
+    pub fn test(&self) -> &PlannedTest {
+        &self.run.suite.tests()[self.assignment.test]
+    }
+}
+
+pub(crate) enum Task {
     Run(SlotJob),
     Teardown,
     Exit,
 }
 
-/// Not a channel, because an offer can be taken out again.
+/// A slot's queue of tasks. It is no channel, because a prefetched test can be taken out again.
 #[derive(Default)]
-struct Inbox {
+pub(crate) struct Inbox {
     tasks: Mutex<VecDeque<Task>>,
     added: Notify,
 }
@@ -53,6 +57,27 @@ struct Inbox {
 impl Inbox {
     fn tasks(&self) -> MutexGuard<'_, VecDeque<Task>> {
         self.tasks.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn len(&self) -> usize {
+        self.tasks().len()
+    }
+
+    pub fn push(&self, task: Task) {
+        self.tasks().push_back(task);
+        self.added.notify_one();
+    }
+
+    /// Removes the last task if it is the test with this lease, and returns whether it was.
+    pub fn take_back(&self, lease: Lease) -> bool {
+        let has_lease = |task: &mut Task| matches!(task, Task::Run(job) if job.assignment.lease == lease);
+        self.tasks().pop_back_if(has_lease).is_some()
+    }
+
+    /// Drops what has not begun, and has the slot exit.
+    pub fn close(&self) {
+        *self.tasks() = [Task::Exit].into();
+        self.added.notify_one();
     }
 
     async fn next(&self) -> Task {
@@ -65,142 +90,140 @@ impl Inbox {
     }
 }
 
-/// A slot's thread starts with its first task.
-pub(crate) struct Slots {
-    started: HashMap<usize, (Arc<Inbox>, thread::JoinHandle<()>)>,
-    account: RunAsUser,
-    attach_registry: AttachRegistry,
-    outbox: mpsc::Sender<Outgoing>,
-}
-
-impl Slots {
-    pub fn new(
-        account: RunAsUser,
-        attach_registry: AttachRegistry,
-        outbox: mpsc::Sender<Outgoing>,
-    ) -> Self {
-        Self {
-            started: HashMap::new(),
-            account,
-            attach_registry,
-            outbox,
-        }
-    }
-
-    /// Unless this fails or the assignment is recalled, the slot answers for it, whatever happens.
-    pub fn run(&mut self, assignment: SlotJob) -> Result<(), String> {
-        self.queue(assignment.order.slot, Task::Run(assignment))
-    }
-
-    pub fn teardown(&mut self, slot: usize) -> Result<(), String> {
-        self.queue(slot, Task::Teardown)
-    }
-
-    /// Returns whether the offer was still waiting.
-    pub fn recall(&mut self, slot: usize, lease: Lease) -> bool {
-        let is_it = |task: &mut Task| matches!(task, Task::Run(it) if it.order.lease == lease);
-        self.started
-            .get(&slot)
-            .is_some_and(|(inbox, _)| inbox.tasks().pop_back_if(is_it).is_some())
-    }
-
-    fn queue(&mut self, slot: usize, task: Task) -> Result<(), String> {
-        let (inbox, _) = match self.started.entry(slot) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => entry.insert(
-                spawn(
-                    slot,
-                    self.account.clone(),
-                    self.attach_registry.clone(),
-                    self.outbox.clone(),
-                )
-                .map_err(|error| format!("cannot start a slot: {error}"))?,
-            ),
-        };
-        if inbox.tasks().len() >= MAX_QUEUED {
-            return Err(format!("slot {slot} is not free"));
-        }
-        inbox.tasks().push_back(task);
-        inbox.added.notify_one();
-        Ok(())
-    }
-
-    /// Waits for the tests under way, and for the cleanups of what is warm.
-    pub async fn close(self) {
-        let (inboxes, threads): (Vec<_>, Vec<_>) = self.started.into_values().unzip();
-        for inbox in inboxes {
-            *inbox.tasks() = [Task::Exit].into();
-            inbox.added.notify_one();
-        }
-        let _ = tokio::task::spawn_blocking(|| {
-            threads.into_iter().for_each(|thread| drop(thread.join()))
-        })
-        .await;
-    }
-}
-
-fn spawn(
-    number: usize,
-    account: RunAsUser,
-    attach_registry: AttachRegistry,
-    outbox: mpsc::Sender<Outgoing>,
-) -> io::Result<(Arc<Inbox>, thread::JoinHandle<()>)> {
-    let (inbox, (ready, is_ready)) = (Arc::<Inbox>::default(), std::sync::mpsc::sync_channel(1));
-    let tasks = inbox.clone();
-    let thread = thread::Builder::new()
-        .name(format!("slot-{number}"))
-        .stack_size(STACK_SIZE)
-        .spawn(move || {
-            match account.enter().and_then(|()| {
-                tokio::runtime::Builder::new_current_thread()
-                    .enable_all()
-                    .build()
-            }) {
-                Err(error) => drop(ready.send(Err(error))),
-                Ok(runtime) => {
-                    let _ = ready.send(Ok(()));
-                    let slot = Slot {
-                        number,
-                        attach_registry,
-                        outbox,
-                        helpers: Helpers::default(),
-                        tenant: None,
-                    };
-                    tokio::task::LocalSet::new().block_on(&runtime, slot.serve(&tasks));
-                }
-            }
-        })?;
-    is_ready.recv().map_err(io::Error::other)??;
-    Ok((inbox, thread))
-}
-
-struct Slot {
+/// What a slot's thread keeps from one task to the next.
+pub(crate) struct Slot {
     number: usize,
     attach_registry: AttachRegistry,
     outbox: mpsc::Sender<Outgoing>,
     helpers: Helpers,
-    /// Between tests, only while effects may be warm.
-    tenant: Option<SlotExecutor>,
+    /// Between tests there is one only while effects may be warm.
+    executor: Option<SlotExecutor>,
+}
+
+impl Slot {
+    pub fn new(number: usize, attach_registry: AttachRegistry, outbox: mpsc::Sender<Outgoing>) -> Self {
+        Self { number, attach_registry, outbox, helpers: Helpers::default(), executor: None }
+    }
+
+    /// Carries out tasks until it is told to exit.
+    pub async fn serve(mut self, inbox: &Inbox) {
+        let slot = self.number;
+        let outbox = self.outbox.clone();
+        let alive = |lease| FromAgent::Alive { slot: Some(slot), lease };
+        loop {
+            let is_idle = self.helpers.has_fork_server() && self.executor.is_none();
+            let task = tokio::select! {
+                biased;
+                task = inbox.next() => task,
+                () = tokio::time::sleep(FORK_SERVER_IDLE_TIMEOUT), if is_idle => {
+                    self.helpers.close_fork_server().await;
+                    continue;
+                }
+            };
+            let reply = match task {
+                Task::Run(job) => {
+                    let run_id = &job.run.host.run_id;
+                    let span = tracing::debug_span!("test", run_id, test = job.test().id, slot);
+                    let heartbeat = alive(Some(job.assignment.lease));
+                    with_heartbeat(&outbox, heartbeat, self.run(job).instrument(span)).await
+                }
+                Task::Teardown => {
+                    let warnings = with_heartbeat(&outbox, alive(None), self.teardown()).await;
+                    FromAgent::TornDown { slot, warnings }.into()
+                }
+                Task::Exit => {
+                    self.teardown_unasked().await;
+                    self.helpers.close().await;
+                    return;
+                }
+            };
+            self.send(reply).await;
+        }
+    }
+
+    async fn send(&self, message: Outgoing) {
+        if self.outbox.send(message).await.is_err() {
+            tracing::debug!(slot = self.number, "nobody is left to hear from this slot");
+        }
+    }
+
+    /// Ends what is warm, and returns the warnings about it.
+    async fn teardown(&mut self) -> Vec<String> {
+        let Some(executor) = self.executor.take() else {
+            return Vec::new();
+        };
+        contain_panic(executor.teardown()).await.unwrap_or_else(|error| vec![error.to_string()])
+    }
+
+    /// As [`Self::teardown`], where no message of the scheduler's waits for the warnings.
+    async fn teardown_unasked(&mut self) {
+        for warning in self.teardown().await {
+            tracing::warn!(slot = self.number, "{warning}");
+        }
+    }
+
+    async fn run(&mut self, job: SlotJob) -> Outgoing {
+        let Assignment { run, lease, .. } = job.assignment;
+        if job.is_prefetch {
+            if job.stop.cause().is_some() {
+                return FromAgent::Declined { lease }.into();
+            }
+            self.send(FromAgent::Started { lease }.into()).await;
+        }
+
+        let serves_another_run = |executor: &SlotExecutor| !Arc::ptr_eq(&executor.run, &job.run);
+        if self.executor.as_ref().is_some_and(serves_another_run) {
+            self.teardown_unasked().await;
+        }
+        let executor = self.executor.get_or_insert_with(|| SlotExecutor::new(job.run.clone(), self.outbox.clone()));
+        let mut attach_guard = self.attach_registry.open(lease);
+        let executed = contain_panic(executor.execute(&job, &mut self.helpers, &mut attach_guard)).await.flatten();
+        drop(attach_guard);
+        if executed.is_err() || job.test().requirements.warm.is_empty() {
+            self.teardown_unasked().await;
+        }
+
+        let (end, log_folder) = match executed {
+            Ok(executed) => (AttemptEnd::Finished(Box::new(executed.outcome)), executed.log_folder),
+            Err(error) => {
+                self.helpers.close().await;
+                (end_after(&error), None)
+            }
+        };
+        let files = log_folder.map(|root| Packing { root, except: None, artifact_limit: job.run.suite.limits().artifacts.0 });
+        Outgoing { message: FromAgent::Ended { run, lease, end }, files }
+    }
+}
+
+/// The test's own fault gives it a verdict. Only the host's may move it elsewhere.
+fn end_after(error: &EngineError) -> AttemptEnd {
+    let summary = error.to_string();
+    match error.fault() {
+        Fault::Host => AttemptEnd::HostFault(summary),
+        Fault::Test => {
+            let failure = Failure { headline: summary.clone(), summary, ..Failure::default() };
+            AttemptEnd::Finished(Box::new(Verdict::Fail(Box::new(failure)).into()))
+        }
+    }
 }
 
 /// A bug in an engine must cost one attempt, not leave the run waiting for ever.
-async fn contained<T>(work: impl Future<Output = T>) -> io::Result<T> {
-    AssertUnwindSafe(work)
-        .catch_unwind()
-        .await
-        .map_err(|_| io::Error::other("relux met a bug of its own"))
+async fn contain_panic<T>(work: impl Future<Output = T>) -> Result<T, EngineError> {
+    let caught = AssertUnwindSafe(work).catch_unwind().await;
+    caught.map_err(|_| EngineError::host("relux met a bug of its own"))
 }
 
-/// Sends `pulse` now and then for as long as `work` lasts and its thread runs.
-pub(crate) async fn with_pulse<T>(
+/// Sends `heartbeat` now and then, for as long as `work` lasts and its thread runs.
+pub(crate) async fn with_heartbeat<T>(
     outbox: &mpsc::Sender<Outgoing>,
-    pulse: FromAgent,
+    heartbeat: FromAgent,
     work: impl Future<Output = T>,
 ) -> T {
     let beat = async {
         loop {
             tokio::time::sleep(HEARTBEAT).await;
-            let _ = outbox.try_send(pulse.clone().into());
+            // With a full queue it is dropped, and another follows.
+            let _ = outbox.try_send(heartbeat.clone().into());
         }
     };
     tokio::select! {
@@ -210,95 +233,24 @@ pub(crate) async fn with_pulse<T>(
     }
 }
 
-impl Slot {
-    async fn serve(mut self, inbox: &Inbox) {
-        let (slot, outbox) = (self.number, self.outbox.clone());
-        let pulse = |lease| FromAgent::Alive {
-            slot: Some(slot),
-            lease,
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_tests_own_fault_gives_it_a_verdict() {
+        let of_host = end_after(&EngineError::host("the disk is full"));
+        assert_eq!(of_host, AttemptEnd::HostFault("the disk is full".to_owned()));
+
+        let AttemptEnd::Finished(outcome) = end_after(&EngineError::test("a bad pattern")) else {
+            panic!("the test has no verdict");
         };
-        loop {
-            let may_rest = self.helpers.has_nursery() && self.tenant.is_none();
-            let task = tokio::select! {
-                biased;
-                task = inbox.next() => task,
-                () = tokio::time::sleep(NURSERY_PATIENCE), if may_rest => {
-                    self.helpers.close_nursery().await;
-                    continue;
-                }
-            };
-            let reply = match task {
-                Task::Run(job) => {
-                    with_pulse(&outbox, pulse(Some(job.order.lease)), self.run(job)).await
-                }
-                Task::Teardown => FromAgent::TornDown {
-                    slot,
-                    warnings: with_pulse(&outbox, pulse(None), self.evict()).await,
-                }
-                .into(),
-                Task::Exit => {
-                    self.evict().await;
-                    return self.helpers.close().await;
-                }
-            };
-            let _ = self.outbox.send(reply).await;
-        }
+        assert!(outcome.verdict.is_failure());
     }
 
-    async fn evict(&mut self) -> Vec<String> {
-        let Some(tenant) = self.tenant.take() else {
-            return Vec::new();
-        };
-        contained(tenant.leave())
-            .await
-            .unwrap_or_else(|error| vec![error.to_string()])
-    }
-
-    async fn run(&mut self, job: SlotJob) -> Outgoing {
-        let Assignment {
-            run, lease, test, ..
-        } = job.order;
-        if job.is_offer {
-            if job.stop.cause().is_some() {
-                return FromAgent::Declined { lease }.into();
-            }
-            let _ = self.outbox.send(FromAgent::Started { lease }.into()).await;
-        }
-        if self
-            .tenant
-            .as_ref()
-            .is_some_and(|tenant| !Arc::ptr_eq(&tenant.stage, &job.stage))
-        {
-            self.evict().await;
-        }
-        let tenant = self
-            .tenant
-            .get_or_insert_with(|| SlotExecutor::new(job.stage.clone(), self.outbox.clone()));
-        let ran = contained(tenant.run(
-            &job,
-            &mut self.helpers,
-            &mut self.attach_registry.open(lease),
-        ))
-        .await
-        .flatten();
-        if ran.is_err() || job.stage.suite.tests()[test].requirements.warm.is_empty() {
-            self.evict().await;
-        }
-        let (end, folder) = match ran {
-            Ok((outcome, folder)) => (AttemptEnd::Finished(Box::new(outcome)), folder),
-            Err(fault) => {
-                self.helpers.close().await;
-                (AttemptEnd::HostFault(fault.to_string()), None)
-            }
-        };
-        let files = folder.map(|root| Packing {
-            root,
-            except: None,
-            artifact_limit: job.stage.suite.limits().artifacts.0,
-        });
-        Outgoing {
-            message: FromAgent::Ended { run, lease, end },
-            files,
-        }
+    #[tokio::test]
+    async fn a_panic_is_never_the_tests_fault() {
+        let caught = contain_panic::<()>(async { panic!("a bug") }).await;
+        assert_eq!(caught.unwrap_err().fault(), Fault::Host);
     }
 }

@@ -239,7 +239,7 @@ impl Connection {
             if let ToAgent::Shutdown { fault } = instruction.message {
                 return fault.map_or(LinkEnd::Drained, LinkEnd::Dismissed);
             }
-            let concerns_slots = self.agent.lease_table().order(&instruction.message);
+            let concerns_slots = self.agent.lease_table().note_incoming(&instruction.message);
             if concerns_slots {
                 tell_slots(&self.to_slots, [instruction]).await;
             }
@@ -251,7 +251,7 @@ impl Connection {
     async fn send_all(&self, mut from_slots: mpsc::Receiver<Outgoing>) {
         while let Some(Outgoing { message, files }) = from_slots.recv().await {
             let mut control = self.control.lock().await;
-            let concerns_coordinator = self.agent.lease_table().report(&message);
+            let concerns_coordinator = self.agent.lease_table().note_outgoing(&message);
             if !concerns_coordinator {
                 continue;
             }
@@ -335,7 +335,7 @@ async fn accept_attach_requests(link: Link, attach_registry: AttachRegistry) {
 /// Joins the stream to the test that it asks for.
 async fn serve_attach(mut stream: Stream, attach_registry: &AttachRegistry) -> io::Result<()> {
     let entered = match stream.receiver.expect().await {
-        Ok(request) => attach_registry.enter(request),
+        Ok(request) => attach_registry.enter(request).map_err(|refusal| refusal.to_string()),
         Err(error) if error.is_unknown_kind() => Err(format!("{error}; upgrade the agent")),
         Err(error) => return Err(error.into()),
     };

@@ -54,7 +54,7 @@ pub struct Config {
     /// The test formats that it can run.
     pub formats: Formats,
     /// The user that runs the tests.
-    pub account: RunAsUser,
+    pub user: RunAsUser,
     /// What to multiply tolerances by, to make up for this host's speed.
     pub timeout_multiplier: f64,
     /// How many bytes of suites' files it may keep.
@@ -117,10 +117,10 @@ pub async fn run(
         let preparation = preparer.clone().prepare(run);
         async move { Ok(preparation.await?) }
     };
-    let account = agent.config.account.clone();
+    let user = agent.config.user.clone();
     let serve = crate::serve(
         prepare,
-        account,
+        user,
         agent.attach_registry.clone(),
         inbox,
         outbox,
@@ -178,21 +178,21 @@ impl RemoteAgent {
         remove_folder(&runs).map_err(FileError::at(&runs))?;
         make_folder(&blobs, 0o700)?;
         make_folder(&spool, 0o700)?;
-        if config.account.is_own() {
+        if config.user.is_own() {
             make_folder(&runs, 0o700)?;
         } else {
             // Another user may pass through to its workspaces and remove those, and no more.
             make_folder(&runs, 0o1733)?;
             make_folder(&state, 0o711)?;
         }
-        let is_in_reach = config.account.run(|| runs.is_dir());
+        let is_in_reach = config.user.run(|| runs.is_dir());
         if !is_in_reach.map_err(AgentError::RunAs)? {
             return Err(AgentError::StateOutOfReach(state));
         }
 
         config.info.instance = instance(&state)?;
         Ok(Self {
-            workspaces: Workspaces::new(runs, config.account.clone(), config.max_cache),
+            workspaces: Workspaces::new(runs, config.user.clone(), config.max_cache),
             config,
             cache: BlobStore::open(&blobs)?,
             spool: Spool::new(spool),

@@ -1,10 +1,10 @@
 //! Sets a run up: its files into the cache, a private copy of them, and its suite loaded from that.
 
-use std::io;
+
 use std::sync::Arc;
 
 use relux_engine::{EngineError, Env, LoadContext};
-use relux_files::{FileError, TransferError, fetch_tree};
+use relux_files::{FileError, ReplicaError, TransferError, fetch_tree};
 use relux_model::ids::RunKey;
 use relux_wire::messages::{Job, TransferRequest};
 use relux_wire::net::{BlockingReceiver, BlockingSender, Link, LinkError};
@@ -14,7 +14,7 @@ use tracing::{Instrument, Span};
 use super::RemoteAgent;
 use crate::inputs::Inputs;
 use crate::workspace::Workspace;
-use crate::{PreparedRun, RunConfig};
+use crate::{PreparedRun, RunAsError, RunConfig};
 
 /// Why a run cannot be set up on this agent.
 #[derive(Debug, thiserror::Error)]
@@ -26,7 +26,9 @@ pub(super) enum PrepareError {
     #[error(transparent)]
     Load(#[from] EngineError),
     #[error(transparent)]
-    Host(#[from] io::Error),
+    File(#[from] FileError),
+#[error(transparent)]
+RunAs(#[from] RunAsError),
     #[error(transparent)]
     Panicked(#[from] JoinError),
 }
@@ -41,7 +43,7 @@ pub(super) enum DownloadError {
     #[error(transparent)]
     Transfer(#[from] TransferError),
     #[error(transparent)]
-    Workspace(io::Error),
+    Workspace(ReplicaError),
     #[error(transparent)]
     Prune(FileError),
 }
@@ -51,8 +53,7 @@ impl DownloadError {
     fn is_bad_data(&self) -> bool {
         match self {
             Self::Transfer(error) => error.is_bad_data(),
-            // SHIM
-            Self::Workspace(error) => error.kind() == io::ErrorKind::InvalidData,
+            Self::Workspace(error) => error.is_bad_data(),
             Self::RunIsOver | Self::Link(_) | Self::Prune(_) => false,
         }
     }
@@ -84,8 +85,8 @@ impl RemoteAgent {
 
         let span = Span::current();
         let load = move || {
-            let account = &self.config.account;
-            account.run(|| span.in_scope(|| self.load(run, downloaded)))
+            let user = &self.config.user;
+            user.run(|| span.in_scope(|| self.load(run, downloaded)))
         };
         spawn_blocking(load).await??
     }
@@ -138,7 +139,7 @@ impl RemoteAgent {
             Some(cwd) => workspace.make_folder(cwd)?,
             None => workspace.root().to_owned(),
         };
-        let mut own_variables = self.config.account.variables();
+        let mut own_variables = self.config.user.variables();
         own_variables.push(("PWD", cwd.clone().into()));
         let env = Env::new("the agent", std::env::vars_os())
             .with("the agent", own_variables)

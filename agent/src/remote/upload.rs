@@ -21,7 +21,7 @@ use tokio::time::timeout;
 
 use super::RemoteAgent;
 use super::spool::{SpoolError, Spooled};
-use crate::slot::with_pulse;
+use crate::slot::with_heartbeat;
 
 /// The time for the largest bundle on a slow disk. One that takes longer is on a disk that hangs.
 const PACKING_TIMEOUT: Duration = Duration::from_secs(15 * 60);
@@ -133,7 +133,7 @@ impl RemoteAgent {
     fn pack(&self, files: &Packing, to: impl Write + Send) -> Result<Packed, UploadError> {
         Ok(self
             .config
-            .account
+            .user
             .run(|| bundle::pack_folder(files, to))??)
     }
 
@@ -192,7 +192,7 @@ impl RemoteAgent {
             slot: None,
             lease: Some(lease),
         };
-        let delivered = with_pulse(&self.outbox, heartbeat, delivery).await;
+        let delivered = with_heartbeat(&self.outbox, heartbeat, delivery).await;
         self.spool.remove(lease);
         match delivered {
             Ok(()) => self.lease_table().settle(lease),

@@ -19,7 +19,8 @@ use relux_model::{RelPath, log};
 use relux_wire::messages::{Instruction, TestName};
 use tokio::sync::{mpsc, watch};
 
-use crate::slot::{SlotJob, Slots};
+use crate::slot::SlotJob;
+use crate::slots::Slots;
 use crate::{AttachRegistry, PreparedRun, RunAsUser};
 
 /// A message for the scheduler, and the files that go with it.
@@ -46,14 +47,14 @@ type Preparation = Result<PreparedRun, Box<dyn Error + Send + Sync>>;
 /// cleanups have run. `prepare` sets a run up.
 pub async fn serve<F: Future<Output = Preparation>>(
     prepare: impl Fn(RunKey) -> F,
-    account: RunAsUser,
+    user: RunAsUser,
     attach_registry: AttachRegistry,
     mut inbox: mpsc::Receiver<impl Into<Instruction>>,
     outbox: mpsc::Sender<Outgoing>,
 ) {
     let mut dispatcher = Dispatcher {
         runs: HashMap::new(),
-        slots: Slots::new(account, attach_registry, outbox.clone()),
+        slots: Slots::new(user, attach_registry, outbox.clone()),
     };
     let mut preparing = FuturesUnordered::new();
     loop {
@@ -154,7 +155,7 @@ impl Dispatcher {
                 self.assign(assignment, names, StartTime::AfterPresentTest)
             }
             ToAgent::CancelPrefetch { lease, slot } => {
-                if self.slots.recall(slot, lease) {
+                if self.slots.cancel_prefetch(slot, lease) {
                     return FromAgent::Declined { lease }.into();
                 }
                 Reaction::Nothing
@@ -301,8 +302,8 @@ impl ReadyRun {
         self.cancellers.insert(assignment.lease, canceller);
         Ok(SlotJob {
             order: Assignment { test, ..assignment },
-            is_offer: start == StartTime::AfterPresentTest,
-            stage: self.prepared.clone(),
+            is_prefetch: start == StartTime::AfterPresentTest,
+            run: self.prepared.clone(),
             stop: Stop::for_run(stop),
         })
     }
