@@ -30,7 +30,7 @@ const AGENT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Something that happens at one moment.
 enum Happening {
-    ReachesScheduler(Input),
+    ReachesScheduler(Box<Input>),
     ReachesAgent(AgentId, ToAgent),
     TestEnds(AgentId, Assignment),
 }
@@ -88,7 +88,7 @@ impl PretendFleet {
     }
 
     fn tell_scheduler(&mut self, delay: Duration, input: Input) {
-        self.after(delay, Happening::ReachesScheduler(input));
+        self.after(delay, Happening::ReachesScheduler(Box::new(input)));
     }
 
     fn reply(&mut self, agent: AgentId, message: FromAgent) {
@@ -112,7 +112,7 @@ impl PretendFleet {
 
             self.now = self.now.max(time);
             match next.remove() {
-                Happening::ReachesScheduler(input) => return input,
+                Happening::ReachesScheduler(input) => return *input,
                 Happening::ReachesAgent(agent, _) | Happening::TestEnds(agent, _)
                     if self.is_dead(agent) => {}
                 Happening::ReachesAgent(agent, message) => self.handle_message(agent, message),

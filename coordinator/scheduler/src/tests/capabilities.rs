@@ -155,8 +155,8 @@ fn a_launched_agent_that_is_too_old_is_named_and_dismissed() {
 #[test]
 fn an_agent_that_comes_back_too_old_after_a_restart_does_not_keep_its_test() {
     let mut script = Script::submitted(&[capable('a')], demanding(plan(1)));
-    script.prepared('a').as_setup();
-    script.restart().as_setup();
+    script.prepared('a').unchecked();
+    script.restart().unchecked();
 
     script.rejoin(agent('a', 1), &[0]).causes(&[
         "a <- revoke t0",

@@ -125,7 +125,7 @@ fn a_stopped_run_waits_for_its_running_tests() {
 #[test]
 fn an_agent_that_ignores_a_stop_is_given_up_on() {
     let mut script = Script::running(1, plan(1));
-    script.input(stop()).as_setup();
+    script.input(stop()).unchecked();
     script.tick_at(AGENT_REPLY_SECONDS).causes(&[
         "a <- shut down: ...",
         "t0 lost: ...",
@@ -148,7 +148,7 @@ fn an_agent_that_never_fetches_the_suite_is_excluded() {
 #[test]
 fn the_time_limit_counts_from_the_first_start() {
     let mut script = Script::submitted(&[agent('a', 1)], limited_to(10, plan(2)));
-    script.at(100).prepared('a').as_setup();
+    script.at(100).prepared('a').unchecked();
     script
         .tick_at(110)
         .causes(&["stopping: suite-timeout", "a <- stop", "t1 not started"]);
@@ -175,12 +175,12 @@ fn the_time_limit_counts_again_once_a_paused_tests_agent_is_dismissed() {
         stall: Some(seconds(40)),
         ..Settings::default()
     });
-    script.join(agent('a', 1)).as_setup();
-    script.submit(limited_to(5, plan(1))).as_setup();
-    script.prepared('a').as_setup();
-    script.pause(0, Some(Pause::Debugger)).as_setup();
+    script.join(agent('a', 1)).unchecked();
+    script.submit(limited_to(5, plan(1))).unchecked();
+    script.prepared('a').unchecked();
+    script.pause(0, Some(Pause::Debugger)).unchecked();
 
-    script.at(40).input(Input::Tick).as_setup();
+    script.at(40).input(Input::Tick).unchecked();
     assert_eq!(script.scheduler.agents(), []);
     script
         .tick_at(45)

@@ -82,7 +82,7 @@ fn a_run_that_its_only_agent_refuses_is_incomplete() {
 fn a_test_is_given_up_on_after_three_lost_attempts() {
     let mut script = Script::running(1, plan(1));
     for _ in 0..2 {
-        script.lose('a').as_setup();
+        script.lose('a').unchecked();
         script.join(agent('a', 1)).causes(&["a <- prepare"]);
         script
             .prepared('a')
@@ -100,9 +100,9 @@ fn a_test_is_given_up_on_after_three_lost_attempts() {
 #[test]
 fn a_test_is_not_skipped_because_the_agent_that_would_run_it_is_lost() {
     let mut script = Script::submitted(&[agent('a', 1), agent('b', 1)], conditional_plan(1));
-    script.prepared('a').as_setup();
+    script.prepared('a').unchecked();
     script.prepared_to_skip('b').causes_nothing();
-    script.lose('a').as_setup();
+    script.lose('a').unchecked();
     script.tick_at(60).causes(&[
         "t0 incomplete: no agent that is left meets its conditions",
         "b <- release",
@@ -127,7 +127,7 @@ fn what_a_lost_agent_held_of_a_limit_stays_taken_for_the_grace_time() {
 #[test]
 fn a_draining_agent_goes_once_its_test_is_over_and_its_files_are_in() {
     let mut script = Script::submitted(&[agent('a', 1), agent('b', 1)], plan(2));
-    script.prepared('a').as_setup();
+    script.prepared('a').unchecked();
     script
         .hear('a', FromAgent::Draining)
         .causes(&["notice: agent a is set aside: it is shutting down"]);
@@ -143,9 +143,9 @@ fn an_agent_without_heartbeats_is_dismissed() {
         stall: Some(seconds(40)),
         ..Settings::default()
     });
-    script.join(agent('a', 1)).as_setup();
-    script.submit(plan(1)).as_setup();
-    script.prepared('a').as_setup();
+    script.join(agent('a', 1)).unchecked();
+    script.submit(plan(1)).unchecked();
+    script.prepared('a').unchecked();
 
     let heartbeat = FromAgent::Alive {
         slot: None,

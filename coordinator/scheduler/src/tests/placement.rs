@@ -275,7 +275,7 @@ fn a_prefetched_test_moves_to_an_idle_slot_once_it_has_been_given_back() {
 #[test]
 fn a_result_may_overtake_the_start_of_its_prefetched_test() {
     let mut script = Script::submitted(&[prefetching('a')], plan(2));
-    script.prepared('a').as_setup();
+    script.prepared('a').unchecked();
     script.pass(1).causes(&["t1 started", "t1 pass"]);
 
     let lease = script.lease(1);

@@ -73,7 +73,7 @@ fn a_launched_agent_serves_only_its_own_run_and_goes_with_it() {
 #[test]
 fn no_test_is_skipped_until_each_launcher_has_brought_an_agent_or_ended() {
     let mut script = Script::submitted(&[], with_launchers(&["ssh", "slurm"], conditional_plan(1)));
-    script.join(launched('a', "ssh")).as_setup();
+    script.join(launched('a', "ssh")).unchecked();
     script.prepared_to_skip('a').causes_nothing();
     script
         .input(launcher_ended("slurm"))
@@ -107,7 +107,7 @@ fn the_wait_for_agents_begins_when_a_late_launcher_is_given_up_on() {
 #[test]
 fn a_launcher_whose_agent_is_lost_is_waited_for_anew() {
     let mut script = Script::submitted(&[], with_launchers(&["ssh"], plan(1)));
-    script.join(launched('a', "ssh")).as_setup();
+    script.join(launched('a', "ssh")).unchecked();
     script.at(30).lose('a').causes_nothing();
     assert_eq!(script.scheduler.next_deadline(), Some(seconds(130)));
 }

@@ -14,7 +14,7 @@ const RESTARTED: &str =
 #[test]
 fn an_agent_that_comes_back_keeps_its_test() {
     let mut script = Script::running(1, plan(3));
-    script.pass(0).as_setup();
+    script.pass(0).unchecked();
     script.restart().causes(&[RESTARTED]);
     assert_eq!(
         script.reasons_for_waiting(),
@@ -34,7 +34,7 @@ fn an_agent_that_comes_back_keeps_its_test() {
 #[test]
 fn a_test_that_its_agent_no_longer_has_is_retried_at_once() {
     let mut script = Script::running(1, plan(1));
-    script.restart().as_setup();
+    script.restart().unchecked();
     script.join(agent('a', 1)).causes(&[
         "a <- prepare",
         "notice: agent a no longer has the run; ...",
@@ -49,7 +49,7 @@ fn a_test_that_its_agent_no_longer_has_is_retried_at_once() {
 #[test]
 fn a_test_whose_agent_stays_away_is_retried_after_the_grace_time() {
     let mut script = Script::running(1, plan(1));
-    script.restart().as_setup();
+    script.restart().unchecked();
     script.join(agent('b', 1)).causes(&["b <- prepare"]);
     script.prepared('b').causes_nothing();
     script.tick_at(10).causes(&[
@@ -64,8 +64,8 @@ fn a_test_whose_agent_stays_away_is_retried_after_the_grace_time() {
 #[test]
 fn an_agent_that_comes_back_too_late_has_lost_its_lease() {
     let mut script = Script::running(1, plan(1));
-    script.restart().as_setup();
-    script.tick_at(10).as_setup();
+    script.restart().unchecked();
+    script.tick_at(10).unchecked();
     script.rejoin(agent('a', 1), &[0]).causes(&[
         "a <- prepare",
         "a <- revoke t0",
@@ -82,13 +82,13 @@ fn gates_that_had_opened_stay_open() {
     plan.run_after_failure.insert(tolerant);
     add_gate(&mut plan, &[1], &[3]);
     let mut script = Script::running(1, plan);
-    script.fail(0).as_setup();
+    script.fail(0).unchecked();
     script
         .fail(1)
         .causes(&["t1 waived: bug 7", "a <- start t2 in slot 0", "t2 started"]);
 
-    script.restart().as_setup();
-    script.join(agent('b', 1)).as_setup();
+    script.restart().unchecked();
+    script.join(agent('b', 1)).unchecked();
     script
         .prepared('b')
         .causes(&["b <- start t3 in slot 0", "t3 started"]);
@@ -101,7 +101,7 @@ fn no_limit_is_handed_out_during_the_grace_time() {
         RESTARTED,
         "notice: tests with a limit wait 10 s, for agents to account for what they hold",
     ]);
-    script.join(agent('a', 1)).as_setup();
+    script.join(agent('a', 1)).unchecked();
     script.prepared('a').causes_nothing();
     script
         .tick_at(10)
@@ -116,7 +116,7 @@ fn a_stopped_run_stays_stopped() {
             run: RUN,
             cause: StopCause::Abandoned,
         })
-        .as_setup();
+        .unchecked();
     script.restart().causes(&[RESTARTED]);
     script
         .rejoin(agent('a', 1), &[0])
@@ -132,16 +132,16 @@ fn the_time_limit_goes_on_from_where_it_was() {
             ..plan(1)
         },
     );
-    script.at(4).pause(0, Some(Pause::Debugger)).as_setup();
-    script.at(50).pause(0, None).as_setup();
-    script.restart().as_setup();
+    script.at(4).pause(0, Some(Pause::Debugger)).unchecked();
+    script.at(50).pause(0, None).unchecked();
+    script.restart().unchecked();
     script.tick_at(6).causes(&["stopping: suite-timeout"]);
 }
 
 /// After a restart only agent `b` is back, and it would skip the tests. The grace time is not over.
 fn restart_with_skipping_agent(script: &mut Script) {
-    script.restart().as_setup();
-    script.join(agent('b', 1)).as_setup();
+    script.restart().unchecked();
+    script.join(agent('b', 1)).unchecked();
     script.prepared_to_skip('b').causes_nothing();
 }
 
@@ -163,7 +163,7 @@ fn a_test_is_not_skipped_because_the_agent_that_was_running_it_stays_away() {
 #[test]
 fn skipping_goes_on_if_the_agent_that_stays_away_had_recorded_a_skip() {
     let mut script = Script::submitted(&[agent('a', 1)], conditional_plan(2));
-    script.prepared_to_skip('a').as_setup();
+    script.prepared_to_skip('a').unchecked();
     script
         .skip(0)
         .causes(&["t0 skipped", "a <- start t1 in slot 0", "t1 started"]);
@@ -180,9 +180,9 @@ fn skipping_goes_on_if_the_agent_that_stays_away_had_recorded_a_skip() {
 #[test]
 fn skipping_goes_on_if_the_agent_comes_back_and_would_skip_too() {
     let mut script = Script::submitted(&[agent('a', 1)], conditional_plan(1));
-    script.prepared_to_skip('a').as_setup();
+    script.prepared_to_skip('a').unchecked();
     restart_with_skipping_agent(&mut script);
-    script.rejoin(agent('a', 1), &[]).as_setup();
+    script.rejoin(agent('a', 1), &[]).unchecked();
     script.prepared_to_skip('a').causes_nothing();
     script
         .tick_at(10)

@@ -65,7 +65,7 @@ impl Actions {
     }
 
     /// Leaves the actions unchecked, since other tests are about them.
-    pub fn as_setup(self) {}
+    pub fn unchecked(self) {}
 }
 
 /// A scheduler under test, with a clock that only [`Script::at`] moves.
@@ -104,14 +104,14 @@ impl Script {
         for info in agents {
             script.join(info.clone()).causes_nothing();
         }
-        script.submit(plan).as_setup();
+        script.submit(plan).unchecked();
         script
     }
 
     /// A script in which one agent, `a`, has started all that it can of the plan.
     pub fn running(slots: usize, plan: Plan) -> Self {
         let mut script = Self::submitted(&[agent('a', slots)], plan);
-        script.prepared('a').as_setup();
+        script.prepared('a').unchecked();
         script
     }
 
