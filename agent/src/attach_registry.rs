@@ -43,14 +43,25 @@ impl AttachRegistry {
     pub(crate) fn open(&self, lease: Lease) -> AttachGuard {
         let (sender, clients) = mpsc::channel(ATTACH_BACKLOG);
         self.tests().insert(lease, sender);
-        AttachGuard { clients, registry: self.clone(), lease }
+        AttachGuard {
+            clients,
+            registry: self.clone(),
+            lease,
+        }
     }
 
     /// Opens a stream to a running test.
     pub fn enter(&self, request: AttachRequest) -> Result<Pipe, AttachRefusal> {
-        let test = self.tests().get(&request.lease).cloned().ok_or(AttachRefusal::NotRunning)?;
+        let test = self
+            .tests()
+            .get(&request.lease)
+            .cloned()
+            .ok_or(AttachRefusal::NotRunning)?;
         let (ours, pipe) = tokio::io::duplex(PIPE_BUFFER);
-        match test.try_send(AttachClient { pipe, may_act: request.may_act }) {
+        match test.try_send(AttachClient {
+            pipe,
+            may_act: request.may_act,
+        }) {
             Ok(()) => Ok(Box::new(ours)),
             Err(TrySendError::Full(_)) => Err(AttachRefusal::Busy),
             Err(TrySendError::Closed(_)) => Err(AttachRefusal::NotRunning),
@@ -71,13 +82,19 @@ mod tests {
     #[test]
     fn a_test_takes_a_bounded_number_of_clients_and_only_while_it_runs() {
         let registry = AttachRegistry::default();
-        let request = AttachRequest { lease: Lease(7), may_act: false };
+        let request = AttachRequest {
+            lease: Lease(7),
+            may_act: false,
+        };
         let guard = registry.open(request.lease);
         for _ in 0..ATTACH_BACKLOG {
             assert!(registry.enter(request).is_ok());
         }
         assert_eq!(registry.enter(request).err(), Some(AttachRefusal::Busy));
         drop(guard);
-        assert_eq!(registry.enter(request).err(), Some(AttachRefusal::NotRunning));
+        assert_eq!(
+            registry.enter(request).err(),
+            Some(AttachRefusal::NotRunning)
+        );
     }
 }

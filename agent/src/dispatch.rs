@@ -301,7 +301,7 @@ impl ReadyRun {
             .retain(|_, canceller| !canceller.is_closed());
         self.cancellers.insert(assignment.lease, canceller);
         Ok(SlotJob {
-            order: Assignment { test, ..assignment },
+            assignment: Assignment { test, ..assignment },
             is_prefetch: start == StartTime::AfterPresentTest,
             run: self.prepared.clone(),
             stop: Stop::for_run(stop),

@@ -59,7 +59,14 @@ struct Try {
 
 impl SlotExecutor {
     pub fn new(run: Arc<PreparedRun>, outbox: mpsc::Sender<Outgoing>) -> Self {
-        Self { runner: run.suite.clone().runner(), run, sandbox: None, debug_server: Rc::default(), outbox, taken_up: Instant::now() }
+        Self {
+            runner: run.suite.clone().runner(),
+            run,
+            sandbox: None,
+            debug_server: Rc::default(),
+            outbox,
+            taken_up: Instant::now(),
+        }
     }
 
     /// Ends what is warm, and returns the warnings about it.
@@ -88,11 +95,19 @@ impl SlotExecutor {
         let run = &job.run;
         let test = job.assignment.test;
         let folder = run.host.run_dir.join(&job.test().log_dir);
-        tracing::debug!(run_id = run.host.run_id, test = job.test().id, slot = job.assignment.slot, "test started");
+        tracing::debug!(
+            run_id = run.host.run_id,
+            test = job.test().id,
+            slot = job.assignment.slot,
+            "test started"
+        );
 
         let _lock = run.test_locks[test].lock().await;
         remove_folder(&folder).map_err(FileError::at(&folder))?;
-        let without_log = |outcome| Executed { outcome, log_folder: None };
+        let without_log = |outcome| Executed {
+            outcome,
+            log_folder: None,
+        };
         if let Some(inputs) = &run.inputs {
             tokio::select! {
                 fetched = inputs.fetch(run, test) => fetched?,
@@ -101,7 +116,10 @@ impl SlotExecutor {
         }
         self.prepare_fixtures(job).await;
 
-        let not_admitted = |verdict: Verdict| Outcome { facts: run.suite.facts(test), ..verdict.into() };
+        let not_admitted = |verdict: Verdict| Outcome {
+            facts: run.suite.facts(test),
+            ..verdict.into()
+        };
         let mut outcome = match run.suite.admission(test) {
             Admission::Invalid(error) => {
                 let verdict = Verdict::Invalid(Box::new(error.clone()));
@@ -112,16 +130,25 @@ impl SlotExecutor {
                 TestLog::create(folder.clone(), &run.host)?.finish(log_info(job, 0), &verdict)?;
                 not_admitted(verdict)
             }
-            Admission::Run(retry) => self.run_with_retries(job, helpers, attach_guard, *retry, &folder).await?,
+            Admission::Run(retry) => {
+                self.run_with_retries(job, helpers, attach_guard, *retry, &folder)
+                    .await?
+            }
         };
         self.prepare_for_the_caller(&mut outcome);
-        Ok(Executed { outcome, log_folder: Some(folder) })
+        Ok(Executed {
+            outcome,
+            log_folder: Some(folder),
+        })
     }
 
     /// Adds the warnings about warm effects, masks secrets, and turns our paths into the caller's.
     fn prepare_for_the_caller(&self, outcome: &mut Outcome) {
         for message in self.runner.take_warnings() {
-            outcome.warnings.push(Warning { message, location: None });
+            outcome.warnings.push(Warning {
+                message,
+                location: None,
+            });
         }
         self.run.host.mask.apply(outcome.texts());
         if let Some(workspace) = &self.run.workspace {
@@ -133,7 +160,10 @@ impl SlotExecutor {
     }
 
     async fn prepare_fixtures(&mut self, job: &SlotJob) {
-        let is_anything_warm = self.runner.prepare_fixtures(job.assignment.test, &job.stop).await;
+        let is_anything_warm = self
+            .runner
+            .prepare_fixtures(job.assignment.test, &job.stop)
+            .await;
         if !is_anything_warm {
             self.close_sandbox().await;
         }
@@ -147,11 +177,18 @@ impl SlotExecutor {
         retry: Retry,
         folder: &Path,
     ) -> Result<Outcome, EngineError> {
-        let mut this_try = Try { retries: 0, timeout_multiplier: self.run.host.timeout_multiplier, is_last: retry.times == 0 };
+        let mut this_try = Try {
+            retries: 0,
+            timeout_multiplier: self.run.host.timeout_multiplier,
+            is_last: retry.times == 0,
+        };
         loop {
-            let may_hold_warm_effects = self.sandbox.is_some() || !job.test().requirements.warm.is_empty();
+            let may_hold_warm_effects =
+                self.sandbox.is_some() || !job.test().requirements.warm.is_empty();
             let supervisor = self.supervisor(helpers).await?;
-            let outcome = self.try_once(job, supervisor.clone(), attach_guard, folder, this_try).await?;
+            let outcome = self
+                .try_once(job, supervisor.clone(), attach_guard, folder, this_try)
+                .await?;
             // The sweep has left nothing in it to wait for.
             if !may_hold_warm_effects && !supervisor.is_broken() {
                 self.sandbox = None;
@@ -192,8 +229,13 @@ impl SlotExecutor {
         let lease = job.assignment.lease;
         let lead_us = self.taken_up.elapsed().as_micros() as u64;
         // Only a failure that is final is worth holding.
-        let debug_options = DebugOptions { hold: host.debug_options.hold.filter(|_| this_try.is_last), ..host.debug_options };
-        let (stop, mut pauses) = self.debug_server.begin(debug_options, &host.mask, &job.stop);
+        let debug_options = DebugOptions {
+            hold: host.debug_options.hold.filter(|_| this_try.is_last),
+            ..host.debug_options
+        };
+        let (stop, mut pauses) = self
+            .debug_server
+            .begin(debug_options, &host.mask, &job.stop);
         let attempt = Attempt {
             host: host.clone(),
             log: TestLog::create(folder.to_owned(), host)?,
@@ -210,7 +252,10 @@ impl SlotExecutor {
         let report_pauses = async {
             while let Some(pause) = pauses.recv().await {
                 // If nobody is left to hear of it, the test is being stopped anyway.
-                let _ = self.outbox.send(FromAgent::Paused { lease, pause }.into()).await;
+                let _ = self
+                    .outbox
+                    .send(FromAgent::Paused { lease, pause }.into())
+                    .await;
             }
         };
         let serve_clients = attempt.serve_attach_clients(&mut attach_guard.clients);
@@ -232,7 +277,10 @@ impl SlotExecutor {
         };
         // Only here are the pieces of a near miss in their order.
         host.mask.apply(outcome.texts());
-        let info = Info { lead_us, ..log_info(job, this_try.retries) };
+        let info = Info {
+            lead_us,
+            ..log_info(job, this_try.retries)
+        };
         outcome.warnings = attempt.conclude(info, &outcome.verdict)?;
         Ok(outcome)
     }
@@ -257,16 +305,24 @@ fn trace_variables(job: &SlotJob, retries: u32) -> Vec<(&'static str, String)> {
         return Vec::new();
     };
     let test = job.test();
-    let span = attempt_span_id(&host.run_id, [&test.path, &test.name], job.assignment.lease, retries + 1);
+    let span = attempt_span_id(
+        &host.run_id,
+        [&test.path, &test.name],
+        job.assignment.lease,
+        retries + 1,
+    );
     trace.variables(span)
 }
 
 fn log_info(job: &SlotJob, retries: u32) -> Info<'_> {
     let test = job.test();
-    job.run.host.info(&test.id, &test.name, &test.path, retries + 1)
+    job.run
+        .host
+        .info(&test.id, &test.name, &test.path, retries + 1)
 }
 
-/// Moves the try that has just ended into a folder of its own, so that the next starts from nothing.
+/// Moves the try that has just ended into a folder of its own, so that the next starts from
+/// nothing.
 fn archive_attempt(folder: &Path, number: u32) -> io::Result<()> {
     let archive_of = |number| folder.join(log::attempt_folder(number));
     let archive = archive_of(number);

@@ -30,8 +30,16 @@ impl Helpers {
     }
 
     /// A new sandbox for a test of `run`, and a supervisor in it.
-    pub async fn sandbox(&mut self, run: &Arc<HostContext>, layout: &Layout) -> Result<(Sandbox, Supervisor), EngineError> {
-        if self.sandboxes.as_ref().is_some_and(|kept| !Arc::ptr_eq(&kept.run, run)) {
+    pub async fn sandbox(
+        &mut self,
+        run: &Arc<HostContext>,
+        layout: &Layout,
+    ) -> Result<(Sandbox, Supervisor), EngineError> {
+        if self
+            .sandboxes
+            .as_ref()
+            .is_some_and(|kept| !Arc::ptr_eq(&kept.run, run))
+        {
             self.close_fork_server().await;
         }
         let sandboxes = match self.sandboxes.take() {

@@ -19,7 +19,10 @@ pub fn host_labels(given: &[(String, String)]) -> Labels {
 
 /// The machine's name, as `uname -n` gives it.
 pub fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
+    rustix::system::uname()
+        .nodename()
+        .to_string_lossy()
+        .into_owned()
 }
 
 #[cfg(test)]

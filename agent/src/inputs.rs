@@ -1,7 +1,7 @@
 //! Fetches from the coordinator the log folders of the tests that another test reads, each once.
 
-use std::path::Path;
 use std::fs;
+use std::path::Path;
 
 use relux_files::{BundleError, FileError, bundle, remove_folder};
 use relux_model::ids::RunKey;
@@ -49,7 +49,6 @@ impl Blame for InputError {
         Fault::Host
     }
 }
-
 
 impl Inputs {
     /// For a run that has this many `tests`. `link` holds the agent's present link, if it has one.

@@ -62,11 +62,13 @@ impl LeaseTable {
     }
 
     fn assign(&mut self, assignment: Assignment, phase: LeasePhase) {
-        self.leases.insert(assignment.lease, HeldLease { assignment, phase });
+        self.leases
+            .insert(assignment.lease, HeldLease { assignment, phase });
         self.slots.insert(assignment.slot, assignment);
     }
 
-    /// Takes note of a message from the slots, and returns whether the coordinator needs to hear it.
+    /// Takes note of a message from the slots, and returns whether the coordinator needs to hear
+    /// it.
     pub fn note_outgoing(&mut self, message: &FromAgent) -> bool {
         match message {
             FromAgent::Started { lease } => self.advance(*lease, LeasePhase::Running),
@@ -100,7 +102,8 @@ impl LeaseTable {
     /// Takes over a result that an earlier process left in the spool.
     pub fn inherit(&mut self, assignment: Assignment) {
         let phase = LeasePhase::Ended;
-        self.leases.insert(assignment.lease, HeldLease { assignment, phase });
+        self.leases
+            .insert(assignment.lease, HeldLease { assignment, phase });
     }
 
     /// What a lease is for, if it is still held.
@@ -137,7 +140,8 @@ impl LeaseTable {
     /// Messages for the slots once the coordinator may be about to give our share of the limits to
     /// others.
     pub fn fence(&mut self) -> Vec<ToAgent> {
-        let mut messages = self.revocations(|held| held.assignment.is_limited && held.phase != LeasePhase::Ended);
+        let mut messages =
+            self.revocations(|held| held.assignment.is_limited && held.phase != LeasePhase::Ended);
         for (&slot, last) in &self.slots {
             if last.is_limited {
                 messages.push(ToAgent::Teardown { slot });
@@ -149,7 +153,9 @@ impl LeaseTable {
 
     fn revocations(&self, picks: impl Fn(&HeldLease) -> bool) -> Vec<ToAgent> {
         let picked = self.leases.iter().filter(|(_, held)| picks(held));
-        picked.map(|(&lease, _)| ToAgent::Revoke { lease }).collect()
+        picked
+            .map(|(&lease, _)| ToAgent::Revoke { lease })
+            .collect()
     }
 }
 
@@ -162,11 +168,21 @@ mod tests {
     const RUN: RunKey = RunKey(1);
 
     fn assignment(number: usize, is_limited: bool) -> Assignment {
-        Assignment { run: RUN, lease: Lease(number as u64), test: number, slot: number, is_limited }
+        Assignment {
+            run: RUN,
+            lease: Lease(number as u64),
+            test: number,
+            slot: number,
+            is_limited,
+        }
     }
 
     fn ended(lease: Lease) -> FromAgent {
-        FromAgent::Ended { run: RUN, lease, end: AttemptEnd::HostFault(String::new()) }
+        FromAgent::Ended {
+            run: RUN,
+            lease,
+            end: AttemptEnd::HostFault(String::new()),
+        }
     }
 
     #[test]
@@ -180,11 +196,17 @@ mod tests {
     #[test]
     fn a_lost_link_drops_what_has_not_begun_and_keeps_what_runs() {
         let mut table = LeaseTable::default();
-        table.note_incoming(&ToAgent::Prepare { run: RunKey(2), probes: Vec::new() });
+        table.note_incoming(&ToAgent::Prepare {
+            run: RunKey(2),
+            probes: Vec::new(),
+        });
         table.note_incoming(&ToAgent::Start(assignment(1, false)));
         table.note_incoming(&ToAgent::Prefetch(assignment(2, false)));
 
-        let wanted = [ToAgent::Revoke { lease: Lease(2) }, ToAgent::Release { run: RunKey(2) }];
+        let wanted = [
+            ToAgent::Revoke { lease: Lease(2) },
+            ToAgent::Release { run: RunKey(2) },
+        ];
         assert_eq!(table.link_lost(), wanted);
         assert_eq!(table.resume_state().leases, [assignment(1, false)]);
     }

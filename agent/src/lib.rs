@@ -1,9 +1,9 @@
 //! Runs the tests that a scheduler hands out.
 //!
 //! [`serve`] is the whole of an agent, between two channels. A local run joins those straight to a
-//! scheduler, with the suite where it is. [`remote`] joins them to a coordinator, and gives each run
-//! a private copy of its suite. So there is one way to run a test, and local and remote verdicts
-//! cannot drift apart.
+//! scheduler, with the suite where it is. [`remote`] joins them to a coordinator, and gives each
+//! run a private copy of its suite. So there is one way to run a test, and local and remote
+//! verdicts cannot drift apart.
 
 mod attach_registry;
 mod dispatch;

@@ -85,7 +85,9 @@ impl PreparedRun {
 impl RunConfig {
     fn sandbox_layout(&self, binary: &Path) -> Layout {
         // The binary is gone from its path if it has been upgraded.
-        let shared = [&self.run_dir, binary].into_iter().filter(|path| path.exists());
+        let shared = [&self.run_dir, binary]
+            .into_iter()
+            .filter(|path| path.exists());
         let from_variables = ["HOME", "TMPDIR"].into_iter().filter_map(std::env::var_os);
         Layout {
             overlaid: self.root.clone().into(),

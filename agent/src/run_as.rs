@@ -105,7 +105,9 @@ impl RunAsUser {
             Ok(work())
         };
         thread::scope(|scope| {
-            let worker = thread::Builder::new().stack_size(STACK_SIZE).spawn_scoped(scope, as_the_user)?;
+            let worker = thread::Builder::new()
+                .stack_size(STACK_SIZE)
+                .spawn_scoped(scope, as_the_user)?;
             worker.join().map_err(|_| RunAsError::Panicked)?
         })
     }
@@ -123,7 +125,8 @@ impl RunAsUser {
             next += 1;
         }
         for path in paths.iter().rev() {
-            lchown(path, Some(user.uid()), Some(user.primary_group_id())).map_err(FileError::at(path))?;
+            lchown(path, Some(user.uid()), Some(user.primary_group_id()))
+                .map_err(FileError::at(path))?;
         }
         Ok(())
     }

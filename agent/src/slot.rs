@@ -70,7 +70,8 @@ impl Inbox {
 
     /// Removes the last task if it is the test with this lease, and returns whether it was.
     pub fn take_back(&self, lease: Lease) -> bool {
-        let has_lease = |task: &mut Task| matches!(task, Task::Run(job) if job.assignment.lease == lease);
+        let has_lease =
+            |task: &mut Task| matches!(task, Task::Run(job) if job.assignment.lease == lease);
         self.tasks().pop_back_if(has_lease).is_some()
     }
 
@@ -101,15 +102,28 @@ pub(crate) struct Slot {
 }
 
 impl Slot {
-    pub fn new(number: usize, attach_registry: AttachRegistry, outbox: mpsc::Sender<Outgoing>) -> Self {
-        Self { number, attach_registry, outbox, helpers: Helpers::default(), executor: None }
+    pub fn new(
+        number: usize,
+        attach_registry: AttachRegistry,
+        outbox: mpsc::Sender<Outgoing>,
+    ) -> Self {
+        Self {
+            number,
+            attach_registry,
+            outbox,
+            helpers: Helpers::default(),
+            executor: None,
+        }
     }
 
     /// Carries out tasks until it is told to exit.
     pub async fn serve(mut self, inbox: &Inbox) {
         let slot = self.number;
         let outbox = self.outbox.clone();
-        let alive = |lease| FromAgent::Alive { slot: Some(slot), lease };
+        let alive = |lease| FromAgent::Alive {
+            slot: Some(slot),
+            lease,
+        };
         loop {
             let is_idle = self.helpers.has_fork_server() && self.executor.is_none();
             let task = tokio::select! {
@@ -152,7 +166,9 @@ impl Slot {
         let Some(executor) = self.executor.take() else {
             return Vec::new();
         };
-        contain_panic(executor.teardown()).await.unwrap_or_else(|error| vec![error.to_string()])
+        contain_panic(executor.teardown())
+            .await
+            .unwrap_or_else(|error| vec![error.to_string()])
     }
 
     /// As [`Self::teardown`], where no message of the scheduler's waits for the warnings.
@@ -175,23 +191,37 @@ impl Slot {
         if self.executor.as_ref().is_some_and(serves_another_run) {
             self.teardown_unasked().await;
         }
-        let executor = self.executor.get_or_insert_with(|| SlotExecutor::new(job.run.clone(), self.outbox.clone()));
+        let executor = self
+            .executor
+            .get_or_insert_with(|| SlotExecutor::new(job.run.clone(), self.outbox.clone()));
         let mut attach_guard = self.attach_registry.open(lease);
-        let executed = contain_panic(executor.execute(&job, &mut self.helpers, &mut attach_guard)).await.flatten();
+        let executed = contain_panic(executor.execute(&job, &mut self.helpers, &mut attach_guard))
+            .await
+            .flatten();
         drop(attach_guard);
         if executed.is_err() || job.test().requirements.warm.is_empty() {
             self.teardown_unasked().await;
         }
 
         let (end, log_folder) = match executed {
-            Ok(executed) => (AttemptEnd::Finished(Box::new(executed.outcome)), executed.log_folder),
+            Ok(executed) => (
+                AttemptEnd::Finished(Box::new(executed.outcome)),
+                executed.log_folder,
+            ),
             Err(error) => {
                 self.helpers.close().await;
                 (end_after(&error), None)
             }
         };
-        let files = log_folder.map(|root| Packing { root, except: None, artifact_limit: job.run.suite.limits().artifacts.0 });
-        Outgoing { message: FromAgent::Ended { run, lease, end }, files }
+        let files = log_folder.map(|root| Packing {
+            root,
+            except: None,
+            artifact_limit: job.run.suite.limits().artifacts.0,
+        });
+        Outgoing {
+            message: FromAgent::Ended { run, lease, end },
+            files,
+        }
     }
 }
 
@@ -201,7 +231,11 @@ fn end_after(error: &EngineError) -> AttemptEnd {
     match error.fault() {
         Fault::Host => AttemptEnd::HostFault(summary),
         Fault::Test => {
-            let failure = Failure { headline: summary.clone(), summary, ..Failure::default() };
+            let failure = Failure {
+                headline: summary.clone(),
+                summary,
+                ..Failure::default()
+            };
             AttemptEnd::Finished(Box::new(Verdict::Fail(Box::new(failure)).into()))
         }
     }
@@ -240,7 +274,10 @@ mod tests {
     #[test]
     fn only_the_tests_own_fault_gives_it_a_verdict() {
         let of_host = end_after(&EngineError::host("the disk is full"));
-        assert_eq!(of_host, AttemptEnd::HostFault("the disk is full".to_owned()));
+        assert_eq!(
+            of_host,
+            AttemptEnd::HostFault("the disk is full".to_owned())
+        );
 
         let AttemptEnd::Finished(outcome) = end_after(&EngineError::test("a bad pattern")) else {
             panic!("the test has no verdict");

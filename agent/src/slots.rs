@@ -40,8 +40,17 @@ pub(crate) enum SlotError {
 }
 
 impl Slots {
-    pub fn new(user: RunAsUser, attach_registry: AttachRegistry, outbox: mpsc::Sender<Outgoing>) -> Self {
-        Self { started: HashMap::new(), user, attach_registry, outbox }
+    pub fn new(
+        user: RunAsUser,
+        attach_registry: AttachRegistry,
+        outbox: mpsc::Sender<Outgoing>,
+    ) -> Self {
+        Self {
+            started: HashMap::new(),
+            user,
+            attach_registry,
+            outbox,
+        }
     }
 
     /// Queues a test. Unless this fails or the test is cancelled, the slot answers for it, whatever
@@ -56,7 +65,9 @@ impl Slots {
 
     /// Takes a prefetched test out of its slot's queue. Returns whether it was still waiting.
     pub fn cancel_prefetch(&mut self, slot: usize, lease: Lease) -> bool {
-        self.started.get(&slot).is_some_and(|thread| thread.inbox.take_back(lease))
+        self.started
+            .get(&slot)
+            .is_some_and(|thread| thread.inbox.take_back(lease))
     }
 
     fn queue(&mut self, slot: usize, task: Task) -> Result<(), SlotError> {
@@ -116,7 +127,10 @@ impl SlotThread {
                 let _ = report_start.send(Err(error));
             }
         };
-        let handle = thread::Builder::new().name(format!("slot-{number}")).stack_size(STACK_SIZE).spawn(work)?;
+        let handle = thread::Builder::new()
+            .name(format!("slot-{number}"))
+            .stack_size(STACK_SIZE)
+            .spawn(work)?;
         started.recv().map_err(|_| SlotError::Ended)??;
         Ok(Self { inbox, handle })
     }
@@ -124,5 +138,7 @@ impl SlotThread {
 
 fn event_loop_as(user: &RunAsUser) -> io::Result<tokio::runtime::Runtime> {
     user.enter()?;
-    tokio::runtime::Builder::new_current_thread().enable_all().build()
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
 }

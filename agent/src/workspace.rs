@@ -1,7 +1,7 @@
 //! Each run's private, writable copy of its suite's folder.
 //!
-//! A large one is not removed when its run is over, but stripped of all that the tests did, and kept
-//! as a spare. The next run of that suite then copies only what differs.
+//! A large one is not removed when its run is over, but stripped of all that the tests did, and
+//! kept as a spare. The next run of that suite then copies only what differs.
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
@@ -57,28 +57,57 @@ struct Reuse {
 
 impl Workspaces {
     pub fn new(runs: PathBuf, user: RunAsUser, max_cache: u64) -> Arc<Self> {
-        Arc::new(Self { runs, user, largest_spare: max_cache / MAX_SPARES as u64, spares: Mutex::default() })
+        Arc::new(Self {
+            runs,
+            user,
+            largest_spare: max_cache / MAX_SPARES as u64,
+            spares: Mutex::default(),
+        })
     }
 
-    /// Makes a copy of `tree`. If the error [is bad data](ReplicaError::is_bad_data), fetching again
-    /// may mend it.
-    pub fn create(self: &Arc<Self>, tree: Tree, cache: &BlobStore, caller_root: &str) -> Result<Workspace, ReplicaError> {
+    /// Makes a copy of `tree`. If the error [is bad data](ReplicaError::is_bad_data), fetching
+    /// again may mend it.
+    pub fn create(
+        self: &Arc<Self>,
+        tree: Tree,
+        cache: &BlobStore,
+        caller_root: &str,
+    ) -> Result<Workspace, ReplicaError> {
         // Tools such as Compose name things after the folder that they run in.
-        let name = Path::new(caller_root).file_name().unwrap_or("suite".as_ref());
+        let name = Path::new(caller_root)
+            .file_name()
+            .unwrap_or("suite".as_ref());
         // Under `--run-as`, root must never write into a folder that tests have had.
         let is_kept = self.user.is_own() && tree.is_large() && tree.bytes() <= self.largest_spare;
 
-        let spare = if is_kept { self.refresh_spare(name, &tree, cache)? } else { None };
+        let spare = if is_kept {
+            self.refresh_spare(name, &tree, cache)?
+        } else {
+            None
+        };
         let SuiteCopy { folder, replica } = match spare {
             Some(copy) => copy,
             None => self.copy_afresh(name, &tree, cache)?,
         };
         self.user.hand_over(&folder.path)?;
-        let reuse = is_kept.then(|| Reuse { workspaces: self.clone(), replica, tree });
-        Ok(Workspace { folder, caller_root: caller_root.to_owned(), reuse })
+        let reuse = is_kept.then(|| Reuse {
+            workspaces: self.clone(),
+            replica,
+            tree,
+        });
+        Ok(Workspace {
+            folder,
+            caller_root: caller_root.to_owned(),
+            reuse,
+        })
     }
 
-    fn copy_afresh(&self, name: &OsStr, tree: &Tree, cache: &BlobStore) -> Result<SuiteCopy, ReplicaError> {
+    fn copy_afresh(
+        &self,
+        name: &OsStr,
+        tree: &Tree,
+        cache: &BlobStore,
+    ) -> Result<SuiteCopy, ReplicaError> {
         let folder = self.new_folder(name)?;
         let mut replica = Replica::create_empty(&folder.root)?;
         replica.sync(&folder.root, tree, cache)?;
@@ -86,7 +115,12 @@ impl Workspaces {
     }
 
     /// The newest spare of this name, made to match `tree`. `None` if there is none that can be.
-    fn refresh_spare(&self, name: &OsStr, tree: &Tree, cache: &BlobStore) -> Result<Option<SuiteCopy>, ReplicaError> {
+    fn refresh_spare(
+        &self,
+        name: &OsStr,
+        tree: &Tree,
+        cache: &BlobStore,
+    ) -> Result<Option<SuiteCopy>, ReplicaError> {
         let Some(mut spare) = self.take_spare(name) else {
             return Ok(None);
         };
@@ -106,7 +140,9 @@ impl Workspaces {
 
     fn take_spare(&self, name: &OsStr) -> Option<SuiteCopy> {
         let mut spares = self.spares();
-        let newest = spares.iter().rposition(|spare| spare.folder.root.file_name() == Some(name))?;
+        let newest = spares
+            .iter()
+            .rposition(|spare| spare.folder.root.file_name() == Some(name))?;
         spares.remove(newest)
     }
 
@@ -134,7 +170,10 @@ impl Workspaces {
             .tempdir_in(&self.runs)
             .map_err(FileError::at(&self.runs))?
             .keep();
-        Ok(PrivateFolder { root: path.join(name), path })
+        Ok(PrivateFolder {
+            root: path.join(name),
+            path,
+        })
     }
 }
 
@@ -164,7 +203,9 @@ impl Workspace {
 impl Drop for Workspace {
     fn drop(&mut self) {
         if let Some(reuse) = self.reuse.take()
-            && let Err(error) = reuse.workspaces.keep(&self.folder.root, reuse.replica, &reuse.tree)
+            && let Err(error) = reuse
+                .workspaces
+                .keep(&self.folder.root, reuse.replica, &reuse.tree)
         {
             tracing::debug!(%error, "cannot keep a workspace");
         }
@@ -186,7 +227,9 @@ mod tests {
     fn empty_workspace(state: &Path) -> Workspace {
         let cache = BlobStore::open(&state.join("blobs")).unwrap();
         let workspaces = Workspaces::new(state.to_owned(), RunAsUser::default(), 0);
-        workspaces.create(Tree::default(), &cache, "/home/shop").unwrap()
+        workspaces
+            .create(Tree::default(), &cache, "/home/shop")
+            .unwrap()
     }
 
     #[test]
@@ -205,7 +248,11 @@ mod tests {
         let outside = tempfile::tempdir().unwrap();
         let workspace = empty_workspace(state.path());
         std::os::unix::fs::symlink(outside.path(), workspace.root().join("relux")).unwrap();
-        assert!(workspace.make_folder(&RelPath::new("relux/out").unwrap()).is_err());
+        assert!(
+            workspace
+                .make_folder(&RelPath::new("relux/out").unwrap())
+                .is_err()
+        );
         assert!(!outside.path().join("out").exists());
     }
 }

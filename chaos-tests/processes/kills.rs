@@ -3,7 +3,7 @@
 use std::fs;
 
 use relux_model::Digest;
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 use rustix::process::Signal;
 
 use crate::support::{Finish, Fleet, Process, Suite, is_alive, runs, until_note, wait_for};
@@ -49,7 +49,7 @@ fn assert_whole(suite: &Suite, starts_of_held: usize) {
     let summary = suite.summary();
     assert_eq!(
         Vec::from_iter(summary.tests.iter().map(|test| (&*test.name, test.outcome))),
-        NAMES.map(|name| (name, Outcome::Pass))
+        NAMES.map(|name| (name, OutcomeKind::Pass))
     );
     for test in &summary.tests {
         let by = suite.read_latest(&format!("{}/artifacts/by", test.log_dir.as_ref().unwrap()));

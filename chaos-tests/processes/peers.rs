@@ -108,7 +108,7 @@ async fn a_clients_links_lead_an_agent_nowhere() {
     let suite = Suite::new("");
     let _agent = fleet.agent("a");
     let entry = |path: &str, node| Entry {
-        path: RelPath::try_new(path).unwrap(),
+        path: RelPath::new(path).unwrap(),
         node,
     };
     let target = suite.outside.clone().into();

@@ -74,7 +74,7 @@ pub fn plan(log_dirs: &[&str]) -> Plan {
         name: String::new(),
         path: String::new(),
         position: 0,
-        log_dir: RelPath::try_new(log_dir).unwrap(),
+        log_dir: RelPath::new(log_dir).unwrap(),
         requirements: Default::default(),
         after: vec![],
         priority: 0,
@@ -102,7 +102,7 @@ pub async fn submit(
     let job = Job {
         run_id: RUN_ID.into(),
         tree,
-        run_dir: RelPath::try_new("out").unwrap(),
+        run_dir: RelPath::new("out").unwrap(),
         cwd: None,
         caller_root: "suite".into(),
         isolation: Default::default(),

@@ -198,7 +198,7 @@ fn a_cycle_is_refused_with_its_members() {
     cyclic.tests[1].after = vec![0];
     cyclic.tests[2].after = vec![1];
     assert_eq!(
-        cyclic.validate().unwrap_err().to_string(),
+        cyclic.check().unwrap_err().to_string(),
         "cycle of `after` rules: t1 waits for t2 waits for t1"
     );
 }

@@ -164,7 +164,7 @@ impl WorldMaker {
         EphemeralPool {
             name: pool_name(run),
             launchers: launchers.iter().map(|&launcher| launcher.into()).collect(),
-            patience: self.a_while() * 2,
+            join_timeout: self.a_while() * 2,
             size: launchers.len(),
         }
     }
@@ -193,7 +193,7 @@ impl WorldMaker {
                 self.add_gate_before(test, &mut plan);
             }
         }
-        plan.validate().unwrap();
+        plan.check().unwrap();
         plan
     }
 

@@ -2,6 +2,7 @@
 
 use std::process::ExitCode;
 
+use relux_agent::remote::AgentError;
 use relux_client::driver::DriverError;
 use relux_model::status::Status;
 use relux_wire::net::ConnectError;
@@ -62,4 +63,5 @@ fn is_unreachable(error: &anyhow::Error) -> bool {
         || error
             .downcast_ref()
             .is_some_and(DriverError::is_unreachable)
+        || error.downcast_ref().is_some_and(AgentError::is_unreachable)
 }

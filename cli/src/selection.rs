@@ -13,7 +13,7 @@ use relux_model::diagnostic::{Diagnostic, Severity};
 use relux_model::plan::Plan;
 use relux_report::Summary;
 use relux_report::shard::{Shard, ShardPlan};
-use relux_report::summary::{Outcome, RejectedFile};
+use relux_report::summary::{OutcomeKind, RejectedFile};
 
 use crate::console;
 use crate::formats::FORMATS;
@@ -80,7 +80,7 @@ impl ProjectContext {
         for test in earlier
             .tests
             .iter()
-            .filter(|test| test.outcome != Outcome::Pass)
+            .filter(|test| test.outcome != OutcomeKind::Pass)
         {
             wanted
                 .entry(file(&test.path))

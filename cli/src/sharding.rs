@@ -18,7 +18,7 @@ pub struct Sharding {
 }
 
 fn read_durations(file: &std::path::Path) -> Result<Durations> {
-    Durations::parse(&relux_engine::text::read(file)?).map_err(anyhow::Error::msg)
+    Ok(Durations::from_toml(&relux_engine::text::read(file)?)?)
 }
 
 impl Sharding {

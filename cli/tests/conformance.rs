@@ -3,7 +3,8 @@
 use std::process::Command;
 use std::sync::{Mutex, PoisonError};
 
-/// The cases have timeouts of their own, which several runners at once on a small machine would strain.
+/// The cases have timeouts of their own, which several runners at once on a small machine would
+/// strain.
 static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
 
 fn conform(cases: &str, options: &[&str]) {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use relux_engine::manifest;
 use relux_model::status::Status;
 use relux_report::Summary;
-use relux_report::summary::{Outcome, TestEntry};
+use relux_report::summary::{OutcomeKind, TestEntry};
 use rustix::process::Signal;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
@@ -103,13 +103,13 @@ impl Hooks {
     pub async fn finish(self, run_dir: &Path, summary: &Summary, status: Option<Status>) {
         if let (Some(command), Some(status)) = (&self.commands.run_ended, status) {
             let waived = summary.tests.iter().filter(|test| test.is_waived()).count();
-            let skipped = summary.count(Outcome::Skipped) - waived;
+            let skipped = summary.count(OutcomeKind::Skipped) - waived;
             let mut call = HookCall::new("run_ended", command, &summary.run.run_id, run_dir);
             call.variables.extend([
                 ("RELUX_STATUS", status.name().to_owned()),
                 ("RELUX_TESTS", summary.tests.len().to_string()),
-                ("RELUX_PASSED", summary.count(Outcome::Pass).to_string()),
-                ("RELUX_FAILED", summary.count(Outcome::Fail).to_string()),
+                ("RELUX_PASSED", summary.count(OutcomeKind::Pass).to_string()),
+                ("RELUX_FAILED", summary.count(OutcomeKind::Fail).to_string()),
                 ("RELUX_SKIPPED", skipped.to_string()),
                 ("RELUX_WAIVED", waived.to_string()),
             ]);

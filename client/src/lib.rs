@@ -13,8 +13,6 @@
 //! | [`attach`] | Reaches into a running test |
 //! | `hooks`, [`otlp`] | Tell the user's commands and a trace collector about the run |
 
-#![warn(missing_docs)]
-
 pub mod attach;
 mod backend;
 pub mod credentials;

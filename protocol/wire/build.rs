@@ -1,7 +1,7 @@
 //! Passes the commit that is being built to the crate, as `RELUX_COMMIT`.
 //!
-//! Only an optimised build asks git. If a debug build did, every commit would rebuild this crate and
-//! all that depends on it. Whoever builds without git can set `RELUX_COMMIT`.
+//! Only an optimised build asks git. If a debug build did, every commit would rebuild this crate
+//! and all that depends on it. Whoever builds without git can set `RELUX_COMMIT`.
 
 use std::env;
 use std::path::Path;

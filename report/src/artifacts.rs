@@ -24,12 +24,6 @@ pub fn move_agent_files(from: &Path, run_dir: &Path, agent: &str) -> Result<(), 
     Ok(())
 }
 
-// SHIM
-#[doc(hidden)]
-pub fn join_agent_files(from: &Path, run_dir: &Path, agent: &str) -> io::Result<()> {
-    Ok(move_agent_files(from, run_dir, agent)?)
-}
-
 /// Whether `path` is a folder. A link to a folder is not.
 pub fn is_folder(path: &Path) -> bool {
     fs::symlink_metadata(path).is_ok_and(|found| found.is_dir())

@@ -95,7 +95,7 @@ mod tests {
             name: "Db".to_owned(),
             setup: setup_ms.map(Duration::from_millis),
             warm: Some(WarmUse {
-                log_dir: RelPath::try_new("warm/db").unwrap(),
+                log_dir: RelPath::new("warm/db").unwrap(),
                 overlay: Digest::of(overlay.as_bytes()),
             }),
         }

@@ -6,7 +6,7 @@ use std::path::Path;
 use relux_model::log;
 use relux_model::output::visible;
 
-use crate::summary::{Outcome, TestEntry};
+use crate::summary::{OutcomeKind, TestEntry};
 use crate::{EVENT_PAGE, Summary};
 
 pub(crate) const FILE_NAME: &str = "junit.xml";
@@ -15,7 +15,7 @@ pub(crate) const FILE_NAME: &str = "junit.xml";
 pub(crate) fn render(summary: &Summary, root: &Path) -> String {
     let name = escape(summary.suite_name());
     let tests = summary.tests.len() + summary.rejected.len();
-    let failures = summary.count(Outcome::Fail);
+    let failures = summary.count(OutcomeKind::Fail);
     // Whatever has gone wrong, and is no failure, is an error.
     let troubled = summary
         .tests
@@ -24,7 +24,7 @@ pub(crate) fn render(summary: &Summary, root: &Path) -> String {
     let errors = troubled.count() - failures + summary.rejected.len();
     let counts =
         format!(r#"name="{name}" tests="{tests}" failures="{failures}" errors="{errors}""#);
-    let skipped = summary.count(Outcome::Skipped);
+    let skipped = summary.count(OutcomeKind::Skipped);
     let time = seconds(summary.run.duration_ms);
 
     let mut xml = String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
@@ -63,18 +63,18 @@ fn test_case(test: &TestEntry, children: impl IntoIterator<Item = String>) -> St
 /// The element that says why a test did not pass.
 fn verdict(test: &TestEntry, root: &Path) -> Option<String> {
     let element = match test.outcome {
-        Outcome::Pass => return None,
-        Outcome::Skipped => {
+        OutcomeKind::Pass => return None,
+        OutcomeKind::Skipped => {
             let reason = escape(or_empty(&test.skip_reason));
             format!(r#"<skipped message="{reason}"/>"#)
         }
-        Outcome::Cancelled => {
+        OutcomeKind::Cancelled => {
             let reason = or_empty(&test.cancellation_reason);
             error("cancelled", &format!("cancelled: {reason}"))
         }
-        Outcome::Invalid => error("Invalid", "invalid"),
-        Outcome::Incomplete => error("incomplete", or_empty(&test.detail)),
-        Outcome::Fail => failure(test, root),
+        OutcomeKind::Invalid => error("Invalid", "invalid"),
+        OutcomeKind::Incomplete => error("incomplete", or_empty(&test.detail)),
+        OutcomeKind::Fail => failure(test, root),
     };
     Some(element)
 }
@@ -147,7 +147,7 @@ mod tests {
             ..TestEntry::default()
         };
         let summary = Summary {
-            tests: Outcome::ALL.map(entry).into(),
+            tests: OutcomeKind::ALL.map(entry).into(),
             ..Summary::default()
         };
         let xml = render(&summary, Path::new("/"));

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use relux_files::FileError;
 use serde::Serialize;
 
-use crate::summary::{self, FORMAT_VERSION, Outcome, TestEntry, total_duration_ms};
+use crate::summary::{self, FORMAT_VERSION, OutcomeKind, TestEntry, total_duration_ms};
 use crate::{ForeignLogs, ReportError, Summary};
 
 /// The file in which a run that has not ended keeps its results so far.
@@ -77,7 +77,7 @@ fn read_killed_run(path: &Path) -> Result<Summary, ReportError> {
     let mut summary = replay(path)?;
     let why = format!("{} was killed before this test ended", summary.run.title());
     for test in &mut summary.tests {
-        if test.outcome == Outcome::Incomplete && test.detail.is_none() {
+        if test.outcome == OutcomeKind::Incomplete && test.detail.is_none() {
             test.detail = Some(why.clone());
         }
     }
@@ -130,7 +130,7 @@ mod tests {
         blank.run.format_version = FORMAT_VERSION;
         blank.tests = vec![TestEntry::default(); 2];
         let passed = TestEntry {
-            outcome: Outcome::Pass,
+            outcome: OutcomeKind::Pass,
             duration_ms: 7,
             ..TestEntry::default()
         };
@@ -140,7 +140,7 @@ mod tests {
 
         let summary = Summary::recover(folder.path(), &[]).unwrap();
         assert_eq!(summary.tests[0], passed);
-        assert_eq!(summary.tests[1].outcome, Outcome::Incomplete);
+        assert_eq!(summary.tests[1].outcome, OutcomeKind::Incomplete);
         assert_eq!(
             summary.tests[1].detail.as_deref(),
             Some("run abc was killed before this test ended")

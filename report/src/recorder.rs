@@ -1,7 +1,7 @@
 //! Turns a run's events into its run directory.
 
+use std::fs;
 use std::time::{Duration, Instant};
-use std::{fs, io};
 
 use relux_files::FileError;
 use relux_model::event::{Event, EventKind};
@@ -13,7 +13,7 @@ use crate::shard::ShardPlan;
 use crate::{ReportError, RunDir, RunOptions, Summary, Tally, pages};
 
 /// The writer of one run directory. It is given each event of the run, and then ended.
-pub struct Recorder<'a> {
+pub struct RunRecorder<'a> {
     /// The run's plan.
     pub plan: &'a Plan,
     /// What the events so far add up to.
@@ -30,7 +30,7 @@ pub struct Recorder<'a> {
     first_error: Option<ReportError>,
 }
 
-/// What a [`Recorder`] ends with.
+/// What a [`RunRecorder`] ends with.
 pub struct RecordedRun {
     /// The run's results. They are here even if some file could not be written.
     pub summary: Summary,
@@ -40,7 +40,7 @@ pub struct RecordedRun {
     pub written: Result<(), ReportError>,
 }
 
-impl<'a> Recorder<'a> {
+impl<'a> RunRecorder<'a> {
     /// Writes the files that a run directory has from its start.
     pub fn begin(
         dir: &'a RunDir,
@@ -70,12 +70,6 @@ impl<'a> Recorder<'a> {
             submitted: None,
             first_error: None,
         })
-    }
-
-    // SHIM
-    #[doc(hidden)]
-    pub fn new(dir: &'a RunDir, plan: &'a Plan, options: RunOptions) -> io::Result<Self> {
-        Ok(Self::begin(dir, plan, options)?)
     }
 
     /// Takes in an event, and writes the files of a test that it ends. Returns false for an event
@@ -144,13 +138,6 @@ impl<'a> Recorder<'a> {
             wall,
             written,
         }
-    }
-
-    // SHIM
-    #[doc(hidden)]
-    pub fn finish(self, last_event: Duration) -> (Summary, Duration, io::Result<()>) {
-        let run = self.end(last_event);
-        (run.summary, run.wall, run.written.map_err(io::Error::from))
     }
 }
 

@@ -37,13 +37,6 @@ impl RunDir {
             .collect()
     }
 
-    // SHIM
-    #[doc(hidden)]
-    pub fn new_name() -> (String, String) {
-        let id = Self::new_id();
-        (Self::name_for(&id), id)
-    }
-
     /// The name of the directory for the run `id`, if that begins now.
     pub fn name_for(id: &str) -> String {
         format!("{NAME_PREFIX}{}-{id}", Utc::now().format(TIME_FORMAT))
@@ -83,12 +76,6 @@ impl RunDir {
         }
         remove_folder(path).map_err(cannot_create(path))?;
         Self::create(path)
-    }
-
-    // SHIM
-    #[doc(hidden)]
-    pub fn replace(path: &Path) -> io::Result<Self> {
-        Ok(Self::recreate(path)?)
     }
 
     /// Takes a folder of any name as the run directory. The folder may exist. An error is the
@@ -200,12 +187,6 @@ pub fn set_link(folder: &Path, link: &str, name: &str) -> Result<(), ReportError
         return Err(FileError::at(&link)(cause).into());
     }
     Ok(())
-}
-
-// SHIM
-#[doc(hidden)]
-pub fn point_link(out: &Path, link: &str, name: &str) -> io::Result<()> {
-    Ok(set_link(out, link, name)?)
 }
 
 #[cfg(test)]

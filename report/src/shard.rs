@@ -96,12 +96,6 @@ impl Durations {
         Ok(Self(by_id))
     }
 
-    // SHIM
-    #[doc(hidden)]
-    pub fn parse(text: &str) -> Result<Self, String> {
-        Self::from_toml(text).map_err(|error| error.to_string())
-    }
-
     /// The duration of `test` in milliseconds, if it is known.
     pub fn of(&self, test: &PlannedTest) -> Option<u64> {
         let id = format!("{}/{}", test.path, slug(&test.name));
@@ -117,12 +111,12 @@ pub struct ShardPlan {
     /// How many shards there are.
     pub shards: usize,
     /// Every test, in the plan's order.
-    pub tests: Vec<Listed>,
+    pub tests: Vec<ShardedTest>,
 }
 
 /// One test in a [`ShardPlan`].
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Listed {
+pub struct ShardedTest {
     /// The test's file.
     pub path: String,
     /// The test's name.
@@ -176,7 +170,7 @@ impl ShardPlan {
             lightest_first.push(Reverse((load + weight_of(&group), shard)));
         }
 
-        let listed = |(test, shard): (&PlannedTest, usize)| Listed {
+        let listed = |(test, shard): (&PlannedTest, usize)| ShardedTest {
             path: test.path.clone(),
             name: test.name.clone(),
             position: test.position,
@@ -199,7 +193,7 @@ impl ShardPlan {
     }
 
     /// The tests that `shard` runs.
-    pub fn tests_of(&self, shard: Shard) -> impl Iterator<Item = &Listed> {
+    pub fn tests_of(&self, shard: Shard) -> impl Iterator<Item = &ShardedTest> {
         self.tests
             .iter()
             .filter(move |test| test.shard == shard.number)

@@ -12,7 +12,7 @@ use relux_model::verdict::{EffectUse, Verdict};
 
 use crate::costs::Costs;
 use crate::summary::{
-    AttemptSpan, Outcome, RunInfo, SKIPPED_BY_CONDITION, TestEntry, WAIVED, total_duration_ms,
+    AttemptSpan, OutcomeKind, RunInfo, SKIPPED_BY_CONDITION, TestEntry, WAIVED, total_duration_ms,
 };
 use crate::{RunOptions, Summary};
 
@@ -154,13 +154,6 @@ impl Tally {
             .collect()
     }
 
-    // SHIM
-    #[doc(hidden)]
-    pub fn unsettled(&self) -> Vec<(TestIndex, bool)> {
-        let unfinished = self.unfinished().into_iter();
-        unfinished.map(|one| (one.test, one.is_running)).collect()
-    }
-
     /// The run as it stands at `now`, in the time of its events.
     pub fn summary(
         &self,
@@ -239,7 +232,7 @@ fn fill_in_result(entry: &mut TestEntry, planned: &PlannedTest, result: &TestRes
     }
 
     if let Some(reason) = &result.waiver {
-        entry.outcome = Outcome::Skipped;
+        entry.outcome = OutcomeKind::Skipped;
         entry.skip_reason = Some(WAIVED.to_owned());
         entry.warnings.insert(0, format!("{WAIVED}: {reason}"));
     }
@@ -260,9 +253,9 @@ fn fill_in_warm_effects(entry: &mut TestEntry, effects: &[EffectUse]) {
 
 fn fill_in_verdict(entry: &mut TestEntry, verdict: &Verdict) {
     match verdict {
-        Verdict::Pass => entry.outcome = Outcome::Pass,
+        Verdict::Pass => entry.outcome = OutcomeKind::Pass,
         Verdict::Fail(failure) => {
-            entry.outcome = Outcome::Fail;
+            entry.outcome = OutcomeKind::Fail;
             entry.failure_type = Some(failure.kind.name().to_owned());
             entry.failure_summary = Some(failure.summary.clone());
             entry.shell = failure.shell.clone();
@@ -271,34 +264,34 @@ fn fill_in_verdict(entry: &mut TestEntry, verdict: &Verdict) {
             fill_in_location(entry, failure.location.as_ref());
         }
         Verdict::Cancelled { cause, at } => {
-            entry.outcome = Outcome::Cancelled;
+            entry.outcome = OutcomeKind::Cancelled;
             entry.cancellation_reason = Some(cause.reason().to_owned());
             entry.cancellation_detail = cause.detail();
             fill_in_location(entry, at.as_ref());
         }
         Verdict::Skipped(why) => {
             let marker = why.labels.first();
-            entry.outcome = Outcome::Skipped;
+            entry.outcome = OutcomeKind::Skipped;
             entry.skip_reason = Some(SKIPPED_BY_CONDITION.to_owned());
             entry.detail = Some(marker.map_or(&why.message, |marker| &marker.text).clone());
             fill_in_location(entry, marker.map(|marker| &marker.location));
         }
         Verdict::NotStarted(cause) => {
-            entry.outcome = Outcome::Skipped;
+            entry.outcome = OutcomeKind::Skipped;
             entry.skip_reason = Some(cause.skip_reason());
         }
         Verdict::Blocked { prerequisite } => {
-            entry.outcome = Outcome::Skipped;
+            entry.outcome = OutcomeKind::Skipped;
             entry.skip_reason = Some(format!("prerequisite {prerequisite} did not pass"));
         }
         Verdict::Invalid(error) => {
-            entry.outcome = Outcome::Invalid;
+            entry.outcome = OutcomeKind::Invalid;
             entry.skip_reason = Some("invalid".to_owned());
             entry.detail = Some(error.message.clone());
             fill_in_location(entry, error.labels.first().map(|culprit| &culprit.location));
         }
         Verdict::Incomplete { reason } => {
-            entry.outcome = Outcome::Incomplete;
+            entry.outcome = OutcomeKind::Incomplete;
             entry.detail = Some(reason.clone());
         }
     }

@@ -5,7 +5,7 @@ use std::path::Path;
 use relux_model::log;
 use relux_model::output::visible;
 
-use crate::summary::{Outcome, TestEntry};
+use crate::summary::{OutcomeKind, TestEntry};
 use crate::{EVENT_PAGE, Summary};
 
 pub(crate) const FILE_NAME: &str = "results.tap";
@@ -42,27 +42,27 @@ pub(crate) fn render(summary: &Summary, root: &Path) -> String {
 /// What follows the test's name on its line.
 fn directive(test: &TestEntry) -> String {
     match test.outcome {
-        Outcome::Pass | Outcome::Fail | Outcome::Cancelled => String::new(),
-        Outcome::Skipped => {
+        OutcomeKind::Pass | OutcomeKind::Fail | OutcomeKind::Cancelled => String::new(),
+        OutcomeKind::Skipped => {
             let reason = test.skip_reason.as_deref().unwrap_or("");
             format!(" # SKIP {}", description(reason))
         }
-        Outcome::Invalid => " # INVALID invalid".to_owned(),
-        Outcome::Incomplete => " # INCOMPLETE incomplete".to_owned(),
+        OutcomeKind::Invalid => " # INVALID invalid".to_owned(),
+        OutcomeKind::Incomplete => " # INCOMPLETE incomplete".to_owned(),
     }
 }
 
 fn details(test: &TestEntry, root: &Path) -> YamlBlock {
     let mut block = YamlBlock::default();
     match test.outcome {
-        Outcome::Skipped | Outcome::Invalid => return block,
-        Outcome::Pass => {}
-        Outcome::Incomplete => block.add("message", test.detail.as_deref().map(quoted)),
-        Outcome::Cancelled => block.add(
+        OutcomeKind::Skipped | OutcomeKind::Invalid => return block,
+        OutcomeKind::Pass => {}
+        OutcomeKind::Incomplete => block.add("message", test.detail.as_deref().map(quoted)),
+        OutcomeKind::Cancelled => block.add(
             "cancellation",
             test.cancellation_reason.as_deref().map(scalar),
         ),
-        Outcome::Fail => {
+        OutcomeKind::Fail => {
             let file = test.file.as_ref().map(|file| root.join(file));
             block.add("message", test.failure_summary.as_deref().map(quoted));
             block.add("shell", test.shell.as_deref().map(scalar));
@@ -151,7 +151,7 @@ mod tests {
             ..TestEntry::default()
         };
         let summary = Summary {
-            tests: Outcome::ALL.map(entry).into(),
+            tests: OutcomeKind::ALL.map(entry).into(),
             ..Summary::default()
         };
         let tap = render(&summary, Path::new("/"));

@@ -14,10 +14,10 @@ use relux_model::ids::{Instance, Lease};
 use relux_model::plan::{Plan, PlannedTest, Requirements};
 use relux_model::status::Status;
 use relux_model::verdict::{StopCause, Verdict};
-use relux_report::merge::{Merged, Options, merge};
+use relux_report::merge::{MergeOptions, Merged, merge};
 use relux_report::shard::{Durations, Shard, ShardPlan};
-use relux_report::summary::{Origin, Outcome, TestEntry};
-use relux_report::{Recorder, RunDir, RunOptions, Summary};
+use relux_report::summary::{Origin, OutcomeKind, TestEntry};
+use relux_report::{RunDir, RunOptions, RunRecorder, Summary};
 use tempfile::TempDir;
 
 fn config(cases: u32) -> Config {
@@ -79,7 +79,7 @@ fn plan_of(mut tests: Vec<DrawnTest>) -> Plan {
             name: format!("t{}", test.name),
             position: plan.tests.iter().filter(|other| other.path == path).count(),
             path,
-            log_dir: RelPath::try_new(format!("logs/f{}/{index}", test.file)).unwrap(),
+            log_dir: RelPath::new(format!("logs/f{}/{index}", test.file)).unwrap(),
             requirements: Requirements {
                 effects,
                 warm,
@@ -158,7 +158,7 @@ impl<'a> Fixture<'a> {
             shard_plan,
             ..RunOptions::default()
         };
-        let mut recorder = Recorder::begin(&dir, &plan, options).unwrap();
+        let mut recorder = RunRecorder::begin(&dir, &plan, options).unwrap();
         for (test, index) in selected.into_iter().enumerate() {
             if end == ClientEnd::Finished || test % 2 == 0 {
                 record_test(&mut recorder, test, verdict(kinds[index % kinds.len()]));
@@ -174,9 +174,9 @@ impl<'a> Fixture<'a> {
     fn merge(&mut self, sources: &[PathBuf], link: bool) -> MergedRun {
         self.runs += 1;
         let folder = self.out.path().join(format!("merged-{}", self.runs));
-        let options = Options {
+        let options = MergeOptions {
             link,
-            ..Options::default()
+            ..MergeOptions::default()
         };
         let Merged { summary, warnings } = merge(&folder, sources, &options).unwrap();
 
@@ -198,7 +198,7 @@ struct MergedRun {
 }
 
 /// Records one test's events. If the test runs, its log folder has a file `by` that names the run.
-fn record_test(recorder: &mut Recorder<'_>, test: usize, verdict: Verdict) {
+fn record_test(recorder: &mut RunRecorder<'_>, test: usize, verdict: Verdict) {
     let event = |kind| Event {
         at: Duration::ZERO,
         kind,
@@ -376,7 +376,7 @@ proptest! {
 
         prop_assert_eq!(&fixture.merge(&sources, link).summary, &at_once);
         for test in &at_once.tests {
-            prop_assert!(test.outcome != Outcome::Pass || test.run.is_some());
+            prop_assert!(test.outcome != OutcomeKind::Pass || test.run.is_some());
         }
     }
 }

@@ -335,7 +335,9 @@ async fn accept_attach_requests(link: Link, attach_registry: AttachRegistry) {
 /// Joins the stream to the test that it asks for.
 async fn serve_attach(mut stream: Stream, attach_registry: &AttachRegistry) -> io::Result<()> {
     let entered = match stream.receiver.expect().await {
-        Ok(request) => attach_registry.enter(request).map_err(|refusal| refusal.to_string()),
+        Ok(request) => attach_registry
+            .enter(request)
+            .map_err(|refusal| refusal.to_string()),
         Err(error) if error.is_unknown_kind() => Err(format!("{error}; upgrade the agent")),
         Err(error) => return Err(error.into()),
     };

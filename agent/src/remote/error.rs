@@ -1,6 +1,5 @@
 //! Why an agent cannot start, or cannot go on.
 
-use std::io;
 use std::path::PathBuf;
 
 use relux_files::{FileError, StateFolderError};
@@ -21,7 +20,7 @@ pub enum AgentError {
     File(#[from] FileError),
     /// The process cannot act as the user that is to run the tests.
     #[error(transparent)]
-    RunAs(io::Error),
+    RunAs(crate::RunAsError),
     /// The user that is to run the tests cannot get into this state folder.
     #[error(
         "the --run-as user cannot reach {}; give --state a folder whose parents that user may enter",

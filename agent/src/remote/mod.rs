@@ -118,13 +118,7 @@ pub async fn run(
         async move { Ok(preparation.await?) }
     };
     let user = agent.config.user.clone();
-    let serve = crate::serve(
-        prepare,
-        user,
-        agent.attach_registry.clone(),
-        inbox,
-        outbox,
-    );
+    let serve = crate::serve(prepare, user, agent.attach_registry.clone(), inbox, outbox);
     let slots = tokio::spawn(serve.instrument(span.clone()));
 
     let connection = Connection::new(agent, to_slots, shutdown);
@@ -139,20 +133,6 @@ pub async fn run(
         tracing::warn!("gave up waiting for the tests' cleanups");
     }
     ending
-}
-
-// SHIM
-/// As [`run`].
-pub async fn work(
-    state: &Path,
-    config: Config,
-    shutdown: watch::Receiver<ShutdownMode>,
-    on_link: impl Fn(bool),
-) -> anyhow::Result<()> {
-    match run(state, config, shutdown, on_link).await {
-        Err(AgentError::Connect(error)) => Err(error.into()),
-        ending => Ok(ending?),
-    }
 }
 
 impl RemoteAgent {

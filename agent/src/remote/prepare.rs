@@ -1,6 +1,5 @@
 //! Sets a run up: its files into the cache, a private copy of them, and its suite loaded from that.
 
-
 use std::sync::Arc;
 
 use relux_engine::{EngineError, Env, LoadContext};
@@ -27,8 +26,8 @@ pub(super) enum PrepareError {
     Load(#[from] EngineError),
     #[error(transparent)]
     File(#[from] FileError),
-#[error(transparent)]
-RunAs(#[from] RunAsError),
+    #[error(transparent)]
+    RunAs(#[from] RunAsError),
     #[error(transparent)]
     Panicked(#[from] JoinError),
 }

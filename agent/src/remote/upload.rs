@@ -42,7 +42,9 @@ enum UploadError {
     Panicked(#[from] JoinError),
     #[error(transparent)]
     Spool(#[from] SpoolError),
-    /// The agent cannot act as the tests' user, or cannot use a file that has no name.
+    #[error(transparent)]
+    RunAs(#[from] crate::RunAsError),
+    /// The agent cannot use a file that has no name.
     #[error(transparent)]
     Host(#[from] io::Error),
     #[error(transparent)]
@@ -131,10 +133,7 @@ impl RemoteAgent {
 
     /// Packs as the user that runs the tests, so that a test cannot have other files sent.
     fn pack(&self, files: &Packing, to: impl Write + Send) -> Result<Packed, UploadError> {
-        Ok(self
-            .config
-            .user
-            .run(|| bundle::pack_folder(files, to))??)
+        Ok(self.config.user.run(|| bundle::pack_folder(files, to))??)
     }
 
     async fn send_until_acknowledged(

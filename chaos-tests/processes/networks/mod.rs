@@ -8,7 +8,7 @@ use std::fs;
 use std::process::Command;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 use rustix::process::Signal;
 
 use crate::support::{
@@ -85,7 +85,7 @@ fn assert_whole(suite: &Suite, starts: usize) {
     let cargo = fs::read(suite.root.join("cargo")).unwrap();
     assert_eq!(
         Vec::from_iter(tests.iter().map(|test| test.outcome)),
-        [Outcome::Pass; 3]
+        [OutcomeKind::Pass; 3]
     );
     for test in &tests {
         let artifacts = suite

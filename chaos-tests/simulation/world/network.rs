@@ -59,7 +59,7 @@ impl World {
     /// Passes a message from a host's slots through its lease table, and on to the scheduler.
     pub(super) fn reply(&mut self, number: HostNumber, message: FromAgent) {
         let host = self.host_mut(number);
-        if !host.lease_table.report(&message) {
+        if !host.lease_table.note_outgoing(&message) {
             return;
         }
         if let FromAgent::Ended { lease, .. } = message {
@@ -193,7 +193,7 @@ impl World {
             }
             NetworkStep::ReachesHost(link, message) => {
                 if let Some(number) = self.host_on(link)
-                    && self.host_mut(number).lease_table.order(&message)
+                    && self.host_mut(number).lease_table.note_incoming(&message)
                 {
                     self.handle_message(number, message);
                 }

@@ -242,7 +242,7 @@ pub enum Role {
 
 /// A duration from `LEAST` to `MOST` seconds.
 fn seconds<const LEAST: u64, const MOST: u64>(text: &str) -> anyhow::Result<HumanDuration> {
-    let duration: HumanDuration = text.parse().map_err(anyhow::Error::msg)?;
+    let duration: HumanDuration = text.parse()?;
     anyhow::ensure!(
         (LEAST..=MOST).contains(&duration.0.as_secs()),
         "it must be from {LEAST}s to {MOST}s"

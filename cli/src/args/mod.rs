@@ -173,7 +173,7 @@ pub enum Dump {
 pub struct Completions {
     /// The shell [default: $SHELL, else bash]
     #[arg(long, value_enum)]
-    pub shell: Option<Shell>,
+    pub shell: Option<CompletionShell>,
     /// Write the script, instead of showing it
     #[arg(long)]
     pub install: bool,
@@ -183,7 +183,7 @@ pub struct Completions {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-pub enum Shell {
+pub enum CompletionShell {
     /// Bourne Again SHell
     Bash,
     /// Z SHell

@@ -62,7 +62,7 @@ pub async fn agent(mut args: Agent) -> Result<()> {
     };
     tokio::select! {
         biased;
-        ending = remote::work(&state, config, shutdown_request, on_link) => Ok(ending?),
+        ending = remote::run(&state, config, shutdown_request, on_link) => Ok(ending?),
         never = health::answer(&state, is_linked.subscribe()) => never,
         () = must_exit => Ok(()),
     }

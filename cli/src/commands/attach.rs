@@ -126,7 +126,7 @@ async fn enter(args: &Attach) -> Result<(Held, Pipe)> {
         "{NONE_HELD}. For a fleet, give --remote HOST:PORT"
     );
     let connection = connect::open(access, &manifest).await?;
-    let Some(held) = choose(connection.ask(&Request::Held).await?, args)? else {
+    let Some(held) = choose(connection.request(&Request::Held).await?, args)? else {
         bail!("{NONE_HELD}. Only the token that began a run, or an admin's, may attach");
     };
     let pipe = connection.attach(&held.run, held.test).await?;

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use clap::{CommandFactory, ValueEnum};
 use relux_files::FileError;
 
-use crate::args::{Cli, Completions, Shell};
+use crate::args::{Cli, CompletionShell, Completions};
 use crate::console;
 
 /// How completion is set up for one shell.
@@ -20,21 +20,21 @@ struct Setup {
 }
 
 impl Setup {
-    fn of(shell: Shell) -> Self {
+    fn of(shell: CompletionShell) -> Self {
         match shell {
-            Shell::Bash => Self {
+            CompletionShell::Bash => Self {
                 shell_name: "bash",
                 script: "source <(COMPLETE=bash relux)",
                 file_name: "relux",
                 usual_folder: Some(".local/share/bash-completion/completions"),
             },
-            Shell::Zsh => Self {
+            CompletionShell::Zsh => Self {
                 shell_name: "zsh",
                 script: "source <(COMPLETE=zsh relux)",
                 file_name: "_relux",
                 usual_folder: None,
             },
-            Shell::Fish => Self {
+            CompletionShell::Fish => Self {
                 shell_name: "fish",
                 script: "COMPLETE=fish relux | source",
                 file_name: "relux.fish",
@@ -73,7 +73,7 @@ pub fn write_manual(folder: &Path) -> Result<()> {
     let pages = folder.join("man1");
     fs::create_dir_all(&pages).map_err(FileError::at(&pages))?;
     clap_mangen::generate_to(Cli::command(), &pages).map_err(FileError::at(&pages))?;
-    for &shell in Shell::value_variants() {
+    for &shell in CompletionShell::value_variants() {
         let setup = Setup::of(shell);
         let scripts = folder.join("completions").join(setup.shell_name);
         setup.install(&scripts.join(setup.file_name))?;
@@ -82,7 +82,11 @@ pub fn write_manual(folder: &Path) -> Result<()> {
 }
 
 pub fn completions(args: Completions) -> Result<()> {
-    let setup = Setup::of(args.shell.or_else(login_shell).unwrap_or(Shell::Bash));
+    let setup = Setup::of(
+        args.shell
+            .or_else(login_shell)
+            .unwrap_or(CompletionShell::Bash),
+    );
     let Setup {
         shell_name, script, ..
     } = setup;
@@ -109,7 +113,7 @@ pub fn completions(args: Completions) -> Result<()> {
 }
 
 /// The shell that `$SHELL` names, if it is one that we know.
-fn login_shell() -> Option<Shell> {
+fn login_shell() -> Option<CompletionShell> {
     let path = PathBuf::from(std::env::var_os("SHELL")?);
-    Shell::from_str(path.file_name()?.to_str()?, false).ok()
+    CompletionShell::from_str(path.file_name()?.to_str()?, false).ok()
 }

@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 use relux_engine::manifest::Manifest;
 use relux_model::plan::Isolation;
 use relux_model::status::Status;
-use relux_terminal::{LogRules, Mask, Output, Program, Sandbox, SpawnError, Supervisor, Terminal};
+use relux_terminal::{LogRules, Mask, Output, Program, Sandbox, StartError, Supervisor, Terminal};
 use relux_wire::net::{self, ConnectError, Role, Token};
 use rustix::process::{Resource, getrlimit};
 use tokio::time::timeout;
@@ -62,7 +62,7 @@ async fn shell(command: &str) -> Finding {
         Ok(true) => return Finding::Fine(format!("{command} starts in a terminal, and answers")),
         Ok(false) => "it does not answer `echo`".to_owned(),
         Err(error) => match error.downcast_ref() {
-            Some(SpawnError::Program(cause)) => cause.to_string(),
+            Some(StartError::Program(cause)) => cause.to_string(),
             _ => {
                 return Finding::Broken(format!(
                     "cannot try {command}: {error}\nMend what follows, or set TMPDIR"
@@ -92,7 +92,7 @@ async fn shell_answers(command: &str) -> Result<bool> {
         input_log: None,
         output: Output::Text,
     };
-    let terminal = Terminal::spawn(&supervisor, program).await?;
+    let terminal = Terminal::start(&supervisor, program).await?;
     // The quotes keep the echo of the command from passing for its output.
     terminal.send_some(b"echo re''lux-is-here\n").await?;
     let has_answered = || {
@@ -197,7 +197,7 @@ async fn network(args: &Doctor, manifest: &Manifest) -> Vec<(&'static str, Findi
         let why = "none is named; --remote HOST:PORT tries one".to_owned();
         return vec![("coordinator", Finding::Untried(why))];
     };
-    let [udp, tcp] = match net::probe(&address).await {
+    let net::Reachability { udp, tcp } = match net::probe_transports(&address).await {
         Ok(times) => times,
         Err(error) => {
             let why = format!("cannot look {address} up: {error}\nCheck its spelling");

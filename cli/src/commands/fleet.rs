@@ -17,7 +17,7 @@ use crate::args::{self, Collect, FleetAction, FleetCommand, ListFormat, Progress
 use crate::console::{self, Console, Diagnostics, counted};
 use crate::selection::project_if_any;
 use relux_client::Connection;
-use relux_client::driver::{self, WatchRequest, Watched};
+use relux_client::driver::{self, FollowRequest, WatchOutcome};
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -43,7 +43,7 @@ pub async fn fleet(args: FleetCommand) -> Result<Status> {
 }
 
 async fn runs(connection: &Connection, format: ListFormat) -> Result<()> {
-    let runs: Vec<RunListing> = connection.ask(&Request::Runs).await?;
+    let runs: Vec<RunListing> = connection.request(&Request::Runs).await?;
     match format {
         ListFormat::Json => print_json(json!({ "runs": runs })),
         ListFormat::Text => print_runs(&runs),
@@ -56,7 +56,7 @@ async fn cancel(connection: &Connection, run: String) -> Result<()> {
         run: run.clone(),
         cause: None,
     };
-    let was_under_way: bool = connection.ask(&request).await?;
+    let was_under_way: bool = connection.request(&request).await?;
     let news = if was_under_way {
         "is cancelled; its cleanups will still run"
     } else {
@@ -70,7 +70,7 @@ async fn drain(connection: &Connection, agent: String) -> Result<()> {
     let request = Request::Drain {
         agent: agent.clone(),
     };
-    connection.ask::<()>(&request).await?;
+    connection.request::<()>(&request).await?;
     console::line(&format!("agent {agent} will finish its tests, and exit"));
     Ok(())
 }
@@ -82,7 +82,7 @@ async fn collect(
     args: Collect,
     progress: Option<Progress>,
 ) -> Result<Status> {
-    let request = WatchRequest {
+    let request = FollowRequest {
         connection,
         run_id: args.run.clone(),
         out: args.out.unwrap_or_else(|| root.join("relux/out")),
@@ -96,8 +96,8 @@ async fn collect(
     };
     let mut console = Console::new(Diagnostics::default(), progress);
     match driver::watch(request, &mut console).await? {
-        Watched::Followed(status) => Ok(status),
-        Watched::AlreadyHere { run_dir, summary } => {
+        WatchOutcome::Followed(status) => Ok(status),
+        WatchOutcome::AlreadyHere { run_dir, summary } => {
             let tally = console::tally(&summary);
             let page = file_url(&run_dir.join(INDEX_PAGE));
             console::line(&format!(
@@ -110,8 +110,8 @@ async fn collect(
 }
 
 async fn status(connection: &Connection, format: ListFormat) -> Result<()> {
-    let agents: Vec<AgentStatus> = connection.ask(&Request::Agents).await?;
-    let mut runs: Vec<RunListing> = connection.ask(&Request::Runs).await?;
+    let agents: Vec<AgentStatus> = connection.request(&Request::Agents).await?;
+    let mut runs: Vec<RunListing> = connection.request(&Request::Runs).await?;
     runs.retain(|run| run.finished.is_none());
     if format == ListFormat::Json {
         print_json(json!({ "agents": agents, "runs": runs }));
@@ -208,7 +208,7 @@ async fn token_action(connection: &Connection, action: TokenAction) -> Result<()
                 args::Role::Viewer => Role::Viewer,
             };
             let token: String = connection
-                .ask(&Request::CreateToken {
+                .request(&Request::CreateToken {
                     name,
                     role,
                     lifetime: expires.map(|time| time.0),
@@ -218,14 +218,14 @@ async fn token_action(connection: &Connection, action: TokenAction) -> Result<()
         }
         TokenAction::Revoke { name } => {
             connection
-                .ask::<()>(&Request::RevokeToken { name: name.clone() })
+                .request::<()>(&Request::RevokeToken { name: name.clone() })
                 .await?;
             console::line(&format!(
                 "token {name} is revoked, and its links are closed"
             ));
         }
         TokenAction::List(list) => {
-            let grants: Vec<Grant> = connection.ask(&Request::Tokens).await?;
+            let grants: Vec<Grant> = connection.request(&Request::Tokens).await?;
             let row = |grant: &Grant| {
                 [
                     grant.name.clone(),

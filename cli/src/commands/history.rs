@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use relux_report::file_url;
 use relux_report::history::{Analysis, History};
-use relux_report::{file_url, write_history_page};
+use relux_report::pages::write_history;
 
 use crate::args::{self, Format};
 use crate::console;
@@ -28,7 +29,7 @@ pub fn history(args: &args::History) -> Result<()> {
     let history = History::load(&project.out(), args.last, keeps)?;
     if args.html {
         let page = project.out().join("history.html");
-        write_history_page(&page, &project.name(), &history)?;
+        write_history(&page, &project.name(), &history)?;
         console::print(&format!("{}\n", file_url(&page)));
         return Ok(());
     }

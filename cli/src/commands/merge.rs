@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use relux_model::status::Status;
-use relux_report::merge::{Merged, Options};
+use relux_report::merge::{MergeOptions, Merged};
 use relux_report::{RunDir, StoredRun};
 
 use crate::args::Merge;
@@ -12,7 +12,7 @@ use crate::selection::project_if_any;
 pub fn merge(args: Merge) -> Result<Status> {
     let project = project_if_any(args.project.manifest.as_deref())?;
     let (out, root) = project.map(|project| (project.out(), project.root)).unzip();
-    let options = Options {
+    let options = MergeOptions {
         link: args.link,
         force: args.force,
         root: root.unwrap_or_default(),

@@ -9,7 +9,7 @@ use relux_engine::manifest::Manifest;
 use relux_engine::{CompositeSuite, Round, scale};
 use relux_model::plan::Plan;
 use relux_model::status::Status;
-use relux_report::summary::{Outcome, RejectedFile};
+use relux_report::summary::{OutcomeKind, RejectedFile};
 use relux_report::{OutFolder, StoredRun, Summary};
 
 use crate::args::{Order, Progress, Run, Strategy};
@@ -127,7 +127,7 @@ fn run_to_repeat(context: &ProjectContext) -> Option<Summary> {
         console::line("no previous runs found");
         return None;
     };
-    if earlier.rejected.is_empty() && earlier.count(Outcome::Pass) == earlier.tests.len() {
+    if earlier.rejected.is_empty() && earlier.count(OutcomeKind::Pass) == earlier.tests.len() {
         console::line(&format!(
             "nothing to rerun: every test passed in run {}",
             earlier.run.run_id

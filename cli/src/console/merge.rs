@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use relux_model::output::visible;
-use relux_report::summary::{Outcome, TestEntry};
+use relux_report::summary::{OutcomeKind, TestEntry};
 use relux_report::{INDEX_PAGE, Summary, file_url};
 
 use super::results::{left_out, tally, verdict};
@@ -43,10 +43,10 @@ pub fn show_merge(summary: &Summary, folder: &Path, allow_partial: bool) {
         &|test| test.failures_overcome() > 0,
     );
     for (outcome, word) in [
-        (Outcome::Fail, "FAILED"),
-        (Outcome::Cancelled, "cancelled"),
-        (Outcome::Invalid, "INVALID"),
-        (Outcome::Incomplete, "MISSING"),
+        (OutcomeKind::Fail, "FAILED"),
+        (OutcomeKind::Cancelled, "cancelled"),
+        (OutcomeKind::Invalid, "INVALID"),
+        (OutcomeKind::Incomplete, "MISSING"),
     ] {
         list(format!("{BAD}{word}{BAD:#}"), &|test| {
             test.outcome == outcome
@@ -58,7 +58,7 @@ pub fn show_merge(summary: &Summary, folder: &Path, allow_partial: bool) {
         tally(summary),
         left_out(summary)
     );
-    if summary.count(Outcome::Incomplete) > 0 && !allow_partial {
+    if summary.count(OutcomeKind::Incomplete) > 0 && !allow_partial {
         text += "  Run what is missing and merge again, or accept the gap with --allow-partial\n";
     }
     line(&format!(

@@ -14,7 +14,7 @@ use relux_model::output::visible;
 use relux_model::plan::{Plan, PlannedTest};
 use relux_model::status::Status;
 use relux_model::verdict::{StopCause, Verdict};
-use relux_report::summary::{Outcome, TestEntry};
+use relux_report::summary::{OutcomeKind, TestEntry};
 use relux_report::{EVENT_PAGE, INDEX_PAGE, Summary, file_url, format_duration};
 
 use super::live::Live;
@@ -319,20 +319,20 @@ pub fn tally(summary: &Summary) -> String {
         .map(|test| test.flaky_retries as usize)
         .sum();
     let others = [
-        (summary.count(Outcome::Cancelled), "cancelled"),
-        (summary.count(Outcome::Invalid), "invalid"),
+        (summary.count(OutcomeKind::Cancelled), "cancelled"),
+        (summary.count(OutcomeKind::Invalid), "invalid"),
         (
-            summary.count(Outcome::Skipped).saturating_sub(waived),
+            summary.count(OutcomeKind::Skipped).saturating_sub(waived),
             "skipped",
         ),
-        (summary.count(Outcome::Incomplete), "incomplete"),
+        (summary.count(OutcomeKind::Incomplete), "incomplete"),
         (waived, "waived"),
         (retries, "flaky retries"),
     ];
     let mut text = format!(
         "{} passed; {} failed",
-        summary.count(Outcome::Pass),
-        summary.count(Outcome::Fail)
+        summary.count(OutcomeKind::Pass),
+        summary.count(OutcomeKind::Fail)
     );
     for (count, what) in others {
         if count > 0 {

@@ -22,7 +22,7 @@ use relux_model::attach::{DebugResponse, Pause, PausedState, StepMode};
 use relux_model::ids::Lease;
 use relux_model::output::visible;
 use relux_model::plan::{Plan, ResourceClaim, TestIndex};
-use relux_model::running::UnderWay;
+use relux_model::running::RunningTests;
 use relux_model::verdict::StopCause;
 use tokio::sync::watch;
 
@@ -77,7 +77,7 @@ struct WaitingTest {
 }
 
 impl WaitingTest {
-    fn first_in(under_way: &UnderWay) -> Option<Self> {
+    fn first_in(under_way: &RunningTests) -> Option<Self> {
         let mut all = under_way.0.iter();
         let (&test, running) = all.find(|(_, running)| running.pause == Some(Pause::Debugger))?;
         Some(Self {
@@ -87,7 +87,7 @@ impl WaitingTest {
     }
 
     /// Waits for one. `None` once the run is over.
-    async fn next(under_way: &mut watch::Receiver<UnderWay>) -> Option<Self> {
+    async fn next(under_way: &mut watch::Receiver<RunningTests>) -> Option<Self> {
         let running = under_way
             .wait_for(|all| Self::first_in(all).is_some())
             .await
@@ -119,7 +119,7 @@ impl<'a> Debugger<'a> {
         dialect: Dialect,
         file: Option<&Path>,
     ) -> Result<Self> {
-        let (_folder, unique) = relux_report::RunDir::new_name();
+        let unique = relux_report::RunDir::new_id();
         let turn = ResourceClaim {
             name: format!("the debugger {unique}"),
             amount: 1,

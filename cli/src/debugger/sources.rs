@@ -1,25 +1,18 @@
 //! The suite's files, as the debugger names and shows their lines.
 
-use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use relux_engine::{CompositeSuite, Source};
+use relux_engine::{CompositeSuite, DebugSource};
 use relux_model::attach::BreakpointLocation;
 
 /// The files of the run.
 pub(super) struct Sources<'a> {
-    files: Vec<SourceFile<'a>>,
+    files: Vec<DebugSource<'a>>,
     /// The file of the present test.
     pub main: String,
     /// The file of the present statement.
     pub present: String,
-}
-
-struct SourceFile<'a> {
-    source: &'a Source,
-    /// The lines that a test can pause before.
-    statements: BTreeSet<usize>,
 }
 
 /// A line of a file.
@@ -30,11 +23,8 @@ pub(super) struct SourceLine {
 
 impl<'a> Sources<'a> {
     pub fn new(suite: &'a CompositeSuite) -> Self {
-        let listings = suite.listings().into_iter();
         Self {
-            files: listings
-                .map(|(source, statements)| SourceFile { source, statements })
-                .collect(),
+            files: suite.debug_sources(),
             main: String::new(),
             present: String::new(),
         }
@@ -42,7 +32,7 @@ impl<'a> Sources<'a> {
 
     /// Finds a file by its whole name, the end of its path, or the beginning of its last name,
     /// whichever first finds any.
-    fn find(&self, name: &str) -> Result<&SourceFile<'a>> {
+    fn find(&self, name: &str) -> Result<&DebugSource<'a>> {
         let name = name.trim_start_matches("./");
         let ends_so = |file: &str| {
             let path = Path::new(file);
@@ -101,7 +91,7 @@ impl<'a> Sources<'a> {
         let mut location = self.line(text)?;
         if let Some(file) = &location.file {
             let given = location.line;
-            let next = self.find(file)?.statements.range(given..).next();
+            let next = self.find(file)?.pausable_lines.range(given..).next();
             location.line = *next
                 .with_context(|| format!("{file} has no statement at or after line {given}"))?;
         }

@@ -2,7 +2,7 @@
 
 use std::net::UdpSocket;
 
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 
 use crate::support::{Finish, Fleet, Suite, runs, test};
 
@@ -144,7 +144,7 @@ fn a_run_with_no_agents_says_so_and_ends_as_incomplete() {
     ending
         .says("no agents are connected; waiting up to 200ms")
         .says("fine: INCOMPLETE [no agents are connected]");
-    assert_eq!(suite.entry("fine").outcome, Outcome::Incomplete);
+    assert_eq!(suite.entry("fine").outcome, OutcomeKind::Incomplete);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::fs;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 use rustix::process::Signal;
 
 use crate::support::{Finish, Fleet, Process, Suite, is_alive, runs, test, until_note, wait_for};
@@ -216,7 +216,7 @@ fn giving_up_on_the_coordinator_leaves_an_incomplete_run_that_can_be_finished() 
         .exits(3)
         .says("held: INCOMPLETE [lost the coordinator")
         .says("test result: INCOMPLETE. 1 passed");
-    assert_eq!(suite.entry("held").outcome, Outcome::Incomplete);
+    assert_eq!(suite.entry("held").outcome, OutcomeKind::Incomplete);
     assert!(
         suite
             .read_latest("junit.xml")

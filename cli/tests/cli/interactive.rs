@@ -1,4 +1,5 @@
-//! Runs the Relux suite in `../interactive`, which drives `--hold`, `attach` and `--debug` through terminals.
+//! Runs the Relux suite in `../interactive`, which drives `--hold`, `attach` and `--debug` through
+//! terminals.
 
 use std::process::Command;
 

@@ -1,7 +1,7 @@
 //! Behaviour of the language that the conformance cases leave open, and faults of the original that
 //! we must not have.
 
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 
 use crate::support::{Finish, Suite, runs, test, until_note};
 
@@ -61,7 +61,7 @@ fn no_result_leaks_from_one_test_into_another() {
     let suite = Suite::new(&format!("{effects}{unmet}{met}# skip\n{twin}{twin}"));
 
     suite.run(&[]).exits(1);
-    let outcomes: Vec<Outcome> = suite
+    let outcomes: Vec<OutcomeKind> = suite
         .summary()
         .tests
         .iter()
@@ -70,10 +70,10 @@ fn no_result_leaks_from_one_test_into_another() {
     assert_eq!(
         outcomes,
         [
-            Outcome::Invalid,
-            Outcome::Pass,
-            Outcome::Skipped,
-            Outcome::Pass
+            OutcomeKind::Invalid,
+            OutcomeKind::Pass,
+            OutcomeKind::Skipped,
+            OutcomeKind::Pass
         ]
     );
 }

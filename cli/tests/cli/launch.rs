@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 use rustix::process::Signal;
 
 use crate::support::{Finish, Fleet, Process, Suite, is_alive, runs, test, until_note, wait_for};
@@ -89,7 +89,7 @@ fn a_failed_launch_shows_the_tools_own_words_and_is_incomplete_unless_another_wo
         .finish()
         .exits(3)
         .says(said);
-    assert_eq!(suite.entry("fine").outcome, Outcome::Incomplete);
+    assert_eq!(suite.entry("fine").outcome, OutcomeKind::Incomplete);
     assert!(
         suite
             .read_latest("index.html")

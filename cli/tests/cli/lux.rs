@@ -4,7 +4,7 @@
 use std::fs;
 use std::process::Command;
 
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 
 use crate::support::{Ending, Finish, Fleet, Suite, runs};
 
@@ -121,7 +121,7 @@ fn one_run_holds_both_languages_under_one_set_of_rules() {
         .exits(1)
         .says("d.lux:2");
     suite.run(&[]).exits(1);
-    assert_eq!(suite.entry("d").outcome, Outcome::Invalid);
+    assert_eq!(suite.entry("d").outcome, OutcomeKind::Invalid);
 }
 
 #[test]

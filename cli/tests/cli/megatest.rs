@@ -3,7 +3,7 @@
 use std::fs;
 use std::process::Command;
 
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 use rustix::process::Signal;
 
 use crate::support::{Finish, Fleet, Process, Suite, until_note};
@@ -147,7 +147,10 @@ fn items_that_a_prerequisite_lists_end_up_in_the_same_run_directory() {
             .says("2 passed; 1 failed;");
 
         let outcomes = ["list", "each(good)", "each(bad)"].map(|name| suite.entry(name).outcome);
-        assert_eq!(outcomes, [Outcome::Pass, Outcome::Pass, Outcome::Fail]);
+        assert_eq!(
+            outcomes,
+            [OutcomeKind::Pass, OutcomeKind::Pass, OutcomeKind::Fail]
+        );
         let junit = suite.read_latest("junit.xml");
         assert_eq!(junit.matches("<testcase ").count(), 3);
         suite
@@ -169,7 +172,7 @@ fn a_run_that_is_interrupted_before_its_last_round_is_not_green() {
     suite.await_note("began");
     running.signal(Signal::INT);
     assert_ne!(running.finish().code, Some(0));
-    assert_eq!(suite.entry("each").outcome, Outcome::Incomplete);
+    assert_eq!(suite.entry("each").outcome, OutcomeKind::Incomplete);
     suite
         .command(&["megatest", "-list-runs", "r"])
         .finish()

@@ -3,7 +3,7 @@
 
 use std::fs;
 
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 use rustix::process::Signal;
 use serde_json::Value;
 
@@ -154,7 +154,7 @@ fn after_waits_across_agents_and_a_failure_skips_by_name() {
         .says("uses: skipped [prerequisite z/build.relux/builds did not pass]");
     assert_eq!(
         (suite.entry("uses").outcome, suite.entry("uses").attempts),
-        (Outcome::Skipped, 0)
+        (OutcomeKind::Skipped, 0)
     );
     fleet
         .run(&suite, &["-f", "relux/tests/a"])

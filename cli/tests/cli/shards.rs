@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use relux_report::Summary;
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 use rustix::process::Signal;
 
 use crate::support::{Ending, Finish, Process, Suite, runs, until_note};
@@ -159,7 +159,7 @@ fn a_pass_after_a_failure_is_flaky_and_a_skip_after_one_hides_nothing() {
     let moody = suite.entry("moody");
     assert_eq!(moody.flaky_retries, 1);
     assert_eq!(moody.attempts, 2);
-    assert_eq!(moody.earlier[0].outcome, Outcome::Fail);
+    assert_eq!(moody.earlier[0].outcome, OutcomeKind::Fail);
     let log_dir = moody.earlier[0].log_dir.as_ref().unwrap();
     assert!(
         suite

@@ -1,6 +1,6 @@
 use std::fs;
 
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 
 use crate::support::{Finish, Suite, runs, test};
 
@@ -20,7 +20,7 @@ fn a_waived_failure_is_reported_and_fails_nothing_until_its_day() {
     for more in [&["--strategy", "fail-fast"][..], &["--launch", "local:1"]] {
         suite.run(more).exits(0).says("bug 12").says("1 waived");
         assert!(suite.entry("known").is_waived() && suite.entry("known").log_dir.is_some());
-        assert_eq!(suite.entry("mended").outcome, Outcome::Pass);
+        assert_eq!(suite.entry("mended").outcome, OutcomeKind::Pass);
     }
     rule("expires = \"2020-01-01\"");
     suite.run(&[]).exits(1).says("expired on 2020-01-01");
@@ -35,7 +35,7 @@ fn a_waived_prerequisite_holds_nothing_back() {
     suite
         .manifest("[[rule]]\ntests = \"a.relux\"\nwaive = \"bug\"\n[[rule]]\ntests = \"b.relux\"\nafter = \"a.relux\"");
     suite.run(&[]).exits(0);
-    assert_eq!(suite.entry("dependent").outcome, Outcome::Pass);
+    assert_eq!(suite.entry("dependent").outcome, OutcomeKind::Pass);
 }
 
 #[test]

@@ -1,6 +1,9 @@
 //! Why an attach session could not begin or go on.
 
-use std::io;
+use relux_files::FrameError;
+use relux_wire::net::ConnectError;
+
+use crate::remote::RemoteError;
 
 /// A fault of an attach session. The test itself is not affected.
 #[derive(Debug, thiserror::Error)]
@@ -28,16 +31,13 @@ pub enum AttachError {
         /// The names of the test's shells.
         shells: Vec<String>,
     },
-    /// The coordinator cannot be reached, or refuses.
+    /// The coordinator cannot be reached.
     #[error(transparent)]
-    Remote(anyhow::Error),
+    Connect(#[from] ConnectError),
+    /// The coordinator has been lost, or refuses.
+    #[error(transparent)]
+    Remote(#[from] RemoteError),
     /// The socket to a run on this machine has failed.
     #[error(transparent)]
-    LocalSocket(#[from] io::Error),
-}
-
-impl AttachError {
-    pub(super) fn remote(error: impl Into<anyhow::Error>) -> Self {
-        Self::Remote(error.into())
-    }
+    LocalSocket(#[from] FrameError),
 }

@@ -7,11 +7,11 @@
 
 use std::io;
 
-use relux_files::frame;
 use relux_files::pipe::{Pipe, splice};
+use relux_files::{FrameError, frame};
 use relux_model::attach::MAX_MESSAGE;
 use relux_model::plan::TestIndex;
-use relux_model::running::{Held, UnderWay};
+use relux_model::running::{Held, RunningTests};
 use relux_wire::net::CONNECT_TIMEOUT;
 use relux_wire::request::Answer;
 use tokio::net::{UnixListener, UnixStream};
@@ -35,7 +35,7 @@ pub(crate) async fn serve_locally(
     run: &str,
     ids: &[&str],
     target: &AttachTarget,
-    under_way: watch::Receiver<UnderWay>,
+    under_way: watch::Receiver<RunningTests>,
 ) -> io::Result<()> {
     let listener = UnixListener::bind(address(run))?;
     loop {
@@ -64,24 +64,26 @@ pub(crate) async fn serve_locally(
 struct LocalAttachServer {
     run: String,
     target: AttachTarget,
-    running: UnderWay,
+    running: RunningTests,
     held: Vec<Held>,
 }
 
 impl LocalAttachServer {
-    async fn serve(self, mut peer: UnixStream) -> io::Result<()> {
-        frame::send(&mut peer, &self.held).await?;
-        let test: TestIndex = frame::receive(&mut peer, MAX_MESSAGE).await?;
+    async fn serve(self, mut peer: UnixStream) -> Result<(), FrameError> {
+        frame::send_message(&mut peer, &self.held).await?;
+        let test: TestIndex = frame::receive_message(&mut peer, MAX_MESSAGE).await?;
         let entered = match self.running.0.get(&test) {
             Some(running) => self.target.enter(&self.run, test, running.lease).await,
             None => Err(AttachError::Gone),
         };
         match entered {
             Ok(pipe) => {
-                frame::send::<Answer<()>>(&mut peer, &Ok(())).await?;
-                splice(peer, pipe).await
+                frame::send_message::<Answer<()>>(&mut peer, &Ok(())).await?;
+                splice(peer, pipe).await.map_err(FrameError::Stream)
             }
-            Err(error) => Ok(frame::send::<Answer<()>>(&mut peer, &Err(error.to_string())).await?),
+            Err(error) => {
+                frame::send_message::<Answer<()>>(&mut peer, &Err(error.to_string())).await
+            }
         }
     }
 }
@@ -100,19 +102,20 @@ impl LocalAttachClient {
             .await
             .ok()
             .filter(is_own_user)?;
-        let listed = timeout(CONNECT_TIMEOUT, frame::receive(&mut stream, MAX_MESSAGE)).await;
+        let listed = timeout(
+            CONNECT_TIMEOUT,
+            frame::receive_message(&mut stream, MAX_MESSAGE),
+        )
+        .await;
         let held = listed.ok()?.ok()?;
         Some(Self { stream, held })
     }
 
     /// Turns the connection into a stream to one of the run's tests.
     pub async fn attach(mut self, test: TestIndex) -> Result<Pipe, AttachError> {
-        self.ask(test).await?.map_err(AttachError::Refused)?;
+        frame::send_message(&mut self.stream, &test).await?;
+        let answer: Answer<()> = frame::receive_message(&mut self.stream, MAX_MESSAGE).await?;
+        answer.map_err(AttachError::Refused)?;
         Ok(Box::new(self.stream))
-    }
-
-    async fn ask(&mut self, test: TestIndex) -> io::Result<Answer<()>> {
-        frame::send(&mut self.stream, &test).await?;
-        Ok(frame::receive(&mut self.stream, MAX_MESSAGE).await?)
     }
 }

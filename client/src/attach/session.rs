@@ -37,7 +37,7 @@ impl AttachSession {
         let mut task = JoinSet::new();
         task.spawn(async move {
             // However the stream ends, the session's user hears that the test is gone.
-            while let Ok(response) = frame::receive(&mut reader, MAX_MESSAGE).await {
+            while let Ok(response) = frame::receive_message(&mut reader, MAX_MESSAGE).await {
                 if received.send(response).await.is_err() {
                     break;
                 }
@@ -53,7 +53,7 @@ impl AttachSession {
 
     /// Sends a request, and leaves its answer for [`Self::next`].
     pub async fn send(&mut self, request: &DebugRequest) -> Result<(), AttachError> {
-        frame::send(&mut self.to, request)
+        frame::send_message(&mut self.to, request)
             .await
             .map_err(|_| AttachError::Gone)
     }

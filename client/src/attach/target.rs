@@ -40,10 +40,10 @@ impl AttachTarget {
                     lease,
                     may_act: true,
                 })
-                .map_err(AttachError::Refused),
+                .map_err(|refusal| AttachError::Refused(refusal.to_string())),
             Self::Remote { address, token } => {
-                let opened = Connection::open(address.clone(), token.clone()).await;
-                opened.map_err(AttachError::remote)?.attach(run, test).await
+                let connection = Connection::open(address.clone(), token.clone()).await?;
+                connection.attach(run, test).await
             }
         }
     }
@@ -53,8 +53,7 @@ impl Connection {
     /// Opens a stream to a running test, through the coordinator.
     pub async fn attach(&self, run: &str, test: TestIndex) -> Result<Pipe, AttachError> {
         let run = run.to_owned();
-        let begun = self.begin(&Request::Attach { run, test }).await;
-        let ((), stream) = begun.map_err(AttachError::remote)?;
+        let ((), stream) = self.begin(&Request::Attach { run, test }).await?;
         Ok(stream.into_pipe())
     }
 }

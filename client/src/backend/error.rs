@@ -7,6 +7,7 @@ use relux_wire::net::ConnectError;
 
 use crate::credentials::CredentialsError;
 use crate::launch::LaunchError;
+use crate::remote::RemoteError;
 use crate::shipping::ShippingError;
 
 type Cause = Box<dyn Error + Send + Sync>;
@@ -25,10 +26,13 @@ pub enum BackendError {
     Launch(#[from] LaunchError),
     /// This machine cannot isolate tests fully.
     #[error(transparent)]
-    NoIsolation(Cause),
-    /// The coordinator cannot be reached, has been lost, or refuses.
+    NoIsolation(#[from] relux_terminal::SandboxError),
+    /// The coordinator cannot be reached, or does not let this client in.
     #[error(transparent)]
-    Remote(anyhow::Error),
+    Connect(#[from] ConnectError),
+    /// The coordinator has been lost, or refuses the run.
+    #[error(transparent)]
+    Remote(#[from] RemoteError),
     /// This value of `--advertise` is no address.
     #[error("--advertise takes HOST or HOST:PORT, not `{0}`")]
     BadAdvertise(String),
@@ -47,16 +51,12 @@ pub enum BackendError {
 }
 
 impl BackendError {
-    pub(crate) fn remote(error: impl Into<anyhow::Error>) -> Self {
-        Self::Remote(error.into())
-    }
-
     pub(super) fn coordinator(error: impl Into<Cause>) -> Self {
         Self::Coordinator(error.into())
     }
 
     /// Whether the coordinator did not answer, so that trying again later may help.
     pub fn is_unreachable(&self) -> bool {
-        matches!(self, Self::Remote(error) if matches!(error.downcast_ref(), Some(ConnectError::Unreachable { .. })))
+        matches!(self, Self::Connect(ConnectError::Unreachable { .. }))
     }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use relux_agent::{AttachRegistry, Outgoing, PreparedRun, RunAsUser, RunConfig, host_labels};
-use relux_coordinator::{SchedulerHandle, passing_journal};
+use relux_coordinator::{SchedulerHandle, in_memory_journal};
 use relux_engine::{Admission, CompositeSuite, Suite};
 use relux_model::agent::{AgentInfo, Register};
 use relux_model::event::EventKind;
@@ -45,7 +45,7 @@ impl Local {
         let config = self.run_config(&submission);
         let mut plan = submission.spec.plan;
         self.unlabel_skipped_tests(&mut plan);
-        let (journal, mut events) = passing_journal(&plan);
+        let (journal, mut events) = in_memory_journal(&plan);
         let (scheduler, _) = SchedulerHandle::start(Scheduler::default(), journal);
 
         let info = self.agent_info(&plan);

@@ -77,8 +77,7 @@ impl Backend {
 
         let runs_on_this_host = !fleet.is_remote && launchers.are_all_local();
         if round.plan.isolation == Isolation::Full && runs_on_this_host {
-            let probed = Sandbox::probe(config.root.to_owned()).await;
-            probed.map_err(|fault| BackendError::NoIsolation(fault.into()))?;
+            Sandbox::probe(config.root.to_owned()).await?;
         }
         if fleet.is_used() {
             let fleet = Fleet::open(config, round, launchers).await?;
@@ -154,7 +153,7 @@ impl Backend {
             Self::Watcher(remote) => remote
                 .execute(submission, &updates, stop)
                 .await
-                .map_err(BackendError::remote),
+                .map_err(BackendError::Remote),
         }
     }
 }
@@ -173,9 +172,7 @@ impl Fleet {
             let own = Embedded::start(advertise, launchers.dial_from_afar()).await?;
             Route::to_embedded(embedded.insert(own))
         };
-        let connection = Connection::open(route.nearby.clone(), route.token)
-            .await
-            .map_err(BackendError::remote)?;
+        let connection = Connection::open(route.nearby.clone(), route.token).await?;
         if let Some(warning) = connection.fallback_warning() {
             (config.warn)(&warning);
         }
@@ -187,10 +184,7 @@ impl Fleet {
                 run_id: run.clone(),
                 nearby: route.nearby,
                 advertised: route.advertised,
-                token: connection
-                    .ask(&Request::PoolToken { run })
-                    .await
-                    .map_err(BackendError::remote)?,
+                token: connection.request(&Request::PoolToken { run }).await?,
                 slots: round.plan.jobs.min(round.plan.tests.len()).max(1),
                 labels: options.labels.clone(),
                 suite_timeout: round.plan.suite_timeout,
@@ -216,7 +210,7 @@ impl Fleet {
                 .remote
                 .execute(submission, updates, stop)
                 .await
-                .map_err(BackendError::remote);
+                .map_err(BackendError::Remote);
         };
         self.remote.ended_launchers = launched.ended.clone();
         let report_trouble = async |trouble| {
@@ -232,7 +226,7 @@ impl Fleet {
         if let Some(embedded) = self.embedded {
             embedded.stop().await;
         }
-        ending.map_err(BackendError::remote)
+        ending.map_err(BackendError::Remote)
     }
 }
 

@@ -55,10 +55,10 @@ pub enum DriverError {
 }
 
 impl DriverError {
-    pub(super) fn run_dir(path: &Path, cause: io::Error) -> Self {
+    pub(super) fn run_dir(path: &Path, cause: impl Into<io::Error>) -> Self {
         Self::RunDir {
             folder: path.parent().unwrap_or(path).to_owned(),
-            cause,
+            cause: cause.into(),
         }
     }
 

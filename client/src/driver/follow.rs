@@ -11,11 +11,11 @@ use relux_engine::{EngineError, Rounds};
 use relux_model::attach::Pause;
 use relux_model::event::{Event, EventKind};
 use relux_model::plan::Plan;
-use relux_model::running::UnderWay;
+use relux_model::running::RunningTests;
 use relux_model::status::Status;
 use relux_model::verdict::{StopCause, Verdict};
-use relux_report::summary::Outcome;
-use relux_report::{LogLayout, Recorder, Summary, trace};
+use relux_report::summary::OutcomeKind;
+use relux_report::{LogLayout, RecordedRun, RunRecorder, Summary, trace};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
@@ -45,7 +45,7 @@ pub struct DebugLink {
     /// The way into them.
     pub target: AttachTarget,
     /// The tests that are running now.
-    pub under_way: watch::Receiver<UnderWay>,
+    pub under_way: watch::Receiver<RunningTests>,
     /// Stops the run.
     pub stop: watch::Sender<Option<StopCause>>,
 }
@@ -53,7 +53,7 @@ pub struct DebugLink {
 /// The consumers of one round's events.
 pub(super) struct Follower<'a> {
     pub plan: Arc<Plan>,
-    pub recorder: Recorder<'a>,
+    pub recorder: RunRecorder<'a>,
     pub layout: &'a dyn LogLayout,
     pub rounds: Option<&'a mut dyn Rounds>,
     /// How many tests wait for a later round.
@@ -74,7 +74,7 @@ pub(super) enum RoundEnd {
 
 /// What has been learnt while following.
 #[derive(Default)]
-struct Progress {
+struct FollowState {
     /// The time of the latest event.
     last_event: Duration,
     /// The first of the format's log files that could not be written.
@@ -101,13 +101,13 @@ impl Follower<'_> {
         debugger: Option<Debugger<'_>>,
         signals: &mut Signals,
     ) -> Result<RoundEnd, DriverError> {
-        let mut progress = Progress::default();
+        let mut state = FollowState::default();
         let ending = self
-            .consume(backend, submission, debugger, signals, &mut progress)
+            .consume(backend, submission, debugger, signals, &mut state)
             .await;
-        self.settle_the_rest(&ending, &mut progress);
+        self.settle_the_rest(&ending, &mut state);
         self.view.end_round();
-        self.conclude(progress, signals).await
+        self.conclude(state, signals).await
     }
 
     /// Runs the backend, and takes its updates until it is done.
@@ -117,11 +117,11 @@ impl Follower<'_> {
         submission: Submission,
         debugger: Option<Debugger<'_>>,
         signals: &mut Signals,
-        progress: &mut Progress,
+        state: &mut FollowState,
     ) -> Ending {
         let (sender, mut updates) = mpsc::channel(UPDATE_QUEUE);
         let (stop, stop_request) = watch::channel(None);
-        let under_way = watch::Sender::new(UnderWay::default());
+        let under_way = watch::Sender::new(RunningTests::default());
         let run_id = submission.run_id.clone();
         let is_watcher = backend.is_watcher();
         let is_standing = backend.is_standing();
@@ -143,7 +143,7 @@ impl Follower<'_> {
                 update = updates.recv() => match update {
                     Some(Update::Event(event)) => {
                         under_way.send_modify(|running| running.apply(&event));
-                        self.take(&event, progress);
+                        self.take(&event, state);
                         self.announce_hold(&run_id, &event);
                     }
                     Some(Update::Shipping(shipping)) => self.view.show_shipping(&shipping),
@@ -176,13 +176,13 @@ impl Follower<'_> {
     }
 
     /// Hands one event to each consumer, unless the recorder refuses it.
-    fn take(&mut self, event: &Event, progress: &mut Progress) {
-        progress.last_event = progress.last_event.max(event.at);
+    fn take(&mut self, event: &Event, state: &mut FollowState) {
+        state.last_event = state.last_event.max(event.at);
         if !self.recorder.record(event) {
             return;
         }
         if let Err(error) = self.keep_records(event) {
-            progress.record_error.get_or_insert(error);
+            state.record_error.get_or_insert(error);
         }
         let entry = event
             .kind
@@ -193,7 +193,7 @@ impl Follower<'_> {
             return;
         };
         if let Err(error) = self.layout.test_finished(finished) {
-            progress.file_error.get_or_insert(error);
+            state.file_error.get_or_insert(error);
         }
         self.view.show(event, entry);
         if result.outcome.verdict.is_failure() && !result.is_ok() {
@@ -235,36 +235,41 @@ impl Follower<'_> {
     }
 
     /// Gives a verdict to each test that the backend has left without one. None of these is a pass.
-    fn settle_the_rest(&mut self, ending: &Ending, progress: &mut Progress) {
-        let at = progress.last_event;
+    fn settle_the_rest(&mut self, ending: &Ending, state: &mut FollowState) {
+        let at = state.last_event;
         let mut notices = self.recorder.advice();
         if let Ending::Lost(reason) = ending {
             notices.push(reason.clone());
         }
         for notice in notices {
             let kind = EventKind::Notice(notice);
-            self.take(&Event { at, kind }, progress);
+            self.take(&Event { at, kind }, state);
         }
-        for (test, is_running) in self.recorder.tally.unsettled() {
-            let result = Box::new(ending.verdict(is_running).into());
+        for unfinished in self.recorder.tally.unfinished() {
+            let test = unfinished.test;
+            let result = Box::new(ending.verdict(unfinished.is_running).into());
             let kind = EventKind::TestFinished { test, result };
-            self.take(&Event { at, kind }, progress);
+            self.take(&Event { at, kind }, state);
         }
     }
 
     /// Writes the reports. After the last round it also shows the result and tells others of it.
     async fn conclude(
         self,
-        progress: Progress,
+        state: FollowState,
         signals: &mut Signals,
     ) -> Result<RoundEnd, DriverError> {
         let run_dir = self.recorder.dir.path.clone();
-        let (summary, wall, written) = self.recorder.finish(progress.last_event);
+        let RecordedRun {
+            summary,
+            wall,
+            written,
+        } = self.recorder.end(state.last_event);
         let is_last = is_last_round(&summary, self.pending_tests);
 
         let concluded = self.rounds.map_or(Ok(()), Rounds::end_round);
-        let record_error = progress.record_error.or(concluded.err());
-        let mut file_error = written.err().or(progress.file_error);
+        let record_error = state.record_error.or(concluded.err());
+        let mut file_error = written.err().map(io::Error::from).or(state.file_error);
         let extended = self.layout.finish().unwrap_or_else(|error| {
             file_error.get_or_insert(error);
             None
@@ -338,7 +343,7 @@ impl Ending {
 /// A run goes on only if tests wait for another round, and all before them have their verdicts.
 fn is_last_round(summary: &Summary, pending_tests: usize) -> bool {
     let was_cut_short = summary.run.stopped.is_some() || summary.run.is_whole != Some(true);
-    let has_lost_tests = summary.count(Outcome::Incomplete) > pending_tests;
+    let has_lost_tests = summary.count(OutcomeKind::Incomplete) > pending_tests;
     pending_tests == 0 || was_cut_short || has_lost_tests
 }
 
@@ -373,7 +378,7 @@ mod tests {
 
     use super::*;
 
-    fn whole_run(outcomes: &[Outcome]) -> Summary {
+    fn whole_run(outcomes: &[OutcomeKind]) -> Summary {
         let mut summary = Summary::default();
         summary.run.is_whole = Some(true);
         for &outcome in outcomes {
@@ -387,11 +392,11 @@ mod tests {
 
     #[test]
     fn another_round_follows_only_a_whole_one_that_left_tests_pending() {
-        let one_pending = whole_run(&[Outcome::Fail, Outcome::Incomplete]);
+        let one_pending = whole_run(&[OutcomeKind::Fail, OutcomeKind::Incomplete]);
         assert!(!is_last_round(&one_pending, 1));
-        assert!(is_last_round(&whole_run(&[Outcome::Pass]), 0));
+        assert!(is_last_round(&whole_run(&[OutcomeKind::Pass]), 0));
 
-        let one_lost = whole_run(&[Outcome::Incomplete, Outcome::Incomplete]);
+        let one_lost = whole_run(&[OutcomeKind::Incomplete, OutcomeKind::Incomplete]);
         assert!(is_last_round(&one_lost, 1));
 
         let mut stopped = one_pending;

@@ -14,13 +14,13 @@ use std::sync::Arc;
 
 use relux_engine::{Round, Rounds};
 use relux_model::status::Status;
-use relux_report::{Recorder, Summary};
+use relux_report::{RunRecorder, Summary};
 use tokio::sync::mpsc;
 
 pub use error::DriverError;
 pub use follow::{DebugLink, Debugger};
 pub use request::{CommandStart, RunRequest};
-pub use watch::{WatchRequest, Watched, watch};
+pub use watch::{FollowRequest, WatchOutcome, watch};
 
 use crate::hooks::Hooks;
 use crate::otlp::Collector;
@@ -56,7 +56,7 @@ pub async fn run(
         options.earlier = so_far;
         let submission = request.submission(&opened, &round, &options, dir.path.clone())?;
         let plan = Arc::new(round.plan);
-        let recorder = Recorder::new(&dir, &plan, options)
+        let recorder = RunRecorder::begin(&dir, &plan, options)
             .map_err(|cause| DriverError::run_dir(&dir.path, cause))?;
         view.begin_round(&RoundStart {
             plan: &plan,

@@ -94,7 +94,8 @@ impl RunRequest<'_> {
         };
 
         let plan_time = self.started.instant.elapsed();
-        let (folder, run_id) = RunDir::new_name();
+        let run_id = RunDir::new_id();
+        let folder = RunDir::name_for(&run_id);
         let config = BackendConfig {
             run_id: &run_id,
             root: &self.project.root,

@@ -1,7 +1,7 @@
 //! Summary entries for the tests that a format has settled without the scheduler.
 
 use relux_engine::{UnplannedKind, UnplannedTest};
-use relux_report::summary::{Outcome, TestEntry};
+use relux_report::summary::{OutcomeKind, TestEntry};
 
 pub(super) fn entry(test: &UnplannedTest) -> TestEntry {
     let mut entry = TestEntry {
@@ -12,19 +12,19 @@ pub(super) fn entry(test: &UnplannedTest) -> TestEntry {
     let reason = Some(test.reason.clone());
     match test.kind {
         UnplannedKind::Invalid => {
-            entry.outcome = Outcome::Invalid;
+            entry.outcome = OutcomeKind::Invalid;
             entry.detail = reason;
         }
         UnplannedKind::NotStarted => {
-            entry.outcome = Outcome::Skipped;
+            entry.outcome = OutcomeKind::Skipped;
             entry.skip_reason = reason;
         }
         UnplannedKind::Failed => {
-            entry.outcome = Outcome::Fail;
+            entry.outcome = OutcomeKind::Fail;
             entry.failure_summary = reason;
         }
         UnplannedKind::Incomplete => {
-            entry.outcome = Outcome::Incomplete;
+            entry.outcome = OutcomeKind::Incomplete;
             entry.detail = reason;
         }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use relux_model::status::Status;
-use relux_report::{OutFolder, Recorder, RunDir, RunOptions, Summary};
+use relux_report::{OutFolder, RunDir, RunOptions, RunRecorder, Summary};
 use relux_wire::request::{Request, RunSpec};
 
 use super::DriverError;
@@ -18,7 +18,7 @@ use crate::submission::Submission;
 use crate::{RoundStart, Signals, View, Warn};
 
 /// Which run to follow, and where to write it.
-pub struct WatchRequest {
+pub struct FollowRequest {
     /// The link to the run's coordinator.
     pub connection: Connection,
     /// The run's id.
@@ -38,7 +38,7 @@ pub struct WatchRequest {
 }
 
 /// How a run's directory came to be whole.
-pub enum Watched {
+pub enum WatchOutcome {
     /// The run was followed to its end.
     Followed(Status),
     /// It was whole already, and was left as it is.
@@ -51,28 +51,32 @@ pub enum Watched {
 }
 
 /// Follows a run from its first event, and writes its run directory.
-pub async fn watch(request: WatchRequest, view: &mut dyn View) -> Result<Watched, DriverError> {
+pub async fn watch(
+    request: FollowRequest,
+    view: &mut dyn View,
+) -> Result<WatchOutcome, DriverError> {
     let run = request.run_id.clone();
-    let described = request.connection.ask(&Request::Describe { run }).await;
-    let (spec, is_finished): (RunSpec, bool) = described.map_err(BackendError::remote)?;
+    let described = request.connection.request(&Request::Describe { run }).await;
+    let (spec, is_finished): (RunSpec, bool) = described.map_err(BackendError::Remote)?;
     let mut options = checked_options(&spec, &request.run_id)?;
     options.root = request.root;
 
     let run_dir = request.out.join(&options.folder);
-    let unwritable = |cause| DriverError::run_dir(&run_dir, cause);
-    let run_dir = std::path::absolute(&run_dir).map_err(unwritable)?;
+    let run_dir =
+        std::path::absolute(&run_dir).map_err(|cause| DriverError::run_dir(&run_dir, cause))?;
     if let Ok(summary) = Summary::read(&run_dir)
         && summary.run.is_whole == Some(true)
     {
         request.connection.close().await;
         let summary = Box::new(summary);
-        return Ok(Watched::AlreadyHere { run_dir, summary });
+        return Ok(WatchOutcome::AlreadyHere { run_dir, summary });
     }
 
     let mut signals = Signals::catch().map_err(DriverError::Signals)?;
-    let dir = RunDir::replace(&run_dir).map_err(unwritable)?;
+    let unwritable = |cause| DriverError::run_dir(&run_dir, cause);
+    let dir = RunDir::recreate(&run_dir).map_err(unwritable)?;
     let plan = Arc::new(spec.plan.clone());
-    let recorder = Recorder::new(&dir, &plan, options).map_err(unwritable)?;
+    let recorder = RunRecorder::begin(&dir, &plan, options).map_err(unwritable)?;
     view.begin_round(&RoundStart {
         plan: &plan,
         run_dir: &dir.path,
@@ -114,7 +118,7 @@ pub async fn watch(request: WatchRequest, view: &mut dyn View) -> Result<Watched
         RoundEnd::Last(status) => status,
         RoundEnd::MoreToCome(summary) => summary.status(),
     };
-    Ok(Watched::Followed(status))
+    Ok(WatchOutcome::Followed(status))
 }
 
 /// The submitter's options for the reports. They and the plan name the folders that this client
@@ -122,7 +126,7 @@ pub async fn watch(request: WatchRequest, view: &mut dyn View) -> Result<Watched
 fn checked_options(spec: &RunSpec, run_id: &str) -> Result<RunOptions, DriverError> {
     let options: RunOptions = serde_json::from_str(&spec.reports)
         .map_err(|error| DriverError::UnusableRecord(Some(error)))?;
-    let is_sound = spec.plan.validate().is_ok()
+    let is_sound = spec.plan.check().is_ok()
         && spec.plan.keeps_logs_apart()
         && RunDir::id_in(&options.folder) == Some(run_id);
     if is_sound {

@@ -111,7 +111,7 @@ impl Launchers {
         Ok(Some(EphemeralPool {
             name: String::new(),
             launchers: self.0.keys().cloned().collect(),
-            patience: settings.wait.0,
+            join_timeout: settings.wait.0,
             size: self.0.values().map(AgentGroup::size).sum(),
         }))
     }

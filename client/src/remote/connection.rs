@@ -46,12 +46,6 @@ impl Connection {
         Ok(answer)
     }
 
-    // SHIM
-    /// As [`Self::request`].
-    pub async fn ask<T: Message>(&self, request: &Request) -> anyhow::Result<T> {
-        Ok(self.request(request).await?)
-    }
-
     /// Sends a request. Returns its first answer, and the stream for whatever follows.
     pub async fn begin<T: Message>(&self, request: &Request) -> Result<(T, Stream), RemoteError> {
         // An older coordinator would drop what it does not know, and could not say so.

@@ -47,7 +47,7 @@ impl Upload {
         let job = Job {
             run_id: submission.run_id.clone(),
             tree: listing_digest,
-            run_dir: RelPath::try_new(&submission.run_dir_on_agents)?,
+            run_dir: RelPath::new(&submission.run_dir_on_agents)?,
             cwd: suite.cwd,
             caller_root: suite.root.to_string_lossy().into_owned(),
             isolation: submission.spec.plan.isolation,

@@ -295,10 +295,3 @@ fn globs(key: &'static str, patterns: &[String]) -> Result<GlobSet> {
         problem: problem.into(),
     })
 }
-
-/// SHIM
-impl From<SnapshotError> for std::io::Error {
-    fn from(error: SnapshotError) -> Self {
-        Self::other(error)
-    }
-}

@@ -19,8 +19,6 @@
 //! | `scheduler` | the whole fleet: agents, slots, leases, and which test goes to which slot |
 //! | `forecast` | how long a plan should take |
 
-#![warn(missing_docs)]
-
 mod forecast;
 mod limits;
 mod messages;

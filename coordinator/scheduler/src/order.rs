@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::time::Duration;
 
-use relux_model::plan::{Plan, PlannedTest, TestIndex, prerequisites_first};
+use relux_model::plan::{Plan, PlannedTest, TestIndex, dependency_order};
 
 /// Groups the tests that have equal requirements. Each group, and the list, is in source order.
 pub fn partitions(tests: &[PlannedTest]) -> Vec<Vec<TestIndex>> {
@@ -110,7 +110,7 @@ fn urgencies(plan: &Plan, estimates: Option<&[Duration]>) -> Vec<Urgency> {
     }
 
     // This fails only for a cycle, which `Plan::validate` has ruled out.
-    let prerequisites_first = prerequisites_first(&plan.tests, &plan.gates).unwrap_or_default();
+    let prerequisites_first = dependency_order(&plan.tests, &plan.gates).unwrap_or_default();
 
     let mut behind_gate = vec![Urgency::LEAST; plan.gates.len()];
     let mut urgencies = vec![Urgency::LEAST; plan.tests.len()];

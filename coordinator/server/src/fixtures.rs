@@ -39,7 +39,7 @@ pub fn plan() -> Plan {
         name: id.to_owned(),
         path: "a.relux".to_owned(),
         position: 0,
-        log_dir: RelPath::try_new(id).unwrap(),
+        log_dir: RelPath::new(id).unwrap(),
         requirements: Requirements::default(),
         after: Vec::new(),
         priority: 0,
@@ -60,7 +60,7 @@ pub fn new_run(id: &str) -> NewRun {
     let job = json!({
         "run_id": id,
         "tree": Digest::of(b"tree"),
-        "run_dir": RelPath::try_new("out").unwrap(),
+        "run_dir": RelPath::new("out").unwrap(),
         "caller_root": "/suite",
         "isolation": Isolation::default(),
         "env": [],

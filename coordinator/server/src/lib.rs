@@ -10,8 +10,6 @@
 //!
 //! Nothing here knows a test language.
 
-#![warn(missing_docs)]
-
 #[cfg(test)]
 mod fixtures;
 mod scheduler_task;
@@ -19,7 +17,6 @@ mod server;
 mod state;
 mod util;
 
-pub use scheduler_task::in_memory_journal as passing_journal; // SHIM
 pub use scheduler_task::{Journal, SchedulerHandle, in_memory_journal};
 pub use server::{Certificate, Config, Dashboard, DashboardError, Server, ServerError};
 pub use state::{DatabaseError, Durability, State, StateError, TokenError};

@@ -80,8 +80,8 @@ impl Attempt {
 
     /// Claims a free port of `range` for as long as the attempt lasts. Returns `None` if there is
     /// none.
-    pub fn claim_port_typed(&self, range: RangeInclusive<u16>) -> Result<Option<u16>, PortError> {
-        let Some(port) = Port::claim_typed(range)? else {
+    pub fn claim_port(&self, range: RangeInclusive<u16>) -> Result<Option<u16>, PortError> {
+        let Some(port) = Port::claim(range)? else {
             return Ok(None);
         };
         let number = port.number();
@@ -91,14 +91,14 @@ impl Attempt {
 
     /// Makes an attempt for effects that outlive this test, and returns it with its log folder. It
     /// has its own processes and ports, in the same sandbox.
-    pub fn for_warm_effects_typed(&self, name: &str) -> Result<(Self, RelPath), AttemptError> {
+    pub fn for_warm_effects(&self, name: &str) -> Result<(Self, RelPath), AttemptError> {
         let unique: String = std::iter::repeat_with(fastrand::lowercase)
             .take(8)
             .collect();
-        let log_dir = RelPath::try_new(format!("{}/{:.64}-{unique}", log::WARM, slug(name)))?;
+        let log_dir = RelPath::new(format!("{}/{:.64}-{unique}", log::WARM, slug(name)))?;
         let log = TestLog::create(self.host.run_dir.join(&log_dir), &self.host)?;
         let supervisor = match &self.sandbox {
-            Some(sandbox) => sandbox.supervisor_typed()?,
+            Some(sandbox) => sandbox.supervisor()?,
             None => Supervisor::start()?,
         };
 

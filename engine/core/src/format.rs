@@ -37,7 +37,7 @@ pub trait Format: Sync {
     /// The extension, without its dot, that a path on the command line may leave out. Only the
     /// default format is asked.
     fn implied_extension(&self) -> Option<&'static str> {
-        Some("relux") // SHIM: `None`, once the Relux format implements this.
+        None
     }
 
     /// Whether a search of a folder selects this file.

@@ -5,8 +5,6 @@
 //! folders, log, supervisor and stop signal. Its [`DebugServer`] lets attached clients look at the
 //! test, hold it and debug it, in the same way for every format.
 
-#![warn(missing_docs)]
-
 mod attempt;
 mod capabilities;
 pub mod clock;
@@ -25,7 +23,6 @@ mod naming;
 mod paths;
 mod rounds;
 pub mod rules;
-mod shim; // SHIM
 mod source;
 mod spelling;
 mod stop;
@@ -49,7 +46,6 @@ pub use rounds::{Round, Rounds, UnplannedKind, UnplannedTest};
 pub use source::{Source, Span};
 pub use spelling::nearest;
 pub use stop::{Stop, scale};
-pub use suite::Listing; // SHIM
 pub use suite::{
     Admission, AttemptResult, ClientSuite, DebugSource, Rejected, Retry, Runner, Suite,
 };

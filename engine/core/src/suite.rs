@@ -55,18 +55,6 @@ pub trait ClientSuite: Suite {
 
     /// The files that the debugger can show, and pause in.
     fn debug_sources(&self) -> Vec<DebugSource<'_>> {
-        // SHIM: this body goes with `listings`.
-        self.listings()
-            .into_iter()
-            .map(|(source, pausable_lines)| DebugSource {
-                source,
-                pausable_lines,
-            })
-            .collect()
-    }
-
-    /// SHIM: implement [`Self::debug_sources`].
-    fn listings(&self) -> Vec<Listing<'_>> {
         Vec::new()
     }
 
@@ -111,9 +99,6 @@ pub struct DebugSource<'a> {
     /// The lines that the debugger can pause before.
     pub pausable_lines: BTreeSet<usize>,
 }
-
-/// SHIM: use [`DebugSource`].
-pub type Listing<'a> = (&'a Source, BTreeSet<usize>);
 
 /// A selected or imported file that could not be parsed. Whatever tests it holds are not in the
 /// plan.

@@ -11,8 +11,6 @@
 //! [`LuxSuite`] ties the steps together, and [`Lux`] is the entry in the list of formats. The modes
 //! that print and run nothing are in [`listing`].
 
-#![warn(missing_docs)]
-
 mod bytes;
 pub mod discovery;
 mod error;
@@ -34,6 +32,3 @@ pub use format::Lux;
 pub use pattern::{Captures, Pattern, PatternError};
 pub use script::DocLine;
 pub use suite::{LuxRequest, LuxSuite, ScriptCase};
-
-// SHIM: the old name, for tests/fuzz.
-pub use suite::LuxRequest as Request;

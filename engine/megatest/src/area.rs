@@ -122,11 +122,11 @@ impl Area {
     pub(crate) fn check_run(&self) -> Result<(), AreaError> {
         let JobKey { target, run, .. } = self.key("", "");
         let fields = field_names(&self.config);
-        if RelPath::try_new(&target).is_err() || target.split('/').count() != fields.len() {
+        if RelPath::new(&target).is_err() || target.split('/').count() != fields.len() {
             let fields = fields.join("/");
             return Err(AreaError::Target { target, fields });
         }
-        if RelPath::try_new(&run).is_err() {
+        if RelPath::new(&run).is_err() {
             return Err(AreaError::RunName(run));
         }
         Ok(())

@@ -4,7 +4,7 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_files::{FileError, copy_folder_with, remove_folder};
+use relux_files::{FileError, copy_folder, remove_folder};
 
 use crate::area::{Area, DEFAULT_LINK_TREE};
 use crate::config::Config;
@@ -67,7 +67,7 @@ impl Area {
         remove_folder(&folder).map_err(FileError::at(&folder))?;
         if fs::rename(from, &folder).is_err() {
             // The disk may be another file system.
-            copy_folder_with(from, &folder, link_or_copy)?;
+            copy_folder(from, &folder, link_or_copy)?;
             remove_folder(from).map_err(FileError::at(from))?;
         }
         Ok(())

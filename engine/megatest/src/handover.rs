@@ -7,7 +7,7 @@ use std::fs;
 use std::path::Path;
 
 use relux_engine::text::{TextError, read_bytes};
-use relux_files::{FileError, copy_folder_with};
+use relux_files::{FileError, copy_folder};
 
 use crate::area::Area;
 use crate::config::Config;
@@ -57,7 +57,7 @@ pub(crate) fn read_record(logs: &Path, key: &JobKey) -> Result<JobRecord, Handov
 /// Copies a job's folder into its log folder, unless the job has removed it.
 pub(crate) fn send_folder(folder: &Path, logs: &Path) -> Result<(), HandoverError> {
     if folder.exists() {
-        copy_folder_with(folder, &logs.join(JOB_FOLDER), link_or_copy)?;
+        copy_folder(folder, &logs.join(JOB_FOLDER), link_or_copy)?;
     }
     Ok(())
 }

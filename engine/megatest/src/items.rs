@@ -95,7 +95,7 @@ fn read_words(
     };
     let mut words = Vec::new();
     for word in text.split_whitespace() {
-        if RelPath::try_new(word.trim_matches('/')).is_err() {
+        if RelPath::new(word.trim_matches('/')).is_err() {
             return Err(ConfigError::ItemName(word.to_owned()));
         }
         words.push(word.to_owned());

@@ -15,8 +15,6 @@
 //! | `job`, `logpro` | Running one job, here or on an agent |
 //! | `records`, `calls`, `test_data` | What the area remembers, and how a test adds to that |
 
-#![warn(missing_docs)]
-
 mod area;
 pub mod calls;
 pub mod config;

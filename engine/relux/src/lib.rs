@@ -10,8 +10,6 @@
 //!
 //! [`ReluxSuite`] ties them together, and [`Relux`] is its entry in the list of formats.
 
-#![warn(missing_docs)]
-
 mod builtin;
 mod check;
 mod dialect;

@@ -145,7 +145,7 @@ impl Buffer {
     }
 
     /// The unconsumed bytes within `range`.
-    pub fn read_typed(&self, range: Range<u64>) -> Result<Cow<'_, [u8]>, BufferError> {
+    pub fn read(&self, range: Range<u64>) -> Result<Cow<'_, [u8]>, BufferError> {
         let start = range.start.clamp(self.cursor, self.end());
         let end = range.end.clamp(start, self.end());
         let in_memory = |offset: u64| offset.saturating_sub(self.recent_start) as usize;
@@ -171,8 +171,8 @@ impl Buffer {
     }
 
     /// The unconsumed text within `range`, less any character that its ends would cut.
-    pub fn text_typed(&self, range: Range<u64>) -> Result<String, BufferError> {
-        Ok(whole_characters(&self.read_typed(range)?))
+    pub fn text(&self, range: Range<u64>) -> Result<String, BufferError> {
+        Ok(whole_characters(&self.read(range)?))
     }
 
     /// At most the last `length` bytes before the cursor, as far as they are still in memory.
@@ -193,8 +193,8 @@ impl Buffer {
     }
 
     /// At most the last `length` bytes of the unconsumed text.
-    pub fn tail_typed(&self, length: u64) -> Result<String, BufferError> {
-        self.text_typed(self.end().saturating_sub(length)..self.end())
+    pub fn tail(&self, length: u64) -> Result<String, BufferError> {
+        self.text(self.end().saturating_sub(length)..self.end())
     }
 }
 
@@ -217,9 +217,9 @@ mod tests {
             all += &line;
             assert!(buffer.recent.len() <= 64 + line.len());
         }
-        assert_eq!(buffer.text_typed(0..u64::MAX).unwrap(), all);
+        assert_eq!(buffer.text(0..u64::MAX).unwrap(), all);
         buffer.consume(10);
-        assert_eq!(buffer.text_typed(0..u64::MAX).unwrap(), all[10..]);
+        assert_eq!(buffer.text(0..u64::MAX).unwrap(), all[10..]);
     }
 
     #[test]
@@ -230,7 +230,7 @@ mod tests {
             buffer.consume(buffer.end());
         }
         assert_eq!(buffer.end(), 2000);
-        assert_eq!(buffer.tail_typed(100).unwrap(), "");
+        assert_eq!(buffer.tail(100).unwrap(), "");
     }
 
     #[test]

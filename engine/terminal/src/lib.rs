@@ -22,8 +22,6 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-#![warn(missing_docs)]
-
 mod buffer;
 mod helper;
 #[cfg_attr(not(target_os = "linux"), path = "elsewhere.rs")]
@@ -34,7 +32,6 @@ mod matching;
 mod messages;
 mod ports;
 mod sandbox;
-mod shim; // SHIM
 mod supervisor;
 mod terminal;
 mod which;
@@ -47,7 +44,6 @@ pub use matching::{CaptureError, Pattern, PatternError, Search, Watch};
 pub use messages::{Exit, Layout};
 pub use ports::{Port, PortError, default_port_range};
 pub use sandbox::{Sandbox, SandboxError, SandboxForkServer};
-pub use shim::SpawnError; // SHIM
 pub use supervisor::{Supervisor, SupervisorError};
 pub use terminal::{
     BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Program, ProgramError, StartError, Terminal,

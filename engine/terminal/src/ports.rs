@@ -36,7 +36,7 @@ pub struct Port {
 
 impl Port {
     /// Claims a free port of `range`. Returns `None` if every one is claimed or in use.
-    pub fn claim_typed(range: RangeInclusive<u16>) -> Result<Option<Self>, PortError> {
+    pub fn claim(range: RangeInclusive<u16>) -> Result<Option<Self>, PortError> {
         if range.is_empty() {
             return Ok(None);
         }
@@ -99,9 +99,9 @@ mod tests {
 
     #[test]
     fn a_claimed_port_is_not_handed_out_again() {
-        let port = Port::claim_typed(default_port_range()).unwrap().unwrap();
+        let port = Port::claim(default_port_range()).unwrap().unwrap();
         assert!(
-            Port::claim_typed(port.number()..=port.number())
+            Port::claim(port.number()..=port.number())
                 .unwrap()
                 .is_none()
         );
@@ -118,6 +118,6 @@ mod tests {
     fn a_port_in_use_is_passed_over() {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let number = listener.local_addr().unwrap().port();
-        assert!(Port::claim_typed(number..=number).unwrap().is_none());
+        assert!(Port::claim(number..=number).unwrap().is_none());
     }
 }

@@ -76,7 +76,7 @@ impl SandboxForkServer {
     }
 
     /// Returns a sandbox that nothing has run in, and a supervisor inside it.
-    pub async fn take_typed(&mut self) -> Result<(Sandbox, Supervisor), SandboxError> {
+    pub async fn take(&mut self) -> Result<(Sandbox, Supervisor), SandboxError> {
         let mut pending = match self.next.take() {
             Some(pending) => pending,
             None => self.begin_with_supervisor().await?,
@@ -108,7 +108,7 @@ impl SandboxForkServer {
 
     async fn begin_with_supervisor(&self) -> Result<PendingSandbox, SandboxError> {
         let sandbox = self.begin().await?;
-        let supervisor = sandbox.supervisor_typed();
+        let supervisor = sandbox.supervisor();
         Ok(PendingSandbox {
             sandbox,
             supervisor,
@@ -127,7 +127,7 @@ pub struct Sandbox(UnixStream);
 impl Sandbox {
     /// Checks that this host can make a sandbox over the folder `overlaid`. It tries the whole
     /// set-up: some systems allow the namespaces, and then deny everything in them.
-    pub async fn probe_typed(overlaid: PathBuf) -> Result<(), SandboxError> {
+    pub async fn probe(overlaid: PathBuf) -> Result<(), SandboxError> {
         let server = SandboxForkServer::start(Layout {
             overlaid: overlaid.into(),
             shared: Vec::new(),
@@ -139,7 +139,7 @@ impl Sandbox {
     }
 
     /// Starts a supervisor inside.
-    pub fn supervisor_typed(&self) -> Result<Supervisor, SandboxError> {
+    pub fn supervisor(&self) -> Result<Supervisor, SandboxError> {
         Ok(Supervisor::connect(request_fork(&self.0)?, None))
     }
 

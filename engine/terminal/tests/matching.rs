@@ -108,7 +108,7 @@ struct Match {
 }
 
 fn expected(oracle: &regex::Regex, buffer: &Buffer) -> Option<Match> {
-    let text = buffer.tail_typed(u64::MAX).unwrap();
+    let text = buffer.tail(u64::MAX).unwrap();
     let captures = oracle.captures(&text)?;
     let whole = captures.get_match();
     let groups = captures
@@ -126,11 +126,8 @@ fn expected_range(oracle: &regex::Regex, buffer: &Buffer) -> Option<Range<u64>> 
 }
 
 fn found(search: &mut Search, buffer: &Buffer) -> Option<Match> {
-    let range = search.find_typed(buffer).unwrap()?;
-    let groups = search
-        .pattern()
-        .captures_typed(buffer, range.clone())
-        .unwrap();
+    let range = search.find(buffer).unwrap()?;
+    let groups = search.pattern().captures(buffer, range.clone()).unwrap();
     Some(Match { range, groups })
 }
 
@@ -161,7 +158,7 @@ proptest! {
             buffer.push(read).unwrap();
         }
         buffer.finish();
-        prop_assert_eq!(buffer.tail_typed(u64::MAX).unwrap(), String::from_utf8_lossy(&output));
+        prop_assert_eq!(buffer.tail(u64::MAX).unwrap(), String::from_utf8_lossy(&output));
     }
 
     #[test]
@@ -210,11 +207,11 @@ proptest! {
         let mut watch = Watch::new(pattern);
         for (read, &characters) in reads(&output, &cuts).into_iter().zip(moves.iter().cycle()) {
             buffer.push(read).unwrap();
-            prop_assert_eq!(watch.check_typed(&buffer).unwrap(), expected_range(&oracle, &buffer));
-            let unconsumed = buffer.tail_typed(u64::MAX).unwrap();
+            prop_assert_eq!(watch.check(&buffer).unwrap(), expected_range(&oracle, &buffer));
+            let unconsumed = buffer.tail(u64::MAX).unwrap();
             let skipped: usize = unconsumed.chars().take(characters).map(char::len_utf8).sum();
             buffer.consume(buffer.cursor() + skipped as u64);
-            prop_assert_eq!(watch.check_typed(&buffer).unwrap(), expected_range(&oracle, &buffer));
+            prop_assert_eq!(watch.check(&buffer).unwrap(), expected_range(&oracle, &buffer));
         }
     }
 
@@ -231,7 +228,7 @@ proptest! {
         for read in all.chunks(cut + 50) {
             buffer.push(read).unwrap();
             if !late {
-                search.find_typed(&buffer).unwrap();
+                search.find(&buffer).unwrap();
             }
         }
         assert_same(found(&mut search, &buffer), expected(&oracle(&source), &buffer));

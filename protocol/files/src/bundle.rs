@@ -10,7 +10,6 @@ use std::path::{Path, PathBuf};
 use relux_model::{Blame, Bundle, Fault, RelPath, log};
 
 use crate::frame::{self, FrameError};
-pub use crate::shims::{pack, unpack}; // SHIM
 use crate::streams::{Hashed, Watched};
 use crate::{COMPRESSION_LEVEL, Entry, EntryError, FileError, FolderWriter, Node, RESUMABLE_ABOVE};
 
@@ -280,8 +279,7 @@ fn survey(packing: &Packing, omissions: &mut Omissions) -> Result<Vec<Entry<()>>
         let full = paths[next].clone();
         next += 1;
         let relative = full.strip_prefix(&packing.root).unwrap_or(&full);
-        let path =
-            RelPath::try_new(relative).map_err(|error| FileError::at(&full)(error.into()))?;
+        let path = RelPath::new(relative).map_err(|error| FileError::at(&full)(error.into()))?;
         match inspect_and_descend(&full, &mut paths) {
             Ok(Some(node)) => entries.push(Entry { path, node }),
             Ok(None) => {}

@@ -6,8 +6,6 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-pub use crate::shims::{decode, read, receive, send, write}; // SHIM
-
 /// The most bytes that a frame's body may have. The largest message is a plan, at some 300 bytes a
 /// test. This holds 200,000 of them.
 pub const MAX_FRAME: usize = 64 << 20;

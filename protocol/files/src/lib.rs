@@ -8,8 +8,6 @@
 //! All of this is blocking code over `Read` and `Write`, and knows nothing of the network. Its
 //! errors tell a broken stream from bad data, and both from a local [`FileError`].
 
-#![warn(missing_docs)]
-
 mod blobs;
 pub mod bundle;
 mod digests;
@@ -18,7 +16,7 @@ pub mod frame;
 mod local;
 pub mod pipe;
 mod replica;
-mod shims;
+
 mod state_folder;
 mod streams;
 #[cfg(test)]
@@ -32,9 +30,8 @@ pub use bundle::{BundleError, MAX_BUNDLE_BYTES, Packing};
 pub use digests::{Digests, SaveDigestsError};
 pub use file_error::FileError;
 pub use frame::FrameError;
-pub use local::{copy_folder_with, remove_folder, write_private};
+pub use local::{copy_folder, remove_folder, write_private};
 pub use replica::{Replica, ReplicaError};
-pub use shims::{at_path, copy_folder, fetch, serve}; // SHIM
 pub use state_folder::{StateFolderError, StateFolderProblem, claim_state_folder};
 pub use streams::Skipping;
 pub use transfer::{BlobSource, TransferError, fetch_tree, serve_tree};

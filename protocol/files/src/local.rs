@@ -26,7 +26,7 @@ pub fn write_private(path: &Path, content: &[u8]) -> Result<(), FileError> {
 ///
 /// Links stay links. Sockets and pipes are left out. What is in the way is replaced, and never
 /// followed.
-pub fn copy_folder_with(
+pub fn copy_folder(
     from: &Path,
     to: &Path,
     copy_file: fn(&Path, &Path) -> io::Result<()>,
@@ -111,7 +111,7 @@ mod tests {
         symlink("../outside", path("to/file")).unwrap();
 
         let copy_file = |from: &Path, to: &Path| fs::write(to, fs::read(from)?);
-        copy_folder_with(&path("from"), &path("to"), copy_file).unwrap();
+        copy_folder(&path("from"), &path("to"), copy_file).unwrap();
         assert_eq!(fs::read(path("to/file")).unwrap(), b"copied");
         assert_eq!(fs::read_link(path("to/link")).unwrap(), Path::new("file"));
         assert_eq!(fs::read(path("outside")).unwrap(), b"untouched");

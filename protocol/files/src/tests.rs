@@ -23,7 +23,7 @@ fn store_with(blobs: &[&[u8]]) -> (BlobStore, TempDir) {
 
 fn entry<C>(path: &str, node: Node<C>) -> Entry<C> {
     Entry {
-        path: RelPath::try_new(path).unwrap(),
+        path: RelPath::new(path).unwrap(),
         node,
     }
 }

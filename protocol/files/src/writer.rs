@@ -89,7 +89,7 @@ mod tests {
 
     fn entry(path: &str, node: Node<()>) -> Entry<()> {
         Entry {
-            path: RelPath::try_new(path).unwrap(),
+            path: RelPath::new(path).unwrap(),
             node,
         }
     }

@@ -7,8 +7,6 @@
 //! - [`log`] is the record of one test's steps, and [`output`] reads its shells' bytes as text.
 //! - An [`attach`] session looks into a test while it runs.
 
-#![warn(missing_docs)]
-
 pub mod agent;
 pub mod attach;
 mod bundle;

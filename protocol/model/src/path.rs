@@ -34,14 +34,8 @@ impl From<RelPathError> for io::Error {
 
 impl RelPath {
     /// Checks that `path` is a plain relative path.
-    pub fn try_new(path: impl AsRef<Path>) -> Result<Self, RelPathError> {
+    pub fn new(path: impl AsRef<Path>) -> Result<Self, RelPathError> {
         Self::try_from(path.as_ref().as_os_str().as_bytes().to_vec())
-    }
-
-    // SHIM
-    #[doc(hidden)]
-    pub fn new(path: impl AsRef<Path>) -> io::Result<Self> {
-        Ok(Self::try_new(path)?)
     }
 
     /// The same path, as the standard library's type.
@@ -94,17 +88,17 @@ mod tests {
     #[test]
     fn a_path_that_is_not_plain_is_refused_by_name() {
         for path in ["", "/a", "a/", "a//b", "./a", "a/../b", "a\0"] {
-            assert_eq!(RelPath::try_new(path).unwrap_err().path, path);
+            assert_eq!(RelPath::new(path).unwrap_err().path, path);
         }
         assert_eq!(
-            RelPath::try_new("../a").unwrap_err().to_string(),
+            RelPath::new("../a").unwrap_err().to_string(),
             r#""../a" is not a plain relative path"#
         );
     }
 
     #[test]
     fn a_single_name_has_no_parent() {
-        let parent = RelPath::try_new("a/..b").unwrap().parent().unwrap();
+        let parent = RelPath::new("a/..b").unwrap().parent().unwrap();
         assert_eq!(parent.as_path(), Path::new("a"));
         assert_eq!(parent.parent(), None);
     }

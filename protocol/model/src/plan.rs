@@ -76,7 +76,8 @@ pub struct EphemeralPool {
     /// until one of each has come, no test is skipped or given up on.
     pub launchers: BTreeSet<String>,
     /// How long a launcher may go without any agent.
-    pub patience: Duration,
+    #[serde(rename = "patience")]
+    pub join_timeout: Duration,
     /// How many agents the launchers are to start in all.
     pub size: usize,
 }
@@ -109,7 +110,8 @@ pub struct PlannedTest {
     /// What decides where and when it can run.
     #[serde(rename = "needs")]
     pub requirements: Requirements,
-    /// The gates whose tests must all have passed, or been skipped by a condition, before it starts.
+    /// The gates whose tests must all have passed, or been skipped by a condition, before it
+    /// starts.
     pub after: Vec<GateIndex>,
     /// Its priority within its run. A higher one goes first.
     pub priority: i32,
@@ -202,14 +204,8 @@ impl Plan {
         Ok(())
     }
 
-    // SHIM
-    /// As [`Self::check`].
-    pub fn validate(&self) -> Result<(), String> {
-        self.check().map_err(|error| error.to_string())
-    }
-
-    /// Whether each test's logs have a folder to themselves. If one lay inside another, a link among
-    /// the outer test's files could lead the inner one's anywhere.
+    /// Whether each test's logs have a folder to themselves. If one lay inside another, a link
+    /// among the outer test's files could lead the inner one's anywhere.
     pub fn keeps_logs_apart(&self) -> bool {
         let mut folders: Vec<&Path> = self
             .tests
@@ -304,15 +300,6 @@ fn cycle(tests: &[PlannedTest], path: &[PathStep], start: usize) -> PlanError {
     // Gates lead only to tests, so a cycle has a test.
     ids.push(ids[0].clone());
     PlanError::Cycle(ids)
-}
-
-// SHIM
-/// As [`dependency_order`].
-pub fn prerequisites_first(
-    tests: &[PlannedTest],
-    gates: &[Vec<TestIndex>],
-) -> Result<Vec<TestIndex>, String> {
-    dependency_order(tests, gates).map_err(|error| error.to_string())
 }
 
 /// A test's name as it stands in ids and folder names.

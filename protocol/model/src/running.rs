@@ -29,9 +29,9 @@ pub struct RunningTest {
 
 /// The running tests of one run, as its events tell.
 #[derive(Debug, Clone, Default)]
-pub struct UnderWay(pub BTreeMap<TestIndex, RunningTest>);
+pub struct RunningTests(pub BTreeMap<TestIndex, RunningTest>);
 
-impl UnderWay {
+impl RunningTests {
     /// Takes in the run's next event.
     pub fn apply(&mut self, event: &Event) {
         match &event.kind {
@@ -107,7 +107,7 @@ mod tests {
 
     #[test]
     fn a_test_is_held_from_its_pause_until_its_attempt_ends() {
-        let mut under_way = UnderWay::default();
+        let mut under_way = RunningTests::default();
         let mut held_after = |kind| {
             under_way.apply(&Event {
                 at: Duration::ZERO,

@@ -339,7 +339,7 @@ mod tests {
             name: "Db".to_owned(),
             setup: Some(Duration::from_secs(setup_s)),
             warm: is_warm.then(|| WarmUse {
-                log_dir: RelPath::try_new("warm/db").unwrap(),
+                log_dir: RelPath::new("warm/db").unwrap(),
                 overlay: Digest::of(b""),
             }),
         }

@@ -9,8 +9,6 @@
 //!
 //! `docs/protocol.md` describes the protocol, and how to add a field or a kind of message to it.
 
-#![warn(missing_docs)]
-
 pub mod capabilities;
 mod error;
 pub mod messages;

@@ -9,7 +9,7 @@ use super::rows::{
     Body, COUNTS, FailureMode, Failures, Flaky, Regression, RunRow, Statistics, TestDurations,
 };
 use super::{Analysis, History, HistoryRun, Sample};
-use crate::summary::Outcome;
+use crate::summary::OutcomeKind;
 use crate::{INDEX_PAGE, file_url};
 
 /// A trend is a change per run of more than this share of the mean.
@@ -88,7 +88,7 @@ fn percent(part: usize, whole: usize) -> f64 {
     part as f64 / whole as f64 * 100.0
 }
 
-fn count(samples: &[Sample<'_>], outcome: Outcome) -> usize {
+fn count(samples: &[Sample<'_>], outcome: OutcomeKind) -> usize {
     samples
         .iter()
         .filter(|sample| sample.test.outcome == outcome)
@@ -125,8 +125,8 @@ fn flaky(samples: &[Sample<'_>]) -> Option<Flaky> {
     let mut retries = 0.0;
     for Sample { test, .. } in samples {
         // A retry shows that there was a failure before the outcome that was recorded.
-        if test.flaky_retries > 0 && test.outcome != Outcome::Fail {
-            outcomes.push(Outcome::Fail);
+        if test.flaky_retries > 0 && test.outcome != OutcomeKind::Fail {
+            outcomes.push(OutcomeKind::Fail);
         }
         outcomes.push(test.outcome);
         retries += f64::from(test.flaky_retries);
@@ -142,8 +142,8 @@ fn flaky(samples: &[Sample<'_>]) -> Option<Flaky> {
     Some(Flaky {
         path: samples[0].test.id(),
         flips,
-        pass: count(samples, Outcome::Pass),
-        fail: count(samples, Outcome::Fail),
+        pass: count(samples, OutcomeKind::Pass),
+        fail: count(samples, OutcomeKind::Fail),
         rate: percent(flips, outcomes.len() - 1),
         avg_retries: retries / samples.len() as f64,
     })
@@ -153,8 +153,8 @@ fn flaky(samples: &[Sample<'_>]) -> Option<Flaky> {
 fn failures(samples: &[Sample<'_>]) -> Option<Failures> {
     let latest = samples
         .iter()
-        .rfind(|sample| sample.test.outcome == Outcome::Fail)?;
-    let fails = count(samples, Outcome::Fail);
+        .rfind(|sample| sample.test.outcome == OutcomeKind::Fail)?;
+    let fails = count(samples, OutcomeKind::Fail);
     Some(Failures {
         path: latest.test.id(),
         fails,
@@ -167,7 +167,7 @@ fn failures(samples: &[Sample<'_>]) -> Option<Failures> {
 /// The kinds of failure, the commonest first.
 fn failure_modes<'a>(samples: impl Iterator<Item = &'a Sample<'a>>) -> Vec<FailureMode> {
     let mut counts: BTreeMap<&str, usize> = BTreeMap::new();
-    for sample in samples.filter(|sample| sample.test.outcome == Outcome::Fail) {
+    for sample in samples.filter(|sample| sample.test.outcome == OutcomeKind::Fail) {
         let kind = sample.test.failure_type.as_deref().unwrap_or("Unknown");
         *counts.entry(kind).or_default() += 1;
     }
@@ -188,7 +188,7 @@ fn last_turn_to_fail<'a>(samples: &[Sample<'a>]) -> Option<Sample<'a>> {
     samples
         .windows(2)
         .rfind(|pair| {
-            pair[0].test.outcome == Outcome::Pass && pair[1].test.outcome == Outcome::Fail
+            pair[0].test.outcome == OutcomeKind::Pass && pair[1].test.outcome == OutcomeKind::Fail
         })
         .map(|pair| pair[1])
 }

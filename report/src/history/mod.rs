@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
-use crate::summary::{Outcome, TestEntry};
+use crate::summary::{OutcomeKind, TestEntry};
 use crate::{EVENT_PAGE, INDEX_PAGE, ReportError, StoredRun, Summary, file_url};
 
 /// A question to ask of a [`History`].
@@ -62,10 +62,6 @@ pub struct HistoryRun {
     pub summary: Summary,
 }
 
-// SHIM
-#[doc(hidden)]
-pub type Run = HistoryRun;
-
 /// One test in one run.
 #[derive(Clone, Copy)]
 pub(crate) struct Sample<'a> {
@@ -78,7 +74,10 @@ pub(crate) struct Sample<'a> {
 impl Sample<'_> {
     /// Whether it says something about the test, which a skip or a lost verdict does not.
     fn is_informative(&self) -> bool {
-        !matches!(self.test.outcome, Outcome::Skipped | Outcome::Incomplete)
+        !matches!(
+            self.test.outcome,
+            OutcomeKind::Skipped | OutcomeKind::Incomplete
+        )
     }
 
     /// The address of the test's page, if it has logs.

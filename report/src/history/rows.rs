@@ -3,16 +3,16 @@
 
 use serde::Serialize;
 
-use crate::summary::Outcome;
+use crate::summary::OutcomeKind;
 
 /// The names of the counts in a list of runs, in the order that they are shown.
-pub(super) const COUNTS: [(&str, Outcome); 6] = [
-    ("pass", Outcome::Pass),
-    ("fail", Outcome::Fail),
-    ("skip", Outcome::Skipped),
-    ("cancel", Outcome::Cancelled),
-    ("invalid", Outcome::Invalid),
-    ("incomplete", Outcome::Incomplete),
+pub(super) const COUNTS: [(&str, OutcomeKind); 6] = [
+    ("pass", OutcomeKind::Pass),
+    ("fail", OutcomeKind::Fail),
+    ("skip", OutcomeKind::Skipped),
+    ("cancel", OutcomeKind::Cancelled),
+    ("invalid", OutcomeKind::Invalid),
+    ("incomplete", OutcomeKind::Incomplete),
 ];
 
 /// The rows that answer one [`Analysis`](super::Analysis).

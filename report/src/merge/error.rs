@@ -28,7 +28,7 @@ pub enum MergeError {
     NoRun(PathBuf),
     /// The run in this directory has not ended.
     #[error("{} is still being written; wait for its end", .0.display())]
-    UnderWay(PathBuf),
+    RunningTests(PathBuf),
     /// A source that is a file cannot be unpacked.
     #[error("{0}; is it an archive from `relux runs archive`?")]
     Archive(ArchiveError),

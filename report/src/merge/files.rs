@@ -5,12 +5,12 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_files::{FileError, copy_folder_with};
+use relux_files::{FileError, copy_folder};
 use relux_model::plan::slug;
 use relux_model::{RelPath, log};
 
 use super::sources::Source;
-use super::{MergeError, Options};
+use super::{MergeError, MergeOptions};
 use crate::artifacts::{SHARED_FOLDERS, is_folder};
 use crate::run_dir::relative;
 use crate::summary::TestEntry;
@@ -25,7 +25,7 @@ pub(super) fn gather_logs(
     summary: &mut Summary,
     source_of_run: &SourceOfRun<'_>,
     target: &Path,
-    options: &Options,
+    options: &MergeOptions,
 ) -> Result<Vec<String>, MergeError> {
     let mut gatherer = LogGatherer {
         source_of_run,
@@ -161,7 +161,7 @@ impl LogGatherer<'_> {
 /// Where a result's logs really are, if they exist. A merge with `--link` has links for log
 /// folders. Such a link is followed only to what really is a log folder.
 fn log_folder(run_dir: &Path, log_dir: &str) -> Option<PathBuf> {
-    let log_dir = RelPath::try_new(log_dir).ok()?;
+    let log_dir = RelPath::new(log_dir).ok()?;
     let folder = run_dir.join(log_dir).canonicalize().ok()?;
     let has_log = || folder.join(log::FILE_NAME).is_file() || folder.join(EVENT_PAGE).is_file();
     (folder.is_dir() && (folder.starts_with(run_dir) || has_log())).then_some(folder)
@@ -172,5 +172,5 @@ fn copy(from: &Path, to: &Path) -> Result<(), FileError> {
         fs::copy(from, to)?;
         Ok(())
     }
-    copy_folder_with(from, to, copy_file)
+    copy_folder(from, to, copy_file)
 }

@@ -18,7 +18,6 @@ use relux_files::FileError;
 use tempfile::TempDir;
 
 pub use error::MergeError;
-pub use results::ResultPool as Pool; // SHIM
 pub use results::{Repeats, ResultPool};
 pub use sources::tests_of_all_shards;
 
@@ -27,7 +26,7 @@ use crate::{ForeignLogs, Summary, pages};
 
 /// The options of a [`merge`].
 #[derive(Default)]
-pub struct Options {
+pub struct MergeOptions {
     /// Whether to link to the sources' logs, instead of copying them.
     pub link: bool,
     /// Whether to take runs of different plans.
@@ -48,7 +47,11 @@ pub struct Merged {
 
 /// Joins the runs in `sources` into the run directory `target`, which must not exist or be empty.
 /// It is written whole or not at all.
-pub fn merge(target: &Path, sources: &[PathBuf], options: &Options) -> Result<Merged, MergeError> {
+pub fn merge(
+    target: &Path,
+    sources: &[PathBuf],
+    options: &MergeOptions,
+) -> Result<Merged, MergeError> {
     if target.exists() && !is_empty_folder(target) {
         return Err(MergeError::TargetExists(target.to_owned()));
     }

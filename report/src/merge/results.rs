@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::{MergeError, run_info};
 use crate::Summary;
-use crate::summary::{EffectEntry, Outcome, RejectedFile, TestEntry};
+use crate::summary::{EffectEntry, OutcomeKind, RejectedFile, TestEntry};
 
 /// What becomes of a test's results in several runs.
 #[derive(Clone, Copy)]
@@ -45,10 +45,13 @@ enum Evidence {
 impl Evidence {
     fn of(result: &TestEntry) -> Self {
         match result.outcome {
-            Outcome::Incomplete => Self::NoVerdict,
-            Outcome::Skipped if result.was_not_started() => Self::NotStarted,
-            Outcome::Skipped => Self::Skipped,
-            Outcome::Pass | Outcome::Fail | Outcome::Cancelled | Outcome::Invalid => Self::Judged,
+            OutcomeKind::Incomplete => Self::NoVerdict,
+            OutcomeKind::Skipped if result.was_not_started() => Self::NotStarted,
+            OutcomeKind::Skipped => Self::Skipped,
+            OutcomeKind::Pass
+            | OutcomeKind::Fail
+            | OutcomeKind::Cancelled
+            | OutcomeKind::Invalid => Self::Judged,
         }
     }
 }
@@ -203,12 +206,6 @@ impl ResultPool {
             parts,
         }
     }
-
-    // SHIM
-    #[doc(hidden)]
-    pub fn combine(self, repeats: Repeats) -> (Summary,) {
-        (self.into_summary(repeats),)
-    }
 }
 
 /// Gives each test its key, and a position if the original tool has left it without one.
@@ -295,7 +292,7 @@ mod tests {
     use super::*;
 
     /// Merges runs of one test, which had these outcomes in turn.
-    fn merged(outcomes: &[Outcome], repeats: Repeats) -> Summary {
+    fn merged(outcomes: &[OutcomeKind], repeats: Repeats) -> Summary {
         let mut pool = ResultPool::default();
         for (number, &outcome) in outcomes.iter().enumerate() {
             let mut summary = Summary::default();
@@ -312,7 +309,7 @@ mod tests {
 
     #[test]
     fn a_later_pass_makes_a_failure_flaky_unless_all_count() {
-        let outcomes = [Outcome::Fail, Outcome::Pass];
+        let outcomes = [OutcomeKind::Fail, OutcomeKind::Pass];
         let superseded = merged(&outcomes, Repeats::Supersede);
         assert_eq!(superseded.status(), Status::Ok);
         assert_eq!(superseded.tests[0].flaky_retries, 1);
@@ -324,9 +321,13 @@ mod tests {
 
     #[test]
     fn a_result_that_says_less_does_not_undo_a_failure() {
-        let outcomes = [Outcome::Fail, Outcome::Skipped, Outcome::Incomplete];
+        let outcomes = [
+            OutcomeKind::Fail,
+            OutcomeKind::Skipped,
+            OutcomeKind::Incomplete,
+        ];
         let summary = merged(&outcomes, Repeats::Supersede);
-        assert_eq!(summary.tests[0].outcome, Outcome::Fail);
+        assert_eq!(summary.tests[0].outcome, OutcomeKind::Fail);
         assert_eq!(summary.tests[0].earlier.len(), 1);
     }
 }

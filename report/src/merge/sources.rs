@@ -104,7 +104,7 @@ pub(super) fn read(
             path.clone()
         };
         if is_locked(&folder) {
-            return Err(MergeError::UnderWay(folder));
+            return Err(MergeError::RunningTests(folder));
         }
         if !has_results(&folder, foreign) {
             pool.expect(vec![stand_in_for_killed_run(&folder)]);

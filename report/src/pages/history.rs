@@ -1,6 +1,5 @@
 //! `history.html`: a grid of tests by runs.
 
-use std::io;
 use std::path::Path;
 
 use maud::{Markup, html};
@@ -8,14 +7,8 @@ use relux_model::output::visible;
 
 use super::{filters, milliseconds, page, save, write_assets};
 use crate::history::{History, HistoryRun, Sample};
-use crate::summary::{LOCAL_AGENT, Outcome, UNKNOWN_HOST};
+use crate::summary::{LOCAL_AGENT, OutcomeKind, UNKNOWN_HOST};
 use crate::{ReportError, href};
-
-// SHIM
-#[doc(hidden)]
-pub fn write_history_page(path: &Path, suite: &str, history: &History) -> io::Result<()> {
-    Ok(write_history(path, suite, history)?)
-}
 
 /// Writes the history page at `path`, and the assets beside it.
 pub fn write_history(path: &Path, suite: &str, history: &History) -> Result<(), ReportError> {
@@ -114,10 +107,10 @@ fn mark(sample: &Sample<'_>) -> Markup {
     let Sample { run, test, .. } = sample;
     let page = test.link().unwrap_or_else(|| run.index.to_owned());
     let (symbol, class) = match test.outcome {
-        Outcome::Pass if test.flaky_retries > 0 => ("~", "cancelled"),
-        Outcome::Pass => ("✓", "pass"),
-        Outcome::Skipped => ("–", "skipped"),
-        Outcome::Fail => ("✕", "fail"),
+        OutcomeKind::Pass if test.flaky_retries > 0 => ("~", "cancelled"),
+        OutcomeKind::Pass => ("✓", "pass"),
+        OutcomeKind::Skipped => ("–", "skipped"),
+        OutcomeKind::Fail => ("✕", "fail"),
         other => ("!", other.name()),
     };
     html! {

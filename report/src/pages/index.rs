@@ -11,7 +11,7 @@ use relux_model::output::visible;
 use relux_model::status::Status;
 
 use super::{INDEX_PAGE, effects, filters, milliseconds, page, save, timeline};
-use crate::summary::{self, Outcome, TestEntry};
+use crate::summary::{self, OutcomeKind, TestEntry};
 use crate::{ReportError, Summary, junit, tap};
 
 /// Whether the run that a page shows is still going on.
@@ -78,8 +78,9 @@ pub fn run_heading(summary: &Summary, phase: RunPhase, more: Markup) -> Heading 
 /// The dashboard refreshes each `[data-live]`.
 pub fn run_results(summary: &Summary, phase: RunPhase) -> Markup {
     let is_live = phase == RunPhase::Live;
-    let is_pending =
-        |test: &TestEntry| is_live && test.outcome == Outcome::Incomplete && test.detail.is_none();
+    let is_pending = |test: &TestEntry| {
+        is_live && test.outcome == OutcomeKind::Incomplete && test.detail.is_none()
+    };
     let (troubled, rest): (Vec<&TestEntry>, Vec<&TestEntry>) = summary
         .tests
         .iter()
@@ -117,35 +118,10 @@ pub fn run_results(summary: &Summary, phase: RunPhase) -> Markup {
     }
 }
 
-// SHIM
-#[doc(hidden)]
-pub fn heading(summary: &Summary, is_live: bool, more: Markup) -> (String, Markup) {
-    let phase = if is_live {
-        RunPhase::Live
-    } else {
-        RunPhase::Ended
-    };
-    let Heading { title, header } = run_heading(summary, phase, more);
-    (title, header)
-}
-
-// SHIM
-#[doc(hidden)]
-pub fn results(summary: &Summary, is_live: bool) -> Markup {
-    run_results(
-        summary,
-        if is_live {
-            RunPhase::Live
-        } else {
-            RunPhase::Ended
-        },
-    )
-}
-
 /// A check box for each outcome that some test has.
 fn outcome_toggles(summary: &Summary) -> Markup {
     html! {
-        @for outcome in Outcome::ALL {
+        @for outcome in OutcomeKind::ALL {
             @let count = summary.count(outcome);
             @if count > 0 {
                 label.toggle.(outcome.name()) {
@@ -178,8 +154,8 @@ fn facts(summary: &Summary, more: Markup) -> Markup {
     }
 }
 
-fn by_outcome(tests: Vec<&TestEntry>) -> BTreeMap<Outcome, Vec<&TestEntry>> {
-    let mut groups: BTreeMap<Outcome, Vec<&TestEntry>> = BTreeMap::new();
+fn by_outcome(tests: Vec<&TestEntry>) -> BTreeMap<OutcomeKind, Vec<&TestEntry>> {
+    let mut groups: BTreeMap<OutcomeKind, Vec<&TestEntry>> = BTreeMap::new();
     for test in tests {
         groups.entry(test.outcome).or_default().push(test);
     }
@@ -234,7 +210,7 @@ fn row(test: &TestEntry, in_heading: Option<&str>) -> Markup {
         .explanation()
         .filter(|why| Some(why.as_str()) != in_heading);
     let has_lost_attempt = test.timeline.iter().any(|attempt| attempt.lost.is_some());
-    let shows_duration = test.outcome.has_run() || test.outcome == Outcome::Incomplete;
+    let shows_duration = test.outcome.has_run() || test.outcome == OutcomeKind::Incomplete;
     html! {
         div.row data-row data-outcome=(test.outcome.name()) data-agent=[&test.agent] {
             span.name {
@@ -282,7 +258,7 @@ mod tests {
 
     fn failed(why: &str) -> TestEntry {
         TestEntry {
-            outcome: Outcome::Fail,
+            outcome: OutcomeKind::Fail,
             failure_summary: Some(why.to_owned()),
             ..TestEntry::default()
         }

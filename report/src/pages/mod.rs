@@ -24,9 +24,7 @@ use relux_model::output::visible;
 pub use event::{earlier_tries, event_page};
 pub(crate) use event::{write_event_pages, write_warm_pages};
 pub use history::write_history;
-pub use history::write_history_page; // SHIM
 pub use index::{Heading, RunPhase, run_heading, run_results, write_index};
-pub use index::{heading, results}; // SHIM
 
 pub use crate::names::{EVENT_PAGE, INDEX_PAGE};
 use crate::{ReportError, format_duration};

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use run_info::UNKNOWN_HOST;
 pub use run_info::{Origin, RunInfo};
-pub use test_entry::{AttemptSpan, Outcome, TestEntry, WAIVED};
+pub use test_entry::{AttemptSpan, OutcomeKind, TestEntry, WAIVED};
 pub(crate) use test_entry::{LOCAL_AGENT, SKIPPED_BY_CONDITION, total_duration_ms};
 
 use crate::ReportError;
@@ -114,7 +114,7 @@ impl Summary {
     }
 
     /// How many tests had this outcome.
-    pub fn count(&self, outcome: Outcome) -> usize {
+    pub fn count(&self, outcome: OutcomeKind) -> usize {
         self.tests
             .iter()
             .filter(|test| test.outcome == outcome)
@@ -153,8 +153,8 @@ impl Summary {
 mod tests {
     use super::*;
 
-    fn status(tests: &[(Outcome, &str)], rejected: usize) -> Status {
-        let entry = |&(outcome, why): &(Outcome, &str)| TestEntry {
+    fn status(tests: &[(OutcomeKind, &str)], rejected: usize) -> Status {
+        let entry = |&(outcome, why): &(OutcomeKind, &str)| TestEntry {
             outcome,
             skip_reason: Some(why.into()),
             ..Default::default()
@@ -177,19 +177,25 @@ mod tests {
     #[test]
     fn a_run_is_green_only_if_nothing_was_left_out() {
         assert_eq!(
-            status(&[(Outcome::Pass, ""), (Outcome::Skipped, "skipped")], 0),
+            status(
+                &[(OutcomeKind::Pass, ""), (OutcomeKind::Skipped, "skipped")],
+                0
+            ),
             Status::Ok
         );
         assert_eq!(
             status(
-                &[(Outcome::Pass, ""), (Outcome::Skipped, "suite timeout")],
+                &[
+                    (OutcomeKind::Pass, ""),
+                    (OutcomeKind::Skipped, "suite timeout")
+                ],
                 0
             ),
             Status::Failed
         );
-        assert_eq!(status(&[(Outcome::Pass, "")], 1), Status::Failed);
+        assert_eq!(status(&[(OutcomeKind::Pass, "")], 1), Status::Failed);
         assert_eq!(
-            status(&[(Outcome::Fail, ""), (Outcome::Incomplete, "")], 0),
+            status(&[(OutcomeKind::Fail, ""), (OutcomeKind::Incomplete, "")], 0),
             Status::Incomplete
         );
     }

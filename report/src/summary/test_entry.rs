@@ -22,7 +22,7 @@ pub(crate) const LOCAL_AGENT: &str = "local";
 /// attention. Whether a result is good for its run is up to [`TestEntry::status`].
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Outcome {
+pub enum OutcomeKind {
     /// The test ran and went wrong.
     Fail,
     /// The test has no verdict.
@@ -38,7 +38,7 @@ pub enum Outcome {
     Pass,
 }
 
-impl Outcome {
+impl OutcomeKind {
     /// Every kind, in their order.
     pub const ALL: [Self; 6] = [
         Self::Fail,
@@ -84,7 +84,7 @@ pub struct TestEntry {
     /// The test's file, as its format names it.
     pub path: String,
     /// The kind of result.
-    pub outcome: Outcome,
+    pub outcome: OutcomeKind,
     /// How long its last try took.
     pub duration_ms: u64,
     /// Its log folder, from the run directory.
@@ -203,7 +203,7 @@ impl TestEntry {
     /// How long to expect it to take next time. This agrees with
     /// [`relux_model::verdict::Outcome::typical_duration`].
     pub fn typical_duration(&self) -> Option<Duration> {
-        if self.outcome != Outcome::Pass && !self.is_failure() {
+        if self.outcome != OutcomeKind::Pass && !self.is_failure() {
             return None;
         }
         let warm_setup_ms = self.warm_setup_ms.unwrap_or(0);
@@ -219,23 +219,23 @@ impl TestEntry {
 
     /// Whether it ran, and went wrong by itself.
     fn is_failure(&self) -> bool {
-        self.outcome == Outcome::Fail || self.has_timed_out()
+        self.outcome == OutcomeKind::Fail || self.has_timed_out()
     }
 
     /// Whether the run was stopped before this test's turn, or a prerequisite did not pass.
     pub fn was_not_started(&self) -> bool {
         let reason = self.skip_reason.as_deref();
-        self.outcome == Outcome::Skipped
+        self.outcome == OutcomeKind::Skipped
             && !matches!(reason, None | Some(SKIPPED_BY_CONDITION | WAIVED))
     }
 
     /// What this result means for its run.
     pub fn status(&self) -> TestStatus {
         match self.outcome {
-            Outcome::Incomplete => TestStatus::NoVerdict,
-            Outcome::Skipped if self.was_not_started() => TestStatus::NotOk,
-            Outcome::Pass | Outcome::Skipped => TestStatus::Ok,
-            Outcome::Fail | Outcome::Cancelled | Outcome::Invalid => TestStatus::NotOk,
+            OutcomeKind::Incomplete => TestStatus::NoVerdict,
+            OutcomeKind::Skipped if self.was_not_started() => TestStatus::NotOk,
+            OutcomeKind::Pass | OutcomeKind::Skipped => TestStatus::Ok,
+            OutcomeKind::Fail | OutcomeKind::Cancelled | OutcomeKind::Invalid => TestStatus::NotOk,
         }
     }
 
@@ -254,7 +254,7 @@ impl TestEntry {
 
     /// How many of its results in other runs were failures, if it has passed since.
     pub fn failures_overcome(&self) -> u32 {
-        if self.outcome != Outcome::Pass {
+        if self.outcome != OutcomeKind::Pass {
             return 0;
         }
         self.earlier
@@ -282,8 +282,8 @@ impl TestEntry {
         let summary = self.failure_summary.as_deref().unwrap_or("");
         let was_cancelled = summary.starts_with("runtime error: test timeout (")
             || self.failure_type.as_deref() == Some("Cancelled");
-        if self.outcome == Outcome::Fail && was_cancelled {
-            self.outcome = Outcome::Cancelled;
+        if self.outcome == OutcomeKind::Fail && was_cancelled {
+            self.outcome = OutcomeKind::Cancelled;
         }
         if self.log_dir.is_none() && self.outcome.has_run() {
             self.log_dir = Some(format!(
@@ -310,7 +310,7 @@ mod tests {
     #[test]
     fn a_waived_failure_is_ok_and_is_explained_with_its_waiver() {
         let test = TestEntry {
-            outcome: Outcome::Skipped,
+            outcome: OutcomeKind::Skipped,
             skip_reason: Some(WAIVED.to_owned()),
             failure_summary: Some("no match".to_owned()),
             warnings: vec!["waived: known".to_owned()],
@@ -328,12 +328,12 @@ mod tests {
         let mut test = TestEntry {
             name: "Slow one".to_owned(),
             path: "a.relux".to_owned(),
-            outcome: Outcome::Fail,
+            outcome: OutcomeKind::Fail,
             failure_summary: Some("runtime error: test timeout (5s)".to_owned()),
             ..TestEntry::default()
         };
         test.modernise();
-        assert_eq!(test.outcome, Outcome::Cancelled);
+        assert_eq!(test.outcome, OutcomeKind::Cancelled);
         assert_eq!(test.log_dir.as_deref(), Some("logs/relux/tests/a/slow-one"));
     }
 }

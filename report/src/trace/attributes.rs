@@ -5,7 +5,7 @@ use relux_model::status::Status;
 
 use super::Span;
 use crate::Summary;
-use crate::summary::{Outcome, RunInfo, TestEntry};
+use crate::summary::{OutcomeKind, RunInfo, TestEntry};
 
 /// The error of a run's span names at most this many rejected files.
 const MAX_NAMED_FILES: usize = 3;
@@ -48,7 +48,7 @@ pub(super) fn of_run(mut root: Span, summary: &Summary) -> Span {
 /// A line such as `2 failed; a.relux was left out; fail-fast`.
 fn what_went_wrong(summary: &Summary) -> String {
     let mut reasons = Vec::new();
-    for outcome in Outcome::ALL {
+    for outcome in OutcomeKind::ALL {
         let alike = summary.tests.iter().filter(|test| test.outcome == outcome);
         let count = alike.filter(|test| test.is_shown_as_trouble()).count();
         if count > 0 {
@@ -69,17 +69,17 @@ pub(super) fn of_try(mut span: Span, run: &RunInfo, test: &TestEntry, end: TryEn
     // A lost try has no outcome.
     let outcome = match end {
         TryEnd::Verdict => Some(test.outcome),
-        TryEnd::Retried { .. } => Some(Outcome::Fail),
+        TryEnd::Retried { .. } => Some(OutcomeKind::Fail),
         TryEnd::Lost { .. } => None,
     };
-    let outcome_name = outcome.map_or("lost", Outcome::name);
+    let outcome_name = outcome.map_or("lost", OutcomeKind::name);
     let (case_status, task_result) = match outcome {
-        Some(Outcome::Pass) => (Some("pass"), "success"),
-        Some(Outcome::Skipped) => (None, "skip"),
-        Some(Outcome::Fail | Outcome::Invalid) => (Some("fail"), "failure"),
-        Some(Outcome::Cancelled) if test.has_timed_out() => (Some("fail"), "timeout"),
-        Some(Outcome::Cancelled) => (None, "cancellation"),
-        Some(Outcome::Incomplete) | None => (None, "error"),
+        Some(OutcomeKind::Pass) => (Some("pass"), "success"),
+        Some(OutcomeKind::Skipped) => (None, "skip"),
+        Some(OutcomeKind::Fail | OutcomeKind::Invalid) => (Some("fail"), "failure"),
+        Some(OutcomeKind::Cancelled) if test.has_timed_out() => (Some("fail"), "timeout"),
+        Some(OutcomeKind::Cancelled) => (None, "cancellation"),
+        Some(OutcomeKind::Incomplete) | None => (None, "error"),
     };
 
     let or_outcome = |why: Option<String>| why.unwrap_or_else(|| outcome_name.to_owned());
@@ -91,7 +91,7 @@ pub(super) fn of_try(mut span: Span, run: &RunInfo, test: &TestEntry, end: TryEn
     };
     let error_type = match (&span.error, &test.failure_type) {
         (None, _) => None,
-        (Some(_), Some(kind)) if outcome == Some(Outcome::Fail) => Some(kind.as_str()),
+        (Some(_), Some(kind)) if outcome == Some(OutcomeKind::Fail) => Some(kind.as_str()),
         (Some(_), _) => Some(outcome_name),
     };
 

@@ -11,7 +11,7 @@ use super::attributes::{self, TryEnd};
 use super::span::{QUEUE, Role, Service, Span};
 use super::steps::TryLog;
 use crate::Summary;
-use crate::summary::{AttemptSpan, LOCAL_AGENT, Outcome, RunInfo, TestEntry, UNKNOWN_HOST};
+use crate::summary::{AttemptSpan, LOCAL_AGENT, OutcomeKind, RunInfo, TestEntry, UNKNOWN_HOST};
 
 /// A summary that claims more retries of one test is damaged.
 const MAX_RETRIES: u32 = 10_000;
@@ -264,7 +264,7 @@ fn add_ms(us: u64, ms: u64) -> u64 {
 fn lay_end_to_end(tests: &mut [TestEntry]) {
     let mut end_ms = 0u64;
     for (test, lease) in tests.iter_mut().zip(0..) {
-        if test.outcome == Outcome::Invalid {
+        if test.outcome == OutcomeKind::Invalid {
             continue;
         }
         let start_ms = end_ms;

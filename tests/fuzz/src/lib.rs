@@ -5,8 +5,6 @@
 //!
 //! A target ignores what a decoder returns wherever only a panic would be a fault.
 
-#![warn(missing_docs)]
-
 use std::fs;
 
 use relux_engine::manifest::Manifest;
@@ -14,7 +12,7 @@ use relux_engine::{ClientSuite, Env, Filter, LoadRequest, dotenv, text};
 use relux_files::{Tree, frame};
 use relux_lang::ReluxSuite;
 use relux_lux::LuxSuite;
-use relux_megatest::config::{Config, Setting};
+use relux_megatest::config::{Config, ReadContext};
 use relux_model::agent::{AgentStatus, FromAgent, Register};
 use relux_model::attach::{AttachRequest, DebugRequest, DebugResponse};
 use relux_model::event::Event;
@@ -159,7 +157,7 @@ fn lux(input: &[u8]) {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("a.lux"), input).unwrap();
     let suite = LuxSuite::load(
-        relux_lux::Request::for_one(folder.path(), "a.lux"),
+        relux_lux::LuxRequest::for_one(folder.path(), "a.lux"),
         Env::new("none", []),
     )
     .unwrap();
@@ -201,7 +199,7 @@ fn megatest(input: &[u8]) {
     let flags = Default::default();
     let file = folder.path().join("testconfig");
     fs::write(&file, input).unwrap();
-    let setting = Setting {
+    let setting = ReadContext {
         area: folder.path(),
         target: Some("a/b"),
         flags: &flags,
@@ -220,10 +218,11 @@ fn settings(input: &[u8]) {
     let Ok(text) = text::decode(input) else {
         return;
     };
-    if let Ok((manifest, _)) = Manifest::parse(&text) {
+    if let Ok(parsed) = Manifest::parse(&text) {
+        let manifest = parsed.manifest;
         // An agent gets it in this form.
         serde_json::from_str::<Manifest>(&serde_json::to_string(&manifest).unwrap()).unwrap();
-        let _ = relux_engine::rules::Rules::new(&manifest.rule);
+        let _ = relux_engine::rules::Rules::compile(&manifest.rule);
     }
     let _ = dotenv::parse(&text, &Env::new("none", []));
     let _ = text.parse::<Token>();

@@ -91,7 +91,7 @@ impl World {
         };
         let (launcher, _) = rest.split_once(' ').unwrap();
         let pool = self.runs[&run].plan.pool.as_ref().unwrap();
-        self.require(at >= pool.patience, "a launcher was given up on early");
+        self.require(at >= pool.join_timeout, "a launcher was given up on early");
         self.record_mut(run)
             .ended_launchers
             .insert(launcher.to_owned());

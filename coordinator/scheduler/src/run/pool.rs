@@ -36,7 +36,7 @@ impl ActiveRun {
                 continue;
             }
             let earlier_deadline = self.pending_launchers.get(launcher).copied();
-            let deadline = earlier_deadline.unwrap_or(now.saturating_add(pool.patience));
+            let deadline = earlier_deadline.unwrap_or(now.saturating_add(pool.join_timeout));
             pending.insert(launcher.clone(), deadline);
         }
         self.pending_launchers = pending;

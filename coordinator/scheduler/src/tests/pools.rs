@@ -15,7 +15,7 @@ pub fn with_launchers(launchers: &[&str], plan: Plan) -> Plan {
     let pool = EphemeralPool {
         name: POOL.into(),
         launchers: launchers.iter().map(|&launcher| launcher.into()).collect(),
-        patience: seconds(100),
+        join_timeout: seconds(100),
         size: launchers.len(),
     };
     Plan {

@@ -1,6 +1,5 @@
 //! Admits a peer by its token, and serves it for as long as that token holds.
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -40,15 +39,16 @@ pub(super) async fn serve_peer(incoming: Incoming, shared: Arc<Shared>) {
         })
     };
 
-    match incoming.authenticate(check).await {
-        Ok((credentials, _, link, control)) => {
+    match incoming.admit(check).await {
+        Ok(admitted) => {
+            let credentials = admitted.grant;
             let role = credentials.role.name();
             let span = tracing::debug_span!("link", %peer, role, token = credentials.grant.name);
-            serve_link(&shared, &link, control, &credentials)
+            serve_link(&shared, &admitted.link, admitted.control, &credentials)
                 .instrument(span)
                 .await;
         }
-        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+        Err(error) if error.is_refusal() => {
             tracing::warn!(%peer, %error, "turned a peer away");
         }
         // Mostly attempts that lost the race to another of the same peer's, and probes of the TCP

@@ -24,7 +24,7 @@ use super::live::Attachment;
 use super::metrics::Flow;
 use super::watch::{WatchError, WatchRequest, stream_events};
 use crate::State;
-use crate::state::{NewRun, StoredRun, pool_name};
+use crate::state::{NewRun, RunRecord, pool_name};
 use crate::util::lock;
 
 /// The most runs that may be under way. Each costs memory here, and a copy of its suite on every
@@ -53,8 +53,8 @@ enum RequestFailure {
 struct ClientSession {
     shared: Arc<Shared>,
     grant: Grant,
-    /// The runs that this client keeps alive. That lasts as long as the link, so that a client which
-    /// is slow to read does not count as gone.
+    /// The runs that this client keeps alive. That lasts as long as the link, so that a client
+    /// which is slow to read does not count as gone.
     attachments: Mutex<HashMap<RunKey, Attachment>>,
 }
 
@@ -202,7 +202,7 @@ impl ClientSession {
         }
     }
 
-    async fn find_run(&self, right: Right, id: String) -> Answer<StoredRun> {
+    async fn find_run(&self, right: Right, id: String) -> Answer<RunRecord> {
         self.shared
             .authorized_run(&self.grant, right, &id)
             .await

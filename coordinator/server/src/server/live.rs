@@ -8,14 +8,14 @@ use relux_files::{BlobStore, Hold};
 use relux_model::event::{Event, EventKind};
 use relux_model::ids::{Instance, RunKey};
 use relux_model::plan::{Plan, TestIndex};
-use relux_model::running::{Held, RunningTest, UnderWay};
+use relux_model::running::{Held, RunningTest, RunningTests};
 use relux_model::{Bundle, RelPath};
 use relux_wire::messages::Job;
 use tokio::sync::{broadcast, watch};
 use tracing::Span;
 
-use crate::state::{State, StateError, StoredRun};
-pub(super) use crate::util::lock; // SHIM: `pub(super)`
+use crate::state::{RunRecord, State, StateError};
+use crate::util::lock;
 
 /// Progress is dropped for a client that is this many events behind.
 const PROGRESS_BACKLOG: usize = 256;
@@ -53,7 +53,7 @@ pub(super) struct LiveRun {
 
 /// What a run's events have said so far.
 struct Activity {
-    under_way: UnderWay,
+    under_way: RunningTests,
     /// The time of the last event, by the run's own clock.
     last_event_at: Duration,
     /// When the last event came.
@@ -126,7 +126,7 @@ impl LiveRun {
         activity.last_event_at + activity.last_event_seen.elapsed()
     }
 
-    pub fn under_way(&self) -> UnderWay {
+    pub fn under_way(&self) -> RunningTests {
         lock(&self.activity).under_way.clone()
     }
 
@@ -162,13 +162,13 @@ impl LiveRuns {
     pub fn add(
         &self,
         state: &State,
-        stored: &StoredRun,
+        stored: &RunRecord,
         plan: &Plan,
         job: Option<Job>,
     ) -> Result<Arc<LiveRun>, StateError> {
         let listing = &stored.status;
         let activity = Activity {
-            under_way: UnderWay::default(),
+            under_way: RunningTests::default(),
             last_event_at: Duration::ZERO,
             last_event_seen: Instant::now(),
         };

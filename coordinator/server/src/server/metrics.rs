@@ -6,7 +6,7 @@ use std::sync::Mutex;
 
 use relux_model::agent::AgentStatus;
 use relux_model::event::{Event, EventKind};
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 
 use crate::util::lock;
 
@@ -139,7 +139,7 @@ impl Counts {
         );
 
         text.family("verdicts_total", "counter", "Tests that have ended");
-        for outcome in Outcome::ALL {
+        for outcome in OutcomeKind::ALL {
             let count = self.verdicts.get(outcome.name()).copied().unwrap_or(0);
             text.labelled_sample("verdicts_total", "outcome", outcome.name(), count);
         }

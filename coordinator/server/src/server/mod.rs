@@ -4,7 +4,6 @@ mod admission;
 mod agent;
 mod authz;
 mod client;
-mod desk; // SHIM
 mod http;
 mod journal;
 mod live;
@@ -26,7 +25,7 @@ use tokio::task::{JoinError, JoinHandle};
 use tracing::Instrument;
 
 use crate::scheduler_task::SchedulerHandle;
-use crate::state::{State, StateError, StoredRun};
+use crate::state::{RunRecord, State, StateError};
 use crate::util::wall_clock;
 pub use http::{Certificate, Dashboard, DashboardError};
 use journal::DurableJournal;
@@ -102,10 +101,8 @@ struct Shared {
     config: Config,
     state: Arc<State>,
     scheduler: SchedulerHandle,
-    hub: SchedulerHandle, // SHIM
     live: Arc<LiveRuns>,
     agents: Arc<AgentRegistry>,
-    roll: Arc<AgentRegistry>, // SHIM
     metrics: Arc<Metrics>,
     /// Makes every link check its token again.
     token_revoked: tokio::sync::watch::Sender<()>,
@@ -147,10 +144,8 @@ impl Server {
         let shared = Shared {
             config,
             state,
-            hub: scheduler.clone(), // SHIM
             scheduler,
             live,
-            roll: agents.clone(), // SHIM
             agents,
             metrics,
             token_revoked: Default::default(),
@@ -214,7 +209,7 @@ impl Shared {
     }
 
     /// Takes up a run that an earlier process left unfinished.
-    async fn resume(&self, stored: &StoredRun) -> Result<(), ServerError> {
+    async fn resume(&self, stored: &RunRecord) -> Result<(), ServerError> {
         let run = stored.key;
         let run_id = &stored.status.id;
         let unreadable = |cause| ServerError::Resume {

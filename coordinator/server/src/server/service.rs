@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::Shared;
 use super::authz::{Forbidden, Right, check_right, may, require_admin};
-use crate::state::{StateError, StoredRun};
+use crate::state::{RunRecord, StateError};
 
 /// Why an operation was not carried out.
 #[derive(Debug, thiserror::Error)]
@@ -48,7 +48,7 @@ impl Shared {
         grant: &Grant,
         right: Right,
         id: &str,
-    ) -> Result<StoredRun, ServiceError> {
+    ) -> Result<RunRecord, ServiceError> {
         let wanted = id.to_owned();
         let run = self
             .use_state(move |state| state.run_by_id(&wanted))

@@ -54,24 +54,6 @@ impl WatchError {
     }
 }
 
-// SHIM
-#[allow(dead_code)]
-pub(super) async fn send_events(
-    shared: &Shared,
-    run: RunKey,
-    (from, offset): (u64, u64),
-    is_delivery: bool,
-    stream: Stream,
-) -> Result<(), WatchError> {
-    let request = WatchRequest {
-        run,
-        from,
-        offset,
-        is_delivery,
-    };
-    stream_events(shared, request, stream).await
-}
-
 /// Sends a run's events, each with its bundle, until the run's last or until the client leaves.
 pub(super) async fn stream_events(
     shared: &Shared,

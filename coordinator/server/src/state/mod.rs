@@ -22,9 +22,8 @@ use crate::util::lock;
 pub use database::DatabaseError;
 pub use error::StateError;
 pub(crate) use insights::{FlakyTest, HostFailures, Insights, SlowTest};
-pub(crate) use runs::{NewRun, StoredRun};
+pub(crate) use runs::{NewRun, RunRecord};
 pub use tokens::TokenError;
-pub(crate) use tokens::{pool_name as crew_name, pool_of as crew_of}; // SHIM
 pub(crate) use tokens::{pool_name, pool_of};
 
 /// The version of the folder's layout.

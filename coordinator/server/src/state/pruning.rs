@@ -8,7 +8,7 @@ use std::{fs, io};
 use relux_files::{FileError, remove_folder};
 use relux_model::ids::RunKey;
 
-use super::{State, StateError, StoredRun};
+use super::{RunRecord, State, StateError};
 use crate::util::wall_clock;
 
 /// A test that has not run for this long has probably been renamed or removed.
@@ -17,7 +17,7 @@ const DURATIONS_KEPT: Duration = Duration::from_secs(90 * 24 * 3600);
 impl State {
     /// Clears up after a crash between a change to the database and the one to the files.
     pub(super) fn tidy_run_folders(&self) -> Result<(), StateError> {
-        let known: HashMap<PathBuf, StoredRun> = self
+        let known: HashMap<PathBuf, RunRecord> = self
             .select_runs("", [])?
             .into_iter()
             .map(|run| (self.run_folder(run.key), run))

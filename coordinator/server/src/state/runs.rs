@@ -24,7 +24,7 @@ const JOB_FILE: &str = "job.json";
 /// How many of the newest runs a client is told of.
 const LISTED_RUNS: usize = 50;
 
-/// The columns that [`StoredRun::read`] reads.
+/// The columns that [`RunRecord::read`] reads.
 const RUN_COLUMNS: &str =
     "key, id, suite, owner, submitted, finished, detached, tests, done, not_ok, delivered";
 
@@ -39,14 +39,14 @@ pub(crate) struct NewRun {
 }
 
 /// A run's row in the database.
-pub(crate) struct StoredRun {
+pub(crate) struct RunRecord {
     pub key: RunKey,
     pub status: RunListing,
     /// Whether a client has had all of it.
     pub(super) delivered: bool,
 }
 
-impl StoredRun {
+impl RunRecord {
     fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         Ok(Self {
             key: RunKey(row.get(0)?),
@@ -120,11 +120,11 @@ impl State {
         &self,
         clauses: &str,
         values: impl Params,
-    ) -> Result<Vec<StoredRun>, StateError> {
+    ) -> Result<Vec<RunRecord>, StateError> {
         let database = self.database();
         let sql = format!("SELECT {RUN_COLUMNS} FROM runs {clauses}");
         let mut query = database.prepare_cached(&sql)?;
-        let runs = query.query_map(values, StoredRun::read)?;
+        let runs = query.query_map(values, RunRecord::read)?;
         Ok(runs.collect::<Result<_, _>>()?)
     }
 
@@ -132,12 +132,12 @@ impl State {
         Ok(!self.select_runs("LIMIT 1", [])?.is_empty())
     }
 
-    pub(crate) fn run_by_id(&self, id: &str) -> Result<Option<StoredRun>, StateError> {
+    pub(crate) fn run_by_id(&self, id: &str) -> Result<Option<RunRecord>, StateError> {
         Ok(self.select_runs("WHERE id = ?", [id])?.pop())
     }
 
     /// The runs that are under way, oldest first.
-    pub(crate) fn unfinished_runs(&self) -> Result<Vec<StoredRun>, StateError> {
+    pub(crate) fn unfinished_runs(&self) -> Result<Vec<RunRecord>, StateError> {
         self.select_runs("WHERE finished IS NULL ORDER BY key", [])
     }
 
@@ -148,7 +148,7 @@ impl State {
     }
 
     /// The newest `count` runs and all that are under way, newest first.
-    pub(crate) fn newest_runs(&self, count: usize) -> Result<Vec<StoredRun>, StateError> {
+    pub(crate) fn newest_runs(&self, count: usize) -> Result<Vec<RunRecord>, StateError> {
         self.select_runs(
             "WHERE finished IS NULL OR key IN (SELECT key FROM runs ORDER BY key DESC LIMIT ?)
              ORDER BY key DESC",

@@ -68,7 +68,7 @@ pub struct DebugContext {
     /// The environment of a new shell.
     pub env: Env,
     /// The function that tries a client's pattern.
-    pub trial: PatternTester,
+    pub test_pattern: PatternTester,
 }
 
 /// The parts of a running test that sessions use.

@@ -64,7 +64,7 @@ pub(super) async fn serve(server: &DebugServer, debuggee: Debuggee<'_>, client: 
     }
 
     if let Some(shell) = session.own_shell
-        && let Err(error) = shell.hang_up_typed(HANG_UP_TIMEOUT).await
+        && let Err(error) = shell.hang_up(HANG_UP_TIMEOUT).await
     {
         tracing::debug!(%error, "the log of an attached client's shell is not complete");
     }
@@ -260,7 +260,7 @@ impl Session<'_> {
     fn try_pattern(&self, shell: ShellKey, pattern: &str) -> Result<String, Refusal> {
         let terminal = self.server.shells.get(shell)?;
         let tester = match &*self.server.paused.borrow() {
-            Some(context) => context.trial,
+            Some(context) => context.test_pattern,
             None => return Err(Refusal::NotPaused),
         };
         let Some(groups) = tester(pattern, &terminal.output()).map_err(Refusal::BadPattern)? else {
@@ -281,7 +281,7 @@ impl Session<'_> {
 
 async fn type_all(terminal: &Terminal, mut input: &[u8]) -> Result<(), Refusal> {
     while !input.is_empty() {
-        let sent = timeout(TYPING_TIMEOUT, terminal.send_some_typed(input))
+        let sent = timeout(TYPING_TIMEOUT, terminal.send_some(input))
             .await
             .map_err(|_| Refusal::InputNotRead)?;
         input = &input[sent?..];

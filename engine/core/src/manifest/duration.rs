@@ -31,10 +31,10 @@ impl HumanDuration {
 }
 
 impl FromStr for HumanDuration {
-    type Err = String; // SHIM: `DurationError`, without the `map_err`.
+    type Err = DurationError;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        Self::parse(text).map_err(|error| error.to_string())
+        Self::parse(text)
     }
 }
 

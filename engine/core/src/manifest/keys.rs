@@ -191,7 +191,7 @@ mod tests {
     use crate::manifest::Manifest;
 
     fn warnings(text: &str) -> Vec<String> {
-        Manifest::parse_typed(text).unwrap().warnings
+        Manifest::parse(text).unwrap().warnings
     }
 
     #[test]

@@ -110,7 +110,7 @@ impl Blame for ParseError {
 
 impl Manifest {
     /// Reads and checks the text of a manifest.
-    pub fn parse_typed(text: &str) -> Result<ParsedManifest, ParseError> {
+    pub fn parse(text: &str) -> Result<ParsedManifest, ParseError> {
         let manifest: Self = toml::from_str(text)?;
         manifest.validate()?;
         let warnings = keys::misspelt_keys(&text.parse()?);
@@ -144,7 +144,7 @@ mod tests {
     use super::*;
 
     fn problem(text: &str) -> String {
-        Manifest::parse_typed(text).unwrap_err().to_string()
+        Manifest::parse(text).unwrap_err().to_string()
     }
 
     #[test]

@@ -68,7 +68,7 @@ impl Project {
             path: path.clone(),
             cause,
         })?;
-        let parsed = Manifest::parse_typed(&text).map_err(|cause| ManifestError::Invalid {
+        let parsed = Manifest::parse(&text).map_err(|cause| ManifestError::Invalid {
             path: path.clone(),
             cause,
         })?;

@@ -20,7 +20,7 @@ pub enum RuleError {
     TooManyCombinations,
     /// Some tests wait for each other.
     #[error("{0}")]
-    Cycle(String),
+    Cycle(relux_model::plan::PlanError),
 }
 
 impl Blame for RuleError {

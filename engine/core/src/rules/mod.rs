@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use globset::{GlobBuilder, GlobSet};
-use relux_model::plan::{PlannedTest, ResourceClaim, TestIndex, prerequisites_first, slug};
+use relux_model::plan::{PlannedTest, ResourceClaim, TestIndex, dependency_order, slug};
 
 pub use error::{GlobError, RuleError, RuleProblem};
 pub use tables::{Day, EffectRule, Globs, Rule, Scalar, labels};
@@ -186,7 +186,7 @@ impl<'a> Rules<'a> {
             applied.gates.push(prerequisites);
         }
 
-        prerequisites_first(tests, &applied.gates).map_err(RuleError::Cycle)?;
+        dependency_order(tests, &applied.gates).map_err(RuleError::Cycle)?;
         Ok(applied)
     }
 }

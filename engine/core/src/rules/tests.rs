@@ -24,7 +24,7 @@ fn planned(file: &str) -> PlannedTest {
         name: "It works".to_owned(),
         path: file.to_owned(),
         position: 0,
-        log_dir: RelPath::try_new(file).unwrap(),
+        log_dir: RelPath::new(file).unwrap(),
         requirements: Requirements::default(),
         after: Vec::new(),
         priority: 0,

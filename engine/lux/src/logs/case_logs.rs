@@ -5,11 +5,11 @@ use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
-use relux_files::{FileError, copy_folder_with, remove_folder};
+use relux_files::{FileError, copy_folder, remove_folder};
 use relux_model::log::ARTIFACTS;
 use relux_model::output::visible;
 use relux_report::format_logs::{Record, is_folder, read_steps};
-use relux_report::summary::Outcome;
+use relux_report::summary::OutcomeKind;
 use relux_report::{EVENT_PAGE, href};
 
 use super::CaseResult;
@@ -58,7 +58,7 @@ pub(super) fn add_case_logs(
         return Ok(None);
     };
     let folder = run_dir.join(log_dir);
-    if case.entry.outcome == Outcome::Skipped || !folder.join(SETTINGS_LOG).exists() {
+    if case.entry.outcome == OutcomeKind::Skipped || !folder.join(SETTINGS_LOG).exists() {
         return Ok(None);
     }
 
@@ -98,7 +98,7 @@ fn link_extra_logs(folder: &Path, stem: &Path) -> Result<(), FileError> {
     if is_folder(&artifacts) && is_folder(&from) {
         let to = suffixed(stem, EXTRA_LOGS);
         remove_folder(&to).map_err(FileError::at(stem))?;
-        copy_folder_with(&from, &to, link_or_copy)?;
+        copy_folder(&from, &to, link_or_copy)?;
     }
     Ok(())
 }

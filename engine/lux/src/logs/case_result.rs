@@ -5,7 +5,7 @@ use std::path::{Component, Path, PathBuf};
 use relux_model::output::visible;
 use relux_report::Summary;
 use relux_report::format_logs::tap_description;
-use relux_report::summary::{Outcome, TestEntry};
+use relux_report::summary::{OutcomeKind, TestEntry};
 
 use super::SCRIPT;
 use crate::facts::{
@@ -106,13 +106,13 @@ impl<'a> CaseResult<'a> {
         }
         let why = self.entry.explanation().unwrap_or_default();
         match self.entry.outcome {
-            Outcome::Pass => "SUCCESS".to_owned(),
-            Outcome::Skipped if self.entry.was_not_started() => {
+            OutcomeKind::Pass => "SUCCESS".to_owned(),
+            OutcomeKind::Skipped if self.entry.was_not_started() => {
                 format!("FAIL as it was not started: {why}")
             }
-            Outcome::Skipped => format!("SKIP as {why}"),
-            Outcome::Fail | Outcome::Cancelled => format!("FAIL as {why}"),
-            Outcome::Invalid | Outcome::Incomplete => format!("ERROR {why}"),
+            OutcomeKind::Skipped => format!("SKIP as {why}"),
+            OutcomeKind::Fail | OutcomeKind::Cancelled => format!("FAIL as {why}"),
+            OutcomeKind::Invalid | OutcomeKind::Incomplete => format!("ERROR {why}"),
         }
     }
 

@@ -8,7 +8,7 @@ use chrono::{Local, NaiveDateTime};
 use relux_files::FileError;
 use relux_model::Digest;
 use relux_report::Summary;
-use relux_report::summary::{Origin, Outcome, RunInfo, TestEntry};
+use relux_report::summary::{Origin, OutcomeKind, RunInfo, TestEntry};
 
 use super::{
     CONFIG_LOG, CaseResult, EVENT_LOG, LogError, RESULT_LOG, ResultLevel, SCRIPT, SUMMARY_LOG,
@@ -169,18 +169,18 @@ fn conclude(test: &mut TestEntry, listed: Option<&str>) {
     test.facts.push((LINE.to_owned(), lines));
     test.facts.push((REASON.to_owned(), reason.clone()));
     match level {
-        ResultLevel::Success | ResultLevel::Warning => test.outcome = Outcome::Pass,
+        ResultLevel::Success | ResultLevel::Warning => test.outcome = OutcomeKind::Pass,
         ResultLevel::Skip => {
-            test.outcome = Outcome::Skipped;
+            test.outcome = OutcomeKind::Skipped;
             test.skip_reason = Some("skipped".to_owned());
             test.detail = Some(why);
         }
         ResultLevel::Fail => {
-            test.outcome = Outcome::Fail;
+            test.outcome = OutcomeKind::Fail;
             test.failure_summary = Some(reason);
         }
         ResultLevel::Error => {
-            test.outcome = Outcome::Invalid;
+            test.outcome = OutcomeKind::Invalid;
             test.skip_reason = Some("invalid".to_owned());
             test.detail = Some(why);
         }

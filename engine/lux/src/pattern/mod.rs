@@ -151,9 +151,7 @@ impl Pattern {
     /// Finds the leftmost match that begins in `range`, as if the output ended where `range` does.
     pub fn find(&self, output: &Buffer, range: Range<u64>) -> Result<Option<Range<u64>>> {
         match &self.engine {
-            Engine::Streaming(pattern) => {
-                Ok(Search::within(pattern.clone(), range).find_typed(output)?)
-            }
+            Engine::Streaming(pattern) => Ok(Search::within(pattern.clone(), range).find(output)?),
             Engine::Backtracking(regex) => {
                 let captures = self.backtrack(regex, output, range)?;
                 Ok(captures.into_iter().next().flatten())
@@ -164,7 +162,7 @@ impl Pattern {
     /// Locates the groups of a match that has just been found in all the unread output.
     pub fn captures(&self, output: &Buffer, found: Range<u64>) -> Result<Captures> {
         match &self.engine {
-            Engine::Streaming(pattern) => Ok(pattern.groups_typed(output, found)?),
+            Engine::Streaming(pattern) => Ok(pattern.groups(output, found)?),
             Engine::Backtracking(regex) => self.backtrack(regex, output, output.cursor()..u64::MAX),
         }
     }
@@ -177,7 +175,7 @@ impl Pattern {
             return Err(PatternError::TooMuchUnread(self.text.clone()));
         }
 
-        let subject = output.read_typed(base..end)?;
+        let subject = output.read(base..end)?;
         let start = (range.start.clamp(base, end) - base) as usize;
         let mut locations = regex.capture_locations();
         let found = regex

@@ -27,7 +27,7 @@ impl PatternWatch {
     /// Finds the first match in the unread output before `end`.
     pub fn check(&mut self, output: &Buffer, end: u64) -> Result<Option<Range<u64>>> {
         match &mut self.progress {
-            Some(progress) if end >= output.end() => Ok(progress.check_typed(output)?),
+            Some(progress) if end >= output.end() => Ok(progress.check(output)?),
             _ => self.pattern.find(output, output.cursor()..end),
         }
     }

@@ -50,7 +50,9 @@ impl Interpreter<'_> {
             command,
             cwd: self.context.folder.clone(),
             env: self.shell_env(),
-            trial: |regex, output| test_pattern(regex, output).map_err(|error| error.to_string()),
+            test_pattern: |regex, output| {
+                test_pattern(regex, output).map_err(|error| error.to_string())
+            },
         }
     }
 
@@ -77,10 +79,10 @@ fn test_pattern(regex: &str, output: &Buffer) -> Result<Option<Vec<String>>, Pat
         return Ok(None);
     };
 
-    let mut texts = vec![bytes::to_text(&output.read_typed(found.clone())?)];
+    let mut texts = vec![bytes::to_text(&output.read(found.clone())?)];
     for group in pattern.captures(output, found)?.into_iter().skip(1) {
         texts.push(match group {
-            Some(range) => bytes::to_text(&output.read_typed(range)?),
+            Some(range) => bytes::to_text(&output.read(range)?),
             None => String::new(),
         });
     }

@@ -159,7 +159,7 @@ impl<'a> Interpreter<'a> {
         let mut captures = Vec::new();
         for group in groups.into_iter().skip(1) {
             captures.push(match group {
-                Some(range) => Some(bytes::to_text(&terminal.output().read_typed(range)?)),
+                Some(range) => Some(bytes::to_text(&terminal.output().read(range)?)),
                 None => None,
             });
         }
@@ -208,7 +208,7 @@ impl<'a> Interpreter<'a> {
                 terminal.catch_up();
                 terminal.catch_up();
             }
-            if let Some(fault) = terminal.take_fault_typed() {
+            if let Some(fault) = terminal.take_fault() {
                 return Err(fault.into());
             }
 

@@ -159,7 +159,7 @@ impl Interpreter<'_> {
         let output = self.shells[shell].terminal.output();
         let start = output.end().saturating_sub(MAX_ACTUAL);
         // The script has failed either way, and its reason matters more than this one.
-        let unread = output.read_typed(start..u64::MAX).unwrap_or_else(|error| {
+        let unread = output.read(start..u64::MAX).unwrap_or_else(|error| {
             tracing::warn!("cannot read a failed script's last output: {error}");
             Cow::default()
         });

@@ -102,7 +102,7 @@ impl ScriptShell {
     fn is_idle(&self) -> bool {
         let output = self.terminal.output();
         // Output that cannot be read back only makes the wait a little longer.
-        let unread = output.tail_typed(64 << 10).unwrap_or_default();
+        let unread = output.tail(64 << 10).unwrap_or_default();
         let is_at_prompt = (output.consumed_tail(PROMPT.len() as u64) + &unread).ends_with(PROMPT);
         let has_answered = is_at_prompt && unread.matches(PROMPT).count() >= self.lines_unanswered;
         // One that runs a job and has been sent nothing since is a server, and would never get
@@ -301,7 +301,7 @@ impl Interpreter<'_> {
         while !rest.is_empty() {
             tokio::select! {
                 biased;
-                sent = shell.terminal.send_some_typed(rest) => rest = &rest[sent?..],
+                sent = shell.terminal.send_some(rest) => rest = &rest[sent?..],
                 _ = self.stop.fired() => self.check_stop()?,
             }
         }
@@ -405,8 +405,7 @@ impl Interpreter<'_> {
             .shells
             .iter()
             .filter(|shell| shell.state != ShellState::Closed);
-        let results =
-            join_all(left.map(|shell| shell.terminal.hang_up_typed(HANG_UP_TIMEOUT))).await;
+        let results = join_all(left.map(|shell| shell.terminal.hang_up(HANG_UP_TIMEOUT))).await;
 
         for shell in &mut self.shells {
             if shell.state != ShellState::Closed {

@@ -127,7 +127,7 @@ impl Interpreter<'_> {
         let halt = match effect {
             HitEffect::Fail => {
                 let shown = found.start..found.end.min(found.start + MAX_MATCHED);
-                let matched = bytes::to_text(&shell.terminal.output().read_typed(shown)?);
+                let matched = bytes::to_text(&shell.terminal.output().read(shown)?);
                 return Err(self.fail_on_pattern(index, pattern, matched, expected));
             }
             HitEffect::Succeed => Halt::Succeeded,

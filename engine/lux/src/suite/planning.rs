@@ -66,7 +66,7 @@ pub(super) fn planned_test(
     for (name, value) in &case.combination {
         conditions.insert(format!("with {name}={value}"));
     }
-    let log_dir = RelPath::try_new(&case.log_dir).map_err(LoadError::LogDir)?;
+    let log_dir = RelPath::new(&case.log_dir).map_err(LoadError::LogDir)?;
     Ok(PlannedTest {
         id: format!("{}/{}", case.path, slug(&case.name)),
         name: case.name.clone(),

@@ -75,9 +75,6 @@ pub struct ReadContext<'a> {
     pub may_act: bool,
 }
 
-/// The former name of [`ReadContext`].
-pub type Setting<'a> = ReadContext<'a>; // SHIM
-
 impl Config {
     /// Reads `file`. A file that is not there is an empty config.
     pub fn read(file: &Path, context: ReadContext<'_>, env: &Env) -> Result<Self, ConfigError> {

@@ -106,7 +106,7 @@ impl RunningJob<'_> {
     /// Ends whatever the triggers and the commands have left running.
     pub(super) async fn close_terminals(&mut self) -> Result<(), JobError> {
         for terminal in self.triggers.drain(..).chain(self.commands.drain(..)) {
-            terminal.close_typed().await?;
+            terminal.close().await?;
         }
         Ok(())
     }
@@ -161,7 +161,7 @@ impl LogTail {
             if length == 0 {
                 break;
             }
-            terminal.show_typed(&piece[..length])?;
+            terminal.show(&piece[..length])?;
             self.shown += length as u64;
             tokio::task::yield_now().await;
         }

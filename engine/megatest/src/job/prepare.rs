@@ -8,7 +8,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use relux_engine::Env;
-use relux_files::{FileError, copy_folder_with};
+use relux_files::{FileError, copy_folder};
 use relux_model::RelPath;
 
 use super::{JobError, LAUNCH_LOG};
@@ -87,9 +87,9 @@ pub(crate) fn prepare(
     }
 
     let folder = area.make_folder(&key, Some(&test.config))?;
-    copy_folder_with(&test.folder, &folder, copy_file)?;
+    copy_folder(&test.folder, &folder, copy_file)?;
     for script in test.config.entries("scripts") {
-        let Ok(name) = RelPath::try_new(&script.key) else {
+        let Ok(name) = RelPath::new(&script.key) else {
             let reason = format!("{}: that is no file's name", script.location);
             return Ok(Prepared::Invalid(reason));
         };

@@ -186,7 +186,7 @@ impl MegatestRun {
                 .entry(test)
                 .or_default()
                 .assign(title, |_| false);
-            let log_dir = RelPath::try_new(format!("{LOGS}/{test}/{folder}"));
+            let log_dir = RelPath::new(format!("{LOGS}/{test}/{folder}"));
             planned.push(PlannedTest {
                 id: job.key.name(),
                 name: job.key.name(),

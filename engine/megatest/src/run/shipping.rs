@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use relux_engine::manifest::Manifest;
-use relux_files::{FileError, copy_folder_with};
+use relux_files::{FileError, copy_folder};
 use tempfile::TempDir;
 
 use super::draft::Draft;
@@ -161,7 +161,7 @@ impl MegatestRun {
                 continue;
             }
             let copy = handover.join((folders.len() + 1).to_string());
-            copy_folder_with(&link, &copy, link_or_copy)?;
+            copy_folder(&link, &copy, link_or_copy)?;
             let path = self.shipped_path(&copy)?.to_owned();
             folders.push(ShippedFolder { key, path });
         }

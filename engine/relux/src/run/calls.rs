@@ -58,9 +58,9 @@ impl Frame<'_> {
     fn available_port(&self) -> Flow<String> {
         let range = self.interpreter.context.manifest.available_ports.range();
         let number = match self.interpreter.attempt {
-            Some(attempt) => attempt.claim_port_typed(range).map_err(Halt::host)?,
+            Some(attempt) => attempt.claim_port(range).map_err(Halt::host)?,
             None => {
-                let port = Port::claim_typed(range).map_err(Halt::host)?;
+                let port = Port::claim(range).map_err(Halt::host)?;
                 port.map(|port| port.number())
             }
         };

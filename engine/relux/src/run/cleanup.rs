@@ -172,7 +172,7 @@ impl Frame<'_> {
     fn prompts_since(&self, shell: &OpenShell, offset: u64) -> Flow<usize> {
         let output = shell.terminal.output();
         let consumed = output.consumed_tail((output.cursor() - offset).min(PROMPT_SEARCH));
-        let pending = output.tail_typed(PROMPT_SEARCH).map_err(Halt::host)?;
+        let pending = output.tail(PROMPT_SEARCH).map_err(Halt::host)?;
         Ok((consumed + &pending).matches(self.prompt()).count())
     }
 }

@@ -68,7 +68,7 @@ impl Frame<'_> {
             command: vec![suite.manifest.shell.command.clone()],
             cwd: suite.cwd.clone(),
             env: self.env.clone(),
-            trial: try_regex,
+            test_pattern: try_regex,
         }
     }
 
@@ -96,12 +96,9 @@ impl Frame<'_> {
 fn try_regex(regex: &str, output: &Buffer) -> Result<Option<Vec<String>>, String> {
     let pattern = Pattern::regex(regex).map_err(|error| error.to_string())?;
     let mut search = Search::new(pattern, output);
-    let Some(place) = search
-        .find_typed(output)
-        .map_err(|error| error.to_string())?
-    else {
+    let Some(place) = search.find(output).map_err(|error| error.to_string())? else {
         return Ok(None);
     };
-    let groups = search.pattern().captures_typed(output, place);
+    let groups = search.pattern().captures(output, place);
     groups.map(Some).map_err(|error| error.to_string())
 }

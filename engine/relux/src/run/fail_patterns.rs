@@ -73,11 +73,11 @@ impl OpenShell {
         };
         let mut watch = watch.borrow_mut();
         let output = self.terminal.output();
-        let Some(found) = watch.check_typed(&output).map_err(HostError::system)? else {
+        let Some(found) = watch.check(&output).map_err(HostError::system)? else {
             return Ok(None);
         };
 
-        let read = |range| output.text_typed(range).map_err(HostError::system);
+        let read = |range| output.text(range).map_err(HostError::system);
         let text = read(found.start..found.end.min(found.start + MAX_MATCHED))?;
         let before = read(found.end.saturating_sub(CONTEXT_BEFORE)..found.end)?;
         let after = read(found.end..found.end + CONTEXT_AFTER)?;

@@ -44,7 +44,7 @@ impl Frame<'_> {
         // The test has failed whether or not its output can be read back.
         let last_output = self.active.and_then(|active| {
             let output = active.shell.terminal.output();
-            output.tail_typed(MAX_LAST_OUTPUT).ok()
+            output.tail(MAX_LAST_OUTPUT).ok()
         });
 
         Failure {

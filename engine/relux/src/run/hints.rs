@@ -33,7 +33,7 @@ impl Frame<'_> {
         let output = active.shell.terminal.output();
         let consumed = output.consumed_tail(LOOK_BACK);
         // Output that cannot be read back only costs a hint.
-        let pending = output.tail_typed(LOOK_BACK).unwrap_or_default();
+        let pending = output.tail(LOOK_BACK).unwrap_or_default();
         let miss = Miss {
             pattern,
             prompt: self.prompt(),

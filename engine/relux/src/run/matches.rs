@@ -38,7 +38,7 @@ impl Frame<'_> {
         let mut is_out_of_time = false;
 
         loop {
-            if let Some(fault) = terminal.take_fault_typed() {
+            if let Some(fault) = terminal.take_fault() {
                 return Err(Halt::host(fault));
             }
             self.check_fail_pattern(wait.at)?;
@@ -115,7 +115,7 @@ impl Frame<'_> {
         };
 
         let groups = if pattern.is_regex() {
-            let groups = pattern.captures_typed(&terminal.output(), place.clone());
+            let groups = pattern.captures(&terminal.output(), place.clone());
             groups.map_err(|error| self.cannot_capture(at, error))?
         } else {
             Vec::new()
@@ -192,7 +192,7 @@ impl Frame<'_> {
 
 /// The next occurrence, unless it rests on a `$` at the end of a line that is still arriving.
 fn find_settled(search: &mut Search, output: &Buffer) -> Flow<Option<Range<u64>>> {
-    let Some(place) = search.find_typed(output).map_err(Halt::host)? else {
+    let Some(place) = search.find(output).map_err(Halt::host)? else {
         return Ok(None);
     };
     let ends_in_open_line = place.end == output.end() && !output.ends_with_line_feed();

@@ -91,7 +91,7 @@ impl OpenShell {
         let length = prompt.len() as u64;
         // The read is no longer than a prompt. If the output's file is broken, the next match says
         // so.
-        let pending = output.tail_typed(length).unwrap_or_default();
+        let pending = output.tail(length).unwrap_or_default();
         let last = output.consumed_tail(length) + &pending;
         last.ends_with(prompt) && self.terminal.foreground_job().is_none()
     }
@@ -254,10 +254,7 @@ impl<'a> Frame<'a> {
         let mut rest = text.as_bytes();
         while !rest.is_empty() {
             let mut wait = Wait::new(at, timeout);
-            let Some(sent) = self
-                .wait(&mut wait, shell.terminal.send_some_typed(rest))
-                .await?
-            else {
+            let Some(sent) = self.wait(&mut wait, shell.terminal.send_some(rest)).await? else {
                 let message = "the terminal takes no more input: nothing reads it";
                 return Err(self.runtime_error(at, message));
             };
@@ -294,7 +291,7 @@ impl<'a> Frame<'a> {
     pub(super) async fn close_shell(&self, shell: &OpenShell) {
         shell.terminal.catch_up();
         self.stop_watching(shell);
-        if let Err(error) = shell.terminal.close_typed().await {
+        if let Err(error) = shell.terminal.close().await {
             let fault = HostError::system(error);
             self.interpreter.note_teardown_fault(fault);
         }

@@ -197,7 +197,7 @@ impl Planner<'_> {
             name: test.name.clone(),
             path,
             position: test.position,
-            log_dir: RelPath::try_new(log_dir).map_err(LoadError::BadLogDir)?,
+            log_dir: RelPath::new(log_dir).map_err(LoadError::BadLogDir)?,
             requirements,
             after: Vec::new(),
             priority: 0,

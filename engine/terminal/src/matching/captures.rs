@@ -38,23 +38,20 @@ impl Blame for CaptureError {
 impl Pattern {
     /// The text of a match that a search found, then that of each group. A group that took no part
     /// gives `""`.
-    pub fn captures_typed(
+    pub fn captures(
         &self,
         buffer: &Buffer,
         found: Range<u64>,
     ) -> Result<Vec<String>, CaptureError> {
         let text = |group: Option<Range<u64>>| match group {
-            Some(range) => Ok(buffer.text_typed(range)?),
+            Some(range) => Ok(buffer.text(range)?),
             None => Ok(String::new()),
         };
-        self.groups_typed(buffer, found)?
-            .into_iter()
-            .map(text)
-            .collect()
+        self.groups(buffer, found)?.into_iter().map(text).collect()
     }
 
-    /// Where in the buffer each of [`Self::captures_typed`] is.
-    pub fn groups_typed(
+    /// Where in the buffer each of [`Self::captures`] is.
+    pub fn groups(
         &self,
         buffer: &Buffer,
         found: Range<u64>,
@@ -68,7 +65,7 @@ impl Pattern {
         };
 
         let base = found.start.saturating_sub(CONTEXT).max(buffer.cursor());
-        let window = buffer.read_typed(base..found.end + CONTEXT)?;
+        let window = buffer.read(base..found.end + CONTEXT)?;
         let span = (found.start - base) as usize..(found.end - base) as usize;
         let input = Input::new(&window).span(span).anchored(Anchored::Yes);
         let groups = find_groups(regex, &input).ok_or(CaptureError::NotFoundAgain)?;
@@ -132,7 +129,7 @@ mod tests {
     fn a_match_over_the_limit_is_the_tests_fault() {
         let buffer = Buffer::new(std::env::temp_dir());
         let error = Pattern::literal("a")
-            .captures_typed(&buffer, 0..MAX_MATCH + 1)
+            .captures(&buffer, 0..MAX_MATCH + 1)
             .unwrap_err();
         assert_eq!(error.fault(), Fault::Test);
         assert_eq!(

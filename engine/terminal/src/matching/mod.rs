@@ -50,7 +50,7 @@ impl Search {
 
     /// The match in what has arrived so far. More output may change one that reaches the buffer's
     /// end.
-    pub fn find_typed(&mut self, buffer: &Buffer) -> Result<Option<Range<u64>>, BufferError> {
+    pub fn find(&mut self, buffer: &Buffer) -> Result<Option<Range<u64>>, BufferError> {
         self.scan.find(&self.pattern, buffer)
     }
 }
@@ -81,7 +81,7 @@ impl Watch {
     }
 
     /// The leftmost occurrence, if there is one.
-    pub fn check_typed(&mut self, buffer: &Buffer) -> Result<Option<Range<u64>>, BufferError> {
+    pub fn check(&mut self, buffer: &Buffer) -> Result<Option<Range<u64>>, BufferError> {
         let unconsumed = buffer.cursor()..buffer.end();
         match self.clean.take() {
             Some(clean) if clean == unconsumed => {
@@ -100,7 +100,7 @@ impl Watch {
             }
             Some(found) if matches!(self.pattern.kind(), Kind::Literal(_)) => Ok(Some(found)),
             // The scan has shown only that there is a match, and not which is the leftmost.
-            Some(_) => Search::new(self.pattern.clone(), buffer).find_typed(buffer),
+            Some(_) => Search::new(self.pattern.clone(), buffer).find(buffer),
         }
     }
 }

@@ -110,7 +110,7 @@ impl Scan {
         // Try the end of the output as the end of the text, without committing to that.
         let base = self.at.saturating_sub(CONTEXT).max(buffer.cursor());
         let window = Window {
-            bytes: &buffer.read_typed(base..self.at)?,
+            bytes: &buffer.read(base..self.at)?,
             base,
         };
         Ok(self.step(regex, &window).or_else(|| self.found.clone()))
@@ -148,7 +148,7 @@ impl Scan {
         let length = finder.needle().len() as u64;
         while self.at + length <= buffer.end().min(self.end) {
             let end = self.end.min(buffer.window_end(self.at) + length);
-            let window = buffer.read_typed(self.at..end)?;
+            let window = buffer.read(self.at..end)?;
             if let Some(index) = finder.find(&window) {
                 self.at += index as u64;
                 return Ok(Some(self.at..self.at + length));
@@ -173,7 +173,7 @@ impl Scan {
             let base = self.at.saturating_sub(CONTEXT).max(buffer.cursor());
             let end = buffer.window_end(self.at).min(limit);
             let window = Window {
-                bytes: &buffer.read_typed(base..self.end.min(end + CONTEXT))?,
+                bytes: &buffer.read(base..self.end.min(end + CONTEXT))?,
                 base,
             };
             self.cross(regex, &window, (end - base) as usize);

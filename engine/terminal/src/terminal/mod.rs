@@ -48,7 +48,7 @@ const CHECKS_PER_GRACE: u32 = 200;
 
 /// A running program on a pseudo-terminal of its own.
 ///
-/// Dropping it hangs the terminal up, but only [`Self::close_typed`] waits for the program to be
+/// Dropping it hangs the terminal up, but only [`Self::close`] waits for the program to be
 /// gone.
 pub struct Terminal {
     reader: Rc<Reader>,
@@ -121,19 +121,19 @@ impl Terminal {
         self.reader.read_one_turn();
     }
 
-    /// Writes the output from the cursor on to a second file too, until [`Self::end_copy_typed`].
-    pub fn begin_copy_typed(&self, path: &Path, rules: &LogRules) -> Result<(), TerminalError> {
+    /// Writes the output from the cursor on to a second file too, until [`Self::end_copy`].
+    pub fn begin_copy(&self, path: &Path, rules: &LogRules) -> Result<(), TerminalError> {
         let mut copy = LogFile::create(path, rules)?;
         let output = self.output();
         for start in (output.cursor()..output.end()).step_by(COPY_SIZE) {
-            copy.append(&output.read_typed(start..start + COPY_SIZE as u64)?)?;
+            copy.append(&output.read(start..start + COPY_SIZE as u64)?)?;
         }
         self.reader.logs.borrow_mut().push(copy);
         Ok(())
     }
 
     /// Completes the second file, and goes on with the terminal's own log alone.
-    pub fn end_copy_typed(&self) -> Result<(), TerminalError> {
+    pub fn end_copy(&self) -> Result<(), TerminalError> {
         let mut logs = self.reader.logs.borrow_mut();
         let first_copy = logs.len().min(1);
         for copy in logs.drain(first_copy..) {
@@ -143,14 +143,14 @@ impl Terminal {
     }
 
     /// Drops all the output so far, and has `text` arrive as if the program had written it.
-    pub fn replace_output_typed(&self, text: &str) -> Result<(), TerminalError> {
+    pub fn replace_output(&self, text: &str) -> Result<(), TerminalError> {
         self.catch_up();
         self.consume(u64::MAX);
         self.reader.store(text.as_bytes())
     }
 
     /// Logs output that the program has sent elsewhere as if it had come here, and consumes it.
-    pub fn show_typed(&self, raw: &[u8]) -> Result<(), TerminalError> {
+    pub fn show(&self, raw: &[u8]) -> Result<(), TerminalError> {
         self.reader.store(raw)?;
         self.consume(u64::MAX);
         Ok(())
@@ -221,7 +221,7 @@ impl Terminal {
     }
 
     /// Why output could not be stored. Whatever is matched after that cannot be trusted.
-    pub fn take_fault_typed(&self) -> Option<TerminalError> {
+    pub fn take_fault(&self) -> Option<TerminalError> {
         self.reader.fault.take()
     }
 
@@ -252,7 +252,7 @@ impl Terminal {
 
     /// Types as much of `input` as the terminal takes, waiting until that is something, and returns
     /// how much it was. Input to a terminal that has ended goes nowhere. Cancel-safe.
-    pub async fn send_some_typed(&self, input: &[u8]) -> Result<usize, TerminalError> {
+    pub async fn send_some(&self, input: &[u8]) -> Result<usize, TerminalError> {
         let Some(written) = self.write_some(input).await? else {
             return Ok(input.len());
         };
@@ -294,7 +294,7 @@ impl Terminal {
 
     /// Kills the program and hangs the terminal up, which signals its foreground job. Background
     /// jobs live on. The output stays readable. It fails if the log is not complete.
-    pub async fn close_typed(&self) -> Result<(), TerminalError> {
+    pub async fn close(&self) -> Result<(), TerminalError> {
         if self.reader.master().is_none() {
             return Ok(());
         }
@@ -302,9 +302,9 @@ impl Terminal {
         self.release().await
     }
 
-    /// As [`Self::close_typed`], but it hangs up first, and the program has `grace` to end by
+    /// As [`Self::close`], but it hangs up first, and the program has `grace` to end by
     /// itself.
-    pub async fn hang_up_typed(&self, grace: Duration) -> Result<(), TerminalError> {
+    pub async fn hang_up(&self, grace: Duration) -> Result<(), TerminalError> {
         let released = self.release().await;
         // A program that is still there after this is killed.
         let _ = timeout(grace, self.exited()).await;
@@ -338,7 +338,7 @@ impl Terminal {
         for log in logs.into_iter().chain(self.input_log.take()) {
             log.finish()?;
         }
-        match self.take_fault_typed() {
+        match self.take_fault() {
             Some(fault) => Err(fault),
             None => Ok(()),
         }

@@ -151,13 +151,6 @@ pub async fn probe_transports(address: &str) -> io::Result<Reachability> {
     Ok(Reachability { udp, tcp })
 }
 
-// SHIM
-/// As [`probe_transports`].
-pub async fn probe(address: &str) -> io::Result<[io::Result<Duration>; 2]> {
-    let Reachability { udp, tcp } = probe_transports(address).await?;
-    Ok([udp.map_err(io::Error::other), tcp.map_err(io::Error::other)])
-}
-
 async fn time_to_answer(
     remotes: &[SocketAddr],
     carrier: Carrier,

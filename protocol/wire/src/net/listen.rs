@@ -13,7 +13,6 @@ use tokio::time::{sleep, timeout};
 use super::error::{HandshakeError, LinkError, TransportError};
 use super::handshake::{self, Admitted};
 use super::link::{Carrier, LINGER, Link};
-use super::stream::Stream;
 use super::tls::Identity;
 use super::{quic, tunnel};
 use crate::request::Answer;
@@ -147,7 +146,8 @@ impl Listener {
         // Packets with forged senders can take only half of the permits.
         let is_crowded = self.udp_permits.available_permits() < self.limits.max_unauthenticated / 2;
         if is_crowded && !incoming.remote_address_validated() {
-            // This fails only for a peer that has been asked to retry before, which is then refused.
+            // This fails only for a peer that has been asked to retry before, which is then
+            // refused.
             let _ = incoming.retry();
             return None;
         }
@@ -226,20 +226,5 @@ impl Incoming {
         timeout(self.handshake_timeout, handshake)
             .await
             .map_err(|_| HandshakeError::NoToken)?
-    }
-
-    // SHIM
-    /// As [`Self::admit`].
-    pub async fn authenticate<T>(
-        self,
-        judge: impl FnOnce(&Secret, Role) -> Answer<T>,
-    ) -> io::Result<(T, Role, Link, Stream)> {
-        match self.admit(judge).await {
-            Ok(peer) => Ok((peer.grant, peer.role, peer.link, peer.control)),
-            Err(error) if error.is_refusal() => {
-                Err(io::Error::new(io::ErrorKind::PermissionDenied, error))
-            }
-            Err(error) => Err(io::Error::other(error)),
-        }
     }
 }

@@ -1,9 +1,9 @@
 //! The authenticated link between a coordinator and a client or agent. There is no other kind.
 //!
-//! A [`Token`] holds the fingerprint of the coordinator's key and a secret. The dialling side checks
-//! the fingerprint during the TLS handshake, so the secret goes only to the right coordinator. The
-//! two sides then agree on a protocol version, and the coordinator checks the secret against the
-//! role that the peer asks for.
+//! A [`Token`] holds the fingerprint of the coordinator's key and a secret. The dialling side
+//! checks the fingerprint during the TLS handshake, so the secret goes only to the right
+//! coordinator. The two sides then agree on a protocol version, and the coordinator checks the
+//! secret against the role that the peer asks for.
 //!
 //! Where UDP does not get through, the same packets go through a `tunnel` of TLS over TCP.
 
@@ -20,7 +20,7 @@ mod tls;
 mod tunnel;
 
 pub use dial::{
-    CONNECT_TIMEOUT, DEFAULT_PORT, Reachability, connect, connect_over, probe, probe_transports,
+    CONNECT_TIMEOUT, DEFAULT_PORT, Reachability, connect, connect_over, probe_transports,
     with_default_port,
 };
 pub use error::{ConnectError, HandshakeError, LinkError, TransportError};

@@ -1,5 +1,6 @@
-//! Holds each version to the bytes in `chaos-tests/golden/`. Never change a line there. When version
-//! 2 gains a field or a kind, the old lines must still be read, and the new bytes get a new file.
+//! Holds each version to the bytes in `chaos-tests/golden/`. Never change a line there. When
+//! version 2 gains a field or a kind, the old lines must still be read, and the new bytes get a new
+//! file.
 
 mod samples;
 

@@ -480,7 +480,7 @@ fn add_since_version_2(lines: &mut Transcript) {
 }
 
 fn path() -> RelPath {
-    RelPath::try_new("a/b").unwrap()
+    RelPath::new("a/b").unwrap()
 }
 
 fn name() -> TestName {
@@ -589,7 +589,7 @@ pub(super) fn plan() -> Plan {
     let pool = EphemeralPool {
         name: "c".into(),
         launchers: ["l".into()].into(),
-        patience: TIME,
+        join_timeout: TIME,
         size: 2,
     };
     Plan {

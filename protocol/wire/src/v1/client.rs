@@ -57,7 +57,7 @@ frozen_structs! {
     EphemeralPool for plan::EphemeralPool {
         name: String,
         launchers: Vec<String>,
-        patience: Duration,
+        join_timeout: Duration,
         size: usize,
     };
 

@@ -64,7 +64,7 @@ records! {
         capabilities: BTreeSet<String>,
     };
 
-    EphemeralPool { name: String, launchers: BTreeSet<String>, patience: Duration, size: usize };
+    EphemeralPool { name: String, launchers: BTreeSet<String>, join_timeout: Duration, size: usize };
 
     PlannedTest {
         id: String,

@@ -34,7 +34,7 @@ pub(super) enum HttpError {
     Unpack(UnpackError),
     /// A stored plan does not hold together, for this reason.
     #[error("{0}")]
-    InvalidPlan(String),
+    InvalidPlan(relux_model::plan::PlanError),
     #[error(transparent)]
     Service(#[from] ServiceError),
     #[error(transparent)]

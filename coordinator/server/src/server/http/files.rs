@@ -65,7 +65,7 @@ pub(super) async fn serve(
         return asset_named(name);
     }
 
-    let path = RelPath::try_new(path.trim_end_matches('/')).map_err(|_| HttpError::NotFound)?;
+    let path = RelPath::new(path.trim_end_matches('/')).map_err(|_| HttpError::NotFound)?;
     app.work(move |app| app.respond_with_file(run, &id, path.as_path()))
         .await
 }

@@ -76,7 +76,7 @@ impl Replay {
     fn begin(state: &State, run: RunKey) -> HttpResult<Self> {
         let spec = state.run_spec(run)?;
         let plan = spec.plan;
-        plan.validate().map_err(HttpError::InvalidPlan)?;
+        plan.check().map_err(HttpError::InvalidPlan)?;
 
         // The client wrote these, and may be of another release. The results can be shown anyway.
         let options = serde_json::from_str(&spec.reports).unwrap_or_else(|error| {

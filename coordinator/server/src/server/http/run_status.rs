@@ -9,7 +9,7 @@ use relux_report::RunOptions;
 use relux_wire::request::RunListing;
 
 use super::{AppState, HttpResult};
-use crate::state::{State, StateError, StoredRun};
+use crate::state::{RunRecord, State, StateError};
 use crate::util::lock;
 
 /// The cache starts again at this many runs, which is ten times what a page lists.
@@ -49,7 +49,7 @@ impl RejectedCounts {
         Ok(count)
     }
 
-    fn list(&self, state: &State, run: StoredRun) -> Result<ListedRun, StateError> {
+    fn list(&self, state: &State, run: RunRecord) -> Result<ListedRun, StateError> {
         let rejected_files = self.get(state, run.key)?;
         Ok(ListedRun {
             status: status_so_far(&run.status, rejected_files),
@@ -62,7 +62,7 @@ impl AppState {
     /// Gives each of these runs its status.
     pub(super) async fn with_status(
         self: &Arc<Self>,
-        runs: Vec<StoredRun>,
+        runs: Vec<RunRecord>,
     ) -> HttpResult<Vec<ListedRun>> {
         let app = self.clone();
         let listed = self.shared.use_state(move |state| {

@@ -17,7 +17,7 @@ use super::{AppState, HttpResult};
 use crate::server::authz::{Right, may};
 use crate::server::live::LiveRun;
 use crate::server::registry::ConnectedAgent;
-use crate::state::{Insights, StoredRun};
+use crate::state::{Insights, RunRecord};
 
 /// How many of the newest runs are listed.
 const LISTED_RUNS: usize = 500;
@@ -154,7 +154,7 @@ impl AppState {
     }
 
     /// The runs under way and the newest others, newest first.
-    pub(super) async fn runs(&self) -> HttpResult<Vec<StoredRun>> {
+    pub(super) async fn runs(&self) -> HttpResult<Vec<RunRecord>> {
         let runs = self
             .shared
             .use_state(|state| state.newest_runs(LISTED_RUNS));

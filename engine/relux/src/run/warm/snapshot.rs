@@ -29,7 +29,7 @@ pub(in crate::run) struct ShellSnapshot {
 impl OpenShell {
     fn take_snapshot(&self, prompt: &str) {
         self.terminal.catch_up();
-        let output = self.terminal.output().tail_typed(REPLAYED_OUTPUT);
+        let output = self.terminal.output().tail(REPLAYED_OUTPUT);
         let output = output.unwrap_or_else(|error| {
             let name = &self.name;
             tracing::warn!("cannot keep the output of the warm shell `{name}`: {error}");
@@ -63,7 +63,7 @@ impl OpenShell {
     /// satisfy the next one's matches.
     pub(super) fn restore_snapshot(&self) -> Result<(), HostError> {
         if let Some(snapshot) = &*self.after_set_up.borrow() {
-            let replaced = self.terminal.replace_output_typed(&snapshot.output);
+            let replaced = self.terminal.replace_output(&snapshot.output);
             replaced.map_err(HostError::system)?;
             self.settings.replace(snapshot.settings.clone());
         }

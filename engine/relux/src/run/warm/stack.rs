@@ -65,9 +65,7 @@ impl WarmStack {
         attempt: &Attempt,
         name: &str,
     ) -> Result<Self, HostError> {
-        let (attempt, log_dir) = attempt
-            .for_warm_effects_typed(name)
-            .map_err(HostError::system)?;
+        let (attempt, log_dir) = attempt.for_warm_effects(name).map_err(HostError::system)?;
         Ok(Self {
             env: injected_env(context, &test, &attempt, &log_dir.to_string()),
             attempt,
@@ -127,7 +125,7 @@ impl WarmStack {
         for shell in self.shells() {
             if shell.lent_as.take().is_some() {
                 shell.terminal.catch_up();
-                let ended = shell.terminal.end_copy_typed();
+                let ended = shell.terminal.end_copy();
                 result = result.and(ended);
             }
         }

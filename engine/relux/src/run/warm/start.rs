@@ -96,9 +96,7 @@ impl Frame<'_> {
         let terminal = &shell.terminal;
         let (id, file) = log.add_shell(&shell.name, &effect.text);
         let cursor = terminal.output().cursor();
-        terminal
-            .begin_copy_typed(&file, &log.rules)
-            .map_err(Halt::host)?;
+        terminal.begin_copy(&file, &log.rules).map_err(Halt::host)?;
         log.follow_output(id, cursor, terminal.output_length());
         shell.lent_as.set(Some(id));
 
