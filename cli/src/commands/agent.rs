@@ -95,7 +95,7 @@ async fn configure(args: &Agent) -> Result<Config> {
         },
         timeout_multiplier: args.timeout_multiplier,
         formats: FORMATS,
-        user: user,
+        user,
         max_cache: args.max_cache.0,
         reconnect_for: args.reconnect_for.0,
     })

@@ -104,12 +104,11 @@ impl Translator<'_> {
 
     /// Reads the first of `prefixes` that comes next.
     pub fn eat_any(&mut self, prefixes: &[&'static str]) -> Option<&'static str> {
-        for prefix in prefixes {
-            if self.eat(prefix) {
-                return Some(prefix);
-            }
-        }
-        None
+        let prefix = prefixes
+            .iter()
+            .find(|prefix| self.rest.starts_with(prefix.as_bytes()))?;
+        self.rest = &self.rest[prefix.len()..];
+        Some(prefix)
     }
 
     /// Reads bytes for as long as they are wanted, but no more than `most`.
