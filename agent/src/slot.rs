@@ -16,6 +16,7 @@ use relux_model::agent::{Assignment, AttemptEnd, FromAgent, HEARTBEAT};
 use relux_model::ids::Lease;
 use relux_model::plan::PlannedTest;
 use relux_model::verdict::{Failure, Verdict};
+use relux_terminal::Mask;
 use tokio::sync::{Notify, mpsc};
 use tracing::Instrument;
 
@@ -210,7 +211,7 @@ impl Slot {
             ),
             Err(error) => {
                 self.helpers.close().await;
-                (end_after(&error), None)
+                (end_after(&error, &job.run.host.mask), None)
             }
         };
         let files = log_folder.map(|root| Packing {
@@ -226,8 +227,9 @@ impl Slot {
 }
 
 /// The test's own fault gives it a verdict. Only the host's may move it elsewhere.
-fn end_after(error: &EngineError) -> AttemptEnd {
-    let summary = error.to_string();
+fn end_after(error: &EngineError, secrets: &Mask) -> AttemptEnd {
+    let mut summary = error.to_string();
+    secrets.apply(vec![&mut summary]);
     match error.fault() {
         Fault::Host => AttemptEnd::HostFault(summary),
         Fault::Test => {
@@ -273,16 +275,19 @@ mod tests {
 
     #[test]
     fn only_the_tests_own_fault_gives_it_a_verdict() {
-        let of_host = end_after(&EngineError::host("the disk is full"));
+        let secrets = Mask::new(["hunter2"]).unwrap();
+        let of_host = end_after(&EngineError::host("the disk is full"), &secrets);
         assert_eq!(
             of_host,
             AttemptEnd::HostFault("the disk is full".to_owned())
         );
 
-        let AttemptEnd::Finished(outcome) = end_after(&EngineError::test("a bad pattern")) else {
+        let of_test = end_after(&EngineError::test("hunter2 is no pattern"), &secrets);
+        let AttemptEnd::Finished(outcome) = of_test else {
             panic!("the test has no verdict");
         };
         assert!(outcome.verdict.is_failure());
+        assert!(!format!("{outcome:?}").contains("hunter2"));
     }
 
     #[tokio::test]

@@ -269,15 +269,18 @@ impl Follower<'_> {
 
         let concluded = self.rounds.map_or(Ok(()), Rounds::end_round);
         let record_error = state.record_error.or(concluded.err());
+        let finished = self.layout.finish();
+        // Without all the results, a view could show a failed run as a good one.
+        let has_all_results = finished.is_ok() && record_error.is_none();
         let mut file_error = written.err().map(io::Error::from).or(state.file_error);
-        let extended = self.layout.finish().unwrap_or_else(|error| {
+        let extended = finished.unwrap_or_else(|error| {
             file_error.get_or_insert(error);
             None
         });
 
         let whole = extended.as_ref().unwrap_or(&summary);
         let status = whole.status();
-        if is_last && record_error.is_none() {
+        if is_last && has_all_results {
             self.view.finish(&RunEnd {
                 summary: &summary,
                 whole,

@@ -22,6 +22,10 @@ pub type Labels = BTreeSet<(String, String)>;
 /// `setting:shell.prompt`. A name never changes its meaning.
 pub type Capabilities = BTreeSet<String>;
 
+/// The most that the names of a plan's capabilities may come to. Those that an agent lacks are
+/// stored with each test's result.
+const MAX_CAPABILITY_BYTES: usize = 4096;
+
 /// The frozen list of a run's tests, and the rules for running them.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
@@ -174,6 +178,9 @@ pub enum PlanError {
     /// The test with this id claims more of a resource than there is.
     #[error("{0} needs more of something than its limit allows")]
     ClaimOverLimit(String),
+    /// The names of its capabilities are too long in all.
+    #[error("the plan asks for more than {MAX_CAPABILITY_BYTES} bytes of capabilities")]
+    TooManyCapabilities,
     /// An index is out of range.
     #[error("the plan refers to a test or gate that it does not have")]
     BadIndex,
@@ -185,6 +192,9 @@ pub enum PlanError {
 impl Plan {
     /// Checks that the scheduler could finish this plan.
     pub fn check(&self) -> Result<(), PlanError> {
+        if self.capabilities.iter().map(String::len).sum::<usize>() > MAX_CAPABILITY_BYTES {
+            return Err(PlanError::TooManyCapabilities);
+        }
         for test in &self.tests {
             let claims = &test.requirements.claims;
             if claims.iter().any(|claim| claim.amount > claim.limit) {
@@ -360,6 +370,15 @@ mod tests {
             error.to_string(),
             "cycle of `after` rules: b waits for c waits for b"
         );
+    }
+
+    #[test]
+    fn a_flood_of_capabilities_is_refused() {
+        let mut plan = plan(Vec::new(), Vec::new());
+        plan.capabilities.insert("x".repeat(MAX_CAPABILITY_BYTES));
+        assert_eq!(plan.check(), Ok(()));
+        plan.capabilities.insert("y".to_owned());
+        assert_eq!(plan.check(), Err(PlanError::TooManyCapabilities));
     }
 
     #[test]

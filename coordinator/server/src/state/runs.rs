@@ -1,6 +1,5 @@
 //! Runs: their plans in the database, and their jobs and bundles in a folder each.
 
-use std::borrow::Cow;
 use std::fs::{self, DirBuilder};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
@@ -8,11 +7,9 @@ use std::path::PathBuf;
 
 use relux_files::{BlobStore, FileError, write_private};
 use relux_model::ids::RunKey;
-use relux_model::plan::{Capabilities, Plan};
 use relux_wire::messages::Job;
 use relux_wire::request::{RunListing, RunSpec};
 use rusqlite::{OptionalExtension, Params, Row, params};
-use serde::{Deserialize, Serialize};
 
 use super::{Durability, State, StateError, pool_name};
 use crate::util::wall_clock;
@@ -64,35 +61,6 @@ impl RunRecord {
             delivered: row.get(10)?,
         })
     }
-}
-
-/// A [`RunSpec`] as the database has it.
-#[derive(Serialize, Deserialize)]
-struct StoredSpec<'a> {
-    plan: Cow<'a, Plan>,
-    reports: Cow<'a, str>,
-    /// The plan's capabilities, which its own JSON leaves out. Without them, a restart could give
-    /// the run to an agent that is too old for it.
-    #[serde(default, skip_serializing_if = "Capabilities::is_empty")]
-    capabilities: Capabilities,
-}
-
-fn encode_spec(spec: &RunSpec) -> serde_json::Result<String> {
-    serde_json::to_string(&StoredSpec {
-        plan: Cow::Borrowed(&spec.plan),
-        reports: Cow::Borrowed(&spec.reports),
-        capabilities: spec.plan.capabilities.clone(),
-    })
-}
-
-fn decode_spec(json: &str) -> serde_json::Result<RunSpec> {
-    let stored: StoredSpec<'_> = serde_json::from_str(json)?;
-    let mut plan = stored.plan.into_owned();
-    plan.capabilities = stored.capabilities;
-    Ok(RunSpec {
-        plan,
-        reports: stored.reports.into_owned(),
-    })
 }
 
 impl State {
@@ -159,7 +127,7 @@ impl State {
     /// Stores a new run. Keys are times, so that none is given again even after a backup has been
     /// restored.
     pub(crate) fn add_run(&self, run: &NewRun) -> Result<RunKey, StateError> {
-        let spec_json = encode_spec(&run.spec)?;
+        let spec_json = serde_json::to_string(&run.spec)?;
         let plan = &run.spec.plan;
         let now = wall_clock();
 
@@ -225,7 +193,7 @@ impl State {
     pub(crate) fn run_spec(&self, run: RunKey) -> Result<RunSpec, StateError> {
         let sql = "SELECT json FROM dossiers WHERE run = ?";
         let json: String = self.database().query_one(sql, [run.0], |row| row.get(0))?;
-        Ok(decode_spec(&json)?)
+        Ok(serde_json::from_str(&json)?)
     }
 
     /// The [`RunSpec::reports`] of a run, if the run is still kept.
