@@ -15,10 +15,10 @@
 //! let mut output = Buffer::new(std::env::temp_dir());
 //! let mut search = Search::new(Pattern::regex(r"^port (\d+)$")?, &output);
 //! output.push(b"port 80")?;
-//! assert_eq!(search.find_typed(&output)?, Some(0..7));
+//! assert_eq!(search.find(&output)?, Some(0..7));
 //! output.push(b"80\r\n")?;
-//! let found = search.find_typed(&output)?.unwrap();
-//! assert_eq!(search.pattern().captures_typed(&output, found)?, ["port 8080", "8080"]);
+//! let found = search.find(&output)?.unwrap();
+//! assert_eq!(search.pattern().captures(&output, found)?, ["port 8080", "8080"]);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
