@@ -12,8 +12,8 @@ use crate::console;
 const FAILED: u8 = 1;
 const WRONG_USAGE: u8 = 2;
 
-/// The fleet left a test without a verdict. CI may want to try again, where it would not for a
-/// failure.
+/// The fleet or this host left a test without a verdict. CI may want to try again, where it would
+/// not for a failure.
 const INCOMPLETE: u8 = 3;
 
 /// An error that calls for an exit status of its own. One with no cause has nothing to say.
@@ -50,18 +50,19 @@ fn report(error: &anyhow::Error) -> u8 {
         return *code;
     }
     console::error(&format!("{error:#}"));
-    if is_unreachable(error) {
+    if leaves_run_incomplete(error) {
         INCOMPLETE
     } else {
         FAILED
     }
 }
 
-/// Whether the error is that the coordinator did not answer.
-fn is_unreachable(error: &anyhow::Error) -> bool {
+/// Whether the error is that the coordinator did not answer, or that this host could not keep the
+/// results.
+fn leaves_run_incomplete(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(ConnectError::Unreachable { .. }))
         || error
             .downcast_ref()
-            .is_some_and(DriverError::is_unreachable)
+            .is_some_and(DriverError::leaves_run_incomplete)
         || error.downcast_ref().is_some_and(AgentError::is_unreachable)
 }

@@ -39,14 +39,14 @@ impl Sharding {
         })
     }
 
-    /// Loads the selection, or the shard of it.
-    pub fn load(
+    /// Narrows the loaded selection to the shard, if there is one.
+    pub fn narrow(
         &self,
         context: &ProjectContext,
         selection: &Selection,
+        whole: CompositeSuite,
         load: impl Fn(&Selection) -> Result<CompositeSuite>,
     ) -> Result<(CompositeSuite, Option<ShardPlan>)> {
-        let whole = load(selection)?;
         let Some(shard) = self.shard else {
             return Ok((whole, None));
         };

@@ -89,6 +89,7 @@ impl From<ReportError> for io::Error {
     fn from(error: ReportError) -> Self {
         match error {
             ReportError::File(error) => error.into(),
+            ReportError::CannotCreate { cause, .. } => cause,
             other => Self::other(other),
         }
     }

@@ -17,14 +17,13 @@ pub(crate) fn render(summary: &Summary, root: &Path) -> String {
     let tests = summary.tests.len() + summary.rejected.len();
     let failures = summary.count(OutcomeKind::Fail);
     // Whatever has gone wrong, and is no failure, is an error.
-    let troubled = summary
-        .tests
-        .iter()
-        .filter(|test| test.is_shown_as_trouble());
+    let is_trouble = summary.trouble_filter();
+    let troubled = summary.tests.iter().filter(|test| is_trouble(test));
     let errors = troubled.count() - failures + summary.rejected.len();
     let counts =
         format!(r#"name="{name}" tests="{tests}" failures="{failures}" errors="{errors}""#);
-    let skipped = summary.count(OutcomeKind::Skipped);
+    let is_skip = |test: &&TestEntry| test.outcome == OutcomeKind::Skipped && !is_trouble(test);
+    let skipped = summary.tests.iter().filter(is_skip).count();
     let time = seconds(summary.run.duration_ms);
 
     let mut xml = String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
@@ -33,13 +32,18 @@ pub(crate) fn render(summary: &Summary, root: &Path) -> String {
         "  <testsuite {counts} disabled=\"{skipped}\" skipped=\"{skipped}\" time=\"{time}\">\n"
     );
     for test in &summary.tests {
-        let children = verdict(test, root).into_iter().chain(attachments(test));
+        let verdict = if test.was_not_started() && is_trouble(test) {
+            Some(not_started(test))
+        } else {
+            verdict(test, root)
+        };
+        let children = verdict.into_iter().chain(attachments(test));
         xml += &test_case(test, children);
     }
     // Without these, a dashboard would show a run that lost a whole file as green.
     for file in &summary.rejected {
         let stand_in = TestEntry {
-            name: file.path.clone(),
+            name: file.test.as_ref().unwrap_or(&file.path).clone(),
             path: file.path.clone(),
             ..TestEntry::default()
         };
@@ -77,6 +81,11 @@ fn verdict(test: &TestEntry, root: &Path) -> Option<String> {
         OutcomeKind::Fail => failure(test, root),
     };
     Some(element)
+}
+
+fn not_started(test: &TestEntry) -> String {
+    let reason = or_empty(&test.skip_reason);
+    error("cancelled", &format!("not started: {reason}"))
 }
 
 fn failure(test: &TestEntry, root: &Path) -> String {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Summary;
 use crate::shard::ShardPlan;
-use crate::summary::{FORMAT_VERSION, Origin, RejectedFile, RunInfo, UNKNOWN_HOST};
+use crate::summary::{FORMAT_VERSION, Origin, RejectedFile, RunInfo, TestEntry, UNKNOWN_HOST};
 
 /// The options for a run's reports. A coordinator stores them as JSON, so a new field needs a
 /// default.
@@ -42,12 +42,46 @@ pub struct RunOptions {
     /// The tests of all the shards, if the run is one of them.
     #[serde(rename = "roster")]
     pub shard_plan: Option<ShardPlan>,
+    /// The tests that count for the run's status, and are not in its plan.
+    #[serde(default, skip_serializing_if = "OutsidePlan::is_empty")]
+    pub outside_plan: OutsidePlan,
     /// Results that the same command has had already, and that belong in the same reports.
     #[serde(skip)]
     pub earlier: Summary,
     /// When the command was given, if it is this process that submits the run.
     #[serde(skip)]
     pub started: Option<Instant>,
+}
+
+/// The tests of a command that the plan of one of its rounds does not have. To a coordinator each
+/// round is a run, and without these it could call a failed command's run a good one.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct OutsidePlan {
+    /// The tests of earlier rounds that count against the run.
+    pub earlier_faults: Vec<TestEntry>,
+    /// The tests that the format has settled for this round, without running them.
+    pub settled: Vec<TestEntry>,
+    /// The tests that wait for a later round.
+    pub pending: Vec<TestEntry>,
+    /// The id that the next round will have, if tests are pending.
+    pub next_round: Option<String>,
+}
+
+impl OutsidePlan {
+    fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// The tests that this round adds to those of earlier ones.
+    pub fn of_this_round(&self) -> impl Iterator<Item = &TestEntry> {
+        self.settled.iter().chain(&self.pending)
+    }
+
+    /// All of the tests.
+    pub fn all(&self) -> impl Iterator<Item = &TestEntry> {
+        self.earlier_faults.iter().chain(self.of_this_round())
+    }
 }
 
 impl RunOptions {

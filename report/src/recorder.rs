@@ -55,10 +55,12 @@ impl<'a> RunRecorder<'a> {
         }
 
         let tally = Tally::new(plan, &options);
-        let blank = Summary {
+        let mut blank = Summary {
             effects: Vec::new(),
             ..tally.summary(plan, &options, &dir.id, Duration::ZERO)
         };
+        // They come last here, since the file's further lines name tests by their index in the plan.
+        blank.tests.extend_from_slice(&options.earlier.tests);
         let progress = ProgressFile::create(&dir.path, &blank)?;
         Ok(Self {
             plan,

@@ -14,6 +14,9 @@ use crate::ReportError;
 /// The link, beside the run directories, to the one that was begun or merged last.
 pub(crate) const LATEST: &str = "latest";
 
+/// The note that stands in place of that link while the latest attempt has no run directory.
+pub(crate) const UNSTARTED: &str = ".unstarted";
+
 /// A run directory is called `run-TIME-ID`.
 pub(crate) const NAME_PREFIX: &str = "run-";
 const TIME_FORMAT: &str = "%Y-%m-%d-%H-%M-%S";
@@ -63,7 +66,7 @@ impl RunDir {
         fs::create_dir_all(out).map_err(cannot_create(path))?;
         fs::create_dir(path).map_err(cannot_create(path))?;
         let dir = Self::occupy(path, id.to_owned()).map_err(cannot_create(path))?;
-        set_link(out, LATEST, &name)?;
+        set_latest(out, &name)?;
         Ok(dir)
     }
 
@@ -103,7 +106,7 @@ impl RunDir {
         if let Some(name) = name_in_out
             && Self::id_in(name).is_some()
         {
-            return set_link(&out, LATEST, name);
+            return set_latest(&out, name);
         }
 
         for name in run_names(&out)? {
@@ -117,8 +120,15 @@ impl RunDir {
         if !link.exists() {
             symlink(relative(&out, &folder), link).map_err(FileError::at(&out))?;
         }
-        set_link(&out, LATEST, &name)
+        set_latest(&out, &name)
     }
+}
+
+fn set_latest(out: &Path, name: &str) -> Result<(), ReportError> {
+    set_link(out, LATEST, name)?;
+    // There may be no note, and one that stays is never read while the link is there.
+    let _ = fs::remove_file(out.join(UNSTARTED));
+    Ok(())
 }
 
 fn cannot_create(path: &Path) -> impl FnOnce(io::Error) -> ReportError + '_ {

@@ -7,7 +7,7 @@ use chrono::{DateTime, Utc};
 use relux_files::{FileError, remove_folder};
 use relux_model::plan::PlannedTest;
 
-use crate::run_dir::{LATEST, is_locked, run_names, set_link, time_in, time_text_in};
+use crate::run_dir::{LATEST, UNSTARTED, is_locked, run_names, set_link, time_in, time_text_in};
 use crate::{ReportError, RunDir, Summary};
 
 /// Enough to see past a few reruns of single tests, without reading much for a test that is simply
@@ -67,17 +67,20 @@ impl StoredRun {
         Ok(runs.split_off(runs.len().saturating_sub(last)))
     }
 
-    /// The run that `latest` points at if it has a summary, or else the newest that has one.
-    pub fn latest_finished(out: &Path) -> Option<Self> {
-        // A run that was downloaded or merged may lie at `latest` itself, or the link may lead out
-        // of the folder.
-        let name = name_behind_latest(out).unwrap_or_else(|| LATEST.to_owned());
-        let latest = Self::open(out, name);
-        if latest.summary.is_some() {
-            return Some(latest);
+    /// The run that began last, whether or not it has a summary. `None` if there is no run, or if
+    /// the [latest attempt](crate::LatestAttempt) has no directory.
+    pub fn latest(out: &Path) -> Option<Self> {
+        if out.join(LATEST).symlink_metadata().is_ok() {
+            // A run that was downloaded or merged may lie at `latest` itself, or the link may lead
+            // out of the folder.
+            let name = name_behind_latest(out).unwrap_or_else(|| LATEST.to_owned());
+            return Some(Self::open(out, name));
         }
-        let all = Self::list(out, usize::MAX).ok()?;
-        all.into_iter().rfind(|run| run.summary.is_some())
+        if has_unstarted_note(out) {
+            return None;
+        }
+        // CI systems drop links from the files that they keep.
+        Self::list(out, 1).ok()?.pop()
     }
 
     /// Gives each test its duration in the newest of the last few runs that measured it.
@@ -128,7 +131,7 @@ impl StoredRun {
     pub fn mend_latest(out: &Path) -> Result<(), ReportError> {
         let newest = Self::list(out, 1)?.pop();
         let latest = out.join(LATEST);
-        if latest.exists() {
+        if latest.exists() || has_unstarted_note(out) {
             return Ok(());
         }
         if let Some(newest) = newest {
@@ -138,6 +141,11 @@ impl StoredRun {
         }
         Ok(())
     }
+}
+
+/// Whether `out` has the note of an attempt that has no run directory.
+pub(crate) fn has_unstarted_note(out: &Path) -> bool {
+    out.join(UNSTARTED).symlink_metadata().is_ok()
 }
 
 /// A run's summary, if it has one that can be read.
@@ -152,7 +160,7 @@ fn read_summary(run_dir: &Path) -> Option<Summary> {
 }
 
 /// The name of the entry of `out` that `latest` is a link to.
-fn name_behind_latest(out: &Path) -> Option<String> {
+pub(crate) fn name_behind_latest(out: &Path) -> Option<String> {
     let target = fs::read_link(out.join(LATEST)).ok()?;
     let name = target.file_name()?.to_str()?;
     out.join(name).exists().then(|| name.to_owned())
@@ -184,14 +192,11 @@ mod tests {
     }
 
     #[test]
-    fn the_latest_finished_run_is_never_one_that_was_killed() {
+    fn an_older_run_never_stands_in_for_one_that_was_killed() {
         let out = tempfile::tempdir().unwrap();
         store(out.path(), "whole", Some("2026-01-01T00:00:01Z"));
         store(out.path(), "killed", None);
 
-        assert_eq!(
-            StoredRun::latest_finished(out.path()).unwrap().id(),
-            "whole"
-        );
+        assert_eq!(StoredRun::latest(out.path()).unwrap().id(), "killed");
     }
 }

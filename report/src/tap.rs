@@ -17,20 +17,25 @@ const YAML_KEYWORDS: [&str; 9] = ["y", "n", "yes", "no", "on", "off", "true", "f
 pub(crate) fn render(summary: &Summary, root: &Path) -> String {
     let count = summary.tests.len() + summary.rejected.len();
     let mut tap = format!("TAP version 14\n1..{count}\n");
+    let is_trouble = summary.trouble_filter();
     for (test, number) in summary.tests.iter().zip(1..) {
-        let status = if test.is_shown_as_trouble() {
-            "not ok"
-        } else {
-            "ok"
-        };
         let name = description(&test.name);
+        if test.was_not_started() && is_trouble(test) {
+            // With `# SKIP`, some readers would count even `not ok` as a pass.
+            let reason = test.skip_reason.as_deref().unwrap_or("");
+            let mut block = YamlBlock::default();
+            block.add("message", Some(quoted(&format!("not started: {reason}"))));
+            tap += &format!("not ok {number} - {name}\n{}", block.render());
+            continue;
+        }
+        let status = if is_trouble(test) { "not ok" } else { "ok" };
         tap += &format!("{status} {number} - {name}{}\n", directive(test));
         tap += &details(test, root).render();
     }
     for (file, number) in summary.rejected.iter().zip(summary.tests.len() + 1..) {
         tap += &format!(
             "not ok {number} - {} # INVALID invalid\n",
-            description(&file.path)
+            description(file.test.as_ref().unwrap_or(&file.path))
         );
         let mut block = YamlBlock::default();
         block.add("message", Some(quoted(&file.message)));

@@ -3,6 +3,7 @@
 mod fleet;
 pub mod lux;
 pub mod megatest;
+mod no_tests;
 mod results;
 mod run;
 
@@ -14,6 +15,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use clap_complete::ArgValueCompleter;
 
 pub use fleet::*;
+pub use no_tests::NoTests;
 pub use results::*;
 pub use run::*;
 

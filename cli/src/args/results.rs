@@ -101,9 +101,12 @@ pub struct Merge {
     /// Let the tests that have a result decide the exit status, though others are missing
     #[arg(long)]
     pub allow_partial: bool,
-    /// Merge runs of different plans
+    /// Merge runs of different plans or revisions
     #[arg(long)]
     pub force: bool,
+    /// Let a pass on one host replace a failure on another, if their clocks say that it was later
+    #[arg(long)]
+    pub trust_clocks: bool,
     /// A merge always writes both reports. These are taken so that the options of `run` can be
     /// passed on
     #[arg(long, hide = true)]

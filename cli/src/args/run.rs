@@ -12,7 +12,7 @@ use relux_model::attach::DebugOptions;
 use relux_report::RunOptions;
 use relux_report::shard::Shard;
 
-use super::{DEFAULT_RECONNECT_FOR, ManifestPath, Progress, above, complete, label};
+use super::{DEFAULT_RECONNECT_FOR, ManifestPath, NoTests, Progress, above, complete, label};
 use crate::exit::wrong_usage;
 
 #[derive(Args)]
@@ -26,6 +26,9 @@ pub struct Run {
     /// Run only the tests that did not pass in the latest run
     #[arg(long, conflicts_with = "shard")]
     pub rerun: bool,
+    /// What it means if -f, -t or --rerun asks for tests that are not there
+    #[arg(long, value_enum, default_value_t, value_name = "ACTION")]
+    pub no_tests: NoTests,
     #[command(flatten)]
     pub sharding: Sharding,
     /// How many tests to run at once; on a fleet, on each agent

@@ -178,6 +178,7 @@ fn print_runs(runs: &[RunListing]) {
             state.to_owned(),
             done,
             not_ok,
+            run.status.map_or("-", Status::name).to_owned(),
         ]
     };
     print_table(
@@ -189,6 +190,7 @@ fn print_runs(runs: &[RunListing]) {
             "STATE",
             "DONE",
             "NOT OK",
+            "STATUS",
         ],
         runs.iter().map(row),
     );

@@ -15,6 +15,7 @@ pub fn merge(args: Merge) -> Result<Status> {
     let options = MergeOptions {
         link: args.link,
         force: args.force,
+        trusts_clocks: args.trust_clocks,
         root: root.unwrap_or_default(),
         foreign: crate::formats::FOREIGN_LOGS,
     };

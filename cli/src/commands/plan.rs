@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use crate::args::{self, PlanFormat};
 use crate::console::{self, Diagnostics, counted};
-use crate::selection::{ProjectContext, caller_env};
+use crate::selection::{ProjectContext, Selection, caller_env};
 use crate::sharding::Sharding;
 
 const FORMAT_VERSION: u32 = 1;
@@ -62,9 +62,8 @@ pub fn plan(args: &args::Plan) -> Result<Status> {
     let selection = context.select(&args.files, &[])?;
     let manifest = &context.project.manifest;
     let sharding = Sharding::new(&args.sharding)?;
-    let (suite, _) = sharding.load(&context, &selection, |part| {
-        context.load(part, manifest.clone(), 1.0, caller_env())
-    })?;
+    let load = |part: &Selection| context.load(part, manifest.clone(), 1.0, caller_env());
+    let (suite, _) = sharding.narrow(&context, &selection, load(&selection)?, load)?;
     Diagnostics::new(&suite).show_findings();
     let mut plan = context.plan(&suite, manifest);
     sharding.apply_durations(&mut plan);

@@ -1,5 +1,7 @@
 //! `relux run`: selects and loads tests, and hands their plan to the run driver.
 
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -9,30 +11,27 @@ use relux_engine::manifest::Manifest;
 use relux_engine::{CompositeSuite, Round, scale};
 use relux_model::plan::Plan;
 use relux_model::status::Status;
-use relux_report::summary::{OutcomeKind, RejectedFile};
+use relux_report::summary::{Origin, RejectedFile};
 use relux_report::{OutFolder, StoredRun, Summary};
 
-use crate::args::{Order, Progress, Run, Strategy};
+use crate::args::{self, NoTests, Order, Progress, Run, Strategy};
 use crate::console::{self, Console, Diagnostics};
 use crate::debugger::{Debugger, Dialect};
-use crate::selection::{ProjectContext, Selection, caller_env};
+use crate::selection::{Arguments, ProjectContext, Repeat, Selection, caller_env};
 use crate::sharding::Sharding;
 
 pub async fn run(args: Run) -> Result<Status> {
     let started = CommandStart::now();
     let context = ProjectContext::open(args.project.manifest.as_deref())?;
-    let sharding = Sharding::new(&args.sharding)?;
+    // Wrong usage is no attempt, and leaves the latest run as it is.
+    let fleet = args.fleet.options()?;
     let mut reports = args.reports.options();
-    let selection = if args.rerun {
-        let Some(earlier) = run_to_repeat(&context) else {
-            return Ok(Status::Ok);
-        };
-        // It is a part of that run's plan, even if a test has been mended since.
-        reports.origin.plan_digest = earlier.run.origin.plan_digest.clone();
-        context.select_unpassed(&earlier)
-    } else {
-        reports.origin.plan_digest = context.plan_digest();
-        context.select(&args.files, &args.tests)?
+    let Choice {
+        selection,
+        sharding,
+    } = match choose(&context, &args, &mut reports.origin)? {
+        ControlFlow::Continue(choice) => choice,
+        ControlFlow::Break(status) => return Ok(status),
     };
 
     let manifest = with_options(&context.project.manifest, &args);
@@ -46,11 +45,14 @@ pub async fn run(args: Run) -> Result<Status> {
             env.clone(),
         )
     };
-    let (suite, shard_plan) = sharding.load(&context, &selection, load)?;
+    let whole = load(&selection)?;
+    let unmatched = context.report_unmatched(&selection, &whole, args.no_tests, load);
+    let (suite, shard_plan) = sharding.narrow(&context, &selection, whole, load)?;
     let suite = Arc::new(suite);
     reports.origin.shard = sharding.shard;
     reports.shard_plan = shard_plan;
     reports.rejected = rejected_files(&suite, selection);
+    reports.rejected.extend(unmatched);
 
     let mut diagnostics = Diagnostics::new(&suite);
     // On a fleet it is the agents who decide the markers, and each skip is shown when it comes
@@ -80,7 +82,7 @@ pub async fn run(args: Run) -> Result<Status> {
         started,
         project: &context.project,
         cwd: &context.cwd,
-        fleet: args.fleet.options()?,
+        fleet,
         env: given,
         debug_options: args.hold.debug_options(args.debug),
         otlp_endpoint: args.reports.otlp.endpoint.clone(),
@@ -116,25 +118,80 @@ fn rejected_files(suite: &CompositeSuite, selection: Selection) -> Vec<RejectedF
     let unparsed = suite.rejected().into_iter().map(|file| RejectedFile {
         path: file.path,
         message: file.message,
+        ..RejectedFile::default()
     });
     unparsed.chain(selection.missing).collect()
 }
 
-fn run_to_repeat(context: &ProjectContext) -> Option<Summary> {
-    let Some(earlier) =
-        StoredRun::latest_finished(&context.project.out()).and_then(|run| run.summary)
-    else {
-        console::line("no previous runs found");
-        return None;
+/// The tests that the command is to run.
+struct Choice {
+    selection: Selection,
+    sharding: Sharding,
+}
+
+/// Selects by the command line or by the latest run, and notes in `origin` what this run belongs
+/// to. It breaks with the command's status if `--rerun` has nothing to do.
+fn choose(
+    context: &ProjectContext,
+    args: &Run,
+    origin: &mut Origin,
+) -> Result<ControlFlow<Status, Choice>> {
+    let arguments = if args.rerun {
+        match context.what_to_repeat()? {
+            Repeat::Everything(arguments) => arguments,
+            Repeat::Unpassed(earlier) => {
+                // It is a part of that run's plan, even if a test has been mended since.
+                origin.plan_digest = earlier.run.origin.plan_digest.clone();
+                origin.follows = lineage(&earlier);
+                return Ok(ControlFlow::Continue(Choice {
+                    selection: context.select_unpassed(&earlier)?,
+                    sharding: Sharding::new(&args.sharding)?,
+                }));
+            }
+            Repeat::AllPassed(id) => {
+                console::line(&format!("nothing to rerun: every test passed in run {id}"));
+                return Ok(ControlFlow::Break(Status::Ok));
+            }
+            Repeat::NoEarlierRun if args.no_tests == NoTests::Pass => {
+                console::line("no previous runs found");
+                return Ok(ControlFlow::Break(Status::Ok));
+            }
+            Repeat::NoEarlierRun => {
+                console::line("no previous runs found; `--no-tests pass` lets that be green");
+                return Ok(ControlFlow::Break(Status::Failed));
+            }
+        }
+    } else {
+        let arguments = Arguments {
+            files: args.files.clone(),
+            tests: args.tests.clone(),
+            shard: args.sharding.shard,
+            durations: args.sharding.durations.clone(),
+        };
+        origin.follows.extend(context.begin_attempt(&arguments));
+        arguments
     };
-    if earlier.rejected.is_empty() && earlier.count(OutcomeKind::Pass) == earlier.tests.len() {
-        console::line(&format!(
-            "nothing to rerun: every test passed in run {}",
-            earlier.run.run_id
-        ));
-        return None;
+
+    origin.plan_digest = context.plan_digest();
+    let sharding = Sharding::new(&args::Sharding {
+        shard: arguments.shard,
+        durations: arguments.durations,
+    })?;
+    Ok(ControlFlow::Continue(Choice {
+        selection: context.select(&arguments.files, &arguments.tests)?,
+        sharding,
+    }))
+}
+
+/// The ids of a run or of a merge's parts, and of the runs that those follow. A merge can then order
+/// a rerun even if a run between is not among its sources.
+fn lineage(earlier: &Summary) -> Vec<String> {
+    let mut ids = BTreeSet::new();
+    for summary in earlier.parts.iter().chain([earlier]) {
+        ids.insert(&summary.run.run_id);
+        ids.extend(&summary.run.origin.follows);
     }
-    Some(earlier)
+    ids.into_iter().cloned().collect()
 }
 
 fn with_options(manifest: &Manifest, args: &Run) -> Manifest {

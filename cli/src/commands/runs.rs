@@ -130,7 +130,7 @@ pub(super) fn find(out: &Path, wanted: Option<&str>) -> Result<StoredRun> {
             .unwrap_or(wanted)
     });
     let found = match name {
-        None | Some("latest") => StoredRun::latest_finished(out),
+        None | Some("latest") => StoredRun::latest(out),
         Some(name) => newest_first(out)?
             .into_iter()
             .find(|run| run.name == name || run.id() == name),

@@ -110,7 +110,7 @@ fn a_token_works_only_for_its_coordinator_and_its_role() {
         .exits(1)
         .says("its role is `agent`, and this needs `client`");
     run_with("").exits(1).says("no token for");
-    assert!(!suite.root.join("relux/out").exists());
+    assert!(!suite.has_run_dir());
     for role in ["client", "admin"] {
         fleet
             .agent_command("b")

@@ -12,19 +12,19 @@ const ROUTER_SOURCE: &str = include_str!("../../../coordinator/server/src/server
 const MANUAL: &str = include_str!("../../../docs/dashboard.md");
 
 /// A coordinator that serves its dashboard.
-struct Dashboard {
-    fleet: Fleet,
+pub struct Dashboard {
+    pub fleet: Fleet,
     address: String,
 }
 
-struct Reply {
+pub struct Reply {
     status: u16,
     head: String,
-    body: String,
+    pub body: String,
 }
 
 impl Dashboard {
-    fn start() -> Self {
+    pub fn start() -> Self {
         let mut fleet = Fleet::start_with(&["--http", "0"]);
         Self {
             address: fleet.coordinator.await_output("dashboard on http://"),
@@ -63,13 +63,13 @@ impl Dashboard {
     }
 
     /// Gets a path as the admin.
-    fn get(&self, path: &str) -> Reply {
+    pub fn get(&self, path: &str) -> Reply {
         let admin = bearer(&self.fleet.token("admin"));
         self.send(&format!("GET {path}"), &[admin], "")
     }
 
     #[track_caller]
-    fn json(&self, path: &str) -> Value {
+    pub fn json(&self, path: &str) -> Value {
         serde_json::from_str(&self.get(&format!("/api/v1/{path}")).body).unwrap()
     }
 

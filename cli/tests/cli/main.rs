@@ -1,5 +1,6 @@
 //! The real binary, on suites that each test writes, and on fleets of real processes over loopback.
 
+mod agreement;
 mod bad_input;
 mod dashboard;
 mod doctor;
@@ -13,6 +14,7 @@ mod lux;
 mod megatest;
 mod placement;
 mod reports;
+mod rerun;
 mod sandbox;
 mod shards;
 mod shipping;

@@ -191,7 +191,7 @@ fn a_cycle_or_a_bad_rule_stops_everything() {
     ] {
         suite.manifest(manifest).run(&[]).exits(1).says(problem);
     }
-    assert!(!suite.root.join("relux/out").exists());
+    assert!(!suite.has_run_dir());
     suite.manifest(&after("*", "two")).run(&[]).exits(0);
     suite
         .manifest("[effects.Dbb]\n[[rule]]\ntests = \"typo/**\"\nlimt = 1")

@@ -267,6 +267,11 @@ impl Suite {
         fs::write(self.outside.join(name), "\n").unwrap();
     }
 
+    pub fn has_run_dir(&self) -> bool {
+        let runs = relux_report::StoredRun::list(&self.root.join("relux/out"), 1);
+        runs.is_ok_and(|runs| !runs.is_empty())
+    }
+
     pub fn latest(&self) -> PathBuf {
         self.root.join("relux/out/latest")
     }

@@ -52,6 +52,9 @@ pub enum DriverError {
     /// The format cannot plan a further round.
     #[error(transparent)]
     NextRound(EngineError),
+    /// A run that is being watched was to go on in another round, which the coordinator lacks.
+    #[error("some tests wait for a further round, which the run's own command has not submitted")]
+    NoNextRound(#[source] Box<DriverError>),
 }
 
 impl DriverError {
@@ -62,8 +65,21 @@ impl DriverError {
         }
     }
 
-    /// Whether the coordinator did not answer, so that trying again later may help.
-    pub fn is_unreachable(&self) -> bool {
-        matches!(self, Self::Backend(error) if error.is_unreachable())
+    /// Whether the fleet or this host has let the run down, so that trying again later may help.
+    pub fn leaves_run_incomplete(&self) -> bool {
+        match self {
+            Self::Backend(error) => error.is_unreachable(),
+            Self::Files(_) | Self::Records(_) | Self::NoNextRound(_) => true,
+            // Any other cause, such as wrong permissions, is the caller's to mend.
+            Self::RunDir { cause, .. } | Self::View(cause) => is_out_of_room(cause),
+            _ => false,
+        }
     }
+}
+
+fn is_out_of_room(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
 }

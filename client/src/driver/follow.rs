@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 use relux_engine::manifest::HumanDuration;
-use relux_engine::{EngineError, Rounds};
+use relux_engine::{CompositeSuite, EngineError, Rounds};
 use relux_model::attach::Pause;
 use relux_model::event::{Event, EventKind};
 use relux_model::plan::Plan;
@@ -19,7 +19,7 @@ use relux_report::{LogLayout, RecordedRun, RunRecorder, Summary, trace};
 use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 
-use super::DriverError;
+use super::{DriverError, fleet_skips};
 use crate::attach::{AttachTarget, serve_locally};
 use crate::backend::Backend;
 use crate::error_chain::with_causes;
@@ -58,6 +58,8 @@ pub(super) struct Follower<'a> {
     pub rounds: Option<&'a mut dyn Rounds>,
     /// How many tests wait for a later round.
     pub pending_tests: usize,
+    /// The suite as this machine has loaded it, if the tests run elsewhere.
+    pub local_suite: Option<Arc<CompositeSuite>>,
     pub hooks: Hooks,
     pub collector: Option<&'a Collector>,
     pub warn: Warn,
@@ -238,6 +240,9 @@ impl Follower<'_> {
     fn settle_the_rest(&mut self, ending: &Ending, state: &mut FollowState) {
         let at = state.last_event;
         let mut notices = self.recorder.advice();
+        if let Some(suite) = &self.local_suite {
+            notices.extend(fleet_skips::notice(&**suite, &self.recorder.tally));
+        }
         if let Ending::Lost(reason) = ending {
             notices.push(reason.clone());
         }
@@ -279,7 +284,14 @@ impl Follower<'_> {
         });
 
         let whole = extended.as_ref().unwrap_or(&summary);
-        let status = whole.status();
+        let error = file_error
+            .map(DriverError::Files)
+            .or(record_error.map(DriverError::Records));
+        let status = if error.is_some() {
+            Status::Incomplete
+        } else {
+            whole.status()
+        };
         if is_last && has_all_results {
             self.view.finish(&RunEnd {
                 summary: &summary,
@@ -289,16 +301,8 @@ impl Follower<'_> {
             });
         }
 
-        let error = file_error
-            .map(DriverError::Files)
-            .or(record_error.map(DriverError::Records));
-        let exit_status = if error.is_some() {
-            Status::Failed
-        } else {
-            status
-        };
         tokio::select! {
-            () = self.hooks.finish(&run_dir, &summary, is_last.then_some(exit_status)) => {}
+            () = self.hooks.finish(&run_dir, &summary, is_last.then_some(status)) => {}
             _ = signals.next() => {}
         }
         if let Some(error) = error {

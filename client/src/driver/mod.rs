@@ -5,6 +5,7 @@
 //! take the status from the summary.
 
 mod error;
+mod fleet_skips;
 mod follow;
 mod request;
 mod unplanned;
@@ -14,7 +15,7 @@ use std::sync::Arc;
 
 use relux_engine::{Round, Rounds};
 use relux_model::status::Status;
-use relux_report::{RunRecorder, Summary};
+use relux_report::{RunDir, RunRecorder, Summary};
 use tokio::sync::mpsc;
 
 pub use error::DriverError;
@@ -41,19 +42,21 @@ pub async fn run(
     let mut signals = Signals::catch().map_err(DriverError::Signals)?;
     let collector = Collector::configured(request.otlp_endpoint.as_deref());
     let mut round = first;
-    let mut opened = request.open(&mut round, &mut signals).await?;
+    let mut opened = request
+        .open(RunDir::new_id(), &mut round, &mut signals)
+        .await?;
     let identity = request.identify(&opened, collector.is_some());
     let dir = request.create_run_dir(&identity, &opened, &round)?;
     let mut so_far = Summary::default();
     loop {
-        so_far
-            .tests
-            .extend(round.settled.iter().map(unplanned::entry));
-        let pending = Vec::from_iter(round.pending.iter().map(unplanned::entry));
-        so_far.tests.extend(pending.iter().cloned());
+        let outside_plan = unplanned::outside_plan(&round, &so_far);
+        so_far.tests.extend(outside_plan.of_this_round().cloned());
+        let pending = outside_plan.pending.clone();
+        let next_id = outside_plan.next_round.clone();
 
         let mut options = request.report_options(&identity, &opened, &round);
         options.earlier = so_far;
+        options.outside_plan = outside_plan;
         let submission = request.submission(&opened, &round, &options, dir.path.clone())?;
         let plan = Arc::new(round.plan);
         let recorder = RunRecorder::begin(&dir, &plan, options)
@@ -75,6 +78,7 @@ pub async fn run(
                 .as_deref_mut()
                 .map(|rounds| rounds as &mut dyn Rounds),
             pending_tests: pending.len(),
+            local_suite: Some(round.suite).filter(|_| opened.backend.is_on_fleet()),
             hooks: Hooks::start(round.manifest.hooks, root, request.warn),
             collector: collector.as_ref(),
             warn: request.warn,
@@ -87,12 +91,12 @@ pub async fn run(
         };
 
         // Pending tests have no verdict, so without rounds to give them one the run is incomplete.
-        let Some(rounds) = rounds.as_deref_mut() else {
+        let (Some(rounds), Some(next_id)) = (rounds.as_deref_mut(), next_id) else {
             return Ok(so_far.status());
         };
         so_far.tests.retain(|test| !pending.contains(test));
         round = rounds.next_round().map_err(DriverError::NextRound)?;
-        opened = request.open(&mut round, &mut signals).await?;
+        opened = request.open(next_id, &mut round, &mut signals).await?;
     }
 }
 
@@ -100,7 +104,9 @@ pub async fn run(
 pub async fn submit(request: RunRequest<'_>, mut round: Round) -> Result<String, DriverError> {
     let mut signals = Signals::catch().map_err(DriverError::Signals)?;
     let is_traced = Collector::configured(request.otlp_endpoint.as_deref()).is_some();
-    let opened = request.open(&mut round, &mut signals).await?;
+    let opened = request
+        .open(RunDir::new_id(), &mut round, &mut signals)
+        .await?;
     let identity = request.identify(&opened, is_traced);
     let options = request.report_options(&identity, &opened, &round);
     let mut submission = request.submission(&opened, &round, &options, identity.run_dir)?;

@@ -80,6 +80,7 @@ impl RunRequest<'_> {
     /// one.
     pub(super) async fn open(
         &self,
+        run_id: String,
         round: &mut Round,
         signals: &mut Signals,
     ) -> Result<Opened, DriverError> {
@@ -94,7 +95,7 @@ impl RunRequest<'_> {
         };
 
         let plan_time = self.started.instant.elapsed();
-        let run_id = RunDir::new_id();
+
         let folder = RunDir::name_for(&run_id);
         let config = BackendConfig {
             run_id: &run_id,

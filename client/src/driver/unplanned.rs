@@ -1,9 +1,29 @@
-//! Summary entries for the tests that a format has settled without the scheduler.
+//! Summary entries for the tests that count for a run, and are not in a round's plan.
 
-use relux_engine::{UnplannedKind, UnplannedTest};
+use relux_engine::{Round, UnplannedKind, UnplannedTest};
+use relux_model::status::TestStatus;
 use relux_report::summary::{OutcomeKind, TestEntry};
+use relux_report::{OutsidePlan, RunDir, Summary};
 
-pub(super) fn entry(test: &UnplannedTest) -> TestEntry {
+/// What lies outside the plan of `round`. `so_far` has the results of the rounds before it.
+pub(super) fn outside_plan(round: &Round, so_far: &Summary) -> OutsidePlan {
+    let faults = (so_far.tests.iter()).filter(|test| test.status() != TestStatus::Ok);
+    // Their logs and times belong to another of the coordinator's runs.
+    let without_logs = |test: &TestEntry| TestEntry {
+        log_dir: None,
+        warm_logs: Vec::new(),
+        timeline: Vec::new(),
+        ..test.clone()
+    };
+    OutsidePlan {
+        earlier_faults: faults.map(without_logs).collect(),
+        settled: round.settled.iter().map(entry).collect(),
+        pending: round.pending.iter().map(entry).collect(),
+        next_round: (!round.pending.is_empty()).then(RunDir::new_id),
+    }
+}
+
+fn entry(test: &UnplannedTest) -> TestEntry {
     let mut entry = TestEntry {
         name: test.name.clone(),
         path: test.path.clone(),

@@ -133,13 +133,6 @@ impl CompositeSuite {
         self.suites().flat_map(|suite| suite.rejected()).collect()
     }
 
-    /// Warnings about the selection itself, such as a name that no test has.
-    pub fn selection_warnings(&self) -> Vec<String> {
-        self.suites()
-            .flat_map(|suite| suite.selection_warnings())
-            .collect()
-    }
-
     /// What an agent must be able to do, to run these tests under `manifest`.
     pub fn capabilities(&self, manifest: &Manifest) -> Capabilities {
         let mut needed = capabilities::settings_in_use(manifest);

@@ -58,11 +58,6 @@ pub trait ClientSuite: Suite {
         Vec::new()
     }
 
-    /// Warnings about the selection itself, such as a name that no test has.
-    fn selection_warnings(&self) -> Vec<String> {
-        Vec::new()
-    }
-
     /// What an agent must be able to do for these tests, beyond knowing their format and settings:
     /// a built-in function that older releases lack, for example.
     fn capabilities(&self) -> Capabilities {

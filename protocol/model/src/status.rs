@@ -1,11 +1,14 @@
 //! What a run comes to. The exit status, the summary, the pages and the dashboard all take it from
 //! [`Status::of`], so they cannot disagree.
 
+use serde::{Deserialize, Serialize};
+
 use crate::event::TestResult;
 use crate::verdict::Verdict;
 
 /// The result of a whole run.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Status {
     /// Every selected test passed, was skipped by a condition of its own, or is waived.
     Ok,

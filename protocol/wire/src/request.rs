@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use relux_model::plan::{Plan, TestIndex};
+use relux_model::status::Status;
 use relux_model::verdict::StopCause;
 use serde::{Deserialize, Serialize};
 
@@ -129,6 +130,10 @@ pub struct RunListing {
     pub done: usize,
     /// How many of those verdicts count against the run.
     pub not_ok: usize,
+    /// What the run has come to. `None` while it is under way, and from a coordinator that speaks
+    /// wire version 1.
+    #[serde(default)]
+    pub status: Option<Status>,
 }
 
 /// What a token allows. Times are seconds since 1970, by the coordinator's clock.

@@ -34,23 +34,35 @@ pub enum MergeError {
     Archive(ArchiveError),
     /// Two of the runs are of different suites, or of different versions of one.
     #[error(
-        "runs {run} and {other_run} are from different plans ({plan:.12} and {other_plan:.12}): \
-         the suite's test files or rules were not the same. --force merges them all the same"
+        "runs {} and {} are from different plans ({:.12} and {:.12}): the suite's test files or \
+         rules were not the same. --force merges them all the same",
+        .0.run, .0.other_run, .0.value, .0.other_value
     )]
-    DifferentPlans {
-        /// The id of one run.
-        run: String,
-        /// The digest of its plan.
-        plan: String,
-        /// The id of the other run.
-        other_run: String,
-        /// The digest of the other plan.
-        other_plan: String,
-    },
+    DifferentPlans(Difference),
+    /// Two of the runs tested different revisions, so that neither says anything of the other's.
+    #[error(
+        "runs {} and {} are of different revisions ({:?} and {:?}), so together they prove neither. \
+         --force merges them all the same",
+        .0.run, .0.other_run, .0.value, .0.other_value
+    )]
+    DifferentRevisions(Difference),
     /// The system could not read or write a file.
     #[error(transparent)]
     File(#[from] FileError),
     /// A source's results cannot be read, or the new reports cannot be written.
     #[error(transparent)]
     Report(#[from] ReportError),
+}
+
+/// Two runs that differ in something which the runs of a merge must share.
+#[derive(Debug)]
+pub struct Difference {
+    /// The id of one run.
+    pub run: String,
+    /// What that run has.
+    pub value: String,
+    /// The id of the other run.
+    pub other_run: String,
+    /// What the other run has.
+    pub other_value: String,
 }

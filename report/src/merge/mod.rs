@@ -6,9 +6,11 @@
 
 mod error;
 mod files;
+mod order;
 mod results;
 mod run_info;
 mod sources;
+mod supersede;
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -17,7 +19,7 @@ use std::{fs, io};
 use relux_files::FileError;
 use tempfile::TempDir;
 
-pub use error::MergeError;
+pub use error::{Difference, MergeError};
 pub use results::{Repeats, ResultPool};
 pub use sources::tests_of_all_shards;
 
@@ -29,8 +31,10 @@ use crate::{ForeignLogs, Summary, pages};
 pub struct MergeOptions {
     /// Whether to link to the sources' logs, instead of copying them.
     pub link: bool,
-    /// Whether to take runs of different plans.
+    /// Whether to take runs of different plans or revisions.
     pub force: bool,
+    /// Whether the clocks of different hosts may show that a pass came after a failure.
+    pub trusts_clocks: bool,
     /// The suite's root, which reports put before the files of failures.
     pub root: PathBuf,
     /// The readers for other tools' log folders.
@@ -70,9 +74,14 @@ pub fn merge(
     let sources = sources::read(&found, unpacked.path(), options.foreign, &mut pool)?;
     if !options.force {
         pool.check_one_plan()?;
+        pool.check_one_revision()?;
     }
     let source_of_run = pool.source_of_each_run(&sources);
-    let mut summary = pool.into_summary(Repeats::Supersede);
+    let mut summary = pool.into_summary(if options.trusts_clocks {
+        Repeats::SupersedeByClocks
+    } else {
+        Repeats::Supersede
+    });
 
     let warnings = files::gather_logs(&mut summary, &source_of_run, draft.path(), options)?;
     files::gather_shared_folders(&summary, &source_of_run, draft.path())?;

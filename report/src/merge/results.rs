@@ -1,16 +1,21 @@
-//! Decides which result of each test counts. It does no I/O.
+//! Makes the results of several runs into one summary. It does no I/O.
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::{MergeError, run_info};
+use super::order::{Chronology, oldest_first};
+use super::supersede::{Evidence, ORDER_UNKNOWN, supersede};
+use super::{Difference, MergeError, run_info};
 use crate::Summary;
-use crate::summary::{EffectEntry, OutcomeKind, RejectedFile, TestEntry};
+use crate::summary::{EffectEntry, RejectedFile, RunInfo, TestEntry};
 
 /// What becomes of a test's results in several runs.
 #[derive(Clone, Copy)]
 pub enum Repeats {
-    /// The latest result counts, unless an earlier one says more about the test.
+    /// The latest result counts, unless an earlier one says more about the test. A failure stands
+    /// against a pass that only another host's clock puts later.
     Supersede,
+    /// The same, but all hosts' clocks are taken to agree.
+    SupersedeByClocks,
     /// Every result counts: a later pass does not cancel a failure.
     AllCount,
 }
@@ -28,32 +33,6 @@ struct TestKey {
 struct KeyedResult {
     key: TestKey,
     entry: TestEntry,
-}
-
-/// How much a result says about its test.
-///
-/// One that says less never replaces one that says more: a failure is not undone by a later run
-/// that skipped the test, or did not get to it.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Evidence {
-    NoVerdict,
-    NotStarted,
-    Skipped,
-    Judged,
-}
-
-impl Evidence {
-    fn of(result: &TestEntry) -> Self {
-        match result.outcome {
-            OutcomeKind::Incomplete => Self::NoVerdict,
-            OutcomeKind::Skipped if result.was_not_started() => Self::NotStarted,
-            OutcomeKind::Skipped => Self::Skipped,
-            OutcomeKind::Pass
-            | OutcomeKind::Fail
-            | OutcomeKind::Cancelled
-            | OutcomeKind::Invalid => Self::Judged,
-        }
-    }
 }
 
 /// One run that is no merge.
@@ -147,21 +126,32 @@ impl ResultPool {
     /// Fails if the runs are of different plans. The original tool records no plan, so its runs go
     /// with any.
     pub(super) fn check_one_plan(&self) -> Result<(), MergeError> {
-        let runs = self.parts.values().map(|part| &part.summary.run);
-        let mut plans =
-            runs.filter_map(|run| Some((&run.run_id, run.origin.plan_digest.as_ref()?)));
-        let Some((run, plan)) = plans.next() else {
-            return Ok(());
-        };
-        match plans.find(|(_, other_plan)| *other_plan != plan) {
+        match self.first_difference(|run| run.origin.plan_digest.as_ref()) {
             None => Ok(()),
-            Some((other_run, other_plan)) => Err(MergeError::DifferentPlans {
-                run: run.clone(),
-                plan: plan.clone(),
-                other_run: other_run.clone(),
-                other_plan: other_plan.clone(),
-            }),
+            Some(difference) => Err(MergeError::DifferentPlans(difference)),
         }
+    }
+
+    /// Fails if the runs are of different revisions. A run that names none goes with any.
+    pub(super) fn check_one_revision(&self) -> Result<(), MergeError> {
+        match self.first_difference(|run| run.revision.as_ref()) {
+            None => Ok(()),
+            Some(difference) => Err(MergeError::DifferentRevisions(difference)),
+        }
+    }
+
+    /// Two runs that both have some fact, and differ in it.
+    fn first_difference(&self, fact: fn(&RunInfo) -> Option<&String>) -> Option<Difference> {
+        let runs = self.parts.values().map(|part| &part.summary.run);
+        let mut facts = runs.filter_map(|run| Some((&run.run_id, fact(run)?)));
+        let (run, value) = facts.next()?;
+        let (other_run, other_value) = facts.find(|(_, other)| *other != value)?;
+        Some(Difference {
+            run: run.clone(),
+            value: value.clone(),
+            other_run: other_run.clone(),
+            other_value: other_value.clone(),
+        })
     }
 
     /// By each run's id, the one of `sources` that [`Self::add`] was told has its files.
@@ -174,8 +164,7 @@ impl ResultPool {
 
     /// Makes the runs one. Each `log_dir` is still as it is in its source.
     pub fn into_summary(self, repeats: Repeats) -> Summary {
-        let mut parts: Vec<Part> = self.parts.into_values().collect();
-        parts.sort_by_cached_key(|part| part.summary.run.start_time());
+        let mut parts = in_order(self.parts.into_values().collect());
         let rejected = still_rejected(&parts);
 
         // The order of the sources must not decide which stand-in is kept.
@@ -191,21 +180,42 @@ impl ResultPool {
             results.push(entry);
         }
 
-        let mut tests: Vec<TestEntry> = match repeats {
-            Repeats::Supersede => by_test.into_values().filter_map(supersede).collect(),
-            Repeats::AllCount => by_test.into_values().flat_map(keep_all).collect(),
-        };
+        let chronology = Chronology::new(parts.iter().map(|part| &part.summary.run));
+        let mut tests = Vec::new();
+        for results in by_test.into_values() {
+            match repeats {
+                Repeats::Supersede => tests.extend(supersede(results, Some(&chronology))),
+                Repeats::SupersedeByClocks => tests.extend(supersede(results, None)),
+                Repeats::AllCount => tests.extend(keep_all(results)),
+            }
+        }
         tests.sort_by(|a, b| (&a.path, a.position).cmp(&(&b.path, b.position)));
 
         let parts: Vec<Summary> = parts.into_iter().map(|part| part.summary).collect();
+        let mut run = run_info::of_merge(&parts, &tests);
+        let is_in_doubt =
+            |test: &&TestEntry| test.warnings.iter().any(|text| text == ORDER_UNKNOWN);
+        if let Some(test) = tests.iter().find(is_in_doubt) {
+            let notice = format!("the failure of {} stands: {ORDER_UNKNOWN}", test.id());
+            run.notices.insert(0, notice);
+        }
         Summary {
-            run: run_info::of_merge(&parts, &tests),
+            run,
             tests,
             rejected,
             effects: add_up_effects(&parts),
             parts,
         }
     }
+}
+
+fn in_order(parts: Vec<Part>) -> Vec<Part> {
+    let order = oldest_first(&Vec::from_iter(parts.iter().map(|part| &part.summary.run)));
+    let mut parts: Vec<Option<Part>> = parts.into_iter().map(Some).collect();
+    order
+        .into_iter()
+        .filter_map(|position| parts[position].take())
+        .collect()
 }
 
 /// Gives each test its key, and a position if the original tool has left it without one.
@@ -230,23 +240,6 @@ fn with_keys(tests: Vec<TestEntry>) -> impl Iterator<Item = KeyedResult> {
     })
 }
 
-/// Of one test's results, oldest first, picks the latest of those that say most. The others become
-/// its `earlier` results.
-fn supersede(mut results: Vec<TestEntry>) -> Option<TestEntry> {
-    let best = (0..results.len()).max_by_key(|&index| Evidence::of(&results[index]))?;
-    let mut test = results.remove(best);
-
-    results
-        .retain(|result| Evidence::of(result) > Evidence::NoVerdict || !result.timeline.is_empty());
-    results.shrink_to_fit();
-    for result in &results {
-        test.attempts = test.attempts.saturating_add(result.attempts);
-    }
-    test.earlier = results;
-    test.flaky_retries = test.flaky_retries.saturating_add(test.failures_overcome());
-    Some(test)
-}
-
 /// Of one test's results, keeps all that are from some run, or else one stand-in.
 fn keep_all(mut results: Vec<TestEntry>) -> Vec<TestEntry> {
     if results.iter().any(|result| result.run.is_some()) {
@@ -257,15 +250,17 @@ fn keep_all(mut results: Vec<TestEntry>) -> Vec<TestEntry> {
     results
 }
 
-/// A file stays rejected until a later run has had verdicts from it.
+/// A file stays rejected until a later run has had verdicts from it, and a name until a later run
+/// has had a verdict for it.
 fn still_rejected(parts: &[Part]) -> Vec<RejectedFile> {
     let mut rejected = BTreeMap::new();
     for part in parts {
         for test in part.verdicts() {
-            rejected.remove(&test.path);
+            rejected.remove(&(&test.path, None));
+            rejected.remove(&(&test.path, Some(&test.name)));
         }
         for file in &part.summary.rejected {
-            rejected.insert(&file.path, file);
+            rejected.insert((&file.path, file.test.as_ref()), file);
         }
     }
     rejected.into_values().cloned().collect()
@@ -290,6 +285,7 @@ mod tests {
     use relux_model::status::Status;
 
     use super::*;
+    use crate::summary::OutcomeKind;
 
     /// Merges runs of one test, which had these outcomes in turn.
     fn merged(outcomes: &[OutcomeKind], repeats: Repeats) -> Summary {
@@ -317,6 +313,66 @@ mod tests {
             merged(&outcomes, Repeats::AllCount).status(),
             Status::Failed
         );
+    }
+
+    /// A run of one test, which began at this second by its host's clock.
+    fn run(id: &str, host: &str, second: u32, follows: &[&str], outcome: OutcomeKind) -> Summary {
+        let mut summary = Summary::default();
+        summary.run.run_id = id.to_owned();
+        let origin = &mut summary.run.origin;
+        origin.client_host = Some(host.to_owned());
+        origin.started = Some(format!("2026-01-01T00:00:{second:02}Z"));
+        origin.follows = follows.iter().map(|&id| id.to_owned()).collect();
+        summary.tests.push(TestEntry {
+            outcome,
+            ..TestEntry::default()
+        });
+        summary
+    }
+
+    fn join(runs: &[&Summary], repeats: Repeats) -> Summary {
+        let mut pool = ResultPool::default();
+        for &run in runs {
+            pool.add(run.clone(), 0);
+        }
+        pool.into_summary(repeats)
+    }
+
+    #[test]
+    fn a_run_comes_after_those_that_it_follows_whatever_the_clocks_say() {
+        use OutcomeKind::{Fail, Pass};
+        for (first, second, status) in [(Fail, Pass, Status::Ok), (Pass, Fail, Status::Failed)] {
+            let early = run("b", "fast", 50, &[], first);
+            let between = run("c", "other", 30, &["b"], OutcomeKind::Incomplete);
+            let late = run("a", "slow", 10, &["c"], second);
+            let merged = join(&[&early, &between, &late], Repeats::Supersede);
+            assert_eq!(merged.status(), status);
+        }
+    }
+
+    #[test]
+    fn only_a_rerun_or_the_users_word_lets_another_hosts_pass_replace_a_failure() {
+        let failure = run("a", "one", 10, &[], OutcomeKind::Fail);
+        let pass = run("b", "fast", 50, &[], OutcomeKind::Pass);
+        let doubtful = join(&[&failure, &pass], Repeats::Supersede);
+        assert_eq!(doubtful.status(), Status::Failed);
+        assert!(doubtful.run.notices[0].contains("--trust-clocks"));
+        let trusting = join(&[&doubtful], Repeats::SupersedeByClocks);
+        assert_eq!(trusting.status(), Status::Ok);
+
+        let rerun = run("c", "one", 20, &["a"], OutcomeKind::Pass);
+        let settled = join(&[&doubtful, &rerun], Repeats::Supersede);
+        assert_eq!(settled.status(), Status::Ok);
+        assert!(settled.results().all(|result| result.warnings.is_empty()));
+    }
+
+    #[test]
+    fn runs_that_follow_each_other_in_a_circle_are_all_kept() {
+        let one = run("a", "h", 10, &["b", "a"], OutcomeKind::Pass);
+        let other = run("b", "h", 20, &["a"], OutcomeKind::Fail);
+        let merged = join(&[&one, &other], Repeats::Supersede);
+        assert_eq!(merged.parts.len(), 2);
+        assert_eq!(merged.status(), Status::Failed);
     }
 
     #[test]

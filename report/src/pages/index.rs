@@ -21,6 +21,8 @@ pub enum RunPhase {
     Live,
     /// It is over.
     Ended,
+    /// It is over, and its command went on with another round, which has the status of both.
+    Continued,
 }
 
 /// The top of a run's page.
@@ -60,6 +62,7 @@ pub fn run_heading(summary: &Summary, phase: RunPhase, more: Markup) -> Heading 
     let suite = visible(summary.suite_name());
     let (word, class) = match (phase, summary.status()) {
         (RunPhase::Live, _) => ("Running", "running"),
+        (RunPhase::Continued, _) => ("Continued", "skipped"),
         (RunPhase::Ended, Status::Ok) => ("Passed", "pass"),
         (RunPhase::Ended, Status::Failed) => ("Failed", "fail"),
         (RunPhase::Ended, Status::Incomplete) => ("Incomplete", "incomplete"),

@@ -33,7 +33,7 @@ pub struct Summary {
     /// The facts about the run itself.
     pub run: RunInfo,
     /// The result of each selected test.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default)]
     pub tests: Vec<TestEntry>,
     /// The selected files whose tests could not even be listed.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -47,13 +47,20 @@ pub struct Summary {
     pub parts: Vec<Summary>,
 }
 
-/// A selected file whose tests could not even be listed.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+/// A part of the selection that gave no tests: a file that is missing or does not parse, or a
+/// filter that matches nothing.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct RejectedFile {
-    /// The file, in the form of [`TestEntry::path`].
+    /// The file or folder, in the form of [`TestEntry::path`].
     pub path: String,
     /// What is wrong with it.
     pub message: String,
+    /// Whether a filter asked for tests there, and there are none.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub selects_nothing: bool,
+    /// The name that the filter asked for, if it was a name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub test: Option<String>,
 }
 
 /// A node of the effect graph, with what it cost.
@@ -136,6 +143,19 @@ impl Summary {
         Status::of(judged, self.rejected.len())
     }
 
+    /// Tells which tests JUnit and TAP report as having gone wrong.
+    ///
+    /// A test that never started is reported as skipped, since whatever stopped it is the news.
+    /// But where nothing else has gone wrong, such tests are all that keeps the report from being
+    /// green.
+    pub(crate) fn trouble_filter(&self) -> fn(&TestEntry) -> bool {
+        if self.rejected.is_empty() && !self.tests.iter().any(TestEntry::is_shown_as_trouble) {
+            TestEntry::was_not_started
+        } else {
+            TestEntry::is_shown_as_trouble
+        }
+    }
+
     /// Every test's results, those that were superseded included.
     pub fn results(&self) -> impl Iterator<Item = &TestEntry> {
         self.tests
@@ -162,7 +182,8 @@ mod tests {
         let rejected = vec![
             RejectedFile {
                 path: "a.relux".into(),
-                message: "bad".into()
+                message: "bad".into(),
+                ..RejectedFile::default()
             };
             rejected
         ];

@@ -65,6 +65,10 @@ pub struct Origin {
     pub coordinator: Option<String>,
     /// A digest that stands for the whole suite's tests, whichever of them were selected.
     pub plan_digest: Option<String>,
+    /// The ids of runs that began before this one, whatever any clock says: those that it repeats,
+    /// or else the one before it in its folder.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub follows: Vec<String>,
     /// The shard that the run is, if it is one.
     pub shard: Option<Shard>,
     /// The trace that the run is part of.

@@ -217,7 +217,7 @@ impl ClientSession {
             .shared
             .use_state(move |state| state.run_spec(key))
             .await;
-        Ok((spec.map_err(refusal)?, run.status.finished.is_some()))
+        Ok((spec.map_err(refusal)?, run.listing.finished.is_some()))
     }
 
     async fn agents(&self) -> Vec<AgentStatus> {

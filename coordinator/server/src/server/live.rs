@@ -166,7 +166,7 @@ impl LiveRuns {
         plan: &Plan,
         job: Option<Job>,
     ) -> Result<Arc<LiveRun>, StateError> {
-        let listing = &stored.status;
+        let listing = &stored.listing;
         let activity = Activity {
             under_way: RunningTests::default(),
             last_event_at: Duration::ZERO,

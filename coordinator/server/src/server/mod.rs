@@ -152,7 +152,7 @@ impl Server {
             store_usage: StoreUsage::default(),
         };
         for run in shared.state.unfinished_runs()? {
-            let span = tracing::debug_span!("run", run_id = run.status.id);
+            let span = tracing::debug_span!("run", run_id = run.listing.id);
             shared.resume(&run).instrument(span).await?;
         }
 
@@ -211,7 +211,7 @@ impl Shared {
     /// Takes up a run that an earlier process left unfinished.
     async fn resume(&self, stored: &RunRecord) -> Result<(), ServerError> {
         let run = stored.key;
-        let run_id = &stored.status.id;
+        let run_id = &stored.listing.id;
         let unreadable = |cause| ServerError::Resume {
             id: run_id.clone(),
             cause,

@@ -54,7 +54,7 @@ impl Shared {
             .use_state(move |state| state.run_by_id(&wanted))
             .await?
             .ok_or_else(|| ServiceError::NoSuchRun(id.to_owned()))?;
-        check_right(grant, right, &run.status)?;
+        check_right(grant, right, &run.listing)?;
         Ok(run)
     }
 
@@ -79,7 +79,7 @@ impl Shared {
         {
             return Err(ServiceError::Stopping);
         }
-        Ok(stored.status.finished.is_none())
+        Ok(stored.listing.finished.is_none())
     }
 
     /// Has an agent finish its tests and exit.

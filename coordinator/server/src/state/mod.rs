@@ -6,6 +6,7 @@ mod events;
 mod insights;
 mod pruning;
 mod runs;
+mod status;
 #[cfg(test)]
 mod tests;
 mod tokens;
@@ -23,6 +24,8 @@ pub use database::DatabaseError;
 pub use error::StateError;
 pub(crate) use insights::{FlakyTest, HostFailures, Insights, SlowTest};
 pub(crate) use runs::{NewRun, RunRecord};
+use status::EndingCache;
+pub(crate) use status::read_report_options;
 pub use tokens::TokenError;
 pub(crate) use tokens::{pool_name, pool_of};
 
@@ -50,6 +53,7 @@ pub struct State {
     /// The files of suites.
     pub(crate) blobs: BlobStore,
     database: Mutex<Connection>,
+    endings: EndingCache,
     /// Keeps other processes out of the folder.
     _lock: File,
 }
@@ -88,6 +92,7 @@ impl State {
             identity,
             blobs,
             database: Mutex::new(database),
+            endings: EndingCache::default(),
             _lock: lock,
         };
         state.create_missing_tokens()?;

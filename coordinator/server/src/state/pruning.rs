@@ -35,7 +35,7 @@ impl State {
         for folder in entries.flatten().map(|entry| entry.path()) {
             match known.get(&folder) {
                 None => remove_folder(&folder).map_err(FileError::at(&folder))?,
-                Some(run) if run.status.finished.is_some() => self.erase_job(run.key),
+                Some(run) if run.listing.finished.is_some() => self.erase_job(run.key),
                 Some(_) => {}
             }
         }
@@ -62,7 +62,7 @@ impl State {
 
         for (run, size) in runs.iter().zip(sizes) {
             let is_old = run
-                .status
+                .listing
                 .finished
                 .is_some_and(|finished| finished < seconds_before(retention));
             let must_make_room = run.delivered && result_bytes + suite_bytes > cap;

@@ -38,7 +38,8 @@ pub(crate) struct NewRun {
 /// A run's row in the database.
 pub(crate) struct RunRecord {
     pub key: RunKey,
-    pub status: RunListing,
+    /// Its line in a list. [`State::listing`] adds the status.
+    pub listing: RunListing,
     /// Whether a client has had all of it.
     pub(super) delivered: bool,
 }
@@ -47,7 +48,7 @@ impl RunRecord {
     fn read(row: &Row<'_>) -> rusqlite::Result<Self> {
         Ok(Self {
             key: RunKey(row.get(0)?),
-            status: RunListing {
+            listing: RunListing {
                 id: row.get(1)?,
                 suite: row.get(2)?,
                 owner: row.get(3)?,
@@ -57,6 +58,7 @@ impl RunRecord {
                 tests: row.get(7)?,
                 done: row.get(8)?,
                 not_ok: row.get(9)?,
+                status: None,
             },
             delivered: row.get(10)?,
         })
@@ -112,7 +114,7 @@ impl State {
     /// The runs that a client is told of, newest first.
     pub(crate) fn recent_runs(&self) -> Result<Vec<RunListing>, StateError> {
         let runs = self.newest_runs(LISTED_RUNS)?;
-        Ok(runs.into_iter().map(|run| run.status).collect())
+        runs.into_iter().map(|run| self.listing(run)).collect()
     }
 
     /// The newest `count` runs and all that are under way, newest first.

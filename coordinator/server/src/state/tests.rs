@@ -58,7 +58,7 @@ fn a_test_without_a_verdict_or_a_start_counts_as_not_ok() {
     let not_started = test_finished(2, Verdict::NotStarted(StopCause::Abandoned).into());
     append(&state, run, [passed(0), incomplete, not_started]);
 
-    let listing = state.run_by_id("r1").unwrap().unwrap().status;
+    let listing = state.run_by_id("r1").unwrap().unwrap().listing;
     assert_eq!(listing.done, 3);
     assert_eq!(listing.not_ok, 2);
     assert_eq!(listing.finished, None);

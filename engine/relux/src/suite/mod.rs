@@ -216,12 +216,6 @@ impl ClientSuite for ReluxSuite {
         sources
     }
 
-    fn selection_warnings(&self) -> Vec<String> {
-        let filter = &self.load_spec.request.filter;
-        let planned = self.plan.local.iter().map(|test| &test.runnable);
-        selection::unmatched(&self.context.program, filter, planned)
-    }
-
     fn rejected(&self) -> Vec<Rejected> {
         let rejected = |module: &Module| {
             let first_error = module.syntax_errors.first()?;

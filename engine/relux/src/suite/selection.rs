@@ -1,6 +1,5 @@
 //! Which of a program's tests a request asks for, with each matrix expanded.
 
-use std::collections::BTreeSet;
 use std::path::Path;
 
 use relux_engine::discover::reported_path;
@@ -9,7 +8,7 @@ use relux_engine::{Filter, LogFolders};
 
 use super::LoadError;
 use crate::program::{DefId, Program};
-use crate::run::RunnableTest;
+
 use crate::syntax::ast::DefinitionKind;
 
 /// A test that the filter keeps, in one combination of its matrix.
@@ -84,40 +83,4 @@ pub(super) fn select(
 /// Whether `folder` holds a folder or a module called `name`.
 fn holds_tests_named(folder: &Path, name: &str) -> bool {
     folder.join(name).is_dir() || folder.join(format!("{name}.relux")).exists()
-}
-
-/// A warning for each test that `filter` asks for by name and that is not among `planned`.
-pub(super) fn unmatched<'a>(
-    program: &'a Program,
-    filter: &Filter,
-    planned: impl Iterator<Item = &'a RunnableTest>,
-) -> Vec<String> {
-    let names_of = |test: &'a RunnableTest| [test.name.as_str(), program.name(test.id)];
-    let mut warnings = Vec::new();
-    match filter {
-        Filter::All => {}
-        Filter::Names(wanted) => {
-            let known: BTreeSet<&str> = planned.flat_map(names_of).collect();
-            for name in wanted {
-                if !known.contains(name.as_str()) {
-                    warnings.push(format!("there is no test called `{name}`"));
-                }
-            }
-        }
-        Filter::ByFile(wanted) => {
-            let mut known = BTreeSet::new();
-            for test in planned {
-                let file = program.module(test.id).source.file.as_str();
-                known.extend(names_of(test).map(|name| (file, name)));
-            }
-            for (file, names) in wanted {
-                for name in names.iter().flatten() {
-                    if !known.contains(&(file.as_str(), name.as_str())) {
-                        warnings.push(format!("there is no test `{name}` in {file} any more"));
-                    }
-                }
-            }
-        }
-    }
-    warnings
 }

@@ -70,14 +70,14 @@ impl Transcript {
     }
 }
 
-fn assert_golden(version: Version) {
+fn assert_golden(name: &str, version: Version, add_samples: fn(&mut Transcript)) {
     let mut transcript = Transcript {
         version,
         text: String::new(),
     };
-    samples::add_all(&mut transcript);
+    add_samples(&mut transcript);
 
-    let name = format!("../../chaos-tests/golden/wire-{}.hex", version.number());
+    let name = format!("../../chaos-tests/golden/{name}.hex");
     let file = Path::new(env!("CARGO_MANIFEST_DIR")).join(name);
     if !file.exists() {
         std::fs::write(&file, &transcript.text).unwrap();
@@ -88,12 +88,17 @@ fn assert_golden(version: Version) {
 
 #[test]
 fn version_1_has_the_bytes_of_the_first_release() {
-    assert_golden(Version::V1);
+    assert_golden("wire-1", Version::V1, samples::add_all);
 }
 
 #[test]
 fn version_2_has_the_bytes_that_it_was_released_with() {
-    assert_golden(Version::V2);
+    assert_golden("wire-2", Version::V2, samples::add_all);
+}
+
+#[test]
+fn version_2_keeps_the_bytes_of_a_runs_status() {
+    assert_golden("wire-2-status", Version::V2, samples::add_statuses);
 }
 
 #[test]

@@ -11,6 +11,7 @@ use relux_model::event::{Event, EventKind, Placement, TestResult};
 use relux_model::ids::{Instance, Lease, RunKey};
 use relux_model::plan::*;
 use relux_model::running::Held;
+use relux_model::status::Status;
 use relux_model::trace::TraceContext;
 use relux_model::verdict::*;
 use relux_model::{Bundle, Digest, RelPath};
@@ -370,6 +371,7 @@ fn add_listings(lines: &mut Transcript) {
         tests: 5,
         done: 4,
         not_ok: 3,
+        status: None,
     }]);
     lines.add(&[Grant {
         name: "n".into(),
@@ -629,4 +631,21 @@ fn job() -> Job {
             debug: true,
         },
     }
+}
+
+/// What version 2 has gained for a run's status.
+pub(super) fn add_statuses(lines: &mut Transcript) {
+    let listing = |status| RunListing {
+        id: "r".into(),
+        suite: "s".into(),
+        owner: "o".into(),
+        submitted: 1,
+        finished: Some(2),
+        detached: false,
+        tests: 5,
+        done: 5,
+        not_ok: 0,
+        status: Some(status),
+    };
+    lines.add(&[Status::Ok, Status::Failed, Status::Incomplete].map(listing));
 }

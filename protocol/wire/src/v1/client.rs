@@ -105,7 +105,7 @@ frozen_structs! {
         tests: usize,
         done: usize,
         not_ok: usize,
-    };
+    } lacks { status = None };
 
     Grant for request::Grant { name: String, role: Role, created: u64, expires: Option<u64> };
 

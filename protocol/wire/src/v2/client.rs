@@ -8,6 +8,7 @@ use relux_model::agent::AgentStatus;
 use relux_model::diagnostic::Diagnostic;
 use relux_model::plan::{EphemeralPool, Isolation, Plan, PlannedTest, Requirements, ResourceClaim};
 use relux_model::running::Held;
+use relux_model::status::Status;
 use relux_model::verdict::StopCause;
 
 use super::layout::{Layout, kinds, records};
@@ -41,6 +42,13 @@ kinds! {
         2 => Admin,
         3 => Viewer,
         unknown(kind) => Err(CodecError::UnknownKind { what: "role", kind }),
+    };
+
+    Status {
+        0 => Ok,
+        1 => Failed,
+        2 => Incomplete,
+        unknown(_) => Ok(Status::Incomplete),
     };
 }
 
@@ -111,6 +119,7 @@ records! {
         tests: usize,
         done: usize,
         not_ok: usize,
+        status: Option<Status> = None,
     };
 
     Grant { name: String, role: Role, created: u64, expires: Option<u64> };

@@ -63,6 +63,33 @@ fn write_bytes(out: &mut Vec<u8>, bytes: &[u8]) -> Result<(), CodecError> {
     Ok(())
 }
 
+/// Writes the fields of a record. It leaves out those at the end that have the value which a reader
+/// implies, so that a message which uses nothing new keeps its old bytes.
+pub(super) struct FieldWriter<'a> {
+    out: &'a mut Vec<u8>,
+    /// The end of the last field that a reader cannot do without.
+    needed: usize,
+}
+
+impl<'a> FieldWriter<'a> {
+    pub fn new(out: &'a mut Vec<u8>) -> Self {
+        let needed = out.len();
+        Self { out, needed }
+    }
+
+    pub fn add<T: Layout>(&mut self, value: &T, is_implied: bool) -> Result<(), CodecError> {
+        value.write(self.out)?;
+        if !is_implied {
+            self.needed = self.out.len();
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) {
+        self.out.truncate(self.needed);
+    }
+}
+
 /// Reads the next field of a record. One that was added later is missing from an older peer's.
 macro_rules! read_field {
     ($record:ident, $type:ty) => {
@@ -85,7 +112,9 @@ macro_rules! records {
         impl Layout for $model {
             fn write(&self, out: &mut Vec<u8>) -> Result<(), CodecError> {
                 $crate::v2::layout::write_record(out, |out| {
-                    $(<$type as Layout>::write(&self.$field, out)?;)*
+                    let mut fields = $crate::v2::layout::FieldWriter::new(out);
+                    $(fields.add::<$type>(&self.$field, false $(|| self.$field == $implied)?)?;)*
+                    fields.finish();
                     Ok(())
                 })
             }

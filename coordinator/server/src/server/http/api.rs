@@ -51,8 +51,7 @@ pub(super) async fn queue(State(app): App, Extension(grant): Caller) -> Json<Val
 }
 
 pub(super) async fn runs(State(app): App) -> HttpResult<Json<Value>> {
-    let runs = app.runs().await?;
-    let listings: Vec<_> = runs.into_iter().map(|run| run.status).collect();
+    let listings = app.listings(app.runs().await?).await?;
     Ok(Json(json!({ "runs": listings })))
 }
 

@@ -8,7 +8,7 @@ mod files;
 mod listen;
 mod pages;
 mod replay;
-mod run_status;
+
 mod sessions;
 mod sign_in;
 mod terminal;
@@ -30,7 +30,7 @@ use super::Shared;
 use error::{HttpError, HttpResult};
 pub use listen::{Certificate, Dashboard, DashboardError};
 use replay::ReplayCache;
-use run_status::RejectedCounts;
+
 use sessions::Sessions;
 use unpack_cache::UnpackCache;
 
@@ -51,7 +51,7 @@ struct AppState {
     shared: Arc<Shared>,
     sessions: Sessions,
     replays: ReplayCache,
-    rejected_counts: RejectedCounts,
+
     unpacked: UnpackCache,
     workers: Arc<Semaphore>,
 }
@@ -66,7 +66,7 @@ fn router(shared: Arc<Shared>, sessions: Sessions) -> Result<Router, FileError> 
     let app = Arc::new(AppState {
         sessions,
         replays: ReplayCache::default(),
-        rejected_counts: RejectedCounts::default(),
+
         unpacked: UnpackCache::new(shared.state.clear_scratch()?),
         workers: Arc::new(Semaphore::new(WORKERS)),
         shared,

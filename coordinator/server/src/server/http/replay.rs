@@ -14,7 +14,7 @@ use relux_report::{RunOptions, Summary, Tally};
 use relux_wire::request::RunListing;
 
 use super::{AppState, HttpError, HttpResult};
-use crate::state::{State, StateError};
+use crate::state::{State, StateError, read_report_options};
 use crate::util::lock;
 
 const KEPT_RUNS: usize = 8;
@@ -78,12 +78,7 @@ impl Replay {
         let plan = spec.plan;
         plan.check().map_err(HttpError::InvalidPlan)?;
 
-        // The client wrote these, and may be of another release. The results can be shown anyway.
-        let options = serde_json::from_str(&spec.reports).unwrap_or_else(|error| {
-            tracing::warn!(%error, suite = plan.suite, "cannot read a run's report options");
-            RunOptions::default()
-        });
-
+        let options = read_report_options(&spec.reports);
         Ok(Self {
             tally: Tally::new(&plan, &options),
             plan,
@@ -140,6 +135,11 @@ impl Replay {
         let mut summary = self
             .tally
             .summary(&self.plan, &self.options, &listing.id, elapsed);
+
+        // They come last, so that a test of the plan keeps its index.
+        summary
+            .tests
+            .extend(self.options.outside_plan.all().cloned());
 
         // The tally describes this machine and this moment, which are not the run's.
         let seconds = listing.finished.unwrap_or(listing.submitted);

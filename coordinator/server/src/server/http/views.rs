@@ -108,6 +108,8 @@ pub(super) struct RunView {
     #[serde(rename = "status")]
     pub listing: RunListing,
     pub is_live: bool,
+    /// The id of the run in which its command went on, if it did.
+    pub continued_in: Option<String>,
     pub running: Vec<RunningTestView>,
     pub queue: Vec<QueuedTests>,
     pub summary: Summary,
@@ -161,6 +163,14 @@ impl AppState {
         Ok(runs.await?)
     }
 
+    /// The lines of these runs in a list, each with its status.
+    pub(super) async fn listings(&self, runs: Vec<RunRecord>) -> HttpResult<Vec<RunListing>> {
+        let listings = self
+            .shared
+            .use_state(|state| runs.into_iter().map(|run| state.listing(run)).collect());
+        Ok(listings.await?)
+    }
+
     pub(super) async fn run(self: &Arc<Self>, grant: &Grant, id: &str) -> HttpResult<RunView> {
         let stored = self.shared.authorized_run(grant, Right::Look, id).await?;
         let mut running = Vec::new();
@@ -175,9 +185,14 @@ impl AppState {
         }
 
         self.work(move |app| {
-            app.replay(stored.key, |replay| RunView {
-                summary: replay.summary(&stored.status, now),
-                listing: stored.status,
+            let state = &app.shared.state;
+            let key = stored.key;
+            let continued_in = state.next_round(&stored)?.map(|next| next.listing.id);
+            let listing = state.listing(stored)?;
+            app.replay(key, |replay| RunView {
+                summary: replay.summary(&listing, now),
+                listing,
+                continued_in,
                 is_live: !replay.is_finished,
                 running,
                 queue,

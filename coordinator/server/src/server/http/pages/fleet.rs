@@ -24,10 +24,10 @@ pub(in crate::server::http) async fn fleet(State(app): App, Extension(grant): Ca
     let runs = app.runs().await?;
     let (live, mut past): (Vec<_>, Vec<_>) = runs
         .into_iter()
-        .partition(|run| run.status.finished.is_none());
+        .partition(|run| run.listing.finished.is_none());
     past.truncate(RECENT_RUNS);
-    let live = app.with_status(live).await?;
-    let past = app.with_status(past).await?;
+    let live = app.listings(live).await?;
+    let past = app.listings(past).await?;
 
     let busy: usize = agents.iter().map(|agent| agent.busy).sum();
     let slots: usize = agents.iter().map(|agent| agent.slots).sum();

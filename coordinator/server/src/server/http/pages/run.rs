@@ -38,10 +38,15 @@ fn run_page(grant: &Grant, mut run: RunView) -> Html<String> {
     let facts = html! {
         span { (run.listing.done) " of " (run.listing.tests) " done" }
         @if !run.is_live { a href="artifacts" data-final { "artifacts" } }
+        @if let Some(next) = &run.continued_in {
+            a href=(run_link(next)) { "its next round, run " code { (next) } }
+        }
         (cancel_button(grant, &run.listing))
     };
     let phase = if run.is_live {
         RunPhase::Live
+    } else if run.continued_in.is_some() {
+        RunPhase::Continued
     } else {
         RunPhase::Ended
     };

@@ -11,11 +11,11 @@ use relux_wire::request::{Grant, RunListing};
 use super::Page;
 use super::layout::{MeterPart, RUNS_TITLE, ago, meter, page, table};
 use crate::server::authz::{Right, may};
-use crate::server::http::run_status::ListedRun;
+
 use crate::server::http::{App, Caller};
 
 pub(in crate::server::http) async fn runs(State(app): App, Extension(grant): Caller) -> Page {
-    let runs = app.with_status(app.runs().await?).await?;
+    let runs = app.listings(app.runs().await?).await?;
     let body = html! {
         section #runs data-live { (run_table(&grant, "There are no runs yet.", &runs)) }
     };
@@ -38,13 +38,21 @@ pub(super) fn cancel_button(grant: &Grant, run: &RunListing) -> Markup {
     }
 }
 
-pub(super) fn run_table(grant: &Grant, empty: &str, runs: &[ListedRun]) -> Markup {
-    let columns = ["Run", "Suite", "Tests", "Not ok", "Owner", "Submitted", ""];
+pub(super) fn run_table(grant: &Grant, empty: &str, runs: &[RunListing]) -> Markup {
+    let columns = [
+        "Run",
+        "Status",
+        "Suite",
+        "Tests",
+        "Not ok",
+        "Owner",
+        "Submitted",
+        "",
+    ];
     table(empty, &columns, runs, |run| run_cells(grant, run))
 }
 
-fn run_cells(grant: &Grant, listed: &ListedRun) -> Markup {
-    let run = &listed.listing;
+fn run_cells(grant: &Grant, run: &RunListing) -> Markup {
     let progress = [
         MeterPart {
             class: "fail",
@@ -57,13 +65,14 @@ fn run_cells(grant: &Grant, listed: &ListedRun) -> Markup {
     ];
     html! {
         td {
-            span.dot.(dot_class(listed)) {}
+            span.dot.(dot_class(run)) {}
             @if may(grant, Right::Look, &run.owner) {
                 a href=(run_link(&run.id)) { code { (run.id) } }
             } @else {
                 code { (run.id) }
             }
         }
+        td { (run.status.map_or("running", Status::name)) }
         td { (visible(&run.suite)) }
         td { (meter(&progress, run.tests)) (run.done) "/" (run.tests) }
         td title="not ok" { (run.not_ok) }
@@ -74,10 +83,12 @@ fn run_cells(grant: &Grant, listed: &ListedRun) -> Markup {
 }
 
 /// The CSS class that colours a run's dot.
-fn dot_class(run: &ListedRun) -> &'static str {
+fn dot_class(run: &RunListing) -> &'static str {
     match run.status {
-        Status::Ok if run.listing.finished.is_some() => "pass",
-        Status::Ok => "running",
-        Status::Failed | Status::Incomplete => "fail",
+        Some(Status::Ok) => "pass",
+        Some(Status::Failed) => "fail",
+        Some(Status::Incomplete) => "incomplete",
+        None if run.not_ok > 0 => "fail",
+        None => "running",
     }
 }

@@ -1,22 +1,27 @@
 //! From a command line to a loaded suite.
 
+mod rerun;
+mod unmatched;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use relux_engine::discover::{discover, file_of, reported_path};
+use relux_engine::discover::{Discovery, discover, file_of, reported_path};
 use relux_engine::manifest::{Manifest, ManifestError, Project};
 use relux_engine::{CompositeSuite, Env, Filter, LoadContext, LoadRequest, Suite};
 
 use relux_model::Digest;
 use relux_model::diagnostic::{Diagnostic, Severity};
 use relux_model::plan::Plan;
-use relux_report::Summary;
+
 use relux_report::shard::{Shard, ShardPlan};
-use relux_report::summary::{OutcomeKind, RejectedFile};
+use relux_report::summary::RejectedFile;
 
 use crate::console;
 use crate::formats::FORMATS;
+pub use rerun::{Arguments, Repeat};
+use unmatched::Wanted;
 
 /// The suite that a command is about, and the folder that it was given in.
 pub struct ProjectContext {
@@ -37,74 +42,65 @@ impl ProjectContext {
 
     /// The files under `paths`, and in them the tests called `names`. Either may be empty, for all.
     pub fn select(&self, paths: &[PathBuf], names: &[String]) -> Result<Selection> {
-        let found = discover(&FORMATS, &self.project.root, &self.cwd, paths)?;
+        let mut selection = Selection::nothing();
+        selection.is_whole_suite = paths.is_empty() && names.is_empty();
+        if paths.is_empty() {
+            selection.files = self.discover(&[])?.files;
+        }
+        for path in paths {
+            self.add_path(&mut selection, path)?;
+        }
+        if names.is_empty() {
+            return Ok(selection);
+        }
+
+        selection.filter = Filter::Names(names.iter().cloned().collect());
+        if selection.files.len() == 1
+            && let Some(file) = selection.files.first()
+        {
+            // The names say all that the path does, and more exactly.
+            selection.wanted.retain(|wanted| !wanted.includes(file));
+            for name in BTreeSet::from_iter(names) {
+                selection.wanted.push(Wanted::named(file, name));
+            }
+        } else if selection.missing.is_empty() {
+            bail!(
+                "--test requires exactly one --file, and {} files are selected",
+                selection.files.len()
+            );
+        }
+        Ok(selection)
+    }
+
+    fn add_path(&self, selection: &mut Selection, path: &PathBuf) -> Result<()> {
+        let found = self.discover(std::slice::from_ref(path))?;
         for warning in &found.warnings {
             console::warning(warning);
         }
-        if !names.is_empty() && found.files.len() != 1 && found.missing.is_empty() {
-            bail!(
-                "--test requires exactly one --file, and {} files are selected",
-                found.files.len()
-            );
+        let file = file_of(&self.project.root, self.cwd.join(path));
+        if found.missing.is_empty() {
+            selection.files.extend(found.files.iter().cloned());
+            selection.wanted.push(Wanted::under(&file, &found.files));
+            return Ok(());
         }
 
-        let mut missing = Vec::new();
-        for path in &found.missing {
-            let message = format!(
-                "`{}` not found; paths are taken from {}",
-                path.display(),
-                self.cwd.display()
-            );
-            console::error(&message);
-            let path = reported_path(&file_of(&self.project.root, self.cwd.join(path)));
-            missing.push(RejectedFile { path, message });
-        }
-        let filter = if names.is_empty() {
-            Filter::All
-        } else {
-            Filter::Names(names.iter().cloned().collect())
-        };
-        Ok(Selection {
-            files: found.files,
-            filter,
-            is_whole_suite: paths.is_empty() && names.is_empty(),
-            missing,
-        })
+        let message = format!(
+            "`{}` not found; paths are taken from {}{}",
+            path.display(),
+            self.cwd.display(),
+            self.nearest_files(&file, &BTreeSet::new())
+        );
+        console::error(&message);
+        selection.missing.push(RejectedFile {
+            path: reported_path(&file),
+            message,
+            ..RejectedFile::default()
+        });
+        Ok(())
     }
 
-    /// Everything that did not pass in an earlier run. A rejected file's tests are unknown, so all
-    /// of it is taken.
-    pub fn select_unpassed(&self, earlier: &Summary) -> Selection {
-        let file = |path: &str| file_of(&self.project.root, path);
-        let mut wanted: BTreeMap<String, Option<BTreeSet<String>>> = BTreeMap::new();
-        for test in earlier
-            .tests
-            .iter()
-            .filter(|test| test.outcome != OutcomeKind::Pass)
-        {
-            wanted
-                .entry(file(&test.path))
-                .or_default()
-                .get_or_insert_default()
-                .insert(test.name.clone());
-        }
-        wanted.extend(
-            earlier
-                .rejected
-                .iter()
-                .map(|rejected| (file(&rejected.path), None)),
-        );
-        let files = wanted
-            .keys()
-            .filter(|file| self.project.root.join(file).is_file())
-            .cloned()
-            .collect();
-        Selection {
-            files,
-            filter: Filter::ByFile(wanted),
-            is_whole_suite: false,
-            missing: Vec::new(),
-        }
+    fn discover(&self, paths: &[PathBuf]) -> Result<Discovery> {
+        Ok(discover(&FORMATS, &self.project.root, &self.cwd, paths)?)
     }
 
     /// The tests of one shard. It keeps all the files, so that one which does not parse fails every
@@ -125,8 +121,7 @@ impl ProjectContext {
         Selection {
             files: whole.files.clone(),
             filter: Filter::ByFile(wanted),
-            is_whole_suite: false,
-            missing: whole.missing.clone(),
+            ..Selection::nothing()
         }
     }
 
@@ -174,11 +169,7 @@ impl ProjectContext {
             cwd: &self.cwd,
             env: &env,
         };
-        let suite = FORMATS.load(context, Self::request(selection, manifest, multiplier))?;
-        for warning in suite.selection_warnings() {
-            console::warning(&warning);
-        }
-        Ok(suite)
+        Ok(FORMATS.load(context, Self::request(selection, manifest, multiplier))?)
     }
 
     /// The plan that the manifest alone calls for, with no durations yet.
@@ -202,9 +193,20 @@ pub struct Selection {
     is_whole_suite: bool,
     /// Arguments that name nothing. They have been reported, and must fail the command.
     pub missing: Vec<RejectedFile>,
+    /// What it asks for in so many words, and so must find.
+    wanted: Vec<Wanted>,
 }
 
 impl Selection {
+    fn nothing() -> Self {
+        Self {
+            files: BTreeSet::new(),
+            filter: Filter::All,
+            is_whole_suite: false,
+            missing: Vec::new(),
+            wanted: Vec::new(),
+        }
+    }
     /// How many errors selecting and loading have found.
     pub fn errors(&self, suite: &CompositeSuite) -> usize {
         let is_error = |diagnostic: &&Diagnostic| diagnostic.severity == Severity::Error;
