@@ -1,13 +1,13 @@
-//! `--no-tests`, which `run`, `lux` and `megatest` share.
+//! The values of `--no-tests`.
 
 use clap::ValueEnum;
 
-/// What a filter that selects no test means for the run.
-#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+/// What a run comes to if its filters select no test, or there is no earlier run to repeat.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
 pub enum NoTests {
-    /// Fail the run
+    /// It is an error
     #[default]
     Fail,
-    /// Only warn
+    /// It is an empty run, which passes
     Pass,
 }
