@@ -9,7 +9,7 @@ use anyhow::{Result, anyhow, bail};
 use clap::{CommandFactory, Parser};
 use relux_lux::settings::{Layer, split_value};
 
-use super::{Fleet, Hold, Isolation, Otlp, Sharding};
+use super::{Fleet, Hold, Isolation, NoTests, Otlp, Sharding};
 
 /// Lux's flags that make no sense without its Erlang system.
 const ERLANG_ONLY: [&str; 9] = [
@@ -61,6 +61,9 @@ pub struct Extensions {
     /// repeated
     #[arg(long, value_name = "NAME[=VALUE]")]
     pub env: Vec<OsString>,
+    /// What to do if --file_pattern or --case_subset selects no script, or --rerun finds no run
+    #[arg(long, value_enum, value_name = "RESULT", default_value_t)]
+    pub no_tests: NoTests,
     /// Pause before each script, and take debugger commands; `help` lists them (-d)
     #[arg(long)]
     pub debug: bool,

@@ -29,7 +29,7 @@ pub struct LuxConsole<'a> {
     named: Option<TestIndex>,
     /// Where `--tap` sends its lines.
     taps: Vec<Box<dyn Write>>,
-    /// How many scripts have ended.
+    /// How many results those streams have been given.
     finished: usize,
 }
 
@@ -91,6 +91,10 @@ impl<'a> LuxConsole<'a> {
             }
             _ => self.print(&case.console()),
         }
+        self.tap_result(case);
+    }
+
+    fn tap_result(&mut self, case: CaseResult<'_>) {
         self.finished += 1;
         self.tap(&case.tap(self.finished, self.settings.text("case_prefix")));
     }
@@ -118,7 +122,12 @@ impl View for LuxConsole<'_> {
                 self.note(&diagnostic.message);
             }
         }
-        self.tap(&format!("1..{}\n", round.plan.tests.len()));
+        // The run that this one extends counts in the exit status, and so in TAP.
+        let earlier = Vec::from_iter(self.logs.earlier_cases());
+        self.tap(&format!("1..{}\n", earlier.len() + round.plan.tests.len()));
+        for case in earlier {
+            self.tap_result(case);
+        }
         Ok(())
     }
 

@@ -5,8 +5,9 @@ use std::fs;
 use std::process::Command;
 
 use relux_report::summary::OutcomeKind;
+use rustix::process::Signal;
 
-use crate::support::{Ending, Finish, Fleet, Suite, runs};
+use crate::support::{Ending, Finish, Fleet, Process, Suite, runs};
 
 /// Makes a suite of scripts, with no `Relux.toml`. Each script gets a shell `s` first.
 fn scripts(all: &[(&str, &str)]) -> Suite {
@@ -259,6 +260,51 @@ fn an_extended_run_keeps_an_earlier_failure() {
         .exits(1)
         .says("successful        : 1\nfailed            : 1");
     assert!(log(&suite, "lux.tap").starts_with(b"1..2\nnot ok     1 bad.lux\n"));
+}
+
+/// A script that leaves the note `began`, and then waits for ever.
+const HANGS: &str = "[timeout infinity]\n!echo > $MEET/began\n?never";
+
+/// Starts a run of `hangs.lux`, and waits until that script is running.
+fn start_hanging(suite: &Suite, flags: &[&str]) -> Process {
+    let running = Process::start(suite.command(&["lux"]).args(flags).arg("hangs.lux"));
+    suite.await_note("began");
+    running
+}
+
+#[test]
+fn a_run_that_was_killed_counts_when_it_is_extended() {
+    let suite = scripts(&[("hangs.lux", HANGS), ("good.lux", "")]);
+    let running = start_hanging(&suite, &[]);
+    lux(&suite, &["--merge", "all", "lux_logs"])
+        .exits(1)
+        .says("is still being written");
+    running.signal(Signal::KILL);
+    running.finish();
+
+    lux(&suite, &["--extend_run", "good.lux"])
+        .exits(3)
+        .says("was killed before this test ended")
+        .says("summary           : ERROR");
+}
+
+#[test]
+fn an_extension_that_was_killed_leaves_no_green_log_and_loses_no_result() {
+    let suite = scripts(&[("hangs.lux", HANGS), ("good.lux", "")]);
+    lux(&suite, &["--junit", "good.lux"]).exits(0);
+    let running = start_hanging(&suite, &["--extend_run"]);
+    running.signal(Signal::KILL);
+    running.finish();
+
+    for name in ["lux_result.log", "lux.tap", "lux_junit.xml"] {
+        let stale = suite.root.join("lux_logs/latest_run").join(name);
+        assert!(!stale.exists(), "{name} is left");
+    }
+    let listed = lux(&suite, &["--mode=list", "--rerun=fail"]).exits(0);
+    assert_eq!(listed.output, "hangs.lux\n");
+    lux(&suite, &["--merge", "all", "lux_logs"])
+        .exits(0)
+        .says("successful        : 1\nerrors            : 1");
 }
 
 #[test]

@@ -1,14 +1,15 @@
 //! Which scripts a command line of `relux lux` selects, and which folder they belong to.
 
-use std::collections::{BTreeSet, HashSet};
-use std::fs;
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
-use relux_engine::normalise;
+use relux_engine::{NearestNames, normalise};
 use relux_files::FileError;
 
-use crate::logs::{self, CONFIG_LOG, CaseResult, LogError, LogFolder, ResultLevel, SUMMARY_LOG};
+use crate::logs::{CONFIG_LOG, ResultLevel};
 use crate::pattern::{Pattern, PatternError};
+use crate::rerun::{RerunError, scripts_to_repeat};
 use crate::settings::Settings;
 
 /// Why a command line selects no scripts, or none that can be sent elsewhere.
@@ -17,21 +18,31 @@ pub enum DiscoveryError {
     /// The command line names nothing to run.
     #[error("No input files; name scripts, or folders of them")]
     NoInput,
-    /// `--file_pattern` is not a valid regex.
+    /// `--file_pattern` cannot be searched for.
     #[error("Bad argument: file_pattern; {0}")]
     FilePattern(PatternError),
-    /// A script or a folder is missing, or cannot be searched.
+    /// The folders have files, and `--file_pattern` leaves them all out.
+    #[error("the file_pattern `{regex}` selects no script{nearest}")]
+    NothingMatches {
+        /// The pattern.
+        regex: String,
+        /// The names of the files that are most like it.
+        nearest: NearestNames,
+    },
+    /// A script or a folder is missing.
+    #[error("{error}{nearest}")]
+    Missing {
+        /// What the system said of it.
+        error: FileError,
+        /// The paths that are most like it.
+        nearest: NearestNames,
+    },
+    /// A script or a folder cannot be looked at.
     #[error(transparent)]
     File(#[from] FileError),
-    /// A folder that `--rerun` is to search is missing, or cannot be searched.
-    #[error("there is no run to take the scripts from")]
-    NoEarlierRun(#[source] FileError),
-    /// This folder, which `--rerun` has searched, holds no run.
-    #[error("there is no {SUMMARY_LOG} in {}", .0.display())]
-    NoSummary(PathBuf),
-    /// A run that `--rerun` has found cannot be read.
+    /// `--rerun` cannot tell which scripts to run.
     #[error(transparent)]
-    EarlierRun(#[from] LogError),
+    Rerun(#[from] RerunError),
     /// The folder that would be sent is `/`.
     #[error("that would take the whole file system along; run it from the scripts' folder")]
     RootIsEverything,
@@ -64,19 +75,25 @@ pub fn find_scripts(
         // The values that name no result, such as `enable`, select every script.
         least => {
             let least = ResultLevel::of(least).unwrap_or(ResultLevel::Success);
-            recorded_scripts(least, cwd, arguments)?
+            scripts_to_repeat(least, cwd, arguments)?
         }
     };
-    let pattern =
-        Pattern::regex(settings.text("file_pattern")).map_err(DiscoveryError::FilePattern)?;
+    let regex = settings.text("file_pattern");
+    let mut search = Search {
+        pattern: Pattern::regex(regex).map_err(DiscoveryError::FilePattern)?,
+        above: Vec::new(),
+        passed_over: Vec::new(),
+    };
 
     let mut scripts = Vec::new();
     let mut seen = HashSet::new();
     for argument in &arguments {
         let path = normalise(&cwd.join(argument));
+        let metadata = path.metadata();
+        let metadata = metadata.map_err(|cause| unusable_argument(cwd, argument, cause))?;
         let mut found = Vec::new();
-        if path.metadata().map_err(FileError::at(argument))?.is_dir() {
-            search(&path, &pattern, &mut Vec::new(), &mut found)?;
+        if metadata.is_dir() {
+            search.enter(&path, &mut found)?;
         } else {
             found.push(path);
         }
@@ -88,69 +105,82 @@ pub fn find_scripts(
             }
         }
     }
+
+    // Without a pattern of the user's, folders that have no script are an empty suite.
+    let is_filtered = settings.given("file_pattern").is_some();
+    if scripts.is_empty() && is_filtered && !search.passed_over.is_empty() {
+        return Err(DiscoveryError::NothingMatches {
+            regex: regex.to_owned(),
+            nearest: NearestNames::to(regex, search.passed_over),
+        });
+    }
     Ok(scripts)
 }
 
-/// Adds the scripts below `folder` to `found`. Links are followed, but not back into one of the
-/// folders `above`.
-fn search(
-    folder: &Path,
-    pattern: &Pattern,
-    above: &mut Vec<PathBuf>,
-    found: &mut Vec<PathBuf>,
-) -> Result<(), FileError> {
-    let real = folder.canonicalize().map_err(FileError::at(folder))?;
-    // A run directory has a folder named after each script.
-    let is_inner_run_directory = !above.is_empty() && folder.join(CONFIG_LOG).exists();
-    if above.contains(&real) || is_inner_run_directory {
-        return Ok(());
+/// The error for an argument that cannot be looked at. If it is missing, the error offers the names
+/// in the last folder on the way to it.
+fn unusable_argument(cwd: &Path, argument: &Path, cause: io::Error) -> DiscoveryError {
+    let error = FileError::at(argument)(cause);
+    if error.cause.kind() != io::ErrorKind::NotFound {
+        return error.into();
     }
 
-    above.push(real);
-    for entry in fs::read_dir(folder).map_err(FileError::at(folder))? {
-        let entry = entry.map_err(FileError::at(folder))?;
-        let path = entry.path();
-        if path.is_dir() {
-            search(&path, pattern, above, found)?;
-        } else if pattern.is_in(&entry.file_name().to_string_lossy()) && path.is_file() {
-            found.push(path);
-        }
-    }
-    above.pop();
-    Ok(())
-}
-
-/// The scripts that the log folders, or else the latest run, have recorded at `least` or worse.
-/// They come sorted, and each once.
-fn recorded_scripts(
-    least: ResultLevel,
-    cwd: &Path,
-    folders: &[PathBuf],
-) -> Result<Vec<PathBuf>, DiscoveryError> {
-    let latest = [LogFolder::latest(cwd)];
-    let sources = if folders.is_empty() { &latest } else { folders };
-
-    let mut scripts = BTreeSet::new();
-    for source in sources {
-        let runs = logs::find_runs(source).map_err(DiscoveryError::NoEarlierRun)?;
-        if runs.is_empty() {
-            return Err(DiscoveryError::NoSummary(source.clone()));
-        }
-        for folder in runs {
-            let summary = logs::read(&folder)?;
-            for case in CaseResult::all_in(&summary).filter(|case| case.level() >= least) {
-                // The checkout may be in another place than it was.
-                let here = cwd.join(case.path());
-                let script = if here.exists() {
-                    here
-                } else {
-                    case.script().to_owned()
-                };
-                scripts.insert(script.into_os_string());
+    let mut names = Vec::new();
+    if let Some(folder) = argument.ancestors().find(|path| cwd.join(path).is_dir())
+        && let Ok(entries) = cwd.join(folder).read_dir()
+    {
+        for entry in entries.flatten() {
+            let path = folder.join(entry.file_name());
+            // A link to nothing is listed, and is no help.
+            if path != argument {
+                names.push(path.to_string_lossy().into_owned());
             }
         }
     }
-    Ok(scripts.into_iter().map(PathBuf::from).collect())
+    let nearest = NearestNames::to(&argument.to_string_lossy(), names);
+    DiscoveryError::Missing { error, nearest }
+}
+
+/// A search of folders for the files whose names match a pattern.
+struct Search {
+    pattern: Pattern,
+    /// The real paths of the folders that lead to the present one.
+    above: Vec<PathBuf>,
+    /// The names of the files that did not match.
+    passed_over: Vec<String>,
+}
+
+impl Search {
+    /// Adds the scripts below `folder` to `found`. Links are followed, but not back into a folder
+    /// that lies above.
+    fn enter(&mut self, folder: &Path, found: &mut Vec<PathBuf>) -> Result<(), DiscoveryError> {
+        let real = folder.canonicalize().map_err(FileError::at(folder))?;
+        // A run directory has a folder named after each script.
+        let is_inner_run_directory = !self.above.is_empty() && folder.join(CONFIG_LOG).exists();
+        if self.above.contains(&real) || is_inner_run_directory {
+            return Ok(());
+        }
+
+        self.above.push(real);
+        for entry in fs::read_dir(folder).map_err(FileError::at(folder))? {
+            let entry = entry.map_err(FileError::at(folder))?;
+            let path = entry.path();
+            if path.is_dir() {
+                self.enter(&path, found)?;
+                continue;
+            }
+            let name = entry.file_name().to_string_lossy().into_owned();
+            let is_script = self.pattern.is_in(&name);
+            // One that is no regular file is taken too, and gets its error when it is read.
+            if is_script.map_err(DiscoveryError::FilePattern)? {
+                found.push(path);
+            } else {
+                self.passed_over.push(name);
+            }
+        }
+        self.above.pop();
+        Ok(())
+    }
 }
 
 /// The root for scripts that have no `Relux.toml`: the Git checkout that `cwd` is in, or else

@@ -4,19 +4,16 @@
 
 use std::error::Error;
 
+use relux_engine::NearestNames;
 use relux_engine::rules::RuleError;
 use relux_files::FileError;
 use relux_model::{Blame, Fault, RelPathError};
 
-use crate::pattern::PatternError;
 use crate::settings::SettingError;
 
 /// An error that stops a [`LuxSuite`](crate::LuxSuite) from loading.
 #[derive(Debug, thiserror::Error)]
 pub enum LoadError {
-    /// A `--case_subset` is not a valid regex.
-    #[error("Bad argument: case_subset; {0}")]
-    CaseSubset(PatternError),
     /// The `--config_dir` cannot be listed.
     #[error("Bad argument: config_dir; {0}")]
     ConfigDir(FileError),
@@ -48,4 +45,14 @@ impl Blame for LoadError {
     fn fault(&self) -> Fault {
         Fault::Test
     }
+}
+
+/// A `case_subset` that skips every script.
+#[derive(Debug, thiserror::Error)]
+#[error("the case_subset `{regex}` selects no script{nearest}")]
+pub struct EmptySubset {
+    /// The regex, or the strongest of several.
+    pub regex: String,
+    /// The paths that are most like it.
+    pub nearest: NearestNames,
 }

@@ -87,9 +87,10 @@ impl FileCache {
         }
     }
 
-    /// Whether there is such a file, on this host or among those that came with the run.
+    /// Whether there is such a file, on this host or among those that came with the run. A link
+    /// to nothing counts, so that reading it gives an error.
     pub fn exists(&self, path: &Path) -> bool {
-        self.outside.contains_key(path) || self.on_this_host(path).is_file()
+        self.outside.contains_key(path) || self.on_this_host(path).symlink_metadata().is_ok()
     }
 
     /// All the files that have been parsed, in no order.

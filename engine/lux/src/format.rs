@@ -43,6 +43,8 @@ impl Format for Lux {
         let cases = cases(context.root, &request)?;
         let flags =
             Layer::from_flags(&request.manifest.lux.flags).map_err(LoadError::ManifestFlags)?;
+        flags.check_executes().map_err(LoadError::ManifestFlags)?;
+        let idle_flags: Vec<&str> = flags.for_the_command().collect();
         let request = LuxRequest {
             cases,
             flags,
@@ -51,7 +53,15 @@ impl Format for Lux {
             manifest: request.manifest,
             multiplier: request.multiplier,
         };
-        let suite = LuxSuite::load(request, context.env.clone())?;
+        let mut suite = LuxSuite::load(request, context.env.clone())?;
+        for name in idle_flags {
+            suite.add_remark(format!(
+                "--{name} in `[lux] flags` does nothing, since only `relux lux` acts on it"
+            ));
+        }
+        if let Err(empty) = suite.check_subset() {
+            suite.add_remark(empty.to_string());
+        }
         Ok(Some(Arc::new(suite)))
     }
 

@@ -2,7 +2,7 @@
 //!
 //! | Step | Module | Result |
 //! |---|---|---|
-//! | Find the scripts that a command line selects | [`discovery`] | their paths |
+//! | Find the scripts that a command line selects | [`discovery`], [`rerun`] | their paths |
 //! | Parse each file, once for all who include it | `syntax`, `files` | statements and directives |
 //! | Follow a script's directives on this host | `script`, [`settings`] | a script, or a refusal |
 //! | Interpret the script | `run`, `variables`, `pattern` | a verdict, and [`facts`] about it |
@@ -20,6 +20,7 @@ mod format;
 pub mod listing;
 pub mod logs;
 mod pattern;
+pub mod rerun;
 mod run;
 mod script;
 pub mod settings;
@@ -27,7 +28,7 @@ mod suite;
 mod syntax;
 mod variables;
 
-pub use error::LoadError;
+pub use error::{EmptySubset, LoadError};
 pub use format::Lux;
 pub use pattern::{Captures, Pattern, PatternError};
 pub use script::DocLine;

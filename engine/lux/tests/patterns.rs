@@ -155,9 +155,9 @@ fn what_suites_lean_on_is_streamed() {
 #[test]
 fn a_blank_line_in_a_pattern_is_not_the_second_half_of_a_line_end() {
     let pattern = Pattern::regex("a\n\nb").unwrap();
-    assert!(pattern.is_in("a\r\n\r\nb"));
-    assert!(pattern.is_in("a\n\rb"));
-    assert!(!pattern.is_in("a\r\nb"));
+    assert!(pattern.is_in("a\r\n\r\nb").unwrap());
+    assert!(pattern.is_in("a\n\rb").unwrap());
+    assert!(!pattern.is_in("a\r\nb").unwrap());
 }
 
 #[test]
@@ -168,7 +168,10 @@ fn pcre2_takes_what_pcre_8_took() {
         (r"(a)?(?(1)b|c)(?>d+)e*+(?#x)\y{,1}[\w-.]\Z", "cddy{,1}-"),
         (r"(?<!a)(?|(b)|(c))\101\x{42}\h", "cAB\t"),
     ] {
-        assert!(Pattern::regex(regex).unwrap().is_in(text), "{regex}");
+        assert!(
+            Pattern::regex(regex).unwrap().is_in(text).unwrap(),
+            "{regex}"
+        );
     }
     for bad in ["a(b", "a)", "[a", "*a", "a\\", "[b-a]", "[:alpha:]"] {
         assert!(

@@ -9,8 +9,8 @@ use anyhow::Result;
 use relux_client::driver::{self, CommandStart, RunRequest};
 use relux_client::environment::given_variables;
 use relux_engine::manifest::Manifest;
-use relux_engine::{CompositeSuite, Round};
-use relux_lux::logs::{LogFolder, LuxLogs};
+use relux_engine::{CompositeSuite, Round, Suite};
+use relux_lux::logs::{LogFolder, LuxLogs, PendingRun};
 use relux_lux::{LuxSuite, discovery};
 use relux_model::Digest;
 use relux_model::plan::{Isolation, Plan};
@@ -38,6 +38,12 @@ impl ScriptSelection {
     ) -> Result<Status> {
         let ProjectContext { project, cwd } = &self.context;
         let extensions = &self.extensions;
+        let paths = scripts.tests().iter().map(|test| test.path.clone());
+        PendingRun::note_scripts(cwd, &self.settings, paths.collect())?;
+        for warning in &project.warnings {
+            console::warning(warning);
+        }
+
         let suite = Arc::new(self.under_rules(scripts)?);
         let logs = LuxLogs::new(&self.settings, cwd)?;
         let manifest = self.manifest(logs.folder());

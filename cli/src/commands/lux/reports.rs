@@ -17,8 +17,14 @@ pub fn annotate(log: &Path, cwd: &Path) -> Result<()> {
 
 /// Merges the runs in `sources` into `target`, and prints their totals.
 pub fn merge(target: &Path, sources: &[PathBuf], settings: &Settings, cwd: &Path) -> Result<()> {
-    let summary = logs::merge(target, sources, settings)?;
-    console::print(&format!("{}\n", logs::closing_block(&summary)));
+    let merged = logs::merge(target, sources, settings)?;
+    for source in &merged.empty_sources {
+        console::warning(&format!(
+            "there is no run in {}, so the merge has nothing from it",
+            source.display()
+        ));
+    }
+    console::print(&format!("{}\n", logs::closing_block(&merged.summary)));
     print_link(&target.join(SUMMARY_PAGE), cwd);
     Ok(())
 }

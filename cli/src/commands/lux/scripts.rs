@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow, ensure};
@@ -10,11 +10,15 @@ use relux_client::driver::CommandStart;
 use relux_client::environment::given_variables;
 use relux_engine::manifest::{Manifest, Project};
 use relux_engine::{CompositeSuite, Format};
+use relux_lux::discovery::DiscoveryError;
 use relux_lux::listing::{self, ListMode};
+use relux_lux::logs::PendingRun;
+use relux_lux::rerun::RerunError;
 use relux_lux::settings::Settings;
 use relux_lux::{Lux, LuxRequest, LuxSuite, ScriptCase, discovery};
 use relux_model::status::Status;
 
+use crate::args::NoTests;
 use crate::args::lux::Extensions;
 use crate::console;
 use crate::selection::{ProjectContext, caller_env, project_if_any};
@@ -40,7 +44,11 @@ impl ScriptSelection {
         extensions: Extensions,
         files: &[PathBuf],
     ) -> Result<Self> {
-        let paths = discovery::find_scripts(&cwd, files, &settings)?;
+        // A rerun that gets no further leaves the run that it was to repeat as the latest.
+        if is_run(&settings) && settings.text("rerun") == "disable" && !files.is_empty() {
+            PendingRun::note_command(&cwd, &settings)?;
+        }
+        let paths = find_scripts(&cwd, files, &settings, extensions.no_tests)?;
         let project = project_if_any(None)?.unwrap_or_else(|| Project {
             root: discovery::default_root(&cwd).to_owned(),
             manifest: Manifest::default(),
@@ -71,6 +79,9 @@ impl ScriptSelection {
         );
 
         let mut scripts = self.load(self.cases().collect())?;
+        if is_run(&self.settings) && self.extensions.no_tests == NoTests::Fail {
+            scripts.check_subset().map_err(no_tests_error)?;
+        }
         let mut shard_plan = None;
         if let Some(shard) = sharding.shard {
             let plan = sharding.cut(&self.under_rules(&scripts)?, shard);
@@ -109,6 +120,35 @@ impl ScriptSelection {
             .under_rules(&self.context.project.manifest, false)
             .map_err(|why| anyhow!("invalid Relux.toml: {why}"))
     }
+}
+
+/// Whether the mode is one that gives results, and has a log folder.
+fn is_run(settings: &Settings) -> bool {
+    matches!(settings.text("mode"), "execute" | "validate")
+}
+
+/// Finds the scripts, or none where that is allowed. A listing may always be empty.
+fn find_scripts(
+    cwd: &Path,
+    files: &[PathBuf],
+    settings: &Settings,
+    no_tests: NoTests,
+) -> Result<Vec<PathBuf>> {
+    match discovery::find_scripts(cwd, files, settings) {
+        Err(DiscoveryError::NothingMatches { .. }) if !is_run(settings) => Ok(Vec::new()),
+        Err(
+            error @ (DiscoveryError::NothingMatches { .. }
+            | DiscoveryError::Rerun(RerunError::NoEarlierRun(_))),
+        ) => match no_tests {
+            NoTests::Pass => Ok(Vec::new()),
+            NoTests::Fail => Err(no_tests_error(error)),
+        },
+        found => Ok(found?),
+    }
+}
+
+fn no_tests_error(why: impl std::error::Error) -> anyhow::Error {
+    anyhow!("{why}\n`--no-tests pass` allows a run with no script")
 }
 
 /// Carries out a mode that only prints. It fails if a script is broken.

@@ -3,11 +3,12 @@
 use std::path::{Component, Path, PathBuf};
 
 use relux_model::output::visible;
+use relux_model::status::TestStatus;
 use relux_report::Summary;
 use relux_report::format_logs::tap_description;
 use relux_report::summary::{OutcomeKind, TestEntry};
 
-use super::SCRIPT;
+use super::{SCRIPT, UNKNOWN_REST};
 use crate::facts::{
     ACTUAL, DIFF, EXPECTED_REGEX, EXPECTED_TEXT, LINE, REASON, RESULT, WARNING, tagged,
 };
@@ -100,7 +101,7 @@ impl<'a> CaseResult<'a> {
     /// What follows `result :`. A test that never ran has no facts, so it is worded here.
     pub(super) fn result(self) -> String {
         if let Some(own) = self.fact(RESULT)
-            && !self.entry.is_waived()
+            && !self.is_overruled(own)
         {
             return own.to_owned();
         }
@@ -114,6 +115,18 @@ impl<'a> CaseResult<'a> {
             OutcomeKind::Fail | OutcomeKind::Cancelled => format!("FAIL as {why}"),
             OutcomeKind::Invalid | OutcomeKind::Incomplete => format!("ERROR {why}"),
         }
+    }
+
+    /// Whether the test's outcome says otherwise than the script's `own` result. A failure may have
+    /// been waived, and a success spoilt after the script's end.
+    fn is_overruled(self, own: &str) -> bool {
+        let looks_good = ResultLevel::of(own).is_some_and(|level| level < ResultLevel::Fail);
+        self.entry.is_waived() || (looks_good && self.entry.status() != TestStatus::Ok)
+    }
+
+    /// Whether it is no script, but stands for those that a run which was cut short does not name.
+    pub(crate) fn is_unknown_rest(self) -> bool {
+        self.fact(UNKNOWN_REST).is_some()
     }
 
     /// The level of its result. A result that cannot be understood is an error.
@@ -268,6 +281,23 @@ pub fn closing_block(summary: &Summary) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_scripts_own_success_does_not_hide_an_outcome_that_is_not_ok() {
+        for (outcome, wanted) in [
+            (OutcomeKind::Pass, ResultLevel::Success),
+            (OutcomeKind::Fail, ResultLevel::Fail),
+            (OutcomeKind::Cancelled, ResultLevel::Fail),
+            (OutcomeKind::Incomplete, ResultLevel::Error),
+        ] {
+            let entry = TestEntry {
+                outcome,
+                facts: vec![(RESULT.to_owned(), "SUCCESS".to_owned())],
+                ..TestEntry::default()
+            };
+            assert_eq!(CaseResult::new(&entry).level(), wanted, "{outcome:?}");
+        }
+    }
 
     #[test]
     fn a_failure_has_its_details_in_tap_and_its_line_in_the_closing_block() {

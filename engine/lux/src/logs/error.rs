@@ -20,6 +20,15 @@ pub enum LogError {
     /// A run that is still under way has this log folder.
     #[error("another run is writing to {}; give another --log_dir", .0.display())]
     InUse(PathBuf),
+    /// This log folder, which is to be read, belongs to a run that has not ended.
+    #[error("{} is still being written; wait for its end", .0.display())]
+    UnderWay(PathBuf),
+    /// The sources of a merge are shards, and are of these revisions.
+    #[error(
+        "the shards are of different revisions: {}; `relux merge --force` joins them all the same",
+        .0.join(", ")
+    )]
+    MixedRevisions(Vec<String>),
     /// The folder that a run is to write to has this summary log.
     #[error("{} already exists; give another --log_dir, or --extend_run", .0.display())]
     LogDirHoldsRun(PathBuf),

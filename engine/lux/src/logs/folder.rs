@@ -1,24 +1,38 @@
 //! The log folder of a run that is under way: choosing it, making it, and adding to its summary.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use chrono::Utc;
 use relux_files::FileError;
-use relux_report::RunDir;
 use relux_report::format_logs::{SUMMARY_FILE, is_locked, set_link};
 use relux_report::summary::{RunInfo, TestEntry};
+use relux_report::{INDEX_PAGE, RunDir, Summary};
 
 use super::runs::locate;
-use super::suite_logs::{config_log, summary_entry, summary_heading, write_file};
-use super::{CONFIG_LOG, CaseResult, LogError, SUMMARY_LOG, UNFINISHED_LOG};
+use super::suite_logs::{config_log, remove_file, summary_entry, summary_heading, write_file};
+use super::{
+    CONFIG_LOG, CaseResult, EXTENDED_RUN, JUNIT_LOG, LogError, PendingRun, RESULT_LOG, SUMMARY_LOG,
+    SUMMARY_PAGE, TAP_LOG, UNFINISHED_LOG,
+};
 use crate::settings::Settings;
 
 /// The folder that holds the log folders, unless `--log_dir` names one.
 const DEFAULT_PARENT: &str = "lux_logs";
 /// The link in that folder to the latest log folder.
 const LATEST: &str = "latest_run";
+
+/// The files that give the result of a run which has ended.
+const FINAL_FILES: [&str; 7] = [
+    SUMMARY_FILE,
+    SUMMARY_LOG,
+    SUMMARY_PAGE,
+    INDEX_PAGE,
+    RESULT_LOG,
+    TAP_LOG,
+    JUNIT_LOG,
+];
 
 /// The log folder of a run that is under way.
 pub struct LogFolder {
@@ -30,7 +44,12 @@ pub struct LogFolder {
 impl LogFolder {
     /// The link to the log folder of the latest run from `cwd`.
     pub fn latest(cwd: &Path) -> PathBuf {
-        cwd.join(DEFAULT_PARENT).join(LATEST)
+        Self::parent(cwd).join(LATEST)
+    }
+
+    /// The folder that holds that link.
+    pub(super) fn parent(cwd: &Path) -> PathBuf {
+        cwd.join(DEFAULT_PARENT)
     }
 
     /// Chooses the folder by `--log_dir` and `--extend_run`. It makes nothing yet.
@@ -44,15 +63,17 @@ impl LogFolder {
             latest.canonicalize().map_err(FileError::at(&latest))?
         } else {
             let name = Utc::now().format("run_%Y_%m_%d_%H_%M_%S_%6f").to_string();
-            cwd.join(DEFAULT_PARENT).join(name)
+            Self::parent(cwd).join(name)
         };
 
         if is_locked(&path) {
             return Err(LogError::InUse(path));
         }
-        let summary_log = path.join(SUMMARY_LOG);
-        if !extends && (summary_log.exists() || path.join(SUMMARY_FILE).exists()) {
-            return Err(LogError::LogDirHoldsRun(summary_log));
+        let has_results = [SUMMARY_LOG, SUMMARY_FILE, EXTENDED_RUN]
+            .iter()
+            .any(|name| path.join(name).exists());
+        if has_results && !extends {
+            return Err(LogError::LogDirHoldsRun(path.join(SUMMARY_LOG)));
         }
         Ok(Self {
             path,
@@ -60,10 +81,20 @@ impl LogFolder {
         })
     }
 
-    /// Makes the folder, with the logs that a run has from its start.
-    pub(super) fn create(&self, run: &RunInfo, settings: &Settings) -> Result<RunDir, LogError> {
+    /// Makes the folder, with the logs that a run has from its start. `extended` is the run that
+    /// the folder holds already.
+    pub(super) fn create(
+        &self,
+        cwd: &Path,
+        run: &RunInfo,
+        extended: Option<&Summary>,
+        settings: &Settings,
+    ) -> Result<RunDir, LogError> {
         let path = &self.path;
         let run_dir = RunDir::occupy(path, run.run_id.clone()).map_err(FileError::at(path))?;
+        if let Some(extended) = extended {
+            self.set_aside(extended)?;
+        }
         write_file(path, CONFIG_LOG, &(config_log(run) + &settings.describe()))?;
         write_file(path, UNFINISHED_LOG, &summary_heading())?;
 
@@ -72,8 +103,21 @@ impl LogFolder {
             && let Some(name) = path.file_name().and_then(|name| name.to_str())
         {
             set_link(parent, LATEST, name)?;
+            PendingRun::clear(cwd)?;
         }
         Ok(run_dir)
+    }
+
+    /// Keeps the results of the run that is extended, and removes its reports. If the extension is
+    /// killed, they must not pass for those of the whole.
+    fn set_aside(&self, extended: &Summary) -> Result<(), LogError> {
+        let aside = self.path.join(EXTENDED_RUN);
+        fs::create_dir_all(&aside).map_err(FileError::at(&aside))?;
+        extended.write(&aside)?;
+        for name in FINAL_FILES {
+            remove_file(&self.path.join(name))?;
+        }
+        Ok(())
     }
 
     /// Adds a result to the summary log, for those who follow the run by that log. `cwd` is the

@@ -1,4 +1,4 @@
-//! Reads the logs that Lux itself has written.
+//! Reads the logs that Lux itself has written, and those of a run that has left no others.
 
 use std::collections::HashMap;
 use std::fs;
@@ -12,6 +12,7 @@ use relux_report::summary::{Origin, OutcomeKind, RunInfo, TestEntry};
 
 use super::{
     CONFIG_LOG, CaseResult, EVENT_LOG, LogError, RESULT_LOG, ResultLevel, SCRIPT, SUMMARY_LOG,
+    UNFINISHED_LOG, UNKNOWN_REST,
 };
 use crate::facts::{
     ACTUAL, EXPECTED_REGEX, EXPECTED_TEXT, LINE, REASON, RESULT, TAG_WIDTH, WARNING,
@@ -27,21 +28,41 @@ pub(super) fn read_foreign(folder: &Path) -> Result<Summary, LogError> {
     if !log.starts_with("summary log") {
         return Err(LogError::NotSummaryLog(log_path));
     }
+    Ok(summarise(folder, &log))
+}
+
+/// Reads the summary log of a run that did not end. It names only the scripts that had started, so
+/// one result without a verdict stands for the rest.
+pub(super) fn read_cut_short(folder: &Path) -> Result<Summary, LogError> {
+    let log = read_lossily(&folder.join(UNFINISHED_LOG))?;
+    let mut summary = summarise(folder, &log);
+    summary.tests.push(TestEntry {
+        name: "the rest of the run".to_owned(),
+        path: UNFINISHED_LOG.to_owned(),
+        detail: Some(format!("the run in {} did not end", folder.display())),
+        facts: vec![(UNKNOWN_REST.to_owned(), String::new())],
+        ..TestEntry::default()
+    });
+    Ok(summary)
+}
+
+/// Makes a summary of the run in `folder`, whose summary log has this text.
+fn summarise(folder: &Path, log: &str) -> Summary {
     // These two only add detail, and a run that was cut short may lack them.
     let config = read_lossily(&folder.join(CONFIG_LOG)).unwrap_or_default();
     let results = read_lossily(&folder.join(RESULT_LOG)).unwrap_or_default();
 
-    let run = run_info(&config, &log);
-    let mut tests = read_cases(&log, run.origin.folder.as_deref());
+    let run = run_info(&config, log);
+    let mut tests = read_cases(log, run.origin.folder.as_deref());
     let listed: HashMap<&str, &str> = results.lines().filter_map(path_and_lines).collect();
     for test in &mut tests {
         conclude(test, listed.get(test.path.as_str()).copied());
     }
-    Ok(Summary {
+    Summary {
         run,
         tests,
         ..Summary::default()
-    })
+    }
 }
 
 fn read_lossily(path: &Path) -> Result<String, FileError> {
@@ -151,7 +172,7 @@ fn conclude(test: &mut TestEntry, listed: Option<&str>) {
         test.detail = Some("the run ended before this script did".to_owned());
         return;
     };
-    let level = case.level();
+    let level = ResultLevel::of(result).unwrap_or(ResultLevel::Error);
     let lines = match result.split_once(" at line ") {
         Some((_, after)) if level != ResultLevel::Error => after.split(' ').next(),
         _ => listed,

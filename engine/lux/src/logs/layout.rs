@@ -4,14 +4,16 @@ use std::cell::RefCell;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use relux_files::{FileError, remove_folder};
 use relux_report::format_logs::ResultPool;
 use relux_report::summary::{RunInfo, TestEntry};
 use relux_report::{LogLayout, RunDir, Summary};
 
 use super::case_logs::add_case_logs;
 use super::merge::join;
-use super::suite_logs::write_logs;
-use super::{CaseProgress, CaseResult, LogError, LogFolder, SUMMARY_LOG, read};
+use super::runs::{holds_a_run, read_last_part};
+use super::suite_logs::{needs_junit, write_logs};
+use super::{CaseProgress, CaseResult, EXTENDED_RUN, LogError, LogFolder, read};
 use crate::settings::Settings;
 
 /// Writes Lux's own files into the run directory, as the scripts end.
@@ -22,6 +24,7 @@ pub struct LuxLogs<'a> {
     folder: LogFolder,
     /// The run that this one extends.
     earlier: Option<Summary>,
+    with_junit: bool,
     last_progress: RefCell<Option<CaseProgress>>,
 }
 
@@ -30,7 +33,7 @@ impl<'a> LuxLogs<'a> {
     pub fn new(settings: &'a Settings, cwd: &'a Path) -> Result<Self, LogError> {
         let extends = settings.is_on("extend_run");
         let folder = LogFolder::choose(cwd, settings)?;
-        let earlier = if extends && folder.path.join(SUMMARY_LOG).exists() {
+        let earlier = if extends && holds_a_run(&folder.path) {
             Some(read(&folder.path)?)
         } else {
             None
@@ -38,6 +41,7 @@ impl<'a> LuxLogs<'a> {
         Ok(Self {
             settings,
             cwd,
+            with_junit: needs_junit(&folder.path, settings),
             folder,
             earlier,
             last_progress: RefCell::default(),
@@ -47,6 +51,11 @@ impl<'a> LuxLogs<'a> {
     /// The log folder.
     pub fn folder(&self) -> &Path {
         &self.folder.path
+    }
+
+    /// The results of the run that this one extends, which count in its summary.
+    pub fn earlier_cases(&self) -> impl Iterator<Item = CaseResult<'_>> {
+        self.earlier.iter().flat_map(CaseResult::all_in)
     }
 
     /// The progress line and event log of the script that ended last, if it ran.
@@ -66,7 +75,8 @@ impl LogLayout for LuxLogs<'_> {
     }
 
     fn create(&self, _path: &Path, run: &RunInfo) -> io::Result<RunDir> {
-        Ok(self.folder.create(run, self.settings)?)
+        let extended = self.earlier.as_ref();
+        Ok(self.folder.create(self.cwd, run, extended, self.settings)?)
     }
 
     fn test_finished(&self, test: &TestEntry) -> io::Result<()> {
@@ -77,7 +87,7 @@ impl LogLayout for LuxLogs<'_> {
     }
 
     fn finish(&self) -> io::Result<Option<Summary>> {
-        let own = read(self.folder())?;
+        let own = read_last_part(self.folder())?;
         let all = match &self.earlier {
             Some(earlier) => join(
                 self.folder(),
@@ -86,7 +96,9 @@ impl LogLayout for LuxLogs<'_> {
             )?,
             None => own,
         };
-        write_logs(self.folder(), &all, self.settings)?;
+        write_logs(self.folder(), &all, self.settings, self.with_junit)?;
+        let aside = self.folder().join(EXTENDED_RUN);
+        remove_folder(&aside).map_err(FileError::at(&aside))?;
         Ok(self.earlier.is_some().then_some(all))
     }
 }

@@ -14,6 +14,7 @@ mod history;
 mod junit;
 mod layout;
 mod merge;
+mod pending;
 mod runs;
 mod suite_logs;
 
@@ -26,7 +27,8 @@ pub use error::LogError;
 pub use folder::LogFolder;
 pub use history::{HistoryPage, HistorySource, write_history};
 pub use layout::LuxLogs;
-pub use merge::merge;
+pub use merge::{MergedRuns, merge};
+pub use pending::PendingRun;
 pub use runs::{find_runs, read};
 
 /// The file in a log folder that has every script's result.
@@ -43,6 +45,12 @@ pub const FOREIGN_LOGS: ForeignLogs = ForeignLogs {
 pub(crate) const CONFIG_LOG: &str = "lux_config.log";
 /// The file in a log folder that has the counts and lists which end a run.
 const RESULT_LOG: &str = "lux_result.log";
+/// The file in a log folder that has the results as TAP.
+const TAP_LOG: &str = "lux.tap";
+/// The file in a log folder that has the results as JUnit's XML.
+const JUNIT_LOG: &str = "lux_junit.xml";
+/// The folder, in a log folder, that keeps the summary of the run which is being extended.
+const EXTENDED_RUN: &str = ".extended_run";
 /// The name of the summary log while it is being written.
 const UNFINISHED_LOG: &str = "lux_summary.log.tmp";
 
@@ -50,3 +58,5 @@ const UNFINISHED_LOG: &str = "lux_summary.log.tmp";
 const SCRIPT: &str = "script";
 /// The key of the event log's absolute path, a fact that is added when a run is read.
 const EVENT_LOG: &str = "event log";
+/// The key that marks the stand-in for the scripts which a run that was cut short does not name.
+const UNKNOWN_REST: &str = "unknown rest";

@@ -1,7 +1,7 @@
 //! The files of a log folder that are about the whole run.
 
-use std::fs;
 use std::path::Path;
+use std::{fs, io};
 
 use chrono::Local;
 use relux_files::FileError;
@@ -11,8 +11,8 @@ use relux_report::{INDEX_PAGE, Summary};
 
 use super::junit::junit;
 use super::{
-    CaseResult, EVENT_LOG, RESULT_LOG, SCRIPT, SUMMARY_LOG, SUMMARY_PAGE, UNFINISHED_LOG,
-    closing_block,
+    CaseResult, EVENT_LOG, JUNIT_LOG, RESULT_LOG, SCRIPT, SUMMARY_LOG, SUMMARY_PAGE, TAP_LOG,
+    UNFINISHED_LOG, closing_block,
 };
 use crate::facts::{ACTUAL, EXPECTED_REGEX, tagged};
 use crate::settings::Settings;
@@ -20,6 +20,20 @@ use crate::settings::Settings;
 pub(super) fn write_file(folder: &Path, name: &str, text: &str) -> Result<(), FileError> {
     let path = folder.join(name);
     fs::write(&path, text).map_err(FileError::at(&path))
+}
+
+/// Removes a file, if it is there.
+pub(super) fn remove_file(path: &Path) -> Result<(), FileError> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed.map_err(FileError::at(path)),
+    }
+}
+
+/// Whether the logs in `folder` are to have a JUnit file. One that is there already is written
+/// again, or it would go on showing the results from before.
+pub(super) fn needs_junit(folder: &Path, settings: &Settings) -> bool {
+    settings.is_on("junit") || folder.join(JUNIT_LOG).exists()
 }
 
 /// The lines with which `lux_config.log` begins.
@@ -45,6 +59,7 @@ pub(super) fn write_logs(
     folder: &Path,
     summary: &Summary,
     settings: &Settings,
+    with_junit: bool,
 ) -> Result<(), FileError> {
     let mut tap = format!("1..{}\n", summary.tests.len());
     let mut summary_log = summary_heading();
@@ -58,10 +73,10 @@ pub(super) fn write_logs(
         closing_block(summary)
     );
 
-    write_file(folder, "lux.tap", &tap)?;
+    write_file(folder, TAP_LOG, &tap)?;
     write_file(folder, RESULT_LOG, &result_log)?;
-    if settings.is_on("junit") {
-        write_file(folder, "lux_junit.xml", &junit(summary))?;
+    if with_junit {
+        write_file(folder, JUNIT_LOG, &junit(summary))?;
     }
     fs::copy(folder.join(INDEX_PAGE), folder.join(SUMMARY_PAGE)).map_err(FileError::at(folder))?;
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use relux_terminal::Buffer;
 
-use super::{Pattern, PatternWatch, Result, translate};
+use super::{Pattern, PatternError, PatternWatch, Result, translate};
 use crate::bytes;
 
 /// Whether other output may lie between the matches of a group's patterns.
@@ -22,6 +22,8 @@ pub struct PatternGroup {
     gaps: Gaps,
     /// One regex for every order. It is exact, but backtracks.
     any_order: Pattern,
+    /// Whether PCRE2 gave up on the last search for that regex.
+    has_given_up: bool,
 }
 
 impl PatternGroup {
@@ -33,6 +35,7 @@ impl PatternGroup {
             members: patterns.into_iter().map(PatternWatch::new).collect(),
             gaps,
             any_order,
+            has_given_up: false,
         })
     }
 
@@ -43,6 +46,7 @@ impl PatternGroup {
 
     /// Finds the part of the unread output that holds a match of every member.
     pub fn find(&mut self, output: &Buffer) -> Result<Option<Range<u64>>> {
+        self.has_given_up = false;
         let mut start = u64::MAX;
         for member in &mut self.members {
             let Some(found) = member.check(output, u64::MAX)? else {
@@ -56,9 +60,23 @@ impl PatternGroup {
         {
             return Ok(Some(start..end));
         }
-        // While a match is still incomplete there may be too many orders to try, and that is no
-        // reason to fail.
-        Ok(self.any_order.find(output, start..u64::MAX).unwrap_or(None))
+        match self.any_order.find(output, start..u64::MAX) {
+            // While a match is still incomplete there may be too many orders to try, and more
+            // output may yet settle it.
+            Err(PatternError::TooMuchBacktracking(_)) => {
+                self.has_given_up = true;
+                Ok(None)
+            }
+            found => found,
+        }
+    }
+
+    /// Fails if the last search gave up, so that the output may hold a match after all.
+    pub fn check_searched(&self) -> Result<()> {
+        if self.has_given_up {
+            return Err(PatternError::TooManyOrders(self.members.len()));
+        }
+        Ok(())
     }
 
     /// Always takes the pattern that ends first, and returns where the last one ends. That nearly

@@ -56,6 +56,9 @@ pub enum PatternError {
     /// PCRE2 has given up on this regex.
     #[error("\"{0}\" backtracks too much; make its repetitions less ambiguous")]
     TooMuchBacktracking(String),
+    /// PCRE2 has given up on a group of this many patterns.
+    #[error("the search for {0} unordered patterns gave up; make them differ more, or use fewer")]
+    TooManyOrders(usize),
     /// The shell's output cannot be read back.
     #[error(transparent)]
     Output(#[from] BufferError),
@@ -192,11 +195,11 @@ impl Pattern {
         Ok((0..locations.len()).map(in_output).collect())
     }
 
-    /// Whether the pattern matches somewhere in `text`. A search that fails finds nothing.
-    pub fn is_in(&self, text: &str) -> bool {
+    /// Whether the pattern matches somewhere in `text`.
+    pub fn is_in(&self, text: &str) -> Result<bool> {
         let mut output = Buffer::with_memory_limit(PathBuf::new(), usize::MAX).undecoded();
-        output.push(&bytes::from_text(text)).is_ok()
-            && matches!(self.find(&output, 0..u64::MAX), Ok(Some(_)))
+        output.push(&bytes::from_text(text))?;
+        Ok(self.find(&output, 0..u64::MAX)?.is_some())
     }
 
     /// The line near the end of `output` that comes closest to matching, for a failure's report.

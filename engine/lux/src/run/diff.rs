@@ -43,7 +43,10 @@ impl Expected {
         };
         // One line of a regex may not be a regex by itself, and then it fits nothing.
         let pattern = compiled.ok()?;
-        lines.iter().position(|line| pattern.is_in(line))
+        // The script has failed already, so a search that gives up only makes the diff poorer.
+        lines
+            .iter()
+            .position(|line| pattern.is_in(line).unwrap_or(false))
     }
 }
 

@@ -60,6 +60,14 @@ impl Wanted {
             Self::Exit(_) => Ok(None),
         }
     }
+
+    /// Fails if the last search has found nothing only because it gave up.
+    fn check_searched(&self) -> Result<(), PatternError> {
+        match self {
+            Self::All(group) => group.check_searched(),
+            Self::One(_) | Self::Exit(_) => Ok(()),
+        }
+    }
 }
 
 impl<'a> Interpreter<'a> {
@@ -230,6 +238,7 @@ impl<'a> Interpreter<'a> {
                 return Err(self.stop_wait(cause, index, pattern));
             }
             if searched_at >= deadline {
+                self.or_fail(wanted.check_searched())?;
                 let kind = FailureKind::MatchTimeout;
                 return Err(self.fail_wait(index, kind, "match_timeout", pattern));
             }
@@ -308,7 +317,7 @@ impl<'a> Interpreter<'a> {
 
         let shell = &self.shells[index];
         let actual = format!("endshell: exit_status={}", shell.exit_status().unwrap_or(1));
-        if !pattern.is_in(&actual) {
+        if !self.or_fail(pattern.is_in(&actual))? {
             return Err(self.fail_exit_status(index, &pattern, actual));
         }
         self.captures.clear();

@@ -5,7 +5,7 @@ use std::path::Path;
 use relux_engine::normalise;
 
 use super::{Linker, Refusal, RefusalKind};
-use crate::pattern::Pattern;
+use crate::pattern::{Pattern, PatternError};
 use crate::settings::split_value;
 
 /// A setting that tests a variable. Its value is `NAME`, which holds if the variable is set, or
@@ -138,23 +138,37 @@ impl Linker<'_> {
 
     /// Skips the script if there are `case_subset` settings, and its path matches none of them.
     pub(super) fn test_case_subset(&mut self, path: &Path) {
-        let subsets: Vec<&str> = self.script.settings.all("case_subset").collect();
-        if subsets.is_empty() {
-            return;
+        let (kind, text) = match self.is_in_case_subset(path) {
+            Ok(true) => return,
+            Ok(false) => {
+                self.script.is_outside_subset = true;
+                let text = "SKIP as the script matches no case_subset";
+                (RefusalKind::Skip, text.to_owned())
+            }
+            Err(error) => {
+                let text = format!("Bad argument: case_subset; {error}");
+                (RefusalKind::Error, text)
+            }
+        };
+        let condition = "outside the case_subset".to_owned();
+        self.script.conditions.insert(condition);
+        self.refuse(kind, text);
+    }
+
+    fn is_in_case_subset(&self, path: &Path) -> Result<bool, PatternError> {
+        let settings = &self.script.settings;
+        if settings.given("case_subset").is_none() {
+            return Ok(true);
         }
 
         let relative = self.files.name_of(path);
         let absolute = normalise(path).display().to_string();
-        let picks_script = |regex: &str| {
-            Pattern::regex(regex)
-                .is_ok_and(|pattern| pattern.is_in(&relative) || pattern.is_in(&absolute))
-        };
-        if !subsets.into_iter().any(picks_script) {
-            self.script
-                .conditions
-                .insert("outside the case_subset".to_owned());
-            let text = "SKIP as the script matches no case_subset";
-            self.refuse(RefusalKind::Skip, text.to_owned());
+        for regex in settings.all("case_subset") {
+            let pattern = Pattern::regex(regex)?;
+            if pattern.is_in(&relative)? || pattern.is_in(&absolute)? {
+                return Ok(true);
+            }
         }
+        Ok(false)
     }
 }

@@ -8,15 +8,11 @@ use relux_files::FileError;
 use super::Linker;
 use crate::error::LoadError;
 use crate::files::FileCache;
-use crate::pattern::Pattern;
 use crate::settings::{Layer, Settings};
 
 /// Adds to the flags the configuration files that are for this host. Those for other hosts are read
 /// too, so that they are shipped.
 pub fn configure(flags: Layer, files: &mut FileCache, env: &Env) -> Result<Settings, LoadError> {
-    for regex in flags.all("case_subset") {
-        Pattern::regex(regex).map_err(LoadError::CaseSubset)?;
-    }
     let mut settings = Settings {
         flags,
         ..Settings::default()
@@ -57,12 +53,15 @@ fn list_host_files(folder: &Path, files: &FileCache) -> Result<Vec<PathBuf>, Loa
         Err(_) if files.reads_a_copy() => return Ok(Vec::new()),
         Err(error) => return Err(LoadError::ConfigDir(FileError::at(folder)(error))),
     };
-    let paths = entries
-        .flatten()
-        .map(|entry| entry.file_name())
-        .filter(|name| name.as_encoded_bytes().ends_with(b".luxcfg"))
-        .map(|name| folder.join(name));
-    Ok(paths.collect())
+    let mut paths = Vec::new();
+    for entry in entries {
+        let entry = entry.map_err(FileError::at(folder));
+        let name = entry.map_err(LoadError::ConfigDir)?.file_name();
+        if name.as_encoded_bytes().ends_with(b".luxcfg") {
+            paths.push(folder.join(name));
+        }
+    }
+    Ok(paths)
 }
 
 /// The names that this host's `.luxcfg` file may have, best first.

@@ -256,6 +256,7 @@ impl<'a> Linker<'a> {
     fn apply_setting(&mut self, name: &str, value: Option<&str>) -> Result<()> {
         let value = value.map(|value| self.expand(value)).transpose()?;
         self.script.settings.script.set(name, value.as_deref())?;
+        self.script.settings.script.check_executes()?;
         if let Some(condition) = Condition::named(name) {
             self.test_condition(condition, value.as_deref().unwrap_or(""));
         }

@@ -132,6 +132,8 @@ pub struct Script {
     pub is_newshell: bool,
     /// Why the script counts as unstable, such as `variable X is set`.
     pub unstable: Option<String>,
+    /// Whether there are `case_subset` settings, and none of them picks it.
+    pub is_outside_subset: bool,
     /// Its documentation, in order.
     pub docs: Vec<DocLine>,
     /// The warnings that reading it has earned.

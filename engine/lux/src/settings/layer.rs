@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::parameters::{self, PARAMETERS, ValueKind};
+use crate::pattern::{Pattern, PatternError};
 
 /// A flag or a `[config]` statement that cannot be obeyed.
 #[derive(Debug, thiserror::Error)]
@@ -31,6 +32,17 @@ pub enum SettingError {
         /// The values that it takes, in words.
         wanted: String,
     },
+    /// The parameter takes a regex, and the value is not a valid one.
+    #[error("Bad argument: {name}; {cause}")]
+    BadRegex {
+        /// The parameter.
+        name: String,
+        /// What is wrong with the regex.
+        cause: PatternError,
+    },
+    /// A mode that runs nothing is set where its scripts would count as having passed.
+    #[error("Bad argument: mode; '{0}' runs nothing, so it can only be a flag of `lux`")]
+    MisplacedMode(String),
 }
 
 impl SettingError {
@@ -77,6 +89,12 @@ impl Layer {
                 value: value.to_owned(),
                 wanted: parameter.kind.describe(),
             });
+        }
+        if parameter.kind == ValueKind::Regex
+            && let Err(cause) = Pattern::regex(value)
+        {
+            let name = name.to_owned();
+            return Err(SettingError::BadRegex { name, cause });
         }
         self.0.push((name.to_owned(), value.to_owned()));
         Ok(())
@@ -139,6 +157,30 @@ impl Layer {
     /// The last value that the layer gives a parameter, which is the one that counts.
     pub fn last(&self, name: &str) -> Option<&str> {
         self.all(name).next_back()
+    }
+
+    /// Refuses any mode but `execute`, for a layer that is not the command line of `lux`.
+    pub(crate) fn check_executes(&self) -> Result<(), SettingError> {
+        match self.last("mode") {
+            None | Some("execute") => Ok(()),
+            Some(mode) => Err(SettingError::MisplacedMode(mode.to_owned())),
+        }
+    }
+
+    /// The parameters that it sets, and that only the `lux` command acts on.
+    pub(crate) fn for_the_command(&self) -> impl Iterator<Item = &'static str> {
+        self.those_set(parameters::OF_THE_COMMAND)
+    }
+
+    /// The parameters that it sets, and that hold for a whole run.
+    pub(crate) fn for_the_whole_run(&self) -> impl Iterator<Item = &'static str> {
+        let before_scripts = self.those_set(parameters::BEFORE_SCRIPTS);
+        self.for_the_command().chain(before_scripts)
+    }
+
+    fn those_set(&self, names: &'static [&'static str]) -> impl Iterator<Item = &'static str> {
+        let names = names.iter().copied();
+        names.filter(|name| self.last(name).is_some())
     }
 
     /// Every name and value, in order.

@@ -1,6 +1,6 @@
 //! The table of Lux's configuration parameters, with the values that each takes.
 
-use ValueKind::{Choice, Fraction, Number, Switch, Text, Time};
+use ValueKind::{Choice, Fraction, Number, Regex, Switch, Text, Time};
 
 /// A configuration parameter.
 pub struct Parameter {
@@ -25,6 +25,8 @@ pub enum ValueKind {
     Fraction,
     /// Any text.
     Text,
+    /// A regex. It is any text here, and is compiled when it is set.
+    Regex,
     /// One of these words.
     Choice(&'static [&'static str]),
 }
@@ -37,7 +39,7 @@ impl ValueKind {
             Number => value.parse::<u64>().is_ok(),
             Time => value.parse::<u64>().is_ok() || value == "infinity",
             Fraction => value.parse::<f64>().is_ok_and(f64::is_finite),
-            Text => true,
+            Text | Regex => true,
             Choice(choices) => choices.contains(&value),
         }
     }
@@ -50,6 +52,7 @@ impl ValueKind {
             Time => "a whole number or infinity".to_owned(),
             Fraction => "a number such as 0.85".to_owned(),
             Text => "text".to_owned(),
+            Regex => "a regex".to_owned(),
             Choice(choices) => format!("one of {}", choices.join(", ")),
         }
     }
@@ -71,7 +74,7 @@ const fn parameter(name: &'static str, kind: ValueKind, default: &'static str) -
 /// Every parameter, by name.
 pub const PARAMETERS: &[Parameter] = &[
     parameter("case_prefix", Text, ""),
-    parameter("case_subset", Text, ""),
+    parameter("case_subset", Regex, ""),
     parameter("case_timeout", Time, "300000"),
     parameter("cleanup_timeout", Time, "100000"),
     parameter("config_dir", Text, ""),
@@ -79,7 +82,7 @@ pub const PARAMETERS: &[Parameter] = &[
     parameter("doc", Time, "infinity"),
     parameter("extend_run", Switch, "false"),
     parameter("fail_when_warning", Switch, "false"),
-    parameter("file_pattern", Text, r"^[^.].*\.lux$"),
+    parameter("file_pattern", Regex, r"^[^.].*\.lux$"),
     parameter("flush_timeout", Number, "10"),
     parameter("history_cases", Choice(&["any", "latest"]), "any"),
     parameter("hostname", Text, ""),
@@ -132,6 +135,25 @@ pub const PARAMETERS: &[Parameter] = &[
     parameter("unstable_unless", Text, ""),
     parameter("var", Text, ""),
 ];
+
+/// The parameters that only the `lux` command acts on, and `relux run` does not.
+pub const OF_THE_COMMAND: &[&str] = &[
+    "case_prefix",
+    "extend_run",
+    "file_pattern",
+    "junit",
+    "log_dir",
+    "progress",
+    "rerun",
+    "revision",
+    "run",
+    "suite",
+    "suite_timeout",
+    "tap",
+];
+
+/// The other parameters that are settled before any script is read.
+pub const BEFORE_SCRIPTS: &[&str] = &["config_dir", "config_name", "hostname", "post_case"];
 
 /// Looks a parameter up by its name.
 pub fn find(name: &str) -> Option<&'static Parameter> {

@@ -12,7 +12,7 @@ use relux_engine::manifest::Limits;
 use relux_engine::rules::{Rules, Subject};
 use relux_engine::{
     Admission, Attempt, AttemptResult, ClientSuite, DebugSource, EngineError, Env, HostContext,
-    Retry, Runner, Source, Suite,
+    NearestNames, Retry, Runner, Source, Suite,
 };
 use relux_files::FileError;
 use relux_model::diagnostic::Diagnostic;
@@ -22,7 +22,7 @@ use tempfile::TempDir;
 
 pub use request::{LuxRequest, ScriptCase};
 
-use crate::error::LoadError;
+use crate::error::{EmptySubset, LoadError};
 use crate::files::{FileCache, display_path};
 use crate::run::{self, ScriptContext};
 use crate::script::{Condition, DocLine, Linker, Script, configure};
@@ -49,6 +49,8 @@ pub struct LuxSuite {
     rulings: Vec<Ruling>,
     subjects: Vec<Subject>,
     diagnostics: Vec<Diagnostic>,
+    /// How many of the scripts no `case_subset` picks.
+    outside_subset: usize,
     /// `LUX_BIN`, from the first script that runs until the suite is dropped.
     bin_folder: Mutex<Option<TempDir>>,
 }
@@ -84,6 +86,7 @@ impl LuxSuite {
         let mut rulings = Vec::new();
         let mut subjects = Vec::new();
         let mut findings = Findings::default();
+        let mut outside_subset = 0;
         for case in &request.cases {
             let script = link(case, &mut files, &env, &settings);
             let from_root = display_path(&case.script, &request.root);
@@ -95,6 +98,9 @@ impl LuxSuite {
             let ruling = Ruling::new(case, &script, retry);
 
             findings.add_script(&script, &ruling.admission);
+            if script.is_outside_subset {
+                outside_subset += 1;
+            }
             planned.push(planned_test(case, script.conditions)?);
             rulings.push(ruling);
             subjects.push(subject);
@@ -115,8 +121,29 @@ impl LuxSuite {
             rulings,
             subjects,
             diagnostics: findings.into_diagnostics(),
+            outside_subset,
             bin_folder: Mutex::default(),
         })
+    }
+
+    /// Fails if there are scripts, and the run's `case_subset` picks none of them.
+    pub fn check_subset(&self) -> Result<(), EmptySubset> {
+        let Some(regex) = self.settings.given("case_subset") else {
+            return Ok(());
+        };
+        if self.planned.is_empty() || self.outside_subset < self.planned.len() {
+            return Ok(());
+        }
+        let paths = self.planned.iter().map(|test| &test.path);
+        Err(EmptySubset {
+            regex: regex.to_owned(),
+            nearest: NearestNames::to(regex, paths),
+        })
+    }
+
+    /// Adds a warning that is about no script.
+    pub(crate) fn add_remark(&mut self, text: String) {
+        self.diagnostics.push(relux_engine::remark(text));
     }
 
     fn files(&self) -> MutexGuard<'_, FileCache> {

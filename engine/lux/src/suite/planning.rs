@@ -99,6 +99,8 @@ pub(super) struct Findings {
     diagnostics: BTreeMap<DiagnosticKey, Diagnostic>,
     /// The variables to which Lux 3.0 would give another value.
     disputed_variables: BTreeSet<String>,
+    /// The settings that some script gives, and that no script can change.
+    idle_settings: BTreeSet<&'static str>,
 }
 
 impl Findings {
@@ -113,6 +115,8 @@ impl Findings {
         for name in script.settings.disputed_variables() {
             self.disputed_variables.insert(name.to_owned());
         }
+        self.idle_settings
+            .extend(script.settings.script.for_the_whole_run());
     }
 
     fn add(&mut self, diagnostic: Diagnostic) {
@@ -124,13 +128,19 @@ impl Findings {
         self.diagnostics.insert(key, diagnostic);
     }
 
-    /// The remarks on variables, and then the rest by file and line.
+    /// The remarks on variables and settings, and then the rest by file and line.
     pub fn into_diagnostics(self) -> Vec<Diagnostic> {
         let mut all = Vec::new();
         for name in self.disputed_variables {
             all.push(relux_engine::remark(format!(
                 "Lux 3.0 would give the variable {name} another value: here a flag beats a script, \
                  and a script beats a configuration file"
+            )));
+        }
+        for name in self.idle_settings {
+            all.push(relux_engine::remark(format!(
+                "[config {name}] does nothing in a script, since it holds for a whole run; give it \
+                 as a flag"
             )));
         }
         all.extend(self.diagnostics.into_values());
