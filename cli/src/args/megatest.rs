@@ -7,7 +7,7 @@ use std::ffi::OsString;
 use anyhow::{Context, Result, anyhow, bail};
 use clap::{Arg, CommandFactory, Parser};
 
-use super::{Fleet, Reports};
+use super::{Fleet, NoTests, Reports};
 
 /// Megatest's flags that stand alone.
 const SWITCHES: &str = "-run -run-wait -clean-cache -no-cache -v -q -preclean -rerun-clean \
@@ -39,6 +39,9 @@ pub struct Extensions {
     /// Set a variable for the jobs, or send one of yours to the agents; may be repeated
     #[arg(long, value_name = "NAME[=VALUE]")]
     pub env: Vec<OsString>,
+    /// What to do if -testpatt and -tagexpr select no test
+    #[arg(long, value_enum, value_name = "RESULT", default_value_t)]
+    pub no_tests: NoTests,
     /// The options for the run's reports.
     #[command(flatten, next_help_heading = "Reports")]
     pub reports: Reports,

@@ -181,6 +181,47 @@ fn a_run_that_is_interrupted_before_its_last_round_is_not_green() {
 }
 
 #[test]
+fn a_rerun_that_is_killed_leaves_no_job_good_that_it_did_not_finish() {
+    // The first time it passes. The second time it says that it has, and then waits to be killed.
+    let wait = until_note("never");
+    let first = format!(
+        "[ezsteps]\n\
+         say megatest -test-status :state COMPLETED :status PASS\n\
+         wait sh -c 'test -e $MEET/hang || exit 0; echo >$MEET/began; {wait}'"
+    );
+    let late = "[requirements]\nwaiton first\n[items]\nN [system echo 1]";
+    let suite = area("", &[("first", &first), ("late", late)]);
+    run(&suite, &[]).finish().exits(0).says("2 passed");
+
+    suite.leave_note("hang");
+    let running = Process::start(&mut run(&suite, &["-rerun-all"]));
+    suite.await_note("began");
+    running.signal(Signal::KILL);
+    running.finish();
+    suite
+        .command(&["megatest", "-list-runs", "r"])
+        .finish()
+        .says("INCOMPLETE")
+        .says("late(1)")
+        .never_says("PASS");
+
+    fs::remove_file(suite.outside.join("hang")).unwrap();
+    run(&suite, &[]).finish().exits(0).says("2 passed");
+}
+
+#[test]
+fn a_test_whose_round_never_came_is_listed_as_not_started() {
+    let late = "[requirements]\nwaiton first\n[items]\nN [system echo ../out]";
+    let suite = area("", &[("first", ""), ("late", late)]);
+    let ending = run(&suite, &[]).finish().says("cannot be a folder's name");
+    assert_ne!(ending.code, Some(0));
+    suite
+        .command(&["megatest", "-list-runs", "r", "-testpatt", "late"])
+        .finish()
+        .says("NOT_STARTED");
+}
+
+#[test]
 fn a_run_fails_for_one_job_that_is_not_good_though_all_others_pass() {
     let says = |state: &str, status: &str| {
         format!("[setup]\nrunscript megatest -test-status :state {state} :status {status}")

@@ -1,19 +1,18 @@
 //! A test's folder and its testconfig.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
-use relux_engine::{Env, normalise};
+use relux_engine::Env;
 
 use crate::area::{Area, Variables, evaluate};
 use crate::calls;
-use crate::config::{Config, ConfigError};
+use crate::config::{Config, ConfigError, Entry, duration_warning};
 use crate::items::Item;
 use crate::logpro::{Rules, RulesError};
 use crate::pattern::{ItemMap, Wildcard};
 
-const TESTCONFIG: &str = "testconfig";
+/// The file that makes a folder a test.
+pub(crate) const TESTCONFIG: &str = "testconfig";
 
 /// Why a test cannot be run as it is written.
 #[derive(Debug, thiserror::Error)]
@@ -48,23 +47,6 @@ pub(crate) struct Definition {
 }
 
 impl Area {
-    /// The folder of each of the area's tests, by name. The first of a name wins.
-    pub(crate) fn test_folders(&self) -> BTreeMap<String, PathBuf> {
-        let listed = self.config.entries("tests-paths");
-        let parents = listed.iter().map(|entry| entry.value.as_str());
-
-        let mut folders = BTreeMap::new();
-        for parent in parents.chain(["tests"]) {
-            let parent = normalise(&self.root.join(parent));
-            if let Err(error) = add_test_folders(&parent, &mut folders)
-                && error.kind() != io::ErrorKind::NotFound
-            {
-                tracing::warn!(%error, folder = %parent.display(), "cannot list tests");
-            }
-        }
-        folders
-    }
-
     /// Reads the testconfig in `folder`, with the variables of `item`.
     pub(crate) fn define(
         &self,
@@ -72,12 +54,18 @@ impl Area {
         folder: &Path,
         item: &Item,
     ) -> Result<Definition, ConfigError> {
+        // A config that is not there reads as empty, and a test with nothing to run passes.
+        let file = folder.join(TESTCONFIG);
+        if !file.is_file() {
+            return Err(ConfigError::NoTestconfig(file));
+        }
+
         let env = self.env(&[]);
         let env = env.with("megatest", self.job_variables(name, item));
         Ok(Definition {
             name: name.to_owned(),
             folder: folder.to_owned(),
-            config: self.read_config(&folder.join(TESTCONFIG), &env)?,
+            config: self.read_config(&file, &env)?,
             env,
         })
     }
@@ -109,23 +97,6 @@ impl Area {
     }
 }
 
-/// Adds the tests directly under `parent`, but for those whose name is taken.
-fn add_test_folders(parent: &Path, folders: &mut BTreeMap<String, PathBuf>) -> io::Result<()> {
-    for entry in fs::read_dir(parent)? {
-        let entry = entry?;
-        let folder = entry.path();
-        if !folder.join(TESTCONFIG).is_file() {
-            continue;
-        }
-        let Ok(name) = entry.file_name().into_string() else {
-            tracing::warn!(folder = %folder.display(), "a test's name is not UTF-8");
-            continue;
-        };
-        folders.entry(name).or_insert(folder);
-    }
-    Ok(())
-}
-
 impl Definition {
     /// Refuses what is outside the subset, its log rules included. Messages name files from `root`.
     pub fn check(&self, root: &Path) -> Result<(), DefinitionError> {
@@ -145,6 +116,25 @@ impl Definition {
             }
         }
         Ok(())
+    }
+
+    /// What its testconfig says that will have no effect.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for (section, key) in [("requirements", "runtimelim"), ("skip", "rundelay")] {
+            warnings.extend(self.config.entry(section, key).and_then(duration_warning));
+        }
+        for entry in self.config.entries("skip") {
+            let why = match entry.key.as_str() {
+                "prevrunning" | "rundelay" => continue,
+                "fileexists" | "filenotexists" | "script" if !entry.value.is_empty() => continue,
+                "fileexists" | "filenotexists" | "script" => "has no value",
+                _ => "is no condition of `[skip]`",
+            };
+            let Entry { location, key, .. } = entry;
+            warnings.push(format!("{location}: `{key}` {why}, and is ignored"));
+        }
+        warnings
     }
 
     /// The rules for a step's log: `STEP.logpro` in `folder`, or else `[logpro] STEP`.
@@ -213,15 +203,17 @@ impl Definition {
 
     /// Whether it has a tag that fits `expression`, which is a comma list of wildcards.
     pub fn has_tag(&self, expression: &str) -> bool {
-        let Some(tags) = self.config.get("test_meta", "tags") else {
-            return false;
-        };
         let is_wanted = |tag: &str| {
             let mut wanted = expression.split(',');
             wanted.any(|pattern| Wildcard::new(pattern.trim()).matches(tag))
         };
-        let mut tags = tags.split(',').map(str::trim);
-        tags.any(|tag| !tag.is_empty() && is_wanted(tag))
+        self.tags().any(is_wanted)
+    }
+
+    /// The words of its `[test_meta] tags`.
+    pub fn tags(&self) -> impl Iterator<Item = &str> {
+        let list = self.config.get("test_meta", "tags").unwrap_or("");
+        list.split(',').map(str::trim).filter(|tag| !tag.is_empty())
     }
 }
 

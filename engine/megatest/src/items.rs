@@ -6,7 +6,6 @@ use relux_model::RelPath;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, ConfigError, Entry, MAX_ITEMS};
-use crate::shell::ShellError;
 
 /// One of the sets of variables that a test is repeated with. A test without items has one job,
 /// whose item has no variables.
@@ -48,7 +47,7 @@ pub(crate) fn are_deferred(config: &Config) -> bool {
 /// `run` gives the output of a `[system]` command.
 pub(crate) fn list(
     config: &Config,
-    run: impl Fn(&str) -> Result<String, ShellError>,
+    run: impl Fn(&str) -> Result<String, ConfigError>,
 ) -> Result<Vec<Item>, ConfigError> {
     let axes = read_rows(config, "items", &run)?;
     let table = read_rows(config, "itemstable", &run)?;
@@ -74,7 +73,7 @@ pub(crate) fn list(
 fn read_rows<'a>(
     config: &'a Config,
     section: &str,
-    run: impl Fn(&str) -> Result<String, ShellError>,
+    run: impl Fn(&str) -> Result<String, ConfigError>,
 ) -> Result<Vec<Row<'a>>, ConfigError> {
     let mut rows = Vec::new();
     for entry in config.entries(section) {
@@ -86,7 +85,7 @@ fn read_rows<'a>(
 
 fn read_words(
     entry: &Entry,
-    run: impl Fn(&str) -> Result<String, ShellError>,
+    run: impl Fn(&str) -> Result<String, ConfigError>,
 ) -> Result<Vec<String>, ConfigError> {
     let text = if entry.is_deferred {
         &run(&entry.value)?

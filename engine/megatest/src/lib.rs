@@ -9,7 +9,8 @@
 //! |---|---|
 //! | `config`, `sexp`, `shell` | Reading config files, and the little that they may compute |
 //! | `invocation`, `area`, `folders`, `own_folder` | An area's settings, variables and folders |
-//! | `definition`, `items`, `selection`, `pattern` | Its tests, and which of them a run takes |
+//! | `test_folders`, `definition`, `items` | Its tests |
+//! | `selection`, `pattern` | Which of them a run takes |
 //! | `run`, `rounds` | One `-run`: its plans, and the records of what came of them |
 //! | `format`, `suite`, `load_spec`, `handover` | A round's jobs, and how they travel |
 //! | `job`, `logpro` | Running one job, here or on an agent |
@@ -37,6 +38,7 @@ mod sexp;
 mod shell;
 mod suite;
 pub mod test_data;
+mod test_folders;
 
 pub use area::{Area, AreaError};
 pub use definition::DefinitionError;
@@ -45,6 +47,7 @@ pub use invocation::{Invocation, SetvarsError};
 pub use pattern::{TestPattern, Wildcard};
 pub use rounds::MegatestRounds;
 pub use run::{MegatestRun, PlanError, Rerun, RunSelection};
-pub use selection::SelectionError;
+pub use selection::{Miss, SelectionError};
 pub use sexp::SyntaxError;
 pub use shell::ShellError;
+pub use test_folders::ListingError;

@@ -1,5 +1,7 @@
 //! `-testpatt`, and the maps between the items of a test and those of what it waits for.
 
+use std::fmt;
+
 use pcre2::bytes::{Captures, Regex};
 
 use crate::config::{ConfigError, Entry};
@@ -101,6 +103,15 @@ impl PatternPart {
 
     fn matches(&self, test: &str, item: &str) -> bool {
         self.tests.matches(test) && self.items.as_ref().is_none_or(|items| items.matches(item))
+    }
+}
+
+impl fmt::Display for PatternPart {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.items {
+            Some(items) => write!(f, "{}/{}", self.tests.0, items.0),
+            None => f.write_str(&self.tests.0),
+        }
     }
 }
 

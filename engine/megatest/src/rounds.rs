@@ -16,7 +16,7 @@ use relux_model::verdict::Verdict;
 
 use crate::format::Megatest;
 use crate::records::{INCOMPLETE, JobRecord, NOT_STARTED, ZERO_ITEMS};
-use crate::run::{MegatestRun, PlanError, PlannedRound};
+use crate::run::{MegatestRun, PlanError, PlannedRound, vanished_reason};
 
 /// The rounds of one `-run`, which also keep the area's records up to date.
 pub struct MegatestRounds {
@@ -46,11 +46,19 @@ impl MegatestRounds {
     pub fn current(&self) -> Round {
         let round = &self.current;
         let suite = CompositeSuite::new(vec![(Megatest.name(), round.suite.clone())]);
+        let mut settled = self.unplanned_tests(&round.settled);
+        for record in &round.vanished {
+            settled.push(UnplannedTest {
+                kind: UnplannedKind::Failed,
+                reason: vanished_reason(record),
+                ..self.unplanned_test(record)
+            });
+        }
         Round {
             suite: Arc::new(suite),
             plan: round.plan.clone(),
             manifest: round.manifest.clone(),
-            settled: self.unplanned_tests(&round.settled),
+            settled,
             pending: self.unplanned_tests(&self.run.unplanned()),
             remarks: remarks(round),
         }
@@ -72,7 +80,7 @@ impl MegatestRounds {
         };
         let recorded = format!("{}/{}", record.state, record.status);
         let reason = match kind {
-            UnplannedKind::Invalid | UnplannedKind::NotStarted => recorded,
+            UnplannedKind::Invalid | UnplannedKind::NotStarted => with_comment(recorded, record),
             UnplannedKind::Incomplete => "its items were never listed".to_owned(),
             UnplannedKind::Failed => format!("{recorded}, from before; -rerun starts it again"),
         };
@@ -87,7 +95,7 @@ impl MegatestRounds {
 
 /// The lines that say which selected jobs a round does not start.
 fn remarks(round: &PlannedRound) -> Vec<String> {
-    let mut remarks = Vec::new();
+    let mut remarks = round.remarks.clone();
     if round.kept > 0 {
         let kept = round.kept;
         remarks.push(format!(
@@ -97,9 +105,18 @@ fn remarks(round: &PlannedRound) -> Vec<String> {
     for record in &round.settled {
         let JobRecord { state, status, .. } = record;
         let name = record.key.name();
-        remarks.push(format!("test {name}: {state}/{status}, and not started"));
+        let line = format!("test {name}: {state}/{status}, and not started");
+        remarks.push(with_comment(line, record));
     }
     remarks
+}
+
+/// Adds a record's comment to `text`, if it has one.
+fn with_comment(text: String, record: &JobRecord) -> String {
+    if record.comment.is_empty() {
+        return text;
+    }
+    format!("{text}: {}", record.comment)
 }
 
 impl Rounds for MegatestRounds {
@@ -152,6 +169,7 @@ mod tests {
             tags: None,
             rerun: Rerun::Statuses(Vec::new()),
             precleans: false,
+            may_be_empty: false,
         };
         let run = MegatestRun::new(Area::of_files(folder.path(), &files), selection).unwrap();
         MegatestRounds::begin(run, Manifest::default(), false).unwrap()
@@ -210,6 +228,33 @@ mod tests {
             let logs = logs_with(COMPLETED, "WARN");
             assert!(rounds.test_finished(0, &verdict, Some(logs.path())).is_ok());
         }
+    }
+
+    #[test]
+    fn a_good_record_does_not_outlive_a_verdict_that_is_not() {
+        let folder = tempfile::tempdir().unwrap();
+        let mut rounds = begin(&folder, &[("a", "")]);
+        let store = RecordStore::open(folder.path()).unwrap();
+        let key = Area::of_files(folder.path(), &[]).key("a", "");
+        let recorded = || store.get(&key).unwrap().unwrap();
+
+        let logs = logs_with(COMPLETED, "PASS");
+        let failed = Verdict::Fail(Box::default());
+        rounds.test_finished(0, &failed, Some(logs.path())).unwrap();
+        assert!(recorded().is(COMPLETED, "FAIL"));
+
+        let reason = "the disk is full".to_owned();
+        let lost = Verdict::Incomplete { reason };
+        rounds.test_finished(0, &lost, Some(logs.path())).unwrap();
+        assert_eq!(recorded().state, INCOMPLETE);
+
+        // A job on this machine has stored its own record by then.
+        let own = JobRecord::new(key.clone(), COMPLETED, "PASS");
+        store.put(&own).unwrap();
+        let no_record = tempfile::tempdir().unwrap();
+        let finished = rounds.test_finished(0, &lost, Some(no_record.path()));
+        assert!(finished.is_err());
+        assert_eq!(recorded().state, INCOMPLETE);
     }
 
     #[test]

@@ -32,6 +32,9 @@ const QUERIES: [(&str, Query); 8] = [
 /// Does the command that `flags` ask for.
 pub(super) fn answer(flags: &Flags) -> Result<()> {
     if let Some((_, query)) = QUERIES.iter().find(|(flag, _)| flags.has(flag)) {
+        if flags.has("-tagexpr") {
+            console::warning("-tagexpr is ignored, since it works only with -run");
+        }
         return query(&super::open_area(flags)?, flags);
     }
     // Scripts use these alone, to tidy up and to wait. There is nothing for them to do.

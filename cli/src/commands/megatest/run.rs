@@ -8,6 +8,7 @@ use relux_megatest::{MegatestRounds, MegatestRun, Rerun, RunSelection};
 use relux_model::status::Status;
 use relux_report::OutFolder;
 
+use crate::args::NoTests;
 use crate::args::megatest::Flags;
 use crate::console::{self, Console, Diagnostics};
 use crate::exit::wrong_usage;
@@ -56,11 +57,15 @@ fn begin(flags: &Flags) -> Result<(MegatestRounds, Project)> {
         }
     };
 
+    if flags.has("-runtests") && flags.has("-testpatt") {
+        console::warning("-testpatt is ignored, since -runtests gives the pattern");
+    }
     let selection = RunSelection {
         pattern: flags.get("-runtests").or(flags.get("-testpatt")),
         tags: flags.get("-tagexpr"),
         rerun: rerun(flags),
         precleans: flags.has_any(&["-preclean", "-rerun-all", "-rerun-clean"]),
+        may_be_empty: flags.extensions.no_tests == NoTests::Pass,
     };
     let run = MegatestRun::new(area, selection)?;
     for warning in project.warnings.iter().chain(run.warnings()) {

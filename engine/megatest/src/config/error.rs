@@ -1,6 +1,7 @@
 //! Why a config is refused, and where.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use relux_engine::text::TextError;
@@ -53,6 +54,9 @@ pub enum ConfigError {
         /// Why it cannot be read.
         cause: TextError,
     },
+    /// This testconfig is a link to nothing, or is no file, or lies where we may not look.
+    #[error("{} is not a file that can be read", .0.display())]
+    NoTestconfig(PathBuf),
     /// This file holds a NUL, which we keep for marking unsupported Scheme.
     #[error("{0} holds a NUL character; save it as UTF-8 text")]
     HasNul(String),
@@ -71,7 +75,7 @@ pub enum ConfigError {
     /// The values of all `#{…}` together are too long.
     #[error("its expansions come to more than {} MiB", MAX_EXPANDED >> 20)]
     ExpansionsTooLong,
-    /// The command of a `[scriptinc]` has failed.
+    /// The command of a `[scriptinc]`, or one that lists items, has failed.
     #[error("`{command}` exited with {code}, so what it printed may not be whole")]
     ScriptFailed {
         /// The command.
@@ -104,6 +108,14 @@ pub enum ConfigError {
         /// What is wrong with the regex.
         cause: pcre2::Error,
     },
+    /// A section of runconfigs is named by a regex that cannot be used.
+    #[error("in the section `[{section}]`: {cause}")]
+    TargetRegex {
+        /// The section's name.
+        section: String,
+        /// What is wrong with the regex.
+        cause: pcre2::Error,
+    },
     /// This item's value would lead out of the test's folder.
     #[error("the item `{0}` cannot be a folder's name")]
     ItemName(String),
@@ -121,6 +133,14 @@ impl ConfigError {
         Self::At {
             location: location.clone(),
             cause: Box::new(self),
+        }
+    }
+
+    /// Whether a command has exited with a code other than 0.
+    pub(crate) fn is_failed_command(&self) -> bool {
+        match self {
+            Self::At { cause, .. } => cause.is_failed_command(),
+            other => matches!(other, Self::ScriptFailed { .. }),
         }
     }
 }

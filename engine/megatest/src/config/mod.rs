@@ -159,6 +159,20 @@ impl Config {
         Err(ConfigError::OutsideSubset(refused))
     }
 
+    /// Refuses a section of runconfigs of which we cannot tell whether it is for `target`.
+    pub(crate) fn check_target_sections(&self, target: &str) -> Result<(), ConfigError> {
+        for (name, section) in &self.sections {
+            if let Err(cause) = match_target(name, target) {
+                let error = ConfigError::TargetRegex {
+                    section: name.clone(),
+                    cause,
+                };
+                return Err(error.at(&section.location));
+            }
+        }
+        Ok(())
+    }
+
     /// The first unsupported Scheme whose value has reached `text`.
     fn taint_in(&self, text: &str) -> Option<&Unsupported> {
         let index = text.split(TAINT).nth(1)?;
@@ -194,7 +208,12 @@ fn is_unsupported_key(section: &str, key: &str) -> bool {
 }
 
 /// Whether a section of runconfigs stands for this target. Its name may have `%`, or be `/regex/`.
+/// A regex that cannot be used fits nothing here, and [`Config::check_target_sections`] refuses it.
 pub(crate) fn is_for_target(section: &str, target: &str) -> bool {
+    match_target(section, target).unwrap_or(false)
+}
+
+fn match_target(section: &str, target: &str) -> Result<bool, pcre2::Error> {
     let between_slashes = section
         .strip_prefix('/')
         .and_then(|rest| rest.strip_suffix('/'));
@@ -203,15 +222,11 @@ pub(crate) fn is_for_target(section: &str, target: &str) -> bool {
         None if section.contains('%') => {
             Vec::from_iter(section.split('%').map(pcre2::escape)).join(".*")
         }
-        None => return section == target,
+        None => return Ok(section == target),
     };
 
-    let matched = pcre2::bytes::Regex::new(&format!(r"\A(?:{source})\z"))
-        .and_then(|regex| regex.is_match(target.as_bytes()));
-    matched.unwrap_or_else(|error| {
-        tracing::debug!(%error, section, "a section's regex cannot be used, so it fits no target");
-        false
-    })
+    let regex = pcre2::bytes::Regex::new(&format!(r"\A(?:{source})\z"))?;
+    regex.is_match(target.as_bytes())
 }
 
 /// Sums words such as `1h 30m`, and ignores all others. `None` if there is no such word.
@@ -219,6 +234,24 @@ pub(crate) fn seconds(text: &str) -> Option<u64> {
     text.split_whitespace()
         .filter_map(seconds_in_word)
         .reduce(u64::saturating_add)
+}
+
+/// The warning for a duration with words that [`seconds`] ignores, but for a remark after a `#`.
+pub(crate) fn duration_warning(entry: &Entry) -> Option<String> {
+    let words = entry.value.split_whitespace();
+    let ignored: Vec<&str> = words
+        .take_while(|word| !word.starts_with('#'))
+        .filter(|word| seconds_in_word(word).is_none())
+        .collect();
+    if ignored.is_empty() {
+        return None;
+    }
+    Some(format!(
+        "{}: `{}` in `{}` is ignored; write whole numbers with a unit, as in `1d 2h 30m 90s`",
+        entry.location,
+        ignored.join(" "),
+        entry.key
+    ))
 }
 
 fn seconds_in_word(word: &str) -> Option<u64> {

@@ -1,6 +1,7 @@
 //! Reads a config's lines and includes.
 
 use std::collections::{BTreeMap, HashMap};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -93,8 +94,17 @@ impl<'a> Reader<'a> {
 
     /// Reads `file`, starting in `section`. Like Megatest, it skips a file that is not there.
     fn include(&mut self, file: &Path, section: &str) -> Result<(), ConfigError> {
-        let Some(real) = file.canonicalize().ok().filter(|real| real.is_file()) else {
-            return Ok(());
+        let real = match file.canonicalize() {
+            Ok(real) if real.is_file() => real,
+            Err(error)
+                if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                return Err(ConfigError::Unreadable {
+                    file: file.display().to_string(),
+                    cause: error.into(),
+                });
+            }
+            _ => return Ok(()),
         };
         let name = real.strip_prefix(self.context.area).unwrap_or(&real);
         let name = name.to_string_lossy().into_owned();

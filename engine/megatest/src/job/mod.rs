@@ -177,6 +177,7 @@ impl<'a> RunningJob<'a> {
         let mut record = context.new_record();
         record.set(LAUNCHED, NO_STATUS);
         record.set(RUNNING, NO_STATUS);
+        record.is_under_way = true;
         context.records.put(&record)?;
 
         let attempt = context.attempt;
@@ -210,6 +211,7 @@ impl<'a> RunningJob<'a> {
         let record = self.context.update(|record| {
             record.runtime = now().saturating_sub(record.started);
             record.set(&ending.state, &ending.status);
+            record.is_under_way = false;
         })?;
 
         self.fire_triggers().await?;

@@ -133,8 +133,10 @@ fn skip_holds(
 ) -> Result<bool, JobError> {
     let value = &condition.value;
     Ok(match condition.key.as_str() {
-        "fileexists" => source.join(value).exists(),
-        "filenotexists" => !source.join(value).exists(),
+        // An expansion that gave nothing must not skip the job.
+        "fileexists" | "filenotexists" | "script" if value.is_empty() => false,
+        "fileexists" => exists(&source.join(value))?,
+        "filenotexists" => !exists(&source.join(value))?,
         "script" => {
             let file = source.join(value);
             let command = if file.is_file() {
@@ -155,6 +157,14 @@ fn skip_holds(
         }
         _ => false,
     })
+}
+
+/// Whether there is such a file. It is an error if this host cannot tell.
+fn exists(path: &Path) -> Result<bool, FileError> {
+    match path.try_exists() {
+        Err(error) if error.kind() == io::ErrorKind::NotADirectory => Ok(false),
+        known => known.map_err(FileError::at(path)),
+    }
 }
 
 /// Whether the job started in the last so many seconds, and ended in a way that `rundelay` counts.

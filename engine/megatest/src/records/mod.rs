@@ -86,7 +86,7 @@ pub struct JobRecord {
     pub runtime: u64,
     /// The name of the machine or agent that ran it.
     pub host: String,
-    /// What the test last said with `-m`.
+    /// What the test last said with `-m`, or why it could not start.
     pub comment: String,
     /// The start and the end of each step, in order.
     pub steps: Vec<StepRecord>,
@@ -98,6 +98,9 @@ pub struct JobRecord {
     pub attempt: u64,
     /// The name of the lock of the process that it is running for.
     pub owner: String,
+    /// Whether its commands are still being run, whatever state the test has given itself.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_under_way: bool,
     /// The id of its row in the store.
     #[serde(skip)]
     pub id: i64,
@@ -199,15 +202,28 @@ impl JobRecord {
 
     /// Whether the job has completed in a way that lets its run pass, and others start.
     pub fn is_good(&self) -> bool {
+        self.state == COMPLETED && self.has_good_status() && !self.is_under_way
+    }
+
+    fn has_good_status(&self) -> bool {
         let status = self.status.as_str();
-        self.state == COMPLETED && matches!(status, "PASS" | "SKIP" | "WARN" | "WAIVED" | "CHECK")
+        matches!(status, "PASS" | "SKIP" | "WARN" | "WAIVED" | "CHECK")
     }
 
     pub(crate) fn is_running(&self) -> bool {
-        matches!(self.state.as_str(), RUNNING | LAUNCHED)
+        self.is_under_way || matches!(self.state.as_str(), RUNNING | LAUNCHED)
     }
 
-    fn is_waiting(&self) -> bool {
+    /// Marks a job whose process has died. A good status that it gave itself was too early.
+    fn mark_as_lost(&mut self) {
+        self.state = INCOMPLETE.to_owned();
+        self.is_under_way = false;
+        if self.has_good_status() {
+            self.status = NO_STATUS.to_owned();
+        }
+    }
+
+    pub(crate) fn is_waiting(&self) -> bool {
         self.is(NOT_STARTED, NO_STATUS)
     }
 

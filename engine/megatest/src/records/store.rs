@@ -9,7 +9,7 @@ use std::time::Duration;
 use relux_files::FileError;
 use rusqlite::{Connection, Params, Row, Transaction, TransactionBehavior};
 
-use super::{COMPLETED, INCOMPLETE, JobKey, JobRecord};
+use super::{COMPLETED, JobKey, JobRecord};
 use crate::own_folder;
 
 const FORMAT_VERSION: u32 = 1;
@@ -153,7 +153,7 @@ impl RecordStore {
 
         let has_owner = !record.owner.is_empty();
         if record.is_running() && has_owner && !self.is_alive(&record.owner) {
-            record.state = INCOMPLETE.to_owned();
+            record.mark_as_lost();
         }
         Ok(record)
     }
@@ -276,7 +276,7 @@ fn connect(folder: &Path) -> Result<Connection, RecordsError> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::records::{NO_STATUS, RUNNING};
+    use crate::records::{INCOMPLETE, NO_STATUS, RUNNING};
 
     fn key(target: &str, run: &str) -> JobKey {
         JobKey {

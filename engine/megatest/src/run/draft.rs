@@ -1,6 +1,7 @@
 //! Finds a round's jobs and what each waits for, and settles the jobs that can never start.
 
 use std::collections::BTreeSet;
+use std::mem;
 
 use relux_model::plan::GateIndex;
 
@@ -23,7 +24,11 @@ pub(super) struct Draft {
     pub settled: Vec<JobRecord>,
     /// How many selected jobs are good from an earlier command, and will not start again.
     pub kept: usize,
-    /// The keys of whole tests whose items now take the place of any such record.
+    /// The jobs that were to run again because they were not good, and have left the area.
+    pub vanished: Vec<JobRecord>,
+    /// What else the user should know before the round begins.
+    pub remarks: Vec<String>,
+    /// The keys of the records to remove, such as that of a whole test whose items take its place.
     pub superseded: Vec<JobKey>,
     /// The keys of `jobs`.
     keys: BTreeSet<JobKey>,
@@ -87,6 +92,9 @@ impl MegatestRun {
     pub(super) fn draft_round(&mut self) -> Result<Draft, PlanError> {
         let has_ended = Vec::from_iter(self.tests.iter().map(|test| test.jobs.is_some()));
         let mut draft = Draft::default();
+        for record in mem::take(&mut self.of_vanished_tests) {
+            self.note_vanished(record, &mut draft);
+        }
         for position in 0..self.tests.len() {
             if has_ended[position] {
                 continue;
@@ -121,12 +129,24 @@ impl MegatestRun {
         // In item mode, some items may start even so.
         let obstacle_to_all = obstacle.filter(|_| test.mode != WaitMode::ByItem);
         // The command that lists its items may need what the prerequisites were to make.
-        let cannot_list_items = obstacle_to_all.is_some() && !test.selected.knows_its_items();
+        let is_listed_late = !test.selected.knows_its_items();
+        let cannot_list_items = obstacle_to_all.is_some() && is_listed_late;
         if cannot_list_items || test.selected.list_items(&self.area)?.is_empty() {
             let status = obstacle.map_or(ZERO_ITEMS, Obstacle::status);
-            self.settle_whole_test(position, whole, status, draft);
+            let reason = test.selected.listing_failure.clone();
+            self.settle_whole_test(position, whole, status, reason, draft);
             return Ok(());
         }
+        if is_listed_late && let Some(miss) = test.selected.miss() {
+            let selects_others = self.tests.iter().any(|test| test.selected.is_asked_for());
+            if !selects_others && !self.may_be_empty {
+                let reason = Some(miss.to_string());
+                self.settle_whole_test(position, whole, ZERO_ITEMS, reason, draft);
+                return Ok(());
+            }
+            draft.remarks.push(miss.to_string());
+        }
+        self.note_vanished_items(position, &whole, draft);
 
         let mut jobs = JobsByItem::new();
         let mut blocked = Vec::new();
@@ -142,7 +162,7 @@ impl MegatestRun {
         if let Some(obstacle) = obstacle_to_all
             && blocked.len() == jobs.len()
         {
-            self.settle_whole_test(position, whole, obstacle.status(), draft);
+            self.settle_whole_test(position, whole, obstacle.status(), None, draft);
             return Ok(());
         }
         if !jobs.contains_key("") {
@@ -263,16 +283,21 @@ impl MegatestRun {
         Some(Obstacle::PrerequisiteFailed)
     }
 
-    /// Gives a test that cannot start one record, and none to its items.
+    /// Gives a test that cannot start one record, and none to its items. `reason` is for what the
+    /// status does not say.
     fn settle_whole_test(
         &mut self,
         position: usize,
         whole: JobKey,
         status: &str,
+        reason: Option<String>,
         draft: &mut Draft,
     ) {
+        self.drop_waiting_items(&whole, draft);
         self.tests[position].collapse_to(whole.clone());
-        self.settle(JobRecord::new(whole, NOT_STARTED, status), draft);
+        let mut record = JobRecord::new(whole, NOT_STARTED, status);
+        record.comment = reason.unwrap_or_default();
+        self.settle(record, draft);
     }
 
     fn settle(&mut self, record: JobRecord, draft: &mut Draft) {

@@ -4,9 +4,11 @@
 //! have run. So a run goes in rounds, each with every job that is known by then. Most have one.
 //!
 //! `draft` finds a round's jobs and what they wait for, `plan` turns that into a plan, `shipping`
-//! adds what a fleet needs, and `results` records what came of it.
+//! adds what a fleet needs, and `results` records what came of it. `earlier` keeps the records of
+//! earlier commands from passing for this one's.
 
 mod draft;
+mod earlier;
 mod error;
 mod plan;
 mod results;
@@ -15,10 +17,12 @@ mod shipping;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
+pub(crate) use earlier::vanished_reason;
 pub use error::PlanError;
 pub(crate) use plan::PlannedRound;
 
 use crate::area::Area;
+use crate::config::duration_warning;
 use crate::definition::{Definition, WaitMode};
 use crate::own_folder;
 use crate::pattern::TestPattern;
@@ -26,6 +30,7 @@ use crate::records::{
     COMPLETED, INCOMPLETE, JobKey, JobRecord, NO_STATUS, NOT_STARTED, OwnerLock, RecordStore,
 };
 use crate::selection::{SelectedTest, select};
+use crate::test_folders::DEFAULT_PARENT;
 use plan::Scheduling;
 
 /// What the command line asks a run to start.
@@ -38,6 +43,8 @@ pub struct RunSelection<'a> {
     pub rerun: Rerun,
     /// Whether a job's old folder is removed before the job starts.
     pub precleans: bool,
+    /// Whether the run may pass if the pattern and the tags select no test.
+    pub may_be_empty: bool,
 }
 
 /// Which of the jobs that have ended under this run's name start again. Those that never started
@@ -52,6 +59,11 @@ pub enum Rerun {
 }
 
 impl Rerun {
+    /// Whether the command line asks for any rerun at all.
+    fn is_asked_for(&self) -> bool {
+        !matches!(self, Self::Statuses(statuses) if statuses.is_empty())
+    }
+
     fn takes(&self, record: &JobRecord) -> bool {
         if record.is_running() {
             return false;
@@ -104,6 +116,10 @@ pub struct MegatestRun {
     owner: Arc<OwnerLock>,
     rerun: Rerun,
     precleans: bool,
+    may_be_empty: bool,
+    /// The records that fit the pattern, though the area no longer has their tests. The first round
+    /// takes them.
+    of_vanished_tests: Vec<JobRecord>,
     /// Each comes after those that it waits for.
     tests: Vec<RunTest>,
     /// The position in `tests` of each, by name.
@@ -116,15 +132,27 @@ impl MegatestRun {
     /// Selects the tests. An error is a refusal: nothing has been run or recorded.
     pub fn new(area: Area, wanted: RunSelection<'_>) -> Result<Self, PlanError> {
         area.check_run()?;
+        let JobKey { target, run, .. } = area.key("", "");
+        area.runconfigs.check_target_sections(&target)?;
+
         let given = wanted.pattern.filter(|pattern| *pattern != "%");
-        let pattern = given.or(area.variable("TESTPATT")).unwrap_or("%");
-        let selection = select(&area, &TestPattern::new(pattern), wanted.tags)?;
+        let pattern = TestPattern::new(given.or(area.variable("TESTPATT")).unwrap_or("%"));
+        let selection = select(&area, &pattern, wanted.tags, wanted.may_be_empty)?;
+        let mut warnings = selection.warnings;
+        let limit = area.config.entry("setup", "runtimelim");
+        warnings.extend(limit.and_then(duration_warning));
 
         let store = RecordStore::open(&area.root)?;
         own_folder::provide_command(&area.root)?;
         let owner = store.lock_as_owner()?;
-        let JobKey { target, run, .. } = area.key("", "");
         let records = store.of_run(&target, &run)?;
+        let mut of_vanished_tests = Vec::new();
+        for record in records.values() {
+            let JobKey { test, item, .. } = &record.key;
+            if !selection.names_in_area.contains(test) && pattern.matches(test, item) {
+                of_vanished_tests.push(record.clone());
+            }
+        }
 
         let mut positions = HashMap::new();
         let mut tests = Vec::new();
@@ -144,18 +172,20 @@ impl MegatestRun {
         }
         Ok(Self {
             area: Arc::new(area),
-            warnings: selection.warnings,
+            warnings,
             store,
             owner: Arc::new(owner),
             rerun: wanted.rerun,
             precleans: wanted.precleans,
+            may_be_empty: wanted.may_be_empty,
+            of_vanished_tests,
             tests,
             positions,
             records,
         })
     }
 
-    /// What was ignored in the selected tests' configs.
+    /// What was ignored in the pattern and the configs.
     pub fn warnings(&self) -> impl Iterator<Item = &String> {
         self.warnings.iter()
     }
@@ -170,8 +200,12 @@ impl MegatestRun {
             .collect()
     }
 
-    /// The folder of a job's test, as reports show it.
+    /// The folder of a job's test, as reports show it. For a test that has vanished, it is the
+    /// usual place.
     pub(crate) fn path_of(&self, job: &JobKey) -> String {
+        if !self.positions.contains_key(&job.test) {
+            return format!("{DEFAULT_PARENT}/{}", job.test);
+        }
         let folder = &self.test_of(job).definition().folder;
         let shown = folder.strip_prefix(&self.area.root).unwrap_or(folder);
         shown.to_string_lossy().into_owned()

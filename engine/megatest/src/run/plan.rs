@@ -42,6 +42,10 @@ pub(crate) struct PlannedRound {
     pub settled: Vec<JobRecord>,
     /// How many selected jobs are good from an earlier command.
     pub kept: usize,
+    /// The jobs that were to run again because they were not good, and have left the area.
+    pub vanished: Vec<JobRecord>,
+    /// What else the user should know before the round begins.
+    pub remarks: Vec<String>,
     /// The jobs of each of the plan's gates, those outside the plan included.
     pub(super) gates: Vec<Vec<JobKey>>,
     /// Holds the folders of earlier jobs until they have been sent to a fleet.
@@ -136,6 +140,8 @@ impl MegatestRun {
             manifest,
             settled: draft.settled,
             kept: draft.kept,
+            vanished: draft.vanished,
+            remarks: draft.remarks,
             gates: draft.gates.into_iter().map(|gate| gate.jobs).collect(),
             _shipped_folders: shipped_folders,
         })
@@ -233,8 +239,8 @@ impl MegatestRun {
         }
     }
 
-    /// Records the round's jobs as waiting, and those that can never start as such. With
-    /// `-preclean` it first removes the folders of those that are to run.
+    /// Records the jobs of this round and of later ones as waiting, and those that can never start
+    /// as such. With `-preclean` it first removes the folders of those that are to run now.
     fn reset_jobs(&mut self, draft: &Draft) -> Result<(), PlanError> {
         let mut waiting = Vec::with_capacity(draft.jobs.len());
         for job in &draft.jobs {
@@ -244,10 +250,17 @@ impl MegatestRun {
             waiting.push(JobRecord::new(job.key.clone(), NOT_STARTED, NO_STATUS));
         }
 
+        for key in self.waiting_for_a_round() {
+            waiting.push(JobRecord::new(key, NOT_STARTED, NO_STATUS));
+        }
+
         let settled = draft.settled.iter();
         let blocked = settled.filter(|record| record.state == NOT_STARTED);
         let changed = waiting.iter().chain(blocked);
         self.store.change(changed, &draft.superseded)?;
+        for key in &draft.superseded {
+            self.records.remove(key);
+        }
         for record in waiting {
             self.remember(record);
         }

@@ -10,9 +10,9 @@ use super::draft::Obstacle;
 use super::error::RecordingError;
 use super::{MegatestRun, PlannedRound};
 use crate::definition::WaitMode;
-use crate::handover;
+use crate::handover::{self, HandoverError};
 use crate::records::{
-    INCOMPLETE, JobKey, JobRecord, NO_STATUS, NOT_STARTED, PREQ_FAIL, RUNNING, now,
+    COMPLETED, INCOMPLETE, JobKey, JobRecord, NO_STATUS, NOT_STARTED, PREQ_FAIL, RUNNING, now,
 };
 
 impl MegatestRun {
@@ -36,7 +36,8 @@ impl MegatestRun {
     /// that goes into the link tree.
     ///
     /// A run's status comes from its verdicts alone, yet it may pass only if every record is good.
-    /// So a record that is worse than its verdict is an error.
+    /// So a record that is worse than its verdict is an error. One that is better is corrected, or
+    /// the next `-run` would take the job as good.
     pub(crate) fn record_end(
         &mut self,
         round: &PlannedRound,
@@ -45,23 +46,46 @@ impl MegatestRun {
         logs: Option<&Path>,
     ) -> Result<(), RecordingError> {
         let key = round.suite.key(job);
-        let record = match logs {
-            Some(logs) => {
-                let testconfig = &self.test_of(&key).definition().config;
-                handover::receive_folder(&self.area, &key, Some(testconfig), logs)?;
-                handover::read_record(logs, &key)?
-            }
-            None => record_without_logs(key.clone(), verdict),
+        let received = match logs {
+            Some(logs) => self.receive_results(&key, logs),
+            None => Ok(record_without_logs(key.clone(), verdict)),
         };
+        let mut record = match received {
+            Ok(record) => record,
+            Err(error) => {
+                self.keep(JobRecord::new(key, INCOMPLETE, NO_STATUS))?;
+                return Err(error.into());
+            }
+        };
+
+        let is_good = record.is_good();
+        let has_passed = matches!(verdict, Verdict::Pass | Verdict::Skipped(_));
+        if is_good && !has_passed {
+            match verdict {
+                Verdict::Fail(_) => record.set(COMPLETED, "FAIL"),
+                _ => record.set(INCOMPLETE, NO_STATUS),
+            }
+        }
+        self.keep(record)?;
+        if has_passed && !is_good {
+            return Err(RecordingError::WorseThanVerdict(key.name()));
+        }
+        Ok(())
+    }
+
+    /// Takes a job's folder and its record out of its log folder.
+    fn receive_results(&self, key: &JobKey, logs: &Path) -> Result<JobRecord, HandoverError> {
+        let testconfig = &self.test_of(key).definition().config;
+        handover::receive_folder(&self.area, key, Some(testconfig), logs)?;
+        handover::read_record(logs, key)
+    }
+
+    /// Notes a record, and stores it if its job has started.
+    fn keep(&mut self, record: JobRecord) -> Result<(), RecordingError> {
         if record.state != NOT_STARTED {
             self.store.put(&record)?;
         }
-
-        let is_good = record.is_good();
         self.remember(record);
-        if !is_good && matches!(verdict, Verdict::Pass | Verdict::Skipped(_)) {
-            return Err(RecordingError::WorseThanVerdict(key.name()));
-        }
         Ok(())
     }
 

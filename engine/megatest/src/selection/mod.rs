@@ -1,15 +1,20 @@
 //! Decides which tests, and which of their items, a run takes.
 
+mod misses;
+
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
+
+pub use misses::Miss;
 
 use crate::area::Area;
 use crate::config::ConfigError;
 use crate::definition::{Definition, DefinitionError, WaitMode};
 use crate::items::{self, Item};
-use crate::pattern::{TestPattern, Wildcard};
+use crate::pattern::{PatternPart, TestPattern, Wildcard};
 use crate::shell;
+use crate::test_folders::{ListingError, TestFolders};
 
 /// Item maps in a ring of `waitor`s can make new patterns for ever.
 const MAX_PICKS: usize = 100_000;
@@ -23,9 +28,15 @@ pub enum SelectionError {
     /// Following the item maps does not come to an end.
     #[error("the item maps of tests that name each other make more than {MAX_PICKS} patterns")]
     TooManyPatterns,
-    /// No test fits, of this many in the area.
-    #[error("no test is selected; the area has {0} in its tests/ and `[tests-paths]`")]
-    NothingSelected(usize),
+    /// The area's tests cannot be found.
+    #[error(transparent)]
+    Listing(#[from] ListingError),
+    /// The area has no test.
+    #[error("no test is selected; the area has none in its tests/ and `[tests-paths]`")]
+    NoTests,
+    /// The area has tests, and none fits.
+    #[error("{0}\n`--no-tests pass` allows a run with no test")]
+    NothingSelected(Miss),
     /// Each of these tests waits for the next, and the last is the first again.
     #[error("cycle of `waiton`: {}", .0.join(" waits for "))]
     Cycle(Vec<String>),
@@ -41,8 +52,10 @@ impl From<ConfigError> for SelectionError {
 pub(crate) struct Selection {
     /// Each comes after those that it waits for.
     pub tests: Vec<SelectedTest>,
-    /// What was ignored in their testconfigs.
+    /// What was ignored in the pattern, the area and their testconfigs.
     pub warnings: BTreeSet<String>,
+    /// The names of all the area's tests, selected or not.
+    pub names_in_area: BTreeSet<String>,
 }
 
 /// A test that is in the run.
@@ -52,6 +65,8 @@ pub(crate) struct SelectedTest {
     pub waitons: Vec<String>,
     /// If a command lists the items, this is `None` until what the test waits for has run.
     all_items: Option<Vec<Item>>,
+    /// Why it has no items, if the command that lists them has failed.
+    pub listing_failure: Option<String>,
     picks: BTreeSet<Pick>,
 }
 
@@ -65,11 +80,19 @@ struct Pick {
 }
 
 impl Pick {
-    fn takes(&self, item: &Item) -> bool {
+    fn of_part(part: &PatternPart) -> Self {
+        Self {
+            items: part.items.clone(),
+            is_for_another: false,
+        }
+    }
+
+    /// Whether it takes the item with this path, which is empty for a test without items.
+    fn takes(&self, path: &str) -> bool {
         let Some(items) = &self.items else {
             return true;
         };
-        (self.is_for_another && item.variables.is_empty()) || items.matches(&item.path())
+        (self.is_for_another && path.is_empty()) || items.matches(path)
     }
 }
 
@@ -82,6 +105,7 @@ impl SelectedTest {
             definition,
             waitons: Vec::new(),
             all_items: None,
+            listing_failure: None,
             picks: BTreeSet::new(),
         };
         if !is_listed_late {
@@ -94,20 +118,48 @@ impl SelectedTest {
         self.all_items.is_some()
     }
 
-    /// All its items, selected or not. Any command that lists them is run on the first call.
+    /// All its items, selected or not. Any command that lists them is run on the first call. If
+    /// that fails there are none, since a part of the list must not pass for the whole.
     pub fn list_items(&mut self, area: &Area) -> Result<&[Item], ConfigError> {
+        let unlisted = match &mut self.all_items {
+            Some(items) => return Ok(items),
+            unlisted => unlisted,
+        };
         let Definition { config, env, .. } = &self.definition;
-        let run = |command: &str| Ok(shell::run(command, &area.root, env)?.text);
-        match &mut self.all_items {
-            Some(items) => Ok(items),
-            unlisted => Ok(unlisted.insert(items::list(config, run)?)),
-        }
+        let run = |command: &str| {
+            let output = shell::run(command, &area.root, env)?;
+            if output.code != 0 {
+                return Err(ConfigError::ScriptFailed {
+                    command: command.to_owned(),
+                    code: output.code,
+                });
+            }
+            Ok(output.text)
+        };
+        let items = match items::list(config, run) {
+            Err(error) if error.is_failed_command() => {
+                self.listing_failure = Some(error.to_string());
+                Vec::new()
+            }
+            listed => listed?,
+        };
+        Ok(unlisted.insert(items))
+    }
+
+    /// The paths of all its items, selected or not, once they have been listed.
+    pub fn item_paths(&self) -> impl Iterator<Item = String> {
+        self.all_items.iter().flatten().map(Item::path)
     }
 
     /// Its selected items, once they have been listed.
     pub fn items(&self) -> impl Iterator<Item = &Item> {
-        let is_picked = |item: &&Item| self.picks.iter().any(|pick| pick.takes(item));
-        self.all_items.iter().flatten().filter(is_picked)
+        let all = self.all_items.iter().flatten();
+        all.filter(|item| self.takes(&item.path()))
+    }
+
+    /// Whether an item with this path is selected, if the test has one.
+    pub fn takes(&self, path: &str) -> bool {
+        self.picks.iter().any(|pick| pick.takes(path))
     }
 
     /// Whether `pick` takes none of its items. A test whose list is empty stays, so that it fails.
@@ -115,7 +167,7 @@ impl SelectedTest {
         let Some(items) = &self.all_items else {
             return false;
         };
-        !items.is_empty() && !items.iter().any(|item| pick.takes(item))
+        !items.is_empty() && !items.iter().any(|item| pick.takes(&item.path()))
     }
 }
 
@@ -124,13 +176,16 @@ pub(crate) fn select(
     area: &Area,
     pattern: &TestPattern,
     tags: Option<&str>,
+    may_be_empty: bool,
 ) -> Result<Selection, SelectionError> {
+    let found = TestFolders::of(area)?;
     let mut selector = Selector {
         area,
-        folders: area.test_folders(),
+        folders: found.by_name,
         pending: Vec::new(),
         tests: BTreeMap::new(),
-        warnings: BTreeSet::new(),
+        tags_seen: BTreeSet::new(),
+        warnings: found.warnings,
     };
     selector.pick_by_pattern(pattern, tags)?;
     for _ in 0..MAX_PICKS {
@@ -143,13 +198,26 @@ pub(crate) fn select(
         return Err(SelectionError::TooManyPatterns);
     }
 
+    let mut misses = selector.misses(pattern);
     selector.tests.retain(|_, test| !test.picks.is_empty());
-    if selector.tests.is_empty() {
-        return Err(SelectionError::NothingSelected(selector.folders.len()));
+    if selector.tests.is_empty() && !may_be_empty {
+        if selector.folders.is_empty() {
+            return Err(SelectionError::NoTests);
+        }
+        let miss = misses.pop();
+        let miss = miss.unwrap_or_else(|| selector.miss_of_the_whole(tags));
+        return Err(SelectionError::NothingSelected(miss));
+    }
+
+    let mut warnings = selector.warnings;
+    warnings.extend(misses.iter().map(Miss::to_string));
+    for test in selector.tests.values() {
+        warnings.extend(test.definition.warnings());
     }
     Ok(Selection {
         tests: in_order_of_waiting(selector.tests)?,
-        warnings: selector.warnings,
+        warnings,
+        names_in_area: selector.folders.into_keys().collect(),
     })
 }
 
@@ -162,6 +230,8 @@ struct Selector<'a> {
     pending: Vec<(String, Pick)>,
     /// The tests that have been read, by name. One with no picks is not selected.
     tests: BTreeMap<String, SelectedTest>,
+    /// The tags of the tests that `-tagexpr` has left out.
+    tags_seen: BTreeSet<String>,
     warnings: BTreeSet<String>,
 }
 
@@ -180,15 +250,12 @@ impl Selector<'_> {
             if let Some(tags) = tags {
                 let definition = self.area.define(name, folder, &Item::default())?;
                 if !definition.has_tag(tags) {
+                    self.tags_seen.extend(definition.tags().map(str::to_owned));
                     continue;
                 }
             }
             for part in parts {
-                let pick = Pick {
-                    items: part.items.clone(),
-                    is_for_another: false,
-                };
-                self.pending.push((name.clone(), pick));
+                self.pending.push((name.clone(), Pick::of_part(part)));
             }
         }
         Ok(())
@@ -293,7 +360,7 @@ mod tests {
     fn select_in(files: &[(&str, &str)], pattern: &str) -> Result<Selection, SelectionError> {
         let folder = tempfile::tempdir().unwrap();
         let area = Area::of_files(folder.path(), files);
-        select(&area, &TestPattern::new(pattern), None)
+        select(&area, &TestPattern::new(pattern), None, false)
     }
 
     #[test]
