@@ -4,6 +4,7 @@ use std::process::ExitCode;
 
 use relux_agent::remote::AgentError;
 use relux_client::driver::DriverError;
+use relux_files::{FileError, is_out_of_room};
 use relux_model::status::Status;
 use relux_wire::net::ConnectError;
 
@@ -61,6 +62,7 @@ fn report(error: &anyhow::Error) -> u8 {
 /// results.
 fn leaves_run_incomplete(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(ConnectError::Unreachable { .. }))
+        || matches!(error.downcast_ref(), Some(FileError { cause, .. }) if is_out_of_room(cause))
         || error
             .downcast_ref()
             .is_some_and(DriverError::leaves_run_incomplete)

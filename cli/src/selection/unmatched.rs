@@ -4,16 +4,13 @@ use std::collections::{BTreeSet, HashSet};
 
 use anyhow::Result;
 use relux_engine::discover::reported_path;
-use relux_engine::{CompositeSuite, Suite, ranked};
+use relux_engine::{CompositeSuite, NearestNames, Suite};
 use relux_model::plan::PlannedTest;
 use relux_report::summary::RejectedFile;
 
 use super::{ProjectContext, Selection};
 use crate::args::NoTests;
 use crate::console;
-
-/// How many near names a message offers.
-const SUGGESTIONS: usize = 3;
 
 /// How many messages get suggestions. Each compares its name with every test's.
 const MAX_EXPLAINED: usize = 20;
@@ -186,7 +183,7 @@ impl ProjectContext {
             return String::new();
         };
         let others = suite.files.difference(except).map(String::as_str);
-        offer(&ranked(path, others, SUGGESTIONS))
+        NearestNames::to(path, others).to_string()
     }
 }
 
@@ -215,13 +212,5 @@ fn nearest_tests(file: &str, name: &str, all: &[PlannedTest]) -> String {
         .iter()
         .filter(|test| is_in_file(test) || !file_has_tests)
         .map(|test| test.name.as_str());
-    offer(&ranked(name, candidates, SUGGESTIONS))
-}
-
-fn offer(names: &[&str]) -> String {
-    match names {
-        [] => String::new(),
-        [only] => format!("; the nearest is `{only}`"),
-        _ => format!("; the nearest are `{}`", names.join("`, `")),
-    }
+    NearestNames::to(name, candidates).to_string()
 }

@@ -4,6 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use relux_engine::EngineError;
+use relux_files::is_out_of_room;
 
 use crate::backend::BackendError;
 
@@ -75,11 +76,4 @@ impl DriverError {
             _ => false,
         }
     }
-}
-
-fn is_out_of_room(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
-    )
 }

@@ -46,7 +46,7 @@ pub use nearest_names::NearestNames;
 pub use paths::normalise;
 pub use rounds::{Round, Rounds, UnplannedKind, UnplannedTest};
 pub use source::{Source, Span};
-pub use spelling::{nearest, ranked};
+pub use spelling::nearest;
 pub use stop::{Stop, scale};
 pub use suite::{
     Admission, AttemptResult, ClientSuite, DebugSource, Rejected, Retry, Runner, Suite,

@@ -1,7 +1,5 @@
 //! Guessing what a misspelt word was meant to be.
 
-use std::collections::BTreeSet;
-
 /// The candidate that `word` is most likely a misspelling of, if any is close. Case is ignored.
 pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let most_edits = (word.chars().count() / 3).max(1);
@@ -13,32 +11,6 @@ pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
         .map(|candidate| (edits_to(candidate), candidate))
         .min()?;
     (edits <= most_edits).then_some(closest)
-}
-
-/// The `count` candidates that are most like `word`, however far from it, the likest first. One
-/// that holds the word counts as close.
-pub fn ranked<'a>(
-    word: &str,
-    candidates: impl IntoIterator<Item = &'a str>,
-    count: usize,
-) -> Vec<&'a str> {
-    let word = word.to_lowercase();
-    let distance = |candidate: &str| {
-        let candidate = candidate.to_lowercase();
-        (
-            !candidate.contains(&word),
-            strsim::osa_distance(&word, &candidate),
-        )
-    };
-    let sorted: BTreeSet<_> = candidates
-        .into_iter()
-        .map(|candidate| (distance(candidate), candidate))
-        .collect();
-    sorted
-        .into_iter()
-        .take(count)
-        .map(|(_, name)| name)
-        .collect()
 }
 
 #[cfg(test)]

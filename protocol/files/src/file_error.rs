@@ -25,6 +25,14 @@ impl FileError {
     }
 }
 
+/// Whether the system has refused a write because the disk, or the user's quota on it, is full.
+pub fn is_out_of_room(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
+}
+
 /// A caller that knows the file to be the suite's own wraps this in an error that says so.
 impl Blame for FileError {
     fn fault(&self) -> Fault {

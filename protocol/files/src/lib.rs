@@ -28,7 +28,7 @@ mod writer;
 pub use blobs::{BlobError, BlobStore, Hold};
 pub use bundle::{BundleError, MAX_BUNDLE_BYTES, Packing};
 pub use digests::{Digests, SaveDigestsError};
-pub use file_error::FileError;
+pub use file_error::{FileError, is_out_of_room};
 pub use frame::FrameError;
 pub use local::{copy_folder, remove_folder, write_private};
 pub use replica::{Replica, ReplicaError};
