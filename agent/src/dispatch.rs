@@ -58,29 +58,29 @@ pub async fn serve<F: Future<Output = Preparation>>(
     };
     let mut preparing = FuturesUnordered::new();
     loop {
-        let reply = tokio::select! {
+        let replies = tokio::select! {
             Some(finished) = preparing.next() => match finished {
-                Ok((probes, preparation)) => Some(dispatcher.finish_preparing(probes, preparation)),
+                Ok((probes, preparation)) => dispatcher.finish_preparing(probes, preparation),
                 // The run was released meanwhile.
-                Err(_aborted) => None,
+                Err(_aborted) => Vec::new(),
             },
             received = inbox.recv() => {
                 let Some(received) = received else { break };
                 match dispatcher.handle_message(received.into()) {
-                    Reaction::Nothing => None,
-                    Reaction::Reply(reply) => Some(reply),
+                    Reaction::Nothing => Vec::new(),
+                    Reaction::Reply(replies) => replies,
                     Reaction::Prepare(probes) => {
                         let run = probes.run;
                         let preparation = prepare(run);
                         let (work, handle) = abortable(async move { (probes, preparation.await) });
                         dispatcher.runs.insert(run, RunPhase::Preparing(handle));
                         preparing.push(work);
-                        None
+                        Vec::new()
                     }
                 }
             }
         };
-        if let Some(reply) = reply {
+        for reply in replies {
             // If nobody listens any more, the inbox is about to close too.
             let _ = outbox.send(reply).await;
         }
@@ -122,7 +122,7 @@ struct Probes {
 /// What is left to do about a message.
 enum Reaction {
     Nothing,
-    Reply(Outgoing),
+    Reply(Vec<Outgoing>),
     Prepare(Probes),
 }
 
@@ -135,7 +135,7 @@ enum StartTime {
 
 impl From<FromAgent> for Reaction {
     fn from(message: FromAgent) -> Self {
-        Self::Reply(message.into())
+        Self::Reply(vec![message.into()])
     }
 }
 
@@ -177,10 +177,10 @@ impl Dispatcher {
                 }
                 Reaction::Nothing
             }
-            ToAgent::Collect { run } => Reaction::Reply(Outgoing {
+            ToAgent::Collect { run } => Reaction::Reply(vec![Outgoing {
                 message: FromAgent::Collected { run, fault: None },
                 files: self.ready(run).and_then(|ready| ready.shared_files()),
-            }),
+            }]),
             ToAgent::Release { run } => {
                 self.release(run);
                 Reaction::Nothing
@@ -197,10 +197,10 @@ impl Dispatcher {
         }
     }
 
-    fn finish_preparing(&mut self, probes: Probes, preparation: Preparation) -> Outgoing {
+    fn finish_preparing(&mut self, probes: Probes, preparation: Preparation) -> Vec<Outgoing> {
         let prepared = match preparation {
             Ok(prepared) => prepared,
-            Err(error) => return self.refuse(probes.run, with_causes(&*error)),
+            Err(error) => return vec![self.refuse(probes.run, with_causes(&*error))],
         };
         let ready = ReadyRun {
             prepared: Arc::new(prepared),
@@ -212,12 +212,12 @@ impl Dispatcher {
         self.answer_probes(&probes)
     }
 
-    fn answer_probes(&mut self, probes: &Probes) -> Outgoing {
+    fn answer_probes(&mut self, probes: &Probes) -> Vec<Outgoing> {
         let run = probes.run;
         let ready = self.ready(run).ok_or(UnknownTest::Unnamed);
-        match ready.and_then(|ready| ready.skips(probes)) {
-            Ok(skips) => FromAgent::Prepared { run, skips }.into(),
-            Err(error) => self.refuse(run, error.to_string()),
+        match ready.and_then(|ready| ready.answer(probes)) {
+            Ok(messages) => messages.into_iter().map(Outgoing::from).collect(),
+            Err(error) => vec![self.refuse(run, error.to_string())],
         }
     }
 
@@ -272,18 +272,34 @@ impl Dispatcher {
 }
 
 impl ReadyRun {
-    /// Those of the probes that this host would not run, by the scheduler's own indices.
-    fn skips(&self, probes: &Probes) -> Result<Vec<TestIndex>, UnknownTest> {
+    /// The messages that say which probes this host would not run, by the scheduler's own indices.
+    fn answer(&self, probes: &Probes) -> Result<Vec<FromAgent>, UnknownTest> {
         let suite = &self.prepared.suite;
         let mut skips = Vec::new();
+        let mut invalid = Vec::new();
         for (number, &probe) in probes.tests.iter().enumerate() {
             let wanted = WantedTest::new(probe, probes.names.as_deref(), number)?;
             let test = self.finder.find(suite.tests(), wanted)?;
-            if !matches!(suite.admission(test), Admission::Run(_)) {
-                skips.push(probe);
+            match suite.admission(test) {
+                Admission::Run(_) => {}
+                Admission::Skip(_) => skips.push(probe),
+                Admission::Invalid(_) => {
+                    skips.push(probe);
+                    invalid.push(probe);
+                }
             }
         }
-        Ok(skips)
+
+        let run = probes.run;
+        let mut messages = Vec::new();
+        if !invalid.is_empty() {
+            messages.push(FromAgent::FindsInvalid {
+                run,
+                probes: invalid,
+            });
+        }
+        messages.push(FromAgent::Prepared { run, skips });
+        Ok(messages)
     }
 
     /// The work for a slot. Its index is a position in this agent's own list of tests.

@@ -7,6 +7,7 @@ mod limits;
 mod networks;
 mod peers;
 mod scripted;
+mod skips;
 #[allow(dead_code, reason = "shared with the other tests of the binary")]
 #[path = "../../cli/tests/cli/support.rs"]
 mod support;

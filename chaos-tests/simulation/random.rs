@@ -1,5 +1,6 @@
 //! Makes the hosts, the runs and the faults of one seed.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -11,6 +12,10 @@ use crate::plans::{Quirk, ms, plan, planned};
 use crate::world::{CAPABILITY, Happening, Host, Launch, World, pool_name};
 
 const LABELS: [&str; 2] = ["gpu", "arm"];
+
+/// The markers that tests may have, each with the odds against a host's passing it. Many fleets
+/// have just one host that passes the rare one.
+const MARKERS: [(&str, u8); 2] = [("psql", 2), ("cuda", 4)];
 
 /// Something that tests may need.
 struct Resource {
@@ -42,7 +47,7 @@ const RESOURCES: [Resource; 3] = [
 pub enum Weather {
     /// Agents come, go and let tests down, but the network and the coordinator are sound.
     Calm,
-    /// Links are also cut, agents get stuck, and the coordinator is killed.
+    /// Links are also cut, agents get stuck or die unnoticed, and the coordinator is killed.
     Stormy,
 }
 
@@ -53,6 +58,7 @@ pub fn random_world(seed: u64, weather: Weather) -> World {
     let mut maker = WorldMaker {
         rng,
         world: World::new(seed),
+        weather,
         latency,
         hosts: 0,
     };
@@ -76,6 +82,7 @@ pub fn random_world(seed: u64, weather: Weather) -> World {
 struct WorldMaker {
     rng: Rng,
     world: World,
+    weather: Weather,
     /// The latency of every host's link.
     latency: Duration,
     /// How many hosts there are so far.
@@ -115,9 +122,7 @@ impl WorldMaker {
                 host.labels.insert(label);
             }
         }
-        if self.rng.bool() {
-            host.tools.insert("psql");
-        }
+        host.tools = self.random_tools();
         host.can_isolate = !self.one_in(4);
         host.is_old = self.one_in(4);
         host.launch = launch;
@@ -133,6 +138,16 @@ impl WorldMaker {
         self.add_soon_after(joins_at, fate);
     }
 
+    fn random_tools(&mut self) -> BTreeSet<&'static str> {
+        let mut tools = BTreeSet::new();
+        for (marker, odds) in MARKERS {
+            if self.one_in(odds) {
+                tools.insert(marker);
+            }
+        }
+        tools
+    }
+
     fn add_run(&mut self, run: RunKey) {
         let submitted_at = self.now_or_later();
         let mut plan = self.random_plan();
@@ -142,9 +157,35 @@ impl WorldMaker {
         self.world
             .at(submitted_at, Happening::Submit(run, Box::new(plan)));
 
+        if self.one_in(4) {
+            self.add_fault_at_submission(submitted_at);
+        }
         if self.one_in(10) {
             let cause = StopCause::Signal(Signal::Interrupt);
             self.add_soon_after(submitted_at, Happening::Stop(run, cause));
+        }
+    }
+
+    /// A fault that keeps a host from saying which of a new run's tests it would skip. Chance alone
+    /// would seldom hit so short a time.
+    fn add_fault_at_submission(&mut self, submitted_at: Duration) {
+        let host = self.rng.usize(..self.hosts);
+        let just_before = submitted_at.saturating_sub(ms(1));
+        let kinds = if self.weather == Weather::Stormy {
+            4
+        } else {
+            2
+        };
+        match self.rng.u8(..kinds) {
+            0 => self.world.at(submitted_at, Happening::Crash(host)),
+            1 => self
+                .world
+                .at(just_before, Happening::FullDisk(host, ms(500))),
+            2 => self.world.at(just_before, Happening::PowerCut(host)),
+            _ => {
+                self.world.at(just_before, Happening::Outage(ms(100)));
+                self.world.at(just_before, Happening::PowerCut(host));
+            }
         }
     }
 
@@ -234,8 +275,10 @@ impl WorldMaker {
                     .insert((label.into(), "yes".into()));
             }
         }
-        if self.one_in(5) {
-            test.requirements.conditions.insert("psql".into());
+        for (marker, _) in MARKERS {
+            if self.one_in(6) {
+                test.requirements.conditions.insert(marker.into());
+            }
         }
         for resource in &RESOURCES {
             if self.one_in(4) {
@@ -262,9 +305,11 @@ impl WorldMaker {
     fn add_storm(&mut self) {
         let host = self.rng.usize(..self.hosts);
         let length = ms(self.rng.u64(..1500) * self.rng.u64(1..5));
-        let storm = match self.rng.u8(..9) {
+        let storm = match self.rng.u8(..11) {
             0 => Happening::Wedge(host),
             1..5 => Happening::Cut(host, length),
+            5 => Happening::PowerCut(host),
+            6 => Happening::Respawn(host, length, self.random_tools()),
             _ => Happening::Outage(length),
         };
         self.world.at(ms(self.rng.u64(1..15_000)), storm);

@@ -28,6 +28,9 @@ fn simulate_every_seed(weather: Weather) {
 
     println!("{seeds_with:#?}");
     for situation in Situation::ALL {
+        if weather == Weather::Calm && situation.needs_restart() {
+            continue;
+        }
         let seeds = seeds_with.get(&situation).copied().unwrap_or(0);
         assert!(
             seeds >= MIN_SEEDS_PER_SITUATION,

@@ -89,6 +89,18 @@ impl Host {
         }
     }
 
+    /// The same host with these tools, and a new agent process that remembers nothing.
+    pub(super) fn respawned(self, tools: BTreeSet<&'static str>) -> Self {
+        Self {
+            labels: self.labels,
+            tools,
+            can_isolate: self.can_isolate,
+            is_old: self.is_old,
+            launch: self.launch,
+            ..Self::new(self.slots.len(), self.latency)
+        }
+    }
+
     /// What its agent says of itself. All hosts have one name, which the scheduler must mend.
     pub(super) fn info(&self, number: HostNumber) -> AgentInfo {
         let mut labels: Labels = self
@@ -130,11 +142,15 @@ impl Host {
         self.is_old && !plan.capabilities.is_empty()
     }
 
+    pub(super) fn has_labels_for(&self, requirements: &Requirements) -> bool {
+        let mut labels = requirements.labels.iter();
+        labels.all(|(key, _)| self.labels.contains(key.as_str()))
+    }
+
     /// Whether it has the labels and the isolation that a test of the plan needs.
     pub(super) fn is_equipped_for(&self, plan: &Plan, requirements: &Requirements) -> bool {
-        let mut labels = requirements.labels.iter();
-        let has_labels = labels.all(|(key, _)| self.labels.contains(key.as_str()));
-        has_labels && (self.can_isolate || plan.isolation == Isolation::Process)
+        self.has_labels_for(requirements)
+            && (self.can_isolate || plan.isolation == Isolation::Process)
     }
 
     /// How many of its slots have something of the run alive in them.

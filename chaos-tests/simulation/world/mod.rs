@@ -14,10 +14,12 @@ use std::time::Duration;
 use relux_model::agent::{Assignment, FromAgent};
 use relux_model::attach::Pause;
 use relux_model::event::Event;
-use relux_model::ids::RunKey;
+use relux_model::ids::{Instance, RunKey};
 use relux_model::plan::{Plan, TestIndex};
 use relux_model::verdict::{StopCause, Verdict};
-use relux_scheduler::{Action, AgentId, Input, Scheduler, Settings};
+use relux_scheduler::{
+    Action, AgentId, AnswerRecord, Input, KnownAgent, Memo, Scheduler, Settings,
+};
 
 pub use host::{CAPABILITY, Host, HostNumber, Launch, pool_name};
 pub use promises::Situation;
@@ -30,6 +32,9 @@ const LINK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The scheduler's [`Settings::grace`].
 const GRACE: Duration = Duration::from_secs(3);
+
+/// The scheduler's [`Settings::absence`].
+const ABSENCE: Duration = Duration::from_secs(4);
 
 /// The scheduler's [`Settings::stall`]. Simulated agents send no heartbeats, so it is longer than
 /// any random test.
@@ -47,6 +52,10 @@ pub enum Happening {
     Join(HostNumber, Box<Host>),
     /// A host dies, and the coordinator knows at once.
     Crash(HostNumber),
+    /// A host dies, and the coordinator takes a while to miss it.
+    PowerCut(HostNumber),
+    /// An agent dies unnoticed, and is started again this much later, on a host with these tools.
+    Respawn(HostNumber, Duration, BTreeSet<&'static str>),
     /// An agent is told to finish its tests and go.
     Drain(HostNumber),
     /// For this long, a host refuses new runs, and its tests end with a host fault.
@@ -95,8 +104,12 @@ pub struct World {
     /// When the present scheduler started, which is its time zero.
     scheduler_epoch: Duration,
     is_coordinator_down: bool,
-    /// Every event so far. Beside the plans, it is all that outlasts the coordinator.
+    /// Every event so far. Beside the plans and the memos, it is all that outlasts the coordinator.
     pub journal: Vec<(RunKey, Event)>,
+    /// The stored roster.
+    roster: BTreeMap<Instance, KnownAgent>,
+    /// The stored answers of each run.
+    answers: BTreeMap<RunKey, Vec<AnswerRecord>>,
 
     hosts: BTreeMap<HostNumber, Host>,
     /// The links that still carry messages, and their hosts.
@@ -109,6 +122,8 @@ pub struct World {
     runs: BTreeMap<RunKey, RunRecord>,
     /// The links that the present scheduler believes in.
     registered: BTreeMap<AgentId, Registration>,
+    /// The hosts that were connected when the coordinator was killed, and have not come back.
+    absent: BTreeMap<HostNumber, Host>,
 
     /// Every attempt that began, in order.
     pub starts: Vec<Start>,
@@ -127,6 +142,7 @@ impl World {
     pub fn new(seed: u64) -> Self {
         let settings = Settings {
             grace: GRACE,
+            absence: ABSENCE,
             stall: (seed > 0).then_some(STALL_TIMEOUT),
             ..Settings::default()
         };
@@ -204,7 +220,11 @@ impl World {
         }
         if matches!(
             happening,
-            Happening::Cut(..) | Happening::Outage(_) | Happening::Wedge(_)
+            Happening::Cut(..)
+                | Happening::Outage(_)
+                | Happening::Wedge(_)
+                | Happening::PowerCut(_)
+                | Happening::Respawn(..)
         ) {
             self.has_link_faults = true;
         }
@@ -215,6 +235,15 @@ impl World {
                 self.dial(number);
             }
             Happening::Crash(number) => self.crash(number),
+            Happening::PowerCut(number) => {
+                self.kill_unnoticed(number);
+            }
+            Happening::Respawn(number, delay, tools) => {
+                if let Some(dead) = self.kill_unnoticed(number) {
+                    let host = Box::new(dead.respawned(tools));
+                    self.after(delay, Happening::Join(number, host));
+                }
+            }
             Happening::Drain(number) => {
                 if let Some(host) = self.hosts.get_mut(&number) {
                     host.is_draining = true;
@@ -265,6 +294,18 @@ impl World {
         }
     }
 
+    fn store(&mut self, memo: Memo) {
+        match memo {
+            Memo::AgentPresent(agent) => {
+                self.roster.insert(agent.instance, agent);
+            }
+            Memo::AgentGone(instance) => {
+                self.roster.remove(&instance);
+            }
+            Memo::Answer(run, record) => self.answers.entry(run).or_default().push(record),
+        }
+    }
+
     /// Gives the scheduler an input, and checks and carries out its actions.
     fn tell_scheduler(&mut self, input: Input) {
         self.note_input(&input);
@@ -277,6 +318,7 @@ impl World {
                     self.check_event(run, &event);
                     self.journal.push((run, event));
                 }
+                Action::Remember(memo) => self.store(memo),
                 Action::Send(link, message) => {
                     self.check_message(link, &message);
                     self.send_to_host(link, NetworkStep::ReachesHost(link, message));

@@ -8,7 +8,7 @@ use relux_model::agent::{FromAgent, ToAgent};
 use relux_model::ids::{Lease, RunKey};
 use relux_scheduler::{AgentId, Input, Scheduler, Settings};
 
-use super::{Happening, HostNumber, LINK_TIMEOUT, World};
+use super::{Happening, Host, HostNumber, LINK_TIMEOUT, World};
 use crate::plans::ms;
 
 /// Something that happens on a link, or because of its state.
@@ -85,7 +85,8 @@ impl World {
     }
 
     pub(super) fn dial(&mut self, number: HostNumber) {
-        let Some(host) = self.hosts.get(&number) else {
+        // A step that a dead agent left behind may find its successor connected.
+        let Some(host) = self.hosts.get(&number).filter(|host| host.link.is_none()) else {
             return;
         };
 
@@ -150,13 +151,19 @@ impl World {
         }
     }
 
+    /// Ends a host's agent with no word to the coordinator, and returns the host if it was alive.
+    pub(super) fn kill_unnoticed(&mut self, number: HostNumber) -> Option<Host> {
+        self.cut(number, Duration::ZERO);
+        self.hosts.remove(&number)
+    }
+
     pub(super) fn kill_coordinator(&mut self, length: Duration) {
         if self.is_coordinator_down {
             return;
         }
         self.is_coordinator_down = true;
         self.scheduler = Scheduler::default();
-        self.registered.clear();
+        self.note_outage();
 
         for (link, number) in std::mem::take(&mut self.links) {
             self.step_after(
@@ -175,6 +182,8 @@ impl World {
         });
         self.scheduler_epoch = self.now;
         self.is_coordinator_down = false;
+        let roster = self.roster.values().cloned().collect();
+        self.tell_scheduler(Input::Restarted { roster });
 
         let unfinished = self.runs.iter().filter(|(_, record)| !record.is_finished);
         let unfinished: Vec<RunKey> = unfinished.map(|(&run, _)| run).collect();
@@ -182,7 +191,13 @@ impl World {
             let plan = self.runs[&run].plan.clone();
             let entries = self.journal.iter().filter(|(key, _)| *key == run);
             let history = entries.map(|(_, event)| event.clone()).collect();
-            self.tell_scheduler(Input::Resumed { run, plan, history });
+            let answers = self.answers.get(&run).cloned().unwrap_or_default();
+            self.tell_scheduler(Input::Resumed {
+                run,
+                plan,
+                history,
+                answers,
+            });
         }
     }
 

@@ -11,6 +11,7 @@
 //!
 //! | Module | What it knows |
 //! |---|---|
+//! | `memo` | what must outlast a restart, beside the events |
 //! | `messages` | the inputs and the actions |
 //! | `order` | partitions, estimates, and which test should go first |
 //! | `queue` | which of a run's tests are ready, and what the others wait for |
@@ -21,6 +22,7 @@
 
 mod forecast;
 mod limits;
+mod memo;
 mod messages;
 mod order;
 mod queue;
@@ -30,6 +32,7 @@ mod scheduler;
 mod tests;
 
 pub use forecast::forecast;
+pub use memo::{AnswerRecord, KnownAgent, Memo};
 pub use messages::{Action, AgentId, Input};
 pub use order::{estimates, partitions};
 pub use scheduler::{Scheduler, Settings, Waiting};

@@ -9,6 +9,8 @@ use relux_model::ids::RunKey;
 use relux_model::plan::Plan;
 use relux_model::verdict::StopCause;
 
+use crate::memo::{AnswerRecord, KnownAgent, Memo};
+
 /// The number of one connection of an agent. An agent that reconnects gets a new one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct AgentId(pub u64);
@@ -48,6 +50,11 @@ pub enum Input {
         /// What the run is to do. It must have passed [`Plan::validate`].
         plan: Plan,
     },
+    /// This scheduler follows an earlier one. This input comes before all others.
+    Restarted {
+        /// The agents that were on the roster when the earlier scheduler ended.
+        roster: Vec<KnownAgent>,
+    },
     /// An earlier scheduler left this run unfinished. These inputs come before any agent joins.
     Resumed {
         /// The unfinished run.
@@ -56,6 +63,8 @@ pub enum Input {
         plan: Plan,
         /// Every event that has been stored for the run.
         history: Vec<Event>,
+        /// Every record of its agents' answers. The first release stored none.
+        answers: Vec<AnswerRecord>,
     },
     /// A run is to start no more tests, and to interrupt those that are running.
     Stop {
@@ -82,6 +91,8 @@ pub enum Action {
     Send(AgentId, ToAgent),
     /// Add an event to a run's stream.
     Emit(RunKey, Event),
+    /// Keep something for the next scheduler. It is stored as an event is, and no later.
+    Remember(Memo),
 }
 
 /// The actions that the input being handled has caused so far, and the time of that input.
@@ -104,5 +115,9 @@ impl Outbox {
 
     pub fn emit(&mut self, run: RunKey, event: Event) {
         self.actions.push(Action::Emit(run, event));
+    }
+
+    pub fn remember(&mut self, memo: Memo) {
+        self.actions.push(Action::Remember(memo));
     }
 }

@@ -137,8 +137,21 @@ impl Queue {
         self.tests.get(test).map(|test| test.partition)
     }
 
+    /// The partitions of those of the tests that the plan has.
+    pub fn partitions_of(&self, tests: &[TestIndex]) -> BTreeSet<PartitionId> {
+        tests
+            .iter()
+            .filter_map(|&test| self.partition_of(test))
+            .collect()
+    }
+
     pub fn requirements(&self, partition: PartitionId) -> &Requirements {
         &self.partitions[partition].requirements
+    }
+
+    /// The test that agents are asked about, if the partition has conditions.
+    pub fn probe(&self, partition: PartitionId) -> Option<TestIndex> {
+        self.partitions[partition].probe
     }
 
     /// One test of each partition that has conditions. An agent says which of them it would skip.

@@ -7,6 +7,7 @@ use relux_model::ids::{Instance, Lease};
 use relux_model::plan::{Isolation, Plan, PlannedTest, Requirements, TestIndex};
 use relux_model::verdict::Verdict;
 use relux_model::{Digest, RelPath};
+use relux_scheduler::KnownAgent;
 use relux_wire::net::Role;
 use relux_wire::request::{Grant, RunSpec};
 use serde_json::json;
@@ -112,4 +113,12 @@ pub fn passed(test: TestIndex) -> Event {
 
 pub fn run_finished() -> Event {
     event(EventKind::RunFinished { stopped: None })
+}
+
+pub fn known_agent(instance: u64) -> KnownAgent {
+    KnownAgent {
+        instance: Instance(instance),
+        name: "a".to_owned(),
+        labels: [("gpu".to_owned(), "yes".to_owned())].into(),
+    }
 }

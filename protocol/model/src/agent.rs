@@ -197,8 +197,16 @@ pub enum FromAgent {
     Prepared {
         /// The run.
         run: RunKey,
-        /// Those of the probes that this host would skip.
+        /// Those of the probes that this host would not run.
         skips: Vec<TestIndex>,
+    },
+    /// Some of the `skips` in the `Prepared` that follows would not be skipped here, but end as
+    /// invalid. Another host's skip must not hide that.
+    FindsInvalid {
+        /// The run.
+        run: RunKey,
+        /// Those of the probes that have a static error on this host.
+        probes: Vec<TestIndex>,
     },
     /// A run cannot be set up here.
     Refused {

@@ -29,9 +29,6 @@ impl RunRecord {
         self.counted_until = Some(at);
         self.running.insert(test);
         self.latest_lease.insert(test, lease);
-        if self.leases_to_run.contains(&lease) {
-            self.known_to_run.insert(test);
-        }
     }
 
     fn attempt_ended(&mut self, test: TestIndex) {
@@ -162,6 +159,7 @@ impl World {
                     "a test got a verdict that its agent did not give",
                 );
                 if matches!(verdict, Verdict::Skipped(_)) {
+                    self.check_no_agent_offered_to_run(run, test);
                     self.situations.insert(Situation::Skipped);
                 }
             }
@@ -198,6 +196,7 @@ impl World {
             !self.awaits_a_launcher(run),
             "a test was given up on before a launcher had come",
         );
+        self.check_doubt_has_cause(run, test, reason);
         if self.has_old_host_in_reach(run, test) {
             self.require(
                 reason.contains("too old"),

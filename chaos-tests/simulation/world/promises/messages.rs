@@ -59,8 +59,6 @@ impl World {
 
         if self.hosts[&number].would_skip(&self.planned(assignment).requirements) {
             self.check_skip_is_fair(assignment);
-        } else {
-            self.record_mut(run).leases_to_run.insert(lease);
         }
         if self.has_old_host_in_reach(run, test) {
             self.situations.insert(Situation::OldAgentPassedOver);
@@ -85,9 +83,6 @@ impl World {
                 .all(|host| host.would_skip(requirements)),
             "a test was skipped that an agent would run",
         );
-        self.require(
-            !self.runs[&run].known_to_run.contains(&test),
-            "a test was skipped because the agent that ran it was lost",
-        );
+        self.check_every_agent_would_skip(run, test);
     }
 }

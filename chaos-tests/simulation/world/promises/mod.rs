@@ -5,10 +5,12 @@
 //! | `messages` | each message to an agent, against what the scheduler had been told by then |
 //! | `events` | each event of a run |
 //! | `hosts` | what is really alive on the hosts |
+//! | `skips` | each skip, against every agent that the run has had |
 
 mod events;
 mod hosts;
 mod messages;
+mod skips;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -20,7 +22,8 @@ use relux_model::plan::{GateIndex, Plan, TestIndex};
 use relux_model::verdict::Verdict;
 use relux_scheduler::{AgentId, Input};
 
-use super::{Host, Launch, World};
+use super::{Host, HostNumber, World};
+use skips::RunAgent;
 
 /// Something that the seeds must bring about, or the promises about it would go untested.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -53,10 +56,22 @@ pub enum Situation {
     OldAgentPassedOver,
     /// A test was incomplete because agents were too old.
     OnlyOldAgents,
+    /// A test was not skipped, because an agent that would have run it was gone.
+    RunnerGone,
+    /// A test was not skipped, because an agent had refused the run.
+    RefusedUnanswered,
+    /// A test was not skipped, because an agent was lost before it answered.
+    LostUnanswered,
+    /// A test was not skipped, because an agent had not come back after a restart.
+    AbsentUnanswered,
+    /// A test was not skipped, because a launcher had brought no agent.
+    LauncherUnanswered,
+    /// A run was submitted after a restart, while an agent had yet to come back.
+    SubmittedWhileAbsent,
 }
 
 impl Situation {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 20] = [
         Self::HostFault,
         Self::Refusal,
         Self::LaunchedAgentRanTest,
@@ -71,7 +86,18 @@ impl Situation {
         Self::Skipped,
         Self::OldAgentPassedOver,
         Self::OnlyOldAgents,
+        Self::RunnerGone,
+        Self::RefusedUnanswered,
+        Self::LostUnanswered,
+        Self::AbsentUnanswered,
+        Self::LauncherUnanswered,
+        Self::SubmittedWhileAbsent,
     ];
+
+    /// Whether it can come about only after the coordinator has been killed.
+    pub fn needs_restart(self) -> bool {
+        matches!(self, Self::AbsentUnanswered | Self::SubmittedWhileAbsent)
+    }
 }
 
 /// What the world has seen of one run.
@@ -90,10 +116,8 @@ pub(super) struct RunRecord {
     reported: BTreeMap<Lease, Verdict>,
     /// The lease of each test's latest attempt, by the run's events.
     latest_lease: BTreeMap<TestIndex, Lease>,
-    /// The leases that went to a host which would not skip their test.
-    leases_to_run: BTreeSet<Lease>,
-    /// The tests that have been started under such a lease.
-    known_to_run: BTreeSet<TestIndex>,
+    /// Every host that is or has been one of the run's agents.
+    agents: BTreeMap<HostNumber, RunAgent>,
     /// The launchers that have ended, or have been given up on.
     ended_launchers: BTreeSet<String>,
 
@@ -149,7 +173,11 @@ impl RunRecord {
 
 /// A link that the scheduler believes in, and what it has been told on that link.
 pub(super) struct Registration {
-    launch: Option<Launch>,
+    number: HostNumber,
+    /// The host, as it was when it joined.
+    host: Host,
+    /// Whether the agent has said that it is draining.
+    is_draining: bool,
     /// The leases that were sent on this link, or were brought along and not revoked.
     leases: BTreeSet<Lease>,
     /// The runs that the agent has refused, or has reported a host fault in.
@@ -177,19 +205,23 @@ impl World {
         match input {
             Input::Submitted { run, plan } => {
                 self.runs.insert(*run, RunRecord::new(plan.clone()));
+                self.note_first_agents(*run);
             }
             Input::AgentJoined {
                 agent,
                 resume_state,
                 ..
             } => {
-                let launch = self.hosts[&self.links[agent]].launch;
+                let number = self.links[agent];
+                self.note_joining(number, resume_state);
                 let leases = resume_state
                     .leases
                     .iter()
                     .map(|assignment| assignment.lease);
                 let registration = Registration {
-                    launch,
+                    number,
+                    host: self.hosts[&number].clone(),
+                    is_draining: false,
                     leases: leases.collect(),
                     failed_runs: BTreeSet::new(),
                 };
@@ -207,7 +239,7 @@ impl World {
                     .ended_launchers
                     .insert(launcher.clone());
             }
-            Input::Resumed { .. } | Input::Stop { .. } | Input::Tick => {}
+            Input::Restarted { .. } | Input::Resumed { .. } | Input::Stop { .. } | Input::Tick => {}
         }
     }
 
@@ -216,6 +248,11 @@ impl World {
             return;
         };
         match message {
+            FromAgent::Prepared { run, .. } => {
+                let number = registration.number;
+                self.note_answer(*run, number);
+            }
+            FromAgent::Draining => registration.is_draining = true,
             FromAgent::Refused { run, .. } => {
                 registration.failed_runs.insert(*run);
                 self.situations.insert(Situation::Refusal);
@@ -247,7 +284,7 @@ impl World {
         let mut launches = self
             .registered
             .values()
-            .filter_map(|registration| registration.launch);
+            .filter_map(|registration| registration.host.launch);
         let has_agent = launches.any(|launch| launch.run == run && launch.launcher == launcher);
         !has_agent && !self.runs[&run].ended_launchers.contains(launcher)
     }

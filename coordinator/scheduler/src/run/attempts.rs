@@ -8,10 +8,11 @@ use relux_model::plan::TestIndex;
 use relux_model::verdict::{StopCause, Verdict};
 
 use super::ActiveRun;
+use super::members::Member;
 use crate::messages::{AgentId, Outbox};
 
 /// A test that has lost this many attempts is probably what takes the agents down.
-const MAX_LOST_ATTEMPTS: u32 = 3;
+pub(super) const MAX_LOST_ATTEMPTS: u32 = 3;
 
 /// The verdict for the tests that wait for the test `id`, which ended as `verdict` and is not ok.
 fn verdict_for_dependents(id: &str, verdict: &Verdict) -> Verdict {
@@ -103,7 +104,7 @@ impl ActiveRun {
         );
     }
 
-    /// An agent has given a test its verdict.
+    /// An agent has given a test its verdict. A skip counts only if no other agent might run it.
     pub fn attempt_finished(
         &mut self,
         test: TestIndex,
@@ -112,6 +113,16 @@ impl ActiveRun {
         out: &mut Outbox,
     ) {
         self.end_lease(test, agent);
+        if let Verdict::Skipped(_) = result.outcome.verdict
+            && let Some(Member { info, .. }) = self.members.get(&agent)
+            && let Some(objection) = self.objection_to_skip(test, info.instance)
+        {
+            let reason = format!("agent {} skipped it, but {objection}", info.name);
+            self.refused_skips.insert((test, info.instance));
+            self.retry(test, reason, out);
+            return;
+        }
+
         if result.outcome.verdict.is_failure() {
             result.waiver = self.plan.tests[test].waiver.clone();
         }

@@ -11,7 +11,7 @@ use crate::queue::{Head, PartitionId};
 
 impl ActiveRun {
     /// Whether the member may be given the partition's tests.
-    fn suits(&self, member: &Member, partition: PartitionId) -> bool {
+    pub(super) fn suits(&self, member: &Member, partition: PartitionId) -> bool {
         let MemberState::Ready { skips } = &member.state else {
             return false;
         };
@@ -24,20 +24,12 @@ impl ActiveRun {
         if !requirements.preferred_labels.is_subset(labels) && self.hopes_for_better(partition) {
             return false;
         }
-        !skips.contains(&partition) || self.every_agent_would_skip(partition)
+        !skips.contains(&partition) || self.may_record_verdict(member, partition)
     }
 
     /// Whether an agent with the partition's preferred labels is here, or may be on its way.
     fn hopes_for_better(&self, partition: PartitionId) -> bool {
         self.preference_met.contains(&partition) || !self.pending_launchers.is_empty()
-    }
-
-    /// An agent gets a test that it would skip, so as to record the skip, only if this holds.
-    fn every_agent_would_skip(&self, partition: PartitionId) -> bool {
-        !self.runnable.contains(&partition)
-            && !self.may_have_been_runnable(partition)
-            && self.knows_its_agents()
-            && !self.upgrade_might_help(partition)
     }
 
     /// Whether no agent is still fetching the suite, coming back, or being launched.
@@ -54,7 +46,9 @@ impl ActiveRun {
     /// Whether the agent may be given the test, once it has a slot for it.
     pub fn may_run(&self, agent: AgentId, test: TestIndex) -> bool {
         match (self.members.get(&agent), self.queue.partition_of(test)) {
-            (Some(member), Some(partition)) => self.suits(member, partition),
+            (Some(member), Some(partition)) => {
+                self.suits(member, partition) && !self.should_leave_to_others(member, test)
+            }
             _ => false,
         }
     }
@@ -118,6 +112,7 @@ impl ActiveRun {
             self.suits(member, head.partition)
                 && allows(self.requirements(head.test))
                 && !self.would_share_final_attempt(agent, head.test)
+                && !self.should_leave_to_others(member, head.test)
         };
         let mut fitting = self.queue.heads().filter(fits);
         let first = fitting.next()?;

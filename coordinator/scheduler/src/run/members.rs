@@ -12,6 +12,9 @@ use super::{ActiveRun, capacity, is_capable};
 use crate::messages::{AgentId, Outbox};
 use crate::queue::PartitionId;
 
+/// Why an agent that lacks a capability is of no use to a run.
+const TOO_OLD: &str = "it is too old";
+
 /// An agent, as one run sees it.
 pub(super) struct Member {
     pub info: AgentInfo,
@@ -22,6 +25,11 @@ pub(super) struct Member {
     pub leases: usize,
     /// Whether it holds files of the run that have not been collected.
     pub has_files: bool,
+    /// Whether it has been sent a `Prepare`, and has not answered. An answer counts even if it
+    /// comes after the member has been set aside.
+    pub is_asked: bool,
+    /// The partitions whose probes it would end as invalid.
+    pub invalid: BTreeSet<PartitionId>,
 }
 
 /// Whether a member can be given tests.
@@ -69,16 +77,26 @@ impl ActiveRun {
             );
         }
 
+        if self.has_work() {
+            self.expect_answer(info, still_has_run, out);
+        }
+        let state = self.prepare_or_exclude(agent, info, out);
         let member = Member {
             info: info.clone(),
-            state: self.prepare_or_exclude(agent, info, out),
+            state,
             slots: 0,
             leases: 0,
             has_files: still_has_run && !self.collected.contains(&info.instance),
+            is_asked: self.preparing.contains_key(&agent),
+            invalid: BTreeSet::new(),
         };
         self.members.insert(agent, member);
         self.review_preferences();
         self.update_pending_launchers(out.now);
+    }
+
+    fn has_work(&self) -> bool {
+        self.unsettled > 0 && self.stopping.is_none()
     }
 
     /// Asks a new member to fetch the suite if it could be of use, and returns its first state.
@@ -91,19 +109,19 @@ impl ActiveRun {
         if self.plan.isolation == Isolation::Full
             && let Some(fault) = &info.isolation_fault
         {
+            self.ask_only_for_answer(agent, info, fault, out);
             return MemberState::Excluded {
                 reason: fault.clone(),
             };
         }
 
-        let has_work = self.unsettled > 0 && self.stopping.is_none();
         let has_labels_for = |partition| {
             self.queue
                 .requirements(partition)
                 .labels
                 .is_subset(&info.labels)
         };
-        if !has_work || !self.queue.partitions().any(has_labels_for) {
+        if !self.has_work() || !self.queue.partitions().any(has_labels_for) {
             // It is spared the download, and its labels explain why no test goes there.
             return MemberState::Excluded {
                 reason: String::new(),
@@ -113,11 +131,38 @@ impl ActiveRun {
         if !is_capable(&self.plan, info) {
             self.too_old.insert(agent);
             self.has_new_too_old = true;
+            self.note_unavailable(info.instance, TOO_OLD, out);
             return MemberState::Excluded {
-                reason: "it is too old".to_owned(),
+                reason: TOO_OLD.to_owned(),
             };
         }
 
+        self.send_prepare(agent, out);
+        MemberState::Preparing
+    }
+
+    /// Has a member that cannot isolate the run's tests say which of them it would skip. If it
+    /// would run one, its `fault` must not turn into a skip. If it would not, it must hold no skip
+    /// up.
+    fn ask_only_for_answer(
+        &mut self,
+        agent: AgentId,
+        info: &AgentInfo,
+        fault: &str,
+        out: &mut Outbox,
+    ) {
+        if !self.has_work() || self.questions_for(info).next().is_none() {
+            return;
+        }
+        if is_capable(&self.plan, info) {
+            self.note_unavailable(info.instance, fault, out);
+            self.send_prepare(agent, out);
+        } else {
+            self.note_unavailable(info.instance, TOO_OLD, out);
+        }
+    }
+
+    fn send_prepare(&mut self, agent: AgentId, out: &mut Outbox) {
         out.send(
             agent,
             ToAgent::Prepare {
@@ -126,35 +171,31 @@ impl ActiveRun {
             },
         );
         self.preparing.insert(agent, out.now);
-        MemberState::Preparing
     }
 
-    /// The agent has loaded the suite, and would skip the probes in `skips`.
+    /// The agent has loaded the suite, and would not run the probes in `skips`.
     pub fn prepared(&mut self, agent: AgentId, skips: &[TestIndex], out: &mut Outbox) {
-        if self.preparing.remove(&agent).is_none() {
+        if !self
+            .members
+            .get(&agent)
+            .is_some_and(|member| member.is_asked)
+        {
             return;
         }
+        let skips = self.queue.partitions_of(skips);
+        self.note_answer(agent, &skips, out);
+        self.preparing.remove(&agent);
+        self.starving_is_stale = true;
+
         let Some(member) = self.members.get_mut(&agent) else {
             return;
         };
-
-        let skips: BTreeSet<PartitionId> = skips
-            .iter()
-            .filter_map(|&test| self.queue.partition_of(test))
-            .collect();
-        for partition in self.queue.partitions() {
-            let labels = &self.queue.requirements(partition).labels;
-            if !skips.contains(&partition) && labels.is_subset(&member.info.labels) {
-                self.runnable.insert(partition);
-            }
+        member.is_asked = false;
+        if !member.is_excluded() {
+            member.state = MemberState::Ready { skips };
+            self.mention_idle_slots(agent, out);
+            self.review_room(agent);
         }
-        self.maybe_runnable
-            .retain(|(_, instance)| *instance != member.info.instance);
-        member.state = MemberState::Ready { skips };
-        self.starving_is_stale = true;
-
-        self.mention_idle_slots(agent, out);
-        self.review_room(agent);
     }
 
     /// Tells the user, once in a run, if `jobs` keeps slots idle while tests wait.
@@ -180,6 +221,9 @@ impl ActiveRun {
         let Some(member) = self.members.get_mut(&agent) else {
             return;
         };
+        if self.preparing.remove(&agent).is_some() {
+            self.starving_is_stale = true;
+        }
         if member.is_excluded() {
             return;
         }
@@ -188,7 +232,8 @@ impl ActiveRun {
             reason: reason.to_owned(),
         };
         let text = format!("agent {} is set aside: {reason}", member.info.name);
-        self.preparing.remove(&agent);
+        let instance = member.info.instance;
+        self.note_unavailable(instance, reason, out);
         self.with_room.remove(&agent);
         self.review_preferences();
         self.notice(text, out);
@@ -201,11 +246,13 @@ impl ActiveRun {
         self.with_room.remove(&agent);
         self.too_old.remove(&agent);
 
-        if let Some(member) = self.members.remove(&agent)
-            && member.has_files
-        {
-            let news = format!("agent {} was lost ({reason})", member.info.name);
-            self.report_missing_files(member.info.instance, &news, out);
+        if let Some(member) = self.members.remove(&agent) {
+            let AgentInfo { name, instance, .. } = member.info;
+            self.note_unavailable(instance, &format!("it was lost: {reason}"), out);
+            if member.has_files {
+                let news = format!("agent {name} was lost ({reason})");
+                self.report_missing_files(instance, &news, out);
+            }
         }
         self.review_preferences();
         self.update_pending_launchers(out.now);

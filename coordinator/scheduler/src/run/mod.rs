@@ -5,21 +5,27 @@
 //! | `members` | how an agent joins the run, and how it leaves with its files collected |
 //! | `capabilities` | which agents are too old for the run |
 //! | `pool` | which launchers have yet to bring an agent |
+//! | `answers` | which tests each agent has said it would skip, and who has yet to say |
+//! | `skips` | when those answers let a test be skipped |
 //! | `matching` | which of the run's tests may go to which agent |
 //! | `attempts` | how a test gets from the queue to its one verdict |
 //! | `starvation` | what becomes of tests that no agent can take |
 //! | `clock` | the run's time limit, and the pauses that do not count towards it |
 //! | `ending` | stops, deadlines, and the run's last event |
 //! | `resume` | how the run is taken up again after a restart |
+//! | `inferred` | what stands in for the answers of a run that the first release began |
 
+mod answers;
 mod attempts;
 mod capabilities;
 mod clock;
 mod ending;
+mod inferred;
 mod matching;
 mod members;
 mod pool;
 mod resume;
+mod skips;
 mod starvation;
 
 use std::cmp::Reverse;
@@ -34,6 +40,7 @@ use relux_model::plan::{GateIndex, Isolation, Plan, Requirements, TestIndex};
 use crate::messages::{AgentId, Outbox};
 use crate::order::{estimates, starting_order};
 use crate::queue::{PartitionId, Queue};
+use answers::Answers;
 use capabilities::is_capable;
 use clock::SuiteClock;
 use ending::Stopping;
@@ -93,12 +100,9 @@ pub(crate) struct ActiveRun {
     /// Each gate with each agent that has run one of its tests, if tests pass artifacts on.
     artifact_holders: BTreeSet<(GateIndex, AgentId)>,
 
-    /// The partitions that some suitable agent, present or lost, would not skip. Their tests are
-    /// never skipped.
-    runnable: BTreeSet<PartitionId>,
-    /// Partitions that an agent may have been running before a restart, each with that agent. Their
-    /// tests are not skipped until the agent has said again what it would do.
-    maybe_runnable: BTreeSet<(PartitionId, Instance)>,
+    answers: Answers,
+    /// Each test with each agent whose skip of it was not taken as its verdict.
+    refused_skips: BTreeSet<(TestIndex, Instance)>,
     /// The partitions whose preferred labels some member has.
     preference_met: BTreeSet<PartitionId>,
     /// The partitions whose tests no agent can take, and since when.
@@ -155,6 +159,8 @@ impl ActiveRun {
         let may_reorder = may_reorder(&plan, fleet_capacity);
         let estimates = estimates(&plan.tests);
         let order = starting_order(&plan, estimates.as_deref().filter(|_| may_reorder));
+        let queue = Queue::new(&plan, order);
+        let answers = Answers::new(&plan, &queue);
         Self {
             key,
             share: FairShareKey {
@@ -162,7 +168,7 @@ impl ActiveRun {
                 running: 0,
                 last_served: 0,
             },
-            queue: Queue::new(&plan, order),
+            queue,
             estimates,
             may_reorder,
 
@@ -185,8 +191,8 @@ impl ActiveRun {
             unsettled: plan.tests.len(),
             artifact_holders: BTreeSet::new(),
 
-            runnable: BTreeSet::new(),
-            maybe_runnable: BTreeSet::new(),
+            answers,
+            refused_skips: BTreeSet::new(),
             preference_met: BTreeSet::new(),
             starving: BTreeMap::new(),
             starving_is_stale: true,

@@ -10,7 +10,7 @@ use super::ActiveRun;
 use crate::messages::Outbox;
 
 /// The launcher that started the agent. The label means nothing on an agent outside a pool.
-fn launcher_of(agent: &AgentInfo) -> Option<&String> {
+pub(super) fn launcher_of(agent: &AgentInfo) -> Option<&String> {
     agent.pool.as_ref()?;
     let (_, launcher) = agent.labels.iter().find(|(key, _)| key == LAUNCHER_LABEL)?;
     Some(launcher)

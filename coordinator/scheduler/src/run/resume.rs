@@ -1,4 +1,4 @@
-//! Takes a run up again after a restart, from nothing but its plan and its events.
+//! Takes a run up again after a restart, from its plan, its events and its agents' answers.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -7,11 +7,10 @@ use relux_model::agent::{AgentInfo, Assignment, ResumeState};
 use relux_model::event::{Event, EventKind, TestResult};
 use relux_model::ids::{Instance, Lease, RunKey};
 use relux_model::plan::{Plan, TestIndex};
-use relux_model::verdict::Verdict;
 
 use super::{ActiveRun, Stopping, is_capable};
+use crate::memo::AnswerRecord;
 use crate::messages::{AgentId, Outbox};
-use crate::queue::PartitionId;
 
 /// The time after a restart in which agents may still be on their way back. Until it is over, no
 /// test is skipped or found to starve.
@@ -52,6 +51,7 @@ impl ActiveRun {
         key: RunKey,
         plan: Plan,
         history: &[Event],
+        answers: &[AnswerRecord],
         grace: Duration,
         out: &mut Outbox,
     ) -> Self {
@@ -73,7 +73,8 @@ impl ActiveRun {
         }
         run.clock.rebase(run.earlier_time, out.now);
         run.resumption = Some(resumption);
-        run.maybe_runnable = run.maybe_runnable_by(history);
+
+        run.resume_answers(answers, history, out);
 
         let text = format!(
             "the coordinator was restarted; agents have {grace:?} to come back with their tests"
@@ -81,50 +82,6 @@ impl ActiveRun {
         run.notice(text, out);
         run.settle_invalid(out);
         run
-    }
-
-    /// Each partition with conditions, with each agent that started a test of it and was not seen
-    /// to skip one. What an agent said of the conditions is not stored, so it may have been running
-    /// those tests in earnest.
-    fn maybe_runnable_by(&self, history: &[Event]) -> BTreeSet<(PartitionId, Instance)> {
-        let mut holders = BTreeMap::new();
-        let mut started = BTreeSet::new();
-        let mut skipped = BTreeSet::new();
-        for event in history {
-            let Some(partition) = event
-                .kind
-                .test()
-                .and_then(|test| self.queue.partition_of(test))
-            else {
-                continue;
-            };
-            if self.queue.requirements(partition).conditions.is_empty() {
-                continue;
-            }
-
-            match &event.kind {
-                EventKind::TestStarted { test, holder, .. } => {
-                    holders.insert(*test, *holder);
-                    started.insert((partition, *holder));
-                }
-                EventKind::TestFinished { test, result } => {
-                    if let Verdict::Skipped(_) = result.outcome.verdict
-                        && let Some(&holder) = holders.get(test)
-                    {
-                        skipped.insert((partition, holder));
-                    }
-                }
-                _ => {}
-            }
-        }
-        &started - &skipped
-    }
-
-    /// Whether an agent that has not been asked since the restart may have run the partition's
-    /// tests in earnest before it.
-    pub(super) fn may_have_been_runnable(&self, partition: PartitionId) -> bool {
-        let any_agent = (partition, Instance(u64::MIN))..=(partition, Instance(u64::MAX));
-        self.maybe_runnable.range(any_agent).next().is_some()
     }
 
     /// Makes the change that one stored event records, and emits nothing.
@@ -187,12 +144,6 @@ impl ActiveRun {
             self.queue.prerequisite_passed(test);
         } else if verdict.is_failure() {
             self.queue.prerequisite_failed(test);
-        }
-
-        if matches!(verdict, Verdict::Pass | Verdict::Fail(_))
-            && let Some(partition) = self.queue.partition_of(test)
-        {
-            self.runnable.insert(partition);
         }
     }
 

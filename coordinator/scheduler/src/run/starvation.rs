@@ -13,6 +13,8 @@ use super::members::{Member, MemberState};
 use crate::messages::Outbox;
 use crate::queue::PartitionId;
 
+const CONDITIONS_UNMET: &str = "no agent that is left meets its conditions";
+
 impl ActiveRun {
     /// When the partition that has starved longest is given up on.
     pub(super) fn starvation_deadline(&self) -> Option<Duration> {
@@ -106,6 +108,14 @@ impl ActiveRun {
         }
 
         let wanted = &self.queue.requirements(partition).labels;
+        let has_only_conditions_unmet =
+            |member: &Member| !member.is_excluded() && wanted.is_subset(&member.info.labels);
+        if self.members.values().any(has_only_conditions_unmet)
+            && let Some(doubts) = self.answers.describe_doubts(partition, &self.queue)
+        {
+            return format!("{CONDITIONS_UNMET}, and it cannot be skipped: {doubts}");
+        }
+
         let missing_count = |member: &&Member| wanted.difference(&member.info.labels).count();
         let Some(closest) = self.members.values().min_by_key(missing_count) else {
             return "no agents are connected".to_owned();
@@ -120,7 +130,7 @@ impl ActiveRun {
             ([], MemberState::Excluded { reason }) => {
                 format!("no agent can run it ({name}: {reason})")
             }
-            ([], _) => "no agent that is left meets its conditions".to_owned(),
+            ([], _) => CONDITIONS_UNMET.to_owned(),
             ([label], _) if wanted.len() == 1 => {
                 format!("no agent has the label {label}, which --label gives")
             }

@@ -53,6 +53,7 @@ impl Scheduler {
     ) {
         self.dismiss_earlier_connection(&info, out);
         info.name = self.unused_name(&info.name);
+        self.roster.add(&info, out);
 
         for run in self.runs.values_mut() {
             run.invite(id, &info, resume_state, out);
@@ -204,6 +205,7 @@ impl Scheduler {
     /// The agent wants no more tests.
     pub(super) fn start_draining(&mut self, agent: AgentId, out: &mut Outbox) {
         self.draining.insert(agent);
+        self.roster.remove(&self.agents[&agent].info, out);
         for run in self.runs.values_mut() {
             run.exclude(agent, "it is shutting down", out);
         }
@@ -258,6 +260,7 @@ impl Scheduler {
         let name = &agent.info.name;
         self.with_idle_slot.remove(&id);
         self.draining.remove(&id);
+        self.roster.remove(&agent.info, out);
 
         for (lease, attempt) in self
             .attempts

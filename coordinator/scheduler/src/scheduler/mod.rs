@@ -3,6 +3,7 @@
 //! | File | What it knows |
 //! |---|---|
 //! | `membership` | how agents come, come back, and go |
+//! | `roster` | which agents have yet to come back after a restart |
 //! | `slots` | what each slot is doing |
 //! | `leases` | how attempts begin and end |
 //! | `placement` | which test goes to which idle slot |
@@ -14,6 +15,7 @@ mod leases;
 mod membership;
 mod placement;
 mod prefetch;
+mod roster;
 mod slots;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -31,6 +33,7 @@ use crate::limits::Limits;
 use crate::messages::{Action, AgentId, Input, Outbox};
 use crate::run::ActiveRun;
 use leases::LeasedAttempt;
+use roster::Roster;
 use slots::ConnectedAgent;
 
 /// What a scheduler is told when it starts. The default suits one whose only agent is in the same
@@ -40,6 +43,9 @@ pub struct Settings {
     /// How long an agent that has lost its connection may take to come back, or else to end the
     /// tests and effects that count towards a limit.
     pub grace: Duration,
+    /// For how long after a restart an agent that has not come back still counts as one of the
+    /// fleet, so that no new run skips a test without its answer.
+    pub absence: Duration,
     /// How long an agent may give no sign of working on something that it was given. With `None`
     /// there is no limit.
     pub stall: Option<Duration>,
@@ -58,6 +64,7 @@ pub struct Scheduler {
     limits: Limits,
 
     agents: BTreeMap<AgentId, ConnectedAgent>,
+    roster: Roster,
     /// The agents that have a slot with nothing to do, warm or not.
     with_idle_slot: BTreeSet<AgentId>,
     /// The agents that have an idle slot that is warm.
@@ -94,6 +101,7 @@ impl Scheduler {
     /// deadlines that have passed.
     pub fn handle(&mut self, now: Duration, input: Input) -> Vec<Action> {
         let mut out = Outbox::new(now);
+        self.roster.expire(&mut out);
         self.apply(input, &mut out);
         self.expire(&mut out);
         self.place(&mut out);
@@ -112,6 +120,7 @@ impl Scheduler {
             .values()
             .filter_map(ActiveRun::next_deadline)
             .chain(self.limits.next_deadline())
+            .chain(self.roster.next_deadline())
             .chain(prefetch_timer)
             .chain(stall_check)
             .min()
@@ -137,8 +146,18 @@ impl Scheduler {
                 }
             }
             Input::Submitted { run, plan } => self.submit(run, plan, out),
-            Input::Resumed { run, plan, history } => {
-                let run = ActiveRun::resume(run, plan, &history, self.settings.grace, out);
+            Input::Restarted { roster } => {
+                let until = out.now.saturating_add(self.settings.absence);
+                self.roster = Roster::inherited(roster, until);
+            }
+            Input::Resumed {
+                run,
+                plan,
+                history,
+                answers,
+            } => {
+                let grace = self.settings.grace;
+                let run = ActiveRun::resume(run, plan, &history, &answers, grace, out);
                 self.add_run(run, out);
             }
             Input::Stop { run, cause } => {
@@ -171,6 +190,9 @@ impl Scheduler {
 
     fn add_run(&mut self, mut run: ActiveRun, out: &mut Outbox) {
         run.update_pending_launchers(out.now);
+        for agent in self.roster.absent() {
+            run.expect_answer_from_absent(agent, out);
+        }
 
         if let Some(until) = self.limits.frozen_until()
             && run
@@ -202,6 +224,11 @@ impl Scheduler {
                     run.prepared(agent, &skips, out);
                     // This run may deserve the next free slot, which a prefetch would take from it.
                     self.cancel_prefetches_on(agent, out);
+                }
+            }
+            FromAgent::FindsInvalid { run, probes } => {
+                if let Some(run) = self.runs.get_mut(&run) {
+                    run.finds_invalid(agent, &probes, out);
                 }
             }
             FromAgent::Refused { run, reason } => {

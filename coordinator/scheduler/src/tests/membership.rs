@@ -104,7 +104,8 @@ fn a_test_is_not_skipped_because_the_agent_that_would_run_it_is_lost() {
     script.prepared_to_skip('b').causes_nothing();
     script.lose('a').unchecked();
     script.tick_at(60).causes(&[
-        "t0 incomplete: no agent that is left meets its conditions",
+        "t0 incomplete: no agent that is left meets its conditions, and it cannot be skipped: \
+         agent a had said that it would run it (it was lost: silent)",
         "b <- release",
         "run finished",
     ]);

@@ -8,4 +8,6 @@ mod placement;
 pub(crate) mod plans;
 mod pools;
 mod resume;
+mod roster;
 mod script;
+mod skips;

@@ -6,6 +6,7 @@ use relux_model::plan::{EphemeralPool, LAUNCHER_LABEL, Plan};
 
 use super::plans::{conditional_plan, plan, seconds};
 use super::script::{RUN, Script, agent};
+use super::skips::{assert_in_doubt, unanswered};
 use crate::Input;
 
 const POOL: &str = "pool";
@@ -71,8 +72,47 @@ fn a_launched_agent_serves_only_its_own_run_and_goes_with_it() {
 }
 
 #[test]
-fn no_test_is_skipped_until_each_launcher_has_brought_an_agent_or_ended() {
+fn a_launcher_that_brings_no_agent_leaves_a_skip_in_doubt() {
     let mut script = Script::submitted(&[], with_launchers(&["ssh", "slurm"], conditional_plan(1)));
+    script.join(launched('a', "ssh")).unchecked();
+    script.prepared_to_skip('a').causes_nothing();
+    script.input(launcher_ended("slurm")).unchecked();
+    assert_in_doubt(&script, "launcher slurm has brought no agent to ask");
+}
+
+#[test]
+fn one_agent_of_a_launcher_answers_for_those_that_never_come_even_after_a_restart() {
+    let mut plan = with_launchers(&["ssh", "slurm"], conditional_plan(1));
+    plan.pool.as_mut().unwrap().size = 20;
+    let mut script = Script::submitted(&[], plan);
+    script.join(launched('a', "slurm")).unchecked();
+    script.prepared_to_skip('a').causes_nothing();
+
+    script.restart().unchecked();
+    script.input(launcher_ended("slurm")).causes_nothing();
+    script.join(launched('b', "ssh")).unchecked();
+    script.prepared_to_skip('b').causes_nothing();
+    script
+        .tick_at(10)
+        .causes(&["b <- start t0 in slot 0", "t0 started"]);
+}
+
+#[test]
+fn a_launched_agent_that_has_come_answers_for_itself() {
+    let mut script = Script::submitted(&[], with_launchers(&["slurm"], conditional_plan(1)));
+    script.join(launched('a', "slurm")).unchecked();
+    script.join(launched('b', "slurm")).unchecked();
+    script.prepared_to_skip('a').causes_nothing();
+    script.lose('b').unchecked();
+    assert_in_doubt(&script, &unanswered('b', "it was lost: silent"));
+}
+
+#[test]
+fn a_launcher_owes_no_answer_for_a_test_that_asks_for_another() {
+    let mut plan = with_launchers(&["ssh", "slurm"], conditional_plan(1));
+    let labels = &mut plan.tests[0].requirements.labels;
+    labels.insert((LAUNCHER_LABEL.into(), "ssh".into()));
+    let mut script = Script::submitted(&[], plan);
     script.join(launched('a', "ssh")).unchecked();
     script.prepared_to_skip('a').causes_nothing();
     script

@@ -153,7 +153,7 @@ fn a_test_is_not_skipped_because_the_agent_that_was_running_it_stays_away() {
         "notice: agent a has not been seen ...",
         "files missing",
         "t0 lost: ...",
-        "notice: no agent that is left meets its conditions; ...",
+        "notice: no agent that is left meets its conditions, ...",
     ]);
     script
         .tick_at(70)
@@ -161,7 +161,7 @@ fn a_test_is_not_skipped_because_the_agent_that_was_running_it_stays_away() {
 }
 
 #[test]
-fn skipping_goes_on_if_the_agent_that_stays_away_had_recorded_a_skip() {
+fn skipping_goes_on_if_the_agent_that_stays_away_had_said_that_it_would_skip() {
     let mut script = Script::submitted(&[agent('a', 1)], conditional_plan(2));
     script.prepared_to_skip('a').unchecked();
     script

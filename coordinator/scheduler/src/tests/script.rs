@@ -3,7 +3,7 @@
 //! An agent is named by one letter. Tests are `t0`, `t1` and so on. A line such as
 //! `a <- start t0 in slot 1` is a message to an agent, and any other line is an event. Lines about
 //! a run other than [`RUN`] end with its number. An expected line that ends in `...` gives only
-//! the beginning.
+//! the beginning. Memos have no lines: they show in what happens after a restart.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,7 +16,7 @@ use relux_model::plan::{Plan, TestIndex};
 use relux_model::verdict::Verdict;
 
 use super::plans::{diagnostic, seconds};
-use crate::{Action, AgentId, Input, Scheduler, Settings};
+use crate::{Action, AgentId, AnswerRecord, Input, KnownAgent, Memo, Scheduler, Settings};
 
 /// The run that a script is about, unless it says otherwise.
 pub const RUN: RunKey = RunKey(0);
@@ -72,9 +72,11 @@ impl Actions {
 pub struct Script {
     pub scheduler: Scheduler,
     now: Duration,
-    /// The plan and the events of [`RUN`], as a coordinator would store them.
-    plan: Plan,
+    /// The plan, the events and the answers of [`RUN`], as a coordinator would store them.
+    plan: Option<Plan>,
     history: Vec<Event>,
+    pub answers: Vec<AnswerRecord>,
+    pub roster: BTreeMap<Instance, KnownAgent>,
     /// The latest assignment of each test, and the agent that got it.
     assignments: BTreeMap<(RunKey, TestIndex), (AgentId, Assignment)>,
 }
@@ -91,8 +93,10 @@ impl Script {
         Self {
             scheduler: Scheduler::new(settings),
             now: Duration::ZERO,
-            plan: Plan::default(),
+            plan: None,
             history: Vec::new(),
+            answers: Vec::new(),
+            roster: BTreeMap::new(),
             assignments: BTreeMap::new(),
         }
     }
@@ -133,6 +137,7 @@ impl Script {
                         self.assignments.insert(key, (agent, assignment));
                     }
                 }
+                Action::Remember(memo) => self.store(memo),
                 Action::Emit(run, event) => {
                     lines.push(describe_event(&event.kind) + &run_suffix(run));
                     if run == RUN {
@@ -144,6 +149,19 @@ impl Script {
         Actions(lines)
     }
 
+    fn store(&mut self, memo: Memo) {
+        match memo {
+            Memo::AgentPresent(agent) => {
+                self.roster.insert(agent.instance, agent);
+            }
+            Memo::AgentGone(instance) => {
+                self.roster.remove(&instance);
+            }
+            Memo::Answer(RUN, record) => self.answers.push(record),
+            Memo::Answer(..) => {}
+        }
+    }
+
     /// Asserts that the scheduler next wants a tick at this time, in seconds, and gives it one.
     #[track_caller]
     pub fn tick_at(&mut self, time: u64) -> Actions {
@@ -152,24 +170,38 @@ impl Script {
     }
 
     pub fn submit(&mut self, plan: Plan) -> Actions {
-        self.plan = plan.clone();
+        self.plan = Some(plan.clone());
         self.input(Input::Submitted { run: RUN, plan })
     }
 
-    /// Replaces the scheduler with a new one, whose time starts at zero, and resumes the run.
+    /// Replaces the scheduler with a new one, whose time starts at zero, and resumes any run.
     pub fn restart(&mut self) -> Actions {
         self.now = Duration::ZERO;
         self.scheduler = Scheduler::new(Settings {
             grace: GRACE,
+            absence: GRACE,
             stall: None,
             first_lease: 1000,
             is_restart: true,
         });
+        let roster = self.roster.values().cloned().collect();
+        let actions = self.input(Input::Restarted { roster });
+        let Some(plan) = self.plan.clone() else {
+            return actions;
+        };
         self.input(Input::Resumed {
             run: RUN,
-            plan: self.plan.clone(),
+            plan,
             history: self.history.clone(),
+            answers: self.answers.clone(),
         })
+    }
+
+    /// Restarts as after an upgrade from the first release, which stored only plans and events.
+    pub fn upgrade(&mut self) -> Actions {
+        self.answers.clear();
+        self.roster.clear();
+        self.restart()
     }
 
     pub fn join(&mut self, info: AgentInfo) -> Actions {
@@ -235,6 +267,11 @@ impl Script {
                 skips: vec![0],
             },
         )
+    }
+
+    pub fn refuse(&mut self, name: char, reason: &str) -> Actions {
+        let reason = reason.to_owned();
+        self.hear(name, FromAgent::Refused { run: RUN, reason })
     }
 
     pub fn torn_down(&mut self, name: char, slot: usize) -> Actions {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use relux_model::event::Event;
 use relux_model::ids::RunKey;
 use relux_model::plan::Plan;
+use relux_scheduler::Memo;
 use tokio::sync::mpsc;
 
 use super::QUEUE_SLACK;
@@ -26,6 +27,10 @@ pub trait Journal: Send + 'static {
 
     /// Sees an event at once: before it is recorded, and before any prefetch that follows from it.
     fn observe(&mut self, _run: RunKey, _event: &Event) {}
+
+    /// Takes a memo, which the next [`Self::record`] stores with its events. A journal that does
+    /// not outlast the process has no use for it.
+    fn remember(&mut self, _memo: Memo) {}
 
     /// Records all of these events, or none.
     fn record(&mut self, events: Vec<(RunKey, Event)>) -> Result<(), Self::Error>;

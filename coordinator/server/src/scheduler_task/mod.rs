@@ -41,6 +41,8 @@ enum Command {
         agent: AgentId,
         registration: Register,
         queue: mpsc::Sender<ToAgent>,
+        /// Whom to tell once the agent is in the journal.
+        waiter: oneshot::Sender<()>,
     },
     Look(Box<dyn FnOnce(&Scheduler) + Send>),
 }
@@ -75,16 +77,22 @@ impl SchedulerHandle {
 
     /// Adds an agent. The caller passes on to it what comes from the receiver, and ends with
     /// [`Input::AgentLost`].
+    ///
+    /// It returns once the agent is in the journal, so no restart forgets one that was welcomed.
     pub async fn join(&self, registration: Register) -> (AgentId, mpsc::Receiver<ToAgent>) {
         let agent = AgentId(self.last_agent.fetch_add(1, Ordering::Relaxed) + 1);
         let capacity = registration.info.slots * MESSAGES_PER_SLOT + QUEUE_SLACK;
         let (queue, messages) = mpsc::channel(capacity);
+        let (waiter, recorded) = oneshot::channel();
         let command = Command::Join {
             agent,
             registration,
             queue,
+            waiter,
         };
         self.send(command).await;
+        // If the task is gone, the caller finds the receiver closed.
+        let _ = recorded.await;
         (agent, messages)
     }
 
@@ -163,8 +171,10 @@ impl<J: Journal> SchedulerTask<J> {
                 agent,
                 registration: Register { info, resume_state },
                 queue,
+                waiter,
             } => {
                 self.agents.insert(agent, queue);
+                self.batch.add_waiter(waiter);
                 self.handle(Input::AgentJoined {
                     agent,
                     info,
@@ -191,6 +201,7 @@ impl<J: Journal> SchedulerTask<J> {
                     self.journal.observe(run, &event);
                     self.batch.add_event(run, event);
                 }
+                Action::Remember(memo) => self.journal.remember(memo),
                 Action::Send(agent, message) => self.batch.add_message(agent, message),
             }
         }

@@ -2,6 +2,7 @@
 
 use std::io::{self, Read};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use relux_files::{BlobError, BlobStore, MAX_BUNDLE_BYTES, TransferError, bundle, serve_tree};
 use relux_model::Bundle;
@@ -121,6 +122,10 @@ impl AgentSession {
         let reason = end.to_string();
         tracing::info!(agent = self.info.name, reason, "agent left");
         shared.agents.remove(self.agent);
+        // The agent is not lost: it stays on the roster, and keeps its tests, for the next start.
+        if shared.is_closing.load(Ordering::SeqCst) {
+            return end;
+        }
         if !has_drained {
             shared.metrics.count_lost_agent();
             shared

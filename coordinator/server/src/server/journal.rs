@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use relux_model::event::{Event, EventKind};
 use relux_model::ids::RunKey;
+use relux_scheduler::Memo;
 use tokio::task::block_in_place;
 
 use super::live::{LiveRun, LiveRuns};
@@ -18,6 +19,8 @@ pub(super) struct DurableJournal {
     pub state: Arc<State>,
     pub live: Arc<LiveRuns>,
     pub metrics: Arc<Metrics>,
+    /// The memos that go with the next write.
+    pub memos: Vec<Memo>,
 }
 
 /// The live runs that one batch of events is about.
@@ -35,14 +38,19 @@ impl Journal for DurableJournal {
         self.metrics.count_event(event);
     }
 
+    fn remember(&mut self, memo: Memo) {
+        self.memos.push(memo);
+    }
+
     fn record(&mut self, events: Vec<(RunKey, Event)>) -> Result<(), StateError> {
         let runs = self.runs_of(&events);
         let (progress, lasting): (Vec<_>, Vec<_>) = events
             .into_iter()
             .partition(|(_, event)| event.kind.is_fleeting());
 
-        if !lasting.is_empty() {
+        if !lasting.is_empty() || !self.memos.is_empty() {
             block_in_place(|| self.store(&lasting, &runs))?;
+            self.memos.clear();
             for run in runs.values() {
                 run.stored.send_replace(());
             }
@@ -87,8 +95,9 @@ impl DurableJournal {
             run.results.commit()?;
         }
 
-        self.state
-            .append_events(events, |key, test| runs.get(&key)?.test_id(test))
+        self.state.append(&self.memos, events, |key, test| {
+            runs.get(&key)?.test_id(test)
+        })
     }
 }
 
@@ -126,13 +135,14 @@ fn log_event(run: &LiveRun, event: &EventKind) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::{new_run, passed, run_finished, state, test_waiting};
+    use crate::fixtures::{known_agent, new_run, passed, run_finished, state, test_waiting};
 
     fn journal(state: State) -> DurableJournal {
         DurableJournal {
             state: Arc::new(state),
             live: Arc::default(),
             metrics: Arc::default(),
+            memos: Vec::new(),
         }
     }
 
@@ -152,6 +162,16 @@ mod tests {
         assert!(stored.has_changed().unwrap());
         assert!(progress.is_empty());
         assert_eq!(journal.state.events(run.key, 0, 10).unwrap(), [passed(0)]);
+    }
+
+    #[test]
+    fn a_memo_is_stored_even_with_no_event() {
+        let (state, _folder) = state();
+        let mut journal = journal(state);
+        journal.remember(Memo::AgentPresent(known_agent(1)));
+        journal.record(Vec::new()).unwrap();
+        assert_eq!(journal.state.roster().unwrap(), [known_agent(1)]);
+        assert_eq!(journal.memos, []);
     }
 
     #[test]

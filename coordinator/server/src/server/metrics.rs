@@ -138,7 +138,8 @@ impl Counts {
             self.finished_runs,
         );
 
-        text.family("verdicts_total", "counter", "Tests that have ended");
+        let help = "Tests that have ended; one that was blocked or never started counts as skipped";
+        text.family("verdicts_total", "counter", help);
         for outcome in OutcomeKind::ALL {
             let count = self.verdicts.get(outcome.name()).copied().unwrap_or(0);
             text.labelled_sample("verdicts_total", "outcome", outcome.name(), count);

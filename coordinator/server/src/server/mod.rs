@@ -16,6 +16,7 @@ mod watch;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use relux_scheduler::{Input, Scheduler, Settings};
@@ -37,6 +38,10 @@ use upkeep::StoreUsage;
 /// How many agent timeouts a lost agent is given before its tests run elsewhere. It takes up to one
 /// to miss its link, tries for one more to get another, and has one for its cleanups.
 const TIMEOUTS_OF_GRACE: u32 = 3;
+
+/// The time that an agent may need to get through to a coordinator that is back, however short the
+/// agent timeout: one attempt that goes unanswered, and a pause.
+const REDIAL_TIME: Duration = Duration::from_secs(10);
 
 /// The limits that a coordinator works by.
 #[derive(Debug, Clone, Copy)]
@@ -75,7 +80,7 @@ pub enum ServerError {
     Resume {
         /// The run's id.
         id: String,
-        /// What is wrong with its plan or events.
+        /// What is wrong with its plan, events or answers.
         cause: StateError,
     },
     /// Events could not be recorded, so the scheduler has stopped.
@@ -107,6 +112,8 @@ struct Shared {
     /// Makes every link check its token again.
     token_revoked: tokio::sync::watch::Sender<()>,
     store_usage: StoreUsage,
+    /// Whether the coordinator is closing its links, which says nothing about their agents.
+    is_closing: AtomicBool,
 }
 
 impl Server {
@@ -124,8 +131,10 @@ impl Server {
             .await
             .map_err(|cause| ServerError::Listen { address, cause })?;
 
+        let grace = config.agent_timeout.saturating_mul(TIMEOUTS_OF_GRACE);
         let settings = Settings {
-            grace: config.agent_timeout.saturating_mul(TIMEOUTS_OF_GRACE),
+            grace,
+            absence: grace.saturating_add(REDIAL_TIME),
             stall: Some(config.stall_timeout),
             first_lease: wall_clock().as_micros() as u64,
             is_restart: state.has_had_runs()?,
@@ -137,6 +146,7 @@ impl Server {
             state: state.clone(),
             live: live.clone(),
             metrics: metrics.clone(),
+            memos: Vec::new(),
         };
         let (scheduler, scheduler_task) = SchedulerHandle::start(Scheduler::new(settings), journal);
 
@@ -150,7 +160,10 @@ impl Server {
             metrics,
             token_revoked: Default::default(),
             store_usage: StoreUsage::default(),
+            is_closing: AtomicBool::new(false),
         };
+        let roster = shared.state.roster()?;
+        shared.scheduler.input(Input::Restarted { roster }).await;
         for run in shared.state.unfinished_runs()? {
             let span = tracing::debug_span!("run", run_id = run.listing.id);
             shared.resume(&run).instrument(span).await?;
@@ -192,6 +205,7 @@ impl Server {
 
     /// Closes every link, and accepts no more.
     pub async fn close(&self) {
+        self.shared.is_closing.store(true, Ordering::SeqCst);
         self.listener
             .close("the coordinator is shutting down")
             .await;
@@ -218,6 +232,7 @@ impl Shared {
         };
         let plan = self.state.run_spec(run).map_err(unreadable)?.plan;
         let history = self.state.events(run, 0, u32::MAX).map_err(unreadable)?;
+        let answers = self.state.answers(run).map_err(unreadable)?;
 
         // Without its job the run can get no new agent, and so ends as incomplete.
         let job = match self.state.job(run) {
@@ -233,7 +248,12 @@ impl Shared {
             live.follow(event);
         }
         self.scheduler
-            .input(Input::Resumed { run, plan, history })
+            .input(Input::Resumed {
+                run,
+                plan,
+                history,
+                answers,
+            })
             .await;
         tracing::info!(run_id, "run resumed");
         Ok(())

@@ -40,6 +40,13 @@ const MIGRATIONS: &[&str] = &[
     ) STRICT;
     CREATE INDEX results_by_run ON results (run);
 ",
+    "
+    CREATE TABLE roster (instance INTEGER PRIMARY KEY, json TEXT NOT NULL) STRICT;
+    CREATE TABLE answers (
+        number INTEGER PRIMARY KEY, run INTEGER NOT NULL REFERENCES runs ON DELETE CASCADE, json TEXT NOT NULL
+    ) STRICT;
+    CREATE INDEX answers_by_run ON answers (run);
+",
 ];
 
 /// Why the database could not be opened.
@@ -102,6 +109,21 @@ fn migrate(database: &mut Connection, migrations: &[&str]) -> Result<(), Databas
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_database_of_the_first_release_keeps_its_runs_and_gains_the_tables_for_memos() {
+        let mut database = Connection::open_in_memory().unwrap();
+        migrate(&mut database, &MIGRATIONS[..2]).unwrap();
+        let add_run = "INSERT INTO runs (id, suite, owner, submitted, detached, tests)
+                       VALUES ('r', 's', 'o', 0, 0, 1)";
+        database.execute(add_run, []).unwrap();
+
+        migrate(&mut database, MIGRATIONS).unwrap();
+        for (table, rows) in [("runs", 1), ("roster", 0), ("answers", 0)] {
+            let count = format!("SELECT count(*) FROM {table}");
+            assert_eq!(database.query_one(&count, [], |row| row.get(0)), Ok(rows));
+        }
+    }
 
     #[test]
     fn migrations_apply_once_and_all_or_not_at_all_and_never_backwards() {

@@ -7,8 +7,10 @@ use relux_model::event::{Event, EventKind, TestResult};
 use relux_model::ids::RunKey;
 use relux_model::plan::{Plan, TestIndex};
 use relux_model::status::TestStatus;
+use relux_scheduler::Memo;
 use rusqlite::{Params, Transaction, params};
 
+use super::memos::{forget_answers, store_memo};
 use super::{State, StateError, pool_name};
 use crate::util::wall_clock;
 
@@ -20,24 +22,27 @@ impl State {
         from: u64,
         at_most: u32,
     ) -> Result<Vec<Event>, StateError> {
-        let database = self.database();
-        let mut query = database.prepare_cached(
+        self.select_json(
             "SELECT json FROM events WHERE run = ? AND number >= ? ORDER BY number LIMIT ?",
-        )?;
-        let mut rows = query.query(params![run.0, from, at_most])?;
-
-        let mut events = Vec::new();
-        while let Some(row) = rows.next()? {
-            let json = row.get_ref(0)?.as_str().map_err(rusqlite::Error::from)?;
-            events.push(serde_json::from_str(json)?);
-        }
-        Ok(events)
+            params![run.0, from, at_most],
+        )
     }
 
-    /// Stores all of the events or none. `test_id` gives the name under which a test's duration is
-    /// kept.
+    /// Stores events that come with no memos.
+    #[cfg(test)]
     pub(crate) fn append_events<'a>(
         &self,
+        events: &[(RunKey, Event)],
+        test_id: impl Fn(RunKey, TestIndex) -> Option<&'a str>,
+    ) -> Result<(), StateError> {
+        self.append(&[], events, test_id)
+    }
+
+    /// Stores all of the memos and events, or none. `test_id` gives the name under which a test's
+    /// duration is kept.
+    pub(crate) fn append<'a>(
+        &self,
+        memos: &[Memo],
         events: &[(RunKey, Event)],
         test_id: impl Fn(RunKey, TestIndex) -> Option<&'a str>,
     ) -> Result<(), StateError> {
@@ -46,6 +51,10 @@ impl State {
             transaction: database.transaction()?,
             now: wall_clock().as_secs(),
         };
+
+        for memo in memos {
+            store_memo(&writer.transaction, memo)?;
+        }
 
         let mut finished_runs = Vec::new();
         for &(run, ref event) in events {
@@ -59,6 +68,7 @@ impl State {
                 }
                 EventKind::RunFinished { .. } => {
                     writer.finish_run(run)?;
+                    forget_answers(&writer.transaction, run)?;
                     finished_runs.push(run);
                 }
                 _ => {}

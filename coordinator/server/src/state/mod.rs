@@ -4,6 +4,7 @@ mod database;
 mod error;
 mod events;
 mod insights;
+mod memos;
 mod pruning;
 mod runs;
 mod status;

@@ -8,6 +8,8 @@ use std::fmt::Debug;
 use std::path::Path;
 
 use relux_files::frame::{self, HEADER};
+use relux_model::agent::FromAgent;
+use relux_model::ids::RunKey;
 use serde::Serialize;
 
 use crate::v1::Freeze;
@@ -99,6 +101,24 @@ fn version_2_has_the_bytes_that_it_was_released_with() {
 #[test]
 fn version_2_keeps_the_bytes_of_a_runs_status() {
     assert_golden("wire-2-status", Version::V2, samples::add_statuses);
+}
+
+#[test]
+fn invalid_probes_are_a_new_kind_in_version_2_and_an_idle_heartbeat_in_version_1() {
+    let message = FromAgent::FindsInvalid {
+        run: RunKey(1),
+        probes: vec![3],
+    };
+    let new = Version::V2.encode(&message).unwrap();
+    assert_eq!(new[HEADER..], [11, 3, 1, 1, 3]);
+    assert_eq!(Version::V2.decode(&new[HEADER..]), Ok(message.clone()));
+
+    let old = Version::V1.encode(&message).unwrap();
+    let heartbeat = FromAgent::Alive {
+        slot: None,
+        lease: None,
+    };
+    assert_eq!(Version::V1.decode(&old[HEADER..]), Ok(heartbeat));
 }
 
 #[test]

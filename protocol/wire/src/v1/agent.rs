@@ -140,6 +140,9 @@ frozen_enums! {
         Collected { run: u64, fault: Option<String> },
         Draining,
         Paused { lease: u64, pause: Option<Pause> },
+    } instead {
+        // A heartbeat for no slot and no lease changes nothing.
+        Self::FindsInvalid { .. } => FromAgent::Alive { slot: None, lease: None },
     };
 
     AttemptEnd for agent::AttemptEnd { Finished(outcome: Box<Outcome>), HostFault(fault: String) };

@@ -94,6 +94,7 @@ kinds! {
         8 => Collected { run: RunKey, fault: Option<String> },
         9 => Draining,
         10 => Paused { lease: Lease, pause: Option<Pause> },
+        11 => FindsInvalid { run: RunKey, probes: Vec<usize> },
         unknown(kind) => Err(CodecError::UnknownKind { what: "agent's message", kind }),
     };
 
