@@ -289,6 +289,7 @@ fn run_to_end(fleet: &mut PretendFleet) -> Duration {
                 Action::Send(agent, message) => {
                     fleet.after(LATENCY, Happening::ReachesAgent(agent, message));
                 }
+                Action::Remember(_) => {}
                 Action::Emit(_, event) => match event.kind {
                     EventKind::TestFinished { result, .. }
                         if result.outcome.verdict == Verdict::Pass =>
