@@ -16,6 +16,7 @@ pub fn check(args: &Check) -> Result<Status> {
         1.0,
         caller_env(),
     )?;
+    let suite = suite.with_latent_errors();
     let mut diagnostics = Diagnostics::new(&suite);
     diagnostics.show_skips();
     diagnostics.show_findings();

@@ -57,6 +57,10 @@ impl CompositeSuite {
         for (member, Member { suite, .. }) in members.iter().enumerate() {
             origins.extend((0..suite.tests().len()).map(|test| Origin { member, test }));
             diagnostics.extend_from_slice(suite.diagnostics());
+            diagnostics.extend(suite.latent_errors().iter().map(|error| Diagnostic {
+                severity: Severity::Warning,
+                ..error.clone()
+            }));
         }
 
         let planned = |origin: &Origin| &members[origin.member].suite.tests()[origin.test];
@@ -94,6 +98,23 @@ impl CompositeSuite {
         self.diagnostics
             .splice(0..0, applied.warnings.into_iter().map(remark));
         Ok(self)
+    }
+
+    /// Shows the members' [`ClientSuite::latent_errors`] as errors, and not as warnings.
+    pub fn with_latent_errors(mut self) -> Self {
+        let suites = self.members.iter().map(|member| &member.suite);
+        let latent: BTreeSet<(&str, &str)> = suites
+            .flat_map(|suite| suite.latent_errors())
+            .map(|error| (error.cause.as_str(), error.message.as_str()))
+            .collect();
+        for diagnostic in &mut self.diagnostics {
+            if latent.contains(&(diagnostic.cause.as_str(), diagnostic.message.as_str())) {
+                diagnostic.severity = Severity::Error;
+            }
+        }
+        self.diagnostics
+            .sort_by_key(|diagnostic| diagnostic.severity == Severity::Error);
+        self
     }
 
     fn suites(&self) -> impl Iterator<Item = &Arc<dyn ClientSuite>> {

@@ -50,6 +50,12 @@ pub trait ClientSuite: Suite {
     /// The warnings and errors from loading. Skips are in each test's admission.
     fn diagnostics(&self) -> &[Diagnostic];
 
+    /// The errors that keep no selected test from starting: a test fails when it gets to one, or
+    /// none reaches it. They fail `check`, and are warnings in a run.
+    fn latent_errors(&self) -> &[Diagnostic] {
+        &[]
+    }
+
     /// The text that the locations in `file` refer to.
     fn source(&self, file: &str) -> Option<&Source>;
 
