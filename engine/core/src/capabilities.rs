@@ -10,6 +10,10 @@ use serde_json::{Value, json};
 use crate::manifest::Manifest;
 use crate::rules::{EffectRule, Rule};
 
+/// The settings that change how only some suites are read. The format that obeys one asks for it
+/// where it matters, so that other runs can still go to older agents.
+const LEFT_TO_FORMATS: [&str; 1] = ["default_language"];
+
 /// The capability to load and run tests of the format `name`.
 pub(crate) fn of_format(name: &str) -> String {
     format!("format:{name}")
@@ -20,6 +24,9 @@ pub(crate) fn settings_in_use(manifest: &Manifest) -> Capabilities {
     let mut used = Capabilities::new();
     let defaults = defaults();
     for (table, value) in fields(&json!(manifest)) {
+        if LEFT_TO_FORMATS.contains(&table.as_str()) {
+            continue;
+        }
         let default = &defaults[table];
         for entry in entries(table, value) {
             if !entry.is_object() && entry != default {
@@ -92,6 +99,11 @@ mod tests {
     #[test]
     fn a_setting_that_stays_with_the_client_asks_nothing() {
         assert_eq!(in_use("[hooks]\nrun_ended = 'true'"), [""; 0]);
+    }
+
+    #[test]
+    fn a_setting_that_is_left_to_its_format_asks_nothing_by_itself() {
+        assert_eq!(in_use("default_language = '0.8'"), [""; 0]);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Which files a command line selects.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
+use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -14,6 +15,10 @@ const SUITE_FOLDER: &str = "relux";
 
 /// The folder, from a suite's root, that holds its tests.
 const TESTS_FOLDER: &str = "relux/tests";
+
+/// How many entries behind a link are looked at, to tell whether it hides tests. It may lead to a
+/// whole build tree.
+const MAX_ENTRIES_BEHIND_LINK: usize = 2000;
 
 /// Why the selected files cannot be listed.
 #[derive(Debug, thiserror::Error)]
@@ -42,7 +47,7 @@ pub struct Discovery {
     pub files: BTreeSet<String>,
     /// The arguments that name nothing. Each fails the run.
     pub missing: Vec<PathBuf>,
-    /// Warnings about arguments that may not select what was meant.
+    /// Warnings about arguments that may not select what was meant, and about what is left out.
     pub warnings: Vec<String>,
 }
 
@@ -135,10 +140,77 @@ impl Selector<'_> {
     }
 
     fn add_folder(&mut self, folder: &Path) -> Result<(), DiscoverError> {
-        for file in source_files(folder, |file| self.formats.discovers(file))? {
-            self.add_file(&file)?;
+        let listing = list(folder, |file| self.formats.discovers(file))?;
+        for file in &listing.files {
+            self.add_file(file)?;
+        }
+
+        if !folder.exists() {
+            self.warn_about(folder, "does not exist, so there are no tests");
+        } else if listing.files.is_empty() && folder != self.root.join(TESTS_FOLDER) {
+            self.warn_about(folder, "holds no test file, so it selects nothing");
+        }
+        for entry in &listing.irregular {
+            if !self.hides_tests(entry, folder) {
+                continue;
+            }
+            if entry.is_symlink() {
+                self.warn_about(
+                    entry,
+                    "is a link, so its tests are left out unless a path names it",
+                );
+            } else {
+                self.warn_about(entry, "is not a regular file, so it is left out");
+            }
         }
         Ok(())
+    }
+
+    fn warn_about(&mut self, path: &Path, problem: &str) {
+        let shown = path.strip_prefix(self.root).unwrap_or(path).display();
+        self.discovery.warnings.push(format!("{shown} {problem}"));
+    }
+
+    /// Whether a link or special file, which a search of `searched` has left out, looks like a test
+    /// file or leads to a folder of them.
+    fn hides_tests(&self, entry: &Path, searched: &Path) -> bool {
+        // Editors keep their locks as hidden links.
+        let name = entry.file_name().map(OsStr::as_encoded_bytes);
+        if name.is_some_and(|name| name.starts_with(b".")) {
+            return false;
+        }
+        match entry.canonicalize() {
+            Ok(target) if target.is_dir() => {
+                !target.starts_with(searched) && self.seems_to_hold_tests(target)
+            }
+            _ => self.formats.discovers(entry),
+        }
+    }
+
+    /// Whether there is a test file among the first entries below `folder` that can be read.
+    fn seems_to_hold_tests(&self, folder: PathBuf) -> bool {
+        let mut entries_left = MAX_ENTRIES_BEHIND_LINK;
+        let mut folders = VecDeque::from([folder]);
+        while let Some(folder) = folders.pop_front() {
+            if is_suite(&folder) {
+                continue;
+            }
+            let Ok(entries) = fs::read_dir(&folder) else {
+                continue;
+            };
+            for entry in entries.flatten() {
+                if entries_left == 0 {
+                    return false;
+                }
+                entries_left -= 1;
+                if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                    folders.push_back(entry.path());
+                } else if self.formats.discovers(&entry.path()) {
+                    return true;
+                }
+            }
+        }
+        false
     }
 
     fn add_file(&mut self, file: &Path) -> Result<(), DiscoverError> {
@@ -155,26 +227,50 @@ pub fn source_files(
     folder: &Path,
     is_source: impl Fn(&Path) -> bool,
 ) -> Result<Vec<PathBuf>, FileError> {
-    if !folder.exists() {
-        return Ok(Vec::new());
+    Ok(list(folder, is_source)?.files)
+}
+
+/// What lies below a folder, outside nested suites. Each list is sorted.
+#[derive(Default)]
+struct Listing {
+    /// The regular files that are sources.
+    files: Vec<PathBuf>,
+    /// The links and special files, whatever their names.
+    irregular: Vec<PathBuf>,
+}
+
+/// Lists `folder`. One that is not there is empty, but one that cannot be reached is an error.
+fn list(folder: &Path, is_source: impl Fn(&Path) -> bool) -> Result<Listing, FileError> {
+    let mut listing = Listing::default();
+    if !folder.is_symlink() && !folder.try_exists().map_err(FileError::at(folder))? {
+        return Ok(listing);
     }
 
-    let mut files = Vec::new();
     let mut folders = vec![folder.to_owned()];
     while let Some(folder) = folders.pop() {
         for entry in fs::read_dir(&folder).map_err(FileError::at(&folder))? {
             let entry = entry.map_err(FileError::at(&folder))?;
             let path = entry.path();
             let kind = entry.file_type().map_err(FileError::at(&path))?;
-            if kind.is_dir() && !path.join(manifest::FILE_NAME).exists() {
-                folders.push(path);
-            } else if kind.is_file() && is_source(&path) {
-                files.push(path);
+            if kind.is_dir() {
+                if !is_suite(&path) {
+                    folders.push(path);
+                }
+            } else if !kind.is_file() {
+                listing.irregular.push(path);
+            } else if is_source(&path) {
+                listing.files.push(path);
             }
         }
     }
-    files.sort();
-    Ok(files)
+    listing.files.sort();
+    listing.irregular.sort();
+    Ok(listing)
+}
+
+/// Whether `folder` is the root of a suite.
+fn is_suite(folder: &Path) -> bool {
+    folder.join(manifest::FILE_NAME).exists()
 }
 
 /// A file as reports name it, from `relux/tests`, given its path from the root.

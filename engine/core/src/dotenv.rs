@@ -63,6 +63,9 @@ pub struct Dotenv {
     pub variables: Vec<(String, OsString)>,
     /// The names that it reads from the layers below it.
     pub references: Vec<String>,
+    /// The line of each assignment with a `$` that no name follows, as in `$(date)` or `${A:-b}`.
+    /// Such a reference gives nothing.
+    pub lines_with_stray_dollars: Vec<usize>,
 }
 
 /// Parses a `.env` file. References read its earlier lines first, and then `below`.
@@ -71,19 +74,25 @@ pub fn parse(text: &str, below: &Env) -> Result<Dotenv, DotenvError> {
         rest: text,
         below,
         parsed: Dotenv::default(),
+        line: 1,
     };
+    // The text from the start of the previous item on.
+    let mut uncounted = text;
     loop {
         parser.rest = parser.rest.trim_start();
-        let offset = text.len() - parser.rest.len();
+        let passed = &uncounted[..uncounted.len() - parser.rest.len()];
+        parser.line += passed.matches('\n').count();
+        uncounted = parser.rest;
+
+        let line = parser.line;
         match parser.rest.chars().next() {
             None => return Ok(parser.parsed),
             Some('#') => {
                 parser.take_while(|c| c != '\n');
             }
-            Some(_) => parser.assignment().map_err(|problem| DotenvError {
-                line: 1 + text[..offset].matches('\n').count(),
-                problem,
-            })?,
+            Some(_) => parser
+                .assignment()
+                .map_err(|problem| DotenvError { line, problem })?,
         }
     }
 }
@@ -93,6 +102,8 @@ struct Parser<'a> {
     rest: &'a str,
     below: &'a Env,
     parsed: Dotenv,
+    /// The line on which the present assignment begins.
+    line: usize,
 }
 
 impl<'a> Parser<'a> {
@@ -209,6 +220,14 @@ impl<'a> Parser<'a> {
         if let Some((_, value)) = self.parsed.variables.iter().rfind(|(key, _)| key == name) {
             return Ok(value.clone());
         }
+        let is_name = !name.is_empty()
+            && name
+                .chars()
+                .all(|c| c.is_alphanumeric() || "_.".contains(c));
+        let lines = &mut self.parsed.lines_with_stray_dollars;
+        if !is_name && self.below.get(name).is_none() && lines.last() != Some(&self.line) {
+            lines.push(self.line);
+        }
         self.parsed.references.push(name.to_owned());
         // As in a shell, a variable that is not set is empty.
         Ok(self.below.get(name).unwrap_or_default().to_owned())
@@ -260,6 +279,13 @@ mod tests {
             assert_eq!(error.line, 3, "{bad}");
             assert!(!error.to_string().contains("secret"));
         }
+    }
+
+    #[test]
+    fn a_dollar_that_no_name_follows_is_noted_with_its_line() {
+        let text = "A=\"x\ny\"\nB=${A:-z}\n# $\nC=$(date)$\nD=$A${UNSET_1}\\$'$'\n";
+        let parsed = parse(text, &Env::new("test", [])).unwrap();
+        assert_eq!(parsed.lines_with_stray_dollars, [3, 5]);
     }
 
     #[test]

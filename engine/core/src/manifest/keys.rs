@@ -1,7 +1,8 @@
 //! Warnings about unknown keys.
 //!
-//! Other tools may keep their own keys in the manifest, so an unknown key gets a warning only if it
-//! looks like a misspelt or misplaced key of ours.
+//! Other tools may keep their own keys and tables at the top of the manifest, so an unknown key
+//! there gets a warning only if it looks like a misspelt or misplaced key of ours. In one of our
+//! tables, every unknown key does.
 
 use toml::{Table, Value};
 
@@ -20,6 +21,7 @@ const TABLES: &[KnownTable] = &[
         keys: &[
             "name",
             "language",
+            "default_language",
             "shell",
             "timeout",
             "run",
@@ -166,20 +168,21 @@ impl KnownTable {
     }
 }
 
-/// A warning for each key of a manifest that looks misspelt or misplaced.
-pub(super) fn misspelt_keys(top: &Table) -> Vec<String> {
+/// A warning for each unknown key of a manifest that may be meant for us.
+pub(super) fn unknown_keys(top: &Table) -> Vec<String> {
     let mut warnings = Vec::new();
     for known in TABLES {
         for key in known.occurrences(top).into_iter().flat_map(Table::keys) {
             if known.keys.contains(&key.as_str()) {
                 continue;
             }
-            if let Some(meant) = known.suggestion(key) {
-                let path = known.path_of(key);
-                warnings.push(format!(
-                    "unknown key `{path}` is ignored; did you mean {meant}?"
-                ));
-            }
+            let advice = match known.suggestion(key) {
+                Some(meant) => format!("did you mean {meant}?"),
+                None if known.name.is_empty() => continue,
+                None => format!("that table takes `{}`", known.keys.join("`, `")),
+            };
+            let path = known.path_of(key);
+            warnings.push(format!("unknown key `{path}` is ignored; {advice}"));
         }
     }
     warnings
@@ -195,11 +198,12 @@ mod tests {
     }
 
     #[test]
-    fn near_misses_get_a_warning_and_other_tools_keys_do_not() {
+    fn unknown_keys_get_a_warning_unless_they_may_be_another_tools() {
         let wanted = [
             "unknown key `jobs` is ignored; did you mean `run.jobs`?",
             "unknown key `timeuot` is ignored; did you mean `timeout`?",
             "unknown key `run.jbos` is ignored; did you mean `run.jobs`?",
+            "unknown key `run.mood` is ignored; that table takes `jobs`, `fail_patterns`",
         ];
         assert_eq!(
             warnings("team = 1\njobs = 2\n[timeuot]\n[run]\njbos = 1\nmood = 2\n"),

@@ -37,6 +37,9 @@ pub struct Manifest {
     pub name: Option<String>,
     /// The dialect of the suite's files, if it names one.
     pub language: Option<Language>,
+    /// The dialect of each file whose own syntax does not say otherwise. `language` overrides it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub default_language: Option<Language>,
     /// The shell that tests run in.
     pub shell: ShellTable,
     /// The time limits.
@@ -72,7 +75,7 @@ pub struct Manifest {
 pub struct ParsedManifest {
     /// The settings.
     pub manifest: Manifest,
-    /// Warnings about keys that look misspelt.
+    /// Warnings about keys that are ignored.
     pub warnings: Vec<String>,
 }
 
@@ -113,7 +116,14 @@ impl Manifest {
     pub fn parse(text: &str) -> Result<ParsedManifest, ParseError> {
         let manifest: Self = toml::from_str(text)?;
         manifest.validate()?;
-        let warnings = keys::misspelt_keys(&text.parse()?);
+        let mut warnings = keys::unknown_keys(&text.parse()?);
+        if let Some(language) = manifest.language
+            && manifest
+                .default_language
+                .is_some_and(|default| default != language)
+        {
+            warnings.push("`default_language` is ignored, because `language` is set".to_owned());
+        }
         Ok(ParsedManifest { manifest, warnings })
     }
 
@@ -157,6 +167,19 @@ mod tests {
     #[test]
     fn a_value_in_place_of_a_table_names_the_table() {
         assert!(problem("shell = 'bash'").ends_with("expected struct Shell"));
+    }
+
+    #[test]
+    fn a_default_language_that_is_overridden_gets_a_warning() {
+        let warnings = |default| {
+            let text = format!("language = '0.8'\ndefault_language = '{default}'");
+            Manifest::parse(&text).unwrap().warnings
+        };
+        assert_eq!(warnings("0.8"), [""; 0]);
+        assert_eq!(
+            warnings("0.7"),
+            ["`default_language` is ignored, because `language` is set"]
+        );
     }
 
     #[test]

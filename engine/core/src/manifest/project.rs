@@ -110,8 +110,10 @@ fn locate(explicit: Option<&Path>, cwd: &Path) -> Result<PathBuf, ManifestError>
             cause,
         });
     }
+    // A link to nothing is an error, and no reason to run the suite further up.
+    let is_broken_link = |path: &Path| path.is_symlink() && !path.exists();
     cwd.ancestors()
         .map(|folder| folder.join(FILE_NAME))
-        .find(|path| path.is_file())
+        .find(|path| path.is_file() || is_broken_link(path))
         .ok_or_else(|| ManifestError::NotFound(cwd.to_owned()))
 }

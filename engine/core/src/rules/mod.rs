@@ -158,6 +158,9 @@ impl<'a> Rules<'a> {
             let mut members = matching_tests(subjects, &compiled.tests);
             if !members.is_empty() {
                 compiled.warn_of_unused_parts(subjects, &mut applied.warnings);
+                if is_whole_suite {
+                    compiled.warn_of_unused_globs(subjects, &members, &mut applied.warnings);
+                }
             } else if is_whole_suite {
                 let globs = compiled.rule.tests.0.join("`, `");
                 applied
@@ -196,6 +199,8 @@ struct CompiledRule<'a> {
     rule: &'a Rule,
     tests: GlobSet,
     after: GlobSet,
+    /// Each glob of `tests` by itself, if there are several.
+    each_of_tests: Vec<GlobSet>,
     /// Each glob of `after` by itself, in their order.
     each_after: Vec<GlobSet>,
     /// What each of its tests takes from a limit.
@@ -213,12 +218,11 @@ impl<'a> CompiledRule<'a> {
             claim: claim_of(rule, all)?,
             tests: glob_set(&rule.tests.0)?,
             after: glob_set(&rule.after.0)?,
-            each_after: rule
-                .after
-                .0
-                .chunks(1)
-                .map(glob_set)
-                .collect::<Result<_, _>>()?,
+            each_of_tests: match &rule.tests.0[..] {
+                [_] => Vec::new(),
+                several => each_glob(several)?,
+            },
+            each_after: each_glob(&rule.after.0)?,
             expired_on: rule.expires.as_ref().filter(|day| day.has_come()),
         })
     }
@@ -237,6 +241,20 @@ impl<'a> CompiledRule<'a> {
                 warnings.insert(format!(
                     "`after = \"{pattern}\"` matches no selected test, so nothing waits for it"
                 ));
+            }
+        }
+    }
+
+    /// Warns of each glob of `tests` that has brought none of the rule's `members`.
+    fn warn_of_unused_globs(
+        &self,
+        subjects: &[&Subject],
+        members: &[TestIndex],
+        warnings: &mut BTreeSet<String>,
+    ) {
+        for (pattern, glob) in self.rule.tests.0.iter().zip(&self.each_of_tests) {
+            if !members.iter().any(|&test| subjects[test].is_in(glob)) {
+                warnings.insert(format!("`{pattern}` in a rule's `tests` matches no test"));
             }
         }
     }
@@ -260,6 +278,11 @@ impl<'a> CompiledRule<'a> {
             test.priority = priority;
         }
     }
+}
+
+/// Compiles each of `patterns` by itself.
+fn each_glob(patterns: &[String]) -> Result<Vec<GlobSet>, GlobError> {
+    patterns.chunks(1).map(glob_set).collect()
 }
 
 fn validate(rule: &Rule) -> Result<(), RuleProblem> {

@@ -93,6 +93,13 @@ fn an_expired_waiver_and_a_rule_for_nothing_get_warnings() {
 }
 
 #[test]
+fn a_glob_for_nothing_gets_a_warning_beside_one_that_matches() {
+    let (_, applied) = apply("rule = [{ tests = ['db', 'stup.t'], priority = 1 }]").unwrap();
+    let wanted = ["`stup.t` in a rule's `tests` matches no test"];
+    assert_eq!(Vec::from_iter(applied.warnings), wanted);
+}
+
+#[test]
 fn a_matrix_gives_every_combination_in_order() {
     let tables = parse("rule = [{ tests = 'db', matrix = { B = [1, true], A = ['x', 'y'] } }]");
     let rules = Rules::compile(&tables).unwrap();
