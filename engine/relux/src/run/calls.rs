@@ -38,7 +38,7 @@ impl Frame<'_> {
                 Builtin::Shell(builtin) => self.shell_builtin(at, builtin, &args).await,
                 Builtin::Text(compute) => compute(&args).ok_or_else(|| self.value_too_large(at)),
                 Builtin::Which => Ok(self.which(&args[0])),
-                Builtin::AvailablePort => self.available_port(),
+                Builtin::AvailablePort => self.available_port(at),
             },
             None => Err(self.runtime_error(at, &format!("undefined function `{name}`"))),
         }
@@ -55,7 +55,7 @@ impl Frame<'_> {
     }
 
     /// The number of a free port, or "-1" if there is none. A test holds the port until it ends.
-    fn available_port(&self) -> Flow<String> {
+    fn available_port(&self, at: Span) -> Flow<String> {
         let range = self.interpreter.context.manifest.available_ports.range();
         let number = match self.interpreter.attempt {
             Some(attempt) => attempt.claim_port(range).map_err(Halt::host)?,
@@ -64,6 +64,10 @@ impl Frame<'_> {
                 port.map(|port| port.number())
             }
         };
+        if number.is_none() {
+            let message = "no port of `[available_ports]` is free, so this gives -1";
+            self.warn(at, message.to_owned());
+        }
         Ok(number.map_or(-1, i32::from).to_string())
     }
 
@@ -105,7 +109,11 @@ impl Frame<'_> {
         // A timeout or fail pattern that the function sets ends with it.
         let settings = self.active.map(|active| &active.shell.settings);
         let saved = settings.map(|settings| settings.borrow().clone());
-        let value = frame.statements(&function.body).await;
+        let mut value = frame.statements(&function.body).await;
+        if value.is_ok() && self.interpreter.watches_idle_shells() {
+            // This is the last chance to look for a fail pattern that the function has set.
+            value = frame.check_fail_pattern(at).and(value);
+        }
         if let Some(settings) = settings
             && let Some(saved) = saved
         {

@@ -230,6 +230,7 @@ impl Frame<'_> {
         request: &StartRequest<'_>,
     ) -> Rc<Instance> {
         if let Some(existing) = instances.get(&request.identity) {
+            self.warn_of_lost_values(&existing, request);
             return existing;
         }
 
@@ -248,6 +249,40 @@ impl Frame<'_> {
         instance
     }
 
+    /// Warns if `request` gives its effect a value that the `shared` instance, which another start
+    /// has made, does not have.
+    fn warn_of_lost_values(&self, shared: &Instance, request: &StartRequest<'_>) {
+        let expects = self.program().expects(request.identity.effect);
+        let expected = expects.iter().map(|name| &name.text);
+        for key in request.own_overlay.keys().chain(expected) {
+            if let Some(wanted) = request.overlay.get(key)
+                && shared.state.env.get(key) != Some(wanted.as_ref())
+            {
+                let Name { text: effect, span } = request.name;
+                let message = format!(
+                    "this start shares an instance of `{effect}` that has another `{key}`; for one \
+                     of its own, `expect {key}` in the effect, and pass it in this start's overlay"
+                );
+                self.warn(*span, message);
+            }
+        }
+    }
+
+    /// Warns of each `expect`ed name that has no value. The checker lets a starter's variable of
+    /// that name pass, though only an overlay hands it on.
+    fn warn_of_unset_expects(&self, state: &OwnerState, start: &Name) {
+        for Name { text: name, .. } in self.program().expects(state.id) {
+            if state.env.get(name).is_none() {
+                let effect = &start.text;
+                let message = format!(
+                    "effect `{effect}` expects `{name}`, and gets no value; a variable reaches it \
+                     only through an overlay, as in `start {effect} {{ {name} }}`"
+                );
+                self.warn(start.span, message);
+            }
+        }
+    }
+
     /// Sets an instance up, or waits for the start that is doing so.
     pub(super) async fn set_up_once(
         &self,
@@ -263,6 +298,7 @@ impl Frame<'_> {
         state: &OwnerState,
         request: &StartRequest<'_>,
     ) -> Flow<Rc<Exports>> {
+        self.warn_of_unset_expects(state, request.name);
         let Name { text: name, span } = request.name;
         let args = request
             .own_overlay

@@ -3,6 +3,9 @@
 //! By default a shell's pattern is looked for only while a statement runs in that shell. With
 //! `fail_patterns = "always"` a task watches each shell, and interrupts the test through an
 //! [`Alarm`].
+//!
+//! A terminal is read by a task that runs only while the test waits. So a look that follows no wait
+//! must first read what has arrived.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -37,9 +40,10 @@ pub(super) struct FailPatternHit {
     pub context: String,
 }
 
-/// The present test's first hit in any shell, with `fail_patterns = "always"`.
+/// The present test's first hit in any shell, with `fail_patterns = "always"`. Output that cannot
+/// be searched may hold a hit, so that fault raises the alarm too.
 #[derive(Clone, Default)]
-pub(super) struct Alarm(watch::Sender<Option<FailPatternHit>>);
+pub(super) struct Alarm(watch::Sender<Option<Result<FailPatternHit, HostError>>>);
 
 impl Alarm {
     /// Forgets any hit, for a new test.
@@ -53,20 +57,25 @@ impl Alarm {
         let _ = self.0.subscribe().wait_for(Option::is_some).await;
     }
 
-    /// Keeps `hit`, unless there is an earlier one.
-    fn raise(&self, hit: FailPatternHit) {
+    /// Raises the alarm unless a `search` has found its output clean, and returns whether it has.
+    /// Only the first cause is kept.
+    fn raise_unless_clean(&self, search: Result<Option<FailPatternHit>, HostError>) -> bool {
+        let Some(cause) = search.transpose() else {
+            return false;
+        };
         if self.0.borrow().is_none() {
-            self.0.send_replace(Some(hit));
+            self.0.send_replace(Some(cause));
         }
+        true
     }
 
-    fn hit(&self) -> Option<FailPatternHit> {
-        self.0.borrow().clone()
+    fn hit(&self) -> Result<Option<FailPatternHit>, HostError> {
+        self.0.borrow().clone().transpose()
     }
 }
 
 impl OpenShell {
-    /// Looks for the fail pattern in the output that has arrived.
+    /// Looks for the fail pattern in the output that has been read.
     fn find_hit(&self) -> Result<Option<FailPatternHit>, HostError> {
         let Some(watch) = self.settings.borrow().fail_pattern.clone() else {
             return Ok(None);
@@ -89,23 +98,13 @@ impl OpenShell {
         }))
     }
 
-    /// As [`Self::find_hit`], where no statement is running that a fault could end.
-    fn find_idle_hit(&self) -> Option<FailPatternHit> {
-        self.find_hit().unwrap_or_else(|error| {
-            let name = &self.name;
-            tracing::warn!("cannot look for the fail pattern of the shell `{name}`: {error}");
-            None
-        })
-    }
-
-    /// Raises the alarm if the fail pattern has hit, and returns whether it has.
+    /// Raises the alarm if the fail pattern has hit or may have, and returns whether it has.
     fn raise_if_hit(&self, alarm: &Alarm) -> bool {
-        let Some(hit) = self.find_idle_hit() else {
-            return false;
-        };
-        self.is_watched.set(false);
-        alarm.raise(hit);
-        true
+        let is_raised = alarm.raise_unless_clean(self.find_hit());
+        if is_raised {
+            self.is_watched.set(false);
+        }
+        is_raised
     }
 
     /// Runs beside the test until the fail pattern hits or the terminal ends.
@@ -135,8 +134,19 @@ impl Frame<'_> {
         self.check_fail_pattern(at)
     }
 
-    /// Fails if the active shell's fail pattern has hit.
+    /// Fails if the active shell's fail pattern is in the output that has arrived. A shell without
+    /// one costs no system call.
     pub(super) fn check_fail_pattern(&self, at: Span) -> Flow<()> {
+        if let Some(active) = self.active
+            && active.shell.settings.borrow().fail_pattern.is_some()
+        {
+            active.shell.terminal.catch_up();
+        }
+        self.check_fail_pattern_as_read(at)
+    }
+
+    /// Fails if the active shell's fail pattern is in the output that has been read.
+    pub(super) fn check_fail_pattern_as_read(&self, at: Span) -> Flow<()> {
         let Some(active) = self.active else {
             return Ok(());
         };
@@ -151,7 +161,7 @@ impl Frame<'_> {
 
     /// Fails if the alarm has been raised.
     pub(super) fn check_alarm(&self, at: Span) -> Flow<()> {
-        match self.interpreter.warm.alarm.hit() {
+        match self.interpreter.warm.alarm.hit()? {
             Some(hit) => Err(self.fail_pattern_matched(at, &hit)),
             None => Ok(()),
         }
@@ -196,13 +206,43 @@ impl Frame<'_> {
         }
 
         let was_watched = shell.is_watched.replace(false);
-        if was_watched && let Some(hit) = shell.find_idle_hit() {
-            let text = format!(
+        if !was_watched {
+            return;
+        }
+        let text = match shell.find_hit() {
+            Ok(None) => return,
+            Ok(Some(hit)) => format!(
                 "fail pattern `{}` matched {:?} in shell `{}` while no statement ran there, so it \
                  failed nothing",
                 hit.pattern, hit.text, shell.name
-            );
-            self.record_unplaced(Step::Warning { text: Text(&text) });
-        }
+            ),
+            Err(error) => {
+                let name = &shell.name;
+                format!("cannot take a last look for the fail pattern of shell `{name}`: {error}")
+            }
+        };
+        self.record_unplaced(Step::Warning { text: Text(&text) });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn output_that_cannot_be_searched_interrupts_the_test_as_a_fault_of_the_host() {
+        let alarm = Alarm::default();
+        assert!(!alarm.raise_unless_clean(Ok(None)));
+        assert!(alarm.raised().now_or_never().is_none());
+
+        let fault = HostError::system(std::io::Error::other("the spill file is gone"));
+        assert!(alarm.raise_unless_clean(Err(fault)));
+        assert!(alarm.raised().now_or_never().is_some());
+        assert_eq!(
+            alarm.hit().unwrap_err().to_string(),
+            "the spill file is gone"
+        );
     }
 }

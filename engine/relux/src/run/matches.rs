@@ -41,7 +41,7 @@ impl Frame<'_> {
             if let Some(fault) = terminal.take_fault() {
                 return Err(Halt::host(fault));
             }
-            self.check_fail_pattern(wait.at)?;
+            self.check_fail_pattern_as_read(wait.at)?;
             for (search, place) in searches.iter_mut().zip(&mut places) {
                 if place.is_none() {
                     *place = find_settled(search, &terminal.output())?;

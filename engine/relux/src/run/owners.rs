@@ -23,7 +23,7 @@ pub(super) struct OwnerState {
     /// Its own overlay and those above it, as one.
     pub overlay: Overlay,
     /// The test's environment, with `overlay` on top.
-    env: Env,
+    pub env: Env,
     /// The variables of its preamble.
     pub scope: RefCell<Scope>,
     /// The shells that it opened and has not closed, in that order.

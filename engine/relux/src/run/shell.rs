@@ -237,6 +237,11 @@ impl<'a> Frame<'a> {
             );
             self.warn(at, message);
         }
+        if shell.terminal.has_ended() {
+            let name = &shell.name;
+            let message = format!("the shell `{name}` has exited, so nothing reads this input");
+            self.warn(at, message);
+        }
         shell.note_typed(text, self.prompt());
         self.type_text(at, text).await
     }
@@ -280,6 +285,9 @@ impl<'a> Frame<'a> {
     /// Consumes all of the shell's output so far.
     pub(super) fn discard(&self, at: Span) -> Flow<()> {
         let shell = self.active_shell(at)?;
+        // What has arrived unread must not satisfy a later match, nor go unsearched.
+        shell.terminal.catch_up();
+        self.check_fail_pattern_as_read(at)?;
         let end = shell.consume_all();
         let shell = self.log_id(shell);
         self.record(at, Step::Discard { shell, end });

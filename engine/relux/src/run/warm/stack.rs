@@ -114,7 +114,8 @@ impl WarmStack {
     }
 
     /// Ends the present test's use of the instances and their shells. Every shell is taken back,
-    /// even after a fault.
+    /// even after a fault. A warm shell is not closed with the test, so it is here that the loss of
+    /// its output shows.
     pub(super) fn take_back(&self) -> Result<(), HostError> {
         for instance in self.instances.all() {
             instance.is_in_use.set(false);
@@ -127,6 +128,9 @@ impl WarmStack {
                 shell.terminal.catch_up();
                 let ended = shell.terminal.end_copy();
                 result = result.and(ended);
+            }
+            if let Some(fault) = shell.terminal.take_fault() {
+                result = result.and(Err(fault));
             }
         }
         result.map_err(HostError::system)
