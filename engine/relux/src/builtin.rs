@@ -3,10 +3,17 @@
 use std::fmt::Write;
 
 use chrono::{DateTime, Utc};
+use relux_engine::manifest::HumanDuration;
 
 /// The largest value, in bytes. One that doubles a few dozen times would take the host's memory,
 /// and other tests with it.
 pub(crate) const MAX_VALUE: usize = 64 << 20;
+
+/// Why `match_not_ok(0)` is refused.
+pub(crate) const ZERO_IS_OK: &str = "match_not_ok(0) can never hold: status 0 is ok";
+
+/// The characters of `rand`, in an order that makes each mode a range of them.
+const ALPHANUMERIC: &[u8] = b"0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ";
 
 /// What a built-in function does.
 #[derive(Debug, Clone, Copy)]
@@ -113,6 +120,72 @@ impl Builtin {
     }
 }
 
+/// An argument of a built-in that cannot be just any text.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ArgumentKind {
+    /// The duration of `sleep`.
+    Duration,
+    /// The status of `match_not_ok`.
+    FailureStatus,
+    /// The length of `rand`.
+    Length,
+    /// The mode of `rand`.
+    Mode,
+    /// The index of `split`.
+    Index,
+}
+
+/// What is wrong with an argument, in a message's words.
+pub(crate) enum Objection {
+    /// The built-in fails the test.
+    Refused(String),
+    /// The built-in takes another value in its place.
+    Ignored(String),
+}
+
+impl ArgumentKind {
+    /// The kind of the argument at `position` of the built-in `name`.
+    pub fn of(name: &str, position: usize) -> Option<Self> {
+        match (name, position) {
+            ("sleep", 0) => Some(Self::Duration),
+            ("match_not_ok", 0) => Some(Self::FailureStatus),
+            ("rand", 0) => Some(Self::Length),
+            ("rand", 1) => Some(Self::Mode),
+            ("split", 2) => Some(Self::Index),
+            _ => None,
+        }
+    }
+
+    /// What is wrong with `value` as such an argument.
+    pub fn object_to(self, value: &str) -> Option<Objection> {
+        let number = value.parse::<usize>();
+        match self {
+            Self::Duration => {
+                let error = HumanDuration::parse(value).err()?;
+                Some(Objection::Refused(error.to_string()))
+            }
+            Self::FailureStatus if value == "0" => Some(Objection::Refused(ZERO_IS_OK.to_owned())),
+            Self::Length | Self::Index if number.is_err() => Some(Objection::Ignored(format!(
+                "`{value}` is not a whole number from 0 up, so it counts as 0"
+            ))),
+            Self::Length if number.is_ok_and(|length| length > MAX_VALUE) => {
+                Some(Objection::Refused(too_large()))
+            }
+            Self::Mode if alphabet(value).is_none() => Some(Objection::Ignored(format!(
+                "`rand` has no mode `{value}`, so it gives letters and digits; its modes are \
+                 `alpha`, `num`, `alphanum`, `hex`, `oct` and `bin`"
+            ))),
+            _ => None,
+        }
+    }
+}
+
+/// Why a value that would be over [`MAX_VALUE`] is refused.
+pub(crate) fn too_large() -> String {
+    let mebibytes = MAX_VALUE >> 20;
+    format!("the value is larger than the limit of {mebibytes} MiB")
+}
+
 fn replace(text: &str, from: &str, to: &str) -> Option<String> {
     let growth_of_each = to.len().saturating_sub(from.len());
     let growth = text.matches(from).count().checked_mul(growth_of_each)?;
@@ -137,17 +210,22 @@ fn sha1(text: &str) -> String {
     sha1_smol::Sha1::from(text).digest().to_string()
 }
 
+/// The characters of one of the modes of `rand`.
+fn alphabet(mode: &str) -> Option<&'static [u8]> {
+    match mode {
+        "" | "alphanum" => Some(ALPHANUMERIC),
+        "alpha" => Some(&ALPHANUMERIC[10..]),
+        "num" => Some(&ALPHANUMERIC[..10]),
+        "hex" => Some(&ALPHANUMERIC[..16]),
+        "oct" => Some(&ALPHANUMERIC[..8]),
+        "bin" => Some(&ALPHANUMERIC[..2]),
+        _ => None,
+    }
+}
+
 /// Random characters from the alphabet that `mode` names. A length that is no number counts as 0.
 fn random(length: &str, mode: &str) -> Option<String> {
-    const ALL: &[u8] = b"0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ";
-    let alphabet = match mode {
-        "alpha" => &ALL[10..],
-        "num" => &ALL[..10],
-        "hex" => &ALL[..16],
-        "oct" => &ALL[..8],
-        "bin" => &ALL[..2],
-        _ => ALL,
-    };
+    let alphabet = alphabet(mode).unwrap_or(ALPHANUMERIC);
     let length: usize = length.parse().unwrap_or(0);
     if length > MAX_VALUE {
         return None;

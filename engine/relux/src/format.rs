@@ -4,9 +4,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use relux_engine::{ClientSuite, EngineError, Format, LoadContext, LoadRequest};
+use relux_model::plan::Capabilities;
 
 use crate::load::{EXTENSION, is_source};
-use crate::suite::ReluxSuite;
+use crate::suite::{OBEYS_DEFAULT_LANGUAGE, ReluxSuite};
 
 /// The format of `.relux` files.
 pub struct Relux;
@@ -22,6 +23,10 @@ impl Format for Relux {
 
     fn implied_extension(&self) -> Option<&'static str> {
         Some(EXTENSION)
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        Capabilities::from([OBEYS_DEFAULT_LANGUAGE.to_owned()])
     }
 
     fn load(

@@ -8,7 +8,7 @@ use relux_model::Digest;
 use relux_model::diagnostic::{Diagnostic, Label};
 
 use crate::builtin::Builtin;
-use crate::dialect::Dialect;
+use crate::dialect::{Dialect, DialectEvidence};
 use crate::syntax::ast::{
     Definition, DefinitionKind, ExportKind, Function, Import, Name, Owner, Start,
 };
@@ -44,6 +44,10 @@ pub(crate) struct Module {
     pub source: Source,
     /// The dialect that it is read in.
     pub dialect: Dialect,
+    /// What its own syntax says of its dialect.
+    pub evidence: DialectEvidence,
+    /// The place of each statement `NAME = expr`, in order. The dialect says what they do.
+    pub bare_equals: Vec<Span>,
     /// Its `import` lines.
     pub imports: Vec<Import>,
     /// Its functions, effects and tests.

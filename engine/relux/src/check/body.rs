@@ -1,14 +1,18 @@
 //! Checks the statements and expressions of one definition.
 
-use relux_engine::{Span, error};
+use std::collections::HashMap;
+
+use relux_engine::{Span, error, warning};
 use relux_model::diagnostic::Label;
 use relux_terminal::Pattern as CompiledPattern;
 
+use super::arguments::KnownValue;
+use super::meanings::Spelling;
 use super::{Facts, Findings, Use};
 use crate::dialect::{Dialect, Reading};
 use crate::program::{DefId, Module, Program, Purity};
 use crate::syntax::ast::{
-    Comparison, Condition, DefinitionKind, Expr, ExprKind, Function, Owner, Part, Pattern,
+    Comparison, Condition, DefinitionKind, Expr, ExprKind, Function, Name, Owner, Part, Pattern,
     Reference, Stmt, StmtKind, Template,
 };
 
@@ -66,6 +70,11 @@ pub(super) struct Checker<'a> {
     pub owner: Option<&'a Owner>,
     /// The variables that are certain to exist at this point.
     pub declared: Vec<&'a str>,
+    /// The other variables that may exist here: those of earlier blocks, or of the effect that a
+    /// function resets.
+    pub maybe_declared: Vec<&'a str>,
+    /// The variables whose values are known at this point.
+    pub values: HashMap<&'a str, KnownValue>,
     /// The result so far.
     pub found: Findings,
 }
@@ -78,6 +87,8 @@ pub(super) fn check_definition(program: &Program, id: DefId) -> Facts {
         module: program.module(id),
         owner,
         declared: Vec::new(),
+        maybe_declared: Vec::new(),
+        values: HashMap::new(),
         found: Findings::default(),
     };
 
@@ -90,9 +101,13 @@ pub(super) fn check_definition(program: &Program, id: DefId) -> Facts {
 
     let mut body = checker(program.owner(id));
     match &definition.kind {
-        DefinitionKind::Function(function) => body.function(function),
+        DefinitionKind::Function(function) => {
+            body.maybe_declared = variables_of_effects_reset_by(program, id);
+            body.function(function);
+        }
         DefinitionKind::Effect(effect) => {
             body.owner(effect);
+            body.note_implied_export(&definition.name, effect);
             if let Some(&reset) = program.resets.get(&id) {
                 body.note_use(reset, definition.name.span);
             }
@@ -110,6 +125,19 @@ pub(super) fn check_definition(program: &Program, id: DefId) -> Facts {
     }
 }
 
+/// The variables that a function can change because it is the `reset` of their effect.
+fn variables_of_effects_reset_by(program: &Program, function: DefId) -> Vec<&str> {
+    let mut names = Vec::new();
+    for (&effect, &reset) in &program.resets {
+        if reset == function
+            && let Some(owner) = program.owner(effect)
+        {
+            names.extend(owner.variables().map(|name| name.text.as_str()));
+        }
+    }
+    names
+}
+
 impl<'a> Checker<'a> {
     /// A label for a place in this module.
     pub fn label(&self, span: Span, text: impl Into<String>) -> Label {
@@ -120,6 +148,18 @@ impl<'a> Checker<'a> {
     pub fn report(&mut self, message: String, labels: Vec<Label>, help: impl Into<String>) {
         let diagnostic = error(message, labels, Some(help.into()));
         self.found.errors.push(diagnostic);
+    }
+
+    /// Records a mistake that fails a test only when the test gets to it.
+    pub fn report_latent(&mut self, message: String, labels: Vec<Label>, help: impl Into<String>) {
+        let diagnostic = error(message, labels, Some(help.into()));
+        self.found.latent_errors.push(diagnostic);
+    }
+
+    /// Records a warning.
+    pub fn warn(&mut self, message: String, labels: Vec<Label>, help: impl Into<String>) {
+        let diagnostic = warning(message, labels, Some(help.into()));
+        self.found.warnings.push(diagnostic);
     }
 
     /// Records that the code calls or starts `target`.
@@ -137,9 +177,12 @@ impl<'a> Checker<'a> {
     }
 
     fn function(&mut self, function: &'a Function) {
-        for param in &function.params {
+        for (position, param) in function.params.iter().enumerate() {
             self.declared.push(&param.text);
+            self.values
+                .insert(&param.text, KnownValue::Parameter(position));
         }
+        self.warn_of_repeats("parameter", &function.params);
         let enclosing = if function.pure {
             Enclosing::PureFunction
         } else {
@@ -150,18 +193,31 @@ impl<'a> Checker<'a> {
 
     /// Checks statements, and declares the variables of their `let`s.
     pub fn statements(&mut self, statements: &'a [Stmt], enclosing: Enclosing) {
-        for Stmt { span, kind } in statements {
+        for (position, Stmt { span, kind }) in statements.iter().enumerate() {
             match kind {
                 StmtKind::Let { name, value } => {
                     if let Some(value) = value {
                         self.expr(value, enclosing);
                     }
                     self.declared.push(&name.text);
+                    self.note_value(name, value.as_ref());
                 }
-                StmtKind::Assign { value, .. } | StmtKind::Expr(value) => {
+                StmtKind::Assign { name, value } => {
+                    self.note_bare_equals(*span);
                     self.expr(value, enclosing);
+                    self.assignment(name, value, enclosing);
+                }
+                StmtKind::Expr(value) => {
+                    self.expr(value, enclosing);
+                    let is_last = position + 1 == statements.len();
+                    if is_last && enclosing != Enclosing::Block {
+                        self.warn_if_uncalled(value);
+                    } else {
+                        self.warn_if_unused(value);
+                    }
                 }
                 StmtKind::Assert { subject, pattern } => {
+                    self.note_bare_equals(*span);
                     self.expr(subject, enclosing);
                     self.pattern(pattern, enclosing);
                 }
@@ -188,20 +244,42 @@ impl<'a> Checker<'a> {
         }
     }
 
+    /// Checks that the variable which a reassignment changes can exist.
+    fn assignment(&mut self, name: &'a Name, value: &Expr, enclosing: Enclosing) {
+        let Name { text, span } = name;
+        if self.declared.contains(&text.as_str()) || self.maybe_declared.contains(&text.as_str()) {
+            self.note_value(name, Some(value));
+            return;
+        }
+
+        let message = format!("assignment to undeclared variable `{text}`");
+        let help = "declare it with `let`; a function sees only its own variables";
+        if enclosing == Enclosing::PureFunction {
+            self.warn(message, vec![self.label(*span, "nothing is stored")], help);
+        } else {
+            self.report_latent(message, vec![self.label(*span, "not declared")], help);
+        }
+    }
+
     /// Checks an expression.
     pub fn expr(&mut self, expr: &Expr, enclosing: Enclosing) {
         match &expr.kind {
             ExprKind::Text(template) => self.template(template, enclosing),
-            ExprKind::Reference(reference) => self.reference(reference, expr.span, enclosing),
+            ExprKind::Reference(reference) => {
+                self.note_reference(reference, expr.span, Spelling::Bare, enclosing);
+                self.reference(reference, expr.span, enclosing);
+            }
             ExprKind::Call { name, args } => self.call(expr.span, name, args, enclosing),
         }
     }
 
     fn template(&mut self, template: &Template, enclosing: Enclosing) {
         for part in &template.parts {
-            if let Part::Reference(reference, span) = part
-                && self.module.dialect.reading(reference) == Reading::Reference
-            {
+            let Part::Reference(reference, span) = part else {
+                continue;
+            };
+            self.note_reference(reference, *span, Spelling::InText, enclosing);
+            if self.module.dialect.reading(reference) == Reading::Reference {
                 self.reference(reference, *span, enclosing);
             }
         }

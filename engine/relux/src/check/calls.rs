@@ -29,11 +29,14 @@ impl<'a> Checker<'a> {
             Some(Callee::Builtin(Builtin::Shell(_))) if is_pure => {
                 self.needs_shell(span, &format!("the built-in `{}`", name.text), enclosing);
             }
-            Some(Callee::Builtin(_)) => {}
+            Some(Callee::Builtin(_)) => self.check_builtin_arguments(&name.text, args),
             Some(Callee::Defined(id, function)) if is_pure && !function.pure => {
                 self.impure_call(span, &name.text, id);
             }
-            Some(Callee::Defined(id, _)) => self.note_use(id, name.span),
+            Some(Callee::Defined(id, _)) => {
+                self.note_use(id, name.span);
+                self.note_arguments(id, args);
+            }
         }
     }
 

@@ -111,6 +111,10 @@ impl Walk<'_> {
     fn advance(&mut self, mut node: OpenNode) {
         let Some(&next) = node.facts.body.uses.get(node.followed) else {
             node.facts.unsupplied = unsupplied(self.program, node.id, &self.finished);
+            let source = &self.program.module(node.id).source;
+            node.facts
+                .body
+                .check_passed_arguments(source, &self.finished);
             self.on_path.remove(&node.id);
             self.finished.insert(node.id, node.facts);
             return;

@@ -1,21 +1,28 @@
 //! Static checks. They apply only to what a test reaches, so an unused definition may be wrong.
 //!
-//! Each definition is checked once, alone (`body`, `calls`, `owner`). Cycles and unmet `expect`s
-//! are found over the graph of all of them (`graph`). The result is an [`Analysis`], from which the
-//! suite puts together each test's admission.
+//! Each definition is checked once, alone (`body`, `calls`, `owner`). That walk also notes what the
+//! dialect decides (`meanings`), code that has no effect (`ignored`), and constants that built-ins
+//! will refuse (`arguments`). Cycles and unmet `expect`s are found over the graph of all
+//! definitions (`graph`). The result is an [`Analysis`], from which the suite puts together each
+//! test's admission.
 
+mod arguments;
 mod body;
 mod calls;
 mod graph;
+mod ignored;
+mod meanings;
 mod owner;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use relux_engine::Span;
-use relux_model::diagnostic::Diagnostic;
+use relux_model::diagnostic::{Diagnostic, Severity};
 
+use crate::dialect::Meanings;
 use crate::program::{DefId, Program};
 use crate::syntax::ast::MarkerKind;
+use arguments::{Argument, Demand};
 use graph::Expectation;
 
 /// All that the checker found in one definition. It is the same whichever test reaches it.
@@ -32,8 +39,18 @@ pub(crate) struct Facts {
 /// What the checker found in one piece of code.
 #[derive(Debug, Default)]
 pub(crate) struct Findings {
-    /// Its errors.
+    /// Its errors, which make a test invalid.
     pub errors: Vec<Diagnostic>,
+    /// The mistakes that let a test start, and fail it when it gets to them.
+    pub latent_errors: Vec<Diagnostic>,
+    /// Its warnings.
+    warnings: Vec<Diagnostic>,
+    /// The parts of it that do not mean the same in every dialect.
+    meanings: Vec<Meanings>,
+    /// The known values that it passes to the suite's functions.
+    arguments: Vec<Argument>,
+    /// What built-ins ask of its parameters.
+    demands: Vec<Demand>,
     /// Each of its calls and starts.
     uses: Vec<Use>,
     /// The names that it may read from the environment.
@@ -64,6 +81,29 @@ impl Analysis {
     /// Checks `tests` and all that they reach.
     pub fn new(program: &Program, tests: &[DefId]) -> Self {
         Self(graph::check_all(program, tests))
+    }
+
+    /// Adds what `judge` has to say about each piece of code whose meaning depends on the dialect.
+    pub fn judge_meanings(&mut self, judge: impl Fn(DefId, &Meanings) -> Option<Diagnostic>) {
+        for (&id, facts) in &mut self.0 {
+            for found in [&mut facts.body, &mut facts.markers] {
+                for meanings in &found.meanings {
+                    match judge(id, meanings) {
+                        Some(error) if error.severity == Severity::Error => {
+                            found.errors.push(error)
+                        }
+                        Some(warning) => found.warnings.push(warning),
+                        None => {}
+                    }
+                }
+            }
+        }
+    }
+
+    /// The warnings about all that the tests reach, in no order.
+    pub fn warnings(&self) -> impl Iterator<Item = &Diagnostic> {
+        let all = self.0.values();
+        all.flat_map(|facts| facts.body.warnings.iter().chain(&facts.markers.warnings))
     }
 
     /// The facts of a definition, which one of the tests must reach.

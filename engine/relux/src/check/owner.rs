@@ -4,10 +4,12 @@ use relux_engine::{Span, nearest};
 
 use super::body::{Checker, Enclosing};
 use crate::dialect::Dialect;
-use crate::syntax::ast::{ExportKind, Expose, Name, Owner, SiblingRead, Start, Stmt};
+use crate::syntax::ast::{
+    ExportKind, Expose, Name, Owner, ShellBlock, SiblingRead, Start, Stmt, StmtKind,
+};
 
 /// What an alias gives access to.
-enum AliasExports<'a> {
+pub(super) enum AliasExports<'a> {
     /// No start has the alias.
     UnknownAlias,
     /// Its effect is undefined, which is reported where it is started.
@@ -40,8 +42,11 @@ impl<'a> Checker<'a> {
         for expose in &owner.exposes {
             self.expose(expose, owner);
         }
+        self.note_order_of_starts(owner);
+        self.warn_of_repeated_items(owner);
 
         for block in &owner.shells {
+            self.require_exposed_shell(block);
             self.block(&block.body);
         }
         if let Some(cleanup) = &owner.cleanup {
@@ -53,7 +58,37 @@ impl<'a> Checker<'a> {
     fn block(&mut self, body: &'a [Stmt]) {
         let outer_variables = self.declared.len();
         self.statements(body, Enclosing::Block);
-        self.declared.truncate(outer_variables);
+        self.maybe_declared
+            .extend(self.declared.drain(outer_variables..));
+
+        // A later block may be in the same shell, or in another.
+        for statement in body {
+            if let StmtKind::Let { name, .. } | StmtKind::Assign { name, .. } = &statement.kind {
+                self.values.remove(name.text.as_str());
+            }
+        }
+    }
+
+    /// Reports a block for `Alias.name`, unless an effect under that alias exposes such a shell.
+    fn require_exposed_shell(&mut self, block: &ShellBlock) {
+        let Some(Name { text: alias, .. }) = &block.alias else {
+            return;
+        };
+        let name = block.name.text.as_str();
+        match self.exposed_by(alias, ExportKind::Shell) {
+            AliasExports::UnknownAlias => {
+                let label = self.label(block.span, "no effect has this alias here");
+                let help = self.alias_help(alias);
+                self.report_latent(format!("unknown effect alias `{alias}`"), vec![label], help);
+            }
+            AliasExports::Names(names) if !names.contains(&name) => {
+                let advice = "add an `expose` line for it to that effect".to_owned();
+                let help = Candidates { names, advice }.help_for(name);
+                let message = format!("effect alias `{alias}` does not expose shell `{name}`");
+                self.report_latent(message, vec![self.label(block.span, "not exposed")], help);
+            }
+            AliasExports::Names(_) | AliasExports::UndefinedEffect => {}
+        }
     }
 
     fn start(&mut self, start: &Start) {
@@ -83,7 +118,7 @@ impl<'a> Checker<'a> {
     }
 
     /// The shells, or the variables, that the effect under `alias` exposes.
-    fn exposed_by(&self, alias: &str, kind: ExportKind) -> AliasExports<'a> {
+    pub(super) fn exposed_by(&self, alias: &str, kind: ExportKind) -> AliasExports<'a> {
         let Some(owner) = self.owner else {
             return AliasExports::UnknownAlias;
         };

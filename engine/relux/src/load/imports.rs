@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use relux_engine::{Span, error, nearest};
+use relux_engine::{Span, error, nearest, warning};
 use relux_model::diagnostic::Diagnostic;
 
 use super::{library_file, modules_below};
@@ -11,9 +11,9 @@ use crate::program::{DefId, Module, NameTable, Program};
 use crate::syntax::ast::{DefinitionKind, Import, Name};
 
 /// Resolves the imports of every module, and records in each the errors that they have.
-pub(super) fn link(program: &mut Program, root: &Path) {
+pub(super) fn link(program: &mut Program, root: &Path, warnings: &mut Vec<Diagnostic>) {
     let defined: Vec<NameTable> = (0..program.modules.len())
-        .map(|module| own_names(program, module))
+        .map(|module| own_names(program, module, warnings))
         .collect();
 
     for (index, own) in defined.iter().enumerate() {
@@ -46,8 +46,8 @@ pub(super) fn link(program: &mut Program, root: &Path) {
 }
 
 /// The functions and effects that a module defines. Of two with one name and arity, the first
-/// counts.
-fn own_names(program: &Program, module: usize) -> NameTable {
+/// counts, and the second gets a warning.
+fn own_names(program: &Program, module: usize, warnings: &mut Vec<Diagnostic>) -> NameTable {
     let mut names = NameTable::new();
     for (index, definition) in program.modules[module].definitions.iter().enumerate() {
         if matches!(definition.kind, DefinitionKind::Test(_)) {
@@ -55,11 +55,23 @@ fn own_names(program: &Program, module: usize) -> NameTable {
         }
         let id = DefId { module, index };
         let same_name = names.entry(definition.name.text.clone()).or_default();
-        if with_same_arity(program, same_name, id).is_none() {
-            same_name.push(id);
+        match with_same_arity(program, same_name, id) {
+            Some(first) => warnings.push(defined_twice(program, first, id)),
+            None => same_name.push(id),
         }
     }
     names
+}
+
+fn defined_twice(program: &Program, first: DefId, second: DefId) -> Diagnostic {
+    let label = |id, text| program.label(id, program.definition(id).name.span, text);
+    let name = name_with_arity(program.name(second), program.arity(second));
+    let labels = vec![
+        label(second, "this is never used"),
+        label(first, "this counts"),
+    ];
+    let help = "remove or rename one of them".to_owned();
+    warning(format!("`{name}` is defined twice"), labels, Some(help))
 }
 
 /// The one among `others` that `id` would clash with under the same name.

@@ -8,7 +8,7 @@ use relux_terminal::{Pattern as CompiledPattern, PatternError};
 
 use super::frame::{Frame, Scope};
 use super::halt::{Flow, Halt};
-use crate::builtin::MAX_VALUE;
+use crate::builtin::{MAX_VALUE, too_large};
 use crate::dialect::Reading;
 use crate::syntax::ast::{
     Expr, ExprKind, Name, Part, Pattern, Reference, Stmt, StmtKind, Template,
@@ -226,9 +226,7 @@ impl Frame<'_> {
 
     /// The failure for a value that would be over [`MAX_VALUE`].
     pub(super) fn value_too_large(&self, at: Span) -> Halt {
-        let mebibytes = MAX_VALUE >> 20;
-        let message = format!("the value is larger than the limit of {mebibytes} MiB");
-        self.runtime_error(at, &message)
+        self.runtime_error(at, &too_large())
     }
 
     fn look_up(&self, reference: &Reference) -> Option<String> {

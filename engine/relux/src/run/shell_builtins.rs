@@ -7,7 +7,7 @@ use relux_terminal::Pattern as CompiledPattern;
 
 use super::frame::{Frame, Wait};
 use super::halt::Flow;
-use crate::builtin::ShellBuiltin;
+use crate::builtin::{ShellBuiltin, ZERO_IS_OK};
 
 /// A command that prints the last command's exit status, as `::1::`.
 const STATUS_PROBE: &str = "echo ::$?::\n";
@@ -81,10 +81,7 @@ impl Frame<'_> {
     async fn match_not_ok(&self, at: Span, code: Option<&str>) -> Flow<String> {
         let status = match code {
             // The probe's own echo holds `::0::`, so that would always match.
-            Some("0") => {
-                let message = "match_not_ok(0) can never hold: status 0 is ok";
-                return Err(self.runtime_error(at, message));
-            }
+            Some("0") => return Err(self.runtime_error(at, ZERO_IS_OK)),
             Some(code) => printed_status(code),
             None => self.own_regex(at, "::[1-9][0-9]*::")?,
         };

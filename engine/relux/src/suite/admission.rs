@@ -2,10 +2,13 @@
 
 use std::collections::HashMap;
 
-use relux_engine::{Admission, Env, Retry, warning};
-use relux_model::diagnostic::{Diagnostic, Label};
+use relux_engine::{Admission, Env, Retry, Span, warning};
+use relux_model::diagnostic::{Diagnostic, Label, Severity};
 
+use super::dialects::DialectJudge;
+use super::findings::SuiteFindings;
 use crate::check::Analysis;
+use crate::dialect::Meanings;
 use crate::program::DefId;
 use crate::run::{self, SuiteContext};
 use crate::syntax::ast::MarkerKind;
@@ -24,28 +27,35 @@ struct Decision {
 pub(super) struct Admitter<'a> {
     context: &'a SuiteContext,
     analysis: &'a Analysis,
+    dialects: &'a DialectJudge<'a>,
     env: Env,
     decisions: HashMap<DefId, Decision>,
 }
 
 impl<'a> Admitter<'a> {
     /// An admitter for the tests whose markers see `env`.
-    pub fn new(context: &'a SuiteContext, analysis: &'a Analysis, env: Env) -> Self {
+    pub fn new(
+        context: &'a SuiteContext,
+        analysis: &'a Analysis,
+        dialects: &'a DialectJudge<'a>,
+        env: Env,
+    ) -> Self {
         Self {
             context,
             analysis,
+            dialects,
             env,
             decisions: HashMap::new(),
         }
     }
 
-    /// Decides what becomes of a test, and adds every error that it reaches to `all_errors`.
+    /// Decides what becomes of a test, and adds every error that it reaches to `findings`.
     /// `retries` is what a rule says, if any does.
     pub fn admit(
         &mut self,
         test: DefId,
         retries: Option<u32>,
-        all_errors: &mut Vec<Diagnostic>,
+        findings: &mut SuiteFindings,
     ) -> Admission {
         for id in self.analysis.reach([test]) {
             if !self.decisions.contains_key(&id) {
@@ -56,9 +66,20 @@ impl<'a> Admitter<'a> {
             .analysis
             .reach_stopping_at([test], |id| self.hides_errors(id));
 
-        let mut errors = self.errors(test, &reached);
+        for &id in reached.iter().filter(|&&id| !self.hides_errors(id)) {
+            let latent = &self.analysis.facts(id).body.latent_errors;
+            findings.latent_errors.extend_from_slice(latent);
+        }
+
+        let mut errors = self.errors(test, &reached, |id| self.hides_errors(id));
+        if errors.is_empty() {
+            match self.judge_hiding_skip(test, &reached) {
+                Some(error) if error.severity == Severity::Error => errors.push(error),
+                warning => findings.diagnostics.extend(warning),
+            }
+        }
         if let Some(first) = errors.first().cloned() {
-            all_errors.append(&mut errors);
+            findings.diagnostics.append(&mut errors);
             return Admission::Invalid(first);
         }
 
@@ -85,19 +106,50 @@ impl<'a> Admitter<'a> {
         self.decisions[&id].skip.is_some() && dialect.follows_04()
     }
 
-    /// The errors that make a test invalid, given the definitions that it has `reached`.
-    fn errors(&self, test: DefId, reached: &[DefId]) -> Vec<Diagnostic> {
+    /// What is to be said about a skip that alone keeps a test from being invalid, if the dialect
+    /// that lets it do so is in doubt.
+    fn judge_hiding_skip(&self, test: DefId, reached: &[DefId]) -> Option<Diagnostic> {
+        let hider = reached.iter().copied().find(|&id| self.hides_errors(id))?;
+        let hidden = self.errors(test, &self.analysis.reach([test]), |_| false);
+        let first = hidden.first()?;
+
+        let marker = &self.decisions[&hider].skip.as_ref()?.location;
+        let meanings = Meanings::new(Span::new(marker.start, marker.end), |dialect| {
+            if dialect.follows_04() {
+                "hides an error"
+            } else {
+                "leaves the test invalid"
+            }
+        });
+        let mut diagnostic = self.dialects.judge(hider, &meanings)?;
+        if let Some(culprit) = first.labels.first() {
+            diagnostic.labels.push(Label {
+                location: culprit.location.clone(),
+                text: first.message.clone(),
+            });
+        }
+        Some(diagnostic)
+    }
+
+    /// The errors that make a test invalid, given the definitions that it has `reached`. Those in
+    /// the body of a definition that `is_hidden` picks do not count.
+    fn errors(
+        &self,
+        test: DefId,
+        reached: &[DefId],
+        is_hidden: impl Fn(DefId) -> bool,
+    ) -> Vec<Diagnostic> {
         let program = &self.context.program;
         let mut errors = Vec::new();
         for &id in reached {
             errors.extend_from_slice(&program.module(id).import_errors);
             errors.extend_from_slice(&self.decisions[&id].errors);
-            if !self.hides_errors(id) {
+            if !is_hidden(id) {
                 errors.extend_from_slice(&self.analysis.facts(id).body.errors);
             }
         }
 
-        let counts = |id| reached.contains(&id) && !self.hides_errors(id);
+        let counts = |id| reached.contains(&id) && !is_hidden(id);
         for expectation in &self.analysis.facts(test).unsupplied {
             let is_in_env = self.env.get(&expectation.name(program).text).is_some();
             if !is_in_env && counts(expectation.starter) && counts(expectation.effect) {

@@ -33,7 +33,7 @@ pub(super) struct Dotenvs<'a> {
     pub files: BTreeMap<PathBuf, String>,
     /// The names that the files read from the caller's environment.
     pub references: BTreeSet<String>,
-    /// The warnings about reserved names.
+    /// The warnings about what is ignored in them.
     pub warnings: Vec<Diagnostic>,
 }
 
@@ -65,6 +65,7 @@ impl<'a> Dotenvs<'a> {
         for folder in innermost_first.into_iter().rev() {
             let file = folder.join(".env");
             let Some(text) = (self.read)(&file)? else {
+                self.warn_if_broken_link(&file);
                 continue;
             };
             let parsed = dotenv::parse(&text, &env).map_err(|cause| LoadError::BadDotenv {
@@ -72,6 +73,13 @@ impl<'a> Dotenvs<'a> {
                 cause,
             })?;
 
+            for line in parsed.lines_with_stray_dollars {
+                self.warnings.push(remark(format!(
+                    "{}:{line}: a `$` there reads no variable, and gives nothing; only `$NAME` and \
+                     `${{NAME}}` are expanded, and `\\$` is a dollar sign",
+                    file.display()
+                )));
+            }
             for name in parsed.references {
                 if !names_set.contains(&name) {
                     self.references.insert(name);
@@ -95,6 +103,15 @@ impl<'a> Dotenvs<'a> {
             origin: origins.join(", "),
             names_set: names_set.into(),
         })
+    }
+
+    /// Warns of a `.env` that is a link to nothing. Markers may skip tests for want of its values.
+    fn warn_if_broken_link(&mut self, file: &Path) {
+        let path = self.root.join(file);
+        if path.is_symlink() && !path.exists() {
+            let message = format!("{} is a link to nothing, and is ignored", file.display());
+            self.warnings.push(remark(message));
+        }
     }
 
     /// Removes the names that the interpreter keeps for its own variables, with a warning for each.

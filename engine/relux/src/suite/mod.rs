@@ -2,8 +2,10 @@
 
 mod admission;
 mod base_env;
+mod dialects;
 mod effect_rules;
 mod error;
+mod findings;
 mod instances;
 mod planning;
 mod runner;
@@ -19,22 +21,29 @@ use relux_engine::discover::reported_path;
 use relux_engine::manifest::Limits;
 use relux_engine::rules::{self, Rules};
 use relux_engine::{
-    Admission, ClientSuite, DebugSource, Env, LoadRequest, Rejected, Runner, Source, Suite, text,
+    Admission, ClientSuite, DebugSource, Env, LoadRequest, Rejected, Runner, Source, Suite, remark,
+    text,
 };
 use relux_model::Digest;
-use relux_model::diagnostic::{Diagnostic, Severity};
-use relux_model::plan::{PlannedEffect, PlannedTest, TestIndex};
+use relux_model::diagnostic::Diagnostic;
+use relux_model::plan::{Capabilities, PlannedEffect, PlannedTest, TestIndex};
 use serde::{Deserialize, Serialize};
 
 use crate::check::Analysis;
-use crate::load::{self, LoadedProgram};
+use crate::dialect::Setting;
+use crate::load::{self, DefaultRole, LoadedProgram};
 use crate::program::{DefId, Module};
 use crate::run::SuiteContext;
 use base_env::{Dotenvs, ReadDotenv};
+use dialects::DialectJudge;
 use effect_rules::EffectRules;
 pub use error::{EffectRuleError, LoadError};
 use planning::{Planner, SuitePlan};
 use runner::ReluxRunner;
+
+/// The capability to obey the manifest's `default_language`. A suite asks for it only if an agent
+/// could not read its files in the same way without.
+pub(crate) const OBEYS_DEFAULT_LANGUAGE: &str = "setting:default_language";
 
 /// All that an agent needs, beside the files, to load what the client loaded. Released peers read
 /// and write its JSON, so the keys can never change.
@@ -58,6 +67,7 @@ pub struct ReluxSuite {
     /// The names that `.env` files read from the caller's environment.
     dotenv_references: BTreeSet<String>,
     load_spec: LoadSpec,
+    default_role: DefaultRole,
 }
 
 impl ReluxSuite {
@@ -93,22 +103,33 @@ impl ReluxSuite {
     fn build(
         root: &Path,
         cwd: &Path,
-        request: LoadRequest,
+        mut request: LoadRequest,
         env: Env,
         read_dotenv: ReadDotenv<'_>,
     ) -> Result<Self, LoadError> {
+        let setting = Setting::of(&request.manifest);
         let LoadedProgram {
             mut program,
             mut warnings,
             files_read,
-        } = load::load(root, &request.files, request.manifest.language);
+            survey,
+            default_role,
+        } = load::load(root, &request.files, setting);
+        if default_role == DefaultRole::Uniform {
+            // Agents are told in the words that every release knows.
+            request.manifest.language = request.manifest.default_language;
+        }
+        if request.is_whole_suite {
+            let libraries = survey.unused_with_tests().iter();
+            warnings.extend(libraries.map(|file| never_run(file)));
+        }
         let effect_rules = EffectRules::resolve(&mut program, &request, &mut warnings)
             .map_err(LoadError::EffectRules)?;
         let rules = Rules::compile(&request.manifest.rule).map_err(LoadError::Rules)?;
 
         let selected = selection::select(&program, root, &rules, &request.filter)?;
         let selected_ids: Vec<DefId> = selected.iter().map(|test| test.id).collect();
-        let analysis = Analysis::new(&program, &selected_ids);
+        let mut analysis = Analysis::new(&program, &selected_ids);
         let context = SuiteContext {
             program,
             root: root.into(),
@@ -118,21 +139,21 @@ impl ReluxSuite {
             multiplier: request.multiplier,
         };
         let program = &context.program;
+        let dialects = DialectJudge::new(program, setting, &survey);
+        analysis.judge_meanings(|id, meanings| dialects.judge(id, meanings));
 
         let mut dotenvs = Dotenvs::new(root, read_dotenv);
         let planner = Planner {
             context: &context,
             analysis: &analysis,
+            dialects: &dialects,
             rules: &rules,
             effect_rules: &effect_rules,
         };
         let mut plan = planner.plan(selected, &mut dotenvs)?;
-        for module in &program.modules {
-            plan.diagnostics.extend_from_slice(&module.syntax_errors);
-        }
-        plan.diagnostics.extend(warnings);
-        plan.diagnostics.extend(dotenvs.warnings);
-        sort_and_dedup(&mut plan.diagnostics);
+        warnings.extend(analysis.warnings().cloned());
+        warnings.extend(dotenvs.warnings);
+        plan.findings.complete(program, warnings);
 
         let started = analysis.effects(program, plan.test_ids()).into_iter();
         let effects = started.map(|effect| effect_rules.describe(program, effect));
@@ -148,6 +169,7 @@ impl ReluxSuite {
             analysis,
             plan,
             files_read,
+            default_role,
         })
     }
 
@@ -174,17 +196,11 @@ fn read_dotenv(file: PathBuf) -> Result<Option<String>, LoadError> {
     }
 }
 
-/// Puts warnings before errors, each in the order of their places. An error that several tests
-/// reach is kept once.
-fn sort_and_dedup(diagnostics: &mut Vec<Diagnostic>) {
-    let key = |diagnostic: &Diagnostic| {
-        let is_error = diagnostic.severity == Severity::Error;
-        let location = diagnostic.labels.first().map(|label| &label.location);
-        let place = location.map(|location| (location.file.clone(), location.start));
-        (is_error, place, diagnostic.cause.clone())
-    };
-    diagnostics.sort_by_cached_key(key);
-    diagnostics.dedup_by_key(|diagnostic| key(diagnostic));
+/// The warning for a library that holds tests, and that nothing imports.
+fn never_run(file: &str) -> Diagnostic {
+    remark(format!(
+        "the tests in {file} never run, because nothing imports it; move them to relux/tests"
+    ))
 }
 
 impl ClientSuite for ReluxSuite {
@@ -193,7 +209,19 @@ impl ClientSuite for ReluxSuite {
     }
 
     fn diagnostics(&self) -> &[Diagnostic] {
-        &self.plan.diagnostics
+        &self.plan.findings.diagnostics
+    }
+
+    fn latent_errors(&self) -> &[Diagnostic] {
+        &self.plan.findings.latent_errors
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        let mut needed = Capabilities::new();
+        if self.default_role == DefaultRole::Decisive {
+            needed.insert(OBEYS_DEFAULT_LANGUAGE.to_owned());
+        }
+        needed
     }
 
     fn source(&self, file: &str) -> Option<&Source> {

@@ -9,14 +9,16 @@ use relux_engine::Admission;
 use relux_engine::discover::reported_path;
 use relux_engine::rules::{self, Combination, Rules};
 use relux_model::RelPath;
-use relux_model::diagnostic::Diagnostic;
+
 use relux_model::log::LOGS;
 use relux_model::plan::{PlannedTest, Requirements, slug};
 
 use super::LoadError;
 use super::admission::Admitter;
 use super::base_env::{BaseEnv, Dotenvs};
+use super::dialects::DialectJudge;
 use super::effect_rules::EffectRules;
+use super::findings::SuiteFindings;
 use super::selection::SelectedTest;
 use crate::check::Analysis;
 use crate::program::DefId;
@@ -42,7 +44,7 @@ pub(super) struct SuitePlan {
     /// Each test as the manifest's rules see it.
     pub subjects: Vec<rules::Subject>,
     /// The errors and warnings about them.
-    pub diagnostics: Vec<Diagnostic>,
+    pub findings: SuiteFindings,
 }
 
 impl SuitePlan {
@@ -58,6 +60,8 @@ pub(super) struct Planner<'a> {
     pub context: &'a SuiteContext,
     /// The checker's results.
     pub analysis: &'a Analysis,
+    /// The doubts about dialects.
+    pub dialects: &'a DialectJudge<'a>,
     /// The manifest's `[[rule]]` tables.
     pub rules: &'a Rules<'a>,
     /// The manifest's `[effects.*]` tables.
@@ -87,15 +91,14 @@ impl Planner<'_> {
                 Entry::Occupied(known) => known.into_mut(),
                 Entry::Vacant(new) => {
                     let base = dotenvs.base_env(&context.caller, folder, &test.combination)?;
-                    let admitter = Admitter::new(context, self.analysis, base.env.clone());
+                    let admitter =
+                        Admitter::new(context, self.analysis, self.dialects, base.env.clone());
                     new.insert(EnvGroup { base, admitter })
                 }
             };
 
             let retries = self.rules.retries(&test.subject);
-            let admission = group
-                .admitter
-                .admit(test.id, retries, &mut plan.diagnostics);
+            let admission = group.admitter.admit(test.id, retries, &mut plan.findings);
             // A rejected file's tests were checked only so that one run shows all its errors.
             if module.syntax_errors.is_empty() {
                 self.add(test, &group.base, admission, &mut plan)?;
@@ -126,7 +129,7 @@ impl Planner<'_> {
         let warnings =
             self.effect_rules
                 .constrain(program, test.id, &effects, &kept, &mut requirements);
-        plan.diagnostics.extend(warnings);
+        plan.findings.diagnostics.extend(warnings);
 
         let warm = requirements.warm.clone();
         plan.planned

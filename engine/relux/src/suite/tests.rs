@@ -87,6 +87,48 @@ fn a_shipped_suite_takes_its_dotenv_from_the_spec_and_refuses_other_sources() {
     assert!(matches!(ship(&test("t", "")), Err(LoadError::Differs)));
 }
 
+/// Loads a suite as an agent does that knows no `default_language`.
+fn load_as_released_agent(root: &TempDir, suite: &ReluxSuite) -> Result<ReluxSuite, LoadError> {
+    let mut spec = suite.load_spec().unwrap();
+    let manifest = spec["request"]["manifest"].as_object_mut().unwrap();
+    manifest.remove("default_language").unwrap();
+    ReluxSuite::load_shipped(root.path(), root.path(), spec, Env::new("test", []))
+}
+
+#[test]
+fn a_default_language_is_asked_of_agents_only_if_they_would_misread_without_it() {
+    let neutral = "import kit\nfn f(n) {\nn = 1\n}\n";
+    let modern = "import kit\nfn f() {\nlet n := 1\n}\n";
+    let old_library = "fn g() {\nlet n = 1\n}\n";
+    let cases = [
+        (neutral, "", false),
+        (modern, "", false),
+        (modern, old_library, false),
+        (neutral, old_library, true),
+    ];
+    for (main, library, is_needed) in cases {
+        let root = folder_with(main);
+        write(&root, "relux/lib/kit.relux", library);
+        let suite = try_load(&root, request(json!({ "default_language": "0.8" }))).unwrap();
+
+        let is_asked = suite.capabilities().contains(OBEYS_DEFAULT_LANGUAGE);
+        assert_eq!(is_asked, is_needed, "{main}{library}");
+        let is_misread = load_as_released_agent(&root, &suite).is_err();
+        assert_eq!(is_misread, is_needed, "{main}{library}");
+    }
+}
+
+#[test]
+fn a_file_that_only_has_a_vote_need_not_be_shipped() {
+    let reassigns = test("t", "let var = 1\nshell s {\nvar = 2\n}");
+    let root = folder_with(&reassigns);
+    write(&root, "relux/tests/b.relux", &test("u", "let n := 1"));
+    let suite = load(&root);
+
+    assert!(messages(&suite)[0].contains("guessed dialect"));
+    assert_eq!(Vec::from_iter(suite.files_read()), [MAIN]);
+}
+
 #[test]
 fn an_unreadable_spec_is_the_hosts_fault() {
     let root = Path::new("");
