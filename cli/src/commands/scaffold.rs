@@ -12,6 +12,12 @@ use crate::args::New;
 use crate::console;
 use crate::selection::ProjectContext;
 
+/// The start of the manifest that `init` writes. It keeps a new suite's dialect from being a guess.
+const DIALECT: &str = r#"# Files whose own syntax does not say otherwise are read as Relux 0.8.
+default_language = "0.8"
+
+"#;
+
 const MANIFEST: &str = r#"# Every key is optional. These are the defaults.
 
 # name = "the name of this folder"
@@ -62,7 +68,12 @@ fn NAME_echo(text) {
 "#;
 
 pub fn init() -> Result<()> {
-    create(Path::new(""), manifest::FILE_NAME, MANIFEST)?;
+    lay_out(&[DIALECT, MANIFEST].concat())
+}
+
+/// Makes a suite with this manifest in the current folder.
+fn lay_out(manifest_text: &str) -> Result<()> {
+    create(Path::new(""), manifest::FILE_NAME, manifest_text)?;
     for folder in ["relux/tests/", "relux/lib/"] {
         fs::create_dir_all(folder).map_err(FileError::at(Path::new(folder)))?;
         console::line(&format!("Created {folder}"));
@@ -84,7 +95,8 @@ pub fn new(args: New) -> Result<()> {
         New {
             lib: Some(path), ..
         } => ("lib", path, LIBRARY),
-        _ => return init(),
+        // This is how Relux 0.4 starts a suite, so it is no sign that the suite will be 0.8.
+        _ => return lay_out(MANIFEST),
     };
     let root = ProjectContext::open(None)?.project.root;
     let path = given.strip_suffix(".relux").unwrap_or(&given);
