@@ -45,7 +45,11 @@ impl ProjectContext {
         let mut selection = Selection::nothing();
         selection.is_whole_suite = paths.is_empty() && names.is_empty();
         if paths.is_empty() {
-            selection.files = self.discover(&[])?.files;
+            let found = self.discover(&[])?;
+            for warning in &found.warnings {
+                console::warning(warning);
+            }
+            selection.files = found.files;
         }
         for path in paths {
             self.add_path(&mut selection, path)?;
