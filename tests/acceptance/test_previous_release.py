@@ -2,12 +2,13 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import tomllib
 
 import pytest
-from conftest import RELUX, ROOT, script, wait_for
+from conftest import RELUX, ROOT, Suite, script, wait_for
 
 PASSES = script("passes", '> echo kept > "${__RELUX_TEST_ARTIFACTS}/kept"', "match_ok()")
 FAILS = script("fails", "!? ^broken", "> echo broken", "<= never")
@@ -37,6 +38,14 @@ MEGATEST_AREA = {
     "tests/third/testconfig": "[ezsteps]\nfail false\n",
 }
 MEGATEST_RUN = ["megatest", "-run", "-target", "fast", "-runname", "r", "-testpatt", "%"]
+
+# What an agent of the release would run wrongly: a line under `[fleet]`, and a test.
+BEYOND_THE_RELEASE = {
+    "setup": ('setup = "true"', PASSES),
+    "root": ('root = ".."', PASSES),
+    "same_path": ("same_path = true", PASSES),
+    "__RELUX_TEST_TMP": ("", script("passes", '> test -d "${__RELUX_TEST_TMP}"', "match_ok()")),
+}
 
 # The builds of the coordinator, the client and the agent.
 MIXES = [
@@ -189,6 +198,32 @@ def test_fleet_status_shows_each_agents_build(site, make_suite):
     assert builds["of-the-release"] is None
     assert builds["of-today"].startswith(f"{version}+")
     assert builds["of-today"] in site.client("new", suite, "fleet", "status").said
+
+
+def test_an_agent_of_the_release_takes_a_plain_run_with_a_warning(site, make_suite):
+    suite = make_suite(RELUX_SUITE)
+    site.coordinator("new")
+    site.agent("old", "of-the-release")
+    said = site.client("new", suite, "run", "--remote", status=1).said
+    assert TALLY in said
+    assert said.count("agent of-the-release should be upgraded") == 1
+    assert_whole(suite)
+
+
+@pytest.mark.parametrize("feature", BEYOND_THE_RELEASE)
+def test_an_agent_of_the_release_is_not_given_a_run_that_needs_more(site, make_suite, feature):
+    setting, source = BEYOND_THE_RELEASE[feature]
+    suite = Suite(make_suite({}).root / "e2e", {"relux/tests/a.relux": source})
+    suite.configure(f"[fleet]\n{setting}\n")
+    site.coordinator("new")
+    site.agent("old", "of-the-release")
+    said = site.client("new", suite, "run", "--remote", "--agent-wait", "2s", status=3).said
+    assert re.search(f"agent of-the-release is too old and should be upgraded .*lacks .*{feature}", said), said
+
+    site.agent("new", "of-today")
+    said = site.client("new", suite, "run", "--remote").said
+    assert [(test["outcome"], test["agent"]) for test in suite.summary()["tests"]] == [("pass", "of-today")]
+    assert "agent of-today should be upgraded" not in said
 
 
 def test_the_state_of_a_fleet_outlasts_its_upgrade(site, make_suite):
