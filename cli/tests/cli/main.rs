@@ -2,6 +2,7 @@
 
 mod agreement;
 mod bad_input;
+mod copies;
 mod dashboard;
 mod doctor;
 mod example;
@@ -13,6 +14,7 @@ mod launch;
 mod lux;
 mod megatest;
 mod placement;
+mod projects;
 mod reports;
 mod rerun;
 mod sandbox;
