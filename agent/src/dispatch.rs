@@ -1,7 +1,7 @@
 //! The heart of an agent: acts on each message from the scheduler, by setting runs up and handing
 //! tests to slots.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::error::Error;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
@@ -336,10 +336,15 @@ impl ReadyRun {
         let run_dir = &self.prepared.host.run_dir;
         let has_any =
             has_entries(run_dir.join(log::ARTIFACTS)) || has_entries(run_dir.join(log::WARM));
+        let mut except = match &self.prepared.inputs {
+            Some(inputs) => inputs.handover.copies(),
+            None => HashSet::new(),
+        };
+        // The tests' own logs have gone already, each with its verdict.
+        except.insert(run_dir.join(log::LOGS));
         has_any.then(|| Packing {
             root: run_dir.clone(),
-            // The tests' own logs have gone already, each with its verdict.
-            except: Some(log::LOGS),
+            except,
             artifact_limit: u64::MAX,
         })
     }

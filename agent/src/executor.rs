@@ -18,6 +18,7 @@ use relux_model::trace::attempt_span_id;
 use relux_model::verdict::{Outcome, Verdict, Warning};
 use relux_terminal::{Sandbox, Supervisor};
 use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
 
 use crate::attach_registry::AttachGuard;
 use crate::helpers::Helpers;
@@ -31,7 +32,7 @@ const MAX_STEP_TEXT: usize = 300;
 pub(crate) struct SlotExecutor {
     pub run: Arc<PreparedRun>,
     runner: Box<dyn Runner>,
-    /// The sandbox, under full isolation. It lasts for one try, or for as long as effects are warm
+    /// The sandbox, if the run has them. It lasts for one try, or for as long as effects are warm
     /// in it.
     sandbox: Option<Rc<Sandbox>>,
     debug_server: Rc<DebugServer>,
@@ -131,8 +132,8 @@ impl SlotExecutor {
                 not_admitted(verdict)
             }
             Admission::Run(retry) => {
-                self.run_with_retries(job, helpers, attach_guard, *retry, &folder)
-                    .await?
+                let tries = self.run_with_retries(job, helpers, attach_guard, *retry, &folder);
+                handing_on(job, &folder, tries).await?
             }
         };
         self.prepare_for_the_caller(&mut outcome);
@@ -142,7 +143,7 @@ impl SlotExecutor {
         })
     }
 
-    /// Adds the warnings about warm effects, masks secrets, and turns our paths into the caller's.
+    /// Adds the warnings about warm effects, and masks secrets.
     fn prepare_for_the_caller(&self, outcome: &mut Outcome) {
         for message in self.runner.take_warnings() {
             outcome.warnings.push(Warning {
@@ -151,12 +152,6 @@ impl SlotExecutor {
             });
         }
         self.run.host.mask.apply(outcome.texts());
-        if let Some(workspace) = &self.run.workspace {
-            let here = workspace.root().to_string_lossy();
-            for text in outcome.texts() {
-                *text = text.replace(&*here, workspace.caller_root());
-            }
-        }
     }
 
     async fn prepare_fixtures(&mut self, job: &SlotJob) {
@@ -236,8 +231,10 @@ impl SlotExecutor {
         let (stop, mut pauses) = self
             .debug_server
             .begin(debug_options, &host.mask, &job.stop);
+        supervisor.configure(host.spawn_settings.clone());
         let attempt = Attempt {
             host: host.clone(),
+            temp_folder: host.new_temp_folder(&supervisor),
             log: TestLog::create(folder.to_owned(), host)?,
             supervisor,
             sandbox: self.sandbox.clone(),
@@ -296,6 +293,32 @@ impl SlotExecutor {
             let _ = outbox.try_send(FromAgent::Waiting { lease, step }.into());
         })
     }
+}
+
+/// Awaits a test's `tries`. If other tests wait for it, what it has changed among the shared
+/// artifacts then goes into its log `folder`.
+async fn handing_on(
+    job: &SlotJob,
+    folder: &Path,
+    tries: impl Future<Output = Result<Outcome, EngineError>>,
+) -> Result<Outcome, EngineError> {
+    let handover = job.run.inputs.as_ref().map(|inputs| &inputs.handover);
+    let Some(handover) = handover.filter(|handover| handover.is_prerequisite(job.assignment.test))
+    else {
+        return tries.await;
+    };
+
+    let lister = handover.clone();
+    let baseline = spawn_blocking(move || lister.baseline())
+        .await
+        .map_err(EngineError::host)?;
+    let outcome = tries.await?;
+
+    let sender = handover.clone();
+    let folder = folder.to_owned();
+    let sent = spawn_blocking(move || sender.send(&baseline, &folder)).await;
+    sent.map_err(EngineError::host)??;
+    Ok(outcome)
 }
 
 /// The variables that put the spans of a test's programs below this try's, if the run is traced.

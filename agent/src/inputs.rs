@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
 
 use relux_files::{BundleError, FileError, bundle, remove_folder};
 use relux_model::ids::RunKey;
@@ -11,8 +12,10 @@ use relux_wire::messages::{TestName, TransferRequest};
 use relux_wire::net::{BlockingReceiver, Link, LinkError};
 use relux_wire::request::Answer;
 use tokio::sync::{OnceCell, watch};
+use tokio::task::{JoinError, spawn_blocking};
 
 use crate::PreparedRun;
+use crate::handover::Handover;
 
 /// The log folders of one run that have been fetched, and the way to get more.
 pub(crate) struct Inputs {
@@ -20,6 +23,7 @@ pub(crate) struct Inputs {
     link: watch::Receiver<Option<Link>>,
     /// One cell for each test, which is set once its folder is here.
     fetched: Vec<OnceCell<()>>,
+    pub handover: Arc<Handover>,
 }
 
 /// A test cannot start, for want of the files of one of its prerequisites.
@@ -42,6 +46,8 @@ enum FetchError {
     Folder(#[from] FileError),
     #[error(transparent)]
     Bundle(#[from] BundleError),
+    #[error(transparent)]
+    Panicked(#[from] JoinError),
 }
 
 impl Blame for InputError {
@@ -52,23 +58,51 @@ impl Blame for InputError {
 
 impl Inputs {
     /// For a run that has this many `tests`. `link` holds the agent's present link, if it has one.
-    pub fn new(run: RunKey, link: watch::Receiver<Option<Link>>, tests: usize) -> Self {
+    pub fn new(
+        run: RunKey,
+        link: watch::Receiver<Option<Link>>,
+        tests: usize,
+        handover: Handover,
+    ) -> Self {
         Self {
             run,
             link,
+            handover: Arc::new(handover),
             fetched: vec![OnceCell::new(); tests],
         }
     }
 
-    /// Brings the folders that `test` reads into the run directory.
+    /// Brings the folders that `test` reads into the run directory, and what its prerequisites
+    /// have left into the shared artifacts.
     pub async fn fetch(&self, run: &PreparedRun, test: TestIndex) -> Result<(), InputError> {
-        for input in run.suite.inputs(test) {
-            let fetched = self.fetched[input].get_or_try_init(|| self.fetch_one(run, input));
-            fetched.await.map_err(|cause| InputError {
+        let blame = |input: TestIndex| {
+            move |cause| InputError {
                 prerequisite: run.suite.tests()[input].id.clone(),
                 cause,
-            })?;
+            }
+        };
+        for input in run.suite.inputs(test) {
+            self.fetch_once(run, input).await.map_err(blame(input))?;
         }
+        if self.handover.is_waiter(test) {
+            for input in self.handover.missing_for(test) {
+                self.take_over(run, input).await.map_err(blame(input))?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn take_over(&self, run: &PreparedRun, test: TestIndex) -> Result<(), FetchError> {
+        self.fetch_once(run, test).await?;
+        let handover = self.handover.clone();
+        let folder = run.host.run_dir.join(&run.suite.tests()[test].log_dir);
+        Ok(spawn_blocking(move || handover.receive(test, &folder)).await??)
+    }
+
+    async fn fetch_once(&self, run: &PreparedRun, test: TestIndex) -> Result<(), FetchError> {
+        self.fetched[test]
+            .get_or_try_init(|| self.fetch_one(run, test))
+            .await?;
         Ok(())
     }
 

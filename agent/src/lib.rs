@@ -8,6 +8,7 @@
 mod attach_registry;
 mod dispatch;
 mod executor;
+mod handover;
 mod helpers;
 mod host;
 mod inputs;

@@ -216,7 +216,7 @@ impl Slot {
         };
         let files = log_folder.map(|root| Packing {
             root,
-            except: None,
+            except: Default::default(),
             artifact_limit: job.run.suite.limits().artifacts.0,
         });
         Outgoing {

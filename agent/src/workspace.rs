@@ -43,7 +43,6 @@ struct PrivateFolder {
 /// The copy that one run's tests work in.
 pub(crate) struct Workspace {
     folder: PrivateFolder,
-    caller_root: String,
     /// `None` if it is to be removed with its run.
     reuse: Option<Reuse>,
 }
@@ -65,13 +64,14 @@ impl Workspaces {
         })
     }
 
-    /// Makes a copy of `tree`. If the error [is bad data](ReplicaError::is_bad_data), fetching
-    /// again may mend it.
+    /// Makes a copy of `tree`, with the `folders` that the tree may lack. If the error
+    /// [is bad data](ReplicaError::is_bad_data), fetching again may mend it.
     pub fn create(
         self: &Arc<Self>,
         tree: Tree,
         cache: &BlobStore,
         caller_root: &str,
+        folders: &[&RelPath],
     ) -> Result<Workspace, ReplicaError> {
         // Tools such as Compose name things after the folder that they run in.
         let name = Path::new(caller_root)
@@ -89,17 +89,17 @@ impl Workspaces {
             Some(copy) => copy,
             None => self.copy_afresh(name, &tree, cache)?,
         };
+        for path in folders {
+            make_folder(&folder.root, path)?;
+        }
+        Replica::finish_folders(&folder.root, &tree)?;
         self.user.hand_over(&folder.path)?;
         let reuse = is_kept.then(|| Reuse {
             workspaces: self.clone(),
             replica,
             tree,
         });
-        Ok(Workspace {
-            folder,
-            caller_root: caller_root.to_owned(),
-            reuse,
-        })
+        Ok(Workspace { folder, reuse })
     }
 
     fn copy_afresh(
@@ -181,23 +181,18 @@ impl Workspace {
     pub fn root(&self) -> &Path {
         &self.folder.root
     }
+}
 
-    /// Where the suite is on the caller's machine.
-    pub fn caller_root(&self) -> &str {
-        &self.caller_root
-    }
-
-    /// Makes a folder that the snapshot may lack. The snapshot's links are not followed.
-    pub fn make_folder(&self, path: &RelPath) -> Result<PathBuf, FileError> {
-        let mut folder = self.folder.root.clone();
-        for name in path.as_path() {
-            folder.push(name);
-            if !fs::symlink_metadata(&folder).is_ok_and(|found| found.is_dir()) {
-                fs::create_dir(&folder).map_err(FileError::at(&folder))?;
-            }
+/// Makes the folder `path` below `root`, unless it is there. No link is followed.
+fn make_folder(root: &Path, path: &RelPath) -> Result<(), FileError> {
+    let mut folder = root.to_owned();
+    for name in path.as_path() {
+        folder.push(name);
+        if !fs::symlink_metadata(&folder).is_ok_and(|found| found.is_dir()) {
+            fs::create_dir(&folder).map_err(FileError::at(&folder))?;
         }
-        Ok(folder)
     }
+    Ok(())
 }
 
 impl Drop for Workspace {
@@ -228,7 +223,7 @@ mod tests {
         let cache = BlobStore::open(&state.join("blobs")).unwrap();
         let workspaces = Workspaces::new(state.to_owned(), RunAsUser::default(), 0);
         workspaces
-            .create(Tree::default(), &cache, "/home/shop")
+            .create(Tree::default(), &cache, "/home/shop", &[])
             .unwrap()
     }
 
@@ -248,11 +243,7 @@ mod tests {
         let outside = tempfile::tempdir().unwrap();
         let workspace = empty_workspace(state.path());
         std::os::unix::fs::symlink(outside.path(), workspace.root().join("relux")).unwrap();
-        assert!(
-            workspace
-                .make_folder(&RelPath::new("relux/out").unwrap())
-                .is_err()
-        );
+        assert!(make_folder(workspace.root(), &RelPath::new("relux/out").unwrap()).is_err());
         assert!(!outside.path().join("out").exists());
     }
 }

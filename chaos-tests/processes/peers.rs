@@ -75,7 +75,7 @@ async fn an_agents_links_lead_the_client_nowhere() {
     }
     let packing = Packing {
         root: logs.path().into(),
-        except: None,
+        except: Default::default(),
         artifact_limit: 0,
     };
     let mut bytes = Vec::new();

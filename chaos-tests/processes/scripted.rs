@@ -97,7 +97,12 @@ pub async fn submit(
     entries: Vec<Entry<Digest>>,
     folder: &str,
 ) -> Answer<()> {
-    let listing = Tree { entries }.encode().unwrap();
+    let listing = Tree {
+        entries,
+        ..Tree::default()
+    }
+    .encode()
+    .unwrap();
     let tree = Digest::of(&listing);
     let job = Job {
         run_id: RUN_ID.into(),
@@ -105,6 +110,7 @@ pub async fn submit(
         run_dir: RelPath::new("out").unwrap(),
         cwd: None,
         caller_root: "suite".into(),
+        workspace: Default::default(),
         isolation: Default::default(),
         env: Vec::new(),
         request: "{}".into(),

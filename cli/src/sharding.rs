@@ -18,7 +18,9 @@ pub struct Sharding {
 }
 
 fn read_durations(file: &std::path::Path) -> Result<Durations> {
-    Ok(Durations::from_toml(&relux_engine::text::read(file)?)?)
+    Ok(Durations::from_toml(&relux_engine::text::read_argument(
+        file,
+    )?)?)
 }
 
 impl Sharding {

@@ -114,7 +114,7 @@ fn parse_token(text: &str, origin: impl ToString) -> Result<Token> {
 /// The token in `file`, or else in `RELUX_TOKEN`.
 pub fn given_token(file: Option<&Path>) -> Result<Option<Token>> {
     if let Some(file) = file {
-        let text = text::read(file)
+        let text = text::read_argument(file)
             .map_err(|error| CredentialsError::UnreadableToken(file.to_owned(), error))?;
         return parse_token(&text, file.display()).map(Some);
     }

@@ -98,7 +98,7 @@ pub(crate) fn left_behind<'a>(
 }
 
 /// Whether a test's shell gets a value of its own for this variable, or must never have one.
-fn is_never_sent(name: &str) -> bool {
+pub(crate) fn is_never_sent(name: &str) -> bool {
     matches!(
         name,
         "PS1" | "PS2" | "SHLVL" | "RELUX_TOKEN" | TRACEPARENT | TRACESTATE

@@ -33,7 +33,7 @@ mod view;
 pub use backend::BackendError;
 pub use options::{FleetOptions, Warn};
 pub use remote::{Connection, RemoteError, UnpackError};
-pub use shipping::{ShippingError, SnapshotError};
+pub use shipping::{ShippingError, SnapshotError, overview};
 pub use signals::Signals;
 pub use submission::Shipping;
 pub use view::{RoundStart, RunEnd, View};

@@ -15,7 +15,7 @@ pub(crate) struct Submission {
     pub run_id: String,
     /// The run directory on this machine.
     pub run_dir: PathBuf,
-    /// The run directory on an agent, from the suite's root.
+    /// The run directory on an agent, from its suite's root.
     pub run_dir_on_agents: PathBuf,
     /// Whether to leave as soon as the coordinator has stored the run.
     pub is_detached: bool,
@@ -33,6 +33,8 @@ pub(crate) enum Update {
     Submitted,
     /// A message about this client, which is no part of the run.
     Note(String),
+    /// The same, for one that is shown only once, however many rounds the run has.
+    Advice(String),
 }
 
 /// How the upload of the suite's folder is going.

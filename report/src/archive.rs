@@ -85,9 +85,9 @@ fn close(writer: Writer) -> io::Result<()> {
 }
 
 fn open(archive: &Path) -> io::Result<Reader> {
-    Ok(Reader::new(GzDecoder::new(BufReader::new(File::open(
-        archive,
-    )?))))
+    Ok(Reader::new(GzDecoder::new(BufReader::new(
+        relux_files::open_regular(archive)?,
+    ))))
 }
 
 /// Whether the file begins as one that [`pack`] has written.

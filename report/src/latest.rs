@@ -52,7 +52,7 @@ impl LatestAttempt {
             if !has_unstarted_note(out) {
                 return Ok(Self::Never);
             }
-            let note = fs::read_to_string(out.join(UNSTARTED));
+            let note = relux_files::read_regular_text(out.join(UNSTARTED));
             return Ok(Self::Unstarted(note.unwrap_or_default()));
         };
         let recover = || Summary::recover(&run.path, &[]);

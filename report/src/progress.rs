@@ -90,7 +90,7 @@ fn read_killed_run(path: &Path) -> Result<Summary, ReportError> {
 
 /// The file's first line, with the results of the other lines put in.
 fn replay(path: &Path) -> Result<Summary, ReportError> {
-    let file = File::open(path).map_err(FileError::at(path))?;
+    let file = relux_files::open_regular(path).map_err(FileError::at(path))?;
     let mut lines = BufReader::new(file).split(b'\n');
 
     // An empty file is refused by the parser.

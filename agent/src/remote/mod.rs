@@ -1,11 +1,13 @@
 //! An agent that works for a coordinator over the network. Its slots outlast any one link.
 //!
-//! `connection` keeps a link and passes messages on. `prepare` fetches a run's suite. `upload` sends
-//! results with their files, and `spool` keeps them on disk until they are acknowledged.
+//! `connection` keeps a link and passes messages on. `prepare` fetches a run's suite, and `setup`
+//! runs its set-up command. `upload` sends results with their files, and `spool` keeps them on disk
+//! until they are acknowledged.
 
 mod connection;
 mod error;
 mod prepare;
+mod setup;
 mod spool;
 mod upload;
 

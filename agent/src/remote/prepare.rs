@@ -1,16 +1,23 @@
 //! Sets a run up: its files into the cache, a private copy of them, and its suite loaded from that.
 
+use std::ffi::OsString;
+use std::path::Path;
 use std::sync::Arc;
 
 use relux_engine::{EngineError, Env, LoadContext};
 use relux_files::{FileError, ReplicaError, TransferError, fetch_tree};
 use relux_model::ids::RunKey;
+use relux_terminal::{Alias, SpawnSettings};
 use relux_wire::messages::{Job, TransferRequest};
 use relux_wire::net::{BlockingReceiver, BlockingSender, Link, LinkError};
+use relux_wire::workspace::PathVariable;
+use tokio::sync::oneshot;
 use tokio::task::{JoinError, spawn_blocking};
 use tracing::{Instrument, Span};
 
 use super::RemoteAgent;
+use super::setup::{self, SetupError};
+use crate::handover::Handover;
 use crate::inputs::Inputs;
 use crate::workspace::Workspace;
 use crate::{PreparedRun, RunAsError, RunConfig};
@@ -25,7 +32,7 @@ pub(super) enum PrepareError {
     #[error(transparent)]
     Load(#[from] EngineError),
     #[error(transparent)]
-    File(#[from] FileError),
+    Setup(#[from] SetupError),
     #[error(transparent)]
     RunAs(#[from] RunAsError),
     #[error(transparent)]
@@ -82,10 +89,12 @@ impl RemoteAgent {
         };
         tracing::info!(run_id = downloaded.job.run_id, "run fetched");
 
+        // If the run is released meanwhile, this future is dropped, and that stops the set-up.
+        let (_still_wanted, released) = oneshot::channel();
         let span = Span::current();
         let load = move || {
             let user = &self.config.user;
-            user.run(|| span.in_scope(|| self.load(run, downloaded)))
+            user.run(|| span.in_scope(|| self.load(run, downloaded, released)))
         };
         spawn_blocking(load).await??
     }
@@ -119,9 +128,10 @@ impl RemoteAgent {
         let _hold = self.cache.hold(job.tree);
         let cache_may_grow = !self.cache.is_known_whole(&job.tree);
         let tree = fetch_tree(&self.cache, &job.tree, u64::MAX, from, to)?;
+        let folders = Vec::from_iter(job.cwd.iter().chain([&job.run_dir]));
         let workspace = self
             .workspaces
-            .create(tree, &self.cache, &job.caller_root)
+            .create(tree, &self.cache, &job.caller_root, &folders)
             .map_err(DownloadError::Workspace)?;
         if cache_may_grow {
             self.cache
@@ -131,40 +141,103 @@ impl RemoteAgent {
         Ok(Downloaded { job, workspace })
     }
 
-    /// Loads the suite from its workspace. The caller acts as the user that runs the tests.
-    fn load(&self, run: RunKey, downloaded: Downloaded) -> Result<PreparedRun, PrepareError> {
+    /// Sets the workspace up, and loads the suite from it. The caller acts as the user that runs
+    /// the tests.
+    fn load(
+        &self,
+        run: RunKey,
+        downloaded: Downloaded,
+        released: oneshot::Receiver<()>,
+    ) -> Result<PreparedRun, PrepareError> {
         let Downloaded { job, workspace } = downloaded;
-        let cwd = match &job.cwd {
-            Some(cwd) => workspace.make_folder(cwd)?,
-            None => workspace.root().to_owned(),
-        };
-        let mut own_variables = self.config.user.variables();
-        own_variables.push(("PWD", cwd.clone().into()));
-        let env = Env::new("the agent", std::env::vars_os())
-            .with("the agent", own_variables)
-            .with("the caller", job.env);
+        let config = self.run_config(&job, workspace.root());
+        let env = self.environment(&job, &config);
+        let mut root = config.top.clone();
+        root.extend(&job.workspace.suite_folder);
+
+        // Before loading, so that markers see what it has built.
+        setup::run(&config, job.workspace.setup.as_ref(), &root, &env, released)?;
+
         let context = LoadContext {
-            root: workspace.root(),
-            cwd: &cwd,
+            root: &root,
+            cwd: &config.cwd,
             env: &env,
+            alias: config.spawn_settings.alias.as_ref(),
         };
         let suite = Arc::new(self.config.formats.load_shipped(context, &job.request)?);
 
-        let config = RunConfig {
-            run_id: job.run_id,
-            root: workspace.root().to_owned(),
-            run_dir: workspace.make_folder(&job.run_dir)?,
+        let mut prepared = PreparedRun::new(suite, config)?;
+        let tests = prepared.suite.tests();
+        let handover = Handover::new(&job.workspace, tests, prepared.host.artifacts());
+        prepared.inputs = Some(Inputs::new(
+            run,
+            self.link.subscribe(),
+            tests.len(),
+            handover,
+        ));
+        prepared._workspace = Some(workspace);
+        Ok(prepared)
+    }
+
+    fn run_config(&self, job: &Job, copy: &Path) -> RunConfig {
+        let mut cwd = copy.to_owned();
+        cwd.extend(&job.cwd);
+        let alias = job.workspace.same_path.then(|| Alias {
+            real: copy.into(),
+            shown: job.caller_root.clone().into(),
+        });
+        RunConfig {
+            run_id: job.run_id.clone(),
+            top: copy.to_owned(),
+            spawn_settings: SpawnSettings {
+                umask: job.workspace.umask,
+                alias,
+            },
+            run_dir: copy.join(&job.run_dir),
             cwd,
             isolation: job.isolation,
             agent: self.config.info.name.clone(),
             timeout_multiplier: self.config.timeout_multiplier,
-            trace: job.trace,
+            trace: job.trace.clone(),
             debug_options: job.debug_options,
-        };
-        let mut prepared = PreparedRun::new(suite, config)?;
-        let test_count = prepared.suite.tests().len();
-        prepared.inputs = Some(Inputs::new(run, self.link.subscribe(), test_count));
-        prepared.workspace = Some(workspace);
-        Ok(prepared)
+        }
     }
+
+    /// This agent's variables, with the caller's on top.
+    fn environment(&self, job: &Job, config: &RunConfig) -> Env {
+        let mut own_variables = self.config.user.variables();
+        own_variables.push(("PWD", config.cwd.clone().into()));
+        let own = Env::new("the agent", std::env::vars_os()).with("the agent", own_variables);
+
+        let paths = job
+            .workspace
+            .path_variables
+            .iter()
+            .map(|variable| (&variable.name, value_here(variable, &config.top, &own)));
+        own.with("the caller", job.env.clone())
+            .with("the caller", paths)
+    }
+}
+
+/// The value of one of the caller's variables, on an agent that has the suite at `copy` and the
+/// variables `own`.
+fn value_here(variable: &PathVariable, copy: &Path, own: &Env) -> OsString {
+    let mut entries = Vec::new();
+    for entry in &variable.entries {
+        let mut path = OsString::new();
+        if entry.is_in_copy {
+            path.push(copy);
+        }
+        path.push(&entry.path);
+        entries.push(path);
+    }
+    if variable.precedes_own {
+        let own_value = variable.name.to_str().and_then(|name| own.get(name));
+        entries.extend(
+            own_value
+                .filter(|value| !value.is_empty())
+                .map(OsString::from),
+        );
+    }
+    entries.join(std::ffi::OsStr::new(":"))
 }

@@ -64,6 +64,9 @@ pub struct Extensions {
     /// What to do if --file_pattern or --case_subset selects no script, or --rerun finds no run
     #[arg(long, value_enum, value_name = "RESULT", default_value_t)]
     pub no_tests: NoTests,
+    /// Run nothing, but show what a fleet would be sent and why
+    #[arg(long)]
+    pub shipping: bool,
     /// Pause before each script, and take debugger commands; `help` lists them (-d)
     #[arg(long)]
     pub debug: bool,
@@ -179,7 +182,7 @@ impl FlagReader {
                 "annotate" => self.task = Task::Annotate(self.path_for(name, value)?),
                 "d" | "debug" if value == Some("false") => {}
                 "d" | "debug" => self.ours.push("--debug".to_owned()),
-                "hold" => self.ours.push(flag),
+                "hold" | "shipping" => self.ours.push(flag),
                 "detach" => bail!("--detach works only with `relux run`"),
                 _ if ERLANG_ONLY.contains(&name) => {
                     bail!("--{name} concerns only Lux's Erlang system, and this is not one")

@@ -42,6 +42,9 @@ pub struct Extensions {
     /// What to do if -testpatt and -tagexpr select no test
     #[arg(long, value_enum, value_name = "RESULT", default_value_t)]
     pub no_tests: NoTests,
+    /// Run nothing, but show what a fleet would be sent and why
+    #[arg(long)]
+    pub shipping: bool,
     /// The options for the run's reports.
     #[command(flatten, next_help_heading = "Reports")]
     pub reports: Reports,

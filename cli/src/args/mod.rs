@@ -123,6 +123,9 @@ pub struct Plan {
     pub slots: Option<NonZeroUsize>,
     #[command(flatten)]
     pub sharding: Sharding,
+    /// Show what a fleet would be sent and why, and what would differ there
+    #[arg(long, conflicts_with = "slots")]
+    pub shipping: bool,
     /// `dot` gives the effect graph, for Graphviz
     #[arg(long, value_enum, default_value_t)]
     pub format: PlanFormat,

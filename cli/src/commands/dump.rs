@@ -49,7 +49,8 @@ pub fn dump(what: Dump) -> Result<Status> {
 }
 
 fn read(file: &Path) -> Result<Source> {
-    let text = text::read(file).with_context(|| format!("cannot read {}", file.display()))?;
+    let text =
+        text::read_argument(file).with_context(|| format!("cannot read {}", file.display()))?;
     Ok(Source::new(file.display().to_string(), text))
 }
 

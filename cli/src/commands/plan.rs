@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Write};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
+use relux_client::overview::Overview;
 use relux_model::output::visible;
 use relux_model::plan::{Plan, PlannedEffect, ResourceClaim, TestIndex};
 use relux_model::status::Status;
@@ -14,6 +15,7 @@ use serde::Serialize;
 
 use crate::args::{self, PlanFormat};
 use crate::console::{self, Diagnostics, counted};
+use crate::exit::wrong_usage;
 use crate::selection::{ProjectContext, Selection, caller_env};
 use crate::sharding::Sharding;
 
@@ -65,6 +67,24 @@ pub fn plan(args: &args::Plan) -> Result<Status> {
     let load = |part: &Selection| context.load(part, manifest.clone(), 1.0, caller_env());
     let (suite, _) = sharding.narrow(&context, &selection, load(&selection)?, load)?;
     Diagnostics::new(&suite).show_findings();
+    let status = if selection.errors(&suite) == 0 {
+        Status::Ok
+    } else {
+        Status::Failed
+    };
+    if args.shipping {
+        let overview = Overview::of(
+            &context.project,
+            manifest,
+            &context.cwd,
+            &suite.needs(),
+            &[],
+            console::warning,
+        )?;
+        show_overview(&overview, args.format)?;
+        return Ok(status);
+    }
+
     let mut plan = context.plan(&suite, manifest);
     sharding.apply_durations(&mut plan);
     StoredRun::recall_durations(&context.project.out(), &mut plan.tests);
@@ -76,11 +96,33 @@ pub fn plan(args: &args::Plan) -> Result<Status> {
         PlanFormat::Json => serde_json::to_string_pretty(&report)? + "\n",
         PlanFormat::Dot => dot(&report)?,
     });
-    Ok(if selection.errors(&suite) == 0 {
-        Status::Ok
-    } else {
-        Status::Failed
-    })
+    Ok(status)
+}
+
+fn show_overview(overview: &Overview, format: PlanFormat) -> Result<()> {
+    #[derive(Serialize)]
+    struct Versioned<'a> {
+        format_version: u32,
+        #[serde(flatten)]
+        overview: &'a Overview,
+    }
+
+    match format {
+        PlanFormat::Text => console::show_shipping(overview),
+        PlanFormat::Json => {
+            let versioned = Versioned {
+                format_version: FORMAT_VERSION,
+                overview,
+            };
+            console::print(&(serde_json::to_string_pretty(&versioned)? + "\n"));
+        }
+        PlanFormat::Dot => {
+            return Err(wrong_usage(anyhow!(
+                "--shipping takes --format text or json"
+            )));
+        }
+    }
+    Ok(())
 }
 
 fn report<'a>(plan: &'a Plan, effects: &'a [PlannedEffect], slots: usize) -> Report<'a> {

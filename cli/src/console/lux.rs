@@ -132,7 +132,10 @@ impl View for LuxConsole<'_> {
     }
 
     fn note(&mut self, text: &str) {
-        self.print(&tagged("note", visible(text)));
+        let (label, text) = super::label_of_notice(text);
+        for line in text.lines() {
+            self.print(&tagged(label, visible(line)));
+        }
     }
 
     fn show(&mut self, event: &Event, entry: Option<&TestEntry>) {

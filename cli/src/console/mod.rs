@@ -11,16 +11,19 @@ mod live;
 mod lux;
 mod merge;
 mod results;
+mod shipping;
 
 use std::io::Write;
 
 use anstyle::{AnsiColor, Style};
+use relux_model::event::WARNING_PREFIX;
 use relux_model::output::visible;
 
 pub use diagnostics::Diagnostics;
 pub use lux::LuxConsole;
 pub use merge::show_merge;
 pub use results::{Console, Progress, tally};
+pub use shipping::show_shipping;
 
 const GOOD: Style = AnsiColor::Green.on_default();
 const BAD: Style = AnsiColor::Red.on_default().bold();
@@ -50,6 +53,14 @@ pub fn error(message: &str) {
 
 pub fn warning(message: &str) {
     line(&labelled(ODD, "warning", message));
+}
+
+/// Whether a notice is a note or a warning, and its text after that word.
+fn label_of_notice(text: &str) -> (&'static str, &str) {
+    match text.strip_prefix(WARNING_PREFIX) {
+        Some(warning) => ("warning", warning),
+        None => ("note", text),
+    }
 }
 
 fn labelled(style: Style, label: &str, message: &str) -> String {

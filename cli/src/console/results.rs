@@ -18,7 +18,7 @@ use relux_report::summary::{OutcomeKind, TestEntry};
 use relux_report::{EVENT_PAGE, INDEX_PAGE, Summary, file_url, format_duration};
 
 use super::live::Live;
-use super::{BAD, Diagnostics, GOOD, ODD, counted, failure, labelled, size};
+use super::{BAD, Diagnostics, GOOD, ODD, counted, failure, label_of_notice, labelled, size};
 
 /// Whether to show the running tests live.
 #[derive(Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -175,7 +175,8 @@ impl View for Console<'_> {
     }
 
     fn note(&mut self, text: &str) {
-        self.write(&(labelled(ODD, "note", text) + "\n"));
+        let (label, text) = label_of_notice(text);
+        self.write(&(labelled(ODD, label, text) + "\n"));
     }
 
     fn next_redraw(&self) -> Option<tokio::time::Instant> {

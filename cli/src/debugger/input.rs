@@ -23,7 +23,7 @@ pub(super) struct Input {
 }
 
 pub(super) fn read_commands(file: &Path) -> Result<Vec<String>> {
-    let text = relux_engine::text::read(file)
+    let text = relux_engine::text::read_argument(file)
         .with_context(|| format!("cannot read {}", file.display()))?;
     Ok(text
         .lines()

@@ -172,6 +172,7 @@ impl ProjectContext {
             root: &self.project.root,
             cwd: &self.cwd,
             env: &env,
+            alias: None,
         };
         Ok(FORMATS.load(context, Self::request(selection, manifest, multiplier))?)
     }

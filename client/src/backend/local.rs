@@ -28,7 +28,8 @@ const MESSAGES_PER_SLOT: usize = 8;
 /// The backend that runs tests in this process.
 pub(crate) struct Local {
     pub suite: Arc<CompositeSuite>,
-    pub root: PathBuf,
+    /// The folder that a sandbox covers.
+    pub top: PathBuf,
     /// The folder that shells start in.
     pub cwd: PathBuf,
     pub labels: Vec<(String, String)>,
@@ -119,7 +120,8 @@ impl Local {
     fn run_config(&self, submission: &Submission) -> RunConfig {
         RunConfig {
             run_id: submission.run_id.clone(),
-            root: self.root.clone(),
+            top: self.top.clone(),
+            spawn_settings: Default::default(),
             run_dir: submission.run_dir.clone(),
             cwd: self.cwd.clone(),
             isolation: submission.spec.plan.isolation,

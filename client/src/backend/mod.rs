@@ -9,6 +9,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use relux_engine::Round;
+use relux_engine::manifest::Project;
 use relux_model::event::{Event, EventKind};
 use relux_model::plan::Isolation;
 use relux_terminal::Sandbox;
@@ -20,7 +21,7 @@ use crate::attach::AttachTarget;
 
 use crate::launch::{LaunchSpec, Launched, Launchers};
 use crate::remote::{Connection, Remote};
-use crate::shipping::SuiteUpload;
+use crate::shipping::{Hints, SuiteUpload};
 use crate::submission::{StopRequest, Submission, Update};
 use crate::{FleetOptions, Warn, credentials};
 use embedded::Embedded;
@@ -45,12 +46,14 @@ pub(crate) struct Fleet {
     /// The coordinator, if it is in this process.
     embedded: Option<Embedded>,
     launched: Option<Launched>,
+    /// It is there until the driver takes it.
+    hints: Option<Hints>,
 }
 
 /// What a backend is opened with, beside the round.
 pub(crate) struct BackendConfig<'a> {
     pub run_id: &'a str,
-    pub root: &'a Path,
+    pub project: &'a Project,
     pub cwd: &'a Path,
     pub fleet: &'a FleetOptions,
     /// The variables that the user has named on the command line.
@@ -77,7 +80,7 @@ impl Backend {
 
         let runs_on_this_host = !fleet.is_remote && launchers.are_all_local();
         if round.plan.isolation == Isolation::Full && runs_on_this_host {
-            Sandbox::probe(config.root.to_owned()).await?;
+            Sandbox::probe(config.project.top()).await?;
         }
         if fleet.is_used() {
             let fleet = Fleet::open(config, round, launchers).await?;
@@ -85,7 +88,7 @@ impl Backend {
         }
         Ok(Self::Local(Local {
             suite: round.suite.clone(),
-            root: config.root.to_owned(),
+            top: config.project.top(),
             cwd: config.cwd.to_owned(),
             labels: fleet.labels.clone(),
             attach_registry: Default::default(),
@@ -95,6 +98,14 @@ impl Backend {
     /// A backend for a run that the coordinator behind `connection` has already.
     pub fn watcher(connection: Connection, reconnect_for: Duration) -> Self {
         Self::Watcher(Box::new(Remote::new(connection, None, reconnect_for)))
+    }
+
+    /// The source of hints about files that its agents were not sent, if it sends any.
+    pub fn take_hints(&mut self) -> Option<Hints> {
+        match self {
+            Self::Fleet(fleet) => fleet.hints.take(),
+            Self::Local(_) | Self::Watcher(_) => None,
+        }
     }
 
     /// Whether the run is somebody else's to stop.
@@ -159,10 +170,13 @@ impl Backend {
 }
 
 impl Fleet {
-    async fn open(config: &BackendConfig<'_>, round: &Round, launchers: Launchers) -> Result<Self> {
+    async fn open(
+        config: &BackendConfig<'_>,
+        round: &mut Round,
+        launchers: Launchers,
+    ) -> Result<Self> {
         let options = config.fleet;
-        let given = config.env.to_vec();
-        let upload = SuiteUpload::new(config.root, config.cwd, round, given, config.warn)?;
+        let upload = SuiteUpload::new(config.project, config.cwd, round, config.env, config.warn)?;
 
         let mut embedded = None;
         let route = if options.is_remote {
@@ -189,10 +203,12 @@ impl Fleet {
                 labels: options.labels.clone(),
                 suite_timeout: round.plan.suite_timeout,
                 settings: round.manifest.launch.clone(),
+                search_paths: upload.search_paths_for_agents(),
             };
             launched = Some(launchers.start(spec).await?);
         }
         Ok(Self {
+            hints: Some(upload.hints()),
             remote: Remote::new(connection, Some(upload), options.reconnect_for),
             embedded,
             launched,

@@ -1,7 +1,9 @@
 //! Feeds a round's events to their consumers: the run directory, the format's records, the view,
 //! the hooks and, at the end, a trace collector.
 
+use std::collections::BTreeSet;
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,6 +27,7 @@ use crate::backend::Backend;
 use crate::error_chain::with_causes;
 use crate::hooks::Hooks;
 use crate::otlp::Collector;
+use crate::shipping::Hints;
 use crate::submission::{Submission, Update};
 use crate::{RunEnd, Signals, View, Warn};
 
@@ -60,6 +63,8 @@ pub(super) struct Follower<'a> {
     pub pending_tests: usize,
     /// The suite as this machine has loaded it, if the tests run elsewhere.
     pub local_suite: Option<Arc<CompositeSuite>>,
+    /// The advice that the user has had, in this round and earlier ones.
+    pub advice_shown: &'a mut BTreeSet<String>,
     pub hooks: Hooks,
     pub collector: Option<&'a Collector>,
     pub warn: Warn,
@@ -79,6 +84,8 @@ pub(super) enum RoundEnd {
 struct FollowState {
     /// The time of the latest event.
     last_event: Duration,
+    /// The source of hints about failed tests, if this client has sent the suite.
+    hints: Option<Hints>,
     /// The first of the format's log files that could not be written.
     file_error: Option<io::Error>,
     /// The first of the format's records that could not be stored.
@@ -98,12 +105,15 @@ impl Follower<'_> {
     /// directory.
     pub async fn follow(
         mut self,
-        backend: Backend,
+        mut backend: Backend,
         submission: Submission,
         debugger: Option<Debugger<'_>>,
         signals: &mut Signals,
     ) -> Result<RoundEnd, DriverError> {
-        let mut state = FollowState::default();
+        let mut state = FollowState {
+            hints: backend.take_hints(),
+            ..FollowState::default()
+        };
         let ending = self
             .consume(backend, submission, debugger, signals, &mut state)
             .await;
@@ -147,11 +157,13 @@ impl Follower<'_> {
                         under_way.send_modify(|running| running.apply(&event));
                         self.take(&event, state);
                         self.announce_hold(&run_id, &event);
+                        self.give_hints(&event, state);
                     }
                     Some(Update::Shipping(shipping)) => self.view.show_shipping(&shipping),
                     Some(Update::Submitted) if is_standing => self.view.show_submitted(&run_id),
                     Some(Update::Submitted) => {}
                     Some(Update::Note(text)) => self.view.note(&text),
+                    Some(Update::Advice(text)) => self.advise(text),
                     None => break,
                 },
                 signal = signals.next() => {
@@ -216,6 +228,40 @@ impl Follower<'_> {
                 rounds.test_finished(*test, &result.outcome.verdict, logs.as_deref())
             }
             _ => Ok(()),
+        }
+    }
+
+    fn advise(&mut self, text: String) {
+        if !self.advice_shown.contains(&text) {
+            self.view.note(&text);
+            self.advice_shown.insert(text);
+        }
+    }
+
+    /// Says so, if a test has failed with output that names a file which its agent was not sent.
+    fn give_hints(&mut self, event: &Event, state: &mut FollowState) {
+        let EventKind::TestFinished { test, result } = &event.kind else {
+            return;
+        };
+        let (Some(hints), Some(planned)) = (&mut state.hints, self.plan.tests.get(*test)) else {
+            return;
+        };
+        let location = match &result.outcome.verdict {
+            Verdict::Fail(failure) => &failure.location,
+            Verdict::Cancelled {
+                cause: StopCause::TestTimeout(_),
+                at,
+            } => at,
+            _ => return,
+        };
+
+        // A Lux script's shells start in its own folder.
+        let file = location.as_ref().map_or("", |location| &location.file);
+        let folder = Path::new(file).parent().unwrap_or(Path::new(""));
+        let logs = self.recorder.dir.path.join(&planned.log_dir);
+        for hint in hints.after_failure(&planned.id, folder, &logs) {
+            let kind = EventKind::Notice(hint);
+            self.take(&Event { at: event.at, kind }, state);
         }
     }
 

@@ -11,9 +11,11 @@ mod request;
 mod unplanned;
 mod watch;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use relux_engine::{Round, Rounds};
+use relux_model::event::WARNING_PREFIX;
 use relux_model::status::Status;
 use relux_report::{RunDir, RunRecorder, Summary};
 use tokio::sync::mpsc;
@@ -48,6 +50,7 @@ pub async fn run(
     let identity = request.identify(&opened, collector.is_some());
     let dir = request.create_run_dir(&identity, &opened, &round)?;
     let mut so_far = Summary::default();
+    let mut advice_shown = BTreeSet::new();
     loop {
         let outside_plan = unplanned::outside_plan(&round, &so_far);
         so_far.tests.extend(outside_plan.of_this_round().cloned());
@@ -79,6 +82,7 @@ pub async fn run(
                 .map(|rounds| rounds as &mut dyn Rounds),
             pending_tests: pending.len(),
             local_suite: Some(round.suite).filter(|_| opened.backend.is_on_fleet()),
+            advice_shown: &mut advice_shown,
             hooks: Hooks::start(round.manifest.hooks, root, request.warn),
             collector: collector.as_ref(),
             warn: request.warn,
@@ -116,8 +120,8 @@ pub async fn submit(request: RunRequest<'_>, mut round: Round) -> Result<String,
     let (_never_sent, stop) = tokio::sync::watch::channel(None);
     let show_notes = async {
         while let Some(update) = updates.recv().await {
-            if let Update::Note(text) = update {
-                (request.warn)(&text);
+            if let Update::Note(text) | Update::Advice(text) = update {
+                (request.warn)(text.strip_prefix(WARNING_PREFIX).unwrap_or(&text));
             }
         }
     };

@@ -99,7 +99,7 @@ impl RunRequest<'_> {
         let folder = RunDir::name_for(&run_id);
         let config = BackendConfig {
             run_id: &run_id,
-            root: &self.project.root,
+            project: self.project,
             cwd: self.cwd,
             fleet: &self.fleet,
             env: &self.env,

@@ -163,6 +163,7 @@ pub async fn watch(
             rounds: None,
             pending_tests: outside_plan.pending.len(),
             local_suite: None,
+            advice_shown: &mut Default::default(),
             // Hooks belong to the command that began the run.
             hooks: Hooks::start(Default::default(), PathBuf::new(), request.warn),
             collector: collector.as_ref(),

@@ -8,6 +8,7 @@ use relux_model::plan::LAUNCHER_LABEL;
 use tokio::sync::{mpsc, watch};
 
 use crate::environment::is_of_the_host;
+use crate::shipping::SearchPath;
 
 /// A batch system sets variables with these prefixes for a job, so they stay even if the caller has
 /// them too.
@@ -28,6 +29,8 @@ pub(crate) struct LaunchSpec {
     pub labels: Vec<(String, String)>,
     pub suite_timeout: Duration,
     pub settings: Launch,
+    /// The search paths that an agent must not inherit as the caller has them.
+    pub search_paths: Vec<SearchPath>,
 }
 
 /// What ties a launched agent to its client: the values of `relux agent --launched`.
@@ -117,9 +120,24 @@ impl LaunchContext {
                 quote(&own_path())
             ),
         };
-        format!(
+        let mut head = format!(
             "#!/bin/sh\ncommand unset {callers} 2>/dev/null\nexport RELUX_TOKEN={token}\n{find}\n"
-        )
+        );
+        for SearchPath {
+            name,
+            callers,
+            agents,
+        } in &self.spec.search_paths
+        {
+            let callers = callers.to_string_lossy();
+            let agents = agents.to_string_lossy();
+            head += &format!(
+                "[ \"${{{name}-}}\" != {} ] || {name}={}\n",
+                quote(&callers),
+                quote(&agents)
+            );
+        }
+        head
     }
 }
 

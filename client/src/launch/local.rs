@@ -41,7 +41,11 @@ fn start_agent(context: &LaunchContext, number: usize) -> Result<ToolProcess, La
     command
         .env_clear()
         .envs(std::env::vars_os().filter(|(name, _)| is_of_the_host(name)))
-        .env("RELUX_TOKEN", &context.spec.token);
+        .env("RELUX_TOKEN", &context.spec.token)
+        .env_remove("OLDPWD");
+    for search_path in &context.spec.search_paths {
+        command.env(search_path.name, &search_path.agents);
+    }
     Ok(ToolProcess::start(&mut command)?.called(&format!("agent local-{number}")))
 }
 

@@ -133,7 +133,7 @@ fn read_pem(name: &'static str) -> Result<Option<Vec<u8>>, ExportFault> {
     let Some(path) = setting(name) else {
         return Ok(None);
     };
-    match std::fs::read(&path) {
+    match relux_files::read_regular(&path) {
         Ok(pem) => Ok(Some(pem)),
         Err(cause) => Err(ExportFault::UnreadablePem {
             setting: name,

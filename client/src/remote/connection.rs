@@ -59,6 +59,11 @@ impl Connection {
         Ok((answer.map_err(RemoteError::Refused)?, stream))
     }
 
+    /// Whether the coordinator has announced this capability.
+    pub(crate) fn coordinator_has(&self, capability: &str) -> bool {
+        self.link.announcement().capabilities.contains(capability)
+    }
+
     fn check_coordinator_has(&self, needed: &Capabilities) -> Result<(), RemoteError> {
         let announced = &self.link.announcement().capabilities;
         let lacked = capabilities::lacked_by_coordinator(needed, self.link.version(), announced);

@@ -4,10 +4,10 @@ use std::fs;
 use std::io::Read;
 use std::path::PathBuf;
 
-use relux_files::{BlobStore, FileError, bundle};
+use relux_files::{BlobStore, FileError, bundle, remove_folder};
 use relux_model::event::{Event, EventKind};
 use relux_model::plan::Plan;
-use relux_model::{Bundle, RelPath};
+use relux_model::{Bundle, RelPath, log};
 use relux_wire::CodecError;
 use relux_wire::net::{BlockingReceiver, BlockingSender, LinkError};
 use relux_wire::request::{Answer, Request};
@@ -176,6 +176,12 @@ impl Download {
         let log_dir = event.test().and_then(|test| self.log_dirs.get(test));
         let folder = self.run_dir.join(log_dir.ok_or(UnpackError::UnknownTest)?);
         fs::create_dir_all(&folder).map_err(FileError::at(&folder))?;
-        Ok(bundle::unpack_into(&bundle, packed, &folder)?)
+        bundle::unpack_into(&bundle, packed, &folder)?;
+
+        let for_agents = folder.join(log::HANDOVER);
+        if relux_report::is_folder(&for_agents) {
+            remove_folder(&for_agents).map_err(FileError::at(&for_agents))?;
+        }
+        Ok(())
     }
 }

@@ -12,7 +12,9 @@ use std::time::Duration;
 
 use futures_util::future::join;
 use relux_engine::manifest::HumanDuration;
+use relux_model::event::WARNING_PREFIX;
 use relux_model::verdict::StopCause;
+use relux_wire::capabilities;
 use relux_wire::net::Stream;
 use relux_wire::request::Request;
 use tokio::sync::{mpsc, watch};
@@ -22,7 +24,7 @@ use tokio::time::Instant;
 pub use connection::Connection;
 pub use error::{RemoteError, UnpackError};
 
-use crate::shipping::SuiteUpload;
+use crate::shipping::{SuiteUpload, WITHOUT_WORKSPACE};
 use crate::submission::{StopRequest, Submission, Update, stop_requested};
 use download::Download;
 use upload::Upload;
@@ -124,7 +126,14 @@ impl Remote {
         submission: &Submission,
         updates: &mpsc::Sender<Update>,
     ) -> Result<(), RemoteError> {
-        let upload = Arc::new(Upload::new(suite, submission).await?);
+        if !self.connection.coordinator_has(capabilities::WORKSPACE) {
+            let address = &self.connection.address;
+            let text = format!(
+                "{WARNING_PREFIX}the coordinator at {address} should be upgraded: by way of it, {WITHOUT_WORKSPACE}"
+            );
+            updates.send(Update::Advice(text)).await?;
+        }
+        let upload = Arc::new(Upload::new(suite, submission, updates).await?);
         while let Err(error) = upload.send(&self.connection, updates.downgrade()).await {
             self.recover(error, updates).await?;
         }

@@ -2,16 +2,16 @@
 //! there yet.
 
 use std::collections::HashMap;
-use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use relux_files::{BlobSource, FileError, Tree, TreeFile, serve_tree};
+use relux_files::{BlobSource, FileError, Tree, TreeFile, open_regular, serve_tree};
 use relux_model::{Digest, RelPath};
 use relux_wire::messages::Job;
 use relux_wire::net::{BlockingReceiver, BlockingSender};
 use relux_wire::request::{Answer, Request};
+use relux_wire::workspace::WorkspaceSpec;
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 
@@ -36,22 +36,48 @@ pub(super) struct Upload {
 }
 
 impl Upload {
-    /// Takes the snapshot of the suite's folder.
-    pub async fn new(suite: SuiteUpload, submission: &Submission) -> Result<Self, RemoteError> {
-        let snapshot = suite.snapshot;
-        let captured = spawn_blocking(move || snapshot.capture()).await?;
-        let tree = captured.map_err(RemoteError::Snapshot)?;
+    /// Takes the snapshot of the suite's folder, and tells the user what there is to say of it.
+    pub async fn new(
+        suite: SuiteUpload,
+        submission: &Submission,
+        updates: &mpsc::Sender<Update>,
+    ) -> Result<Self, RemoteError> {
+        let updates = updates.downgrade();
+        let capture = move || {
+            let inventory = suite.take_inventory()?;
+            for text in inventory.advice() {
+                if let Some(updates) = updates.upgrade() {
+                    // Nobody listens after an interrupt.
+                    let _ = updates.blocking_send(Update::Advice(text));
+                }
+            }
+            let tree = inventory.capture()?;
+            let variables = inventory.variables.clone();
+            Ok((suite, tree, variables))
+        };
+        let (suite, tree, variables) = spawn_blocking(capture)
+            .await?
+            .map_err(RemoteError::Snapshot)?;
+        let top = suite.top().to_owned();
+        let mut run_dir = PathBuf::new();
+        run_dir.extend(&suite.workspace.suite_folder);
+        run_dir.push(&submission.run_dir_on_agents);
+
         let listing = tree.encode()?;
         let listing_digest = Digest::of(&listing);
 
         let job = Job {
             run_id: submission.run_id.clone(),
             tree: listing_digest,
-            run_dir: RelPath::new(&submission.run_dir_on_agents)?,
+            run_dir: RelPath::new(run_dir)?,
             cwd: suite.cwd,
-            caller_root: suite.root.to_string_lossy().into_owned(),
+            caller_root: top.to_string_lossy().into_owned(),
             isolation: submission.spec.plan.isolation,
-            env: suite.env,
+            env: variables.plain,
+            workspace: WorkspaceSpec {
+                path_variables: variables.paths,
+                ..suite.workspace
+            },
             request: suite.load_spec,
             trace: submission.trace.clone(),
             debug_options: submission.debug_options,
@@ -62,7 +88,7 @@ impl Upload {
             is_detached: submission.is_detached,
         };
         Ok(Self {
-            root: suite.root,
+            root: top,
             tree,
             listing,
             listing_digest,
@@ -160,7 +186,7 @@ impl BlobSource for FolderSource<'_> {
         }
         let file = self.files.get(digest).ok_or(SourceError::NotInTree)?;
         let path = self.upload.root.join(file.path);
-        let content = File::open(&path).map_err(FileError::at(&path))?;
+        let content = open_regular(&path).map_err(FileError::at(&path))?;
         let counted = CountingWriter {
             to,
             progress: &mut self.progress,

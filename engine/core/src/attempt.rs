@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -17,6 +18,12 @@ use tokio::sync::mpsc;
 
 use crate::debug_server::Debuggee;
 use crate::{AttachClient, DebugServer, HostContext, Stop, TestLog, TestLogError};
+
+/// The variable with the folder that a run's tests share.
+pub const RUN_ARTIFACTS: &str = "__RELUX_RUN_ARTIFACTS";
+
+/// The variable with a test's own temporary folder.
+pub const TEST_TMP: &str = "__RELUX_TEST_TMP";
 
 /// Why an [`Attempt`] could not be set up. It is always the host's fault.
 #[derive(Debug, thiserror::Error)]
@@ -50,8 +57,10 @@ pub struct Attempt {
     pub log: TestLog,
     /// The supervisor that starts its programs.
     pub supervisor: Supervisor,
-    /// The sandbox that `supervisor` is in, under full isolation.
+    /// The sandbox that `supervisor` is in, if any.
     pub sandbox: Option<Rc<Sandbox>>,
+    /// Its private folder, which is there from its first program until its sweep.
+    pub temp_folder: PathBuf,
     /// The signal that fires when the run is stopped. The engine adds the test's own limit.
     pub stop: Stop,
     /// What to multiply tolerances by, on top of the run's own multiplier.
@@ -67,6 +76,14 @@ pub struct Attempt {
 }
 
 impl Attempt {
+    /// The variables with the folders that a test of any format is given.
+    pub fn folder_variables(&self) -> [(&'static str, PathBuf); 2] {
+        [
+            (RUN_ARTIFACTS, self.host.artifacts()),
+            (TEST_TMP, self.temp_folder.clone()),
+        ]
+    }
+
     /// Starts a program on a terminal. `name` is what attached clients know the terminal by.
     pub async fn start_terminal(
         &self,
@@ -102,9 +119,12 @@ impl Attempt {
             None => Supervisor::start()?,
         };
 
+        supervisor.configure(self.host.spawn_settings.clone());
+
         let attempt = Self {
             host: self.host.clone(),
             log,
+            temp_folder: self.host.new_temp_folder(&supervisor),
             supervisor,
             sandbox: self.sandbox.clone(),
             stop: self.stop.clone(),
@@ -133,14 +153,20 @@ impl Attempt {
         self.debug_server.finish(&self.log);
     }
 
-    /// Ends every process that is left. The log gets a warning if that fails.
+    /// Ends every process that is left, and removes the temporary folders. The log gets a warning
+    /// if that fails.
     pub async fn sweep(&self) {
-        let warning = match self.supervisor.sweep().await {
-            Ok(survivors) if survivors.is_empty() => return,
-            Ok(survivors) => format!("could not end {}", survivors.join(", ")),
-            Err(error) => error.to_string(),
+        let warn = |text| self.log.warn(0, None, text);
+        let leftovers = match self.supervisor.sweep().await {
+            Ok(leftovers) => leftovers,
+            Err(error) => return warn(error.to_string()),
         };
-        self.log.warn(0, None, warning);
+        if !leftovers.processes.is_empty() {
+            warn(format!("could not end {}", leftovers.processes.join(", ")));
+        }
+        for folder in leftovers.folders {
+            warn(format!("could not remove the temporary folder {folder}"));
+        }
     }
 
     /// Completes the log, and returns its warnings. [`Self::sweep`] comes first.

@@ -19,6 +19,11 @@ pub(crate) fn of_format(name: &str) -> String {
     format!("format:{name}")
 }
 
+/// The capability to give tests the variable `name`.
+pub(crate) fn of_variable(name: &str) -> String {
+    format!("variable:{name}")
+}
+
 /// The settings that travel to agents and that `manifest` changes from their defaults.
 pub(crate) fn settings_in_use(manifest: &Manifest) -> Capabilities {
     let mut used = Capabilities::new();

@@ -11,8 +11,8 @@ use relux_model::verdict::Facts;
 use crate::manifest::{Limits, Manifest};
 use crate::rules::{RuleError, Rules, Subject};
 use crate::{
-    Admission, Attempt, AttemptResult, ClientSuite, DebugSource, EngineError, Rejected, Runner,
-    Source, Stop, Suite, capabilities, remark,
+    Admission, Attempt, AttemptResult, ClientSuite, DebugSource, EngineError, Needs, Rejected,
+    Runner, Source, Stop, Suite, capabilities, remark,
 };
 
 /// The suites to combine, each under the name of its format.
@@ -172,24 +172,13 @@ impl CompositeSuite {
             .collect()
     }
 
-    /// The variables that the tests may read from the environment.
-    pub fn env_names(&self) -> BTreeSet<&str> {
-        self.suites().flat_map(|suite| suite.env_names()).collect()
-    }
-
-    /// The variables that commands leave for the shell to expand.
-    pub fn shell_names(&self) -> BTreeSet<&str> {
-        self.suites()
-            .flat_map(|suite| suite.shell_names())
-            .collect()
-    }
-
-    /// The files that an agent must have, whatever git ignores.
-    pub fn files_read(&self) -> BTreeSet<String> {
-        self.suites()
-            .flat_map(|suite| suite.files_read())
-            .cloned()
-            .collect()
+    /// What the tests need of this machine.
+    pub fn needs(&self) -> Needs<'_> {
+        let mut needs = Needs::default();
+        for suite in self.suites() {
+            needs.extend(suite.needs());
+        }
+        needs
     }
 
     /// All that an agent needs, beside the files, to load the same tests. It is a JSON object with

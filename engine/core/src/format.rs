@@ -8,9 +8,11 @@ use std::sync::Arc;
 
 use relux_model::plan::Capabilities;
 use relux_model::{Blame, Fault};
+use relux_terminal::Alias;
 
 use crate::{
-    ClientSuite, CompositeSuite, EngineError, Env, Filter, LoadRequest, Members, capabilities,
+    ClientSuite, CompositeSuite, EngineError, Env, Filter, LoadRequest, Members, RUN_ARTIFACTS,
+    TEST_TMP, capabilities,
 };
 
 /// Where a suite is loaded, on the client or on an agent.
@@ -22,6 +24,8 @@ pub struct LoadContext<'a> {
     pub cwd: &'a Path,
     /// The variables that the tests inherit.
     pub env: &'a Env,
+    /// The other path at which programs will see the suite, if there is one.
+    pub alias: Option<&'a Alias>,
 }
 
 /// A kind of test, such as Relux or Lux: how its tests are found, loaded and shipped.
@@ -105,6 +109,7 @@ impl Formats {
     /// What an agent of this build can do.
     pub fn capabilities(&self) -> Capabilities {
         let mut known = capabilities::known_settings();
+        known.extend([RUN_ARTIFACTS, TEST_TMP].map(capabilities::of_variable));
         for format in self.all() {
             known.insert(capabilities::of_format(format.name()));
             known.extend(format.capabilities());

@@ -15,6 +15,22 @@ pub fn normalise(path: &Path) -> PathBuf {
     normal
 }
 
+/// The way from the folder `from` to `to`. Both are absolute, and hold no `..`.
+pub fn relative_path(from: &Path, to: &Path) -> PathBuf {
+    let mut way = PathBuf::new();
+    for ancestor in from.ancestors() {
+        if let Ok(rest) = to.strip_prefix(ancestor) {
+            way.extend(rest);
+            break;
+        }
+        way.push("..");
+    }
+    if way.as_os_str().is_empty() {
+        way.push(".");
+    }
+    way
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

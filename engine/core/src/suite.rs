@@ -9,7 +9,7 @@ use relux_model::plan::{Capabilities, PlannedEffect, PlannedTest, TestIndex};
 use relux_model::verdict::{EffectUse, Facts, Verdict};
 
 use crate::manifest::Limits;
-use crate::{Attempt, EngineError, Source, Stop, rules};
+use crate::{Attempt, EngineError, Needs, Source, Stop, rules};
 
 /// Tests that have been loaded and checked against one host's environment.
 ///
@@ -80,14 +80,8 @@ pub trait ClientSuite: Suite {
         &[]
     }
 
-    /// The variables that the tests may read from the environment.
-    fn env_names(&self) -> BTreeSet<&str>;
-
-    /// The variables that commands leave for the shell to expand.
-    fn shell_names(&self) -> BTreeSet<&str>;
-
-    /// The files that an agent must have, whatever git ignores.
-    fn files_read(&self) -> &BTreeSet<String>;
+    /// What the tests need of this machine.
+    fn needs(&self) -> Needs<'_>;
 
     /// All that an agent needs, beside the files, to load the same tests.
     fn load_spec(&self) -> serde_json::Result<serde_json::Value>;

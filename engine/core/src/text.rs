@@ -1,9 +1,9 @@
 //! The one place that turns a user's file into text, however their editor saved it.
 
-use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
+use relux_files::{open_argument, open_regular};
 use relux_model::{Blame, Fault};
 
 /// Generated suites reach a few megabytes a file. Beyond this, it is not a source file.
@@ -53,10 +53,17 @@ pub fn read(path: &Path) -> Result<String, TextError> {
 
 /// Reads a file's bytes, unless it is too large to be a source file.
 pub fn read_bytes(path: &Path) -> Result<Vec<u8>, TextError> {
+    read_bounded(open_regular(path)?)
+}
+
+/// As [`read`], for a file that the user has named on the command line. It may be a pipe.
+pub fn read_argument(path: &Path) -> Result<String, TextError> {
+    decode(&read_bounded(open_argument(path)?)?)
+}
+
+fn read_bounded(file: impl Read) -> Result<Vec<u8>, TextError> {
     let mut bytes = Vec::new();
-    File::open(path)?
-        .take(MAX_SIZE + 1)
-        .read_to_end(&mut bytes)?;
+    file.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_SIZE {
         return Err(TextError::TooLarge);
     }

@@ -87,9 +87,18 @@ impl FileCache {
         }
     }
 
+    /// The reverse of [`Self::on_this_host`]. On an agent, variables hold paths in its copy.
+    fn as_caller_has_it(&self, path: &Path) -> PathBuf {
+        match path.strip_prefix(&self.root) {
+            Ok(inside) if self.reads_a_copy() => self.caller_root.join(inside),
+            _ => path.to_owned(),
+        }
+    }
+
     /// Whether there is such a file, on this host or among those that came with the run. A link
     /// to nothing counts, so that reading it gives an error.
     pub fn exists(&self, path: &Path) -> bool {
+        let path = &self.as_caller_has_it(path);
         self.outside.contains_key(path) || self.on_this_host(path).symlink_metadata().is_ok()
     }
 
@@ -100,6 +109,7 @@ impl FileCache {
 
     /// Reads and parses a file, unless that has been done.
     pub fn get(&mut self, path: &Path) -> Result<Arc<ParsedFile>, ReadError> {
+        let path = &self.as_caller_has_it(path);
         if let Some(file) = self.parsed.get(path) {
             return Ok(file.clone());
         }

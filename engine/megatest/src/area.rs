@@ -66,7 +66,12 @@ pub struct Area {
 impl Area {
     /// Finds `$MT_RUN_AREA_HOME`, or else the nearest area at or above `cwd`.
     pub fn find_root(cwd: &Path, env: &Env) -> Result<PathBuf, AreaError> {
-        let is_area = |folder: &PathBuf| folder.join(CONFIG_FILE).is_file();
+        let is_area = |folder: &PathBuf| {
+            folder
+                .join(CONFIG_FILE)
+                .metadata()
+                .is_ok_and(|found| !found.is_dir())
+        };
         let root = match env.get("MT_RUN_AREA_HOME") {
             Some(named) if !named.is_empty() => Some(cwd.join(named)).filter(is_area),
             _ => cwd.ancestors().map(Path::to_owned).find(is_area),

@@ -1,8 +1,9 @@
 //! A test's folder and its testconfig.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use relux_engine::Env;
+use relux_engine::{Env, normalise};
 
 use crate::area::{Area, Variables, evaluate};
 use crate::calls;
@@ -152,6 +153,28 @@ impl Definition {
             return Ok(None);
         };
         Rules::parse(&entry.value, &entry.location, folder, root).map(Some)
+    }
+
+    /// The files in its folder that hold rules for logs, and those that its steps' rules load.
+    pub fn rule_files(&self, root: &Path) -> BTreeSet<PathBuf> {
+        let mut files = BTreeSet::new();
+        // A script may name a step of its own, so every such file counts.
+        for entry in self.folder.read_dir().into_iter().flatten().flatten() {
+            let file = entry.path();
+            if file.extension() == Some("logpro".as_ref()) && file.is_file() {
+                files.insert(file);
+            }
+        }
+
+        let steps = self.config.entries("ezsteps");
+        for step in steps.into_iter().chain(self.config.entries("waivers")) {
+            // Rules that cannot be read are reported by `check`, or fail their step.
+            if let Ok(Some(rules)) = self.rules(&step.key, &self.folder, root) {
+                let loaded = rules.files_read.into_iter();
+                files.extend(loaded.filter(|file| normalise(file).starts_with(root)));
+            }
+        }
+        files
     }
 
     /// Of several words in `mode`, the last other than `normal` counts.

@@ -7,12 +7,12 @@ use std::sync::{Arc, Mutex, PoisonError};
 use futures_util::future::LocalBoxFuture;
 use relux_engine::manifest::Limits;
 use relux_engine::{
-    Admission, Attempt, AttemptResult, ClientSuite, DebugSource, EngineError, Env, Retry, Runner,
-    Source, Suite, rules,
+    Admission, Attempt, AttemptResult, ClientSuite, DebugSource, EngineError, Env, Needs, Retry,
+    Runner, Source, Suite, rules,
 };
 use relux_files::FileError;
 use relux_model::diagnostic::Diagnostic;
-use relux_model::plan::{PlannedTest, TestIndex};
+use relux_model::plan::{Capabilities, PlannedTest, TestIndex};
 use relux_model::{Blame, Fault};
 use tokio::task::spawn_blocking;
 
@@ -20,6 +20,7 @@ use crate::area::{Area, AreaError};
 use crate::config::ConfigError;
 use crate::job::{self, JobContext, JobError, Prepared};
 use crate::load_spec::{JobSpec, LoadSpec};
+use crate::needs::AreaNeeds;
 use crate::records::{JobKey, OwnerLock, RecordStore, RecordsError};
 use crate::{handover, own_folder};
 
@@ -51,32 +52,18 @@ pub(crate) struct MegatestSuite {
     spec: LoadSpec,
     /// The lock that its running jobs name as their owner.
     owner: Arc<OwnerLock>,
-    inputs_of_configs: ConfigInputs,
+    needs: AreaNeeds,
     /// The jobs whose folders are known to be in this host's link tree.
     received: Mutex<HashSet<TestIndex>>,
 }
 
-/// What an area's configs have read, and a fleet must therefore be sent.
-#[derive(Default)]
-pub(crate) struct ConfigInputs {
-    /// The names of variables.
-    pub variables: BTreeSet<String>,
-    /// The paths of files, from the area's root.
-    pub files: BTreeSet<String>,
-}
-
 impl MegatestSuite {
-    pub fn new(
-        area: Arc<Area>,
-        spec: LoadSpec,
-        owner: Arc<OwnerLock>,
-        inputs_of_configs: ConfigInputs,
-    ) -> Self {
+    pub fn new(area: Arc<Area>, spec: LoadSpec, owner: Arc<OwnerLock>, needs: AreaNeeds) -> Self {
         Self {
             area,
             spec,
             owner,
-            inputs_of_configs,
+            needs,
             received: Mutex::default(),
         }
     }
@@ -99,8 +86,8 @@ impl MegatestSuite {
         }
         own_folder::provide_command(root)?;
 
-        let inputs = ConfigInputs::default();
-        Ok(Self::new(Arc::new(area), spec, Arc::new(owner), inputs))
+        let needs = AreaNeeds::default();
+        Ok(Self::new(Arc::new(area), spec, Arc::new(owner), needs))
     }
 
     pub fn key(&self, job: TestIndex) -> JobKey {
@@ -233,17 +220,12 @@ impl ClientSuite for MegatestSuite {
         Vec::new()
     }
 
-    fn env_names(&self) -> BTreeSet<&str> {
-        let names = &self.inputs_of_configs.variables;
-        names.iter().map(String::as_str).collect()
+    fn capabilities(&self) -> Capabilities {
+        self.needs.capabilities()
     }
 
-    fn shell_names(&self) -> BTreeSet<&str> {
-        BTreeSet::new()
-    }
-
-    fn files_read(&self) -> &BTreeSet<String> {
-        &self.inputs_of_configs.files
+    fn needs(&self) -> Needs<'_> {
+        self.needs.borrowed()
     }
 
     fn load_spec(&self) -> serde_json::Result<serde_json::Value> {

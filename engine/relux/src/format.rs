@@ -43,7 +43,7 @@ impl Format for Relux {
         context: LoadContext<'_>,
         spec: serde_json::Value,
     ) -> Result<Arc<dyn ClientSuite>, EngineError> {
-        let suite = ReluxSuite::load_shipped(context.root, context.cwd, spec, context.env.clone())?;
+        let suite = ReluxSuite::load_shipped(context, spec)?;
         Ok(Arc::new(suite))
     }
 }

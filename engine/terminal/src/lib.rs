@@ -22,6 +22,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod alias;
 mod buffer;
 mod helper;
 #[cfg_attr(not(target_os = "linux"), path = "elsewhere.rs")]
@@ -36,17 +37,18 @@ mod supervisor;
 mod terminal;
 mod which;
 
+pub use alias::Alias;
 pub use buffer::{Buffer, BufferError};
 pub use linux::{become_user, own_binary, return_free_memory, serve_if_called};
 pub use log_file::LogRules;
 pub use mask::{Mask, MaskError};
 pub use matching::{CaptureError, Pattern, PatternError, Search, Watch};
-pub use messages::{Exit, Layout};
+pub use messages::{Exit, Layout, Leftovers};
 pub use ports::{Port, PortError, default_port_range};
 pub use sandbox::{Sandbox, SandboxError, SandboxForkServer};
-pub use supervisor::{Supervisor, SupervisorError};
+pub use supervisor::{SpawnSettings, Supervisor, SupervisorError};
 pub use terminal::{
     BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Program, ProgramError, StartError, Terminal,
     TerminalError,
 };
-pub use which::which;
+pub use which::{is_executable, which, which_through};

@@ -8,6 +8,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Alias;
+
 /// The name under which this binary serves as a supervisor. It does not hold "relux", so that
 /// `pkill relux` leaves the supervisors to clean up.
 pub(crate) const SUPERVISOR_NAME: &str = "pty-supervisor";
@@ -22,7 +24,8 @@ pub(crate) enum ToSupervisor {
     Spawn(SpawnRequest),
     /// Kill the program with this process id. It is not answered, but `Exited` follows.
     Kill(i32),
-    /// End every process below the supervisor. It is answered by `Swept`.
+    /// End every process below the supervisor, and remove the temporary folders. It is answered by
+    /// `Swept`.
     Sweep,
 }
 
@@ -37,6 +40,10 @@ pub(crate) struct SpawnRequest {
     pub cwd: CString,
     /// The path of the terminal's slave side.
     pub terminal: CString,
+    /// The program's umask. `None` leaves it as this process has it.
+    pub umask: Option<u32>,
+    /// The private folders to make first. They last until the next sweep.
+    pub temp_folders: Vec<OsString>,
 }
 
 /// A message from a supervisor.
@@ -46,8 +53,10 @@ pub(crate) enum FromSupervisor {
     Spawned { pid: i32 },
     /// The system refused to start the program, with this error number. It stands for `Spawned`.
     SpawnFailed { errno: i32 },
-    /// The sweep is over. It names the processes that it could not end.
-    Swept { survivors: Vec<String> },
+    /// A temporary folder could not be made, for this reason. It stands for `Spawned`.
+    NoTempFolder(String),
+    /// The sweep is over.
+    Swept(Leftovers),
     /// A program that the supervisor started has ended.
     Exited {
         pid: i32,
@@ -55,6 +64,15 @@ pub(crate) enum FromSupervisor {
         /// Whether that leaves no process at all, which saves a sweep.
         was_last: bool,
     },
+}
+
+/// What a sweep could not get rid of.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Leftovers {
+    /// The name and id of each process that is still there.
+    pub processes: Vec<String>,
+    /// The path of each temporary folder that is still there, with the reason.
+    pub folders: Vec<String>,
 }
 
 /// How a program ended.
@@ -79,8 +97,11 @@ impl fmt::Display for Exit {
 /// What a sandbox sees of the host's files. All paths are absolute, and mean the same inside.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Layout {
-    /// The folder in which writes are thrown away.
-    pub overlaid: OsString,
+    /// The folder in which writes are thrown away. With `None` the sandbox isolates nothing, and
+    /// serves only for its `alias`.
+    pub overlaid: Option<OsString>,
+    /// A folder to show at a second path.
+    pub alias: Option<Alias>,
     /// The paths that stay the host's own, even inside `overlaid` or `/tmp`.
     pub shared: Vec<OsString>,
     /// The folders to make, empty, if they lay in the host's `/tmp`.

@@ -5,6 +5,9 @@
 //! supervisor for each socket that it is sent. When the sandbox's own socket closes it exits, and
 //! the system kills everything inside.
 //!
+//! A sandbox can also show a folder under an [`Alias`](crate::Alias). One that is only for that has
+//! a mount namespace and no other, and its supervisors end what they have started.
+//!
 //! Making a sandbox and clearing it away take several times as long as a small test. So a
 //! [`SandboxForkServer`] forks the helpers, each before it is needed, and nobody has to wait for
 //! the end of one that is empty.
@@ -28,8 +31,11 @@ use crate::messages::{Layout, SANDBOX_NAME, SandboxReply, SandboxRequest};
 #[derive(Debug, thiserror::Error)]
 pub enum SandboxError {
     /// The host refused a step of the set-up. The text says which, and what to do about it.
-    #[error("full isolation is not available: {0}")]
+    #[error("full isolation is not available: {0}. Or use --isolation process")]
     Unavailable(String),
+    /// The same, for a sandbox that serves only for its alias.
+    #[error("`[fleet] same_path` is not available: {0}")]
+    NoAlias(String),
     /// The helper process could not be started or reached.
     #[error(transparent)]
     Helper(#[from] io::Error),
@@ -86,7 +92,7 @@ impl SandboxForkServer {
         let next = self.begin_with_supervisor().await;
         self.next = next.ok().filter(|next| next.supervisor.is_ok());
 
-        pending.sandbox.await_ready().await?;
+        pending.sandbox.await_ready(&self.request.layout).await?;
         Ok((pending.sandbox, pending.supervisor?))
     }
 
@@ -117,7 +123,7 @@ impl SandboxForkServer {
 
     /// Sets up one sandbox, and drops it.
     async fn try_one(&self) -> Result<(), SandboxError> {
-        self.begin().await?.await_ready().await
+        self.begin().await?.await_ready(&self.request.layout).await
     }
 }
 
@@ -129,7 +135,8 @@ impl Sandbox {
     /// set-up: some systems allow the namespaces, and then deny everything in them.
     pub async fn probe(overlaid: PathBuf) -> Result<(), SandboxError> {
         let server = SandboxForkServer::start(Layout {
-            overlaid: overlaid.into(),
+            overlaid: Some(overlaid.into()),
+            alias: None,
             shared: Vec::new(),
             expected: Vec::new(),
         })?;
@@ -153,7 +160,7 @@ impl Sandbox {
         }
     }
 
-    async fn await_ready(&mut self) -> Result<(), SandboxError> {
+    async fn await_ready(&mut self, layout: &Layout) -> Result<(), SandboxError> {
         let reply = timeout(
             REPLY_TIMEOUT,
             frame::receive_message(&mut self.0, frame::MAX_FRAME),
@@ -162,6 +169,9 @@ impl Sandbox {
         .map_err(|_| SandboxError::TimedOut)?;
         match reply? {
             SandboxReply::Ready => Ok(()),
+            SandboxReply::Failed(why) if layout.overlaid.is_none() => {
+                Err(SandboxError::NoAlias(why))
+            }
             SandboxReply::Failed(why) => Err(SandboxError::Unavailable(why)),
         }
     }

@@ -10,6 +10,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, VecDeque};
 use std::io;
+use std::path::PathBuf;
 use std::rc::Rc;
 
 use relux_files::frame::{self, FrameError};
@@ -20,8 +21,11 @@ use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::{Mutex, oneshot, watch};
 use tokio::time::timeout;
 
+use crate::Alias;
 use crate::helper::{Helper, REPLY_TIMEOUT};
-use crate::messages::{Exit, FromSupervisor, SUPERVISOR_NAME, SpawnRequest, ToSupervisor};
+use crate::messages::{
+    Exit, FromSupervisor, Leftovers, SUPERVISOR_NAME, SpawnRequest, ToSupervisor,
+};
 
 /// Why a supervisor cannot do what it was asked.
 #[derive(Debug, thiserror::Error)]
@@ -59,12 +63,23 @@ pub(crate) enum SpawnReply {
     Started(Child),
     /// The system would not start the program.
     Refused(io::Error),
+    /// A temporary folder could not be made, for this reason.
+    NoTempFolder(String),
 }
 
 /// A supervisor's answer to any request.
 enum Reply {
     Spawn(SpawnReply),
-    Swept { survivors: Vec<String> },
+    Swept(Leftovers),
+}
+
+/// What all the programs of one test are started with.
+#[derive(Debug, Clone, Default)]
+pub struct SpawnSettings {
+    /// Their umask. `None` leaves it as this process has it.
+    pub umask: Option<u32>,
+    /// The alias of the supervisor's sandbox, by which their folder and variables are given.
+    pub alias: Option<Alias>,
 }
 
 /// A handle on a supervisor process, which cleans up and exits when the last clone is dropped.
@@ -74,6 +89,11 @@ pub struct Supervisor(Rc<Handle>);
 struct Handle {
     requests: Mutex<OwnedWriteHalf>,
     state: Rc<LinkState>,
+    settings: RefCell<SpawnSettings>,
+    /// The temporary folders that are to be made before the next program starts.
+    folders_to_make: RefCell<Vec<PathBuf>>,
+    /// Those that have been made since the last sweep.
+    folders_made: RefCell<Vec<PathBuf>>,
 }
 
 /// What a handle shares with the task that reads the supervisor's messages.
@@ -118,6 +138,9 @@ impl Supervisor {
         Self(Rc::new(Handle {
             requests: Mutex::new(requests),
             state,
+            settings: RefCell::default(),
+            folders_to_make: RefCell::default(),
+            folders_made: RefCell::default(),
         }))
     }
 
@@ -127,27 +150,57 @@ impl Supervisor {
         self.0.state.is_broken.get()
     }
 
-    /// Ends every process below the supervisor. Returns the names of any that it could not end.
-    pub async fn sweep(&self) -> Result<Vec<String>, SupervisorError> {
+    /// Sets what the programs are started with from now on.
+    pub fn configure(&self, settings: SpawnSettings) {
+        self.0.settings.replace(settings);
+    }
+
+    pub(crate) fn settings(&self) -> SpawnSettings {
+        self.0.settings.borrow().clone()
+    }
+
+    /// Has a private folder made at `path` before the next program starts, and removed by the next
+    /// sweep. The supervisor does both, so the folder is inside any sandbox, and goes even if this
+    /// process is killed.
+    pub fn add_temp_folder(&self, path: PathBuf) {
+        self.0.folders_to_make.borrow_mut().push(path);
+    }
+
+    /// Ends every process below the supervisor, and removes the temporary folders.
+    pub async fn sweep(&self) -> Result<Leftovers, SupervisorError> {
         let state = &self.0.state;
-        if state.is_known_empty() {
-            return Ok(Vec::new());
+        self.0.folders_to_make.take();
+        let folders = self.0.folders_made.take();
+        if state.is_known_empty() && folders.is_empty() {
+            return Ok(Leftovers::default());
         }
 
-        let Reply::Swept { survivors } = self.ask(&ToSupervisor::Sweep).await? else {
+        let Ok(Reply::Swept(leftovers)) = self.ask(&ToSupervisor::Sweep).await else {
+            for folder in folders {
+                if let Err(error) = relux_files::remove_folder(&folder) {
+                    tracing::debug!(%error, "cannot remove a test's temporary folder");
+                }
+            }
             return Err(SupervisorError::Gone);
         };
-        if !survivors.is_empty() {
+        if !leftovers.processes.is_empty() {
             state.is_broken.set(true);
         }
-        Ok(survivors)
+        Ok(leftovers)
     }
 
     /// Starts a program.
-    pub(crate) async fn spawn(&self, request: SpawnRequest) -> Result<SpawnReply, SupervisorError> {
+    pub(crate) async fn spawn(
+        &self,
+        mut request: SpawnRequest,
+    ) -> Result<SpawnReply, SupervisorError> {
+        let folders = self.0.folders_to_make.take();
+        request.temp_folders = folders.iter().map(Into::into).collect();
+        self.0.folders_made.borrow_mut().extend(folders);
+
         match self.ask(&ToSupervisor::Spawn(request)).await? {
             Reply::Spawn(reply) => Ok(reply),
-            Reply::Swept { .. } => Err(SupervisorError::Gone),
+            Reply::Swept(_) => Err(SupervisorError::Gone),
         }
     }
 
@@ -219,9 +272,10 @@ async fn route_messages(messages: OwnedReadHalf, state: &LinkState) {
             FromSupervisor::SpawnFailed { errno } => {
                 Reply::Spawn(SpawnReply::Refused(io::Error::from_raw_os_error(errno)))
             }
-            FromSupervisor::Swept { survivors } => {
+            FromSupervisor::NoTempFolder(why) => Reply::Spawn(SpawnReply::NoTempFolder(why)),
+            FromSupervisor::Swept(leftovers) => {
                 running.clear();
-                Reply::Swept { survivors }
+                Reply::Swept(leftovers)
             }
         };
 
@@ -245,6 +299,8 @@ mod tests {
             env: Vec::new(),
             cwd: c"/".into(),
             terminal: c"/dev/null".into(),
+            umask: None,
+            temp_folders: Vec::new(),
         }
     }
 
@@ -268,14 +324,20 @@ mod tests {
             let survivors = vec!["stuck (process 8)".to_owned()];
             let supervisor = answering(vec![
                 FromSupervisor::Spawned { pid: 7 },
-                FromSupervisor::Swept { survivors },
+                FromSupervisor::Swept(Leftovers {
+                    processes: survivors,
+                    folders: Vec::new(),
+                }),
                 FromSupervisor::Spawned { pid: 9 },
             ]);
             let reply = supervisor.spawn(request()).await.unwrap();
             assert!(matches!(reply, SpawnReply::Started(Child { pid: 7, .. })));
             assert!(!supervisor.is_broken());
 
-            assert_eq!(supervisor.sweep().await.unwrap(), ["stuck (process 8)"]);
+            assert_eq!(
+                supervisor.sweep().await.unwrap().processes,
+                ["stuck (process 8)"]
+            );
             assert!(supervisor.is_broken());
         };
         LocalSet::new().run_until(test).await;

@@ -4,19 +4,36 @@ use std::ffi::OsStr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use crate::Alias;
+
 /// Finds the first regular file called `name` with an execute bit in the folders of `path`.
 ///
 /// A name with a `/` is not looked up: it is checked, relative to `cwd`, and returned as it is.
 pub fn which(name: &str, path: &OsStr, cwd: &Path) -> Option<PathBuf> {
+    which_through(None, name, path, cwd)
+}
+
+/// As [`which`], for a program that sees a folder under an `alias`.
+pub fn which_through(
+    alias: Option<&Alias>,
+    name: &str,
+    path: &OsStr,
+    cwd: &Path,
+) -> Option<PathBuf> {
+    let can_run = |file: &PathBuf| match alias {
+        Some(alias) => is_executable(&alias.to_real(&cwd.join(file))),
+        None => is_executable(&cwd.join(file)),
+    };
     if name.contains('/') {
-        return is_executable(&cwd.join(name)).then(|| PathBuf::from(name));
+        return Some(PathBuf::from(name)).filter(can_run);
     }
     std::env::split_paths(path)
         .map(|folder| folder.join(name))
-        .find(|file| is_executable(&cwd.join(file)))
+        .find(can_run)
 }
 
-fn is_executable(file: &Path) -> bool {
+/// Whether `file` leads to a regular file with an execute bit.
+pub fn is_executable(file: &Path) -> bool {
     file.metadata()
         .is_ok_and(|found| found.is_file() && found.permissions().mode() & 0o111 != 0)
 }

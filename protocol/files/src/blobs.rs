@@ -349,7 +349,7 @@ impl BlobStore {
         }
         let mut encoded = Vec::new();
         self.read_into(digest, &mut encoded)?;
-        frame::read_message(&mut &encoded[..]).map_err(BlobError::MalformedTree)
+        Tree::decode(&encoded).map_err(BlobError::MalformedTree)
     }
 
     /// Protects a tree and its files from pruning. They need not be here yet.

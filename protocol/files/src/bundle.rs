@@ -3,6 +3,7 @@
 //! The archive is a zstd stream of frames. Each frame holds `Some(entry)`, and a file's bytes
 //! follow its entry. A frame with `None` ends the archive.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
@@ -82,8 +83,8 @@ impl Blame for BundleError {
 pub struct Packing {
     /// The folder whose contents are packed.
     pub root: PathBuf,
-    /// The name of an entry of `root` to leave out.
-    pub except: Option<&'static str>,
+    /// The whole paths of the files and folders to leave out.
+    pub except: HashSet<PathBuf>,
     /// The most bytes to take from all `artifacts` folders together. The largest files are the ones
     /// that get cut.
     pub artifact_limit: u64,
@@ -169,7 +170,7 @@ pub fn pack_folder(packing: &Packing, to: impl Write) -> Result<Packed, BundleEr
             continue;
         };
         let path = packing.root.join(&entry.path);
-        let file = match File::open(&path) {
+        let file = match crate::open_regular(&path) {
             Ok(file) => file,
             Err(cause) => {
                 omissions.unreadable.push(FileError { path, cause });
@@ -270,7 +271,6 @@ fn is_artifact(path: &RelPath) -> bool {
 /// Lists what to pack: folders and links, then logs, then artifacts from the smallest up.
 fn survey(packing: &Packing, omissions: &mut Omissions) -> Result<Vec<Entry<()>>, FileError> {
     let mut paths = list(&packing.root)?;
-    paths.retain(|path| packing.except.is_none_or(|name| !path.ends_with(name)));
 
     // Breadth first, so that it is never the logs that are beyond the limit.
     let mut entries = Vec::new();
@@ -278,6 +278,9 @@ fn survey(packing: &Packing, omissions: &mut Omissions) -> Result<Vec<Entry<()>>
     while next < paths.len().min(MAX_ENTRIES) {
         let full = paths[next].clone();
         next += 1;
+        if packing.except.contains(&full) {
+            continue;
+        }
         let relative = full.strip_prefix(&packing.root).unwrap_or(&full);
         let path = RelPath::new(relative).map_err(|error| FileError::at(&full)(error.into()))?;
         match inspect_and_descend(&full, &mut paths) {
@@ -322,7 +325,7 @@ mod tests {
     fn pack_with_limit(root: &Path, artifact_limit: u64) -> (Packed, Vec<u8>) {
         let packing = Packing {
             root: root.into(),
-            except: None,
+            except: Default::default(),
             artifact_limit,
         };
         let mut bytes = Vec::new();

@@ -1,7 +1,7 @@
 //! Remembers files' digests, so that an unchanged file costs one `stat`.
 
 use std::collections::HashMap;
-use std::fs::{self, File, Metadata};
+use std::fs::Metadata;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -11,7 +11,7 @@ use relux_model::Digest;
 use serde::{Deserialize, Serialize};
 
 use crate::frame::{self, FrameError};
-use crate::{FileError, write_private};
+use crate::{FileError, FileTime, open_regular, read_regular, write_private};
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -32,26 +32,14 @@ pub(crate) struct Stamp {
     changed: FileTime,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-struct FileTime {
-    seconds: i64,
-    nanoseconds: i64,
-}
-
 impl Stamp {
     pub fn of(file: &Metadata) -> Self {
         Self {
             device: file.dev(),
             inode: file.ino(),
             size: file.len(),
-            modified: FileTime {
-                seconds: file.mtime(),
-                nanoseconds: file.mtime_nsec(),
-            },
-            changed: FileTime {
-                seconds: file.ctime(),
-                nanoseconds: file.ctime_nsec(),
-            },
+            modified: FileTime::modified(file),
+            changed: FileTime::changed(file),
         }
     }
 
@@ -100,7 +88,7 @@ struct SavedDigests {
 
 impl SavedDigests {
     fn read(file: &Path) -> Option<Self> {
-        let bytes = fs::read(file).ok()?;
+        let bytes = read_regular(file).ok()?;
         let (mut encoded, checksum) = bytes.split_last_chunk()?;
         if Digest::of(encoded) != Digest(*checksum) {
             return None;
@@ -166,7 +154,7 @@ impl Digests {
         // Asked before reading: the file could change again between the read and a later look.
         let is_settled = stamp.is_settled();
         let path = path();
-        let (digest, size) = File::open(&path)
+        let (digest, size) = open_regular(&path)
             .and_then(|file| Digest::copy(file, io::sink()))
             .map_err(FileError::at(&path))?;
 
@@ -203,6 +191,7 @@ impl Digests {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use std::fs;
 
     fn time(seconds: i64) -> FileTime {
         FileTime {

@@ -8,6 +8,7 @@
 //! All of this is blocking code over `Read` and `Write`, and knows nothing of the network. Its
 //! errors tell a broken stream from bad data, and both from a local [`FileError`].
 
+mod attributes;
 mod blobs;
 pub mod bundle;
 mod digests;
@@ -15,6 +16,7 @@ mod file_error;
 pub mod frame;
 mod local;
 pub mod pipe;
+mod reading;
 mod replica;
 
 mod state_folder;
@@ -25,12 +27,14 @@ mod transfer;
 mod tree;
 mod writer;
 
+pub use attributes::{Attributes, FileTime};
 pub use blobs::{BlobError, BlobStore, Hold};
 pub use bundle::{BundleError, MAX_BUNDLE_BYTES, Packing};
 pub use digests::{Digests, SaveDigestsError};
 pub use file_error::{FileError, is_out_of_room};
 pub use frame::FrameError;
 pub use local::{copy_folder, remove_folder, write_private};
+pub use reading::{open_argument, open_regular, read_regular, read_regular_text, refuse_special};
 pub use replica::{Replica, ReplicaError};
 pub use state_folder::{StateFolderError, StateFolderProblem, claim_state_folder};
 pub use streams::Skipping;

@@ -1,9 +1,9 @@
 //! A private, writable copy of a tree, which can be made true again after tests have run in it.
 
 use std::collections::HashMap;
-use std::fs::{self, DirEntry, File, Metadata};
+use std::fs::{self, DirEntry, File, Metadata, Permissions};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use relux_model::{Blame, Digest, Fault, RelPath};
@@ -11,7 +11,8 @@ use relux_model::{Blame, Digest, Fault, RelPath};
 use crate::digests::Stamp;
 use crate::writer::file_mode;
 use crate::{
-    BlobError, BlobStore, Digests, EntryError, FileError, FolderWriter, Node, Tree, remove_folder,
+    Attributes, BlobError, BlobStore, Digests, EntryError, FileError, FolderWriter, Node, Tree,
+    remove_folder,
 };
 
 /// Why a [`Replica`] could not be made to match its tree.
@@ -100,7 +101,7 @@ impl Replica {
         })
     }
 
-    /// Makes `root` hold just `tree`.
+    /// Makes `root` hold just `tree`. Its folders stay writable until [`Self::finish_folders`].
     ///
     /// It goes on past a damaged blob, so that all such are dropped from the store at once and one
     /// more fetch is enough.
@@ -110,29 +111,67 @@ impl Replica {
         tree: &Tree,
         store: &BlobStore,
     ) -> Result<(), ReplicaError> {
-        let is_left = self.strip(root, tree)?;
+        let left = self.strip(root, tree)?;
+
         let mut writer = FolderWriter::new(root);
         let mut outcome = Ok(());
-
-        for (entry, is_left) in tree.entries.iter().zip(is_left) {
-            if is_left {
+        for (position, entry) in tree.entries.iter().enumerate() {
+            let wanted = tree.attributes.get(position);
+            if left[position].is_some() {
                 writer.adopt(entry);
             } else if let Some(file) = writer.create(entry)?
                 && let Node::File { content, size, .. } = &entry.node
             {
-                match self.fill_file(&file, &entry.path, content, *size, store) {
-                    Ok(()) => {}
+                match Self::fill_file(&file, &entry.path, content, *size, store) {
+                    Ok(()) => self
+                        .finish_file(&file, wanted)
+                        .map_err(FileError::at(entry.path.as_path()))?,
                     Err(damage @ ReplicaError::Damaged(_)) => outcome = Err(damage),
                     Err(error) => return Err(error),
                 }
+                continue;
+            }
+
+            if let Some(wanted) = wanted
+                && left[position] != Some(*wanted)
+                && entry.node != Node::Folder
+            {
+                self.retouch(&root.join(&entry.path), wanted)?;
             }
         }
         outcome
     }
 
+    /// Gives the folders their modes and times. It comes last, since an entry that is added to a
+    /// folder changes the time, and the mode may forbid that.
+    pub fn finish_folders(root: &Path, tree: &Tree) -> Result<(), FileError> {
+        for (entry, attributes) in tree.entries.iter().zip(&tree.attributes).rev() {
+            if entry.node == Node::Folder {
+                attributes.apply(&root.join(&entry.path))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives a file that has just been written its attributes, and remembers it as untouched.
+    fn finish_file(&mut self, file: &File, wanted: Option<&Attributes>) -> std::io::Result<()> {
+        if let Some(wanted) = wanted {
+            wanted.apply_to_open(file)?;
+        }
+        self.digests.note(Stamp::of(&file.metadata()?));
+        Ok(())
+    }
+
+    /// As [`Self::finish_file`], for a link, or for a file whose content is right already.
+    fn retouch(&mut self, path: &Path, wanted: &Attributes) -> Result<(), FileError> {
+        wanted.apply(path)?;
+        let metadata = path.symlink_metadata().map_err(FileError::at(path))?;
+        self.digests.note(Stamp::of(&metadata));
+        Ok(())
+    }
+
     /// Copies a blob into a new, empty file.
     fn fill_file(
-        &mut self,
         file: &File,
         path: &RelPath,
         content: &Digest,
@@ -149,16 +188,16 @@ impl Replica {
         if store.length(content).map_err(classify)? > listed_size && store.contains(content) {
             return Err(ReplicaError::LargerThanListed { path: path.clone() });
         }
-        store.read_into(content, file).map_err(classify)?;
-
-        let metadata = file.metadata().map_err(FileError::at(path.as_path()))?;
-        self.digests.note(Stamp::of(&metadata));
-        Ok(())
+        store.read_into(content, file).map_err(classify)
     }
 
     /// Removes all that is not as in `tree`, or has been touched. Returns, for each entry of the
-    /// tree, whether it is left. Nothing else may be writing to the folder.
-    pub fn strip(&mut self, root: &Path, tree: &Tree) -> Result<Vec<bool>, ReplicaError> {
+    /// tree that is left, the attributes that it had. Nothing else may be writing to the folder.
+    pub fn strip(
+        &mut self,
+        root: &Path,
+        tree: &Tree,
+    ) -> Result<Vec<Option<Attributes>>, ReplicaError> {
         let metadata = root.symlink_metadata().map_err(FileError::at(root))?;
         if Rights::of(&metadata) != self.new_folder {
             return Err(ReplicaError::Tampered { root: root.into() });
@@ -169,7 +208,7 @@ impl Replica {
             .iter()
             .map(|entry| entry.path.as_path().as_os_str().as_bytes());
         let positions: HashMap<&[u8], usize> = paths.zip(0..).collect();
-        let mut is_left = vec![false; tree.entries.len()];
+        let mut left = vec![None; tree.entries.len()];
         let mut pending = vec![PendingFolder {
             path: root.to_owned(),
             prefix: Vec::new(),
@@ -186,10 +225,12 @@ impl Replica {
                 relative.extend(found.file_name().as_bytes());
 
                 if let Some(&position) = positions.get(&relative[..])
-                    && self.is_intact(&found, &tree.entries[position].node)
+                    && let Ok(metadata) = found.metadata()
+                    && self.is_intact(&found, &metadata, tree, position)
                 {
-                    is_left[position] = true;
+                    left[position] = Some(Attributes::of(&metadata));
                     if is_folder {
+                        self.open_up(&found.path(), &metadata)?;
                         pending.push(PendingFolder {
                             path: found.path(),
                             prefix: [&relative[..], b"/"].concat(),
@@ -208,16 +249,34 @@ impl Replica {
             }
         }
         self.digests.forget_unused();
-        Ok(is_left)
+        Ok(left)
     }
 
-    /// Whether what was found is just as the tree has it. What cannot be read is not.
-    fn is_intact(&mut self, found: &DirEntry, wanted: &Node<Digest>) -> bool {
-        let Ok(metadata) = found.metadata() else {
-            return false;
-        };
-        match wanted {
-            Node::Folder => Rights::of(&metadata) == self.new_folder,
+    /// Gives a folder the mode of a new one, so that its entries can be changed.
+    fn open_up(&self, folder: &Path, metadata: &Metadata) -> Result<(), FileError> {
+        if metadata.mode() == self.new_folder.mode {
+            return Ok(());
+        }
+        fs::set_permissions(folder, Permissions::from_mode(self.new_folder.mode))
+            .map_err(FileError::at(folder))
+    }
+
+    /// Whether what was found is as the tree has it at `position`, but for its time and a folder's
+    /// mode. What cannot be read is not.
+    fn is_intact(
+        &mut self,
+        found: &DirEntry,
+        metadata: &Metadata,
+        tree: &Tree,
+        position: usize,
+    ) -> bool {
+        match &tree.entries[position].node {
+            Node::Folder => {
+                metadata.is_dir()
+                    && metadata.uid() == self.new_folder.user
+                    && metadata.gid() == self.new_folder.group
+            }
+
             Node::Link { target } => {
                 fs::read_link(found.path()).is_ok_and(|actual| actual.as_os_str() == target)
             }
@@ -226,10 +285,14 @@ impl Replica {
                 size,
                 content,
             } => {
-                let stamp = Stamp::of(&metadata);
+                let mode = match tree.attributes.get(position) {
+                    Some(attributes) => attributes.mode,
+                    None => file_mode(*mode),
+                };
+                let stamp = Stamp::of(metadata);
                 let looks_untouched = metadata.is_file()
                     && metadata.nlink() == 1
-                    && metadata.mode() & 0o7777 == file_mode(*mode)
+                    && metadata.mode() & 0o7777 == mode
                     && self.digests.knows(&stamp);
                 if !looks_untouched {
                     return false;

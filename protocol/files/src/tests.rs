@@ -41,6 +41,7 @@ fn tree_of(file: Node<Digest>, copies: usize) -> Tree {
     let entries = (0..copies).map(|number| entry(&number.to_string(), file.clone()));
     Tree {
         entries: entries.collect(),
+        ..Tree::default()
     }
 }
 
@@ -162,6 +163,7 @@ fn a_replica_drops_every_damaged_blob_in_one_pass() {
     fs::write(blob(b"two"), "222").unwrap();
     let tree = Tree {
         entries: vec![entry("a", file(b"one", 3)), entry("b", file(b"two", 3))],
+        ..Tree::default()
     };
     let root = folder.path().join("copy");
     let mut replica = Replica::create_empty(&root).unwrap();
@@ -206,6 +208,48 @@ fn a_replica_is_made_true_again_and_what_nobody_touched_is_not_copied_anew() {
     replica.sync(&root, &tree, &store).unwrap();
     assert_eq!(shell(&root, describe), before);
     assert_eq!(shell(&root, "ls ../outside"), "f\n");
+}
+
+#[test]
+fn a_replica_has_the_times_and_modes_of_each_snapshot_that_it_is_given() {
+    let (store, folder) = store_with(&[b"12345"]);
+    let original = folder.path().join("original");
+    let copy = folder.path().join("copy");
+    fs::create_dir(&original).unwrap();
+    shell(&original, "mkdir d; printf 12345 >d/f; ln -s d l");
+    let mut replica = Replica::create_empty(&copy).unwrap();
+
+    let mut inodes = Vec::new();
+    for change in [
+        "chmod 400 d/f; chmod 1500 d; touch -h -d '2001-02-03 04:05:06.789' d d/f l",
+        "touch -h -d 1999-01-01 d/f l; chmod 750 d",
+    ] {
+        shell(&original, change);
+        let paths = ["d", "d/f", "l"].map(|path| RelPath::new(path).unwrap());
+        let tree = Tree::capture(&original, paths.into(), &mut Digests::default()).unwrap();
+        let tree = Tree::decode(&tree.encode().unwrap()).unwrap();
+        replica.sync(&copy, &tree, &store).unwrap();
+        Replica::finish_folders(&copy, &tree).unwrap();
+
+        let describe = "find . -mindepth 1 -printf '%p %m %T@\\n' | sort";
+        assert_eq!(shell(&copy, describe), shell(&original, describe));
+        inodes.push(shell(&copy, "stat -c '%i %w' d/f"));
+    }
+    assert_eq!(
+        inodes[0], inodes[1],
+        "a file that was only touched is not copied again"
+    );
+}
+
+#[test]
+fn a_tree_with_attributes_begins_as_one_without() {
+    let plain = tree_of(file(b"12345", 5), 1);
+    let mut full = plain.clone();
+    full.attributes = vec![Attributes::of(&fs::metadata("/").unwrap())];
+    assert!(full.encode().unwrap().starts_with(&plain.encode().unwrap()));
+
+    full.attributes.push(full.attributes[0]);
+    assert!(Tree::decode(&full.encode().unwrap()).is_err());
 }
 
 #[test]

@@ -1,6 +1,8 @@
 //! A snapshot of a folder, as a list of entries.
 
-use std::ffi::OsString;
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, Metadata};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -10,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::digests::Stamp;
 use crate::frame::{self, FrameError};
-use crate::{Digests, FileError};
+use crate::{Attributes, Digests, FileError};
 
 /// The most files and folders in a snapshot. That is far above a large repository with its build
 /// output, and below what would stall every agent for an hour.
@@ -22,30 +24,37 @@ pub const MAX_SNAPSHOT_BYTES: u64 = 64 << 30;
 /// The number of entries from which a tree counts as large.
 const LARGE_TREE_ENTRIES: usize = 250;
 
+/// How many files or folders a refusal names.
+const LARGEST_NAMED: usize = 5;
+
 /// A suite's folder is over a limit.
 #[derive(Debug, thiserror::Error)]
 pub enum SuiteTooLarge {
     /// It has more than [`MAX_SNAPSHOT_ENTRIES`] entries.
     #[error(
         "the suite's folder has {count} files and folders, over the limit of \
-         {MAX_SNAPSHOT_ENTRIES}; `[fleet] exclude` leaves files out"
+         {MAX_SNAPSHOT_ENTRIES}, and most are in {}; `[fleet] exclude` leaves files out",
+        fullest.join(", ")
     )]
     Entries {
         /// The number of files and folders.
         count: usize,
+        /// The folders that hold the most, each with its number.
+        fullest: Vec<String>,
     },
     /// Its files come to too many bytes.
     #[error(
-        "the suite's folder has {bytes} bytes, over the limit of {limit}, and its largest file is \
-         {largest:?}; `[fleet] exclude` leaves files out"
+        "the suite's folder has {bytes} bytes, over the limit of {limit}, and its largest files \
+         are {}; `[fleet] exclude` leaves files out",
+        largest.join(", ")
     )]
     Bytes {
         /// The size of all its files together.
         bytes: u64,
         /// The most bytes that were allowed.
         limit: u64,
-        /// The path of its largest file.
-        largest: RelPath,
+        /// Its largest files, each with its size.
+        largest: Vec<String>,
     },
 }
 
@@ -93,11 +102,16 @@ pub enum Node<C> {
 impl<C> Node<C> {
     /// What is at `path`, without following a link. `None` for sockets, pipes and devices, which
     /// cannot travel.
-    pub(crate) fn inspect(
+    pub fn inspect(path: &Path, content: fn(&Metadata) -> C) -> Result<Option<Self>, FileError> {
+        let metadata = fs::symlink_metadata(path).map_err(FileError::at(path))?;
+        Self::described_by(&metadata, path, content)
+    }
+
+    fn described_by(
+        metadata: &Metadata,
         path: &Path,
         content: fn(&Metadata) -> C,
     ) -> Result<Option<Self>, FileError> {
-        let metadata = fs::symlink_metadata(path).map_err(FileError::at(path))?;
         let node = if metadata.is_dir() {
             Self::Folder
         } else if metadata.is_symlink() {
@@ -108,7 +122,7 @@ impl<C> Node<C> {
             Self::File {
                 mode: metadata.permissions().mode() & 0o777,
                 size: metadata.len(),
-                content: content(&metadata),
+                content: content(metadata),
             }
         } else {
             return Ok(None);
@@ -131,6 +145,10 @@ impl<C> Node<C> {
 pub struct Tree {
     /// All that is in the folder, sorted by path.
     pub entries: Vec<Entry<Digest>>,
+    /// One for each entry, or none if the first release took the snapshot. They are a second frame
+    /// of the blob, which that release does not read.
+    #[serde(skip)]
+    pub attributes: Vec<Attributes>,
 }
 
 /// A regular file of a [`Tree`].
@@ -153,11 +171,16 @@ impl Tree {
         digests: &mut Digests,
     ) -> Result<Self, CaptureError> {
         let mut found = Vec::new();
+        let mut attributes = Vec::new();
         for path in paths {
-            if let Some(node) = Node::inspect(&root.join(&path), Stamp::of)? {
+            let full = root.join(&path);
+            let metadata = fs::symlink_metadata(&full).map_err(FileError::at(&full))?;
+            if let Some(node) = Node::described_by(&metadata, &full, Stamp::of)? {
                 found.push(Entry { path, node });
+                attributes.push(Attributes::of(&metadata));
             }
         }
+
         // Before the hashing, which would take minutes.
         check_size(&found, MAX_SNAPSHOT_BYTES)?;
 
@@ -181,7 +204,10 @@ impl Tree {
             };
             entries.push(Entry { path, node });
         }
-        Ok(Self { entries })
+        Ok(Self {
+            entries,
+            attributes,
+        })
     }
 
     /// Whether it has so many files that it pays to remember what is known of them.
@@ -195,7 +221,29 @@ impl Tree {
 
     /// The blob that stands for this tree.
     pub fn encode(&self) -> Result<Vec<u8>, FrameError> {
-        frame::encode(self)
+        let mut blob = frame::encode(self)?;
+        if !self.attributes.is_empty() {
+            blob.extend(frame::encode(&self.attributes)?);
+        }
+        if blob.len() > frame::MAX_FRAME {
+            return Err(FrameError::TooLarge {
+                length: blob.len(),
+                limit: frame::MAX_FRAME,
+            });
+        }
+        Ok(blob)
+    }
+
+    /// The reverse of [`Self::encode`].
+    pub(crate) fn decode(mut blob: &[u8]) -> Result<Self, FrameError> {
+        let mut tree: Self = frame::read_message(&mut blob)?;
+        if !blob.is_empty() {
+            tree.attributes = frame::read_message(&mut blob)?;
+            if tree.attributes.len() != tree.entries.len() {
+                return Err(FrameError::TrailingBytes);
+            }
+        }
+        Ok(tree)
     }
 
     /// The size of all its files together.
@@ -226,18 +274,55 @@ fn total_size<C>(entries: &[Entry<C>]) -> u64 {
 fn check_size<C>(entries: &[Entry<C>], limit: u64) -> Result<(), SuiteTooLarge> {
     let count = entries.len();
     if count > MAX_SNAPSHOT_ENTRIES {
-        return Err(SuiteTooLarge::Entries { count });
+        let fullest = fullest_folders(entries);
+        return Err(SuiteTooLarge::Entries { count, fullest });
     }
 
     let bytes = total_size(entries);
-    if bytes > limit
-        && let Some(largest) = entries.iter().max_by_key(|entry| entry.node.file_size())
-    {
+    if bytes > limit {
+        let largest = largest_files(entries);
         return Err(SuiteTooLarge::Bytes {
             bytes,
             limit,
-            largest: largest.path.clone(),
+            largest,
         });
     }
     Ok(())
+}
+
+fn largest_files<C>(entries: &[Entry<C>]) -> Vec<String> {
+    let mut files = Vec::new();
+    for entry in entries {
+        if let Some(size) = entry.node.file_size() {
+            files.push((Reverse(size), &entry.path));
+        }
+    }
+    files.sort_unstable();
+    files.truncate(LARGEST_NAMED);
+    files
+        .iter()
+        .map(|(Reverse(size), path)| format!("{path:?} ({size} bytes)"))
+        .collect()
+}
+
+/// The entries of the root that have the most below them.
+fn fullest_folders<C>(entries: &[Entry<C>]) -> Vec<String> {
+    let mut counts: HashMap<&OsStr, usize> = HashMap::new();
+    for top in entries
+        .iter()
+        .filter_map(|entry| entry.path.as_path().iter().next())
+    {
+        *counts.entry(top).or_default() += 1;
+    }
+    let mut folders = Vec::from_iter(
+        counts
+            .into_iter()
+            .map(|(name, count)| (Reverse(count), name)),
+    );
+    folders.sort_unstable();
+    folders.truncate(LARGEST_NAMED);
+    folders
+        .iter()
+        .map(|(Reverse(count), name)| format!("{name:?} ({count})"))
+        .collect()
 }

@@ -11,6 +11,10 @@ use crate::ids::{Instance, Lease};
 use crate::plan::TestIndex;
 use crate::verdict::{Outcome, StopCause, Verdict};
 
+/// What the text of an [`EventKind::Notice`] begins with, if it is a warning. Clients of every
+/// release can show a notice.
+pub const WARNING_PREFIX: &str = "warning: ";
+
 /// Something that has happened in a run.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Event {

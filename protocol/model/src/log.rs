@@ -27,6 +27,9 @@ pub const LOGS: &str = "logs";
 
 /// The folder, inside the run directory, that has a log folder for each set of warm effects.
 pub const WARM: &str = "warm";
+/// The folder, in the log folder that an agent sends, with what the test changed among the run's
+/// shared artifacts. It is for other agents, and is no part of a run directory.
+pub const HANDOVER: &str = ".handover";
 
 /// The folder, inside a test's log folder, that keeps the `number`th try of a test that was
 /// retried.

@@ -65,6 +65,22 @@ pub struct Plan {
     /// release stored asks for nothing.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub capabilities: Capabilities,
+    /// What an agent should be able to do. One that cannot is given tests all the same, and is
+    /// named in a warning.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub preferred_capabilities: Vec<PreferredCapability>,
+    /// How long an agent's set-up command may take, on top of the time to fetch the suite.
+    #[serde(default, skip_serializing_if = "Duration::is_zero")]
+    pub setup_timeout: Duration,
+}
+
+/// A capability that a run can do without.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct PreferredCapability {
+    /// Its name, as in [`Capabilities`].
+    pub name: String,
+    /// What differs on an agent that lacks it, in words that follow "so there".
+    pub consequence: String,
 }
 
 /// The label that says which launcher started an agent.
@@ -192,7 +208,12 @@ pub enum PlanError {
 impl Plan {
     /// Checks that the scheduler could finish this plan.
     pub fn check(&self) -> Result<(), PlanError> {
-        if self.capabilities.iter().map(String::len).sum::<usize>() > MAX_CAPABILITY_BYTES {
+        let required = self.capabilities.iter().map(String::len);
+        let preferred = self
+            .preferred_capabilities
+            .iter()
+            .map(|capability| capability.name.len() + capability.consequence.len() + 1);
+        if required.chain(preferred).sum::<usize>() > MAX_CAPABILITY_BYTES {
             return Err(PlanError::TooManyCapabilities);
         }
         for test in &self.tests {

@@ -25,7 +25,20 @@ const JOB_PREFIX: &str = "job:";
 
 /// The names for what has been added to version 2 since it was first released. Add one here with
 /// each field or kind that an older peer must not skip, and never remove one.
-const ADDITIONS: &[&str] = &[];
+const ADDITIONS: &[&str] = &[WORKSPACE, ROOT, SAME_PATH, SETUP];
+
+/// To give a copy its times and modes, point variables into it, apply the caller's umask, and hand
+/// shared artifacts on.
+pub const WORKSPACE: &str = "job:workspace";
+
+/// To find a suite below the folder that is sent.
+pub const ROOT: &str = "job:root";
+
+/// To show a copy at the caller's path.
+pub const SAME_PATH: &str = "job:same_path";
+
+/// To run a set-up command.
+pub const SETUP: &str = "job:setup";
 
 /// The start of an executable has its section sizes and the linker's build id.
 const EXECUTABLE_HEAD: u64 = 4096;

@@ -20,6 +20,7 @@ mod token;
 mod v1;
 mod v2;
 mod version;
+pub mod workspace;
 
 pub use error::CodecError;
 pub use version::{Message, Version};

@@ -18,6 +18,7 @@ use relux_model::{Bundle, Digest, RelPath};
 use serde::{Deserialize, Serialize};
 
 use crate::error::CodecError;
+use crate::workspace::WorkspaceSpec;
 
 /// What a peer says of itself during the handshake.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -34,13 +35,13 @@ pub struct Announcement {
 pub struct Job {
     /// The id by which people know the run.
     pub run_id: String,
-    /// The snapshot of the suite's folder.
+    /// The snapshot of the folder that is sent: the suite's root, or one above it.
     pub tree: Digest,
-    /// The run directory, relative to the suite's root.
+    /// The run directory, relative to that folder.
     pub run_dir: RelPath,
-    /// The folder that shells start in, relative to the suite's root. `None` for the root itself.
+    /// The folder that shells start in, relative to the folder that is sent. `None` for that itself.
     pub cwd: Option<RelPath>,
-    /// The suite's root on the caller's machine, for messages.
+    /// The path of the folder that is sent, on the caller's machine.
     pub caller_root: String,
     /// How far the tests are kept apart.
     pub isolation: Isolation,
@@ -54,6 +55,9 @@ pub struct Job {
     /// When the run's tests pause.
     #[serde(default, rename = "scrutiny")]
     pub debug_options: DebugOptions,
+    /// How to make the copy like the caller's checkout.
+    #[serde(default)]
+    pub workspace: WorkspaceSpec,
 }
 
 /// The coordinator's answer to [`Register`](relux_model::agent::Register).

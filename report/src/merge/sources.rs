@@ -1,7 +1,6 @@
 //! Finds the runs in what a user names, and reads them.
 
 use std::collections::{BTreeSet, HashSet};
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use relux_files::FileError;
@@ -151,7 +150,7 @@ fn read_stand_ins(
     path: &Path,
     seen: &mut HashSet<Digest>,
 ) -> Result<Vec<TestEntry>, ShardPlanError> {
-    let bytes = fs::read(path)?;
+    let bytes = relux_files::read_regular(path)?;
     if !seen.insert(Digest::of(&bytes)) {
         return Ok(Vec::new());
     }

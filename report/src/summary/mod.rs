@@ -84,7 +84,7 @@ impl Summary {
     /// Reads the summary in `run_dir`.
     pub fn read(run_dir: &Path) -> Result<Self, ReportError> {
         let path = run_dir.join(FILE_NAME);
-        let text = fs::read_to_string(&path).map_err(FileError::at(&path))?;
+        let text = relux_files::read_regular_text(&path).map_err(FileError::at(&path))?;
         let mut summary: Self = toml::from_str(&text).map_err(ReportError::malformed(&path))?;
 
         if summary.run.is_of_original_tool() {

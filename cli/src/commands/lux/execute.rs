@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::Result;
 use relux_client::driver::{self, CommandStart, RunRequest};
 use relux_client::environment::given_variables;
+use relux_client::overview::Overview;
 use relux_engine::manifest::Manifest;
 use relux_engine::{CompositeSuite, Round, Suite};
 use relux_lux::logs::{LogFolder, LuxLogs, PendingRun};
@@ -84,6 +85,23 @@ impl ScriptSelection {
         Ok(driver::run(request, round, None, debugger, &mut view).await?)
     }
 
+    /// Shows what a fleet would be sent.
+    pub fn show_shipping(&self, scripts: &Arc<LuxSuite>) -> Result<Status> {
+        let ProjectContext { project, cwd } = &self.context;
+        let manifest = self.manifest(LuxLogs::new(&self.settings, cwd)?.folder());
+        let given = given_variables(&self.extensions.env)?;
+        let suite = self.under_rules(scripts)?;
+        console::show_shipping(&Overview::of(
+            project,
+            &manifest,
+            cwd,
+            &suite.needs(),
+            &given,
+            console::warning,
+        )?);
+        Ok(Status::Ok)
+    }
+
     /// The project's manifest with our flags applied, and with the logs left out of what is sent.
     fn manifest(&self, log_folder: &Path) -> Manifest {
         let ProjectContext { project, cwd } = &self.context;
@@ -97,7 +115,7 @@ impl ScriptSelection {
         if let Ok(inside) = log_folder.strip_prefix(&project.root)
             && !cwd.starts_with(log_folder)
         {
-            excluded.push(globset::escape(&inside.to_string_lossy()));
+            excluded.push(format!("./{}", globset::escape(&inside.to_string_lossy())));
         }
         excluded.push("**/lux_logs".to_owned());
         manifest

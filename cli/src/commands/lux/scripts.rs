@@ -45,7 +45,11 @@ impl ScriptSelection {
         files: &[PathBuf],
     ) -> Result<Self> {
         // A rerun that gets no further leaves the run that it was to repeat as the latest.
-        if is_run(&settings) && settings.text("rerun") == "disable" && !files.is_empty() {
+        if is_run(&settings)
+            && !extensions.shipping
+            && settings.text("rerun") == "disable"
+            && !files.is_empty()
+        {
             PendingRun::note_command(&cwd, &settings)?;
         }
         let paths = find_scripts(&cwd, files, &settings, extensions.no_tests)?;
@@ -96,6 +100,7 @@ impl ScriptSelection {
 
         match ListMode::of(&self.settings) {
             Some(mode) => Ok(print_list(&scripts, mode)),
+            None if self.extensions.shipping => self.show_shipping(&scripts),
             None => self.execute(start, &scripts, &sharding, shard_plan).await,
         }
     }

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use relux_client::driver::{self, CommandStart, RunRequest};
 use relux_client::environment::given_variables;
+use relux_client::overview::Overview;
 use relux_engine::manifest::{FILE_NAME, Project};
 use relux_megatest::{MegatestRounds, MegatestRun, Rerun, RunSelection};
 use relux_model::status::Status;
@@ -16,8 +17,13 @@ use crate::exit::wrong_usage;
 /// Runs the selected tests to their end, and returns the run's status.
 pub(super) async fn run(flags: &Flags) -> Result<Status> {
     let started = CommandStart::now();
-    let (mut rounds, project) = begin(flags).map_err(wrong_usage)?;
     let options = &flags.extensions;
+    let (run, project) = select(flags).map_err(wrong_usage)?;
+    if options.shipping {
+        return show_shipping(flags, &run, &project);
+    }
+    let rounds = MegatestRounds::begin(run, project.manifest.clone(), options.fleet.is_used());
+    let mut rounds = rounds.map_err(|refusal| wrong_usage(refusal.into()))?;
     let mut reports = options.reports.options();
     if reports.name.is_none()
         && let (Some(target), Some(run)) = (flags.target(), flags.get("-runname"))
@@ -41,13 +47,30 @@ pub(super) async fn run(flags: &Flags) -> Result<Status> {
     Ok(driver::run(request, first, Some(&mut rounds), None, &mut console).await?)
 }
 
-/// Selects the tests and plans the first round. An error is a refusal: nothing has been run.
-fn begin(flags: &Flags) -> Result<(MegatestRounds, Project)> {
+/// Shows what a fleet would be sent.
+fn show_shipping(flags: &Flags, run: &MegatestRun, project: &Project) -> Result<Status> {
+    let mut manifest = project.manifest.clone();
+    manifest.fleet.exclude.extend(run.output_globs());
+    let given = given_variables(&flags.extensions.env)?;
+    let needs = run.needs();
+    console::show_shipping(&Overview::of(
+        project,
+        &manifest,
+        &project.root,
+        &needs.borrowed(),
+        &given,
+        console::warning,
+    )?);
+    Ok(Status::Ok)
+}
+
+/// Selects the tests. An error is a refusal: nothing has been run.
+fn select(flags: &Flags) -> Result<(MegatestRun, Project)> {
     flags.need_target()?;
     flags.need("-runname")?;
     let area = super::open_area(flags)?;
     let manifest = area.root.join(FILE_NAME);
-    let project = if manifest.is_file() {
+    let project = if manifest.exists() {
         Project::open(Some(&manifest), &area.root)?
     } else {
         Project {
@@ -71,9 +94,7 @@ fn begin(flags: &Flags) -> Result<(MegatestRounds, Project)> {
     for warning in project.warnings.iter().chain(run.warnings()) {
         console::warning(warning);
     }
-    let on_fleet = flags.extensions.fleet.is_used();
-    let rounds = MegatestRounds::begin(run, project.manifest.clone(), on_fleet)?;
-    Ok((rounds, project))
+    Ok((run, project))
 }
 
 /// Which of the jobs that have ended are to start again.

@@ -7,9 +7,11 @@
 use std::collections::BTreeMap;
 
 use relux_model::agent::AgentInfo;
+use relux_model::event::WARNING_PREFIX;
 use relux_model::plan::Plan;
 
 use super::ActiveRun;
+use crate::messages::Outbox;
 use crate::queue::PartitionId;
 
 /// How many agents of one build a message names. The message is stored with each test's result,
@@ -21,6 +23,13 @@ pub(super) fn is_capable(plan: &Plan, agent: &AgentInfo) -> bool {
     plan.capabilities.is_subset(&agent.capabilities)
 }
 
+fn describe_build(build: Option<&str>) -> String {
+    match build {
+        Some(build) => format!("build {build}"),
+        None => "a release that speaks wire version 1".to_owned(),
+    }
+}
+
 /// What some agents have in common that makes them too old.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Shortfall<'a> {
@@ -30,10 +39,7 @@ struct Shortfall<'a> {
 
 impl Shortfall<'_> {
     fn describe(&self, names: &[&str]) -> String {
-        let build = match self.build {
-            Some(build) => format!("build {build}"),
-            None => "a release that speaks wire version 1".to_owned(),
-        };
+        let build = describe_build(self.build);
         let missing = self.missing.join(", ");
 
         let named = names.len().min(MAX_AGENTS_NAMED);
@@ -54,6 +60,21 @@ impl Shortfall<'_> {
 }
 
 impl ActiveRun {
+    /// Warns of each thing that the run would like, and that a new member cannot do.
+    pub(super) fn warn_of_older_build(&self, agent: &AgentInfo, out: &mut Outbox) {
+        for preferred in &self.plan.preferred_capabilities {
+            if !agent.capabilities.contains(&preferred.name) {
+                let text = format!(
+                    "{WARNING_PREFIX}agent {} should be upgraded: it runs {}, so there {}",
+                    agent.name,
+                    describe_build(agent.build.as_deref()),
+                    preferred.consequence
+                );
+                self.notice(text, out);
+            }
+        }
+    }
+
     /// The agents that have the partition's labels, and would be of use if they were newer.
     fn too_old_for(&self, partition: PartitionId) -> impl Iterator<Item = &AgentInfo> {
         let labels = &self.queue.requirements(partition).labels;

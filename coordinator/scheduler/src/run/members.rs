@@ -1,6 +1,7 @@
 //! How an agent joins a run, and how it leaves with its files collected.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use relux_model::Bundle;
 use relux_model::agent::{AgentInfo, ResumeState, ToAgent};
@@ -14,6 +15,9 @@ use crate::queue::PartitionId;
 
 /// Why an agent that lacks a capability is of no use to a run.
 const TOO_OLD: &str = "it is too old";
+
+/// The most time that a plan gets for its set-up command. It can still be added to a clock.
+const MAX_SETUP_TIMEOUT: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// An agent, as one run sees it.
 pub(super) struct Member {
@@ -137,6 +141,7 @@ impl ActiveRun {
             };
         }
 
+        self.warn_of_older_build(info, out);
         self.send_prepare(agent, out);
         MemberState::Preparing
     }
@@ -170,7 +175,9 @@ impl ActiveRun {
                 probes: self.queue.probes(),
             },
         );
-        self.preparing.insert(agent, out.now);
+        // The time for an answer counts from the end of the longest set-up.
+        let setup = self.plan.setup_timeout.min(MAX_SETUP_TIMEOUT);
+        self.preparing.insert(agent, out.now + setup);
     }
 
     /// The agent has loaded the suite, and would not run the probes in `skips`.

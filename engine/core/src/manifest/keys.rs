@@ -66,6 +66,10 @@ const TABLES: &[KnownTable] = &[
             "env",
             "secrets",
             "agent_wait",
+            "root",
+            "same_path",
+            "setup",
+            "setup_timeout",
         ],
     },
     KnownTable {

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use relux_model::{Blame, Fault};
 
 use super::{FILE_NAME, Manifest, ParseError};
+use crate::normalise;
 use crate::text::{self, TextError};
 
 /// Why a suite's manifest cannot be opened.
@@ -41,6 +42,9 @@ pub enum ManifestError {
         /// The mistake.
         cause: ParseError,
     },
+    /// `[fleet] root` does not lead to a folder that holds the suite.
+    #[error("invalid {}: `[fleet] root` must be the suite's folder or one above it, such as \"..\", and not `/`", .0.display())]
+    BadFleetRoot(PathBuf),
 }
 
 impl Blame for ManifestError {
@@ -78,11 +82,26 @@ impl Project {
             .iter()
             .map(|warning| format!("{}: {warning}", path.display()))
             .collect();
-        Ok(Self {
+        let project = Self {
             root: path.parent().unwrap_or(&path).to_owned(),
             manifest: parsed.manifest,
             warnings,
-        })
+        };
+
+        let top = project.top();
+        let holds_suite = project.root.starts_with(&top) && top.parent().is_some();
+        if project.manifest.fleet.root.is_some() && !holds_suite {
+            return Err(ManifestError::BadFleetRoot(path));
+        }
+        Ok(project)
+    }
+
+    /// The folder that a fleet is sent, and that a sandbox covers: the root, or `[fleet] root`.
+    pub fn top(&self) -> PathBuf {
+        match &self.manifest.fleet.root {
+            Some(way) => normalise(&self.root.join(way)),
+            None => self.root.clone(),
+        }
     }
 
     /// The suite's name: the one in its manifest, or else that of its folder.
@@ -114,6 +133,6 @@ fn locate(explicit: Option<&Path>, cwd: &Path) -> Result<PathBuf, ManifestError>
     let is_broken_link = |path: &Path| path.is_symlink() && !path.exists();
     cwd.ancestors()
         .map(|folder| folder.join(FILE_NAME))
-        .find(|path| path.is_file() || is_broken_link(path))
+        .find(|path| (path.exists() && !path.is_dir()) || is_broken_link(path))
         .ok_or_else(|| ManifestError::NotFound(cwd.to_owned()))
 }

@@ -4,6 +4,7 @@
 //! name where it is not the type's.
 
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -188,7 +189,7 @@ impl Ports {
     }
 }
 
-/// The `[fleet]` table.
+/// The `[fleet]` table. The keys that are not serialised reach agents in the run's job.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Fleet {
@@ -204,6 +205,18 @@ pub struct Fleet {
     pub secrets: Vec<String>,
     /// How long a test waits for an agent that can run it.
     pub agent_wait: HumanDuration,
+    /// The folder to send, from the suite's root: that root, or a folder above it.
+    #[serde(skip_serializing)]
+    pub root: Option<PathBuf>,
+    /// Whether programs see an agent's copy at the caller's path.
+    #[serde(skip_serializing)]
+    pub same_path: bool,
+    /// A command that each agent runs in its copy, before its first test.
+    #[serde(skip_serializing)]
+    pub setup: Option<String>,
+    /// How long that command may take.
+    #[serde(skip_serializing)]
+    pub setup_timeout: HumanDuration,
 }
 
 impl Default for Fleet {
@@ -217,6 +230,11 @@ impl Default for Fleet {
             env: Vec::new(),
             secrets: Vec::new(),
             agent_wait,
+            root: None,
+            same_path: false,
+            setup: None,
+            // Long enough to install a project's packages.
+            setup_timeout: HumanDuration(Duration::from_secs(10 * 60)),
         }
     }
 }

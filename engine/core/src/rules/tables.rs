@@ -85,7 +85,7 @@ pub fn labels(table: &BTreeMap<String, Scalar>) -> Labels {
 
 /// A string. In TOML it may also be written as an integer or a boolean.
 #[derive(Debug, Clone, Serialize)]
-pub struct Scalar(pub(super) String);
+pub struct Scalar(pub String);
 
 impl<'de> Deserialize<'de> for Scalar {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {

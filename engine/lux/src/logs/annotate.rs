@@ -1,6 +1,6 @@
 //! `--annotate`, which makes the page for a log.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
@@ -25,7 +25,8 @@ pub fn annotate(log: &Path) -> Result<PathBuf, LogError> {
     }
 
     // A page of ours shows more than the text could.
-    let has_our_page = fs::read_to_string(&page).is_ok_and(|html| html.contains("<head><base "));
+    let has_our_page =
+        relux_files::read_regular_text(&page).is_ok_and(|html| html.contains("<head><base "));
     if !has_our_page {
         write_event_page(&log, &page)?;
     }
@@ -42,7 +43,7 @@ fn write_summary_page(folder: &Path, page: &Path) -> Result<(), LogError> {
 }
 
 fn write_event_page(log: &Path, page: &Path) -> Result<(), LogError> {
-    let file = File::open(log).map_err(FileError::at(log))?;
+    let file = relux_files::open_regular(log).map_err(FileError::at(log))?;
     let mut text = Vec::new();
     file.take(MAX_ANNOTATED)
         .read_to_end(&mut text)

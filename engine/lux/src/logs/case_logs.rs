@@ -67,7 +67,9 @@ pub(super) fn add_case_logs(
     link_logs(&folder, &stem).map_err(FileError::at(&stem))?;
     link_extra_logs(&folder, &stem)?;
     // The script may have removed itself.
-    if let Err(error) = fs::read(script).and_then(|text| fs::write(suffixed(&stem, "orig"), text)) {
+    if let Err(error) =
+        relux_files::read_regular(script).and_then(|text| fs::write(suffixed(&stem, "orig"), text))
+    {
         tracing::debug!("no copy of {} is kept: {error}", script.display());
     }
 

@@ -1,7 +1,6 @@
 //! Reads the logs that Lux itself has written, and those of a run that has left no others.
 
 use std::collections::HashMap;
-use std::fs;
 use std::path::Path;
 
 use chrono::{Local, NaiveDateTime};
@@ -66,7 +65,7 @@ fn summarise(folder: &Path, log: &str) -> Summary {
 }
 
 fn read_lossily(path: &Path) -> Result<String, FileError> {
-    let bytes = fs::read(path).map_err(FileError::at(path))?;
+    let bytes = relux_files::read_regular(path).map_err(FileError::at(path))?;
     Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 

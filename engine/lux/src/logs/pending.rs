@@ -64,7 +64,7 @@ impl PendingRun {
     /// Reads the note, if there is one.
     pub(crate) fn read(cwd: &Path) -> Result<Option<Self>, FileError> {
         let path = path(cwd);
-        match fs::read(&path) {
+        match relux_files::read_regular(&path) {
             // A note that was cut short still says that there was such a run.
             Ok(json) => Ok(Some(serde_json::from_slice(&json).unwrap_or_default())),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),

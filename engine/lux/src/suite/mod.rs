@@ -12,11 +12,12 @@ use relux_engine::manifest::Limits;
 use relux_engine::rules::{Rules, Subject};
 use relux_engine::{
     Admission, Attempt, AttemptResult, ClientSuite, DebugSource, EngineError, Env, HostContext,
-    NearestNames, Retry, Runner, Source, Suite,
+    NearestNames, Needs, RUN_ARTIFACTS, Retry, Runner, Source, SourceText, Suite, TEST_TMP,
+    variables_in_use,
 };
 use relux_files::FileError;
 use relux_model::diagnostic::Diagnostic;
-use relux_model::plan::{PlannedTest, TestIndex};
+use relux_model::plan::{Capabilities, PlannedTest, TestIndex};
 use relux_model::verdict::Facts;
 use tempfile::TempDir;
 
@@ -182,6 +183,74 @@ impl LuxSuite {
         bytes::from_text(&self.script(test).expanded())
     }
 
+    /// The variables that the scripts and the settings read.
+    fn env_names(&self) -> BTreeSet<&str> {
+        let mut names: BTreeSet<&str> = self.names().flat_map(|names| names.for_lux).collect();
+
+        // A condition names its variable without a `$`.
+        for (_, directive) in self.parsed.values().flat_map(|file| &file.directives) {
+            if let Directive::Config {
+                name,
+                value: Some(test),
+            } = directive
+                && Condition::named(name).is_some()
+            {
+                names.insert(split_value(test).0);
+            }
+        }
+        for condition in Condition::ALL {
+            for test in self.settings.all(condition.name()) {
+                names.insert(split_value(test).0);
+            }
+        }
+        names
+    }
+
+    /// Each file that was read, and the flags. Shells start in the main script's folder, so the paths
+    /// in an included file may be from that of any script.
+    fn texts(&self) -> Vec<SourceText<'_>> {
+        let mut folder_of = HashMap::new();
+        for case in &self.request.cases {
+            let folder = case.script.parent().unwrap_or(&self.request.root);
+            folder_of.insert(
+                display_path(&case.script, &self.request.root),
+                folder.to_owned(),
+            );
+        }
+        let all_folders = Vec::from_iter(BTreeSet::from_iter(folder_of.values().cloned()));
+
+        let is_inert: fn(&str) -> bool =
+            |line| line.starts_with(['#', '?', '-', '+', '@']) || line.starts_with("[doc");
+        let mut texts = Vec::new();
+        for (name, file) in BTreeMap::from_iter(&self.parsed) {
+            let folders = match folder_of.get(name) {
+                Some(folder) => vec![folder.clone()],
+                None => all_folders.clone(),
+            };
+            texts.push(SourceText {
+                file: name.clone(),
+                text: file.source.text.as_str().into(),
+                is_inert,
+                folders,
+            });
+        }
+
+        let mut flags = vec![self.settings.text("shell_cmd").to_owned()];
+        flags.extend(
+            self.settings
+                .variables()
+                .into_iter()
+                .map(|(name, value)| format!("{name}={value}")),
+        );
+        texts.push(SourceText {
+            file: "the settings".to_owned(),
+            text: flags.join(" ").into(),
+            is_inert,
+            folders: all_folders,
+        });
+        texts
+    }
+
     /// The variable names in the text of each file.
     fn names(&self) -> impl Iterator<Item = variables::Names<'_>> {
         self.parsed
@@ -252,37 +321,20 @@ impl ClientSuite for LuxSuite {
             .collect()
     }
 
-    fn env_names(&self) -> BTreeSet<&str> {
-        let mut names: BTreeSet<&str> = self.names().flat_map(|names| names.for_lux).collect();
-
-        // A condition names its variable without a `$`.
-        for (_, directive) in self.parsed.values().flat_map(|file| &file.directives) {
-            if let Directive::Config {
-                name,
-                value: Some(test),
-            } = directive
-                && Condition::named(name).is_some()
-            {
-                names.insert(split_value(test).0);
-            }
-        }
-        for condition in Condition::ALL {
-            for test in self.settings.all(condition.name()) {
-                names.insert(split_value(test).0);
-            }
-        }
-        names
+    fn capabilities(&self) -> Capabilities {
+        let texts = self.parsed.values().map(|file| file.source.text.as_str());
+        variables_in_use(&[RUN_ARTIFACTS, TEST_TMP], texts)
     }
 
-    fn shell_names(&self) -> BTreeSet<&str> {
-        self.names()
-            .flat_map(|names| names.for_shell)
-            .filter(|name| !name.starts_with("LUX_"))
-            .collect()
-    }
-
-    fn files_read(&self) -> &BTreeSet<String> {
-        &self.inside
+    fn needs(&self) -> Needs<'_> {
+        let for_shell = self.names().flat_map(|names| names.for_shell);
+        Needs {
+            sources: self.inside.clone(),
+            texts: self.texts(),
+            env_names: self.env_names(),
+            shell_names: for_shell.filter(|name| !name.starts_with("LUX_")).collect(),
+            ..Needs::default()
+        }
     }
 
     fn load_spec(&self) -> serde_json::Result<serde_json::Value> {
@@ -308,8 +360,11 @@ impl Runner for LuxRunner {
             let script = suite.script(test);
             let mut folder = suite.files().on_this_host(&case.script);
             folder.pop();
+            let env = case
+                .env(&suite.env)
+                .with("relux", attempt.folder_variables());
             let context = ScriptContext {
-                env: case.env(&suite.env),
+                env: attempt.host.as_shown(env),
                 folder: folder.components().collect(),
                 bin_folder: suite.bin_folder(&attempt.host)?,
                 timeout_multiplier: suite.request.multiplier * attempt.timeout_multiplier,

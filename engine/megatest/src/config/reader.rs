@@ -95,7 +95,7 @@ impl<'a> Reader<'a> {
     /// Reads `file`, starting in `section`. Like Megatest, it skips a file that is not there.
     fn include(&mut self, file: &Path, section: &str) -> Result<(), ConfigError> {
         let real = match file.canonicalize() {
-            Ok(real) if real.is_file() => real,
+            Ok(real) if !real.is_dir() && real != Path::new("/dev/null") => real,
             Err(error)
                 if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
             {

@@ -38,6 +38,7 @@ impl RunningJob<'_> {
     ) -> Result<Rc<Terminal>, JobError> {
         let attempt = self.context.attempt;
         let (id, output_file) = attempt.log.add_shell(name, "");
+        let env = env.with("relux", attempt.folder_variables());
         let program = Program {
             command: "/bin/sh",
             args: &["-c", WRAPPER, "sh", LAUNCH_LOG, shell, "-c", command],

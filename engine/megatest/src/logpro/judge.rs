@@ -1,7 +1,7 @@
 //! Judges a log by its rules, in one pass.
 
 use std::collections::HashSet;
-use std::fs::{self, File};
+use std::fs;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
@@ -95,7 +95,8 @@ impl Rules {
             log: log.to_owned(),
             cause,
         };
-        let mut reader = BufReader::new(File::open(folder.join(log)).map_err(unreadable)?);
+        let mut reader =
+            BufReader::new(relux_files::open_regular(folder.join(log)).map_err(unreadable)?);
         let mut scan = Scan {
             rules: self,
             log,

@@ -66,6 +66,8 @@ pub struct Rules {
     rules: Vec<Rule>,
     triggers: Vec<Trigger>,
     sections: HashMap<String, LogSection>,
+    /// The files that they were read from.
+    pub(crate) files_read: Vec<std::path::PathBuf>,
 }
 
 /// One `(expect:KIND …)`.

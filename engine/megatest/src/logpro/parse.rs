@@ -94,6 +94,8 @@ impl<'a> RulesReader<'a> {
         let text =
             text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned());
 
+        self.rules.files_read.push(file.to_owned());
+
         let start = FileLine {
             file: name.into(),
             line: 1,

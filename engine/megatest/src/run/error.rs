@@ -31,7 +31,8 @@ pub enum PlanError {
     LogFolder(RelPathError),
     /// A config has read this file, which an agent would lack.
     #[error(
-        "{} lies outside the area, and only that is sent to a fleet; move it in",
+        "{} lies outside the area, and only that is sent to a fleet; move it in, or set \
+         `[fleet] root` in Relux.toml to a folder that holds both",
         .0.display()
     )]
     OutsideArea(PathBuf),

@@ -1,7 +1,7 @@
 //! Turns a draft into a plan for the scheduler, and records its jobs as waiting.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,9 +19,10 @@ use crate::area::Area;
 use crate::config::ConfigError;
 use crate::definition::Definition;
 use crate::load_spec::{JobSpec, LoadSpec};
+use crate::needs::AreaNeeds;
 use crate::pattern::TestPattern;
 use crate::records::{JobKey, JobRecord, NO_STATUS, NOT_STARTED};
-use crate::suite::{ConfigInputs, MegatestSuite};
+use crate::suite::MegatestSuite;
 
 /// The label of an agent that `[launchers]` asks for.
 const HOST_TYPE: &str = "host-type";
@@ -116,12 +117,10 @@ impl MegatestRun {
 
         let plan = self.plan(&draft, on_fleet)?;
         let mut spec = self.load_spec(&draft, &plan, manifest);
-        let mut inputs = ConfigInputs {
-            variables: self.variables_to_ship(),
-            files: BTreeSet::new(),
-        };
+        let mut needs = AreaNeeds::default();
         if on_fleet {
-            inputs.files = self.files_to_ship()?;
+            self.check_configs_are_sent(manifest)?;
+            needs = self.needs();
         }
 
         // Nothing is removed or recorded for a round that is refused above.
@@ -133,7 +132,7 @@ impl MegatestRun {
             None
         };
 
-        let suite = MegatestSuite::new(self.area.clone(), spec, self.owner.clone(), inputs);
+        let suite = MegatestSuite::new(self.area.clone(), spec, self.owner.clone(), needs);
         Ok(PlannedRound {
             suite: Arc::new(suite),
             plan,

@@ -8,12 +8,13 @@ use relux_files::{FileError, copy_folder};
 use tempfile::TempDir;
 
 use super::draft::Draft;
-use super::{JobsByItem, MegatestRun, PlanError};
+use super::{JobsByItem, MegatestRun, PlanError, RunTest};
 use crate::area::DEFAULT_LINK_TREE;
 use crate::config::Config;
 use crate::folders::{DEFAULT_DISK, link_or_copy};
 use crate::invocation::Relocation;
 use crate::load_spec::{LoadSpec, ShippedFolder};
+use crate::needs::AreaNeeds;
 use crate::own_folder;
 use crate::records::JobKey;
 
@@ -41,27 +42,23 @@ impl MegatestRun {
             .ok_or_else(|| PlanError::OutsideArea(path.to_owned()))
     }
 
-    /// The variables that the configs name, for `getenv` or for a shell. An agent sets `MT_*`.
-    pub(super) fn variables_to_ship(&self) -> BTreeSet<String> {
-        let mut names = BTreeSet::new();
-        for config in self.configs() {
-            names.extend(config.variables_read.iter().cloned());
-            for entry in config.entries_of(|_| true) {
-                names.extend(shell_variables(&entry.value).map(str::to_owned));
-            }
-        }
-        names.retain(|name| !name.is_empty() && !name.starts_with("MT_"));
-        names
+    /// What the selected tests need of this machine.
+    pub fn needs(&self) -> AreaNeeds {
+        AreaNeeds::of(&self.area, self.tests.iter().map(RunTest::definition))
     }
 
-    /// The files that the configs were read from. One outside the area is refused, since an agent
-    /// would pass over an include that it lacks, in silence.
-    pub(super) fn files_to_ship(&self) -> Result<BTreeSet<String>, PlanError> {
-        let mut files = BTreeSet::new();
-        for file in self.configs().flat_map(|config| &config.files_read) {
-            files.insert(self.shipped_path(file)?.to_string_lossy().into_owned());
+    /// Fails if a config was read from a file that is not sent. An agent would pass over an include
+    /// that it lacks, in silence.
+    pub(super) fn check_configs_are_sent(&self, manifest: &Manifest) -> Result<(), PlanError> {
+        let mut top = self.area.root.clone();
+        top.extend(&manifest.fleet.root);
+        let top = relux_engine::normalise(&top);
+
+        let mut files = self.configs().flat_map(|config| &config.files_read);
+        match files.find(|file| !file.starts_with(&top)) {
+            Some(file) => Err(PlanError::OutsideArea(file.clone())),
+            None => Ok(()),
         }
-        Ok(files)
     }
 
     /// Adds what a fleet needs to `spec` and `manifest`. The folder that is returned holds the
@@ -74,6 +71,15 @@ impl MegatestRun {
     ) -> Result<TempDir, PlanError> {
         spec.invocation.relocation = Some(self.relocation());
         manifest.fleet.exclude.extend(self.output_globs());
+        for job in &mut spec.jobs {
+            // A test above the area lies in the same place beside an agent's copy.
+            if job.source.is_absolute() {
+                job.source = relux_engine::relative_path(
+                    &self.area.root,
+                    &relux_engine::normalise(&job.source),
+                );
+            }
+        }
 
         let mut wanted = self.jobs_with_prerequisites(draft);
         for job in &draft.jobs {
@@ -118,7 +124,7 @@ impl MegatestRun {
     }
 
     /// Globs for the folders in the area that hold the output of runs.
-    fn output_globs(&self) -> Vec<String> {
+    pub fn output_globs(&self) -> Vec<String> {
         let area = &self.area;
         let mut folders = BTreeSet::new();
         folders.insert(area.link_tree.clone());
@@ -169,17 +175,9 @@ impl MegatestRun {
     }
 }
 
-/// The name after each `$` or `${` in `text`, which may be empty.
-fn shell_variables(text: &str) -> impl Iterator<Item = &str> {
-    let ends_name = |c: char| !c.is_ascii_alphanumeric() && c != '_';
-    text.split('$')
-        .skip(1)
-        .filter_map(move |rest| rest.trim_start_matches('{').split(ends_name).next())
-}
-
-/// A glob that matches only this path.
+/// A glob that matches only this path, from the area's root.
 fn literal_glob(path: &Path) -> String {
-    let mut glob = String::new();
+    let mut glob = "./".to_owned();
     for c in path.to_string_lossy().chars() {
         if "*?[]{}".contains(c) {
             glob.extend(['[', c, ']']);
@@ -195,13 +193,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn variables_are_found_with_and_without_braces() {
-        let names = Vec::from_iter(shell_variables("a $B_1/x ${C:-d} $(e)"));
-        assert_eq!(names, ["B_1", "C", ""]);
-    }
-
-    #[test]
     fn a_path_is_not_taken_for_a_glob() {
-        assert_eq!(literal_glob(Path::new("runs/[a]*")), "runs/[[]a[]][*]");
+        assert_eq!(literal_glob(Path::new("runs/[a]*")), "./runs/[[]a[]][*]");
     }
 }

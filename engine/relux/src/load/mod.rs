@@ -133,7 +133,12 @@ fn read_with_imports(root: &Path, selected: &BTreeSet<String>) -> BTreeMap<Strin
         let file = ParsedFile::read(root, &path);
         for library in file.imported_files() {
             // A library that does not exist is reported when the imports are linked.
-            if !files.contains_key(&library) && root.join(&library).is_file() {
+            let is_there = || {
+                root.join(&library)
+                    .metadata()
+                    .is_ok_and(|found| !found.is_dir())
+            };
+            if !files.contains_key(&library) && is_there() {
                 pending.push(library);
             }
         }

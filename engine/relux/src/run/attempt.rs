@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 
-use relux_engine::{Attempt, AttemptResult, Env, Stop, mnemonic};
+use relux_engine::{Attempt, AttemptResult, Env, RUN_ARTIFACTS, Stop, TEST_TMP, mnemonic};
 use relux_model::log::{Variable, clip};
 use relux_model::verdict::{EffectUse, Verdict};
 
@@ -16,15 +16,16 @@ use super::{RunnableTest, SuiteContext, WarmCache};
 use crate::program::DefId;
 
 /// The variables that every test is given.
-const INJECTED: [&str; 8] = [
+const INJECTED: [&str; 9] = [
     "__RELUX",
     "__RELUX_RUN_ID",
-    "__RELUX_RUN_ARTIFACTS",
+    RUN_ARTIFACTS,
     "__RELUX_SUITE_ROOT",
     "__RELUX_SHELL_PROMPT",
     "__RELUX_TEST_ROOT",
     "__RELUX_TEST_ARTIFACTS",
     "__RELUX_TEST_ID",
+    TEST_TMP,
 ];
 
 /// The most of an environment variable's value that the log shows.
@@ -93,10 +94,13 @@ pub(super) fn injected_env(
         context.root.join(folder).into(),
         attempt.log.artifacts().into(),
         mnemonic(id_seed).into(),
+        attempt.temp_folder.clone().into(),
     ];
-    test.env
+    let env = test
+        .env
         .with("relux", INJECTED.into_iter().zip(values))
-        .with("relux", attempt.trace_variables.clone())
+        .with("relux", attempt.trace_variables.clone());
+    attempt.host.as_shown(env)
 }
 
 /// Writes to the log the values of the injected variables, and of those `names` that are set.

@@ -48,10 +48,16 @@ impl Frame<'_> {
     fn which(&self, program: &str) -> String {
         let context = self.interpreter.context;
         let search_path = context.caller.get("PATH").unwrap_or_default();
-        match relux_terminal::which(program, search_path, &context.cwd) {
-            Some(path) => path.to_string_lossy().into_owned(),
-            None => String::new(),
+        let alias = context.alias.as_ref();
+        let Some(mut path) =
+            relux_terminal::which_through(alias, program, search_path, &context.cwd)
+        else {
+            return String::new();
+        };
+        if let Some(alias) = alias {
+            path = alias.to_shown(&path);
         }
+        path.to_string_lossy().into_owned()
     }
 
     /// The number of a free port, or "-1" if there is none. A test holds the port until it ends.

@@ -237,8 +237,12 @@ impl Frame<'_> {
         let identity = request.identity.clone();
         let overlay = request.overlay.clone();
         let is_held_by_stack = self.interpreter.is_warm();
+        let env = match self.interpreter.stack {
+            Some(stack) => stack.env_for_new_instance(),
+            None => self.interpreter.env.clone(),
+        };
         let instance = Rc::new(Instance {
-            state: OwnerState::new(identity.effect, &self.interpreter.env, overlay),
+            state: OwnerState::new(identity.effect, &env, overlay),
             identity,
             set_up: OnceCell::new(),
             holders: Cell::new(usize::from(is_held_by_stack)),

@@ -38,6 +38,7 @@ use std::path::PathBuf;
 
 use relux_engine::Env;
 use relux_engine::manifest::Manifest;
+use relux_terminal::Alias;
 
 pub(crate) use attempt::run_test;
 pub(crate) use markers::decide_marker;
@@ -55,6 +56,8 @@ pub(crate) struct SuiteContext {
     pub cwd: PathBuf,
     /// The caller's environment, which lies below any `.env`.
     pub caller: Env,
+    /// The other path at which programs see the suite, if there is one.
+    pub alias: Option<Alias>,
     /// The suite's settings.
     pub manifest: Manifest,
     /// The factor by which the run scales every `~` timeout.

@@ -12,6 +12,7 @@ mod runner;
 mod selection;
 #[cfg(test)]
 mod tests;
+mod texts;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -21,8 +22,8 @@ use relux_engine::discover::reported_path;
 use relux_engine::manifest::Limits;
 use relux_engine::rules::{self, Rules};
 use relux_engine::{
-    Admission, ClientSuite, DebugSource, Env, LoadRequest, Rejected, Runner, Source, Suite, remark,
-    text,
+    Admission, ClientSuite, DebugSource, Env, LoadContext, LoadRequest, Needs, Rejected, Runner,
+    Source, Suite, TEST_TMP, remark, text, variables_in_use,
 };
 use relux_model::Digest;
 use relux_model::diagnostic::Diagnostic;
@@ -80,19 +81,23 @@ impl ReluxSuite {
         env: Env,
     ) -> Result<Self, LoadError> {
         let from_disk = |file: &Path| read_dotenv(root.join(file));
-        Self::build(root, cwd, request, env, &from_disk)
+        let context = LoadContext {
+            root,
+            cwd,
+            env: &env,
+            alias: None,
+        };
+        Self::build(context, request, &from_disk)
     }
 
     /// Loads, from a copy of the suite's folder, what [`ClientSuite::load_spec`] describes.
     pub fn load_shipped(
-        root: &Path,
-        cwd: &Path,
+        context: LoadContext<'_>,
         load_spec: serde_json::Value,
-        env: Env,
     ) -> Result<Self, LoadError> {
         let spec: LoadSpec = serde_json::from_value(load_spec).map_err(LoadError::MalformedSpec)?;
         let from_spec = |file: &Path| Ok(spec.dotenv_files.get(file).cloned());
-        let suite = Self::build(root, cwd, spec.request, env, &from_spec)?;
+        let suite = Self::build(context, spec.request, &from_spec)?;
 
         if suite.load_spec.fingerprint != spec.fingerprint {
             return Err(LoadError::Differs);
@@ -101,12 +106,11 @@ impl ReluxSuite {
     }
 
     fn build(
-        root: &Path,
-        cwd: &Path,
+        place: LoadContext<'_>,
         mut request: LoadRequest,
-        env: Env,
         read_dotenv: ReadDotenv<'_>,
     ) -> Result<Self, LoadError> {
+        let root = place.root;
         let setting = Setting::of(&request.manifest);
         let LoadedProgram {
             mut program,
@@ -133,8 +137,9 @@ impl ReluxSuite {
         let context = SuiteContext {
             program,
             root: root.into(),
-            cwd: cwd.into(),
-            caller: env,
+            cwd: place.cwd.into(),
+            caller: place.env.clone(),
+            alias: place.alias.cloned(),
             manifest: request.manifest.clone(),
             multiplier: request.multiplier,
         };
@@ -187,7 +192,7 @@ impl ReluxSuite {
 /// The text of a `.env` file, if there is one.
 fn read_dotenv(file: PathBuf) -> Result<Option<String>, LoadError> {
     // A Python virtual environment is often a folder of this name.
-    if !file.is_file() {
+    if !file.exists() || file.is_dir() {
         return Ok(None);
     }
     match text::read(&file) {
@@ -217,7 +222,8 @@ impl ClientSuite for ReluxSuite {
     }
 
     fn capabilities(&self) -> Capabilities {
-        let mut needed = Capabilities::new();
+        let texts = self.modules().map(|module| module.source.text.as_str());
+        let mut needed = variables_in_use(&[TEST_TMP], texts);
         if self.default_role == DefaultRole::Decisive {
             needed.insert(OBEYS_DEFAULT_LANGUAGE.to_owned());
         }
@@ -259,19 +265,16 @@ impl ClientSuite for ReluxSuite {
         &self.effects
     }
 
-    /// The variables that the tests read, with those that their `.env` files read.
-    fn env_names(&self) -> BTreeSet<&str> {
-        let mut names = self.analysis.env_names(self.plan.test_ids());
-        names.extend(self.dotenv_references.iter().map(String::as_str));
-        names
-    }
-
-    fn shell_names(&self) -> BTreeSet<&str> {
-        self.analysis.shell_names()
-    }
-
-    fn files_read(&self) -> &BTreeSet<String> {
-        &self.files_read
+    fn needs(&self) -> Needs<'_> {
+        let mut env_names = self.analysis.env_names(self.plan.test_ids());
+        env_names.extend(self.dotenv_references.iter().map(String::as_str));
+        Needs {
+            sources: self.files_read.clone(),
+            texts: texts::of(&self.context, &self.load_spec.dotenv_files),
+            env_names,
+            shell_names: self.analysis.shell_names(),
+            ..Needs::default()
+        }
     }
 
     fn load_spec(&self) -> serde_json::Result<serde_json::Value> {

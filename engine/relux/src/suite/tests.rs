@@ -49,6 +49,20 @@ fn messages(suite: &ReluxSuite) -> Vec<&str> {
     diagnostics.map(|found| found.message.as_str()).collect()
 }
 
+fn load_shipped(
+    root: &std::path::Path,
+    spec: serde_json::Value,
+    env: Env,
+) -> Result<ReluxSuite, LoadError> {
+    let context = relux_engine::LoadContext {
+        root,
+        cwd: root,
+        env: &env,
+        alias: None,
+    };
+    ReluxSuite::load_shipped(context, spec)
+}
+
 #[test]
 fn the_load_spec_is_what_released_peers_compute() {
     let dialects = [
@@ -79,7 +93,7 @@ fn a_shipped_suite_takes_its_dotenv_from_the_spec_and_refuses_other_sources() {
     let ship = |text: &str| {
         let agent = folder_with(text);
         let env = Env::new("test", []);
-        ReluxSuite::load_shipped(agent.path(), agent.path(), spec.clone(), env)
+        load_shipped(agent.path(), spec.clone(), env)
     };
 
     let suite = ship(&text).unwrap();
@@ -92,7 +106,7 @@ fn load_as_released_agent(root: &TempDir, suite: &ReluxSuite) -> Result<ReluxSui
     let mut spec = suite.load_spec().unwrap();
     let manifest = spec["request"]["manifest"].as_object_mut().unwrap();
     manifest.remove("default_language").unwrap();
-    ReluxSuite::load_shipped(root.path(), root.path(), spec, Env::new("test", []))
+    load_shipped(root.path(), spec, Env::new("test", []))
 }
 
 #[test]
@@ -126,13 +140,13 @@ fn a_file_that_only_has_a_vote_need_not_be_shipped() {
     let suite = load(&root);
 
     assert!(messages(&suite)[0].contains("guessed dialect"));
-    assert_eq!(Vec::from_iter(suite.files_read()), [MAIN]);
+    assert_eq!(Vec::from_iter(suite.needs().sources), [MAIN]);
 }
 
 #[test]
 fn an_unreadable_spec_is_the_hosts_fault() {
     let root = Path::new("");
-    let loaded = ReluxSuite::load_shipped(root, root, json!(1), Env::new("test", []));
+    let loaded = load_shipped(root, json!(1), Env::new("test", []));
     assert_eq!(loaded.err().unwrap().fault(), Fault::Host);
 }
 

@@ -1,6 +1,7 @@
 //! Every call that only Linux has. On other systems `elsewhere.rs` takes this module's place, and
 //! the binary can do all but run tests.
 
+mod alias_mounts;
 mod mounts;
 mod sandbox;
 mod serve_error;
@@ -8,6 +9,7 @@ mod setup_error;
 mod supervisor;
 mod sweep;
 mod sys;
+mod temp_folders;
 
 use std::ffi::CString;
 use std::io::{self, IoSlice};

@@ -13,20 +13,20 @@ use rustix::mount::{MountFlags, MountPropagationFlags, mount, mount_bind_recursi
 use crate::messages::Layout;
 
 /// A handle that goes on naming a file after something has been mounted over its path.
-struct PathHandle(OwnedFd);
+pub(super) struct PathHandle(OwnedFd);
 
 impl PathHandle {
-    fn open(path: &Path) -> io::Result<Self> {
+    pub fn open(path: &Path) -> io::Result<Self> {
         let flags = OFlags::PATH | OFlags::CLOEXEC;
         Ok(Self(rustix::fs::open(path, flags, Mode::empty())?))
     }
 
-    fn path(&self) -> PathBuf {
+    pub fn path(&self) -> PathBuf {
         format!("/proc/self/fd/{}", self.0.as_raw_fd()).into()
     }
 
     /// Mounts the file or folder at `target`, which is made if it is missing.
-    fn bind_to(&self, target: &Path) -> io::Result<()> {
+    pub fn bind_to(&self, target: &Path) -> io::Result<()> {
         if self.path().is_dir() {
             fs::create_dir_all(target)?;
         } else if !target.exists() {
@@ -87,7 +87,7 @@ fn mount_overlay(lower: &PathHandle, scratch: &Path) -> io::Result<()> {
 }
 
 /// Puts the overlay, a fresh `/tmp` and the shared paths where tests expect them.
-pub(super) fn bind_folders(layout: &Layout, scratch: &Path) -> io::Result<()> {
+pub(super) fn bind_folders(layout: &Layout, overlaid: &Path, scratch: &Path) -> io::Result<()> {
     // All are opened first, since each mount may hide the paths of the others.
     let view = PathHandle::open(&scratch.join("view"))?;
     let tmp = PathHandle::open(&scratch.join("tmp"))?;
@@ -106,7 +106,7 @@ pub(super) fn bind_folders(layout: &Layout, scratch: &Path) -> io::Result<()> {
         mount("tmpfs", "/dev/shm", "tmpfs", flags, None)?;
     }
 
-    view.bind_to(layout.overlaid.as_ref())?;
+    view.bind_to(overlaid)?;
     for (handle, path) in shared.iter().zip(&layout.shared) {
         handle.bind_to(path.as_ref())?;
     }

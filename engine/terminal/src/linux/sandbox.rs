@@ -9,10 +9,11 @@ use std::path::{Path, PathBuf};
 
 use relux_files::{frame, remove_folder};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
-use rustix::process::{WaitOptions, getegid, geteuid, wait, waitpid};
+use rustix::process::{WaitOptions, getegid, geteuid, getpid, set_child_subreaper, wait, waitpid};
 
+use super::mounts::PathHandle;
 use super::setup_error::{SetupError, SetupStep};
-use super::{ServeError, exit_with, mounts, supervisor, sweep, sys};
+use super::{ServeError, alias_mounts, exit_with, mounts, supervisor, sweep, sys};
 use crate::messages::{Layout, SandboxReply, SandboxRequest};
 
 /// The most sandboxes of one fork server: those in use, those made ahead, and those that are being
@@ -26,6 +27,8 @@ type Serve = fn(&OwnedFd) -> Result<(), ServeError>;
 /// Makes a sandbox for each socket that arrives. It ends after the last of them.
 pub(super) fn run_fork_server(child_ended: &OwnedFd) -> Result<(), ServeError> {
     let socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    // A sandbox with no process namespace leaves its supervisors to end by themselves.
+    set_child_subreaper(Some(getpid()))?;
     let served = fork_for_each_socket(socket, child_ended, run_sandbox, MAX_SANDBOXES);
     while wait(WaitOptions::empty()).is_ok() {}
     served
@@ -36,7 +39,8 @@ fn run_sandbox(child_ended: &OwnedFd) -> Result<(), ServeError> {
     let mut socket = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
     let request: SandboxRequest = frame::read_message(&mut socket)?;
 
-    let scratch = enter_namespaces().and_then(|()| make_scratch_folder(request.temp_dir.as_ref()));
+    let scratch = enter_namespaces(&request.layout)
+        .and_then(|()| make_scratch_folder(request.temp_dir.as_ref()));
     let scratch = match scratch {
         Ok(scratch) => scratch,
         Err(error) => return report_failure(&mut socket, &error),
@@ -72,10 +76,17 @@ fn report_failure(socket: &mut UnixStream, error: &SetupError) -> Result<(), Ser
     )?)
 }
 
-fn enter_namespaces() -> Result<(), SetupError> {
+fn enter_namespaces(layout: &Layout) -> Result<(), SetupError> {
     let user = geteuid().as_raw();
     let group = getegid().as_raw();
-    SetupStep::CreateNamespaces.check(sys::enter_new_namespaces())?;
+    if layout.overlaid.is_some() {
+        SetupStep::CreateNamespaces.check(sys::enter_new_namespaces())?;
+    } else if sys::enter_new_mount_namespace().is_ok() {
+        // Root needs no user namespace to mount, and in one its tests could become no other user.
+        return Ok(());
+    } else {
+        SetupStep::CreateNamespaces.check(sys::enter_new_user_namespace())?;
+    }
 
     // Each id is mapped to itself, so that tests do not find themselves root.
     let maps = [
@@ -102,10 +113,23 @@ fn make_scratch_folder(parent: &Path) -> Result<PathBuf, SetupError> {
 fn set_up_inside(layout: &Layout, scratch: &Path) -> Result<(), SetupError> {
     SetupStep::CreateMountNamespace.check(sys::enter_new_mount_namespace())?;
     SetupStep::MakeMountsPrivate.check(mounts::make_private())?;
-    SetupStep::RaiseLoopback.check(sys::raise_loopback())?;
-    SetupStep::MountOverlay.check(mounts::make_overlay(layout.overlaid.as_ref(), scratch))?;
-    SetupStep::BindFolders.check(mounts::bind_folders(layout, scratch))?;
-    SetupStep::MountProc.check(mounts::mount_proc())
+    // The mounts of full isolation hide its path.
+    let scratch_handle = PathHandle::open(scratch).map_err(SetupError::NoScratchFolder)?;
+
+    if let Some(overlaid) = layout.overlaid.as_deref().map(Path::new) {
+        SetupStep::RaiseLoopback.check(sys::raise_loopback())?;
+        SetupStep::MountOverlay.check(mounts::make_overlay(overlaid, scratch))?;
+        SetupStep::BindFolders.check(mounts::bind_folders(layout, overlaid, scratch))?;
+        SetupStep::MountProc.check(mounts::mount_proc())?;
+    }
+    if let Some(alias) = &layout.alias {
+        SetupStep::BindAlias.check(alias_mounts::bind_alias(
+            alias,
+            &layout.shared,
+            &scratch_handle,
+        ))?;
+    }
+    Ok(())
 }
 
 /// Forks for each socket that arrives on `socket`, until that is closed. Each child serves the

@@ -9,7 +9,7 @@ use rustix::io::Errno;
 pub(super) enum SetupError {
     #[error("cannot make a folder: {0}; set TMPDIR")]
     NoScratchFolder(io::Error),
-    #[error("cannot {}: {cause}. {cure}. Or use --isolation process", step.describe())]
+    #[error("cannot {}: {cause}. {cure}", step.describe())]
     Refused {
         step: SetupStep,
         cause: io::Error,
@@ -28,6 +28,7 @@ pub(super) enum SetupStep {
     MountOverlay,
     BindFolders,
     MountProc,
+    BindAlias,
 }
 
 impl SetupStep {
@@ -53,6 +54,7 @@ impl SetupStep {
             Self::MountOverlay => "mount an overlay on the suite's folder",
             Self::BindFolders => "set up /tmp and the shared folders",
             Self::MountProc => "mount /proc",
+            Self::BindAlias => "mount the suite at the caller's path",
         }
     }
 

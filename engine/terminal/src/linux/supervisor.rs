@@ -6,22 +6,27 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
 use relux_files::frame;
+use rustix::fs::Mode;
 use rustix::process::{self, Pid, Signal, WaitOptions, WaitStatus};
 
 use super::sweep::{await_input, reap, sweep};
+use super::temp_folders::TempFolders;
 use super::{ServeError, sys};
-use crate::messages::{Exit, FromSupervisor, SpawnRequest, ToSupervisor};
+use crate::messages::{Exit, FromSupervisor, Leftovers, SpawnRequest, ToSupervisor};
 
 /// Serves the socket on standard input.
 pub(super) fn run(child_ended: &OwnedFd) -> Result<(), ServeError> {
     process::set_child_subreaper(Some(process::getpid()))?;
+    let mut temp_folders = TempFolders::default();
+
     // A test may kill its shell's parent. So that is a second process, and the first stays behind
     // to adopt the orphans.
     let served = match sys::fork()? {
         Some(server) => guard(server),
-        None => serve(child_ended),
+        None => serve(child_ended, &mut temp_folders),
     };
     sweep(child_ended);
+    temp_folders.remove_all();
     served
 }
 
@@ -35,12 +40,13 @@ fn guard(server: Pid) -> Result<(), ServeError> {
 }
 
 /// Answers requests and reports exits, until the socket ends.
-fn serve(child_ended: &OwnedFd) -> Result<(), ServeError> {
+fn serve(child_ended: &OwnedFd, temp_folders: &mut TempFolders) -> Result<(), ServeError> {
     process::set_child_subreaper(Some(process::getpid()))?;
     let mut server = Server {
         socket: UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?),
         child_ended,
         started: HashSet::new(),
+        temp_folders,
     };
     loop {
         let ready = await_input(&server.socket, child_ended)?;
@@ -59,6 +65,7 @@ struct Server<'a> {
     child_ended: &'a OwnedFd,
     /// The programs that the slot asked for and that have not been reaped.
     started: HashSet<Pid>,
+    temp_folders: &'a mut TempFolders,
 }
 
 impl Server<'_> {
@@ -87,16 +94,32 @@ impl Server<'_> {
             }
             ToSupervisor::Sweep => {
                 self.started.clear();
-                FromSupervisor::Swept {
-                    survivors: sweep(self.child_ended),
-                }
+                FromSupervisor::Swept(Leftovers {
+                    processes: sweep(self.child_ended),
+                    folders: self.temp_folders.remove_all(),
+                })
             }
         };
         Ok(frame::write_message(&mut self.socket, &reply)?)
     }
 
     fn spawn(&mut self, request: &SpawnRequest) -> FromSupervisor {
-        match sys::spawn_on_terminal(request) {
+        for folder in &request.temp_folders {
+            if let Err(error) = self.temp_folders.make(folder.as_ref()) {
+                return FromSupervisor::NoTempFolder(error.to_string());
+            }
+        }
+
+        // A program inherits the umask, and nothing else in this process runs meanwhile.
+        let own_umask = request
+            .umask
+            .map(|wanted| process::umask(Mode::from_bits_truncate(wanted)));
+        let spawned = sys::spawn_on_terminal(request);
+        if let Some(own) = own_umask {
+            process::umask(own);
+        }
+
+        match spawned {
             Ok(pid) => {
                 self.started.insert(pid);
                 FromSupervisor::Spawned {

@@ -101,6 +101,7 @@ pub fn spawn_on_terminal(request: &SpawnRequest) -> io::Result<Pid> {
         env,
         cwd,
         terminal,
+        ..
     } = request;
     let args = null_terminated(args);
     let env = null_terminated(env);
@@ -166,6 +167,11 @@ fn null_terminated(strings: &[CString]) -> Vec<*mut libc::c_char> {
 /// process namespace. The process must have one thread.
 pub fn enter_new_namespaces() -> io::Result<()> {
     unshare(libc::CLONE_NEWUSER | libc::CLONE_NEWNET | libc::CLONE_NEWIPC | libc::CLONE_NEWPID)
+}
+
+/// Moves this process into a new user namespace. The process must have one thread.
+pub fn enter_new_user_namespace() -> io::Result<()> {
+    unshare(libc::CLONE_NEWUSER)
 }
 
 /// Moves this process into a new mount namespace.

@@ -75,6 +75,9 @@ pub enum TerminalError {
     /// The new terminal has no descriptor to read.
     #[error("the terminal has no descriptor")]
     NoDescriptor,
+    /// The test's temporary folder could not be made.
+    #[error("cannot make the test's temporary folder {0}; set TMPDIR")]
+    NoTempFolder(String),
     /// A log file could not be made.
     #[error(transparent)]
     CreateLog(#[from] FileError),

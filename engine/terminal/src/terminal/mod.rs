@@ -73,7 +73,7 @@ impl Terminal {
             .map_err(|error| TerminalError::Open(format!("{error:#}")))?;
         let name = pair.master.tty_name().ok_or(TerminalError::Unnamed)?;
 
-        let request = program.spawn_request(&name)?;
+        let request = program.spawn_request(&name, &supervisor.settings())?;
         let reader = Rc::new(Reader::new(&*pair.master, &program)?);
         let input_log = program
             .input_log
@@ -85,6 +85,7 @@ impl Terminal {
         let child = match reply.map_err(ProgramError::Supervisor)? {
             SpawnReply::Started(child) => child,
             SpawnReply::Refused(cause) => return Err(StartError::from_refusal(cause)),
+            SpawnReply::NoTempFolder(why) => return Err(TerminalError::NoTempFolder(why).into()),
         };
 
         // Only now: with no slave side open the master reads as ended, and with ours open it never

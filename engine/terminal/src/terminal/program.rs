@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::ProgramError;
 use crate::messages::SpawnRequest;
-use crate::{LogRules, which};
+use crate::{Alias, LogRules, SpawnSettings, which_through};
 
 /// Where a command is looked up if its environment has no `PATH`.
 const DEFAULT_PATH: &str = "/usr/bin:/bin";
@@ -46,8 +46,17 @@ pub enum Output {
 
 impl Program<'_> {
     /// The request that has a supervisor start this program on the terminal at `terminal`.
-    pub(super) fn spawn_request(&self, terminal: &Path) -> Result<SpawnRequest, ProgramError> {
-        let file = self.locate()?;
+    pub(super) fn spawn_request(
+        &self,
+        terminal: &Path,
+        settings: &SpawnSettings,
+    ) -> Result<SpawnRequest, ProgramError> {
+        let alias = settings.alias.as_ref();
+        let file = self.locate(alias)?;
+        let cwd = match alias {
+            Some(alias) => alias.to_shown(self.cwd),
+            None => self.cwd.to_owned(),
+        };
         let args = std::iter::once(&self.command)
             .chain(self.args)
             .map(c_string)
@@ -55,20 +64,25 @@ impl Program<'_> {
         let env = self
             .env
             .iter()
-            .map(|(name, value)| assignment(name, value))
+            .map(|(name, value)| match alias {
+                Some(alias) => assignment(name, &alias.in_value(value)),
+                None => assignment(name, value),
+            })
             .collect::<Result<_, _>>()?;
 
         Ok(SpawnRequest {
             program: c_string(file)?,
             args,
             env,
-            cwd: c_string(self.cwd)?,
+            cwd: c_string(cwd)?,
             terminal: c_string(terminal)?,
+            umask: settings.umask,
+            temp_folders: Vec::new(),
         })
     }
 
     /// The file that the command names.
-    fn locate(&self) -> Result<PathBuf, ProgramError> {
+    fn locate(&self, alias: Option<&Alias>) -> Result<PathBuf, ProgramError> {
         if self.command.contains('/') {
             return Ok(PathBuf::from(self.command));
         }
@@ -76,7 +90,7 @@ impl Program<'_> {
             Some((_, value)) => value,
             None => OsStr::new(DEFAULT_PATH),
         };
-        which(self.command, search_path, self.cwd).ok_or(ProgramError::NotOnPath)
+        which_through(alias, self.command, search_path, self.cwd).ok_or(ProgramError::NotOnPath)
     }
 }
 
@@ -108,7 +122,7 @@ mod tests {
             input_log: None,
             output: Output::Text,
         };
-        program.spawn_request(Path::new("/dev/pts/9"))
+        program.spawn_request(Path::new("/dev/pts/9"), &SpawnSettings::default())
     }
 
     #[test]

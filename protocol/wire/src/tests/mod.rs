@@ -104,6 +104,11 @@ fn version_2_keeps_the_bytes_of_a_runs_status() {
 }
 
 #[test]
+fn version_2_keeps_the_bytes_of_a_workspace() {
+    assert_golden("wire-2-workspace", Version::V2, samples::add_workspaces);
+}
+
+#[test]
 fn invalid_probes_are_a_new_kind_in_version_2_and_an_idle_heartbeat_in_version_1() {
     let message = FromAgent::FindsInvalid {
         run: RunKey(1),

@@ -22,6 +22,7 @@ use crate::messages::{Announcement, Instruction, Job, TestName, TransferRequest,
 use crate::request::{Grant, Request, RunListing, RunSpec};
 use crate::token::Role;
 use crate::v2::Layout;
+use crate::workspace::{PathEntry, PathVariable, SetupCommand, Waiter, WorkspaceSpec};
 
 const TIME: Duration = Duration::from_millis(1500);
 const DIGEST: Digest = Digest([7; 32]);
@@ -87,7 +88,14 @@ fn add_registration(lines: &mut Transcript) {
         Node::Link { target: "t".into() },
     ];
     let entries = nodes.map(|node| Entry { path: path(), node }).into();
-    lines.add_line(&Tree { entries }.encode().unwrap()[HEADER..]);
+    lines.add_line(
+        &Tree {
+            entries,
+            ..Tree::default()
+        }
+        .encode()
+        .unwrap()[HEADER..],
+    );
 }
 
 fn add_messages_to_agents(lines: &mut Transcript) {
@@ -605,6 +613,8 @@ pub(super) fn plan() -> Plan {
         suite_timeout: TIME,
         pool: Some(pool),
         capabilities: ["format:f".into()].into(),
+        preferred_capabilities: Vec::new(),
+        setup_timeout: Duration::ZERO,
         ..Plan::default()
     }
 }
@@ -622,6 +632,7 @@ fn job() -> Job {
         run_dir: path(),
         cwd: None,
         caller_root: "c".into(),
+        workspace: WorkspaceSpec::default(),
         isolation: Isolation::Full,
         env: vec![("K".into(), "V".into())],
         request: "{}".into(),
@@ -648,4 +659,43 @@ pub(super) fn add_statuses(lines: &mut Transcript) {
         status: Some(status),
     };
     lines.add(&[Status::Ok, Status::Failed, Status::Incomplete].map(listing));
+}
+
+/// A job and a plan with all that concerns an agent's copy.
+pub(super) fn add_workspaces(lines: &mut Transcript) {
+    let path = |text: &str| RelPath::new(text).unwrap();
+    let workspace = WorkspaceSpec {
+        suite_folder: Some(path("e2e")),
+        same_path: true,
+        setup: Some(SetupCommand {
+            command: "make".into(),
+            timeout: Duration::from_secs(3),
+            secrets: vec!["KEY".into()],
+        }),
+        umask: Some(0o27),
+        path_variables: vec![PathVariable {
+            name: "PATH".into(),
+            entries: vec![PathEntry {
+                is_in_copy: true,
+                path: "/build".into(),
+            }],
+            precedes_own: true,
+        }],
+        gates: vec![vec![path("logs/a")]],
+        waiters: vec![Waiter {
+            log_dir: path("logs/b"),
+            after: vec![0],
+        }],
+    };
+    lines.add(&[Job { workspace, ..job() }]);
+
+    let preferred = relux_model::plan::PreferredCapability {
+        name: "n".into(),
+        consequence: "c".into(),
+    };
+    lines.add(&[Plan {
+        preferred_capabilities: vec![preferred],
+        setup_timeout: Duration::from_secs(3),
+        ..plan()
+    }]);
 }

@@ -100,7 +100,7 @@ frozen_structs! {
         request: String,
         trace: Option<TraceContext>,
         debug_options: DebugOptions,
-    };
+    } lacks { workspace = Default::default() };
 
     TraceContext for trace::TraceContext {
         id: String,

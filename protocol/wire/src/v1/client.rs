@@ -52,6 +52,8 @@ frozen_structs! {
     } lacks {
         // A client of the first release can ask for nothing that some agent lacks.
         capabilities = Capabilities::new(),
+        preferred_capabilities = Vec::new(),
+        setup_timeout = Duration::ZERO,
     };
 
     EphemeralPool for plan::EphemeralPool {

@@ -17,6 +17,7 @@ use relux_model::{Bundle, Digest, RelPath};
 use super::layout::{Layout, kinds, read_record, records, write_record};
 use crate::error::CodecError;
 use crate::messages::{Announcement, Instruction, Job, TestName, TransferRequest, Welcome};
+use crate::workspace::{PathEntry, PathVariable, SetupCommand, Waiter, WorkspaceSpec};
 
 records! {
     Announcement { build: Option<String>, capabilities: BTreeSet<String> };
@@ -54,7 +55,26 @@ records! {
         request: String,
         trace: Option<TraceContext>,
         debug_options: DebugOptions,
+        workspace: WorkspaceSpec = WorkspaceSpec::default(),
     };
+
+    WorkspaceSpec {
+        suite_folder: Option<RelPath>,
+        same_path: bool,
+        setup: Option<SetupCommand>,
+        umask: Option<u32>,
+        path_variables: Vec<PathVariable>,
+        gates: Vec<Vec<RelPath>>,
+        waiters: Vec<Waiter>,
+    };
+
+    SetupCommand { command: String, timeout: Duration, secrets: Vec<String> };
+
+    PathVariable { name: OsString, entries: Vec<PathEntry>, precedes_own: bool };
+
+    PathEntry { is_in_copy: bool, path: OsString };
+
+    Waiter { log_dir: RelPath, after: Vec<usize> };
 
     TraceContext { id: String, parent: Option<String>, sampled: bool, state: Option<String> };
 

@@ -6,7 +6,9 @@ use std::time::Duration;
 use relux_model::RelPath;
 use relux_model::agent::AgentStatus;
 use relux_model::diagnostic::Diagnostic;
-use relux_model::plan::{EphemeralPool, Isolation, Plan, PlannedTest, Requirements, ResourceClaim};
+use relux_model::plan::{
+    EphemeralPool, Isolation, Plan, PlannedTest, PreferredCapability, Requirements, ResourceClaim,
+};
 use relux_model::running::Held;
 use relux_model::status::Status;
 use relux_model::verdict::StopCause;
@@ -70,7 +72,11 @@ records! {
         agent_wait: Duration,
         pool: Option<EphemeralPool>,
         capabilities: BTreeSet<String>,
+        preferred_capabilities: Vec<PreferredCapability> = Vec::new(),
+        setup_timeout: Duration = Duration::ZERO,
     };
+
+    PreferredCapability { name: String, consequence: String };
 
     EphemeralPool { name: String, launchers: BTreeSet<String>, join_timeout: Duration, size: usize };
 

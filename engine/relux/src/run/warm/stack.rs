@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use relux_engine::{Attempt, Env, Stop};
+use relux_engine::{Attempt, Env, Stop, TEST_TMP};
 use relux_model::RelPath;
 use relux_model::verdict::{Failure, StopCause, Verdict};
 
@@ -88,6 +88,12 @@ impl WarmStack {
             stack: Some(self),
             ..Interpreter::new(context, cache, Some(&self.attempt), self.env.clone())
         }
+    }
+
+    /// The environment for another of its instances, which gets a temporary folder of its own.
+    pub(in crate::run) fn env_for_new_instance(&self) -> Env {
+        let folder = self.attempt.host.new_temp_folder(&self.attempt.supervisor);
+        self.env.with("relux", [(TEST_TMP, folder)])
     }
 
     /// Whether `test` wants all that the stack holds.
