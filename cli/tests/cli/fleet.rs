@@ -37,7 +37,12 @@ fn a_remote_failure_reads_like_a_local_one_and_names_the_agent() {
         local.contains("relux/tests/a.relux:4:9") && local.contains(&*suite.root.to_string_lossy()),
         "{local}"
     );
-    assert_eq!(remote, local + "  Agent: far-away\n");
+    // The values are those that the test had, so they name the agent's copy.
+    let runs = fleet.state("far-away/runs").display().to_string();
+    let copy = &remote[remote.find(&runs).unwrap()..];
+    let copy = &copy[..copy.find("/suite").unwrap() + "/suite".len()];
+    let expected = local.replace(&*suite.root.to_string_lossy(), copy);
+    assert_eq!(remote, expected + "  Agent: far-away\n");
 }
 
 #[test]
