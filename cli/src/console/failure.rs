@@ -12,7 +12,11 @@ use super::{BAD, Diagnostics, FAINT, ODD, STRONG};
 const OUTPUT_LINES: usize = 12;
 
 pub(super) fn failure(diagnostics: &Diagnostics<'_>, failure: &Failure) -> String {
-    let notes = failure.notes.iter().map(|note| (Level::NOTE, note));
+    let notes = failure
+        .notes
+        .iter()
+        .filter(|note| quotation(note).is_none())
+        .map(|note| (Level::NOTE, note));
     let mut text = diagnostics.excerpt(
         Level::ERROR.with_name("Error"),
         &failure.headline,
@@ -45,20 +49,29 @@ pub(super) fn failure(diagnostics: &Diagnostics<'_>, failure: &Failure) -> Strin
         .lines()
         .collect();
     let last_lines = output[output.len().saturating_sub(OUTPUT_LINES)..].iter();
-    // The bar keeps output from passing for a result line, even with a script that ignores
-    // indentation.
-    section(
-        "Last output",
-        last_lines
-            .map(|line| format!("{FAINT}|{FAINT:#} {}", visible(line.trim_end_matches('\r'))))
-            .collect(),
-    );
+    section("Last output", last_lines.copied().map(quoted).collect());
+    for (title, lines) in failure.notes.iter().filter_map(|note| quotation(note)) {
+        section(&visible(title), lines.split('\n').map(quoted).collect());
+    }
     let variables = failure
         .variables
         .iter()
         .map(|(name, value)| format!("{} = \"{}\"", visible(name), visible(value)));
     section("Vars in scope", variables.collect());
     text
+}
+
+/// The title and the lines of a note that quotes output. Such a note has several lines, and the
+/// first ends in a colon.
+fn quotation(note: &str) -> Option<(&str, &str)> {
+    let (first, lines) = note.split_once('\n')?;
+    Some((first.strip_suffix(':')?, lines))
+}
+
+/// A line of output behind a bar. The bar keeps it from passing for a result line, even with a
+/// script that ignores indentation.
+fn quoted(line: &str) -> String {
+    format!("{FAINT}|{FAINT:#} {}", visible(line.trim_end_matches('\r')))
 }
 
 /// For a test that overran: where it was at the time.

@@ -139,7 +139,7 @@ impl Frame<'_> {
     /// to exit, but only once it sits at a prompt, so that no program reads that.
     async fn let_finish(&self, at: Span, shell: &OpenShell, ready_at: u64) -> Flow<()> {
         let terminal = &shell.terminal;
-        let mut wait = Wait::new(at, self.interpreter.default_timeout());
+        let mut wait = Wait::without_match(at, self.interpreter.default_timeout());
         let mut was_asked_to_exit = false;
 
         while terminal.exit().is_none() && !terminal.has_ended() {

@@ -24,6 +24,9 @@ const MAX_DEPTH: usize = 200;
 /// A wait longer than this is shown as progress.
 const NOTICEABLE_WAIT: Duration = Duration::from_millis(200);
 
+/// How often a long match looks whether its shell has become idle. A person reads the answer.
+const IDLE_CHECK_PERIOD: Duration = Duration::from_millis(250);
+
 /// The log's span for whatever is inside no call, effect or block.
 pub(super) const ROOT_SPAN: SpanId = 0;
 
@@ -238,8 +241,11 @@ impl<'a> Frame<'a> {
                 return Ok(None);
             }
             if wait.report_at.is_some_and(|report_at| now >= report_at) {
-                wait.report_at = None;
-                self.report_waiting(wait.at);
+                wait.report_at = wait.is_match.then(|| now + IDLE_CHECK_PERIOD);
+                let progress = self.progress_of(wait);
+                if wait.reported.replace(progress) != Some(progress) {
+                    self.report_waiting(wait.at, progress);
+                }
             }
 
             tokio::select! {
@@ -251,18 +257,37 @@ impl<'a> Frame<'a> {
         }
     }
 
+    /// What the live display should say of `wait` now.
+    fn progress_of(&self, wait: &Wait) -> Progress {
+        let Some(ActiveShell { shell, .. }) = self.active else {
+            return Progress::Waiting;
+        };
+        let is_idle = wait.is_match
+            && shell.has_answered(self.prompt())
+            && shell.is_at_prompt(self.prompt())
+            && !shell.terminal.has_jobs();
+        if is_idle {
+            Progress::Idle
+        } else {
+            Progress::Waiting
+        }
+    }
+
     /// Shows the line at `at` as the test's progress.
-    fn report_waiting(&self, at: Span) {
+    fn report_waiting(&self, at: Span, progress: Progress) {
         let Some(attempt) = self.interpreter.attempt else {
             return;
         };
         let source = &self.module.source;
         let line = source.line_text(source.line_of(at.start)).trim();
-        let progress = match self.active {
+        let text = match self.active {
+            Some(active) if progress == Progress::Idle => {
+                format!("{} (idle at its prompt, no job left): {line}", active.name)
+            }
             Some(active) => format!("{}: {line}", active.name),
             None => line.to_owned(),
         };
-        (attempt.report_waiting)(progress);
+        (attempt.report_waiting)(text);
     }
 }
 
@@ -290,6 +315,15 @@ impl<'a> FrameKind<'a> {
     }
 }
 
+/// What the live display says of a long wait.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Progress {
+    /// The statement is waiting.
+    Waiting,
+    /// It is waiting for output from a shell that has nothing left to run.
+    Idle,
+}
+
 /// One statement's time allowance, which may be spent over several calls of [`Frame::wait`].
 pub(super) struct Wait {
     /// The place of the statement.
@@ -299,8 +333,12 @@ pub(super) struct Wait {
     /// The whole allowance.
     pub limit: Duration,
     deadline: Instant,
-    /// The moment to show the wait as progress, unless that has been done.
+    /// The next moment to see what the live display should say, if there is one.
     report_at: Option<Instant>,
+    /// What the live display has last been told.
+    reported: Option<Progress>,
+    /// Whether it waits for output, so that an idle shell is worth a mention.
+    is_match: bool,
 }
 
 impl Wait {
@@ -314,6 +352,16 @@ impl Wait {
             // `scale` caps a duration, so that the sum cannot overflow.
             deadline: began + relux_engine::scale(limit, 1.0),
             report_at: Some(began + NOTICEABLE_WAIT),
+            reported: None,
+            is_match: true,
+        }
+    }
+
+    /// As [`Self::new`], for a wait during which the shell may rightly be idle.
+    pub fn without_match(at: Span, limit: Duration) -> Self {
+        Self {
+            is_match: false,
+            ..Self::new(at, limit)
         }
     }
 

@@ -220,8 +220,23 @@ impl<'a> Frame<'a> {
         if is_new {
             frame.set_prompt(at).await?;
         }
+        let first_cursor = shell.terminal.output().cursor();
         frame.statements(&block.body).await?;
+
+        // After the test's last block, only a warm shell has any failure left to explain.
+        if shell.lent_as.get().is_some() || !self.ends_test(state, block)? {
+            frame.note_job_left(at, first_cursor).await?;
+        }
         Ok(())
+    }
+
+    /// Whether `block`, which this frame runs for `state`, is the last one of the test itself.
+    fn ends_test(&self, state: &OwnerState, block: &ShellBlock) -> Flow<bool> {
+        let is_in_test = self
+            .parent
+            .is_some_and(|parent| matches!(parent.kind, FrameKind::Test(_)));
+        let last = self.definition_of(state)?.shells.last();
+        Ok(is_in_test && last.is_some_and(|last| std::ptr::eq(last, block)))
     }
 
     /// Closes shells side by side.

@@ -1,5 +1,9 @@
 //! The built-in functions that use the shell.
 
+mod run_ok;
+mod status;
+mod transcript;
+
 use relux_engine::Span;
 use relux_engine::manifest::HumanDuration;
 use relux_model::log::{Step, Text};
@@ -7,13 +11,7 @@ use relux_terminal::Pattern as CompiledPattern;
 
 use super::frame::{Frame, Wait};
 use super::halt::Flow;
-use crate::builtin::{ShellBuiltin, ZERO_IS_OK};
-
-/// A command that prints the last command's exit status, as `::1::`.
-const STATUS_PROBE: &str = "echo ::$?::\n";
-
-/// A command that does the same, but prints nothing if the status was 0.
-const FAILURE_PROBE: &str = "__RE=$(echo ::$?::) && test \"${__RE}\" != '::0::' && echo ${__RE}\n";
+use crate::builtin::ShellBuiltin;
 
 impl Frame<'_> {
     /// Calls one of these built-ins. `args` has the length that the table of built-ins gives it.
@@ -34,6 +32,9 @@ impl Frame<'_> {
                 let code = args.first().map(String::as_str);
                 self.match_not_ok(at, code).await
             }
+            ShellBuiltin::RunOk => Box::pin(self.run_ok(at, &args[0])).await,
+            ShellBuiltin::MatchScreen => self.match_screen(at, &args[0]).await,
+            ShellBuiltin::Press => self.press(at, &args[0]).await,
             ShellBuiltin::Key(key) => {
                 self.send(at, key).await?;
                 Ok(String::new())
@@ -63,7 +64,8 @@ impl Frame<'_> {
         self.record(at, Step::Sleep { ms });
 
         let never = std::future::pending::<()>();
-        self.wait(&mut Wait::new(at, duration), never).await?;
+        let mut wait = Wait::without_match(at, duration);
+        self.wait(&mut wait, never).await?;
         Ok(())
     }
 
@@ -71,29 +73,4 @@ impl Frame<'_> {
         let prompt = CompiledPattern::literal(self.prompt());
         self.match_one(at, prompt, None).await
     }
-
-    async fn match_exit_code(&self, at: Span, code: &str) -> Flow<String> {
-        self.send(at, STATUS_PROBE).await?;
-        self.expect(at, &printed_status(code), None).await?;
-        self.match_prompt(at).await
-    }
-
-    async fn match_not_ok(&self, at: Span, code: Option<&str>) -> Flow<String> {
-        let status = match code {
-            // The probe's own echo holds `::0::`, so that would always match.
-            Some("0") => return Err(self.runtime_error(at, ZERO_IS_OK)),
-            Some(code) => printed_status(code),
-            None => self.own_regex(at, "::[1-9][0-9]*::")?,
-        };
-
-        self.match_prompt(at).await?;
-        self.send(at, FAILURE_PROBE).await?;
-        self.expect(at, &status, None).await?;
-        self.match_prompt(at).await
-    }
-}
-
-/// The pattern for what a probe prints after a command that exited with `code`.
-fn printed_status(code: &str) -> CompiledPattern {
-    CompiledPattern::literal(&format!("::{code}::"))
 }

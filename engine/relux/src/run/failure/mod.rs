@@ -1,5 +1,8 @@
 //! The wording of failures. Scripts match the summaries and headlines, so those do not change.
 
+mod dead_shells;
+mod status;
+
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -34,7 +37,7 @@ fn operator(pattern: &CompiledPattern) -> char {
 
 impl Frame<'_> {
     /// A failure at `at`, with all that this frame knows filled in, but no wording yet.
-    fn failure(&self, at: Span, kind: FailureKind) -> Failure {
+    pub(super) fn failure(&self, at: Span, kind: FailureKind) -> Failure {
         let mut variables = BTreeMap::new();
         for scope in self.scopes().rev() {
             for (name, value) in &scope.borrow().variables {
@@ -85,11 +88,16 @@ impl Frame<'_> {
     }
 
     /// Writes a failure in the active shell to the log, and makes it the reason to stop.
-    fn raise(&self, at: Span, failure: Failure) -> Halt {
+    pub(super) fn raise(&self, at: Span, failure: Failure) -> Halt {
         self.raise_in(self.active, at, failure)
     }
 
-    fn raise_in(&self, shell: Option<ActiveShell<'_>>, at: Span, failure: Failure) -> Halt {
+    fn raise_in(&self, shell: Option<ActiveShell<'_>>, at: Span, mut failure: Failure) -> Halt {
+        // A cleanup runs while shells are being closed, and its failure is only a warning.
+        if self.stop.is_some() {
+            failure.notes.extend(self.dead_shell_notes());
+        }
+
         let step = Step::Failure {
             shell: shell.map(|active| self.log_id(active.shell)),
             text: Text(&failure.summary),
@@ -160,7 +168,7 @@ impl Frame<'_> {
     }
 
     /// The failure for a shell that is gone, if it is. That is then why nothing matched.
-    fn exit_failure(&self, at: Span, wanted: &str) -> Option<Failure> {
+    pub(super) fn exit_failure(&self, at: Span, wanted: &str) -> Option<Failure> {
         let ActiveShell { shell, name } = self.active?;
         let how = match shell.terminal.exit() {
             Some(exit) => format!(" with {exit}"),
@@ -175,7 +183,8 @@ impl Frame<'_> {
         })
     }
 
-    fn timeout_failure(&self, wait: &Wait, wanted: &str) -> Failure {
+    /// The failure for a wait that has run out of time.
+    pub(super) fn timeout_failure(&self, wait: &Wait, wanted: &str) -> Failure {
         let name = self.shell_name();
         let limit = HumanDuration(wait.limit);
         Failure {
