@@ -2,7 +2,8 @@
 "use strict";
 
 const readData = (id) => JSON.parse(document.getElementById(id).textContent);
-const model = new Model(readData("events"), readData("outputs"));
+const screenData = document.getElementById("screens") ? readData("screens") : {};
+const model = new Model(readData("events"), readData("outputs"), screenData);
 const { info, outcome } = model.log;
 
 /** A browser takes seconds to lay out more rows, or more output, than this. The rest is a click away. */
@@ -35,6 +36,7 @@ const view = {
   needle: "",
   showControls: false,
   wholeOutput: false,
+  prefersTranscript: false,
 };
 
 const formatTime = (us) => (us < 999950 ? `${(us / 1000).toFixed(1)} ms` : `${(us / 1e6).toFixed(2)} s`);
@@ -200,7 +202,7 @@ function drawKindFilters() {
 
 // The selected step
 
-function drawOutput(shell) {
+function drawTranscript(shell) {
   const transcript = new Transcript(view.needle, view.showControls);
   const screen = element("pre.screen", {});
   const [matchStart, matchEnd] = shell.match ?? [shell.cursor, shell.cursor];
@@ -228,12 +230,20 @@ function drawOutput(shell) {
   draw("consumed", matchEnd, shell.cursor);
   screen.append(element("span.cursor", { title: "The next match starts here" }));
   draw("pending", shell.cursor, shell.seen);
+  return screen;
+}
+
+function drawOutput(shell) {
+  const picture = model.picture(shell);
+  const showsPicture = picture && !view.prefersTranscript;
+  const onclick = () => update({ prefersTranscript: !view.prefersTranscript });
+  const switcher = picture && element("button.action", { onclick }, showsPicture ? "Show transcript" : "Show screen");
   const state = [`of ${visible(shell.owner)}`, shell.state, shell.failPattern && `fails on ${visible(shell.failPattern)}`];
   return element(
     "div.shell", {},
     element("p.facts", {}, element("strong", {}, shell.name), state.filter(Boolean).map((fact) => element("span", {}, fact)),
-      element("a", { href: pathLink(shell.log) }, "raw log")),
-    screen,
+      element("a", { href: pathLink(shell.log) }, "raw log"), switcher),
+    showsPicture ? drawPicture(picture, view.needle) : drawTranscript(shell),
   );
 }
 
@@ -294,7 +304,10 @@ function drawDetail() {
   const screens = [...panel.querySelectorAll(".screen")];
   document.getElementById("tools").hidden = screens.length === 0;
   document.getElementById("hits").textContent = view.needle ? `${panel.querySelectorAll("mark").length} found` : "";
-  for (const screen of screens) keepInView(screen, screen.querySelector("mark") ?? screen.querySelector(".cursor"));
+  for (const screen of screens) {
+    const target = screen.querySelector("mark") ?? screen.querySelector(".cursor");
+    if (target) keepInView(screen, target);
+  }
 }
 
 function drawTools() {

@@ -2,7 +2,8 @@
 "use strict";
 
 class Model {
-  constructor(log, outputs) {
+  constructor(log, outputs, screens = {}) {
+    this.screens = screens;
     this.log = log;
     this.events = log.events;
     this.outputs = outputs.map((excerpts) =>
@@ -105,6 +106,11 @@ class Model {
       if (event.captures?.length) captures = event.captures;
     }
     return { variables: [...variables], captures };
+  }
+
+  /** The screen of one of the shells that `shellsAt` gave, if a full-screen program was showing. */
+  picture(shell) {
+    return this.screens[shell.id]?.find(({ offset }) => offset === shell.seen);
   }
 
   /** A stretch of a shell's output, as strings with the length of each gap that the page does not hold. */

@@ -1,5 +1,5 @@
-// Draws a shell's output as text with its colours. It is a transcript, not a screen: a pattern is matched against
-// every byte, so nothing is ever erased or overwritten.
+// Draws a shell's output as text with its colours. A transcript erases and overwrites nothing, because a pattern is
+// matched against every byte. A full-screen program's screen comes ready-made, as a picture.
 "use strict";
 
 /** Makes an element. Children that are strings become text nodes, which is what keeps output from being markup. */
@@ -93,4 +93,33 @@ class Transcript {
     Object.assign(run.style, this.style);
     parent.append(run);
   }
+}
+
+/** The CSS for a run of a picture's cells. A colour is a number in the palette, or its red, green and blue. */
+function runStyle(run) {
+  const css = (colour) => (Array.isArray(colour) ? `rgb(${colour})` : paletteColour(colour));
+  const ink = run.foreground === undefined ? "var(--ink)" : css(run.foreground);
+  const paper = run.background === undefined ? "var(--paper)" : css(run.background);
+  return {
+    color: run.inverse ? paper : ink,
+    backgroundColor: run.inverse ? ink : paper,
+    fontWeight: run.bold ? "bold" : "",
+    fontStyle: run.italic ? "italic" : "",
+    textDecoration: run.underline ? "underline" : "",
+    boxShadow: run.cursor ? "inset 0 0 0 1px var(--cursor)" : "",
+  };
+}
+
+/** Draws a picture of a screen, and marks each `needle` in it. */
+function drawPicture(picture, needle) {
+  const screen = element("pre.screen.picture", {});
+  const pen = new Transcript(needle, false);
+  for (const row of picture.rows) {
+    for (const run of row) {
+      pen.style = runStyle(run);
+      pen.drawRun(screen, visible(run.text));
+    }
+    screen.append("\n");
+  }
+  return screen;
 }

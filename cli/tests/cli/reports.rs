@@ -274,3 +274,40 @@ fn a_run_that_is_under_way_is_never_pruned() {
     suite.leave_note("go");
     run.finish().exits(0);
 }
+
+/// The JSON in the element `id` of the page of the test `t`, if there is such an element.
+fn page_data(suite: &Suite, id: &str) -> Option<Value> {
+    let page = suite.read_latest("logs/relux/tests/a/t/event.html");
+    let (_, rest) = page.split_once(&format!(r#"<script id="{id}" type="application/json">"#))?;
+    let (json, _) = rest.split_once("</script>")?;
+    Some(serde_json::from_str(json).unwrap())
+}
+
+#[test]
+fn a_page_has_the_screen_of_a_program_that_paints_one() {
+    let paint = r"> printf '\\033[?1049h\\033[2;1Hold\\033[2;1H\\033[7;31mnew%s\\033[m' 42";
+    for strips in [false, true] {
+        let suite = Suite::new(&test("t", &[paint, "<? new42"]));
+        let manifest = format!("[shell]\nstrip_escapes = {strips}\n");
+        suite.write("Relux.toml", &manifest).run(&[]).exits(0);
+
+        let screens = page_data(&suite, "screens").unwrap();
+        let last = screens["0"].as_array().unwrap().last().unwrap();
+        let painted = serde_json::json!({ "text": "new42", "foreground": 1, "inverse": true });
+        assert_eq!(last["rows"][1][0], painted);
+
+        let log = page_data(&suite, "events").unwrap();
+        let events = log["events"].as_array().unwrap();
+        let matched = events.iter().find(|event| event["pattern"] == "new42");
+        let start = matched.unwrap()["start"].as_u64().unwrap() as usize;
+        let outputs = page_data(&suite, "outputs").unwrap();
+        assert!(outputs[0][0]["text"].as_str().unwrap()[start..].starts_with("new42"));
+    }
+}
+
+#[test]
+fn an_ordinary_shell_has_no_screens_in_its_page() {
+    let suite = Suite::new(&runs("t", "true"));
+    suite.run(&[]).exits(0);
+    assert_eq!(page_data(&suite, "screens"), None);
+}

@@ -7,7 +7,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 
 use crate::diagnostic::Location;
 use crate::verdict::{Failure, Verdict, Warning};
@@ -368,6 +368,21 @@ pub struct Shell {
     pub bytes: u64,
     /// Whether offsets count the bytes as they came, and not after decoding.
     pub raw: bool,
+    /// What its terminal was like, if that is known.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub terminal: Option<TerminalSettings>,
+}
+
+/// What a reader of a shell's output needs to know of its terminal.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TerminalSettings {
+    /// The terminal's height, or 0 if it was given none.
+    pub rows: u16,
+    /// The terminal's width, or 0 if it was given none.
+    pub columns: u16,
+    /// Whether offsets count the output without its escape sequences. The shell's file has them
+    /// either way.
+    pub strips_escapes: bool,
 }
 
 /// The lines of one file that records refer to.

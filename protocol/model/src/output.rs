@@ -1,8 +1,12 @@
 //! A shell's raw output as text. Offsets in a test's log count bytes of that text.
 
+mod escapes;
+
 use std::borrow::Cow;
 
-const REPLACEMENT: &[u8] = "\u{fffd}".as_bytes();
+pub use escapes::{EscapeFilter, strip_escapes};
+
+const REPLACEMENT: &str = "\u{fffd}";
 
 /// A decoder for a stream of UTF-8: a bad sequence becomes U+FFFD, and a split character waits for
 /// its rest.
@@ -10,6 +14,8 @@ const REPLACEMENT: &[u8] = "\u{fffd}".as_bytes();
 pub struct Decoder {
     split_character: Vec<u8>,
     keeps_offsets: bool,
+    /// The filter that drops escape sequences, if they are to be dropped.
+    escapes: Option<EscapeFilter>,
 }
 
 impl Decoder {
@@ -21,11 +27,27 @@ impl Decoder {
         }
     }
 
-    fn replace(&self, bad_bytes: usize, text: &mut Vec<u8>) {
+    /// A decoder that also drops escape sequences, even those that arrive in pieces.
+    pub fn stripping_escapes() -> Self {
+        Self {
+            escapes: Some(EscapeFilter::default()),
+            ..Self::default()
+        }
+    }
+
+    /// Appends valid UTF-8 to `text`.
+    fn append(&mut self, valid: &[u8], text: &mut Vec<u8>) {
+        match &mut self.escapes {
+            Some(filter) => filter.push(&String::from_utf8_lossy(valid), text),
+            None => text.extend_from_slice(valid),
+        }
+    }
+
+    fn replace(&mut self, bad_bytes: usize, text: &mut Vec<u8>) {
         if self.keeps_offsets {
             text.resize(text.len() + bad_bytes, b'?');
         } else {
-            text.extend_from_slice(REPLACEMENT);
+            self.append(REPLACEMENT.as_bytes(), text);
         }
     }
 
@@ -39,7 +61,7 @@ impl Decoder {
         let mut rest = &joined[..];
         while let Err(error) = std::str::from_utf8(rest) {
             let (valid, bad) = rest.split_at(error.valid_up_to());
-            text.extend_from_slice(valid);
+            self.append(valid, text);
             let Some(length) = error.error_len() else {
                 self.split_character = bad.to_vec();
                 return;
@@ -47,7 +69,7 @@ impl Decoder {
             self.replace(length, text);
             rest = &bad[length..];
         }
-        text.extend_from_slice(rest);
+        self.append(rest, text);
     }
 
     /// Ends the stream. A character that is still split is a bad one.
@@ -98,6 +120,15 @@ mod tests {
         let pieces: [&[u8]; 3] = [b"a\xe2", b"\x82", b"\xac\xff\xe2\x82"];
         assert_eq!(decode(Decoder::default(), &pieces), "a€\u{fffd}\u{fffd}");
         assert_eq!(decode(Decoder::keeping_offsets(), &pieces), "a€???");
+    }
+
+    #[test]
+    fn escapes_are_stripped_wherever_the_stream_is_cut() {
+        let raw = b"\x1b[1;31m\xe2\x82\xac\x1b]0;\xff\x07\xff\x1b[0m\r\n";
+        for cut in 0..raw.len() {
+            let text = decode(Decoder::stripping_escapes(), &[&raw[..cut], &raw[cut..]]);
+            assert_eq!(text, "€\u{fffd}\r\n");
+        }
     }
 
     #[test]

@@ -143,13 +143,18 @@ fn navigation(test: &TestEntry, earlier_tries: u32, shown: Option<u32>, up: &str
 /// `folder`.
 fn page_data(folder: &Path) -> io::Result<Markup> {
     let events = read_events(open_plain(&folder.join(log::FILE_NAME))?)?;
-    let outputs = serde_json::to_string(&excerpts::of_shells(folder, &events)?)?;
+    let shells = excerpts::of_shells(folder, &events)?;
+    let outputs = serde_json::to_string(&shells.excerpts)?;
+    let screens = serde_json::to_string(&shells.screens)?;
     // JSON has a `<` only inside a string, where this escape means the same. Without one, nothing
     // can end the element.
     let embedded = |json: &str| PreEscaped(json.replace('<', "\\u003c"));
     Ok(html! {
         script id="events" type="application/json" { (embedded(&events)) }
         script id="outputs" type="application/json" { (embedded(&outputs)) }
+        @if !shells.screens.is_empty() {
+            script id="screens" type="application/json" { (embedded(&screens)) }
+        }
     })
 }
 

@@ -2,16 +2,17 @@
 //! what lies round the offsets that steps refer to. The raw log beside the page always has
 //! everything.
 
-use std::collections::BTreeSet;
-use std::io::{self, Read};
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, BufReader, Read, Seek};
 use std::ops::Range;
 use std::path::Path;
 
-use relux_model::log::ShellId;
+use relux_model::log::{ShellId, TerminalSettings};
 use relux_model::output::Decoder;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
+use super::screens::{PaintWatcher, Picture, Recording};
 use crate::steps::open_plain;
 
 /// The most output of one shell in a page. A browser lays this much text out without a pause.
@@ -42,6 +43,36 @@ struct ShellFile {
     bytes: u64,
     #[serde(default)]
     raw: bool,
+    terminal: Option<TerminalSettings>,
+}
+
+impl ShellFile {
+    /// The shell's terminal. Where the log does not say, it is the default of the shell's language:
+    /// Lux, whose shells are `raw`, gives a terminal no size.
+    fn terminal(&self) -> TerminalSettings {
+        self.terminal.unwrap_or(TerminalSettings {
+            rows: 0,
+            columns: if self.raw { 0 } else { u16::MAX },
+            strips_escapes: false,
+        })
+    }
+
+    /// The decoder that gives the text whose bytes the offsets count.
+    fn decoder(&self) -> Decoder {
+        if self.terminal().strips_escapes {
+            Decoder::stripping_escapes()
+        } else {
+            self.decoder_keeping_escapes()
+        }
+    }
+
+    fn decoder_keeping_escapes(&self) -> Decoder {
+        if self.raw {
+            Decoder::keeping_offsets()
+        } else {
+            Decoder::default()
+        }
+    }
 }
 
 /// The offsets that one step refers to.
@@ -55,36 +86,86 @@ struct Mention {
     seen: Vec<(ShellId, u64)>,
 }
 
-/// The excerpts of each shell of the try in `folder`, whose `events.json` is `events`.
-pub(super) fn of_shells(folder: &Path, events: &str) -> io::Result<Vec<Vec<Excerpt>>> {
+/// What a page holds of its shells' output.
+#[derive(Default)]
+pub(super) struct Outputs {
+    /// The excerpts of each shell.
+    pub(super) excerpts: Vec<Vec<Excerpt>>,
+    /// The screens of those shells in which a full-screen program ran.
+    pub(super) screens: BTreeMap<ShellId, Vec<Picture>>,
+}
+
+/// The output of each shell of the try in `folder`, whose `events.json` is `events`.
+pub(super) fn of_shells(folder: &Path, events: &str) -> io::Result<Outputs> {
     let shells = serde_json::from_str::<Outline<IgnoredAny>>(events)?.shells;
-    // The steps are parsed only if they have to decide what is left out.
-    let is_large = |shell: &ShellFile| shell.bytes.saturating_sub(shell.start) > BUDGET;
-    let mentions = if shells.iter().any(is_large) {
-        serde_json::from_str::<Outline<Vec<Mention>>>(events)?.events
-    } else {
-        Vec::new()
-    };
-    shells
-        .iter()
-        .enumerate()
-        .map(|(id, shell)| of_shell(folder, id, shell, &mentions))
-        .collect()
+    // The steps are parsed only if they have to decide what is left out, or what is pictured.
+    let mut mentions = Vec::new();
+    let mut outputs = Outputs::default();
+    for (id, shell) in shells.iter().enumerate() {
+        // Only the last name counts, so that the file is in this folder.
+        let name = Path::new(&shell.log).file_name().unwrap_or_default();
+        // A shell that could not be started has no log.
+        let Ok(mut log) = open_plain(&folder.join(name)) else {
+            outputs.excerpts.push(Vec::new());
+            continue;
+        };
+
+        if shell.bytes.saturating_sub(shell.start) > BUDGET {
+            parse_once(events, &mut mentions)?;
+        }
+        let mut watcher = PaintWatcher::new(&log);
+        let excerpts = of_shell(&mut watcher, id, shell, &mentions)?;
+        outputs.excerpts.push(excerpts);
+
+        if let Some(first_paint) = watcher.first_paint() {
+            parse_once(events, &mut mentions)?;
+            log.rewind()?;
+            let recording = Recording {
+                log: BufReader::new(log),
+                decoder: shell.decoder_keeping_escapes(),
+                terminal: shell.terminal(),
+                start: shell.start,
+                first_paint,
+                offsets: lengths_at_steps(id, &mentions),
+            };
+            outputs.screens.insert(id, recording.pictures()?);
+        }
+    }
+    Ok(outputs)
+}
+
+/// Fills `mentions` from `events`, unless that has been done.
+fn parse_once(events: &str, mentions: &mut Vec<Mention>) -> io::Result<()> {
+    if mentions.is_empty() {
+        *mentions = serde_json::from_str::<Outline<Vec<Mention>>>(events)?.events;
+    }
+    Ok(())
+}
+
+/// The lengths that a shell's output had at the steps. `shellsAt` in `model.js` counts likewise.
+fn lengths_at_steps(id: ShellId, mentions: &[Mention]) -> BTreeSet<u64> {
+    let mut lengths = BTreeSet::new();
+    let mut length = 0;
+    for mention in mentions {
+        if let Some((_, seen)) = mention.seen.iter().find(|(shell, _)| *shell == id) {
+            length = *seen;
+        }
+        if mention.shell == Some(id)
+            && let Some(end) = mention.end
+        {
+            length = length.max(end);
+        }
+        lengths.insert(length);
+    }
+    lengths
 }
 
 fn of_shell(
-    folder: &Path,
+    log: impl Read,
     id: ShellId,
     shell: &ShellFile,
     mentions: &[Mention],
 ) -> io::Result<Vec<Excerpt>> {
-    // Only the last name counts, so that the file is in this folder.
-    let name = Path::new(&shell.log).file_name().unwrap_or_default();
-    // A shell that could not be started has no log.
-    let Ok(log) = open_plain(&folder.join(name)) else {
-        return Ok(Vec::new());
-    };
-
     let in_file = |offset: u64| offset.saturating_sub(shell.start);
     let consumed = mentions
         .iter()
@@ -98,12 +179,7 @@ fn of_shell(
     // The latest offsets get the budget first: a test ends where it fails.
     let ranges = wanted(in_file(shell.bytes), alternate(consumed.rev(), seen.rev()));
 
-    let decoder = if shell.raw {
-        Decoder::keeping_offsets()
-    } else {
-        Decoder::default()
-    };
-    let mut excerpts = cut(log, decoder, &ranges)?;
+    let mut excerpts = cut(log, shell.decoder(), &ranges)?;
     for excerpt in &mut excerpts {
         excerpt.start = excerpt.start.saturating_add(shell.start);
     }

@@ -10,6 +10,7 @@ mod event;
 mod excerpts;
 mod history;
 mod index;
+mod screens;
 mod timeline;
 
 use std::collections::BTreeSet;
