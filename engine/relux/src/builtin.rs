@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use chrono::{DateTime, Utc};
 use relux_engine::manifest::HumanDuration;
+use relux_terminal::{Key, Pattern, PatternError};
 
 /// The largest value, in bytes. One that doubles a few dozen times would take the host's memory,
 /// and other tests with it.
@@ -39,6 +40,12 @@ pub(crate) enum ShellBuiltin {
     MatchOk,
     /// It waits for the prompt, and checks that the last command failed.
     MatchNotOk,
+    /// It waits for the rendered screen to match a regex.
+    MatchScreen,
+    /// It sends a command, checks that it succeeded, and returns its output.
+    RunOk,
+    /// It types the key of the given name.
+    Press,
     /// It types this control character.
     Key(&'static str),
     /// It waits for a duration.
@@ -100,6 +107,9 @@ pub(crate) const BUILTINS: &[Signature] = &[
     shell("match_ok", 0, ShellBuiltin::MatchOk),
     shell("match_not_ok", 0, ShellBuiltin::MatchNotOk),
     shell("match_not_ok", 1, ShellBuiltin::MatchNotOk),
+    shell("match_screen", 1, ShellBuiltin::MatchScreen),
+    shell("run_ok", 1, ShellBuiltin::RunOk),
+    shell("press", 1, ShellBuiltin::Press),
     shell("ctrl_c", 0, ShellBuiltin::Key("\x03")),
     shell("ctrl_d", 0, ShellBuiltin::Key("\x04")),
     shell("ctrl_z", 0, ShellBuiltin::Key("\x1a")),
@@ -133,6 +143,10 @@ pub(crate) enum ArgumentKind {
     Mode,
     /// The index of `split`.
     Index,
+    /// The key of `press`.
+    Key,
+    /// The regex of `match_screen`.
+    Regex,
 }
 
 /// What is wrong with an argument, in a message's words.
@@ -152,6 +166,8 @@ impl ArgumentKind {
             ("rand", 0) => Some(Self::Length),
             ("rand", 1) => Some(Self::Mode),
             ("split", 2) => Some(Self::Index),
+            ("press", 0) => Some(Self::Key),
+            ("match_screen", 0) => Some(Self::Regex),
             _ => None,
         }
     }
@@ -163,6 +179,14 @@ impl ArgumentKind {
             Self::Duration => {
                 let error = HumanDuration::parse(value).err()?;
                 Some(Objection::Refused(error.to_string()))
+            }
+            Self::Key => {
+                let error = Key::named(value).err()?;
+                Some(Objection::Refused(error.to_string()))
+            }
+            Self::Regex => {
+                let error = Pattern::validate(value).err()?;
+                Some(Objection::Refused(bad_regex(&error)))
             }
             Self::FailureStatus if value == "0" => Some(Objection::Refused(ZERO_IS_OK.to_owned())),
             Self::Length | Self::Index if number.is_err() => Some(Objection::Ignored(format!(
@@ -178,6 +202,11 @@ impl ArgumentKind {
             _ => None,
         }
     }
+}
+
+/// Why the argument of `match_screen` is refused.
+pub(crate) fn bad_regex(error: &PatternError) -> String {
+    format!("invalid regex for `match_screen`: {error}")
 }
 
 /// Why a value that would be over [`MAX_VALUE`] is refused.

@@ -76,6 +76,14 @@ impl Buffer {
         }
     }
 
+    /// Has the buffer leave escape sequences out.
+    pub fn stripping_escapes(self) -> Self {
+        Self {
+            decoder: Some(Decoder::stripping_escapes()),
+            ..self
+        }
+    }
+
     /// Where the unconsumed output begins.
     pub fn cursor(&self) -> u64 {
         self.cursor

@@ -2,28 +2,23 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::ffi::OsStr;
 use std::rc::Rc;
 use std::time::Duration;
 
 use relux_engine::Span;
-use relux_model::log::{ShellId, Step, Text, clip};
+use relux_model::log::{ShellId, Step, TerminalSettings, Text, clip};
 use relux_terminal::{
     BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Pattern as CompiledPattern, Program,
     StartError, Terminal, Watch,
 };
 use tokio::sync::Mutex;
 
+use super::echoes::Echoes;
 use super::frame::{Frame, FrameKind, Wait};
 use super::halt::{Flow, Halt, HostError};
 use super::warm::ShellSnapshot;
 use crate::syntax::ast::Timeout;
-
-/// The height of every terminal.
-const ROWS: u16 = 24;
-
-/// The width of every terminal. It is so wide that no program wraps a line, which would put line
-/// ends into the middle of what a test matches.
-const COLUMNS: u16 = u16::MAX;
 
 /// How many of the latest commands are kept, to tell their echo from output.
 const REMEMBERED_COMMANDS: usize = 16;
@@ -55,6 +50,10 @@ pub(super) struct OpenShell {
     /// Whether its fail pattern is still looked for. It is not once the pattern has failed the
     /// test, or the shell is closed.
     pub is_watched: Cell<bool>,
+    /// How much output there was when the latest send began.
+    pub last_send: Cell<u64>,
+    /// What is known of its sends, to tell a match of their echo.
+    pub echoes: Echoes,
 }
 
 /// The settings of a shell that a function inherits, and that are put back when it returns.
@@ -82,6 +81,8 @@ impl OpenShell {
             prompts_due: Cell::new(0),
             after_set_up: RefCell::default(),
             is_watched: Cell::new(true),
+            last_send: Cell::new(0),
+            echoes: Echoes::default(),
         }
     }
 
@@ -149,18 +150,32 @@ impl<'a> Frame<'a> {
         let interpreter = self.interpreter;
         let attempt = interpreter.attempt()?;
         let (id, log) = attempt.log.add_shell(name, owner);
-        let env = self.env.flatten();
+        let table = &interpreter.context.manifest.shell;
+        let settings = TerminalSettings {
+            rows: table.rows,
+            columns: table.columns,
+            strips_escapes: table.strip_escapes,
+        };
+        attempt.log.describe_terminal(id, settings);
+
+        let mut env = self.env.flatten();
+        if let Some(term) = &table.term {
+            env.retain(|(name, _)| *name != "TERM");
+            env.push((OsStr::new("TERM"), OsStr::new(term)));
+        }
         let program = Program {
-            command: &interpreter.context.manifest.shell.command,
+            command: &table.command,
             args: &[],
             env: &env,
             cwd: &interpreter.context.cwd,
-            rows: ROWS,
-            columns: COLUMNS,
+            rows: table.rows,
+            columns: table.columns,
             log: &log,
             log_rules: &attempt.log.rules,
             input_log: None,
-            output: Output::Text,
+            output: Output::Screen {
+                strips_escapes: table.strip_escapes,
+            },
         };
 
         let is_in_effect = self
@@ -207,6 +222,7 @@ impl<'a> Frame<'a> {
             return Err(self.no_prompt(&wait));
         };
         shell.terminal.consume(place.end);
+        shell.terminal.know_prompt(self.prompt());
 
         let step = Step::Ready {
             shell: self.log_id(shell),
@@ -224,6 +240,10 @@ impl<'a> Frame<'a> {
     /// Types `text` for the test, and writes that to the log.
     pub(super) async fn send(&self, at: Span, text: &str) -> Flow<()> {
         let shell = self.active_shell(at)?;
+        self.settle(at).await?;
+        shell.last_send.set(shell.terminal.output().end());
+        self.watch_echo(at, text)?;
+
         let step = Step::Send {
             shell: self.log_id(shell),
             text: Text(text),

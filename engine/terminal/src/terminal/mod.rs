@@ -1,8 +1,13 @@
 //! A program on a pseudo-terminal.
 
+mod answers;
 mod error;
+mod keys;
 mod program;
 mod reader;
+mod screen;
+mod sequences;
+mod settle;
 
 use std::cell::{Cell, Ref, RefCell};
 use std::path::Path;
@@ -18,6 +23,7 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 pub use error::{ProgramError, StartError, TerminalError};
+pub use keys::{Key, UnknownKey};
 pub use program::{Output, Program};
 
 use crate::linux::watch;
@@ -25,6 +31,8 @@ use crate::log_file::LogFile;
 use crate::supervisor::{Child, SpawnReply};
 use crate::{Buffer, Exit, LogRules, Supervisor};
 use reader::Reader;
+use screen::Screen;
+use settle::Turns;
 
 /// The most bytes of a line that the system keeps in canonical mode. It drops the rest without a
 /// word.
@@ -57,6 +65,7 @@ pub struct Terminal {
     child: Child,
     /// How many bytes have been sent since the last line end.
     line_length: Cell<usize>,
+    turns: Turns,
     input_log: RefCell<Option<LogFile>>,
 }
 
@@ -98,6 +107,7 @@ impl Terminal {
             supervisor: supervisor.clone(),
             child,
             line_length: Cell::new(0),
+            turns: Turns::default(),
             input_log: RefCell::new(input_log),
         })
     }
@@ -110,6 +120,28 @@ impl Terminal {
     /// A live count of the bytes of output so far, which outlasts the terminal.
     pub fn output_length(&self) -> Rc<Cell<u64>> {
         self.reader.length.clone()
+    }
+
+    /// What a person would see: the rows, joined by line feeds, without blanks at their ends. It is
+    /// empty unless the terminal was started with [`Output::Screen`].
+    pub fn screen_text(&self) -> String {
+        self.reader.with_screen(Screen::text).unwrap_or_default()
+    }
+
+    /// What pressing `key` would type now.
+    pub fn text_of_key(&self, key: Key) -> String {
+        match key {
+            Key::Fixed(text) => text,
+            Key::Cursor(letter) => match self.reader.with_screen(Screen::has_application_cursor) {
+                Some(true) => format!("\x1bO{letter}"),
+                _ => format!("\x1b[{letter}"),
+            },
+        }
+    }
+
+    /// Whether the program has asked the terminal something, and the answer is still held back.
+    pub fn owes_answer(&self) -> bool {
+        self.reader.has_answers()
     }
 
     /// Moves the output's cursor on to `offset`.
@@ -147,6 +179,10 @@ impl Terminal {
     pub fn replace_output(&self, text: &str) -> Result<(), TerminalError> {
         self.catch_up();
         self.consume(u64::MAX);
+        // A job that is still running relies on what it has drawn.
+        if self.foreground_job().is_none() {
+            self.reader.with_screen(|screen| screen.replace(text));
+        }
         self.reader.store(text.as_bytes())
     }
 
@@ -198,6 +234,8 @@ impl Terminal {
         };
         if let Some(master) = self.reader.master() {
             tcsetwinsize(&*master, size)?;
+            self.reader
+                .with_screen(|screen| screen.resize(rows, columns));
         }
         Ok(())
     }
@@ -258,6 +296,7 @@ impl Terminal {
             return Ok(input.len());
         };
         let typed = &input[..written];
+        self.turns.note_typed(typed, self.output().end());
 
         if let Some(log) = &mut *self.input_log.borrow_mut() {
             log.append(typed)?;

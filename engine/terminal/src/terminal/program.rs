@@ -42,6 +42,12 @@ pub enum Output {
     Text,
     /// As the program wrote it.
     Bytes,
+    /// As [`Self::Text`], and the terminal also has a screen and answers the program's queries.
+    Screen {
+        /// Whether the text is kept without its escape sequences. The log and the screen still get
+        /// them.
+        strips_escapes: bool,
+    },
 }
 
 impl Program<'_> {

@@ -11,6 +11,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 
+use super::screen::Screen;
 use super::{Output, Program, TerminalError};
 use crate::Buffer;
 use crate::linux::{duplicate_master, watch};
@@ -37,6 +38,10 @@ pub(super) struct Reader {
     pub fault: RefCell<Option<TerminalError>>,
     /// Wakes those who wait for the output to grow or end.
     pub changed: Notify,
+    /// The screen, if the terminal has one.
+    screen: Option<RefCell<Screen>>,
+    /// Wakes [`Self::keep_answering`].
+    pub answers_held: Notify,
 }
 
 /// How a turn of reading ended.
@@ -61,6 +66,14 @@ impl Reader {
             buffer = buffer.undecoded();
         }
 
+        let mut screen = None;
+        if let Output::Screen { strips_escapes } = program.output {
+            screen = Some(RefCell::new(Screen::new(program.rows, program.columns)));
+            if strips_escapes {
+                buffer = buffer.stripping_escapes();
+            }
+        }
+
         Ok(Self {
             master: RefCell::new(Some(Rc::new(watch(master, Interest::READABLE)?))),
             buffer: RefCell::new(buffer),
@@ -69,7 +82,15 @@ impl Reader {
             has_ended: Cell::new(false),
             fault: RefCell::new(None),
             changed: Notify::new(),
+            screen,
+            answers_held: Notify::new(),
         })
+    }
+
+    /// Does `work` on the screen, if the terminal has one.
+    pub fn with_screen<T>(&self, work: impl FnOnce(&mut Screen) -> T) -> Option<T> {
+        let mut screen = self.screen.as_ref()?.borrow_mut();
+        Some(work(&mut screen))
     }
 
     /// The master side, unless the terminal has been closed.
@@ -87,6 +108,14 @@ impl Reader {
 
     /// The reading task, which runs until the output ends.
     pub async fn keep_reading(self: Rc<Self>) {
+        tokio::select! {
+            biased;
+            () = self.read_to_end() => {}
+            () = self.keep_answering() => {}
+        }
+    }
+
+    async fn read_to_end(&self) {
         let Some(master) = self.master() else {
             // The terminal was closed before this task first ran.
             return;
@@ -102,8 +131,14 @@ impl Reader {
         }
     }
 
-    /// Reads what is waiting, up to [`READS_PER_TURN`] times.
+    /// Reads what is waiting, up to [`READS_PER_TURN`] times, and answers any queries in it.
     pub fn read_one_turn(&self) -> TurnEnd {
+        let turn_end = self.read_waiting();
+        self.answer_queries();
+        turn_end
+    }
+
+    fn read_waiting(&self) -> TurnEnd {
         let Some(master) = self.live_master() else {
             return TurnEnd::Drained;
         };
@@ -115,7 +150,7 @@ impl Reader {
                 // EIO is how a terminal says that its other side is closed.
                 Ok(0) | Err(Errno::IO) => self.end(),
                 Err(error) => self.fail(error.into()),
-                Ok(length) => match self.store(&chunk[..length]) {
+                Ok(length) => match self.receive(&chunk[..length]) {
                     Ok(()) => continue,
                     Err(error) => self.fail(error),
                 },
@@ -123,6 +158,12 @@ impl Reader {
             return TurnEnd::Drained;
         }
         TurnEnd::OutOfReads
+    }
+
+    /// Takes in what the program has written.
+    fn receive(&self, raw: &[u8]) -> Result<(), TerminalError> {
+        self.with_screen(|screen| screen.push(raw));
+        self.store(raw)
     }
 
     /// Adds output to the logs and the buffer.
