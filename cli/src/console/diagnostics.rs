@@ -3,9 +3,11 @@
 use std::collections::HashSet;
 
 use annotate_snippets::{Annotation, AnnotationKind, Group, Level, Origin, Renderer, Snippet};
+use relux_engine::manifest::Lint;
 use relux_engine::{Admission, CompositeSuite, Suite};
 use relux_model::diagnostic::{Diagnostic, Label, Severity};
 use relux_model::output::visible;
+use relux_model::verdict::Warning;
 
 /// Shows each of a suite's diagnostics once, whether it was found here or on an agent.
 /// The default has no sources, and gives places without excerpts.
@@ -53,6 +55,16 @@ impl<'a> Diagnostics<'a> {
                 super::write(&self.render_if_new(why));
             }
         }
+    }
+
+    /// Whether loading the suite has already shown the trap that a test now warns of.
+    pub(super) fn has_shown_trap(&self, lint: Lint, warning: &Warning) -> bool {
+        let is_there = |label: &Label| warning.location.as_ref() == Some(&label.location);
+        self.findings().iter().any(|finding| {
+            finding.labels.iter().any(is_there)
+                && Lint::named_in(&finding.message) == Some(lint)
+                && self.shown.contains(&finding.cause)
+        })
     }
 
     pub(super) fn render_if_new(&mut self, diagnostic: &Diagnostic) -> String {

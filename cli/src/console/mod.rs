@@ -12,6 +12,7 @@ mod lux;
 mod merge;
 mod results;
 mod shipping;
+mod traps;
 
 use std::io::Write;
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use relux_client::{RoundStart, RunEnd, Shipping, View};
-use relux_engine::manifest::HumanDuration;
+use relux_engine::manifest::{HumanDuration, Lint};
 use relux_model::event::{Event, EventKind, TestResult};
 use relux_model::output::visible;
 use relux_model::plan::{Plan, PlannedTest};
@@ -18,6 +18,7 @@ use relux_report::summary::{OutcomeKind, TestEntry};
 use relux_report::{EVENT_PAGE, INDEX_PAGE, Summary, file_url, format_duration};
 
 use super::live::Live;
+use super::traps::Traps;
 use super::{BAD, Diagnostics, GOOD, ODD, counted, failure, label_of_notice, labelled, size};
 
 /// Whether to show the running tests live.
@@ -41,6 +42,7 @@ pub struct Console<'a> {
     live: Option<Live>,
     /// The sum of the tests' durations.
     cumulative: Duration,
+    traps: Traps,
 }
 
 impl<'a> Console<'a> {
@@ -54,6 +56,7 @@ impl<'a> Console<'a> {
             on_fleet: false,
             live: None,
             cumulative: Duration::ZERO,
+            traps: Traps::default(),
         }
     }
 
@@ -132,7 +135,13 @@ impl<'a> Console<'a> {
             _ => status,
         };
         let has_details = !after.is_empty();
-        after.extend(outcome.warnings.iter().map(failure::warning));
+        for warning in &outcome.warnings {
+            match Lint::named_in(&warning.message) {
+                None => after += &failure::warning(warning),
+                Some(lint) if self.diagnostics.has_shown_trap(lint, warning) => {}
+                Some(lint) => self.traps.add(&test.id, lint, warning),
+            }
+        }
         if let Some(agent) = agent
             .as_ref()
             .filter(|_| self.on_fleet && !after.is_empty())
@@ -247,7 +256,8 @@ impl View for Console<'_> {
         } else {
             String::new()
         };
-        let mut text = format!(
+        let mut text = self.traps.render();
+        text += &format!(
             "\ntest result: {verdict}. {}; finished in {}{cumulative}\n",
             tally(summary),
             format_duration(end.wall)

@@ -7,7 +7,7 @@
 use relux_model::plan::Capabilities;
 use serde_json::{Value, json};
 
-use crate::manifest::Manifest;
+use crate::manifest::{Lint, LintLevel, Manifest};
 use crate::rules::{EffectRule, Rule};
 
 /// The settings that change how only some suites are read. The format that obeys one asks for it
@@ -66,6 +66,9 @@ fn defaults() -> Value {
     let mut defaults = json!(Manifest::default());
     defaults["rule"] = json!(Rule::default());
     defaults["effects"] = json!(EffectRule::default());
+    for lint in Lint::ALL {
+        defaults["lints"][lint.name()] = json!(LintLevel::default());
+    }
 
     // A rule's JSON lacks these keys while they are not set.
     for key in ["waive", "expires"] {
@@ -109,6 +112,13 @@ mod tests {
     #[test]
     fn a_setting_that_is_left_to_its_format_asks_nothing_by_itself() {
         assert_eq!(in_use("default_language = '0.8'"), [""; 0]);
+    }
+
+    #[test]
+    fn only_a_known_lint_at_another_level_asks_something() {
+        let used = in_use("[lints]\necho-match = 'deny'\npager = 'warn'\nother = 'deny'");
+        assert_eq!(used, ["setting:lints.echo_match"]);
+        assert!(known_settings().contains(&used[0]));
     }
 
     #[test]

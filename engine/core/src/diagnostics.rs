@@ -1,6 +1,7 @@
 //! Making the errors and warnings that loading a suite reports.
 
 use relux_model::diagnostic::{Diagnostic, Label, Severity};
+use crate::manifest::{Lint, LintLevel, Lints};
 
 /// Makes an error. Its cause, a short name for it, stays the same for as long as its message and
 /// line do.
@@ -29,5 +30,22 @@ pub fn warning(message: String, labels: Vec<Label>, help: Option<String>) -> Dia
     Diagnostic {
         severity: Severity::Warning,
         ..error(message, labels, help)
+    }
+}
+
+/// Makes the warning or the error for a trap, as `lints` has it. An allowed trap gets neither.
+pub fn lint_diagnostic(
+    lints: &Lints,
+    lint: Lint,
+    problem: &str,
+    labels: Vec<Label>,
+    cure: &str,
+) -> Option<Diagnostic> {
+    let message = lint.headline(problem);
+    let help = Some(lint.advice(cure));
+    match lints.level(lint) {
+        LintLevel::Allow => None,
+        LintLevel::Warn => Some(warning(message, labels, help)),
+        LintLevel::Deny => Some(error(message, labels, help)),
     }
 }

@@ -66,6 +66,17 @@ pub struct Dotenv {
     /// The line of each assignment with a `$` that no name follows, as in `$(date)` or `${A:-b}`.
     /// Such a reference gives nothing.
     pub lines_with_stray_dollars: Vec<usize>,
+    /// The references that an underscore seems to end too soon.
+    pub cut_references: Vec<CutReference>,
+}
+
+/// A reference such as `$DB_HOST`, which reads `DB` and is followed by the text `_HOST`.
+#[derive(Debug, PartialEq)]
+pub struct CutReference {
+    /// The line on which its assignment begins.
+    pub line: usize,
+    /// The whole name, if a variable has it. Otherwise the text may be part of a secret.
+    pub meant: Option<String>,
 }
 
 /// Parses a `.env` file. References read its earlier lines first, and then `below`.
@@ -205,6 +216,22 @@ impl<'a> Parser<'a> {
         }
     }
 
+    fn is_set(&self, name: &str) -> bool {
+        let is_set_here = self.parsed.variables.iter().any(|(key, _)| key == name);
+        is_set_here || self.below.get(name).is_some()
+    }
+
+    /// Notes that an underscore has ended the name just `read`, unless that looks intended.
+    fn note_cut(&mut self, read: &str) {
+        let mut pieces = self.rest.split(|c: char| !c.is_alphanumeric() && c != '_');
+        let whole = format!("{read}{}", pieces.next().unwrap_or(""));
+        let meant = self.is_set(&whole).then_some(whole);
+        if meant.is_some() || !self.is_set(read) {
+            let line = self.line;
+            self.parsed.cut_references.push(CutReference { line, meant });
+        }
+    }
+
     /// What a `$`, just read, stands for.
     fn reference(&mut self) -> Result<OsString, Problem> {
         let braced = self.eat('{');
@@ -215,6 +242,9 @@ impl<'a> Parser<'a> {
         };
         if braced && !self.eat('}') {
             return Err(Problem::OpenBrace);
+        }
+        if !braced && !name.is_empty() && self.rest.starts_with('_') {
+            self.note_cut(name);
         }
 
         if let Some((_, value)) = self.parsed.variables.iter().rfind(|(key, _)| key == name) {
@@ -286,6 +316,14 @@ mod tests {
         let text = "A=\"x\ny\"\nB=${A:-z}\n# $\nC=$(date)$\nD=$A${UNSET_1}\\$'$'\n";
         let parsed = parse(text, &Env::new("test", [])).unwrap();
         assert_eq!(parsed.lines_with_stray_dollars, [3, 5]);
+    }
+
+    #[test]
+    fn a_name_that_is_cut_is_noted_unless_only_its_first_part_is_set() {
+        let text = "A=1\nA_B=2\nC=$A_B\nD=$A_x${A_B}\nE=$NO_NE\n";
+        let cuts = parse(text, &Env::new("test", [])).unwrap().cut_references;
+        let found: Vec<_> = cuts.iter().map(|cut| (cut.line, cut.meant.as_deref())).collect();
+        assert_eq!(found, [(3, Some("A_B")), (5, None)]);
     }
 
     #[test]

@@ -35,7 +35,7 @@ pub mod text;
 pub use attempt::{Attempt, AttemptError, RUN_ARTIFACTS, TEST_TMP};
 pub use composite::{CompositeSuite, Members};
 pub use debug_server::{AttachClient, DebugContext, DebugServer, PatternTester};
-pub use diagnostics::{error, remark, warning};
+pub use diagnostics::{error, lint_diagnostic, remark, warning};
 pub use env::Env;
 pub use error::EngineError;
 pub use format::{Format, Formats, LoadContext};

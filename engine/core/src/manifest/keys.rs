@@ -32,6 +32,7 @@ const TABLES: &[KnownTable] = &[
             "isolation",
             "launch",
             "limits",
+            "lints",
             "lux",
             "effects",
             "rule",
@@ -39,7 +40,7 @@ const TABLES: &[KnownTable] = &[
     },
     KnownTable {
         name: "shell",
-        keys: &["command", "prompt"],
+        keys: &["command", "prompt", "settle", "term", "rows", "columns", "strip_escapes"],
     },
     KnownTable {
         name: "timeout",

@@ -5,6 +5,7 @@
 mod duration;
 mod keys;
 pub mod launch;
+mod lints;
 mod project;
 mod tables;
 
@@ -14,6 +15,7 @@ use relux_model::{Blame, Fault};
 use serde::{Deserialize, Serialize};
 
 pub use duration::{DurationError, HumanDuration};
+pub use lints::{Lint, LintLevel, Lints};
 pub use project::{ManifestError, Project};
 pub use tables::{
     FailPatterns, Flaky, Fleet, Hooks, IsolationTable, Language, Limits, LuxTable, Ports, RunTable,
@@ -62,6 +64,9 @@ pub struct Manifest {
     pub launch: Launch,
     /// How much is kept of each test.
     pub limits: Limits,
+    /// Which named warnings are allowed, and which are denied.
+    #[serde(skip_serializing_if = "Lints::is_empty")]
+    pub lints: Lints,
     /// The settings for Lux scripts.
     pub lux: LuxTable,
     /// The `[effects.*]` tables, by the name of the effect.
@@ -94,6 +99,9 @@ pub enum ParseError {
     /// A retry's tolerances could not be scaled.
     #[error("[flaky] timeout_multiplier must be a number above 0")]
     BadMultiplier,
+    /// The terminal has no rows or no columns.
+    #[error("[shell] rows and columns must be at least 1")]
+    EmptyScreen,
     /// The prompt is empty.
     #[error("[shell] prompt must not be empty: every wait for it would succeed at once")]
     EmptyPrompt,
@@ -116,7 +124,9 @@ impl Manifest {
     pub fn parse(text: &str) -> Result<ParsedManifest, ParseError> {
         let manifest: Self = toml::from_str(text)?;
         manifest.validate()?;
-        let mut warnings = keys::unknown_keys(&text.parse()?);
+        let top: toml::Table = text.parse()?;
+        let mut warnings = keys::unknown_keys(&top);
+        warnings.extend(lints::unknown_names(&top));
         if let Some(language) = manifest.language
             && manifest
                 .default_language
@@ -142,6 +152,9 @@ impl Manifest {
             return Err(ParseError::BadMultiplier);
         }
 
+        if self.shell.rows == 0 || self.shell.columns == 0 {
+            return Err(ParseError::EmptyScreen);
+        }
         if self.shell.prompt.is_empty() {
             return Err(ParseError::EmptyPrompt);
         }

@@ -26,6 +26,7 @@ use tokio::time::Instant;
 
 pub(crate) use files::list_files;
 
+use crate::manifest::Lint;
 use crate::{HostContext, Source, Span, clock};
 use masking::write_masked;
 
@@ -80,7 +81,26 @@ struct LogState {
     followed: Vec<FollowedShell>,
     sources: Vec<log::Source>,
     env: Vec<Variable>,
-    warnings: Vec<Warning>,
+    warnings: Vec<CountedWarning>,
+    /// The first warning that is to fail the test.
+    denied: Option<Warning>,
+}
+
+/// A warning for the console, and how often its place has given it.
+struct CountedWarning {
+    warning: Warning,
+    times: usize,
+}
+
+impl CountedWarning {
+    /// The warning, with its count in its text if it has a name.
+    fn into_warning(mut self) -> Warning {
+        let message = &mut self.warning.message;
+        if Lint::named_in(message).is_some() {
+            *message = Lint::with_count(message, self.times);
+        }
+        self.warning
+    }
 }
 
 /// A shell whose output is growing.
@@ -103,6 +123,7 @@ impl TestLog {
             sources: Vec::new(),
             env: Vec::new(),
             warnings: Vec::new(),
+            denied: None,
         };
         Ok(Self {
             rules: LogRules::new(host.mask.clone(), host.output_limit),
@@ -207,8 +228,14 @@ impl TestLog {
             start: 0,
             bytes: 0,
             raw: output == Output::Bytes,
+            terminal: None,
         });
         (shells.len() - 1, path)
+    }
+
+    /// Notes what a shell's terminal is like, so that its output can be drawn.
+    pub fn describe_terminal(&self, shell: ShellId, terminal: log::TerminalSettings) {
+        self.state.borrow_mut().shells[shell].terminal = Some(terminal);
     }
 
     /// Has each later record say how much of this shell's output had arrived. The shell's file
@@ -224,21 +251,37 @@ impl TestLog {
         self.state.borrow_mut().env.push(variable);
     }
 
-    /// Records a warning, and keeps it for the console unless that place has had one.
+    /// Records a warning, and keeps it for the console. One that its place repeats is only counted.
     pub fn warn(&self, span: SpanId, at: Option<(&Source, Span)>, message: String) {
         let text = Text(&message);
         self.record(span, at, Step::Warning { text });
 
         let location = at.map(|(source, span)| source.location(span));
+        let lint = Lint::named_in(&message);
         let warnings = &mut self.state.borrow_mut().warnings;
-        let is_repeated =
-            location.is_some() && warnings.iter().any(|earlier| earlier.location == location);
-        if !is_repeated && warnings.len() < MAX_WARNINGS {
-            warnings.push(Warning { message, location });
+        let earlier = warnings.iter().position(|CountedWarning { warning, .. }| {
+            let is_same_place = location.is_some() && warning.location == location;
+            is_same_place && Lint::named_in(&warning.message) == lint
+        });
+        if let Some(earlier) = earlier {
+            warnings[earlier].times += 1;
+        } else if warnings.len() < MAX_WARNINGS {
+            let warning = Warning { message, location };
+            warnings.push(CountedWarning { warning, times: 1 });
         }
     }
 
-    /// Completes the file, and returns the warnings.
+    /// Keeps a warning that `[lints]` denies, for an engine that cannot fail the test just now.
+    pub fn deny(&self, warning: Warning) {
+        self.state.borrow_mut().denied.get_or_insert(warning);
+    }
+
+    /// The first warning that was given to [`Self::deny`].
+    pub fn take_denied(&self) -> Option<Warning> {
+        self.state.borrow_mut().denied.take()
+    }
+
+/// Completes the file, and returns the warnings.
     pub fn finish(self, info: Info<'_>, verdict: &Verdict) -> Result<Vec<Warning>, TestLogError> {
         let artifacts = list_files(&self.artifacts());
         if self.rules.was_cut() {
@@ -255,17 +298,19 @@ impl TestLog {
             return Err(TestLogError::DidNotRun(self.folder));
         };
 
+        let counted = state.warnings.into_iter();
+        let warnings: Vec<Warning> = counted.map(CountedWarning::into_warning).collect();
         let trailer = Trailer {
             info,
             outcome,
-            warnings: &state.warnings,
+            warnings: &warnings,
             env: state.env,
             shells: state.shells,
             sources: state.sources,
             artifacts,
         };
         end_file(state.file, &trailer, &self.rules.mask).map_err(FileError::at(&self.folder))?;
-        Ok(state.warnings)
+        Ok(warnings)
     }
 }
 

@@ -220,6 +220,9 @@ impl<'a> Checker<'a> {
                     self.note_bare_equals(*span);
                     self.expr(subject, enclosing);
                     self.pattern(pattern, enclosing);
+                    if pattern.regex {
+                        self.note_if_may_be_empty(&pattern.text);
+                    }
                 }
                 StmtKind::Comment => {}
 
@@ -230,13 +233,16 @@ impl<'a> Checker<'a> {
                 StmtKind::Send { text, .. } => {
                     self.template(text, enclosing);
                     self.note_shell_variables(text);
+                    self.note_sent_names(text);
                 }
                 StmtKind::Match { pattern, .. } | StmtKind::FailPattern(Some(pattern)) => {
                     self.pattern(pattern, enclosing);
+                    self.note_if_may_be_empty(&pattern.text);
                 }
                 StmtKind::MultiMatch { patterns, .. } => {
                     for pattern in patterns {
                         self.pattern(pattern, enclosing);
+                        self.note_if_may_be_empty(&pattern.text);
                     }
                 }
                 StmtKind::FailPattern(None) | StmtKind::Discard | StmtKind::Timeout(_) => {}

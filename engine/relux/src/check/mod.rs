@@ -1,8 +1,10 @@
 //! Static checks. They apply only to what a test reaches, so an unused definition may be wrong.
 //!
 //! Each definition is checked once, alone (`body`, `calls`, `owner`). That walk also notes what the
-//! dialect decides (`meanings`), code that has no effect (`ignored`), and constants that built-ins
-//! will refuse (`arguments`). Cycles and unmet `expect`s are found over the graph of all
+//! dialect decides (`meanings`), code that has no effect (`ignored`), names that may be unset
+//! (`traps`), and constants that built-ins will refuse (`arguments`).
+//!
+//! Cycles and unmet `expect`s are found over the graph of all
 //! definitions (`graph`). The result is an [`Analysis`], from which the suite puts together each
 //! test's admission.
 
@@ -13,6 +15,7 @@ mod graph;
 mod ignored;
 mod meanings;
 mod owner;
+mod traps;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
@@ -24,6 +27,7 @@ use crate::program::{DefId, Program};
 use crate::syntax::ast::MarkerKind;
 use arguments::{Argument, Demand};
 use graph::Expectation;
+pub(crate) use traps::{OpenName, OpenNames};
 
 /// All that the checker found in one definition. It is the same whichever test reaches it.
 #[derive(Debug, Default)]
@@ -43,6 +47,8 @@ pub(crate) struct Findings {
     pub errors: Vec<Diagnostic>,
     /// The mistakes that let a test start, and fail it when it gets to them.
     pub latent_errors: Vec<Diagnostic>,
+    /// The references that are traps if their names are unset.
+    pub open_names: OpenNames,
     /// Its warnings.
     warnings: Vec<Diagnostic>,
     /// The parts of it that do not mean the same in every dialect.

@@ -126,6 +126,12 @@ impl Interpreter<'_> {
         if result.is_ok() {
             result = frame.check_idle_shells(&state);
         }
+        if result.is_err() {
+            // The check that would have followed a match of an echo may be what was cut short.
+            for shell in frame.all_shells(&state) {
+                shell.echoes.forget();
+            }
+        }
         frame.hold_if_failed(&result).await;
 
         let uninterruptible = Frame {
@@ -133,7 +139,7 @@ impl Interpreter<'_> {
             ..frame
         };
         uninterruptible.tear_down(&state).await;
-        result
+        result.and_then(|()| frame.check_noted_traps())
     }
 
     /// The effects, other than warm ones, whose shell blocks the test has run.

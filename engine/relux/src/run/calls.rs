@@ -8,7 +8,7 @@ use relux_terminal::Port;
 
 use super::frame::{Frame, FrameKind, Scope};
 use super::halt::{Flow, Halt};
-use crate::builtin::Builtin;
+use crate::builtin::{Builtin, ShellBuiltin};
 use crate::program::{Callee, DefId, Purity};
 use crate::syntax::ast::{Expr, Function};
 
@@ -35,7 +35,13 @@ impl Frame<'_> {
                 self.call_function(at, name, id, function, &args).await
             }
             Some(Callee::Builtin(builtin)) => match builtin {
-                Builtin::Shell(builtin) => self.shell_builtin(at, builtin, &args).await,
+                Builtin::Shell(builtin) => {
+                    if matches!(builtin, ShellBuiltin::MatchScreen) {
+                        // A look at the screen is a check of the command that drew it.
+                        self.active_shell(at)?.echoes.forget();
+                    }
+                    self.shell_builtin(at, builtin, &args).await
+                }
                 Builtin::Text(compute) => compute(&args).ok_or_else(|| self.value_too_large(at)),
                 Builtin::Which => Ok(self.which(&args[0])),
                 Builtin::AvailablePort => self.available_port(at),

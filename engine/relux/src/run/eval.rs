@@ -3,11 +3,13 @@
 use std::cell::RefCell;
 
 use relux_engine::Span;
+use relux_engine::manifest::Lint;
 use relux_model::log::{Step, Text};
 use relux_terminal::{Pattern as CompiledPattern, PatternError};
 
 use super::frame::{Frame, Scope};
 use super::halt::{Flow, Halt};
+use super::traps::{EMPTY_PATTERN_CURE, Trap, empty_pattern_problem};
 use crate::builtin::{MAX_VALUE, too_large};
 use crate::dialect::Reading;
 use crate::syntax::ast::{
@@ -143,6 +145,9 @@ impl Frame<'_> {
     /// Fails unless `value` equals the pattern's text, or its regex occurs in `value`.
     fn assert(&self, at: Span, value: String, pattern: &Pattern) -> Flow<String> {
         let compiled = self.value_pattern(at, pattern)?;
+        if pattern.regex && compiled.source().is_empty() {
+            self.report_empty_pattern(&pattern.text)?;
+        }
         let groups = if pattern.regex {
             compiled.captures_in(&value)
         } else if value == compiled.source() {
@@ -178,7 +183,28 @@ impl Frame<'_> {
 
     /// Compiles a pattern that is to be looked for in a shell's output.
     fn output_pattern(&self, at: Span, pattern: &Pattern) -> Flow<CompiledPattern> {
-        self.compile(at, pattern, CompiledPattern::regex)
+        let compiled = self.compile(at, pattern, CompiledPattern::regex)?;
+        if compiled.source().is_empty() {
+            self.report_empty_pattern(&pattern.text)?;
+        }
+        Ok(compiled)
+    }
+
+    /// Reports a pattern that has come out empty, if that is because a name in it is unset.
+    fn report_empty_pattern(&self, pattern: &Template) -> Flow<()> {
+        for part in &pattern.parts {
+            if let Part::Reference(reference, span) = part
+                && self.look_up(reference).is_none()
+            {
+                return self.report_trap(&Trap {
+                    lint: Lint::EmptyPattern,
+                    place: self.place(*span),
+                    problem: empty_pattern_problem(self.module.source.slice(*span)),
+                    cure: EMPTY_PATTERN_CURE,
+                });
+            }
+        }
+        Ok(())
     }
 
     /// Compiles a pattern that is to be looked for in a value.

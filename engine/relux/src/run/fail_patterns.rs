@@ -11,7 +11,8 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use relux_engine::Span;
-use relux_model::log::{Step, Text};
+use relux_engine::manifest::Lint;
+use relux_model::log::{Step, Text, clip};
 use relux_terminal::{Pattern as CompiledPattern, Watch};
 use tokio::sync::watch;
 
@@ -19,6 +20,7 @@ use super::frame::Frame;
 use super::halt::{Flow, HostError};
 use super::owners::OwnerState;
 use super::shell::OpenShell;
+use super::traps::Trap;
 
 /// The most bytes of the matched text that a hit keeps.
 const MAX_MATCHED: u64 = 4096;
@@ -26,6 +28,11 @@ const MAX_MATCHED: u64 = 4096;
 /// The most bytes of output that a hit keeps from before the end of the match, and from after it.
 const CONTEXT_BEFORE: u64 = 2048;
 const CONTEXT_AFTER: u64 = 200;
+
+/// The most of a pattern, and of the text that it matched, that a warning shows.
+const MAX_SHOWN: usize = 200;
+
+const IDLE_HIT_CURE: &str = "set `fail_patterns = \"always\"` under `[run]` to make it fail the test";
 
 /// An occurrence of a fail pattern.
 #[derive(Debug, Clone)]
@@ -131,6 +138,7 @@ impl Frame<'_> {
 
         let watch = pattern.map(|pattern| Rc::new(RefCell::new(Watch::new(pattern))));
         shell.settings.borrow_mut().fail_pattern = watch;
+        shell.settings.borrow_mut().fail_pattern_at = self.place(at);
         self.check_fail_pattern(at)
     }
 
@@ -185,43 +193,79 @@ impl Frame<'_> {
     pub(super) fn check_idle_shells(&self, test: &OwnerState) -> Flow<()> {
         let interpreter = self.interpreter;
         if interpreter.watches_idle_shells() {
-            let mut instances = interpreter.instances.all();
-            instances.extend(interpreter.warm.instances());
-            let of_effects = instances.iter().map(|instance| &instance.state);
-            for state in of_effects.chain([test]) {
-                for shell in state.shells.borrow().iter() {
-                    shell.terminal.catch_up();
-                    shell.raise_if_hit(&interpreter.warm.alarm);
-                }
+            for shell in self.all_shells(test) {
+                shell.terminal.catch_up();
+                shell.raise_if_hit(&interpreter.warm.alarm);
             }
         }
-        self.check_alarm(self.entered_at)
+        self.check_alarm(self.entered_at)?;
+
+        // The test's other shells get this look when they close.
+        for instance in interpreter.warm.instances() {
+            for shell in instance.state.shells.borrow().iter() {
+                self.conclude_echoes(shell);
+                shell.terminal.catch_up();
+                self.warn_of_idle_hit(shell);
+            }
+        }
+        Ok(())
     }
 
-    /// Takes a last look at a shell that is about to close. A hit that fails nothing is noted in
-    /// the log.
+    /// The open shells of a test, of its effects, and of the warm effects.
+    pub(super) fn all_shells(&self, test: &OwnerState) -> Vec<Rc<OpenShell>> {
+        let mut instances = self.interpreter.instances.all();
+        instances.extend(self.interpreter.warm.instances());
+        let of_effects = instances.iter().map(|instance| &instance.state);
+
+        let mut shells = Vec::new();
+        for state in of_effects.chain([test]) {
+            shells.extend(state.shells.borrow().iter().cloned());
+        }
+        shells
+    }
+
+    /// Takes a last look at a shell that is about to close.
     pub(super) fn stop_watching(&self, shell: &OpenShell) {
         if let Some(alarm) = self.idle_alarm() {
             shell.raise_if_hit(alarm);
         }
+        self.conclude_echoes(shell);
 
-        let was_watched = shell.is_watched.replace(false);
-        if !was_watched {
+        // A shell that was kept warm has had this look after each of its tests.
+        if shell.after_set_up.borrow().is_none() {
+            self.warn_of_idle_hit(shell);
+        }
+        shell.is_watched.set(false);
+    }
+
+    /// Warns of a hit of the fail pattern of `shell` that has failed nothing.
+    fn warn_of_idle_hit(&self, shell: &OpenShell) {
+        if !shell.is_watched.get() {
             return;
         }
-        let text = match shell.find_hit() {
-            Ok(None) => return,
-            Ok(Some(hit)) => format!(
-                "fail pattern `{}` matched {:?} in shell `{}` while no statement ran there, so it \
-                 failed nothing",
-                hit.pattern, hit.text, shell.name
-            ),
-            Err(error) => {
-                let name = &shell.name;
-                format!("cannot take a last look for the fail pattern of shell `{name}`: {error}")
+        let name = &shell.name;
+        match shell.find_hit() {
+            Ok(None) => {}
+            Ok(Some(hit)) => {
+                let pattern = clip(&hit.pattern, MAX_SHOWN);
+                let text = clip(&hit.text, MAX_SHOWN);
+                self.note_trap(&Trap {
+                    lint: Lint::IdleFailPattern,
+                    place: shell.settings.borrow().fail_pattern_at,
+                    problem: format!(
+                        "fail pattern `{pattern}` matched {text:?} in shell `{name}` while no \
+                         statement ran there"
+                    ),
+                    cure: IDLE_HIT_CURE,
+                });
             }
-        };
-        self.record_unplaced(Step::Warning { text: Text(&text) });
+            Err(error) => {
+                let text = format!(
+                    "cannot take a last look for the fail pattern of shell `{name}`: {error}"
+                );
+                self.record_unplaced(Step::Warning { text: Text(&text) });
+            }
+        }
     }
 }
 

@@ -2,11 +2,14 @@
 
 use std::collections::VecDeque;
 
+use relux_engine::manifest::{Lint, LintLevel};
+use relux_model::output::strip_escapes;
 use relux_model::verdict::Failure;
 use relux_terminal::Pattern as CompiledPattern;
 
 use super::frame::Frame;
 use super::matches::wants_whole_line;
+use super::shell::OpenShell;
 
 /// How much output, on each side of the cursor, is looked through.
 const LOOK_BACK: u64 = 32 << 10;
@@ -23,6 +26,47 @@ const LINE_NOT_ENDED: &str = "the wanted text is there, but its line has not end
 
 const BEFORE_CURSOR: &str = "the wanted text was printed before the cursor: an earlier match has \
     consumed it. Match in the order of the output, or in any order with `<{ … }`";
+
+/// A cause of a miss that `[lints]` has a name for.
+struct NamedCause {
+    lint: Lint,
+    problem: &'static str,
+    cure: &'static str,
+}
+
+const COLOUR_CODES: NamedCause = NamedCause {
+    lint: Lint::ColourCodes,
+    problem: "the wanted text is there, but colour codes or other escape sequences are in the way",
+    cure: "set `strip_escapes = true` under `[shell]`, or turn the program's colours off",
+};
+
+const TRAILING_BLANK: NamedCause = NamedCause {
+    lint: Lint::TrailingBlank,
+    problem: "the pattern ends in a blank, and would match without it",
+    cure: "remove the trailing whitespace",
+};
+
+const ENTER_KEY: NamedCause = NamedCause {
+    lint: Lint::EnterKey,
+    problem: "the program reads single keys, and may want a carriage return (\\r) for Enter, where \
+        `>` sends a line feed",
+    cure: "type the text with `=>`, and then call `press(\"Enter\")`",
+};
+
+const PAGER: NamedCause = NamedCause {
+    lint: Lint::Pager,
+    problem: "a pager has opened, and waits for a key",
+    cure: "leave it with `=> q`, or run the command with `PAGER=cat`",
+};
+
+/// What `less` and `more` show on their last line while they wait.
+const PAGER_PROMPTS: [&str; 5] = [
+    "(END)",
+    "--More--",
+    "(press RETURN)",
+    "Press RETURN to continue",
+    "q to quit)",
+];
 
 impl Frame<'_> {
     /// Adds to `failure` the likely reason why `pattern` was not found in the active shell.
@@ -45,6 +89,12 @@ impl Frame<'_> {
         if let Some(cause) = miss.sure_cause() {
             failure.notes.push(cause);
             return;
+        }
+        if let Some(cause) = miss.named_cause(active.shell)
+            && self.lint_level(cause.lint) != LintLevel::Allow
+        {
+            let note = cause.lint.message(cause.problem, cause.cure);
+            failure.notes.push(note);
         }
         failure.near_miss = pattern.near_miss(miss.printed_lines(&pending));
         if miss.is_before_cursor() {
@@ -75,15 +125,49 @@ impl Miss<'_> {
             Some(BEHIND_PROMPT.to_owned())
         } else if wants_whole_line(self.pattern) && self.occurs_in(self.pending) {
             Some(LINE_NOT_ENDED.to_owned())
-        } else if self.wants_status() {
-            let status = probed_status(self.pending)?;
-            Some(format!("the command's exit status was {status}"))
         } else {
             None
         }
     }
 
-    fn wants_prompt(&self) -> bool {
+    /// The trap that the match has most likely fallen into in `shell`.
+    fn named_cause(&self, shell: &OpenShell) -> Option<NamedCause> {
+        let runs_program = shell.terminal.foreground_job().is_some();
+        if self.is_hidden_by_escapes() {
+            Some(COLOUR_CODES)
+        } else if self.occurs_without_trailing_blank() {
+            Some(TRAILING_BLANK)
+        } else if runs_program && ends_in_pager_prompt(self.pending) {
+            Some(PAGER)
+        } else if runs_program && has_ignored_line_feed(shell) {
+            Some(ENTER_KEY)
+        } else {
+            None
+        }
+    }
+
+    fn is_hidden_by_escapes(&self) -> bool {
+        self.pending.contains('\x1b') && self.occurs_in(&strip_escapes(self.pending))
+    }
+
+    fn occurs_without_trailing_blank(&self) -> bool {
+        let source = self.pattern.source();
+        let trimmed = source.trim_end_matches([' ', '\t']);
+        if trimmed == source || trimmed.is_empty() || self.wants_prompt() {
+            return false;
+        }
+        let pattern = if self.pattern.is_regex() {
+            CompiledPattern::regex(trimmed).ok()
+        } else {
+            Some(CompiledPattern::literal(trimmed))
+        };
+        pattern.is_some_and(|pattern| {
+            self.printed_lines(self.pending)
+                .any(|line| pattern.captures_in(line).is_some())
+        })
+    }
+
+fn wants_prompt(&self) -> bool {
         self.pattern.source() == self.prompt
     }
 
@@ -129,19 +213,27 @@ fn after_start_up<'a>(consumed: &'a str, prompt: &str) -> &'a str {
     after_prompt.split_once('\n').map_or("", |(_, rest)| rest)
 }
 
-/// The exit status that a built-in's probe found, going by the output since it was sent.
-fn probed_status(pending: &str) -> Option<&str> {
-    // The probe of `match_not_ok` prints nothing for 0, and its own echo has `::` four times.
-    let has_only_its_echo = pending.matches("::").count() == 4;
-    if pending.contains("!= '::0::'") && has_only_its_echo {
-        return Some("0");
-    }
+/// Whether the last line of `output` is one at which a pager waits.
+fn ends_in_pager_prompt(output: &str) -> bool {
+    let line = output.rsplit('\n').next().unwrap_or("");
+    // The first prompt of `less` is a file's name in reverse video, with the rest erased.
+    let is_highlighted = line.contains("\x1b[7m") && line.ends_with("m\x1b[K");
+    let plain = strip_escapes(line);
+    let is_known = PAGER_PROMPTS.iter().any(|prompt| plain.contains(prompt));
+    is_highlighted || is_known || plain.trim() == ":"
+}
 
-    let (_, status) = pending
-        .lines()
-        .rev()
-        .find_map(|line| line.strip_suffix("::")?.rsplit_once("::"))?;
-    status.parse::<u8>().is_ok().then_some(status)
+/// Whether a program that reads single keys has shown no sign of taking the line feed that was last
+/// sent. A line editor, which takes it for Enter, begins a new line.
+fn has_ignored_line_feed(shell: &OpenShell) -> bool {
+    if !shell.echoes.sent_line_feed() || !shell.terminal.reads_keys() {
+        return false;
+    }
+    let output = shell.terminal.output();
+    let (first, bytes) = output.in_memory();
+    let sent = shell.last_send.get().saturating_sub(first) as usize;
+    let mut since = bytes.get(sent..).unwrap_or(&[]).windows(2);
+    !since.any(|pair| pair == b"\r\n")
 }
 
 #[cfg(test)]
@@ -173,10 +265,11 @@ mod tests {
     }
 
     #[test]
-    fn a_probes_status_is_read_from_its_output() {
-        assert_eq!(probed_status("echo ::$?::\r\n::7::\r\n> "), Some("7"));
-        assert_eq!(probed_status("echo ::$?::\r\n"), None);
-        let silent = "__RE=$(echo ::$?::) && test \"${__RE}\" != '::0::' && echo ${__RE}\r\n> ";
-        assert_eq!(probed_status(silent), Some("0"));
+    fn a_pager_is_known_by_its_last_line() {
+        assert!(ends_in_pager_prompt("23\r\n:\x1b[K"));
+        assert!(ends_in_pager_prompt("23\r\n\x1b[7mnotes.txt\x1b[27m\x1b[K"));
+        assert!(ends_in_pager_prompt("23\r\n--More--(4%)"));
+        assert!(!ends_in_pager_prompt("(END)\r\nPassword:"));
     }
 }
+

@@ -24,7 +24,7 @@ const EXIT_STATUS_TIMEOUT: Duration = Duration::from_millis(500);
 impl Frame<'_> {
     /// Waits for each pattern, and returns where it first occurs. One whose place is `None` did not
     /// occur by the deadline, or by the end of the output.
-    async fn await_patterns(
+    pub(super) async fn await_patterns(
         &self,
         wait: &mut Wait,
         patterns: &[CompiledPattern],
@@ -77,7 +77,7 @@ impl Frame<'_> {
     }
 
     /// The allowance of a match: its own `timeout`, or else the shell's.
-    fn match_wait(&self, at: Span, timeout: Option<Timeout>) -> Flow<Wait> {
+    pub(super) fn match_wait(&self, at: Span, timeout: Option<Timeout>) -> Flow<Wait> {
         let shell = self.active_shell(at)?;
         let limit = match timeout {
             Some(timeout) => self.interpreter.duration(timeout),
@@ -156,7 +156,7 @@ impl Frame<'_> {
     }
 
     /// Writes a match to the log, and warns if it came close to its timeout.
-    fn record_match(
+    pub(super) fn record_match(
         &self,
         wait: &Wait,
         pattern: &CompiledPattern,
@@ -164,8 +164,9 @@ impl Frame<'_> {
         groups: &[String],
     ) -> Flow<()> {
         let waited = clock::now() - wait.began;
+        let shell = self.active_shell(wait.at)?;
         let step = Step::Match {
-            shell: self.log_id(self.active_shell(wait.at)?),
+            shell: self.log_id(shell),
             pattern: Text(pattern.source()),
             regex: pattern.is_regex(),
             start: place.start,
@@ -175,6 +176,7 @@ impl Frame<'_> {
             captures: groups.iter().map(|group| Text(group)).collect(),
         };
         self.record(wait.at, step);
+        self.note_match(wait.at, shell, pattern, place);
 
         let share = waited.as_secs_f64() / wait.limit.as_secs_f64();
         if share > RISKY_SHARE && share.is_finite() {

@@ -11,6 +11,8 @@
 //! | `eval`, `calls` | statements and expressions; calls of functions and built-ins |
 //! | `shell`, `fail_patterns` | a shell's life and sends; the output that fails a test |
 //! | `matches`, `shell_builtins` | the waits for output, and the built-ins made of them |
+//! | `settle`, `screen` | the wait before a send; the rendered screen, and keys |
+//! | `traps`, `echoes` | the named warnings; a match that finds only the echo of its command |
 //! | `debug` | pauses for the debugger, and for a held test |
 //! | `halt`, `failure`, `hints` | why code stops; its wording; why a match found nothing |
 
@@ -18,6 +20,7 @@ mod attempt;
 mod calls;
 mod cleanup;
 mod debug;
+mod echoes;
 mod effects;
 mod eval;
 mod fail_patterns;
@@ -29,8 +32,11 @@ mod interpreter;
 mod markers;
 mod matches;
 mod owners;
+mod screen;
+mod settle;
 mod shell;
 mod shell_builtins;
+mod traps;
 mod warm;
 
 use std::collections::BTreeSet;
@@ -42,6 +48,7 @@ use relux_terminal::Alias;
 
 pub(crate) use attempt::run_test;
 pub(crate) use markers::decide_marker;
+pub(crate) use traps::{EMPTY_PATTERN_CURE, empty_pattern_problem};
 pub(crate) use warm::WarmCache;
 
 use crate::program::{DefId, Program};

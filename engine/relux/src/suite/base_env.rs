@@ -5,8 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use relux_engine::dotenv::CutReference;
+use relux_engine::manifest::{Lint, Lints};
 use relux_engine::rules::Combination;
-use relux_engine::{Env, dotenv, remark};
+use relux_engine::{Env, dotenv, lint_diagnostic, remark};
 use relux_model::diagnostic::Diagnostic;
 
 use super::LoadError;
@@ -20,6 +22,8 @@ pub(super) struct BaseEnv {
     pub origin: String,
     /// The names that the suite sets in it.
     pub names_set: Arc<BTreeSet<String>>,
+    /// The named warnings about its `.env` files, and the errors for those that are denied.
+    pub traps: Vec<Diagnostic>,
 }
 
 /// A function that gives the text of the `.env` file at a path from the root, if there is one.
@@ -29,6 +33,7 @@ pub(super) type ReadDotenv<'a> = &'a dyn Fn(&Path) -> Result<Option<String>, Loa
 pub(super) struct Dotenvs<'a> {
     root: &'a Path,
     read: ReadDotenv<'a>,
+    lints: &'a Lints,
     /// The text of each file, by its path from the root.
     pub files: BTreeMap<PathBuf, String>,
     /// The names that the files read from the caller's environment.
@@ -39,10 +44,11 @@ pub(super) struct Dotenvs<'a> {
 
 impl<'a> Dotenvs<'a> {
     /// A reader that has read nothing yet.
-    pub fn new(root: &'a Path, read: ReadDotenv<'a>) -> Self {
+    pub fn new(root: &'a Path, read: ReadDotenv<'a>, lints: &'a Lints) -> Self {
         Self {
             root,
             read,
+            lints,
             files: BTreeMap::new(),
             references: BTreeSet::new(),
             warnings: Vec::new(),
@@ -60,6 +66,7 @@ impl<'a> Dotenvs<'a> {
         let mut env = caller.clone();
         let mut names_set = BTreeSet::new();
         let mut nearest_file = None;
+        let mut traps = Vec::new();
 
         let innermost_first: Vec<&Path> = folder.ancestors().collect();
         for folder in innermost_first.into_iter().rev() {
@@ -73,6 +80,12 @@ impl<'a> Dotenvs<'a> {
                 cause,
             })?;
 
+            for cut in &parsed.cut_references {
+                let trap = self.cut_reference(&file, cut);
+                if let Some(trap) = trap.filter(|trap| !traps.contains(trap)) {
+                    traps.push(trap);
+                }
+            }
             for line in parsed.lines_with_stray_dollars {
                 self.warnings.push(remark(format!(
                     "{}:{line}: a `$` there reads no variable, and gives nothing; only `$NAME` and \
@@ -102,7 +115,22 @@ impl<'a> Dotenvs<'a> {
             env: self.without_reserved(&env),
             origin: origins.join(", "),
             names_set: names_set.into(),
+            traps,
         })
+    }
+
+    /// What is to be said about a name in `file` that an underscore has cut.
+    fn cut_reference(&self, file: &Path, cut: &CutReference) -> Option<Diagnostic> {
+        let place = format!("{}:{}", file.display(), cut.line);
+        let name = cut.meant.as_deref().unwrap_or("SOME_NAME");
+        let subject = match &cut.meant {
+            Some(name) => format!("`${name}`"),
+            None => "a name after `$`".to_owned(),
+        };
+        let problem = format!("{place}: {subject} is cut at its first underscore");
+        let cure = format!("put braces round the name, as in `${{{name}}}`");
+        let lint = Lint::DotenvUnderscore;
+        lint_diagnostic(self.lints, lint, &problem, Vec::new(), &cure)
     }
 
     /// Warns of a `.env` that is a link to nothing. Markers may skip tests for want of its values.

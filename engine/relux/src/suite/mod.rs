@@ -13,6 +13,7 @@ mod selection;
 #[cfg(test)]
 mod tests;
 mod texts;
+mod traps;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -147,7 +148,7 @@ impl ReluxSuite {
         let dialects = DialectJudge::new(program, setting, &survey);
         analysis.judge_meanings(|id, meanings| dialects.judge(id, meanings));
 
-        let mut dotenvs = Dotenvs::new(root, read_dotenv);
+        let mut dotenvs = Dotenvs::new(root, read_dotenv, &context.manifest.lints);
         let planner = Planner {
             context: &context,
             analysis: &analysis,

@@ -20,6 +20,7 @@ use super::dialects::DialectJudge;
 use super::effect_rules::EffectRules;
 use super::findings::SuiteFindings;
 use super::selection::SelectedTest;
+use super::traps::TrapFinder;
 use crate::check::Analysis;
 use crate::program::DefId;
 use crate::run::{RunnableTest, SuiteContext};
@@ -83,6 +84,7 @@ impl Planner<'_> {
     ) -> Result<SuitePlan, LoadError> {
         let context = self.context;
         let mut plan = SuitePlan::default();
+        let mut traps = TrapFinder::new(context, self.analysis);
         let mut groups: HashMap<(&Path, Combination), EnvGroup<'_>> = HashMap::new();
         for test in selected {
             let module = context.program.module(test.id);
@@ -101,9 +103,11 @@ impl Planner<'_> {
             let admission = group.admitter.admit(test.id, retries, &mut plan.findings);
             // A rejected file's tests were checked only so that one run shows all its errors.
             if module.syntax_errors.is_empty() {
+                let admission = traps.review(test.id, &group.base, admission);
                 self.add(test, &group.base, admission, &mut plan)?;
             }
         }
+        plan.findings.diagnostics.extend(traps.into_diagnostics());
         Ok(plan)
     }
 
