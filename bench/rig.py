@@ -9,6 +9,7 @@ import sys
 import tempfile
 import threading
 import time
+import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
@@ -56,6 +57,12 @@ class Suite:
 
     def run(self, *args: str) -> Cost:
         return self.cost("run", *args)
+
+    def passes(self) -> int:
+        """Runs the tests one at a time, and counts those that pass."""
+        subprocess.run([self.program, "run"], cwd=self.root, capture_output=True, timeout=DEADLINE_SECONDS, check=False)
+        summary = tomllib.loads((self.root / "relux/out/latest/run_summary.toml").read_text())
+        return sum(test["outcome"] == "pass" for test in summary["tests"])
 
     def disk_mebibytes(self) -> float:
         """The blocks that its latest run takes."""

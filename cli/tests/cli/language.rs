@@ -176,7 +176,7 @@ fn an_unseen_fail_pattern_is_noted_by_default_and_fails_the_test_on_request() {
     };
 
     let suite = Suite::new(&with_client(&until_note("said")));
-    suite.run(&[]).exits(0).never_says("warning");
+    suite.run(&[]).exits(0).says("[idle_fail_pattern]");
     let events = suite.read_latest("logs/relux/tests/a/t/events.json");
     assert!(events.contains("while no statement ran there"));
 

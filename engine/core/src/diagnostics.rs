@@ -1,7 +1,7 @@
 //! Making the errors and warnings that loading a suite reports.
 
-use relux_model::diagnostic::{Diagnostic, Label, Severity};
 use crate::manifest::{Lint, LintLevel, Lints};
+use relux_model::diagnostic::{Diagnostic, Label, Severity};
 
 /// Makes an error. Its cause, a short name for it, stays the same for as long as its message and
 /// line do.

@@ -228,7 +228,9 @@ impl<'a> Parser<'a> {
         let meant = self.is_set(&whole).then_some(whole);
         if meant.is_some() || !self.is_set(read) {
             let line = self.line;
-            self.parsed.cut_references.push(CutReference { line, meant });
+            self.parsed
+                .cut_references
+                .push(CutReference { line, meant });
         }
     }
 
@@ -322,7 +324,10 @@ mod tests {
     fn a_name_that_is_cut_is_noted_unless_only_its_first_part_is_set() {
         let text = "A=1\nA_B=2\nC=$A_B\nD=$A_x${A_B}\nE=$NO_NE\n";
         let cuts = parse(text, &Env::new("test", [])).unwrap().cut_references;
-        let found: Vec<_> = cuts.iter().map(|cut| (cut.line, cut.meant.as_deref())).collect();
+        let found: Vec<_> = cuts
+            .iter()
+            .map(|cut| (cut.line, cut.meant.as_deref()))
+            .collect();
         assert_eq!(found, [(3, Some("A_B")), (5, None)]);
     }
 

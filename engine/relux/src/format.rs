@@ -7,7 +7,7 @@ use relux_engine::{ClientSuite, EngineError, Format, LoadContext, LoadRequest};
 use relux_model::plan::Capabilities;
 
 use crate::load::{EXTENSION, is_source};
-use crate::suite::{OBEYS_DEFAULT_LANGUAGE, ReluxSuite};
+use crate::suite::{OBEYS_DEFAULT_LANGUAGE, ReluxSuite, later_builtins};
 
 /// The format of `.relux` files.
 pub struct Relux;
@@ -26,7 +26,9 @@ impl Format for Relux {
     }
 
     fn capabilities(&self) -> Capabilities {
-        Capabilities::from([OBEYS_DEFAULT_LANGUAGE.to_owned()])
+        let mut known = later_builtins::all();
+        known.insert(OBEYS_DEFAULT_LANGUAGE.to_owned());
+        known
     }
 
     fn load(

@@ -41,3 +41,20 @@ pub(crate) fn send_descriptor(_: BorrowedFd<'_>, _: BorrowedFd<'_>) -> io::Resul
 pub fn become_user(_: u32, _: u32, _: &[u32]) -> io::Result<()> {
     unsupported()
 }
+
+pub(crate) fn has_unread_input(_: &OwnedFd) -> bool {
+    false
+}
+
+/// No terminal is opened here, so nothing is ever at work on one.
+pub(crate) struct Activity;
+
+impl Activity {
+    pub fn is_at_rest(_: i32) -> bool {
+        true
+    }
+
+    pub fn has_children(_: i32) -> bool {
+        false
+    }
+}

@@ -40,7 +40,15 @@ const TABLES: &[KnownTable] = &[
     },
     KnownTable {
         name: "shell",
-        keys: &["command", "prompt", "settle", "term", "rows", "columns", "strip_escapes"],
+        keys: &[
+            "command",
+            "prompt",
+            "settle",
+            "term",
+            "rows",
+            "columns",
+            "strip_escapes",
+        ],
     },
     KnownTable {
         name: "timeout",

@@ -89,6 +89,16 @@ pub struct ShellTable {
     pub command: String,
     /// The prompt that each shell is given.
     pub prompt: String,
+    /// The longest that a send waits for its terminal to come to rest. Zero turns that off.
+    pub settle: HumanDuration,
+    /// The value of `TERM`. Unset, shells keep the one that they inherit.
+    pub term: Option<String>,
+    /// The height of each terminal.
+    pub rows: u16,
+    /// The width of each terminal.
+    pub columns: u16,
+    /// Whether matches see the output without its escape sequences.
+    pub strip_escapes: bool,
 }
 
 impl Default for ShellTable {
@@ -96,6 +106,13 @@ impl Default for ShellTable {
         Self {
             command: "/bin/sh".to_owned(),
             prompt: "relux> ".to_owned(),
+            settle: HumanDuration(Duration::from_millis(200)),
+            term: None,
+            rows: 24,
+            // So wide that no program wraps a line, which would put line ends into the middle of
+            // what a test matches.
+            columns: u16::MAX,
+            strip_escapes: false,
         }
     }
 }

@@ -281,7 +281,7 @@ impl TestLog {
         self.state.borrow_mut().denied.take()
     }
 
-/// Completes the file, and returns the warnings.
+    /// Completes the file, and returns the warnings.
     pub fn finish(self, info: Info<'_>, verdict: &Verdict) -> Result<Vec<Warning>, TestLogError> {
         let artifacts = list_files(&self.artifacts());
         if self.rules.was_cut() {

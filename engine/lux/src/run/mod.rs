@@ -53,6 +53,8 @@ pub struct ScriptContext {
     pub bin_folder: PathBuf,
     /// The factor for all timeouts, on top of Lux's own multiplier.
     pub timeout_multiplier: f64,
+    /// The longest that a send waits for its terminal to come to rest.
+    pub settle: Duration,
 }
 
 /// A script that was admitted, and cannot be linked when its turn comes.

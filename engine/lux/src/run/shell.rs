@@ -26,7 +26,7 @@ const HANG_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Scripts often end on a command that they do not wait for, and Lux is slow enough for it to run.
 /// So a shell that is not back at its prompt gets this long.
-const SETTLE_TIMEOUT: Duration = Duration::from_millis(200);
+const LAST_COMMAND_TIMEOUT: Duration = Duration::from_millis(200);
 
 /// Each shell costs a terminal, of which a host has 4,096.
 const MAX_SHELLS: usize = 1000;
@@ -112,7 +112,7 @@ impl ScriptShell {
     }
 
     /// Gives the shell's last commands a little time to run.
-    async fn settle(&self) {
+    async fn await_last_commands(&self) {
         let until_idle = async {
             self.terminal.catch_up();
             while !self.is_idle() && !self.terminal.has_ended() {
@@ -120,7 +120,7 @@ impl ScriptShell {
             }
         };
         // A shell that is still busy is no failure.
-        let _ = timeout(SETTLE_TIMEOUT, until_idle).await;
+        let _ = timeout(LAST_COMMAND_TIMEOUT, until_idle).await;
     }
 }
 
@@ -265,20 +265,38 @@ impl Interpreter<'_> {
 
         let command = settings.text("shell_prompt_cmd");
         let line_end = settings.text("line_term");
-        self.send(&format!("{command}{line_end}")).await?;
+        // A shell that is still starting reads this once it is ready, so there is no need to wait.
+        self.type_text(&format!("{command}{line_end}")).await?;
 
         let prompt = settings.text("shell_prompt_regexp");
         if prompt.strip_prefix('^') == Some(PROMPT) {
             // Some shells write an escape sequence before their prompt.
             self.await_regex(&format!("{BEFORE_FIRST_PROMPT}{PROMPT}"), prompt)
-                .await
+                .await?;
+            self.shells[self.active_shell()?]
+                .terminal
+                .know_prompt(PROMPT);
+            Ok(())
         } else {
             self.await_regex(prompt, prompt).await
         }
     }
 
-    /// Types a text into the active shell.
+    /// Types a text into the active shell, once its program is ready for that.
     pub(super) async fn send(&mut self, text: &str) -> Flow {
+        let terminal = &self.shells[self.active_shell()?].terminal;
+        if !terminal.is_answered() {
+            tokio::select! {
+                biased;
+                () = terminal.settle(self.context.settle) => {}
+                _ = self.stop.fired() => self.check_stop()?,
+            }
+        }
+        self.type_text(text).await
+    }
+
+    /// Types a text into the active shell at once.
+    async fn type_text(&mut self, text: &str) -> Flow {
         let index = self.active_shell()?;
         if self.note_premature_exit(index) {
             let name = &self.shells[index].name;
@@ -378,10 +396,14 @@ impl Interpreter<'_> {
         for &shell in &open {
             self.note_premature_exit(shell);
         }
-        join_all(open.iter().map(|&shell| self.shells[shell].settle())).await;
+        join_all(
+            open.iter()
+                .map(|&shell| self.shells[shell].await_last_commands()),
+        )
+        .await;
 
         for shell in open {
-            // It has been settled, and an exit from now on is in good time.
+            // It has had its time, and an exit from now on is in good time.
             self.shells[shell].lines_unanswered = 0;
             self.shells[shell].warns_of_exit = false;
             self.check_watches(shell, u64::MAX, None)?;

@@ -368,6 +368,7 @@ impl Runner for LuxRunner {
                 folder: folder.components().collect(),
                 bin_folder: suite.bin_folder(&attempt.host)?,
                 timeout_multiplier: suite.request.multiplier * attempt.timeout_multiplier,
+                settle: suite.request.manifest.shell.settle.0,
             };
             run::run(&script, &context, attempt).await
         })

@@ -32,7 +32,8 @@ const CONTEXT_AFTER: u64 = 200;
 /// The most of a pattern, and of the text that it matched, that a warning shows.
 const MAX_SHOWN: usize = 200;
 
-const IDLE_HIT_CURE: &str = "set `fail_patterns = \"always\"` under `[run]` to make it fail the test";
+const IDLE_HIT_CURE: &str =
+    "set `fail_patterns = \"always\"` under `[run]` to make it fail the test";
 
 /// An occurrence of a fail pattern.
 #[derive(Debug, Clone)]

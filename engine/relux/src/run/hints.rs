@@ -167,7 +167,7 @@ impl Miss<'_> {
         })
     }
 
-fn wants_prompt(&self) -> bool {
+    fn wants_prompt(&self) -> bool {
         self.pattern.source() == self.prompt
     }
 
@@ -272,4 +272,3 @@ mod tests {
         assert!(!ends_in_pager_prompt("(END)\r\nPassword:"));
     }
 }
-

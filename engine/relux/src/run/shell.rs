@@ -17,6 +17,7 @@ use tokio::sync::Mutex;
 use super::echoes::Echoes;
 use super::frame::{Frame, FrameKind, Wait};
 use super::halt::{Flow, Halt, HostError};
+use super::traps::Place;
 use super::warm::ShellSnapshot;
 use crate::syntax::ast::Timeout;
 
@@ -52,6 +53,8 @@ pub(super) struct OpenShell {
     pub is_watched: Cell<bool>,
     /// How much output there was when the latest send began.
     pub last_send: Cell<u64>,
+    /// The `last_send` at which a block left a foreground job running, if one did.
+    pub left_running: Cell<Option<u64>>,
     /// What is known of its sends, to tell a match of their echo.
     pub echoes: Echoes,
 }
@@ -63,6 +66,8 @@ pub(super) struct ShellSettings {
     pub timeout: Duration,
     /// The fail pattern, and how far it has been looked for.
     pub fail_pattern: Option<Rc<RefCell<Watch>>>,
+    /// Where the fail pattern was set.
+    pub fail_pattern_at: Option<Place>,
 }
 
 impl OpenShell {
@@ -75,6 +80,7 @@ impl OpenShell {
             settings: RefCell::new(ShellSettings {
                 timeout,
                 fail_pattern: None,
+                fail_pattern_at: None,
             }),
             block_lock: Mutex::new(()),
             recent_commands: RefCell::default(),
@@ -82,6 +88,7 @@ impl OpenShell {
             after_set_up: RefCell::default(),
             is_watched: Cell::new(true),
             last_send: Cell::new(0),
+            left_running: Cell::new(None),
             echoes: Echoes::default(),
         }
     }

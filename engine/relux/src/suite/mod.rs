@@ -7,6 +7,7 @@ mod effect_rules;
 mod error;
 mod findings;
 mod instances;
+pub(crate) mod later_builtins;
 mod planning;
 mod runner;
 mod selection;
@@ -225,6 +226,7 @@ impl ClientSuite for ReluxSuite {
     fn capabilities(&self) -> Capabilities {
         let texts = self.modules().map(|module| module.source.text.as_str());
         let mut needed = variables_in_use(&[TEST_TMP], texts);
+        needed.extend(self.modules().flat_map(later_builtins::called_by));
         if self.default_role == DefaultRole::Decisive {
             needed.insert(OBEYS_DEFAULT_LANGUAGE.to_owned());
         }

@@ -1,6 +1,7 @@
 //! Every call that only Linux has. On other systems `elsewhere.rs` takes this module's place, and
 //! the binary can do all but run tests.
 
+mod activity;
 mod alias_mounts;
 mod mounts;
 mod sandbox;
@@ -21,6 +22,7 @@ use rustix::process::{DumpableBehavior, Gid, Uid, set_dumpable_behavior};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
 use crate::messages::{SANDBOX_NAME, SUPERVISOR_NAME};
+pub(crate) use activity::{Activity, has_unread_input};
 use serve_error::ServeError;
 pub use sys::return_free_memory;
 pub(crate) use sys::{duplicate_master, watch};
@@ -98,6 +100,9 @@ fn the_stand_in_for_other_systems_has_the_same_functions_and_says_what_to_do() {
     let _ = [serve_if_called, elsewhere::serve_if_called];
     let _ = [duplicate_master, elsewhere::duplicate_master];
     let _ = [watch, elsewhere::watch];
+    let _ = [has_unread_input, elsewhere::has_unread_input];
+    let _ = [Activity::is_at_rest, elsewhere::Activity::is_at_rest];
+    let _ = [Activity::has_children, elsewhere::Activity::has_children];
     let _ = [return_free_memory, elsewhere::return_free_memory];
     let _ = [send_descriptor, elsewhere::send_descriptor];
     let _ = [become_user, elsewhere::become_user];

@@ -8,6 +8,8 @@ use std::fs;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, poll};
@@ -128,17 +130,33 @@ pub(super) fn reap(child_ended: &OwnedFd) -> Reaped {
 /// The direct children of this process.
 fn children() -> Vec<Pid> {
     let own_id = process::getpid().as_raw_pid();
-    let ids: Vec<i32> = match fs::read_to_string(format!("/proc/self/task/{own_id}/children")) {
-        Ok(listed) => listed
+    children_of(own_id, own_id)
+        .into_iter()
+        .filter_map(Pid::from_raw)
+        .collect()
+}
+
+/// The processes that one thread of a process has started.
+pub(super) fn children_of(process: i32, thread: i32) -> Vec<i32> {
+    static IS_LISTED: LazyLock<bool> =
+        LazyLock::new(|| Path::new("/proc/thread-self/children").exists());
+    if *IS_LISTED {
+        // A thread that has ended has none.
+        let listed = fs::read_to_string(format!("/proc/{process}/task/{thread}/children"))
+            .unwrap_or_default();
+        return listed
             .split_whitespace()
             .filter_map(|id| id.parse().ok())
-            .collect(),
-        // Not every kernel is built with that file.
-        Err(_) => all_processes()
-            .filter(|&id| parent(id) == Some(own_id))
-            .collect(),
-    };
-    ids.into_iter().filter_map(Pid::from_raw).collect()
+            .collect();
+    }
+
+    // Not every kernel is built with that file. All children then count as the first thread's.
+    if thread != process {
+        return Vec::new();
+    }
+    all_processes()
+        .filter(|&id| parent(id) == Some(process))
+        .collect()
 }
 
 fn all_processes() -> impl Iterator<Item = i32> {
