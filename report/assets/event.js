@@ -105,8 +105,14 @@ function drawOutcome() {
     "div.callout.fail", { id: "failure" },
     element("p", {}, element("strong", {}, visible(failure.headline)), failure.label && `: ${visible(failure.label)}`, place),
     miss && element("p", {}, "Nearest line: ", element("code", {}, visible(miss.before), difference, visible(miss.after))),
-    failure.notes.map((note) => element("p", {}, visible(note))),
+    failure.notes.map(describeNote),
   );
+}
+
+/** A note of a failure. Any lines after its first quote a terminal. */
+function describeNote(note) {
+  const [first, ...quoted] = note.split("\n").map(visible);
+  return element("div", {}, element("p", {}, first), quoted.length > 0 && element("pre", {}, quoted.join("\n")));
 }
 
 // The timeline

@@ -103,7 +103,8 @@ fn run_warm(tests: &[String], args: &[&str], status: i32) -> NotedRun {
 
 #[test]
 fn one_instance_serves_each_test_in_turn_and_is_cleaned_up_once() {
-    let looks = ["<= pending", "> ping", "<= ping"];
+    // The first `ping` is the echo, and the second the answer of `cat`.
+    let looks = ["<= pending", "> ping", "<= ping", "<= ping"];
     let tests = [
         db_test("a", &looks),
         test_starting("b", "start App\nstart Db as D\nstart Disk", &looks),

@@ -69,7 +69,10 @@ mod tests {
         let manifest = json!({
             "name": "suite",
             "language": "0.7",
-            "shell": {"command": "bash", "prompt": "$ "},
+            "shell": {
+                "command": "bash", "prompt": "$ ", "settle": "1s", "term": "vt100",
+                "rows": 10, "columns": 40, "strip_escapes": true,
+            },
             "timeout": {"match": "1s", "test": "2m", "suite": "3h"},
             "run": {"jobs": 4, "fail_patterns": "always"},
             "flaky": {"max_retries": 2, "timeout_multiplier": 2.5},

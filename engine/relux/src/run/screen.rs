@@ -61,7 +61,7 @@ impl Frame<'_> {
             .exit_failure(wait.at, &wanted)
             .unwrap_or_else(|| self.timeout_failure(wait, &wanted));
         failure.pattern = Some(wanted);
-        failure.notes.extend(describe_screen(screen));
+        failure.notes.push(describe_screen(screen));
         // The raw output of a full-screen program would only bury the screen.
         failure.last_output.clear();
         self.raise(wait.at, failure)
@@ -81,14 +81,10 @@ impl Frame<'_> {
     }
 }
 
-/// The notes that show a screen in a failure. A note is one line, so each row has its own.
-fn describe_screen(screen: &str) -> Vec<String> {
+/// The note that shows a screen in a failure.
+fn describe_screen(screen: &str) -> String {
     if screen.is_empty() {
-        return vec!["the screen is empty".to_owned()];
+        return "the screen is empty".to_owned();
     }
-    let mut notes = vec!["the screen shows:".to_owned()];
-    for row in clip(screen, MAX_SHOWN_SCREEN).lines() {
-        notes.push(format!("|{row}"));
-    }
-    notes
+    format!("the screen shows:\n{}", clip(screen, MAX_SHOWN_SCREEN))
 }

@@ -46,8 +46,8 @@ const CURSOR_KEYS: &[(&str, char)] = &[
 #[derive(Debug, thiserror::Error)]
 #[error(
     "there is no key `{0}`; the keys are Enter, Tab, Shift-Tab, Escape, Backspace, Space, Up, \
-     Down, Left, Right, Home, End, PageUp, PageDown, Insert, Delete, F1 to F12, and Ctrl-x and \
-     Alt-x for a letter x"
+     Down, Left, Right, Home, End, PageUp, PageDown, Insert, Delete, F1 to F12, any one character, \
+     and Ctrl-x and Alt-x for a letter x"
 )]
 pub struct UnknownKey(String);
 
@@ -67,13 +67,16 @@ pub enum Key {
 }
 
 impl Key {
-    /// The key of this name, such as `Enter` or `Ctrl-c`. Case matters only after `Alt-`.
+    /// The key of this name, such as `Enter` or `Ctrl-c`. Case matters only for a character that is typed.
     pub fn named(name: &str) -> Result<Self, UnknownKey> {
         if let Some(text) = look_up(FIXED_KEYS, name) {
             return Ok(Self::Fixed(text.to_owned()));
         }
         if let Some(letter) = look_up(CURSOR_KEYS, name) {
             return Ok(Self::Cursor(letter));
+        }
+        if name.chars().count() == 1 {
+            return Ok(Self::Fixed(name.to_owned()));
         }
         match with_modifier(name) {
             Some(text) => Ok(Self::Fixed(text)),
@@ -119,7 +122,8 @@ mod tests {
         assert_eq!(Key::named("ctrl-Space").ok(), fixed("\0"));
         assert_eq!(Key::named("Alt-X").ok(), fixed("\x1bX"));
         assert_eq!(Key::named("Alt--").ok(), fixed("\x1b-"));
-        for wrong in ["", "x", "F13", "Ctrl-", "Ctrl-xy", "Ctrl-é", "Meta-x"] {
+        assert_eq!(Key::named("q").ok(), fixed("q"));
+        for wrong in ["", "xy", "F13", "Ctrl-", "Ctrl-xy", "Ctrl-é", "Meta-x"] {
             assert!(Key::named(wrong).is_err(), "{wrong}");
         }
     }
