@@ -95,6 +95,7 @@ impl<'a> Finder<'a> {
             } else if self.places.is_elsewhere_in_checkout(&found.real)
                 || folder.starts_with(&self.places.top)
             {
+                self.note_if_above(&found, false, &|| ON_PATH.to_owned());
                 program_folders.insert(found.real);
             }
         }
@@ -211,7 +212,8 @@ impl<'a> Finder<'a> {
         if path.is_absolute() && reading.anchor == Anchor::Written {
             self.note_absolute(path, namer);
         }
-        let has_wildcard = reading.path.contains('*');
+        // It may stand for an unknown variable, and so for just one of the names.
+        let is_any_name = path.file_name() == Some("*".as_ref());
         let ends_in_name = path.file_name().is_some();
         if !ends_in_name && usage != Usage::FirstFolder {
             return;
@@ -224,7 +226,7 @@ impl<'a> Finder<'a> {
                 continue;
             }
             self.note_if_above(&found, path.is_relative(), namer);
-            if found.is_program() {
+            if found.is_program() && (!is_any_name || starts_as_program(&found.real)) {
                 self.add_program(&found, namer);
                 continue;
             }
@@ -232,7 +234,7 @@ impl<'a> Finder<'a> {
             // A word such as `build` or `target` is seldom meant as the folder of that name.
             let is_meant =
                 !found.metadata.is_dir() || usage != Usage::Plain || reading.path.contains('/');
-            if is_meant && !has_wildcard {
+            if is_meant && !is_any_name {
                 for part in found.parts(self.places) {
                     if !self.sent.contains(part) && !self.exclusions.covers(part) {
                         self.findings
@@ -373,6 +375,14 @@ impl<'a> Finder<'a> {
         }
         &self.folders[folder]
     }
+}
+
+/// Whether a file is a script or a binary. A key may have execute bits too, if it was copied from a
+/// file system that has no modes.
+fn starts_as_program(file: &Path) -> bool {
+    let mut start = [0; 4];
+    let was_read = open_regular(file).and_then(|mut file| file.read_exact(&mut start));
+    was_read.is_ok() && (start.starts_with(b"#!") || start == *b"\x7fELF")
 }
 
 /// Whether `program` is a script with a path in `top` at its start.

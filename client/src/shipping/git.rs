@@ -85,6 +85,16 @@ impl Git<'_> {
         Ok(paths_in(&output))
     }
 
+    /// The file that `core.excludesFile` names, if git can say.
+    pub fn excludes_file(&self) -> Option<PathBuf> {
+        let output = self.run(
+            "config",
+            &["-z", "--path", "core.excludesFile"],
+            Stdio::null(),
+        );
+        paths_in(&output.ok()?).into_iter().next()
+    }
+
     /// Its streams are files, so that neither side can block the other.
     fn run(&self, command: &'static str, args: &[&str], input: Stdio) -> Result<Vec<u8>, GitError> {
         let output = tempfile::tempfile()?;

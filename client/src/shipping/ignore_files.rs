@@ -8,6 +8,7 @@ use ignore::gitignore::{Gitignore, GitignoreBuilder};
 use relux_files::{FileError, refuse_special};
 
 use super::error::{Result, SnapshotError};
+use super::git::Git;
 
 const FILE_NAME: &str = ".gitignore";
 
@@ -23,8 +24,18 @@ impl IgnoreFiles {
         };
         // A line that is no pattern is skipped, as git skips it.
         let (users, _bad_lines) = GitignoreBuilder::new(checkout).build_global();
-        let mut rules =
-            Self(vec![Rc::new(users)]).with(checkout, &checkout.join(".git/info/exclude"))?;
+        let mut rules = Self(vec![Rc::new(users)]);
+        let git = Git {
+            folder: checkout,
+            may_answer: &|| false,
+        };
+        if let Some(file) = git
+            .excludes_file()
+            .filter(|file| file != Path::new("/dev/null"))
+        {
+            rules = rules.with(checkout, &checkout.join(file))?;
+        }
+        rules = rules.with(checkout, &checkout.join(".git/info/exclude"))?;
 
         let parents = Vec::from_iter(
             folder

@@ -86,13 +86,44 @@ struct Word {
     after: String,
 }
 
+/// The block of several lines that a scan is in.
+#[derive(Clone, Copy)]
+enum Block {
+    None,
+    /// Documentation or a pattern, which ends at a line with this text.
+    Inert(&'static str),
+    /// A Lux script's send.
+    Send,
+}
+
+impl Block {
+    /// Moves on by a line, and returns whether that names no file.
+    fn skips(&mut self, line: &str) -> bool {
+        const QUOTES: &str = "\"\"\"";
+        let opened = line
+            .strip_prefix(QUOTES)
+            .filter(|rest| !rest.contains(QUOTES));
+        *self = match (*self, opened) {
+            (Self::Inert(end), _) if line.contains(end) => Self::None,
+            (Self::Inert(_), _) => return true,
+            (Self::Send, _) if line.starts_with(QUOTES) => Self::None,
+            (Self::None, Some(rest)) if rest.starts_with(['!', '~']) => Self::Send,
+            (Self::None, Some(_)) => Self::Inert(QUOTES),
+            (Self::None, None) if line.trim_end() == "[doc]" => Self::Inert("[enddoc]"),
+            (Self::None | Self::Send, _) => return false,
+        };
+        true
+    }
+}
+
 /// Finds the words of `source`, and adds what it sets to `assignments`.
 pub(super) fn scan(source: &SourceText<'_>, assignments: &mut Assignments) -> Mentions {
     let mut found = BTreeMap::new();
     let mut has_changed_folder = false;
+    let mut block = Block::None;
     for (text, line) in source.text.lines().zip(1..) {
         let text = text.trim_start();
-        if (source.is_inert)(text) {
+        if block.skips(text) || (source.is_inert)(text) {
             continue;
         }
         // The operator of a send is no redirection.
@@ -116,10 +147,16 @@ pub(super) fn scan(source: &SourceText<'_>, assignments: &mut Assignments) -> Me
                 continue;
             }
 
+            // To make a folder says nothing of the files that are in it already.
+            let mut command = words[..position].iter().rev().take(2);
+            if word.after.is_empty() && command.any(|word| word.text == "mkdir") {
+                continue;
+            }
+
             let usage = match previous {
                 _ if word.after.ends_with('>') => Usage::Output,
                 _ if assigned == Some("PATH") => Usage::SearchFolder,
-                Some("-o" | "touch" | "tee" | "mkdir" | "-p" | "rm" | "-f" | "-rf")
+                Some("-o" | "touch" | "tee" | "rm" | "-f" | "-rf")
                     if is_output(&words[..position]) =>
                 {
                     Usage::Output
@@ -163,7 +200,7 @@ pub(super) fn scan(source: &SourceText<'_>, assignments: &mut Assignments) -> Me
 
 /// Whether the word that follows `before` is made or removed by its command.
 fn is_output(before: &[Word]) -> bool {
-    let makes_or_removes = |word: &Word| matches!(&*word.text, "touch" | "tee" | "mkdir" | "rm");
+    let makes_or_removes = |word: &Word| matches!(&*word.text, "touch" | "tee" | "rm");
     before.last().is_some_and(|last| last.text == "-o")
         || before.iter().rev().take(2).any(makes_or_removes)
 }
@@ -395,6 +432,15 @@ mod tests {
     #[test]
     fn comments_and_paths_that_lead_elsewhere_name_nothing() {
         assert_eq!(paths("// build/app\n${HOME}/x ${__RELUX_TEST_TMP}/db"), []);
+    }
+
+    #[test]
+    fn prose_names_nothing_but_a_send_of_several_lines_does() {
+        let text = "\"\"\"\ndeploy\n\"\"\"\n[doc]\ndeploy\n[enddoc]\n\"\"\"!\n./app\n\"\"\"";
+        assert_eq!(
+            paths(text),
+            [("./app".to_owned(), Usage::Plain, Anchor::Written)]
+        );
     }
 
     #[test]

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use relux_engine::Needs;
 use relux_engine::manifest::Fleet;
+use relux_terminal::is_executable;
 use relux_wire::workspace::{PathEntry, PathVariable};
 
 use super::places::Places;
@@ -117,9 +118,13 @@ impl CallerVariables {
                 continue;
             } else {
                 // One that the suite does not use, and that leads only to what stays here, is
-                // about this machine.
-                let is_wanted =
-                    |inside: &Path| self.used.contains(name) || is_in_copy(inside, places, sent);
+                // about this machine. But without one that names a program, a script might
+                // fall back on the agent's own.
+                let is_wanted = |inside: &Path| {
+                    self.used.contains(name)
+                        || is_in_copy(inside, places, sent)
+                        || is_executable(&places.top.join(inside))
+                };
                 paths_in_suite(value, places, is_wanted)
             };
             if !entries.is_empty() {
@@ -198,7 +203,9 @@ fn paths_in_suite(
                 has_wanted |= is_wanted(&inside);
                 entries.push(in_copy(&inside, &entry));
             }
-            None if entry.is_absolute()
+            // A value that begins with other text, such as a URL, is no list of paths.
+            None if !entries.is_empty()
+                || entry.is_absolute()
                 || entry.as_os_str().is_empty()
                 || places.cwd.join(&entry).exists() =>
             {

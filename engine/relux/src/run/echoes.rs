@@ -157,6 +157,7 @@ impl Frame<'_> {
         match matched {
             Matched::Nothing => {}
             Matched::Output => echoes.forget(),
+            Matched::Echo if shell.terminal.hides_input() => echoes.forget(),
             Matched::Echo => {
                 let pattern = clip(pattern.source(), MAX_SHOWN_PATTERN);
                 echoes.suspicion.replace(Some(Trap {

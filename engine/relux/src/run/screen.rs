@@ -1,11 +1,13 @@
 //! The built-ins for full-screen programs: `match_screen` and `press`.
 
 use relux_engine::Span;
+use relux_engine::manifest::Lint;
 use relux_model::log::clip;
 use relux_terminal::{Key, Pattern as CompiledPattern};
 
 use super::frame::{Frame, Wait};
 use super::halt::{Flow, Halt};
+use super::traps::{EMPTY_PATTERN_CURE, Trap};
 use crate::builtin::bad_regex;
 
 // A failure travels in one message and is printed whole, so each of its parts is bounded.
@@ -22,6 +24,15 @@ impl Frame<'_> {
         let terminal = &self.active_shell(at)?.terminal;
         let pattern = CompiledPattern::regex(regex)
             .map_err(|error| self.runtime_error(at, &bad_regex(&error)))?;
+        if regex.is_empty() {
+            self.report_trap(&Trap {
+                lint: Lint::EmptyPattern,
+                place: self.place(at),
+                problem: "this pattern is empty, so it always matches".to_owned(),
+                cure: EMPTY_PATTERN_CURE,
+            })?;
+        }
+
         let mut wait = self.match_wait(at, None)?;
         let mut is_out_of_time = false;
         terminal.catch_up();

@@ -148,6 +148,18 @@ impl Terminal {
         self.leader().is_some_and(Activity::has_children)
     }
 
+    /// Whether typed lines are surely not shown. A line editor shows them by itself.
+    pub fn hides_input(&self) -> bool {
+        let modes = self
+            .reader
+            .master()
+            .and_then(|master| tcgetattr(&*master).ok());
+        modes.is_some_and(|modes| {
+            modes.local_modes.contains(LocalModes::ICANON)
+                && !modes.local_modes.contains(LocalModes::ECHO)
+        })
+    }
+
     /// Whether the program reads each key as it is typed, and so can tell Enter from a line feed.
     pub fn reads_keys(&self) -> bool {
         let modes = self

@@ -36,7 +36,15 @@ impl Frame<'_> {
 
         shell.left_running.set(None);
         let is_unused = shell.prompts_due.get() == 0;
-        if is_unused || shell.has_answered(self.prompt()) {
+        if is_unused {
+            return Ok(());
+        }
+        // Nothing has checked the last command, which may be a server that dies as it starts.
+        if shell.terminal.output().cursor() <= last_send {
+            shell.left_running.set(Some(last_send));
+            return Ok(());
+        }
+        if shell.has_answered(self.prompt()) {
             return Ok(());
         }
         // An ordinary command may be just about to exit, and a server just about to start.
@@ -110,7 +118,15 @@ fn death_of(shell: &OpenShell, name: &str, prompt: &str) -> Option<String> {
     let was_left_running = shell.left_running.get() == Some(last_send);
     let unread_from = last_send.max(terminal.output().cursor());
     let has_new_prompt = shell.recent_output(unread_from..u64::MAX).contains(prompt);
-    let has_died = was_left_running && has_new_prompt && terminal.foreground_job().is_none();
+    // A command such as `cd` prints nothing but its echo, and is no news.
+    let since_send = shell.recent_output(last_send..u64::MAX);
+    let has_printed =
+        since_send.matches('\n').count() > 1 || shell.terminal.output().cursor() > last_send;
+    let has_died = was_left_running
+        && has_new_prompt
+        && has_printed
+        && !terminal.has_jobs()
+        && terminal.foreground_job().is_none();
     has_died.then(|| format!("the program in shell `{name}` has ended"))
 }
 

@@ -14,6 +14,10 @@ const MAX_OUTPUT: u64 = 16 << 20;
 /// A regex for the answer to [`STATUS_PROBE`].
 const ANY_STATUS: &str = r"::[0-9]{1,3}::";
 
+/// A command that prints [`MARK`], though its echo does not hold that.
+const MARK_COMMAND: &str = "echo ::re''ady::\n";
+const MARK: &str = "::ready::";
+
 impl Frame<'_> {
     /// Runs `command`, requires the status 0, and returns what the command printed.
     pub(super) async fn run_ok(&self, at: Span, command: &str) -> Flow<String> {
@@ -49,17 +53,21 @@ impl Frame<'_> {
         }
     }
 
-    /// Waits for the prompt of a command that is still running, which would pass for the next one's.
+    /// Waits for the commands that are still running, whose prompts would pass for the next one's.
     async fn let_earlier_command_end(&self, at: Span) -> Flow<()> {
         let shell = self.active_shell(at)?;
         let is_unused = shell.prompts_due.get() == 0;
-        if is_unused || shell.has_answered(self.prompt()) {
+        if is_unused || shell.terminal.is_answered() {
             return Ok(());
         }
 
         self.settle(at).await?;
-        if shell.terminal.foreground_job().is_some() {
+        if shell.terminal.foreground_job().is_some() || !shell.has_answered(self.prompt()) {
+            // Any number of commands may be waiting their turn, so only a mark shows their end.
+            self.send(at, MARK_COMMAND).await?;
             self.skip_to_last_send(at)?;
+            self.read_through(at, &CompiledPattern::literal(MARK))
+                .await?;
             self.match_prompt(at).await?;
         }
         Ok(())
