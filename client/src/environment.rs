@@ -33,6 +33,14 @@ const OF_THE_HOST: [&str; 17] = [
 #[error("--env takes NAME or NAME=VALUE, and the name is missing")]
 pub struct NamelessVariable;
 
+/// One of the caller's search paths, for an agent that is launched with the caller's variables.
+pub(crate) struct SearchPath {
+    pub name: &'static str,
+    pub callers: OsString,
+    /// The same, less the folders in the caller's checkout.
+    pub agents: OsString,
+}
+
 /// Whether a variable describes the machine or the account, and so never travels by itself.
 pub(crate) fn is_of_the_host(name: &OsStr) -> bool {
     name.to_str().is_some_and(|name| {

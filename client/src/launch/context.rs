@@ -7,8 +7,7 @@ use relux_engine::launch::Launch;
 use relux_model::plan::LAUNCHER_LABEL;
 use tokio::sync::{mpsc, watch};
 
-use crate::environment::is_of_the_host;
-use crate::shipping::SearchPath;
+use crate::environment::{SearchPath, is_of_the_host};
 
 /// A batch system sets variables with these prefixes for a job, so they stay even if the caller has
 /// them too.

@@ -46,9 +46,9 @@ pub use error::{ShippingError, SnapshotError};
 pub(crate) use hints::Hints;
 pub(crate) use inventory::Inventory;
 use inventory::Selection;
-pub(crate) use variables::SearchPath;
 
 use crate::Warn;
+use crate::environment::SearchPath;
 
 /// What an agent or a coordinator of the first release cannot do.
 pub(crate) const WITHOUT_WORKSPACE: &str = "files lose their times and some modes, variables do not \

@@ -12,7 +12,7 @@ use relux_terminal::is_executable;
 use relux_wire::workspace::{PathEntry, PathVariable};
 
 use super::places::Places;
-use crate::environment::{self, is_never_sent, is_of_the_host};
+use crate::environment::{self, SearchPath, is_never_sent, is_of_the_host};
 
 /// An agent keeps its own value of these, and puts the caller's folders in the suite before it.
 const SEARCH_PATHS: [&str; 2] = ["PATH", "LD_LIBRARY_PATH"];
@@ -51,14 +51,6 @@ pub(crate) struct SentVariables {
     pub paths: Vec<PathVariable>,
     /// The names that a command uses, and whose values stay here.
     pub(super) missed: Vec<String>,
-}
-
-/// One of the caller's search paths, for an agent that is launched with the caller's variables.
-pub(crate) struct SearchPath {
-    pub name: &'static str,
-    pub callers: OsString,
-    /// The same, less the folders in the caller's checkout.
-    pub agents: OsString,
 }
 
 impl CallerVariables {
