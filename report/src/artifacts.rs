@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_files::FileError;
+use relux_files::{FileError, is_folder};
 use relux_model::log;
 
 /// The folders of a run directory that belong to no single test.
@@ -22,11 +22,6 @@ pub fn move_agent_files(from: &Path, run_dir: &Path, agent: &str) -> Result<(), 
         }
     }
     Ok(())
-}
-
-/// Whether `path` is a folder. A link to a folder is not.
-pub fn is_folder(path: &Path) -> bool {
-    fs::symlink_metadata(path).is_ok_and(|found| found.is_dir())
 }
 
 /// All the entries of a folder, read before the caller changes any of them.

@@ -10,7 +10,6 @@
 //! - write our pages into its folders: [`write_assets`], [`write_index`], [`write_text_page`];
 //! - escape text for reports of its own: [`xml_escape`], [`junit_seconds`], [`tap_description`].
 
-pub use crate::artifacts::is_folder;
 pub use crate::junit::{escape as xml_escape, seconds as junit_seconds};
 pub use crate::merge::{Repeats, ResultPool, tests_of_all_shards};
 pub use crate::pages::{write_assets, write_index, write_text_page};
@@ -19,3 +18,4 @@ pub use crate::run_dir::{is_locked, relative, set_link};
 pub use crate::steps::{Conclusion, Info, LoggedFailure, LoggedShell, Record, Trailer, read_steps};
 pub use crate::summary::FILE_NAME as SUMMARY_FILE;
 pub use crate::tap::description as tap_description;
+pub use relux_files::is_folder;

@@ -33,7 +33,7 @@ mod tally;
 mod tap;
 pub mod trace;
 
-pub use artifacts::{is_folder, move_agent_files};
+pub use artifacts::move_agent_files;
 pub use display::{file_url, format_duration, href};
 pub use error::ReportError;
 pub use latest::LatestAttempt;

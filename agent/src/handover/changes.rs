@@ -4,11 +4,14 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::{self, Metadata};
 use std::io;
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use relux_files::{Attributes, FileError, FileTime, Node, frame, open_regular, remove_folder};
+use relux_files::bundle::MAX_ENTRIES;
+use relux_files::{
+    Attributes, FileError, FileTime, Node, Stamp, frame, is_folder, open_regular, remove_folder,
+};
 use relux_model::RelPath;
 use serde::{Deserialize, Serialize};
 
@@ -16,29 +19,6 @@ const LIST_FILE: &str = "changes";
 
 /// File times tick as slowly as this. A file that was written so lately may change again unseen.
 const TICK: Duration = Duration::from_millis(20);
-
-/// No more files than this fit into a test's results.
-const MAX_ENTRIES: usize = 200_000;
-
-/// What shows that a file has changed.
-#[derive(Clone, Copy, PartialEq)]
-struct Stamp {
-    inode: u64,
-    size: u64,
-    modified: FileTime,
-    changed: FileTime,
-}
-
-impl Stamp {
-    fn of(file: &Metadata) -> Self {
-        Self {
-            inode: file.ino(),
-            size: file.len(),
-            modified: FileTime::modified(file),
-            changed: FileTime::changed(file),
-        }
-    }
-}
 
 /// How a folder was before a test.
 pub(crate) struct Baseline {
@@ -64,7 +44,7 @@ impl Baseline {
     }
 
     fn has(&self, path: &RelPath, stamp: Stamp) -> bool {
-        self.stamps.get(path) == Some(&stamp) && stamp.changed < self.settled_before
+        self.stamps.get(path) == Some(&stamp) && stamp.changed() < self.settled_before
     }
 }
 
@@ -291,7 +271,7 @@ impl Written {
             }
         }
         self.attributes.apply(&draft)?;
-        if is_real_folder(&full) {
+        if is_folder(&full) {
             remove_folder(&full)?;
         }
         fs::rename(&draft, &full)?;
@@ -313,16 +293,12 @@ fn copy_content(from: &Path, to: &Path) -> io::Result<u64> {
     io::copy(&mut open_regular(from)?, &mut fs::File::create(to)?)
 }
 
-fn is_real_folder(path: &Path) -> bool {
-    path.symlink_metadata().is_ok_and(|found| found.is_dir())
-}
-
 /// Whether the way to `path` has only folders, so that nothing is removed through a link.
 fn has_real_parents(folder: &Path, path: &RelPath) -> bool {
     path.as_path()
         .ancestors()
         .skip(1)
-        .all(|parent| is_real_folder(&folder.join(parent)))
+        .all(|parent| is_folder(&folder.join(parent)))
 }
 
 /// Makes `path` below `folder`, in the place of any file or link on the way.
@@ -330,7 +306,7 @@ fn make_real_folders(folder: &Path, path: &RelPath) -> io::Result<()> {
     let mut full = folder.to_owned();
     for name in path.as_path() {
         full.push(name);
-        if !is_real_folder(&full) {
+        if !is_folder(&full) {
             remove(&full)?;
             fs::create_dir_all(&full)?;
         }

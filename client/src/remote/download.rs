@@ -179,7 +179,7 @@ impl Download {
         bundle::unpack_into(&bundle, packed, &folder)?;
 
         let for_agents = folder.join(log::HANDOVER);
-        if relux_report::is_folder(&for_agents) {
+        if relux_files::is_folder(&for_agents) {
             remove_folder(&for_agents).map_err(FileError::at(&for_agents))?;
         }
         Ok(())

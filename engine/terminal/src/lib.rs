@@ -48,7 +48,7 @@ pub use ports::{Port, PortError, default_port_range};
 pub use sandbox::{Sandbox, SandboxError, SandboxForkServer};
 pub use supervisor::{SpawnSettings, Supervisor, SupervisorError};
 pub use terminal::{
-    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Key, Output, Program, ProgramError, StartError,
-    Terminal, TerminalError, UnknownKey,
+    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Key, Output, PROMPTING_KEYS, Program, ProgramError,
+    StartError, Terminal, TerminalError, UnknownKey,
 };
 pub use which::{is_executable, which, which_through};

@@ -16,7 +16,8 @@ use crate::{COMPRESSION_LEVEL, Entry, EntryError, FileError, FolderWriter, Node,
 
 /// The most bytes that a bundle may unpack to. Packing cuts what would go beyond.
 pub const MAX_BUNDLE_BYTES: u64 = 32 << 30;
-const MAX_ENTRIES: usize = 200_000;
+/// The most files and folders in a bundle.
+pub const MAX_ENTRIES: usize = 200_000;
 
 /// Takes the place of the end of a file that did not fit.
 const CUT_MARK: &[u8] = b"\n[relux: cut here, at the limit on artifacts]\n";

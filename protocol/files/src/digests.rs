@@ -24,7 +24,7 @@ const COARSEST_TICK: i64 = 2;
 /// No program can set the time of the last change, so an edit alters the stamp even if it keeps the
 /// size and `mtime`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub(crate) struct Stamp {
+pub struct Stamp {
     device: u64,
     inode: u64,
     size: u64,
@@ -33,6 +33,12 @@ pub(crate) struct Stamp {
 }
 
 impl Stamp {
+    /// When anything about the file last changed.
+    pub fn changed(&self) -> FileTime {
+        self.changed
+    }
+
+    /// The stamp in a file's metadata.
     pub fn of(file: &Metadata) -> Self {
         Self {
             device: file.dev(),

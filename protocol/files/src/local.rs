@@ -22,6 +22,11 @@ pub fn write_private(path: &Path, content: &[u8]) -> Result<(), FileError> {
     write().map_err(FileError::at(path))
 }
 
+/// Whether `path` is a folder. A link to a folder is not.
+pub fn is_folder(path: &Path) -> bool {
+    fs::symlink_metadata(path).is_ok_and(|found| found.is_dir())
+}
+
 /// Copies a folder, and each regular file in it with `copy_file`.
 ///
 /// Links stay links. Sockets and pipes are left out. What is in the way is replaced, and never

@@ -5,13 +5,13 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use relux_files::{FileError, copy_folder};
+use relux_files::{FileError, copy_folder, is_folder};
 use relux_model::plan::slug;
 use relux_model::{RelPath, log};
 
 use super::sources::Source;
 use super::{MergeError, MergeOptions};
-use crate::artifacts::{SHARED_FOLDERS, is_folder};
+use crate::artifacts::SHARED_FOLDERS;
 use crate::run_dir::relative;
 use crate::summary::TestEntry;
 use crate::{EVENT_PAGE, Summary, move_agent_files};

@@ -7,12 +7,11 @@ use std::io::{self, BufReader, Write};
 use std::path::{Path, PathBuf};
 
 use maud::{Markup, PreEscaped, html};
-use relux_files::FileError;
+use relux_files::{FileError, is_folder};
 use relux_model::log;
 use relux_model::output::visible;
 
 use super::{EVENT_PAGE, INDEX_PAGE, excerpts, page};
-use crate::artifacts::is_folder;
 use crate::href;
 use crate::steps::{open_plain, read_line};
 use crate::summary::TestEntry;

@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use relux_model::{Blame, Fault};
 
 use super::{FILE_NAME, Manifest, ParseError};
-use crate::normalise;
 use crate::text::{self, TextError};
 
 /// Why a suite's manifest cannot be opened.
@@ -98,10 +97,7 @@ impl Project {
 
     /// The folder that a fleet is sent, and that a sandbox covers: the root, or `[fleet] root`.
     pub fn top(&self) -> PathBuf {
-        match &self.manifest.fleet.root {
-            Some(way) => normalise(&self.root.join(way)),
-            None => self.root.clone(),
-        }
+        self.manifest.fleet.top(&self.root)
     }
 
     /// The suite's name: the one in its manifest, or else that of its folder.

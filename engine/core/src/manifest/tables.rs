@@ -4,7 +4,7 @@
 //! name where it is not the type's.
 
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -12,6 +12,7 @@ use relux_model::plan::Isolation;
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::HumanDuration;
+use crate::normalise;
 
 /// The `[isolation]` table.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -234,6 +235,16 @@ pub struct Fleet {
     /// How long that command may take.
     #[serde(skip_serializing)]
     pub setup_timeout: HumanDuration,
+}
+
+impl Fleet {
+    /// The folder that is sent for the suite at `suite_root`: that root, or `[fleet] root`.
+    pub fn top(&self, suite_root: &Path) -> PathBuf {
+        match &self.root {
+            Some(way) => normalise(&suite_root.join(way)),
+            None => suite_root.to_owned(),
+        }
+    }
 }
 
 impl Default for Fleet {

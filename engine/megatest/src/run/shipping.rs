@@ -50,9 +50,7 @@ impl MegatestRun {
     /// Fails if a config was read from a file that is not sent. An agent would pass over an include
     /// that it lacks, in silence.
     pub(super) fn check_configs_are_sent(&self, manifest: &Manifest) -> Result<(), PlanError> {
-        let mut top = self.area.root.clone();
-        top.extend(&manifest.fleet.root);
-        let top = relux_engine::normalise(&top);
+        let top = manifest.fleet.top(&self.area.root);
 
         let mut files = self.configs().flat_map(|config| &config.files_read);
         match files.find(|file| !file.starts_with(&top)) {

@@ -9,8 +9,8 @@ use std::time::Duration;
 use relux_engine::Span;
 use relux_model::log::{ShellId, Step, TerminalSettings, Text, clip};
 use relux_terminal::{
-    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, Pattern as CompiledPattern, Program,
-    StartError, Terminal, Watch,
+    BEFORE_FIRST_PROMPT, CANONICAL_LINE_LIMIT, Output, PROMPTING_KEYS, Pattern as CompiledPattern,
+    Program, StartError, Terminal, Watch,
 };
 use tokio::sync::Mutex;
 
@@ -23,9 +23,6 @@ use crate::syntax::ast::Timeout;
 
 /// How many of the latest commands are kept, to tell their echo from output.
 const REMEMBERED_COMMANDS: usize = 16;
-
-/// The characters after which a shell may show a new prompt: line ends, and the keys for signals.
-const PROMPTING_KEYS: [char; 5] = ['\n', '\r', '\x03', '\x1a', '\x1c'];
 
 /// A shell on a terminal, which a test or effect has opened.
 pub(super) struct OpenShell {
@@ -124,7 +121,10 @@ impl OpenShell {
         // A command that holds the prompt may seem to show it twice more: in its echo, and in its
         // output.
         let seeming = 2 * text.matches(prompt).count();
-        let real = text.matches(PROMPTING_KEYS).count();
+        let real = text
+            .bytes()
+            .filter(|key| PROMPTING_KEYS.contains(key))
+            .count();
         self.prompts_due.update(|due| due + real + seeming);
     }
 }

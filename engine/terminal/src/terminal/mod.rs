@@ -17,7 +17,7 @@ use std::time::Duration;
 use portable_pty::{PtySize, native_pty_system};
 use rustix::io::Errno;
 use rustix::process::{Pid, Signal, kill_process_group, test_kill_process_group};
-use rustix::termios::{LocalModes, Winsize, tcgetattr, tcgetpgrp, tcgetsid, tcsetwinsize};
+use rustix::termios::{LocalModes, Winsize, tcgetpgrp, tcgetsid, tcsetwinsize};
 use tokio::io::Interest;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
@@ -32,6 +32,7 @@ use crate::supervisor::{Child, SpawnReply};
 use crate::{Buffer, Exit, LogRules, Supervisor};
 use reader::Reader;
 use screen::Screen;
+pub use settle::PROMPTING_KEYS;
 use settle::Turns;
 
 /// The most bytes of a line that the system keeps in canonical mode. It drops the rest without a
@@ -283,10 +284,9 @@ impl Terminal {
 
     /// Whether the terminal gathers input into lines before the program gets it.
     fn is_canonical(&self) -> bool {
-        let Some(master) = self.reader.master() else {
-            return false;
-        };
-        tcgetattr(&*master).is_ok_and(|modes| modes.local_modes.contains(LocalModes::ICANON))
+        self.reader
+            .modes()
+            .is_some_and(|modes| modes.local_modes.contains(LocalModes::ICANON))
     }
 
     /// Types as much of `input` as the terminal takes, waiting until that is something, and returns

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use portable_pty::MasterPty;
 use rustix::io::Errno;
-use rustix::termios::{OptionalActions, OutputModes, tcgetattr, tcsetattr};
+use rustix::termios::{OptionalActions, OutputModes, Termios, tcgetattr, tcsetattr};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
@@ -96,6 +96,11 @@ impl Reader {
     /// The master side, unless the terminal has been closed.
     pub fn master(&self) -> Option<Rc<AsyncFd<OwnedFd>>> {
         self.master.borrow().clone()
+    }
+
+    /// The terminal's modes, unless it has been closed.
+    pub fn modes(&self) -> Option<Termios> {
+        tcgetattr(&*self.master()?).ok()
     }
 
     /// The master side, unless the output has ended.

@@ -5,7 +5,7 @@
 use std::cell::{Cell, OnceCell};
 use std::time::Duration;
 
-use rustix::termios::{InputModes, LocalModes, tcgetattr, tcgetsid};
+use rustix::termios::{InputModes, LocalModes, tcgetsid};
 use tokio::time::{Instant, timeout};
 
 use super::Terminal;
@@ -17,7 +17,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const LAST_PAUSE: Duration = Duration::from_millis(8);
 
 /// The characters after which a shell may show a new prompt: line ends, and the keys for signals.
-const PROMPTING_KEYS: &[u8] = b"\n\r\x03\x1a\x1c";
+pub const PROMPTING_KEYS: &[u8] = b"\n\r\x03\x1a\x1c";
 
 /// The account of what has been typed, against the prompts that have come since.
 #[derive(Default)]
@@ -150,11 +150,7 @@ impl Terminal {
 
     /// Whether typed lines are surely not shown. A line editor shows them by itself.
     pub fn hides_input(&self) -> bool {
-        let modes = self
-            .reader
-            .master()
-            .and_then(|master| tcgetattr(&*master).ok());
-        modes.is_some_and(|modes| {
+        self.reader.modes().is_some_and(|modes| {
             modes.local_modes.contains(LocalModes::ICANON)
                 && !modes.local_modes.contains(LocalModes::ECHO)
         })
@@ -162,11 +158,7 @@ impl Terminal {
 
     /// Whether the program reads each key as it is typed, and so can tell Enter from a line feed.
     pub fn reads_keys(&self) -> bool {
-        let modes = self
-            .reader
-            .master()
-            .and_then(|master| tcgetattr(&*master).ok());
-        modes.is_some_and(|modes| {
+        self.reader.modes().is_some_and(|modes| {
             !modes.local_modes.contains(LocalModes::ICANON)
                 && !modes.input_modes.contains(InputModes::ICRNL)
         })
